@@ -1,0 +1,1 @@
+"""The `ihmmgp` command, one module per subcommand."""

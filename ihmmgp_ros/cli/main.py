@@ -1,0 +1,53 @@
+"""Dispatches to a subcommand, and turns known failures into one line."""
+
+import argparse
+import importlib
+import logging
+import sys
+from collections.abc import Sequence
+
+from ihmmgp_ros.errors import IhmmgpError
+
+# Each is a module here with `add_arguments(parser)` and `run(arguments)`.
+COMMANDS = {
+    "demo": "run the live node on a simulated intersection",
+    "fit": "learn from a bag or table at full speed, without ROS",
+    "convert": "turn a table of tracks into a ROS 2 bag",
+    "replay": "play a bag over DDS, with /clock",
+    "node": "run the ROS 2 node",
+    "tune": "choose hyperparameters for a recording",
+    "build-msgs": "build ihmmgp_ros.msg into this Python environment",
+}
+INTERRUPTED = 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line, and return its exit status."""
+    words = list(sys.argv[1:] if argv is None else argv)
+    logging.basicConfig(format="ihmmgp: %(message)s")
+    try:
+        _dispatch(words)
+    except IhmmgpError as error:
+        print(f"ihmmgp: {error}", file=sys.stderr)
+        return 1
+    except OSError as error:
+        cause = f"{error.filename}: {error.strerror}" if error.filename else error
+        print(f"ihmmgp: {cause}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return INTERRUPTED
+    return 0
+
+
+def _dispatch(words: list[str]) -> None:
+    parser = argparse.ArgumentParser(prog="ihmmgp", description="Learns an intersection's traffic patterns.")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for name, summary in COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=summary)
+        # Only the chosen command is imported: the others' libraries are slow to load, or absent.
+        if words[:1] == [name]:
+            module = importlib.import_module(f"ihmmgp_ros.cli.{name.replace('-', '_')}")
+            module.add_arguments(command)
+            command.set_defaults(run=module.run)
+    arguments = parser.parse_args(words)
+    arguments.run(arguments)

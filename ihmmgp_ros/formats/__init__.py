@@ -1,0 +1,1 @@
+"""Files and messages, to and from arrays. Nothing here needs ROS."""

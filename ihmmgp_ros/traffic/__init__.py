@@ -1,0 +1,1 @@
+"""From track samples to frames, patterns, forecasts and paths."""

@@ -1,0 +1,173 @@
+"""Every parameter, declared once. The node, `-p`, config/ and the docs follow this file."""
+
+from __future__ import annotations
+
+import difflib
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
+
+from ihmmgp_ros.errors import ParameterError
+
+
+@dataclass(frozen=True)
+class Declaration:
+    """What a parameter means, and which values it may take.
+
+    Attributes:
+        description: One or two sentences for the user.
+        unit: Empty for a pure number.
+        limits: The least and greatest value, of a number or of each number in a list.
+        choices: The allowed values of a word.
+        shapes_model: Whether what was learned holds only under this value.
+    """
+
+    description: str
+    unit: str = ""
+    limits: tuple[float, float] | None = None
+    choices: tuple[str, ...] = ()
+    shapes_model: bool = False
+
+
+def _declare(default: Any, description: str, **details: Any) -> Any:
+    return field(default=default, metadata={"declaration": Declaration(description, **details)})
+
+
+@dataclass(frozen=True, kw_only=True)
+class Parameters:
+    """The settings of a pipeline and its node, in SI units. The defaults suit a road intersection."""
+
+    frame_duration: float = _declare(
+        0.5, "Length of a frame, on the input's clock.", unit="s", limits=(0.01, 60.0), shapes_model=True
+    )
+    length_scale: float = _declare(
+        10.0, "Distance over which a field varies.", unit="m", limits=(1e-4, 1e4), shapes_model=True
+    )
+    signal_std: float = _declare(
+        4.0, "Prior spread of a field's velocities.", unit="m/s", limits=(1e-4, 1e3), shapes_model=True
+    )
+    noise_std: float = _declare(
+        2.0,
+        "Spread of vehicles about their field. Lower it for more patterns.",
+        unit="m/s",
+        limits=(1e-4, 1e3),
+        shapes_model=True,
+    )
+    alpha: float = _declare(1.0, "Prior weight of transitions not seen before.", limits=(1e-6, 1e6))
+    gamma: float = _declare(1.0, "Prior weight of patterns not seen before.", limits=(1e-6, 1e6))
+    rho: float = _declare(
+        0.0, "Correlation of a field's x and y velocity.", limits=(-0.99, 0.99), shapes_model=True
+    )
+    estimate_rho: bool = _declare(False, "Learn rho for each pattern.", shapes_model=True)
+    solver: str = _declare(
+        "sparse",
+        "The exact solver is a reference: it slows down with every frame.",
+        choices=("sparse", "exact"),
+        shapes_model=True,
+    )
+    algorithm: str = _declare(
+        "default",
+        "The paper's algorithm never merges, retires or forgets, and has no caps.",
+        choices=("default", "paper"),
+    )
+    learn: bool = _declare(True, "False freezes the model, which then only recognises its patterns.")
+    max_patterns: int = _declare(
+        64, "Past this many, a rare and stale pattern is retired.", limits=(2, 10_000)
+    )
+    max_basis_points: int = _declare(
+        1000, "Bounds the area that the sparse solver covers, and so its cost.", limits=(1, 20_000)
+    )
+    half_life: float = _declare(
+        0.0, "Time in which old evidence loses half its weight. 0 never forgets.", unit="s", limits=(0.0, 1e9)
+    )
+    region: tuple[float, ...] = _declare(
+        (), "xmin, ymin, xmax, ymax. Vehicles outside it teach nothing.", unit="m", limits=(-1e8, 1e8)
+    )
+    vehicles_only: bool = _declare(True, "Where the input gives a class, learn from motor vehicles alone.")
+    velocity_source: str = _declare(
+        "input",
+        "Believe the input's velocities, or take them from its positions.",
+        choices=("input", "positions"),
+    )
+    max_gap: float = _declare(10.0, "A longer silence starts a new episode.", unit="s", limits=(0.01, 3600.0))
+    max_wait: float = _declare(
+        1.0, "How long a frame waits for the slower of several topics.", unit="s", limits=(0.0, 60.0)
+    )
+    forecast_horizons: tuple[float, ...] = _declare(
+        (1.0, 2.0, 5.0, 10.0, 20.0, 30.0),
+        "How far ahead patterns are forecast.",
+        unit="s",
+        limits=(0.01, 600.0),
+        shapes_model=True,
+    )
+    path_horizon: float = _declare(
+        8.0, "How far ahead paths reach. 0 turns them off.", unit="s", limits=(0.0, 30.0)
+    )
+    input_topics: tuple[str, ...] = _declare(("/tracks",), "One or more topics that carry tracks.")
+    model_path: str = _declare("", "Model file that the node loads at start, if present, and saves to.")
+    save_period: float = _declare(
+        60.0,
+        "Wall time between the node's saves. 0 saves only on request and at exit.",
+        unit="s",
+        limits=(0.0, 1e6),
+    )
+
+    def __post_init__(self) -> None:
+        for name in DECLARATIONS:
+            object.__setattr__(self, name, _checked(name, getattr(self, name)))
+        region = self.region
+        if region and not (len(region) == 4 and region[0] < region[2] and region[1] < region[3]):
+            raise ParameterError(
+                f"region must be [xmin, ymin, xmax, ymax] with min < max, not {list(region)}"
+            )
+        for name in ("forecast_horizons", "input_topics"):
+            values = getattr(self, name)
+            if not values or len(set(values)) < len(values) or "" in values:
+                raise ParameterError(f"{name} must hold one or more distinct values, not {list(values)}")
+        if self.max_gap < self.frame_duration:
+            raise ParameterError(f"max_gap must be at least frame_duration ({self.frame_duration} s)")
+
+    def updated(self, values: Mapping[str, Any]) -> Parameters:
+        """Return a copy with these values, refusing names that are no parameter."""
+        for name in values:
+            if name not in DECLARATIONS:
+                similar = difflib.get_close_matches(str(name), DECLARATIONS, n=1)
+                hint = f"did you mean {similar[0]}?" if similar else f"choose from {', '.join(DECLARATIONS)}"
+                raise ParameterError(f"there is no parameter {name}; {hint}")
+        return replace(self, **values)
+
+
+DECLARATIONS: dict[str, Declaration] = {f.name: f.metadata["declaration"] for f in fields(Parameters)}
+
+ITEM_TYPES: dict[str, type] = {"region": float, "forecast_horizons": float, "input_topics": str}
+"""The parameters that are lists, with the type of their items."""
+
+_ACCEPTED: dict[type, tuple[type, str]] = {
+    bool: (bool, "true or false"),
+    int: (numbers.Integral, "a whole number"),
+    float: (numbers.Real, "a number"),
+    str: (str, "text"),
+}
+
+
+def _checked(name: str, value: Any) -> Any:
+    """Return the value in the parameter's own type."""
+    if name not in ITEM_TYPES:
+        return _checked_item(name, value, type(getattr(Parameters, name)))
+    items = value if hasattr(value, "__iter__") and not isinstance(value, str) else [value]
+    return tuple(_checked_item(name, item, ITEM_TYPES[name]) for item in items)
+
+
+def _checked_item(name: str, value: Any, kind: type) -> Any:
+    declaration = DECLARATIONS[name]
+    accepted, in_words = _ACCEPTED[kind]
+    if not isinstance(value, accepted) or (isinstance(value, bool) and kind is not bool):
+        raise ParameterError(f"{name} takes {in_words}, not {value!r}")
+    item = kind(value)
+    if declaration.limits and not declaration.limits[0] <= item <= declaration.limits[1]:
+        least, greatest = declaration.limits
+        raise ParameterError(f"{name} must be between {least:g} and {greatest:g}, not {item}")
+    if declaration.choices and item not in declaration.choices:
+        raise ParameterError(f"{name} must be {' or '.join(declaration.choices)}, not {item!r}")
+    return item

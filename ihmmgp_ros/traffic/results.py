@@ -1,0 +1,124 @@
+"""What the pipeline says about each frame."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from ihmmgp_ros.arrays import Floats, Ints, Strings
+from ihmmgp_ros.model import PatternDistribution
+from ihmmgp_ros.traffic.frames import Frame
+
+PATH_STEP = 0.5
+"""Seconds between the points of a path."""
+
+
+@dataclass(frozen=True)
+class PatternState:
+    """The pattern that a frame shows.
+
+    Attributes:
+        pattern_id: -1 until the first vehicle is seen.
+        probability: The pattern's posterior probability.
+        is_new: Whether this frame founded it.
+        age: Seconds for which it has been the current pattern, this frame included.
+        vehicles: How many vehicles the model saw in the frame.
+        pattern_count: How many patterns are known.
+        log_likelihood: The frame's log predictive density under the pattern.
+        novelty: From 0 to 1; high when the traffic fits no known pattern.
+    """
+
+    pattern_id: int
+    probability: float
+    is_new: bool
+    age: float
+    vehicles: int
+    pattern_count: int
+    log_likelihood: float
+    novelty: float
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """The distribution over k patterns at each of h horizons.
+
+    Attributes:
+        horizons: (h,) seconds after the frame's end.
+        pattern_ids: (k,) the known patterns.
+        probabilities: (h, k).
+        new_pattern_probabilities: (h,) the rest of each row: a pattern not seen so far.
+    """
+
+    horizons: Floats
+    pattern_ids: Ints
+    probabilities: Floats
+    new_pattern_probabilities: Floats
+
+
+@dataclass(frozen=True)
+class Paths:
+    """Where a frame's tracks may go: r paths of s points, one to three for each track.
+
+    A track's paths are adjacent, most confident first, and their confidences sum to 1.
+
+    Attributes:
+        track_ids: (r,) whose path it is.
+        stamps_ns: (r,) the time of that track's latest sample, where the path starts.
+        modes: (r,) 0 for a track's most confident path, then 1 and 2.
+        confidences: (r,).
+        horizons: (s,) seconds after the stamp: 0, PATH_STEP, and so on up to `path_horizon`.
+        positions: (r, s, 2) in map coordinates.
+        covariances: (r, s, 2, 2) of the positions, in square metres.
+    """
+
+    track_ids: Strings
+    stamps_ns: Ints
+    modes: Ints
+    confidences: Floats
+    horizons: Floats
+    positions: Floats
+    covariances: Floats
+
+
+@dataclass(frozen=True)
+class VelocityField:
+    """A pattern's velocity field, at the g places where that pattern has seen traffic.
+
+    Attributes:
+        pattern_id: Whose field it is.
+        spacing: Metres between neighbouring places.
+        positions: (g, 2) in map coordinates.
+        velocities: (g, 2) the posterior mean.
+        stds: (g, 2) its standard deviation, without the observation noise.
+        occupancy: (g,) the mean number of vehicles at each place during the pattern.
+        standing: (g,) the share of those vehicles that stood still.
+    """
+
+    pattern_id: int
+    spacing: float
+    positions: Floats
+    velocities: Floats
+    stds: Floats
+    occupancy: Floats
+    standing: Floats
+
+
+@dataclass(frozen=True)
+class FrameResult:
+    """All that follows from one closed frame.
+
+    Attributes:
+        frame: What was seen.
+        state: The pattern it shows.
+        next_state: The prior over the next frame's pattern.
+        forecast: The patterns to expect, seconds ahead.
+        paths: Where each track may go, or None while paths are off.
+        merged: The ids that this frame merged away, each with the id that it became.
+        retired: The ids that this frame retired.
+    """
+
+    frame: Frame
+    state: PatternState
+    next_state: PatternDistribution
+    forecast: Forecast
+    paths: Paths | None
+    merged: Mapping[int, int]
+    retired: tuple[int, ...]

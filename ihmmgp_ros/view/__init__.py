@@ -1,0 +1,1 @@
+"""Pictures of what was learned: RViz markers, plots and the report."""

@@ -1,0 +1,9 @@
+# Where each tracked road user may go. Advisory: not safety-rated.
+
+# The stamp is the frame's end.
+std_msgs/Header header
+
+# Seconds between the points of a path.
+float64 time_step
+# One to three for each track: adjacent, and the most confident first.
+PredictedPath[] paths

@@ -1,0 +1,26 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+from threadpoolctl import threadpool_limits
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder beside the checkout that holds data/ and score.py."""
+    if not (SHARED / "data").is_dir():
+        reason = f"the recordings are not part of the project, and {SHARED / 'data'} is absent"
+        (pytest.fail if os.environ.get("IHMMGP_REQUIRE_DATA") else pytest.skip)(reason)
+    return SHARED
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_blas_thread():
+    with threadpool_limits(1):
+        yield
