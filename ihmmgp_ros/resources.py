@@ -1,0 +1,19 @@
+"""Finds the folders that are installed beside the code."""
+
+from pathlib import Path
+from typing import Literal
+
+from ihmmgp_ros.errors import IhmmgpError
+
+
+def share_path(name: Literal["msg", "config", "launch"]) -> Path:
+    """Return one of the project's folders, however the project was installed."""
+    root = Path(__file__).resolve().parents[1]
+    # A checkout has them at its top. pip and colcon both put them in PREFIX/share/ihmmgp_ros,
+    # but how deep the code lies under PREFIX depends on the distribution.
+    places = [root] if (root / "package.xml").is_file() else []
+    places += [prefix / "share" / "ihmmgp_ros" for prefix in (root, *root.parents)]
+    for place in places:
+        if (place / name).is_dir():
+            return place / name
+    raise IhmmgpError(f"the {name} folder of ihmmgp_ros was not installed; install the package again")
