@@ -53,7 +53,7 @@ class Frame:
         latest = samples[firsts + counts - 1]
         positions = np.add.reduceat(samples.positions, firsts) / counts[:, None]
         velocities = np.add.reduceat(samples.velocities, firsts) / counts[:, None]
-        observed = latest.is_vehicle
+        observed = latest.is_vehicle.copy()
         if region:
-            observed = observed & np.all((positions >= region[:2]) & (positions <= region[2:]), axis=1)
+            observed &= np.all((positions >= region[:2]) & (positions <= region[2:]), axis=1)
         return Frame(end_ns, starts_episode, samples, track_rows, latest, positions, velocities, observed)

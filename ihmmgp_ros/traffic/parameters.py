@@ -128,6 +128,11 @@ class Parameters:
         if self.max_gap < self.frame_duration:
             raise ParameterError(f"max_gap must be at least frame_duration ({self.frame_duration} s)")
 
+    @property
+    def patience(self) -> float:
+        """Seconds by which input may be early, late or absent before the clock is thought to have broken."""
+        return self.frame_duration + max(self.max_wait, 1.0)
+
     def updated(self, values: Mapping[str, Any]) -> Parameters:
         """Return a copy with these values, refusing names that are no parameter."""
         for name in values:

@@ -13,6 +13,13 @@ from ihmmgp_ros.errors import InputError
 NANOSECONDS = 1_000_000_000
 """In a second."""
 
+_BATCH_DTYPES = {"ids": str, "positions": float, "velocities": float, "is_vehicle": bool}
+
+
+def to_nanoseconds(seconds: float) -> int:
+    """Round a time to the unit of stamps."""
+    return round(seconds * NANOSECONDS)
+
 
 @dataclass(frozen=True)
 class TrackBatch:
@@ -39,11 +46,15 @@ class TrackBatch:
     topic: str = ""
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "stamp_ns", int(self.stamp_ns))
+        for name, dtype in _BATCH_DTYPES.items():
+            if (given := getattr(self, name)) is not None:
+                object.__setattr__(self, name, np.asarray(given, dtype))
         count = len(self.ids)
         for name, shape in (("positions", (count, 2)), ("velocities", (count, 2)), ("is_vehicle", (count,))):
             array = getattr(self, name)
-            if array is not None and np.shape(array) != shape:
-                raise InputError(f"{count} ids need {name} of shape {shape}, not {np.shape(array)}")
+            if array is not None and array.shape != shape:
+                raise InputError(f"{count} ids need {name} of shape {shape}, not {array.shape}")
 
 
 @dataclass(frozen=True)
@@ -75,6 +86,12 @@ class TrackSamples:
             self.velocities[rows],
             self.is_vehicle[rows],
         )
+
+    @staticmethod
+    def empty() -> TrackSamples:
+        """Return no samples."""
+        pairs = np.empty((0, 2))
+        return TrackSamples(np.empty(0, np.int64), np.empty(0, str), pairs, pairs, np.empty(0, bool))
 
     @staticmethod
     def concatenate(parts: Sequence[TrackSamples]) -> TrackSamples:

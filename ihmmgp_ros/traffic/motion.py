@@ -1,0 +1,64 @@
+"""Velocities from the motion of positions: in place of the input's own, or as a check on them."""
+
+import numpy as np
+
+from ihmmgp_ros.arrays import Floats
+from ihmmgp_ros.traffic.tracks import NANOSECONDS, TrackSamples
+
+WINDOW = 0.5
+"""s. Long enough to average out a tracker's jitter, short enough to follow braking."""
+
+_MOVING_SPEED = 3.0  # m/s; below it, jitter hides the direction
+_TOLERATED_ERROR = 0.4  # of the speed; the nearest wrong unit, knots, is off by 0.49
+_TOLERATED_SHARE = 0.3  # one flipped axis shows in about half of the traffic
+_LEAST_EVIDENCE = 30  # moving samples
+
+
+def velocities_from_positions(samples: TrackSamples) -> Floats:
+    """Return (m, 2) velocities for samples that are ordered by track and then time.
+
+    Each is the mean over the `WINDOW` up to that sample; a track's first sample looks ahead instead.
+    A track with a single sample gets NaN.
+    """
+    if not len(samples):
+        return np.empty((0, 2))
+    seconds = (samples.stamps_ns - samples.stamps_ns.min()) / NANOSECONDS
+    is_first = np.r_[True, samples.ids[1:] != samples.ids[:-1]]
+    has_next = np.r_[~is_first[1:], False]
+    # On this clock, tracks follow one another more than a window apart, so one search serves them all.
+    steps = np.where(is_first, 2 * WINDOW, np.minimum(np.diff(seconds, prepend=0.0), 2 * WINDOW))
+    clock = np.cumsum(steps)
+    rows = np.arange(len(samples))
+    starts = np.minimum(np.searchsorted(clock, clock - WINDOW * 1.001), rows - ~is_first)
+    ends = rows + (is_first & has_next)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        moved = samples.positions[ends] - samples.positions[starts]
+        velocities: Floats = moved / (seconds[ends] - seconds[starts])[:, None]
+    return velocities
+
+
+def velocity_warning(samples: TrackSamples) -> str | None:
+    """Say how the velocities disagree with the positions, if they do. The order is by track, then time."""
+    actual = velocities_from_positions(samples) @ np.array([1, 1j])
+    stated = samples.velocities @ np.array([1, 1j])
+    speeds = np.maximum(np.abs(actual), np.abs(stated))
+    moving = speeds > _MOVING_SPEED
+    wrong = moving & (np.abs(actual - stated) > _TOLERATED_ERROR * speeds)
+    if moving.sum() < _LEAST_EVIDENCE or wrong.sum() <= _TOLERATED_SHARE * moving.sum():
+        return None
+
+    ratios = stated[wrong & (actual != 0)] / actual[wrong & (actual != 0)]
+    scale = np.median(np.abs(ratios)) if len(ratios) else np.inf
+    turn = np.median(np.abs(np.angle(ratios, deg=True))) if len(ratios) else 0.0
+    if scale < 0.01:
+        symptom = "they are zero"
+    elif turn > 160:
+        symptom = "they point backwards: a wrong sign?"
+    elif turn > 20:
+        symptom = f"they point about {turn:.0f} degrees off: another coordinate frame?"
+    else:
+        symptom = f"they are {scale:.2g} times as large: another unit?"
+    return (
+        f"velocities disagree with the motion of the positions in {wrong.sum() / moving.sum():.0%} of moving "
+        f"samples ({symptom}); set velocity_source to positions"
+    )
