@@ -1,0 +1,54 @@
+"""Refuses numbers and arrays that the model cannot use, before they can change it."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ihmmgp_ros.arrays import Floats
+from ihmmgp_ros.errors import InputError, ParameterError
+
+# Far above any measurement, and low enough that sums of squares cannot overflow.
+_LARGEST = 1e100
+
+
+def require_positive(**numbers: float) -> None:
+    """Refuse any of the named numbers that is not finite and above zero."""
+    for name, number in numbers.items():
+        if not 0 < number < math.inf:
+            raise ParameterError(f"{name} must be a positive number, not {number}")
+
+
+def as_rows(name: str, rows: ArrayLike, columns: int) -> Floats:
+    """Return a finite (n, columns) array. With `columns` 0, any width will do."""
+    try:
+        array = np.asarray(rows, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be an array of numbers with one row per point") from error
+    if array.shape[:1] == (0,):
+        return np.empty((0, columns))
+    if array.ndim != 2 or array.shape[1] == 0 or columns not in (0, array.shape[1]):
+        raise InputError(f"{name} must have shape (n, {columns or 'dimensions'}), not {array.shape}")
+    if not np.vdot(array, array) < _LARGEST:
+        raise InputError(f"{name} holds NaN, infinite or huge numbers; drop those rows first")
+    return array
+
+
+def stored(
+    arrays: Mapping[str, NDArray[Any]],
+    name: str,
+    shape: tuple[int | None, ...],
+    dtype: type = np.float64,
+    least: float = -math.inf,
+) -> NDArray[Any]:
+    """Return a copy of a saved array, if it has this shape (None: any length) and no number below `least`."""
+    if name not in arrays:
+        raise InputError(f"the saved model lacks {name}: it is damaged, or from another solver")
+    array = np.asarray(arrays[name])
+    if array.ndim != len(shape) or any(n not in (None, m) for n, m in zip(shape, array.shape, strict=True)):
+        raise InputError(f"the saved model is damaged: {name} has shape {array.shape}, not {shape}")
+    if not np.can_cast(array.dtype, dtype) or not np.all(np.isfinite(array) & (array >= least)):
+        raise InputError(f"the saved model is damaged: {name} holds impossible values")
+    return array.astype(dtype)
