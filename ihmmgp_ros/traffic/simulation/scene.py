@@ -1,0 +1,83 @@
+"""What a perfect tracker would report of the simulated intersection."""
+
+import itertools
+import math
+from array import array
+from bisect import bisect_right
+from collections.abc import Iterator
+
+import numpy as np
+
+from ihmmgp_ros.errors import ParameterError
+from ihmmgp_ros.traffic.simulation.driving import Car
+from ihmmgp_ros.traffic.simulation.intersection import STEP, Intersection
+from ihmmgp_ros.traffic.simulation.roads import STOP_LINE, VIEW, locate
+from ihmmgp_ros.traffic.tracks import NANOSECONDS, TrackBatch
+
+_RATE = 10
+_PERIOD_NS = NANOSECONDS // _RATE
+_OFFSETS = np.arange(round(STEP * _RATE))[:, None] / _RATE
+_WARM_UP = 91.0  # One fixed cycle, so that the first batch already has queues.
+
+
+class Simulation(Iterator[TrackBatch]):
+    """The batches of one run, made on demand. Of the past it keeps only the changes of stage."""
+
+    def __init__(self, intersection: Intersection, stamps_ns: range) -> None:
+        self._onsets_ns = array("q")
+        self._stages = array("b")
+        self._batches = itertools.islice(self._run(intersection, stamps_ns.start), len(stamps_ns))
+
+    def __next__(self) -> TrackBatch:
+        return next(self._batches)
+
+    def stage_at(self, stamp_ns: int) -> int:
+        """Return the true stage, an index into STAGE_NAMES, at any time up to the latest batch."""
+        changes = bisect_right(self._onsets_ns, stamp_ns)
+        if changes == 0:
+            raise ValueError(f"nothing has been simulated at {stamp_ns} ns")
+        return self._stages[changes - 1]
+
+    def _run(self, intersection: Intersection, start_ns: int) -> Iterator[TrackBatch]:
+        for _ in range(round(_WARM_UP / STEP)):
+            intersection.advance()
+        for stamp_ns in itertools.count(start_ns, len(_OFFSETS) * _PERIOD_NS):
+            if not self._stages or self._stages[-1] != intersection.signal.stage:
+                self._onsets_ns.append(stamp_ns)
+                self._stages.append(intersection.signal.stage)
+            yield from _track(intersection.cars, stamp_ns)
+            intersection.advance()
+
+
+def simulate(
+    duration: float, *, seed: int = 0, demand: float = 1.0, actuated: bool = False, start_ns: int = 0
+) -> Simulation:
+    """Simulate a four-arm intersection, tracked at 10 Hz in the frame_id `map`.
+
+    Args:
+        duration: Seconds of traffic.
+        seed: The same seed gives the same traffic.
+        demand: Scales the flow. 1 is busy, 0.3 is light, and above about 1.5 the queues never clear.
+        actuated: Whether the signal answers to the traffic. If not, its cycle is 91 s.
+        start_ns: The first batch's stamp.
+    """
+    for name, value in (("duration", duration), ("demand", demand)):
+        if not 0 <= value < math.inf:
+            raise ParameterError(f"{name} must be a finite number and not negative, not {value}")
+    stamps_ns = range(start_ns, start_ns + round(duration * NANOSECONDS), _PERIOD_NS)
+    return Simulation(Intersection(seed=seed, demand=demand, actuated=actuated), stamps_ns)
+
+
+def _track(cars: list[Car], stamp_ns: int) -> Iterator[TrackBatch]:
+    """Sample the cars through one step, in which their accelerations are constant."""
+    ids = np.array([car.track_id for car in cars], dtype=str)
+    motion = np.array([(car.distance, car.speed, car.acceleration, car.route.length) for car in cars])
+    distance, speed, acceleration, length = motion.reshape(-1, 4).T
+    speeds = speed + acceleration * _OFFSETS
+    distances = distance + (speed + speeds) / 2 * _OFFSETS
+    positions, directions = locate([car.route for car in cars], distances)
+    velocities = directions * speeds[..., None]
+    for i, seen in enumerate((distances >= STOP_LINE - VIEW) & (distances <= length)):
+        yield TrackBatch(
+            stamp_ns + i * _PERIOD_NS, ids[seen], positions[i][seen], velocities[i][seen], frame_id="map"
+        )

@@ -1,0 +1,128 @@
+import itertools
+import tracemalloc
+from collections import defaultdict
+
+import numpy as np
+import pytest
+
+from ihmmgp_ros.errors import ParameterError
+from ihmmgp_ros.traffic.simulation import STAGE_NAMES, simulate
+
+SECOND = 10**9
+SCENES = {
+    "fixed": {},
+    "actuated": {"actuated": True, "seed": 1},
+    "light": {"actuated": True, "demand": 0.3, "seed": 2},
+    "jammed": {"demand": 3.0, "seed": 3},
+}
+
+
+@pytest.fixture(scope="module", params=SCENES)
+def scene(request):
+    simulation = simulate(400, **SCENES[request.param])
+    return simulation, list(simulation)
+
+
+def tracks_of(batches):
+    """Rows of (t, x, y, vx, vy) for each car."""
+    rows = defaultdict(list)
+    for batch in batches:
+        for track_id, position, velocity in zip(batch.ids, batch.positions, batch.velocities, strict=True):
+            rows[track_id].append([batch.stamp_ns / SECOND, *position, *velocity])
+    return [np.array(track) for track in rows.values() if len(track) > 1]
+
+
+def stage_runs(simulation):
+    stages = [simulation.stage_at(batch.stamp_ns) for batch in simulation]
+    return [(stage, len(list(run)) / 10) for stage, run in itertools.groupby(stages)]
+
+
+def test_batches_come_at_ten_hertz_from_the_start_given():
+    stamps = [batch.stamp_ns for batch in simulate(1.2, start_ns=7 * SECOND)]
+    assert stamps == [7 * SECOND + i * SECOND // 10 for i in range(12)]
+
+
+def test_the_seed_decides_the_traffic():
+    first, again, other = (list(simulate(20, seed=seed))[-1].positions.tolist() for seed in (4, 4, 5))
+    assert first == again != other
+
+
+def test_cars_never_touch(scene):
+    for batch in scene[1]:
+        # Two discs cover a car. One that stands is in a queue, and so lies along its arm.
+        arms = np.where(np.abs(batch.positions) > 15, 1.0, 0.0)
+        speeds = np.linalg.norm(batch.velocities, axis=1, keepdims=True)
+        axes = np.where(speeds > 0, batch.velocities / np.maximum(speeds, 1e-300), arms)
+        discs = np.concatenate([batch.positions + 1.2 * axes, batch.positions - 1.2 * axes])
+        owners = np.tile(np.arange(len(batch.ids)), 2)
+        distances = np.linalg.norm(discs[:, None] - discs, axis=2)
+        assert np.all(distances[owners[:, None] != owners] > 2.6)
+
+
+def test_motion_is_smooth_and_agrees_with_the_velocities(scene):
+    for track in tracks_of(scene[1]):
+        steps = np.diff(track, axis=0)
+        np.testing.assert_allclose(steps[:, 0], 0.1)
+        np.testing.assert_allclose(steps[:, 1:3] / 0.1, (track[1:, 3:] + track[:-1, 3:]) / 2, atol=0.1)
+        assert np.linalg.norm(steps[:, 3:], axis=1).max() / 0.1 < 5.0
+        assert np.linalg.norm(track[:, 3:], axis=1).max() < 15.0
+
+
+def test_cars_enter_only_in_their_own_stage(scene):
+    simulation, batches = scene
+    movements = set()
+    for track in tracks_of(batches):
+        inside = np.abs(track[:, 1:3]).max(axis=1) < 15
+        if inside[0] or inside[-1] or not inside.any():
+            continue
+        t, _, _, vx, vy = track[inside.argmax()]
+        turn = round(np.angle(complex(*track[-1, 3:]) / complex(vx, vy)) / (np.pi / 2))
+        axis = "east-west" if abs(vx) > abs(vy) else "north-south"
+        stage = STAGE_NAMES[simulation.stage_at(round(t * SECOND))]
+        assert stage == f"{axis} {'left' if turn == 1 else 'through'}"
+        movements.add((axis, turn))
+    assert len(movements) == 6
+
+
+def test_queues_form_at_red():
+    standing = [np.sum(np.linalg.norm(batch.velocities, axis=1) < 0.1) for batch in simulate(200)]
+    assert np.median(standing) >= 8
+
+
+def test_the_fixed_plan_repeats():
+    assert stage_runs(simulate(182)) == [(0, 31), (1, 17), (2, 26), (3, 17)] * 2
+
+
+def test_an_actuated_signal_varies_its_stages_and_skips_idle_ones():
+    runs = stage_runs(simulate(900, actuated=True, demand=0.3))
+    assert len({duration for stage, duration in runs if stage == 0}) > 3
+    assert any((after - before) % 4 > 1 for (before, _), (after, _) in itertools.pairwise(runs))
+
+
+def test_no_demand_gives_empty_batches():
+    assert {batch.positions.shape for batch in simulate(2, demand=0)} == {(0, 2)}
+
+
+def test_memory_stays_flat():
+    simulation = simulate(1e9)
+    tracemalloc.start()
+    sizes = []
+    for _ in range(2):
+        for _ in itertools.islice(simulation, 3000):
+            pass
+        sizes.append(tracemalloc.get_traced_memory()[0])
+    tracemalloc.stop()
+    assert sizes[1] - sizes[0] < 20_000
+
+
+def test_a_time_before_the_run_has_no_stage():
+    simulation = simulate(1, start_ns=SECOND)
+    next(simulation)
+    with pytest.raises(ValueError, match="nothing has been simulated"):
+        simulation.stage_at(0)
+
+
+@pytest.mark.parametrize(("duration", "demand"), [(-1, 1), (np.nan, 1), (np.inf, 1), (1, -1)])
+def test_impossible_settings_are_refused(duration, demand):
+    with pytest.raises(ParameterError, match="must be a finite number"):
+        simulate(duration, demand=demand)
