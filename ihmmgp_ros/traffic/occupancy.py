@@ -64,7 +64,7 @@ class Occupancy:
         self._grid(pattern_id).add(1.0, cells[:, 0] * _CELLS_PER_ROW + cells[:, 1], sums)
 
     def places(self, pattern_id: int) -> tuple[Floats, Floats, Floats]:
-        """Return each visited cell's (g, 2) mean position, (g,) vehicles per frame and (g,) standing share."""
+        """Return each cell's (g, 2) mean position, (g,) vehicles per frame and (g,) standing share."""
         grid = self._grids.get(pattern_id, _Grid())
         # What the half-life has worn to almost nothing is no longer a place where traffic goes.
         sums = grid.sums[grid.sums[:, 0] > 0.01]

@@ -6,9 +6,21 @@ import difflib
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
+from enum import Enum, auto
 from typing import Any
 
 from ihmmgp_ros.errors import ParameterError
+
+
+class Scope(Enum):
+    """How a parameter bears on a saved model."""
+
+    FIXED = auto()
+    """Saved with the model, which holds only under that value."""
+    SAVED = auto()
+    """Saved with the model, and may be overridden."""
+    RUN = auto()
+    """Belongs to one run, and is not saved."""
 
 
 @dataclass(frozen=True)
@@ -20,14 +32,20 @@ class Declaration:
         unit: Empty for a pure number.
         limits: The least and greatest value, of a number or of each number in a list.
         choices: The allowed values of a word.
-        shapes_model: Whether what was learned holds only under this value.
+        scope: How it bears on a saved model.
     """
 
     description: str
     unit: str = ""
     limits: tuple[float, float] | None = None
     choices: tuple[str, ...] = ()
-    shapes_model: bool = False
+    scope: Scope = Scope.SAVED
+
+    @property
+    def summary(self) -> str:
+        """The description, with the unit or the choices."""
+        detail = self.unit or " | ".join(self.choices)
+        return f"{self.description} [{detail}]" if detail else self.description
 
 
 def _declare(default: Any, description: str, **details: Any) -> Any:
@@ -39,39 +57,41 @@ class Parameters:
     """The settings of a pipeline and its node, in SI units. The defaults suit a road intersection."""
 
     frame_duration: float = _declare(
-        0.5, "Length of a frame, on the input's clock.", unit="s", limits=(0.01, 60.0), shapes_model=True
+        0.5, "Length of a frame, on the input's clock.", unit="s", limits=(0.01, 60.0), scope=Scope.FIXED
     )
     length_scale: float = _declare(
-        10.0, "Distance over which a field varies.", unit="m", limits=(1e-4, 1e4), shapes_model=True
+        10.0, "Distance over which a field varies.", unit="m", limits=(1e-4, 1e4), scope=Scope.FIXED
     )
     signal_std: float = _declare(
-        4.0, "Prior spread of a field's velocities.", unit="m/s", limits=(1e-4, 1e3), shapes_model=True
+        4.0, "Prior spread of a field's velocities.", unit="m/s", limits=(1e-4, 1e3), scope=Scope.FIXED
     )
     noise_std: float = _declare(
         2.0,
         "Spread of vehicles about their field. Lower it for more patterns.",
         unit="m/s",
         limits=(1e-4, 1e3),
-        shapes_model=True,
+        scope=Scope.FIXED,
     )
     alpha: float = _declare(1.0, "Prior weight of transitions not seen before.", limits=(1e-6, 1e6))
     gamma: float = _declare(1.0, "Prior weight of patterns not seen before.", limits=(1e-6, 1e6))
     rho: float = _declare(
-        0.0, "Correlation of a field's x and y velocity.", limits=(-0.99, 0.99), shapes_model=True
+        0.0, "Correlation of a field's x and y velocity.", limits=(-0.99, 0.99), scope=Scope.FIXED
     )
-    estimate_rho: bool = _declare(False, "Learn rho for each pattern.", shapes_model=True)
+    estimate_rho: bool = _declare(False, "Learn rho for each pattern.", scope=Scope.FIXED)
     solver: str = _declare(
         "sparse",
         "The exact solver is a reference: it slows down with every frame.",
         choices=("sparse", "exact"),
-        shapes_model=True,
+        scope=Scope.FIXED,
     )
     algorithm: str = _declare(
         "default",
         "The paper's algorithm never merges, retires or forgets, and has no caps.",
         choices=("default", "paper"),
     )
-    learn: bool = _declare(True, "False freezes the model, which then only recognises its patterns.")
+    learn: bool = _declare(
+        True, "False freezes the model, which then only recognises its patterns.", scope=Scope.RUN
+    )
     max_patterns: int = _declare(
         64, "Past this many, a rare and stale pattern is retired.", limits=(2, 10_000)
     )
@@ -89,28 +109,38 @@ class Parameters:
         "input",
         "Believe the input's velocities, or take them from its positions.",
         choices=("input", "positions"),
+        scope=Scope.RUN,
     )
     max_gap: float = _declare(10.0, "A longer silence starts a new episode.", unit="s", limits=(0.01, 3600.0))
     max_wait: float = _declare(
-        1.0, "How long a frame waits for the slower of several topics.", unit="s", limits=(0.0, 60.0)
+        1.0,
+        "How long a frame waits for the slower of several topics.",
+        unit="s",
+        limits=(0.0, 60.0),
+        scope=Scope.RUN,
     )
     forecast_horizons: tuple[float, ...] = _declare(
         (1.0, 2.0, 5.0, 10.0, 20.0, 30.0),
         "How far ahead patterns are forecast.",
         unit="s",
         limits=(0.01, 600.0),
-        shapes_model=True,
+        scope=Scope.FIXED,
     )
     path_horizon: float = _declare(
-        8.0, "How far ahead paths reach. 0 turns them off.", unit="s", limits=(0.0, 30.0)
+        8.0, "How far ahead paths reach. 0 turns them off.", unit="s", limits=(0.0, 30.0), scope=Scope.RUN
     )
-    input_topics: tuple[str, ...] = _declare(("/tracks",), "One or more topics that carry tracks.")
-    model_path: str = _declare("", "Model file that the node loads at start, if present, and saves to.")
+    input_topics: tuple[str, ...] = _declare(
+        ("/tracks",), "One or more topics that carry tracks.", scope=Scope.RUN
+    )
+    model_path: str = _declare(
+        "", "Model file that the node loads at start, if present, and saves to.", scope=Scope.RUN
+    )
     save_period: float = _declare(
         60.0,
         "Wall time between the node's saves. 0 saves only on request and at exit.",
         unit="s",
         limits=(0.0, 1e6),
+        scope=Scope.RUN,
     )
 
     def __post_init__(self) -> None:
@@ -156,16 +186,26 @@ _ACCEPTED: dict[type, tuple[type, str]] = {
 }
 
 
+def item_type(name: str) -> type:
+    """Return a parameter's type or, for a list, that of its items."""
+    return ITEM_TYPES.get(name) or type(getattr(Parameters, name))
+
+
+def is_ros_parameter(name: str) -> bool:
+    """Whether ROS gives every node a parameter of this name."""
+    return name.split(".")[0] in ("use_sim_time", "start_type_description_service", "qos_overrides")
+
+
 def _checked(name: str, value: Any) -> Any:
     """Return the value in the parameter's own type."""
     if name not in ITEM_TYPES:
-        return _checked_item(name, value, type(getattr(Parameters, name)))
+        return _checked_item(name, value)
     items = value if hasattr(value, "__iter__") and not isinstance(value, str) else [value]
-    return tuple(_checked_item(name, item, ITEM_TYPES[name]) for item in items)
+    return tuple(_checked_item(name, item) for item in items)
 
 
-def _checked_item(name: str, value: Any, kind: type) -> Any:
-    declaration = DECLARATIONS[name]
+def _checked_item(name: str, value: Any) -> Any:
+    declaration, kind = DECLARATIONS[name], item_type(name)
     accepted, in_words = _ACCEPTED[kind]
     if not isinstance(value, accepted) or (isinstance(value, bool) and kind is not bool):
         raise ParameterError(f"{name} takes {in_words}, not {value!r}")

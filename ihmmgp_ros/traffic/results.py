@@ -7,6 +7,8 @@ from ihmmgp_ros.arrays import Floats, Ints, Strings
 from ihmmgp_ros.model import PatternDistribution
 from ihmmgp_ros.traffic.frames import Frame
 
+NO_PATTERN = -1
+"""No pattern yet or, in a distribution, one not seen so far."""
 PATH_STEP = 0.5
 """Seconds between the points of a path."""
 
@@ -111,8 +113,7 @@ class FrameResult:
         next_state: The prior over the next frame's pattern.
         forecast: The patterns to expect, seconds ahead.
         paths: Where each track may go, or None while paths are off.
-        merged: The ids that this frame merged away, each with the id that it became.
-        retired: The ids that this frame retired.
+        merged: The ids most recently merged away, in this frame or before, each with the id that it is now.
     """
 
     frame: Frame
@@ -121,4 +122,3 @@ class FrameResult:
     forecast: Forecast
     paths: Paths | None
     merged: Mapping[int, int]
-    retired: tuple[int, ...]

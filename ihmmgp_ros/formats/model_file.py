@@ -1,0 +1,122 @@
+"""model.npz: all that a pipeline has learned, as plain arrays. docs/model-file.md gives the format."""
+
+import glob
+import json
+import os
+import uuid
+import zipfile
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ihmmgp_ros.arrays import NamedArrays
+from ihmmgp_ros.errors import IhmmgpError
+from ihmmgp_ros.traffic.parameters import DECLARATIONS, Parameters, Scope
+from ihmmgp_ros.traffic.pipeline import Pipeline
+
+FORMAT_VERSION = 1
+
+
+class ModelFileError(IhmmgpError):
+    """A model file cannot be read, written, or used with these parameters."""
+
+
+def save_model(pipeline: Pipeline, path: str | Path) -> None:
+    """Write what the pipeline has learned. Whatever happens, `path` holds the old model or the new, whole."""
+    write_snapshot(take_snapshot(pipeline), Path(path))
+
+
+def load_model(path: str | Path, **parameters: Any) -> Pipeline:
+    """Return a pipeline that carries on from a saved one, with its parameters except for those given."""
+    arrays = _read(Path(path))
+    try:
+        saved = Parameters(**json.loads(str(arrays["parameters"])))
+    except (KeyError, TypeError, ValueError) as error:
+        raise _damaged(path, error) from error
+
+    wanted = saved.updated(parameters)
+    for name, declaration in DECLARATIONS.items():
+        if declaration.scope is Scope.FIXED and getattr(wanted, name) != getattr(saved, name):
+            raise ModelFileError(
+                f"{path} was learned with {name} = {getattr(saved, name)}, not {getattr(wanted, name)}; "
+                "use that value, or start a new model file"
+            )
+
+    pipeline = Pipeline(wanted)
+    try:
+        pipeline.load_arrays(arrays)
+    except (LookupError, TypeError, ValueError) as error:
+        raise _damaged(path, error) from error
+    return pipeline
+
+
+def take_snapshot(pipeline: Pipeline) -> NamedArrays:
+    """Copy the file's content, so that another thread can write it while the pipeline goes on."""
+    values = asdict(pipeline.parameters)
+    kept = {name: value for name, value in values.items() if DECLARATIONS[name].scope is not Scope.RUN}
+    return {
+        "format_version": np.array(FORMAT_VERSION),
+        "parameters": np.array(json.dumps(kept)),
+        **pipeline.to_arrays(),
+    }
+
+
+def write_snapshot(snapshot: NamedArrays, path: Path) -> None:
+    """Write beside `path`, wait for the disk, and only then take its place."""
+    path = path.resolve()  # a link keeps pointing at the model
+    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.part")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        for abandoned in path.parent.glob(f".{glob.escape(path.name)}.{'?' * 32}.part"):
+            abandoned.unlink(missing_ok=True)
+        try:
+            with draft.open("xb") as file:
+                np.savez(file, **snapshot)  # type: ignore[arg-type]
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+        _sync_folder(path.parent)
+    except OSError as error:
+        raise ModelFileError(f"cannot save the model to {path}: {error.strerror or error}") from error
+
+
+def _sync_folder(folder: Path) -> None:
+    """Make the rename itself survive a power cut."""
+    if os.name == "posix":
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def _read(path: Path) -> NamedArrays:
+    try:
+        file = path.open("rb")
+    except OSError as error:
+        raise ModelFileError(f"cannot read the model {path}: {error.strerror}") from error
+    try:
+        with file, zipfile.ZipFile(file) as archive:
+            if failed := archive.testzip():
+                raise ValueError(f"{failed} fails its checksum")
+            arrays = {
+                name.removesuffix(".npy"): np.lib.format.read_array(archive.open(name), allow_pickle=False)
+                for name in archive.namelist()
+            }
+        version = int(arrays["format_version"])
+    except Exception as error:  # zipfile and numpy report damage with a dozen kinds of exception
+        raise _damaged(path, error) from error
+    if version > FORMAT_VERSION:
+        raise ModelFileError(
+            f"{path} has format {version}, and this release reads up to {FORMAT_VERSION}; upgrade ihmmgp_ros"
+        )
+    return arrays
+
+
+def _damaged(path: str | Path, error: Exception) -> ModelFileError:
+    cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+    return ModelFileError(f"{path} is damaged or not a model file ({cause}); restore it, or use another path")
