@@ -7,6 +7,9 @@ foreach(dependency ament_cmake rosidl_default_generators ${DEPENDENCIES})
   find_package(${dependency} REQUIRED)
 endforeach()
 
+# Python needs none of the C++ type support, which is the slowest part to compile.
+list(FILTER AMENT_EXTENSIONS_rosidl_generate_idl_interfaces EXCLUDE REGEX "^rosidl_typesupport_[a-z_]*cpp:")
+
 # No setup script will be sourced, so the libraries have to find each other.
 set(CMAKE_INSTALL_RPATH "${CMAKE_INSTALL_PREFIX}/lib")
 add_link_options("LINKER:--no-as-needed")

@@ -1,0 +1,44 @@
+"""These tests use real ROS 2, on loopback. With IHMMGP_REQUIRE_ROS set, its absence fails them."""
+
+import os
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+
+import pytest
+
+from ihmmgp_ros import formats
+from ihmmgp_ros.ros.loopback import loopback_environment
+from ihmmgp_ros.ros.message_build import ensure_messages
+from ihmmgp_ros.ros.package_build import build_package
+
+os.environ.update(loopback_environment(), ROS_PYTHON_CHECK_FIELDS="1")
+
+
+class RosModule(pytest.Module):
+    """Readies ROS before the module is imported, so that it can import rclpy and the messages at its top."""
+
+    def collect(self):
+        if find_spec("rclpy") is None and not os.environ.get("IHMMGP_REQUIRE_ROS"):
+            pytest.skip('rclpy is absent: source ROS 2, or run `pip install ".[ros]"`')
+        ensure_messages()
+        return super().collect()
+
+
+def pytest_pycollect_makemodule(module_path, parent):
+    return RosModule.from_parent(parent, path=module_path)
+
+
+@pytest.fixture(scope="session")
+def perception_messages():
+    """The variables to add to a child's environment, so that it can import Autoware's and CARLA's messages.
+
+    They are built once for each Python environment, outside its import path.
+    """
+    definitions = Path(formats.__file__).parent / "definitions"
+    cache = Path(sys.prefix if sys.prefix != sys.base_prefix else "build", "perception_messages").resolve()
+    folders = [
+        str(build_package(package.name, package / "msg", cache / package.name))
+        for package in sorted(definitions.iterdir())
+    ]
+    return {"PYTHONPATH": os.pathsep.join(filter(None, [*folders, os.environ.get("PYTHONPATH")]))}
