@@ -1,0 +1,55 @@
+"""`ihmmgp convert`: a table of tracks to a ROS 2 bag."""
+
+import argparse
+import logging
+from dataclasses import replace
+from pathlib import Path
+
+from tqdm import tqdm
+
+from ihmmgp_ros.cli.inputs import add_input_arguments, read_options
+from ihmmgp_ros.cli.settings import add_parameter_arguments, read_parameters
+from ihmmgp_ros.errors import InputError
+from ihmmgp_ros.formats.bag_writer import STORAGES, BagWriter
+from ihmmgp_ros.formats.conversion import Conversion
+from ihmmgp_ros.formats.point_cloud import make_cloud
+from ihmmgp_ros.formats.recording import is_bag
+from ihmmgp_ros.formats.tables.recording import TableRecording
+from ihmmgp_ros.traffic.screening import describe_drops
+
+logger = logging.getLogger(__name__)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the command's arguments."""
+    add_input_arguments(parser)
+    parser.add_argument("bag", type=Path, metavar="BAG", help="the folder to write")
+    parser.add_argument("--storage", choices=STORAGES, default="sqlite3", help="default: %(default)s")
+    parser.add_argument("--force", action="store_true", help="replace BAG if it is a bag already")
+    add_parameter_arguments(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    """Write one cloud for each instant of the table, and print what was written."""
+    parameters = read_parameters(arguments)
+    options = read_options(arguments, parameters)
+    if is_bag(arguments.input):
+        raise InputError(f"{arguments.input} is not a table; fit and replay read a bag as it is")
+
+    with BagWriter(
+        arguments.bag, storage=arguments.storage, force=arguments.force, inputs=[arguments.input]
+    ) as bag:
+        table = TableRecording(arguments.input, replace(options, frame_id=options.frame_id or "map"))
+        conversion = Conversion(table, parameters)
+        for batch in tqdm(conversion.batches(), total=table.batch_count, leave=False, disable=None):
+            bag.write(batch.topic, make_cloud(bag.make, batch), batch.stamp_ns)
+
+    if conversion.dropped:
+        logger.warning("dropped rows: %s", describe_drops(conversion.dropped))
+    print(
+        f"Wrote {conversion.row_count:,} samples of {conversion.track_count:,} tracks to {arguments.bag}, "
+        f"as {table.batch_count:,} clouds on {table.topics[0]}."
+    )
+    if any(table.origin):
+        x, y = table.origin
+        print(f"Their x and y are relative to ({x:.0f}, {y:.0f}), which is in origin_x and origin_y.")

@@ -1,0 +1,66 @@
+"""The input and its options, which convert, fit and tune share."""
+
+import argparse
+import math
+from contextlib import AbstractContextManager
+from pathlib import Path
+
+from ihmmgp_ros.formats.read_options import COLUMN_NAMES, METRES, SECONDS, ReadOptions
+from ihmmgp_ros.formats.recording import Recording, open_recording
+from ihmmgp_ros.traffic.parameters import Parameters
+
+
+def add_input_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add INPUT, which becomes `arguments.input`, and the options that say how to read it."""
+    parser.add_argument("input", type=Path, metavar="INPUT", help="the recording of tracks")
+    option = parser.add_argument_group("reading the input").add_argument
+    option("--start", type=float, default=0.0, metavar="SECONDS", help="skip this long from the first sample")
+    option("--duration", type=float, default=math.inf, metavar="SECONDS", help="read only this long")
+    option("--frame-id", default="", metavar="NAME", help="coordinate frame of an input that names none")
+    option("--topic", action="append", help="bag: a track topic; may be repeated (default: input_topics)")
+    option("--site", metavar="NAME", help="NGSIM: the Location to read")
+    option("--period", type=int, metavar="N", help="NGSIM: the period to read, counted from 1")
+    option("--intersection", type=int, metavar="N", help="NGSIM: crop around this Int_ID")
+    option(
+        "--column",
+        type=_column_mapping,
+        action="append",
+        metavar="NAME=THEIRS",
+        help=f"table: its heading for one of {', '.join(COLUMN_NAMES)}; may be repeated",
+    )
+    option("--time-unit", choices=SECONDS, help="table: the unit of its times")
+    option(
+        "--length-unit", choices=METRES, help="table: the unit of its positions, and per second of velocities"
+    )
+    option(
+        "--decimal", choices=(".", ","), metavar="MARK", help="table: its decimal mark, a point or a comma"
+    )
+
+
+def read_options(arguments: argparse.Namespace, parameters: Parameters) -> ReadOptions:
+    """Gather the options that `add_input_arguments` added."""
+    return ReadOptions(
+        start=arguments.start,
+        duration=arguments.duration,
+        topics=tuple(arguments.topic or parameters.input_topics),
+        frame_id=arguments.frame_id,
+        site=arguments.site,
+        period=arguments.period,
+        intersection=arguments.intersection,
+        columns=dict(arguments.column or ()),
+        time_unit=arguments.time_unit,
+        length_unit=arguments.length_unit,
+        decimal=arguments.decimal,
+    )
+
+
+def open_input(arguments: argparse.Namespace, parameters: Parameters) -> AbstractContextManager[Recording]:
+    """Open the input, for use in a `with` statement."""
+    return open_recording(arguments.input, read_options(arguments, parameters))
+
+
+def _column_mapping(text: str) -> tuple[str, str]:
+    name, _, theirs = text.partition("=")
+    if not theirs:
+        raise argparse.ArgumentTypeError(f"write NAME=THEIRS, such as t=time, not {text}")
+    return name.strip().lower(), theirs.strip()

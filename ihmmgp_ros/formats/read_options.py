@@ -1,0 +1,66 @@
+"""What to read of a recording, and how."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from ihmmgp_ros.errors import InputError, ParameterError
+from ihmmgp_ros.traffic.tracks import NANOSECONDS
+
+DEFAULT_TOPIC = "/tracks"
+COLUMN_NAMES = ("t", "id", "x", "y", "vx", "vy", "class")
+SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
+"""In each unit of time."""
+METRES = {"m": 1.0, "ft": 0.3048, "cm": 1e-2, "mm": 1e-3, "km": 1e3}
+"""In each unit of length."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    """Each is the command line's option of the same name. Most recordings need none.
+
+    Attributes:
+        start: Seconds to skip after the first sample.
+        duration: Seconds to read from there.
+        topics: A bag's track topics.
+        frame_id: The coordinate frame of a table, or of messages that name none.
+        site: NGSIM's Location.
+        period: One of several recordings in a table, counted from 1.
+        intersection: The NGSIM Int_ID to crop around.
+        columns: The table's own headings, by their name in `COLUMN_NAMES`.
+        time_unit: Of a table's times, from `SECONDS`.
+        length_unit: Of a table's positions, and per second of its velocities, from `METRES`.
+        decimal: A table's decimal mark.
+    """
+
+    start: float = 0.0
+    duration: float = math.inf
+    topics: tuple[str, ...] = (DEFAULT_TOPIC,)
+    frame_id: str = ""
+    site: str | None = None
+    period: int | None = None
+    intersection: int | None = None
+    columns: Mapping[str, str] = field(default_factory=dict)
+    time_unit: str | None = None
+    length_unit: str | None = None
+    decimal: str | None = None
+
+    def __post_init__(self) -> None:
+        if not (0 <= self.start < 2**31 and self.duration > 0):
+            raise ParameterError("--start must be 0 or more seconds, and --duration more than 0")
+        if unknown := [name for name in self.columns if name not in COLUMN_NAMES]:
+            raise ParameterError(f"--column maps {', '.join(COLUMN_NAMES)}, not {unknown[0]}")
+
+    def window_ns(self, first_ns: int) -> tuple[int, int]:
+        """Return the first stamp to read and the first not to, given the recording's first."""
+        start_ns = first_ns + round(self.start * NANOSECONDS)
+        return start_ns, start_ns + round(min(self.duration, 2**32) * NANOSECONDS)
+
+    def refuse(self, kind_of_input: str, *names: str) -> None:
+        """Raise if any of these options is set, so that none is ignored in silence."""
+        for name in names:
+            if getattr(self, name) != getattr(ReadOptions(), name):
+                flag = name.removesuffix("s").replace("_", "-")
+                raise InputError(f"--{flag} does not apply to {kind_of_input}; leave it out")

@@ -1,0 +1,68 @@
+"""Opens any table or bag of tracks."""
+
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, Protocol
+
+from ihmmgp_ros.errors import InputError
+from ihmmgp_ros.formats import signatures
+from ihmmgp_ros.formats.read_options import ReadOptions
+from ihmmgp_ros.traffic.tracks import TrackBatch
+
+__all__ = ["ReadOptions", "Recording", "is_bag", "open_recording"]
+
+_DEFAULTS = ReadOptions()
+
+
+class Recording(Protocol):
+    """Tracks that can be read any number of times.
+
+    Attributes:
+        topics: The track topics in use. Each batch names one of them.
+        batch_count: For showing progress. A bag may yield fewer: it counts all of its topics' messages.
+        dropped: Rows or messages left out, by cause. For a bag, complete once it has been read through.
+            A bag's samples are left to the pipeline to screen.
+    """
+
+    topics: tuple[str, ...]
+    batch_count: int
+    dropped: Counter[str]
+
+    def batches(self) -> Iterator[TrackBatch]:
+        """Yield a table's instants in the order of time, or a bag's messages in the order of recording."""
+
+    def messages(self) -> Iterator[tuple[TrackBatch, str | None, Any]]:
+        """Yield each batch with its message's type name and the message. A table has None for both."""
+
+
+@contextmanager
+def open_recording(path: Path | str, options: ReadOptions = _DEFAULTS) -> Iterator[Recording]:
+    """Open a table or a bag, recognised by its content. Notes for the user are logged as warnings.
+
+    Raises:
+        InputError: It cannot be read, or could be read in more than one way.
+    """
+    path = Path(path)
+    # Imported late: pandas and rosbags each take a good part of a short run to load.
+    if is_bag(path):
+        from ihmmgp_ros.formats.bag_reader import open_bag
+        from ihmmgp_ros.formats.bag_recording import BagRecording
+
+        with open_bag(path) as bag:
+            yield BagRecording(bag, options)
+    else:
+        from ihmmgp_ros.formats.tables.recording import TableRecording
+
+        yield TableRecording(path, options)
+
+
+def is_bag(path: Path) -> bool:
+    """Whether this is meant as a bag, sound or not."""
+    if not path.exists():
+        raise InputError(f"{path} does not exist; check the path")
+    if path.is_dir() or path.name.endswith((".db3", ".mcap", ".zstd", "metadata.yaml")):
+        return True
+    bag_signatures = signatures.MCAP, signatures.SQLITE, signatures.ROS1_BAG
+    return path.is_file() and signatures.starts_with(path, *bag_signatures)

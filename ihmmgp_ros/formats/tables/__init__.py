@@ -1,0 +1,1 @@
+"""Tables of tracks: from bytes to text, to columns, to samples."""

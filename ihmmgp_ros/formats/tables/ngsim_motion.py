@@ -1,0 +1,101 @@
+"""The unit of NGSIM's positions, and velocities from them. Its own v_Vel has no direction."""
+
+import logging
+from collections.abc import Mapping
+
+import numpy as np
+
+from ihmmgp_ros.arrays import Floats, Ints
+from ihmmgp_ros.errors import InputError
+from ihmmgp_ros.formats.read_options import METRES
+from ihmmgp_ros.formats.tables.rows import TrackRows, jumps
+from ihmmgp_ros.traffic.tracks import NANOSECONDS
+
+_FOOT = METRES["ft"]
+_HALF_WINDOW_NS = 700_000_000
+"""The velocity comes from 15 samples, at 10 Hz."""
+_LONGEST_STEP_NS = NANOSECONDS
+_JITTER_SPEED = 0.2
+"""m/s. Standing cars seem to move sideways this fast."""
+_JITTER_SPEED_AT_REST = 1.0
+"""m/s. And at times this fast, where v_Vel says that they stand."""
+_LONGEST_CAR_IN_METRES = 7.0
+"""A typical car's v_Length is 15 in feet, and 4.5 in metres."""
+_DIRECTIONS = {1: (1.0, 0.0), 2: (0.0, 1.0), 3: (-1.0, 0.0), 4: (0.0, -1.0)}  # east, north, west, south
+
+logger = logging.getLogger(__name__)
+
+
+def local_unit(tracks: Ints, local: Floats, columns: Mapping[str, Floats]) -> str:
+    """Return "ft", or "m" where someone has converted Local_X and Local_Y but not Global_X and Global_Y."""
+    ratio = _global_per_local(tracks, local, columns)
+    if ratio and abs(ratio * _FOOT - 1) < 0.2:
+        logger.warning("Local_X and Local_Y move 0.3 times as far as Global_X and Global_Y: reading metres")
+        return "m"
+    if ratio and abs(ratio / _FOOT - 1) < 0.2:
+        return "ft"
+    if ratio and abs(ratio - 1) >= 0.2:
+        raise InputError(
+            f"the Global coordinates move {ratio:.2g} times as far as the Local ones; "
+            "give the unit of Local_X and Local_Y with --length-unit"
+        )
+    lengths = columns.get("v_Length", np.zeros(0))
+    if (lengths > 0).any() and np.median(lengths[lengths > 0]) < _LONGEST_CAR_IN_METRES:
+        raise InputError(
+            "v_Length seems to be in metres, not NGSIM's feet; "
+            "give the unit of Local_X and Local_Y with --length-unit m or ft"
+        )
+    return "ft"
+
+
+def velocities_of(rows: TrackRows, columns: Mapping[str, Floats]) -> Floats:
+    """Return (m, 2) in m/s for rows ordered by track and then time; NaN where nothing gives a direction."""
+    velocities = _smoothed_slopes(rows)
+    reported = columns.get("v_Vel", np.full(len(rows), np.nan)) * _FOOT
+    if "Direction" in columns:
+        lone = np.isnan(velocities[:, 0]) & (np.abs(reported) < 50)
+        for code, direction in _DIRECTIONS.items():
+            chosen = lone & (columns["Direction"] == code)
+            velocities[chosen] = np.outer(reported[chosen], direction)
+    jitter = np.where(reported == 0, _JITTER_SPEED_AT_REST, _JITTER_SPEED)
+    velocities[np.hypot(*velocities.T) < jitter] = 0.0
+    return velocities
+
+
+def _smoothed_slopes(rows: TrackRows) -> Floats:
+    """Sum ever wider central differences, which end where a track does.
+
+    Inside an evenly sampled track this is the Savitzky-Golay derivative of order 2.
+    """
+    steps_ns = np.diff(rows.stamps_ns)
+    joined = (rows.tracks[1:] == rows.tracks[:-1]) & (steps_ns <= _LONGEST_STEP_NS) & ~jumps(rows)
+    has_earlier, has_later = np.r_[False, joined], np.r_[joined, False]
+    usual_step_ns = np.median(steps_ns[joined]) if joined.any() else _LONGEST_STEP_NS
+
+    seconds = (rows.stamps_ns - rows.stamps_ns.min()) / NANOSECONDS
+    series = np.vstack([seconds, rows.positions.T])
+    sums = np.zeros_like(series)
+    earlier, later = np.arange(len(rows)), np.arange(len(rows))
+    for width in range(1, max(1, round(_HALF_WINDOW_NS / usual_step_ns)) + 1):
+        earlier -= has_earlier[earlier]
+        later += has_later[later]
+        for total, values in zip(sums, series, strict=True):
+            total += width * (values[later] - values[earlier])
+    with np.errstate(invalid="ignore"):
+        return np.column_stack([sums[1] / sums[0], sums[2] / sums[0]])
+
+
+def _global_per_local(tracks: Ints, local: Floats, columns: Mapping[str, Floats]) -> float | None:
+    """Compare how far each vehicle gets in the two coordinate systems. None if either shows no motion."""
+    if "Global_X" not in columns or "Global_Y" not in columns:
+        return None
+    sample = slice(None, None, max(1, len(tracks) // 100_000))
+    points = np.column_stack([local[sample], columns["Global_X"][sample], columns["Global_Y"][sample]])
+    sound = (np.abs(points) < 1e9).all(axis=1)
+    order = np.argsort(tracks[sample][sound], kind="stable")
+    points, owners = points[sound][order], tracks[sample][sound][order]
+    _, first, owner = np.unique(owners, return_index=True, return_inverse=True)
+    moves = points - points[first[owner]]
+    local_moves, global_moves = np.hypot(*moves[:, :2].T), np.hypot(*moves[:, 2:].T)
+    far = local_moves > 5.0
+    return float(np.median(global_moves[far] / local_moves[far])) or None if far.any() else None

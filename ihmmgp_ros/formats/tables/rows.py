@@ -1,0 +1,136 @@
+"""A table's samples as arrays, and the steps that every kind of table takes to clean them."""
+
+from __future__ import annotations
+
+import logging
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ihmmgp_ros.arrays import Bools, Floats, Ints, Strings
+from ihmmgp_ros.errors import InputError
+from ihmmgp_ros.traffic.screening import MAX_SPEED, describe_drops, screen
+from ihmmgp_ros.traffic.tracks import NANOSECONDS
+
+LATEST_SECOND = 2**31 - 1
+"""A ROS stamp goes no further."""
+
+_LONELY_NS = 3600 * NANOSECONDS
+_JUMP_ALLOWANCE = 20.0
+"""m. A tracker may jump this far on top of any possible motion."""
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class TrackRows:
+    """Samples, one per row. Ids are held as codes, which sort and compare faster than text.
+
+    Attributes:
+        stamps_ns: (m,) on the table's clock.
+        tracks: (m,) indices into `ids`.
+        ids: (k,) the distinct track ids.
+        positions: (m, 2) in metres.
+        velocities: (m, 2) in m/s, or None if the table has none.
+        is_vehicle: (m,), or None if the table gives no class.
+    """
+
+    stamps_ns: Ints
+    tracks: Ints
+    ids: Strings
+    positions: Floats
+    velocities: Floats | None = None
+    is_vehicle: Bools | None = None
+
+    def __len__(self) -> int:
+        return len(self.stamps_ns)
+
+    def __getitem__(self, rows: Ints | Bools) -> TrackRows:
+        return replace(
+            self,
+            stamps_ns=self.stamps_ns[rows],
+            tracks=self.tracks[rows],
+            positions=self.positions[rows],
+            velocities=None if self.velocities is None else self.velocities[rows],
+            is_vehicle=None if self.is_vehicle is None else self.is_vehicle[rows],
+        )
+
+
+def to_stamps_ns(seconds: Floats) -> Ints:
+    """Round to the microsecond, which undoes float error even in epoch seconds. Times must be finite."""
+    limited = np.clip(seconds, -2.0 * LATEST_SECOND, 2.0 * LATEST_SECOND)
+    return np.rint(limited * 1e6).astype(np.int64) * 1000
+
+
+def usable_rows(rows: TrackRows, known: Bools, dropped: Counter[str]) -> Ints:
+    """Return the rows that can be true, ordered by track and then time, and count the others.
+
+    Args:
+        rows: All of the table's.
+        known: (m,) False where a row's time or id is missing.
+        dropped: Counts by cause, to add to.
+    """
+    usable = np.flatnonzero(count_drops(known, "not finite", dropped))
+    usable = usable[count_drops(_possible_times(rows.stamps_ns[usable]), "impossible time", dropped)]
+    part = rows if len(usable) == len(rows) else rows[usable]
+    usable = usable[screen(part.stamps_ns, part.tracks, part.positions, part.velocities, dropped)]
+    usable = usable[count_drops(~_spikes(rows[usable]), "impossible position", dropped)]
+    if not len(usable):
+        raise InputError(f"no row is usable ({describe_drops(dropped)}); check the columns and their units")
+    if dropped["repeated id and time"] > len(rows) / 10:
+        logger.warning("many rows repeat an id and time: are times rounded, or several recordings joined?")
+    return usable
+
+
+def count_drops(wanted: Bools, cause: str, dropped: Counter[str]) -> Bools:
+    """Count the rows that are not wanted under this cause, and hand `wanted` back."""
+    if count := int(np.sum(~wanted)):
+        dropped[cause] += count
+    return wanted
+
+
+def jumps(rows: TrackRows, step: int = 1) -> Bools:
+    """Return (m - step,) whether a track cannot have moved from each row to the one `step` later."""
+    seconds = (rows.stamps_ns[step:] - rows.stamps_ns[:-step]) / NANOSECONDS
+    distances = np.hypot(*(rows.positions[step:] - rows.positions[:-step]).T)
+    too_far: Bools = distances > MAX_SPEED * seconds + _JUMP_ALLOWANCE
+    return too_far & (rows.tracks[step:] == rows.tracks[:-step])
+
+
+def choose_period(descriptions: Sequence[str], period: int | None) -> int:
+    """Return the index of the period asked for. Periods reuse ids, so they are never read together."""
+    if period is None and len(descriptions) == 1:
+        return 0
+    if period is None or not 1 <= period <= len(descriptions):
+        listing = "; ".join(f"{number}: {text}" for number, text in enumerate(descriptions[:12], start=1))
+        raise InputError(f"choose a period with --period, from {len(descriptions)} ({listing})")
+    return period - 1
+
+
+def _possible_times(stamps_ns: Ints) -> Bools:
+    """Rule out times past a ROS stamp's range, and a few instants that lie far from all others."""
+    possible: Bools = np.abs(stamps_ns) <= LATEST_SECOND * NANOSECONDS
+    instants = np.unique(stamps_ns[possible])
+    apart = np.r_[True, np.diff(instants) > _LONELY_NS, True]
+    lonely = instants[apart[:-1] & apart[1:]] if len(instants) else instants
+    if 0 < len(lonely) < len(instants) / 2:
+        possible &= ~np.isin(stamps_ns, lonely)
+    return possible
+
+
+def _spikes(rows: TrackRows) -> Bools:
+    """Find single samples far off their track, among rows ordered by track and then time."""
+    jump = np.pad(jumps(rows), 2)
+    if not jump.any():
+        return np.zeros(len(rows), dtype=bool)
+    joined = np.pad(rows.tracks[1:] == rows.tracks[:-1], 2)
+    smooth = joined & ~jump
+    # For each row: the link before last, the link to it, the link from it, and the link after that.
+    earlier, before, after, later = (slice(start, start + len(rows)) for start in range(4))
+    inside = jump[before] & jump[after] & ~np.pad(jumps(rows, 2), 1)[: len(rows)]
+    first = ~joined[before] & jump[after] & smooth[later]
+    last = ~joined[after] & jump[before] & smooth[earlier]
+    spikes: Bools = inside | first | last
+    return spikes
