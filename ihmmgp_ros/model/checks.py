@@ -36,6 +36,14 @@ def as_rows(name: str, rows: ArrayLike, columns: int) -> Floats:
     return array
 
 
+def as_frame(locations: ArrayLike, values: ArrayLike, inputs: int, outputs: int) -> tuple[Floats, Floats]:
+    """Return finite (n, inputs) locations and (n, outputs) values."""
+    locations, values = as_rows("locations", locations, inputs), as_rows("values", values, outputs)
+    if len(locations) != len(values):
+        raise InputError(f"a frame needs one value per location, not {len(values)} for {len(locations)}")
+    return locations, values
+
+
 def stored(
     arrays: Mapping[str, NDArray[Any]],
     name: str,

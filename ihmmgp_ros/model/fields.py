@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from ihmmgp_ros.arrays import Floats, NamedArrays, nest, unnest
 from ihmmgp_ros.errors import InputError, ParameterError
-from ihmmgp_ros.model.checks import as_rows, require_positive, stored
+from ihmmgp_ros.model.checks import require_positive, stored
 from ihmmgp_ros.model.gaussian import Innovation
 from ihmmgp_ros.model.kernel import Kernel
 from ihmmgp_ros.model.outputs import Channel, channels, least_rho, moment_rho
@@ -147,14 +147,6 @@ class Fields(ABC):
         self.estimate_rho = estimate_rho
         self.patterns: list[Field] = []
         self._set_dimensions(0, 0)
-
-    def checked(self, locations: ArrayLike, values: ArrayLike) -> tuple[Floats, Floats]:
-        """Return a frame as (n, p) and (n, d) arrays, or refuse it."""
-        locations = as_rows("locations", locations, self.inputs)
-        values = as_rows("values", values, self.outputs)
-        if len(locations) != len(values):
-            raise InputError(f"a frame needs one value per location, not {len(values)} for {len(locations)}")
-        return locations, values
 
     def observe(self, locations: Floats, values: Floats, *, learn: bool) -> Observation:
         """Prepare a checked frame for scoring. The first one fixes p and d."""

@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from ihmmgp_ros.arrays import Floats, Ints, NamedArrays, nest, unnest
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.model.checks import as_rows, stored
+from ihmmgp_ros.model.checks import as_frame, as_rows, stored
 from ihmmgp_ros.model.fields import Fields
+from ihmmgp_ros.model.history import History, PatternUsage
 from ihmmgp_ros.model.transitions import Transitions
 from ihmmgp_ros.model.upkeep import Upkeep
 
@@ -48,8 +49,7 @@ class PatternFilter:
         self.fields = fields
         self._transitions = Transitions(alpha, gamma)
         self._upkeep = upkeep
-        self._ids: list[int] = []
-        self._next_id = 0
+        self._history = History()
         self.current_id = -1
         self._in_episode = False
 
@@ -59,12 +59,16 @@ class PatternFilter:
         return np.array(self._ids, dtype=np.int64)
 
     @property
+    def _ids(self) -> list[int]:
+        return self._history.ids
+
+    @property
     def _previous(self) -> int | None:
         return self._ids.index(self.current_id) if self._in_episode else None
 
     def update(self, locations: ArrayLike, values: ArrayLike, *, learn: bool = True) -> Assignment:
         """Assign a frame of (n, p) locations and (n, d) values to a pattern."""
-        locations, values = self.fields.checked(locations, values)
+        locations, values = as_frame(locations, values, self.fields.inputs, self.fields.outputs)
         if not len(values) or not (learn or self._ids):
             return Assignment(self.current_id, float(self.current_id >= 0), False, 0.0, 0.0)
         frame = self.fields.observe(locations, values, learn=learn)
@@ -78,9 +82,7 @@ class PatternFilter:
         if learn:
             self._transitions.count(self._previous, row)
             self.fields.condition(row, frame, fits[row])
-        if is_new:
-            self._ids.append(self._next_id)
-            self._next_id += 1
+            self._history.record(row)
         self.current_id, self._in_episode = self._ids[row], True
         probability = 1 / sum(np.exp(score - scores[row]) for score in scores.values())
         worst = float((fits[row].residuals ** 2).sum(axis=1).max()) / self.fields.noise_std**2
@@ -101,6 +103,10 @@ class PatternFilter:
         """Return the (k, k + 1) probabilities of each pattern `steps` frames after each."""
         return self._transitions.matrix(steps)
 
+    def usage(self) -> PatternUsage:
+        """Return each pattern's share of time and durations."""
+        return self._history.usage()
+
     def predict(self, pattern_id: int, locations: ArrayLike) -> tuple[Floats, Floats]:
         """Return a pattern's (n, d) mean and (n, d, d) covariance at (n, p) locations, without noise."""
         if pattern_id not in self._ids:
@@ -112,8 +118,7 @@ class PatternFilter:
     def to_arrays(self) -> NamedArrays:
         """Return copies of all that was learned."""
         return {
-            "pattern_ids": self.pattern_ids,
-            "next_id": np.array(self._next_id, dtype=np.int64),
+            **nest("history", self._history.to_arrays()),
             "current_id": np.array(self.current_id, dtype=np.int64),
             "in_episode": np.array(self._in_episode),
             **nest("transitions", self._transitions.to_arrays()),
@@ -123,8 +128,7 @@ class PatternFilter:
     def load_arrays(self, arrays: Mapping[str, NDArray[Any]]) -> None:
         """Carry on from `to_arrays`."""
         self.fields.load_arrays(unnest("fields", arrays))
-        self._ids = stored(arrays, "pattern_ids", (len(self.fields.patterns),), np.int64).tolist()
-        self._next_id = int(stored(arrays, "next_id", (), np.int64))
+        self._history.load_arrays(unnest("history", arrays), len(self.fields.patterns))
         self.current_id = int(stored(arrays, "current_id", (), np.int64))
         self._in_episode = bool(stored(arrays, "in_episode", (), np.bool_))
         self._transitions.load_arrays(unnest("transitions", arrays), len(self._ids))

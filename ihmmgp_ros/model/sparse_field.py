@@ -13,7 +13,7 @@ from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.model.basis import Basis
 from ihmmgp_ros.model.checks import stored
 from ihmmgp_ros.model.fields import Field, Fields, Fit, Observation
-from ihmmgp_ros.model.gaussian import Innovation, add_to_diagonal, cholesky, solve_lower
+from ihmmgp_ros.model.gaussian import Innovation, add_to_diagonal, solve_lower
 from ihmmgp_ros.model.outputs import with_ones
 
 
