@@ -1,0 +1,1 @@
+"""Measurements behind docs/benchmarks.md. `make benchmark` prints them all."""
