@@ -1,0 +1,76 @@
+"""`ihmmgp replay`: plays a bag over DDS."""
+
+import argparse
+import logging
+import math
+import time
+from contextlib import suppress
+from pathlib import Path
+
+from tqdm import tqdm
+
+from ihmmgp_ros.formats.bag_reader import Bag, open_bag
+from ihmmgp_ros.ros.message_build import ensure_messages
+from ihmmgp_ros.ros.package_build import BuildError, require_ros
+
+_LOOP_PAUSE = 0.1  # Seconds. Without it, a bag of one instant would flood its subscribers.
+
+_logger = logging.getLogger(__name__)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the command's arguments."""
+    parser.add_argument("bag", type=Path, metavar="BAG", help="a bag's folder, or one .db3 or .mcap file")
+    parser.add_argument(
+        "--rate", type=positive_number, default=1.0, help="times faster than recorded (default: %(default)g)"
+    )
+    parser.add_argument("--loop", action="store_true", help="start again at the end, until Ctrl-C")
+    parser.add_argument(
+        "--wait",
+        type=positive_number,
+        default=15.0,
+        metavar="SECONDS",
+        help="the longest wait for a subscriber before playing (default: %(default)g)",
+    )
+    parser.add_argument("--wait-for", metavar="NODE", help="wait for the node of this name, not for just any")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    """Play the bag. Ctrl-C is an ordinary way to end."""
+    require_ros()
+    with suppress(KeyboardInterrupt), open_bag(arguments.bag) as bag:
+        # A bag may hold our messages; and a node that is still building them cannot subscribe yet.
+        try:
+            ensure_messages()
+        except BuildError as error:
+            _logger.warning("playing without ihmmgp_ros.msg: %s", error)
+        _play(bag, arguments)
+
+
+def positive_number(text: str) -> float:
+    """Parse an option that must be above zero."""
+    with suppress(ValueError):
+        if 0 < float(text) < math.inf:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"must be a number above 0, not {text}")
+
+
+def _play(bag: Bag, arguments: argparse.Namespace) -> None:
+    from ihmmgp_ros.ros.player import Player, open_node  # Only now is ROS known to be there.
+
+    with open_node("ihmmgp_player") as node:
+        player = Player(node, bag)
+        if not player.wait_for_subscribers(arguments.wait, node_name=arguments.wait_for):
+            awaited = f"{arguments.wait_for} has not" if arguments.wait_for else "nobody has"
+            _logger.warning("%s subscribed after %g s; playing anyway", awaited, arguments.wait)
+        total = sum(topic.message_count for topic in player.topics)
+        while True:
+            for _ in tqdm(
+                player.play(arguments.rate), total=total, unit=" messages", disable=None, leave=False
+            ):
+                pass
+            if not arguments.loop:
+                break
+            time.sleep(_LOOP_PAUSE)
+        if not player.wait_for_delivery():
+            _logger.warning("a subscriber has not confirmed the last messages, and may have missed them")

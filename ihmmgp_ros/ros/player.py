@@ -1,0 +1,155 @@
+"""Plays a bag over DDS, for machines that have no `ros2 bag play`."""
+
+import importlib
+import logging
+import math
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import rclpy
+from builtin_interfaces.msg import Time
+from rclpy.duration import Duration
+from rclpy.exceptions import InvalidTopicNameException
+from rclpy.node import Node
+from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
+from rclpy.signals import SignalHandlerOptions
+from rosgraph_msgs.msg import Clock
+
+from ihmmgp_ros.errors import InputError
+from ihmmgp_ros.formats.bag_reader import Bag, BagTopic, RawMessage
+from ihmmgp_ros.formats.track_messages import TRACK_TYPES
+from ihmmgp_ros.traffic.tracks import NANOSECONDS
+
+QUEUE_DEPTH = 5000
+_CLOCK_TOPIC = "/clock"
+# Seconds of wall time.
+_CLOCK_PERIOD = 0.025
+_POLL_PERIOD = 0.05
+_SETTLING_TIME = 1.0
+_ACKNOWLEDGEMENT_TIMEOUT = 10.0
+
+_logger = logging.getLogger(__name__)
+
+
+@contextmanager
+def open_node(name: str) -> Iterator[Node]:
+    """Yield a node in a ROS context of its own, under which Ctrl-C stays a KeyboardInterrupt."""
+    context = rclpy.Context()
+    rclpy.init(args=[], context=context, signal_handler_options=SignalHandlerOptions.NO)
+    node = Node(name, context=context, start_parameter_services=False)
+    try:
+        yield node
+    finally:
+        node.destroy_node()
+        context.shutdown()
+
+
+class Player:
+    """Publishes a bag's messages as they were recorded, byte for byte and reliably, along with /clock.
+
+    Attributes:
+        topics: Those that will be played. The others are skipped, each with a warning.
+    """
+
+    def __init__(self, node: Node, bag: Bag) -> None:
+        self._node, self._bag = node, bag
+        self._publishers: dict[tuple[str, str], Any] = {}
+        self.topics: list[BagTopic] = []
+        for topic in bag.topics:
+            if topic.message_count and (obstacle := self._advertise(topic)):
+                _logger.warning("skipping %s: %s", topic.name, obstacle)
+        if not self.topics:
+            raise InputError(f"no topic of {bag.path} can be played; install its message packages")
+        # A simulator's recorded clock is the one that its messages' stamps follow.
+        has_clock = any(topic.name == _CLOCK_TOPIC for topic in self.topics)
+        self._clock = None if has_clock else node.create_publisher(Clock, _CLOCK_TOPIC, 1)
+        self._clock_due = -math.inf
+
+    def wait_for_subscribers(self, timeout: float, *, node_name: str | None = None) -> bool:
+        """Wait until someone listens to the tracks, or to any topic of a bag without tracks.
+
+        Args:
+            timeout: Seconds to wait at most.
+            node_name: If given, the wait is for this node, whoever else listens.
+
+        Returns:
+            Whether that listener came.
+        """
+        awaited = [topic for topic in self.topics if topic.type_name in TRACK_TYPES] or self.topics
+        deadline = settled = time.monotonic() + timeout
+        listeners: list[str] = []
+        while (now := time.monotonic()) < min(deadline, settled):
+            latest = sorted(name for topic in awaited for name in self._listeners(topic))
+            if latest != listeners:
+                # Discovery is not mutual at once, and a node subscribes to its topics one by one.
+                listeners = latest
+                settled = now + _SETTLING_TIME if _includes(listeners, node_name) else deadline
+            time.sleep(_POLL_PERIOD)
+        return _includes(listeners, node_name)
+
+    def play(self, rate: float = 1.0) -> Iterator[RawMessage]:
+        """Go through the bag once, `rate` times faster than it was recorded, yielding each message sent."""
+        origin = None
+        for message in self._bag.messages({topic.name for topic in self.topics}):
+            if publisher := self._publishers.get((message.topic, message.type_name)):
+                origin = origin or (time.monotonic(), message.stamp_ns)
+                due = origin[0] + (message.stamp_ns - origin[1]) / NANOSECONDS / rate
+                self._wait_until(due, message.stamp_ns, rate)
+                publisher.publish(bytes(message.data))
+                yield message
+
+    def wait_for_delivery(self) -> bool:
+        """Wait a bounded time until reliable subscribers have all that was sent, and say if they do."""
+        deadline = time.monotonic() + _ACKNOWLEDGEMENT_TIMEOUT
+        return all(
+            publisher.wait_for_all_acked(Duration(seconds=max(deadline - time.monotonic(), 0.0)))
+            for publisher in self._publishers.values()
+        )
+
+    def _advertise(self, topic: BagTopic) -> str | None:
+        """Create the topic's publisher, or return why there can be none."""
+        if any(topic.name == other.name for other in self.topics):
+            return f"{topic.type_name} is its second type, and a topic can have only one"
+        package, _, name = topic.type_name.partition("/msg/")
+        try:
+            message_type = getattr(importlib.import_module(f"{package}.msg"), name)
+        except (ImportError, AttributeError):
+            return f"its type {topic.type_name} is not installed"
+        durability = DurabilityPolicy.TRANSIENT_LOCAL if topic.latched else DurabilityPolicy.VOLATILE
+        qos = QoSProfile(depth=QUEUE_DEPTH, reliability=ReliabilityPolicy.RELIABLE, durability=durability)
+        try:
+            publisher = self._node.create_publisher(message_type, topic.name, qos)
+        except InvalidTopicNameException:
+            return "ROS 2 does not allow that name"
+        self._publishers[topic.name, topic.type_name] = publisher
+        self.topics.append(topic)
+        return None
+
+    def _listeners(self, topic: BagTopic) -> list[str]:
+        publisher = self._publishers[topic.name, topic.type_name]
+        if not publisher.get_subscription_count():
+            return []
+        return [info.node_name for info in self._node.get_subscriptions_info_by_topic(publisher.topic_name)]
+
+    def _wait_until(self, due: float, stamp_ns: int, rate: float) -> None:
+        """Keep the clock ticking until the wall time `due`, at which it reads `stamp_ns`."""
+        while True:
+            now = time.monotonic()
+            remaining = max(due - now, 0.0)
+            if now >= self._clock_due:
+                self._clock_due = now + _CLOCK_PERIOD
+                self._publish_clock(stamp_ns - round(remaining * rate * NANOSECONDS))
+            if not remaining:
+                return
+            time.sleep(min(remaining, self._clock_due - now))
+
+    def _publish_clock(self, stamp_ns: int) -> None:
+        if self._clock:
+            sec, nanosec = divmod(stamp_ns, NANOSECONDS)
+            self._clock.publish(Clock(clock=Time(sec=sec, nanosec=nanosec)))
+
+
+def _includes(listeners: list[str], node_name: str | None) -> bool:
+    return node_name in listeners if node_name else bool(listeners)
