@@ -56,6 +56,7 @@ def build_package(name: str, definitions: Path, prefix: Path) -> Path:
         The folder from which Python can import the package.
     """
     require_ros()
+    prefix = prefix.resolve()
     stamp, fingerprint = prefix / "fingerprint", _fingerprint(definitions, prefix)
 
     def is_current() -> bool:
@@ -79,7 +80,7 @@ def build_package(name: str, definitions: Path, prefix: Path) -> Path:
 
 def _fingerprint(definitions: Path, prefix: Path) -> str:
     """Digest all that a build depends on."""
-    parts = [str(prefix.resolve()), sys.implementation.cache_tag, np.__version__.partition(".")[0]]
+    parts = [str(prefix), sys.implementation.cache_tag, np.__version__.partition(".")[0]]
     parts += [distribution.version for distribution in importlib.metadata.distributions(name="rclpy")][:1]
     for path in [*sorted(definitions.glob("*.msg")), *sorted(_CMAKE_FILES.iterdir())]:
         parts += [path.name, path.read_text(encoding="utf-8")]

@@ -36,7 +36,7 @@ def perception_messages():
     They are built once for each Python environment, outside its import path.
     """
     definitions = Path(formats.__file__).parent / "definitions"
-    cache = Path(sys.prefix if sys.prefix != sys.base_prefix else "build", "perception_messages").resolve()
+    cache = Path(sys.prefix if sys.prefix != sys.base_prefix else "build", "perception_messages")
     folders = [
         str(build_package(package.name, package / "msg", cache / package.name))
         for package in sorted(definitions.iterdir())
