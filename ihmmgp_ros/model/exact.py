@@ -17,6 +17,8 @@ from ihmmgp_ros.model.outputs import with_ones
 
 # A point's noise is divided by its weight, which therefore must not fade to zero.
 _LEAST_WEIGHT = 1e-12
+# Enough to tell two fields apart. All points would cost more than the frames themselves.
+_DISTANCE_POINTS = 500
 
 
 class ExactFields(Fields):
@@ -72,8 +74,9 @@ class _ExactField(Field):
         return self._products, self._kernel_norm, weighted.sum(axis=0)
 
     def distance_to(self, other: _ExactField) -> float:
-        offsets = self._mean_at(self._locations) - other._mean_at(self._locations)
-        return float(np.average((offsets**2).sum(axis=1), weights=self._weights))
+        sample = slice(None, None, 1 + len(self._weights) // _DISTANCE_POINTS)
+        offsets = self._mean_at(self._locations[sample]) - other._mean_at(self._locations[sample])
+        return float(np.average((offsets**2).sum(axis=1), weights=self._weights[sample]))
 
     def absorb(self, other: _ExactField) -> None:
         known = len(self._weights)
@@ -112,7 +115,7 @@ class _ExactField(Field):
             )
             for channel, link in zip(self.channels, links, strict=True)
         ]
-        return Fit(sum(innovation.log_density() for innovation in innovations), residuals, innovations)
+        return Fit.of(residuals, innovations)
 
     def _links_and_mean(self, locations: Floats) -> tuple[list[Floats], Floats]:
         """Return each channel's (L^-1 scale K(points, locations))^T, (n, N), and the (n, d) mean."""

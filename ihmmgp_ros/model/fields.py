@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -51,6 +52,11 @@ class Fit:
     log_density: float
     residuals: Floats
     innovations: Sequence[Innovation] = ()
+
+    @staticmethod
+    def of(residuals: Floats, innovations: Sequence[Innovation]) -> Fit:
+        """Combine the channels, which are independent."""
+        return Fit(sum(map(Innovation.log_density, innovations)), residuals, innovations)
 
 
 class Field(ABC):
@@ -148,6 +154,11 @@ class Fields(ABC):
         self.patterns: list[Field] = []
         self._set_dimensions(0, 0)
 
+    @cached_property
+    def prior(self) -> Field:
+        """What a new pattern expects. It exists once a frame has fixed p and d."""
+        return self.new_field()
+
     def observe(self, locations: Floats, values: Floats, *, learn: bool) -> Observation:
         """Prepare a checked frame for scoring. The first one fixes p and d."""
         if not self.outputs:
@@ -159,7 +170,7 @@ class Fields(ABC):
 
         A solver may leave out rows that it proves to have no chance under this (k + 1,) log prior.
         """
-        candidates = [*self.patterns, self.new_field()]
+        candidates = [*self.patterns, self.prior]
         return {row: field.fit(frame) for row, field in enumerate(candidates) if log_prior[row] > -np.inf}
 
     def condition(self, row: int, frame: Observation, fit: Fit) -> None:
@@ -169,6 +180,12 @@ class Fields(ABC):
         self.patterns[row].condition(frame, fit)
         if self.estimate_rho:
             self.patterns[row].update_rho()
+
+    def absorb(self, kept: int, gone: int) -> None:
+        """Add one pattern's evidence to another's."""
+        self.patterns[kept].absorb(self.patterns[gone])
+        if self.estimate_rho:
+            self.patterns[kept].update_rho()
 
     def to_arrays(self) -> NamedArrays:
         """Return copies of all that was learned."""

@@ -1,7 +1,7 @@
 """The paper's Algorithm 1: assign each frame to its most probable pattern, then learn from it."""
 
-from __future__ import annotations
-
+import math
+import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,18 +9,29 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ihmmgp_ros.arrays import Floats, Ints, NamedArrays, nest, unnest
-from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.model.checks import as_frame, as_rows, stored
+from ihmmgp_ros.arrays import Floats, Ints, NamedArrays
+from ihmmgp_ros.errors import InputError, ParameterError
+from ihmmgp_ros.model.checks import as_frame, as_rows
 from ihmmgp_ros.model.fields import Fields
-from ihmmgp_ros.model.history import History, PatternUsage
+from ihmmgp_ros.model.history import PatternUsage
+from ihmmgp_ros.model.patterns import Patterns
 from ihmmgp_ros.model.transitions import Transitions
-from ihmmgp_ros.model.upkeep import Upkeep
+from ihmmgp_ros.model.upkeep import Upkeep, tidy
 
 
 @dataclass(frozen=True)
 class Assignment:
-    """What the filter made of one frame."""
+    """What the filter made of one frame.
+
+    Attributes:
+        pattern_id: The frame's pattern, after any merge. -1 while there is none.
+        probability: Its posterior probability, given the previous pattern.
+        is_new: Whether the frame founded it.
+        log_likelihood: The frame's log density under it, before learning from the frame.
+        novelty: In [0, 1]. Above 0.5, some point fits nothing that is known.
+        merged: Ids that have just gone, each with the id that took it over.
+        retired: Ids that have just gone for good.
+    """
 
     pattern_id: int
     probability: float
@@ -33,7 +44,13 @@ class Assignment:
 
 @dataclass(frozen=True)
 class PatternDistribution:
-    """Probabilities of k known patterns and of one not seen so far. They sum to 1."""
+    """Probabilities that sum to 1.
+
+    Attributes:
+        pattern_ids: (k,) ascending.
+        probabilities: (k,) of those patterns.
+        new_pattern_probability: Of a pattern not seen so far.
+    """
 
     pattern_ids: Ints
     probabilities: Floats
@@ -41,94 +58,116 @@ class PatternDistribution:
 
 
 class PatternFilter:
-    """Learns patterns from a stream of frames, in one pass."""
+    """Learns recurring fields R^p -> R^d, and how they follow each other, in one pass over a stream of frames.
+
+    Args:
+        fields: A new solver, which holds the prior over fields. The first frame fixes p and d.
+        alpha: Prior weight of transitions not seen before.
+        gamma: Prior weight of patterns not seen before.
+        upkeep: Keeps the model bounded. None is the paper's algorithm and nothing else.
+    """
 
     def __init__(
         self, fields: Fields, *, alpha: float = 1.0, gamma: float = 1.0, upkeep: Upkeep | None = None
     ) -> None:
-        self.fields = fields
-        self._transitions = Transitions(alpha, gamma)
+        if fields.patterns:
+            raise ParameterError("these fields belong to another filter; give each filter new ones")
+        self._patterns = Patterns(fields, Transitions(alpha, gamma))
         self._upkeep = upkeep
-        self._history = History()
-        self.current_id = -1
-        self._in_episode = False
-
-    @property
-    def pattern_ids(self) -> Ints:
-        """(k,) ascending."""
-        return np.array(self._ids, dtype=np.int64)
-
-    @property
-    def _ids(self) -> list[int]:
-        return self._history.ids
-
-    @property
-    def _previous(self) -> int | None:
-        return self._ids.index(self.current_id) if self._in_episode else None
 
     def update(self, locations: ArrayLike, values: ArrayLike, *, learn: bool = True) -> Assignment:
-        """Assign a frame of (n, p) locations and (n, d) values to a pattern."""
-        locations, values = as_frame(locations, values, self.fields.inputs, self.fields.outputs)
-        if not len(values) or not (learn or self._ids):
-            return Assignment(self.current_id, float(self.current_id >= 0), False, 0.0, 0.0)
-        frame = self.fields.observe(locations, values, learn=learn)
-        log_prior = np.log(self._transitions.prior(self._previous))
+        """Assign a frame of (n, p) locations and (n, d) values to a pattern, and learn from it.
+
+        With `learn` false, nothing changes but the current pattern, and none is founded.
+        """
+        patterns, fields, previous = self._patterns, self.fields, self._patterns.current_row
+        locations, values = as_frame(locations, values, fields.inputs, fields.outputs)
+        if not len(values) or not (learn or len(patterns)):
+            return self._pass_over(len(values), learn=learn)
+        frame, new_row = fields.observe(locations, values, learn=learn), len(patterns)
+
+        # 1. The prior of each known pattern and of a new one, and the frame's density under each.
+        log_prior = np.log(patterns.transitions.prior(previous))
         if not learn:
-            log_prior[-1] = -np.inf
-        fits = self.fields.score(frame, log_prior)
-        scores = {row: log_prior[row] + fit.log_density for row, fit in fits.items()}
-        row = max(scores, key=scores.__getitem__)
-        is_new = row == len(self._ids)
+            log_prior[new_row] = -np.inf
+        fits = fields.score(frame, log_prior)
+
+        # 2. The most probable of them.
+        log_joint = {row: log_prior[row] + fit.log_density for row, fit in fits.items()}
+        row = max(log_joint, key=log_joint.__getitem__)
+        probability = 1 / sum(math.exp(other - log_joint[row]) for other in log_joint.values())
+
         if learn:
-            self._transitions.count(self._previous, row)
-            self.fields.condition(row, frame, fits[row])
-            self._history.record(row)
-        self.current_id, self._in_episode = self._ids[row], True
-        probability = 1 / sum(np.exp(score - scores[row]) for score in scores.values())
-        worst = float((fits[row].residuals ** 2).sum(axis=1).max()) / self.fields.noise_std**2
+            # 3 and 4. Count the transition, and the oracle if it was used.
+            patterns.transitions.count(previous, row)
+            # 5. Condition the pattern on the frame.
+            fields.condition(row, frame, fits[row])
+            patterns.history.record(row)
+        patterns.enter(row)
+
+        # The rest is not in the paper.
+        novelty = patterns.novelty.measure(frame, fits[row].residuals, row, learn=learn)
+        merged, retired = tidy(patterns, self._upkeep) if learn and self._upkeep else ({}, ())
+        is_new = row == new_row and not merged
         return Assignment(
-            self.current_id, float(probability), is_new, fits[row].log_density, worst / (worst + 50)
+            self.current_id, probability, is_new, fits[row].log_density, novelty, merged, retired
         )
 
     def start_episode(self) -> None:
-        """Let the next frame follow from nothing."""
-        self._in_episode = False
+        """Let the next frame follow from nothing: it counts no transition, and takes its prior from none."""
+        self._patterns.in_episode = False
+        self._patterns.history.break_off()
+
+    @property
+    def fields(self) -> Fields:
+        """The solver."""
+        return self._patterns.fields
+
+    @property
+    def current_id(self) -> int:
+        """The latest frame's pattern, or -1."""
+        return self._patterns.current_id
+
+    @property
+    def pattern_ids(self) -> Ints:
+        """(k,) the known patterns, ascending. An id is never used again."""
+        return np.array(self._patterns.history.ids, dtype=np.int64)
 
     def next_state(self) -> PatternDistribution:
         """Return the prior over the next frame's pattern."""
-        prior = self._transitions.prior(self._previous)
+        prior = self._patterns.transitions.prior(self._patterns.current_row)
         return PatternDistribution(self.pattern_ids, prior[:-1], float(prior[-1]))
 
     def transition_matrix(self, steps: int = 1) -> Floats:
-        """Return the (k, k + 1) probabilities of each pattern `steps` frames after each."""
-        return self._transitions.matrix(steps)
+        """Return (k, k + 1) probabilities of the pattern `steps` frames on. The last column is a new one."""
+        if not isinstance(steps, numbers.Integral) or steps < 0:
+            raise ParameterError(f"steps must be a whole number from 0 up, not {steps!r}")
+        return self._patterns.transitions.matrix(steps)
 
     def usage(self) -> PatternUsage:
-        """Return each pattern's share of time and durations."""
-        return self._history.usage()
+        """Return each pattern's share of time and its durations."""
+        return self._patterns.history.usage()
 
     def predict(self, pattern_id: int, locations: ArrayLike) -> tuple[Floats, Floats]:
-        """Return a pattern's (n, d) mean and (n, d, d) covariance at (n, p) locations, without noise."""
-        if pattern_id not in self._ids:
-            raise InputError(f"there is no pattern {pattern_id}; choose from {self._ids}")
-        return self.fields.patterns[self._ids.index(pattern_id)].predict(
-            as_rows("locations", locations, self.fields.inputs)
-        )
+        """Return a field's (n, d) mean and (n, d, d) covariance at (n, p) locations, without noise."""
+        ids = self._patterns.history.ids
+        if pattern_id not in ids:
+            raise InputError(f"there is no pattern {pattern_id}; the known ones are {ids}")
+        locations = as_rows("locations", locations, self.fields.inputs)
+        return self.fields.patterns[ids.index(pattern_id)].predict(locations)
 
     def to_arrays(self) -> NamedArrays:
-        """Return copies of all that was learned."""
-        return {
-            **nest("history", self._history.to_arrays()),
-            "current_id": np.array(self.current_id, dtype=np.int64),
-            "in_episode": np.array(self._in_episode),
-            **nest("transitions", self._transitions.to_arrays()),
-            **nest("fields", self.fields.to_arrays()),
-        }
+        """Return copies of all that was learned. The constructor's arguments are not among them."""
+        return self._patterns.to_arrays()
 
     def load_arrays(self, arrays: Mapping[str, NDArray[Any]]) -> None:
-        """Carry on from `to_arrays`."""
-        self.fields.load_arrays(unnest("fields", arrays))
-        self._history.load_arrays(unnest("history", arrays), len(self.fields.patterns))
-        self.current_id = int(stored(arrays, "current_id", (), np.int64))
-        self._in_episode = bool(stored(arrays, "in_episode", (), np.bool_))
-        self._transitions.load_arrays(unnest("transitions", arrays), len(self._ids))
+        """Carry on from `to_arrays`, in a new filter with the same kernel and solver."""
+        self._patterns.load_arrays(arrays)
+
+    def _pass_over(self, points: int, *, learn: bool) -> Assignment:
+        """Handle an empty frame, or one with no pattern to recognise: only time passes."""
+        if learn and (row := self._patterns.current_row) is not None:
+            self._patterns.history.record(row)
+            changes = tidy(self._patterns, self._upkeep) if self._upkeep else ({}, ())
+            return Assignment(self.current_id, 1.0, False, 0.0, 0.0, *changes)
+        return Assignment(self.current_id, float(self.current_id >= 0), False, 0.0, float(points > 0))

@@ -56,9 +56,8 @@ def fit_kernel(
         numbers = [*(np.exp(logs) * units[:free]).tolist(), noise_std]
         fields = ExactFields(Kernel(*numbers[:2]), numbers[2], rho=rho)
         observed = [fields.observe(*frame, learn=False) for frame in usable]
-        prior = fields.new_field()
         return KernelFit(
-            fields.kernel, fields.noise_std, sum(prior.fit(frame).log_density for frame in observed)
+            fields.kernel, fields.noise_std, sum(fields.prior.fit(frame).log_density for frame in observed)
         )
 
     bounds = np.log(_BOUNDS.T[:free])

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg.blas import dtrsm
-from scipy.linalg.lapack import dpotrf
+from scipy.linalg.lapack import dpotrf, dtrtri
 
 from ihmmgp_ros.arrays import Floats
 from ihmmgp_ros.errors import ParameterError
@@ -16,16 +16,24 @@ LOG_2PI = math.log(2 * math.pi)
 def cholesky(matrix: Floats) -> Floats:
     """Return the lower factor of a covariance or precision, from its lower triangle."""
     factor: Floats
-    factor, failed = dpotrf(matrix, lower=True)
+    factor, failed = dpotrf(matrix, lower=True) if len(matrix) else (matrix, False)
     if failed:
         raise ParameterError("noise_std is too small beside signal_std to compute with; raise it")
     return factor
 
 
+def invert_lower(factor: Floats) -> Floats:
+    """Return L^-1."""
+    inverse: Floats = dtrtri(factor, lower=True)[0] if len(factor) else factor
+    return inverse
+
+
 def solve_lower(factor: Floats, right: Floats, *, transposed: bool = False) -> Floats:
     """Return L^-1 right, or L^-T right."""
     # Transposing the equation lets BLAS work on a C-ordered right side as it lies in memory.
-    solution: Floats = dtrsm(1.0, factor, right.T, side=1, lower=True, trans_a=not transposed).T
+    solution: Floats = (
+        dtrsm(1.0, factor, right.T, side=1, lower=True, trans_a=not transposed).T if right.size else right
+    )
     return solution
 
 

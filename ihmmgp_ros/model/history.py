@@ -66,6 +66,11 @@ class History:
         self._stay_id, self._stay_length = -1, 0
 
     @property
+    def frames(self) -> Ints:
+        """(k,) frames spent in each pattern."""
+        return self._records["frames"]
+
+    @property
     def weights(self) -> Floats:
         """(k,) frames spent in each pattern, less what has been forgotten. A view."""
         return self._records["weight"]
@@ -102,11 +107,10 @@ class History:
         if self._stay_id == self.ids[gone]:
             self._stay_id = self.ids[kept]
 
-    def remove(self, row: int) -> None:
-        """Drop a pattern's record. Its id is never used again."""
-        if self.ids.pop(row) == self._stay_id:
-            self.break_off()
+    def remove(self, row: int) -> int:
+        """Drop a pattern's record, and return its id, which is never used again."""
         self._records = np.delete(self._records, row)
+        return self.ids.pop(row)
 
     def usage(self) -> PatternUsage:
         """Return each pattern's share of time and durations."""

@@ -2,18 +2,24 @@
 
 from __future__ import annotations
 
+import math
 import sys
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 from numpy.typing import NDArray
 
 from ihmmgp_ros.arrays import Floats, NamedArrays
-from ihmmgp_ros.model.basis import Basis
+from ihmmgp_ros.errors import ParameterError
+from ihmmgp_ros.model.basis import JITTER, Basis
 from ihmmgp_ros.model.checks import require_positive, stored
-from ihmmgp_ros.model.fields import Field, Fields, Observation
+from ihmmgp_ros.model.fields import Field, Fields, Fit, Observation
 from ihmmgp_ros.model.kernel import Kernel
+from ihmmgp_ros.model.screen import Screen
 from ihmmgp_ros.model.sparse_field import SparseField
+
+# A pattern this much less probable than the best is left out of the posterior.
+_NO_CHANCE = math.log(1e-5)
 
 
 class SparseFields(Fields):
@@ -43,8 +49,11 @@ class SparseFields(Fields):
         super().__init__(kernel, noise_std, rho=rho, estimate_rho=estimate_rho)
         self._tolerance = tolerance
         self._capacity = sys.maxsize if max_basis_points is None else max_basis_points
-        require_positive(tolerance=tolerance, max_basis_points=self._capacity)
+        require_positive(max_basis_points=self._capacity)
+        if not 10 * JITTER <= tolerance < 1:
+            raise ParameterError(f"tolerance must be at least {10 * JITTER:g} and below 1, not {tolerance}")
         self._basis = Basis(kernel)
+        self._screen = Screen()
 
     @property
     def basis_size(self) -> int:
@@ -60,17 +69,36 @@ class SparseFields(Fields):
         """Return a field that has seen nothing."""
         return SparseField(self, self._basis, self._tolerance)
 
+    def score(self, frame: Observation, log_prior: Floats) -> dict[int, Fit]:
+        """Score the patterns from the most promising down, until the rest are proven to have no chance."""
+        fields = cast("list[SparseField]", self.patterns)
+        if len(fields) < 2:
+            return super().score(frame, log_prior)
+        ceilings = (log_prior[:-1] + self._screen.ceilings(fields, frame)).tolist()
+        fits = {len(fields): self.prior.fit(frame)} if log_prior[-1] > -math.inf else {}
+        best = -math.inf
+        for row in sorted(range(len(fields)), key=ceilings.__getitem__, reverse=True):
+            if ceilings[row] < best + _NO_CHANCE:
+                break
+            fits[row] = fields[row].fit(frame)
+            best = max(best, log_prior[row] + fits[row].log_density)
+        return dict(sorted(fits.items()))
+
     def _observe(self, locations: Floats, values: Floats, *, learn: bool) -> Observation:
         features = self._basis.features(locations)
-        if learn:
-            features = self._basis.grow(
-                locations, features, self._tolerance, self._capacity - self.basis_size
-            )
-        if self._basis.missing(features).max() <= self._tolerance:
+        missing = self._basis.missing(features)
+        if missing.max() <= self._tolerance:
             return Observation(locations, values, features, None)
-        return Observation(
-            locations, values, features, self.kernel(locations, locations) - features @ features.T
-        )
+        if learn and not self.basis_full:
+            room = self._capacity - self.basis_size
+            features = self._basis.grow(locations, features, self._tolerance, room)
+            if not self.basis_full:
+                return Observation(locations, values, features, None)
+        elif missing.min() == 1:
+            # So far from the basis every pattern is the prior, which needs no features.
+            features = features[:, :0]
+        remainder = self.kernel(locations, locations) - features @ features.T
+        return Observation(locations, values, features, remainder)
 
     def _shared_arrays(self) -> NamedArrays:
         return {"basis_points": self._basis.points.reshape(self.basis_size, self.inputs).copy()}

@@ -1,6 +1,18 @@
-"""What keeps a model bounded over weeks: merging, retiring and forgetting."""
+"""What keeps a model bounded and current over weeks: forgetting, merging and retiring."""
 
+import math
 from dataclasses import dataclass
+
+import numpy as np
+
+from ihmmgp_ros.errors import ParameterError
+from ihmmgp_ros.model.patterns import Patterns
+
+# Forgetting means factorising a pattern again, so it is done in steps, and not for all patterns at once.
+_STEPS_PER_HALF_LIFE = 8
+# Weights, in frames. Below the least a pattern is the prior again; far above the most, rounding shows.
+_LEAST_WEIGHT, _MOST_WEIGHT = 0.01, 1e6
+_MERGE_PERIOD = 32
 
 
 @dataclass(frozen=True)
@@ -10,7 +22,62 @@ class Upkeep:
     Attributes:
         max_patterns: Past this many, a rare and stale pattern is retired.
         half_life: Frames in which old evidence loses half its weight. 0 never forgets.
+        merge_distance: Two patterns merge when the root mean square distance between their fields is
+            below this many noise_std, both where one has seen traffic and where the other has. 0 never merges.
     """
 
     max_patterns: int = 64
     half_life: float = 0.0
+    merge_distance: float = 0.5
+
+    def __post_init__(self) -> None:
+        for name, least in (("max_patterns", 1), ("half_life", 0), ("merge_distance", 0)):
+            if not least <= getattr(self, name) < math.inf:
+                raise ParameterError(f"{name} must be a number from {least} up, not {getattr(self, name)}")
+
+
+def tidy(patterns: Patterns, upkeep: Upkeep) -> tuple[dict[int, int], tuple[int, ...]]:
+    """Do what is due after a frame. Return the merges, as {gone id: kept id}, and the retired ids."""
+    if upkeep.half_life:
+        _forget(patterns, upkeep.half_life)
+    merged, retired = {}, []
+    if patterns.history.clock % _MERGE_PERIOD == 0:
+        merged = _merge_current(patterns, upkeep.merge_distance)
+        for row in np.flatnonzero(patterns.history.weights > _MOST_WEIGHT).tolist():
+            patterns.discount(row, 0.5)
+    while (spare := _dispensable(patterns, upkeep)) is not None:
+        retired.append(patterns.remove(spare))
+    return merged, tuple(retired)
+
+
+def _forget(patterns: Patterns, half_life: float) -> None:
+    period = math.ceil(half_life / _STEPS_PER_HALF_LIFE)
+    for row, pattern_id in enumerate(patterns.history.ids):
+        if (patterns.history.clock + pattern_id) % period == 0:
+            patterns.discount(row, max(0.5 ** (period / half_life), _LEAST_WEIGHT))
+
+
+def _merge_current(patterns: Patterns, merge_distance: float) -> dict[int, int]:
+    """Merge the current pattern with its twin, if it has one. No other pattern has changed lately."""
+    fields, current = patterns.fields.patterns, patterns.current_row
+    assert current is not None
+    limit = (merge_distance * patterns.fields.noise_std) ** 2
+    field = fields[current]
+    for row, other in enumerate(fields):
+        if row != current and field.distance_to(other) < limit and other.distance_to(field) < limit:
+            return patterns.merge(row, current)
+    return {}
+
+
+def _dispensable(patterns: Patterns, upkeep: Upkeep) -> int | None:
+    """Return the row of a pattern to retire: one too many, or one that has been forgotten."""
+    history = patterns.history
+    if len(patterns) > upkeep.max_patterns:
+        # The root lets yesterday's rush hour outlast a one-off from a minute ago.
+        worth = history.weights / np.sqrt(1 + history.idle_frames)
+        worth[patterns.current_row] = np.inf
+        return int(worth.argmin())
+    # The current pattern has just gained a frame, so it cannot be the one.
+    if upkeep.half_life and history.weights.min() < _LEAST_WEIGHT:
+        return int(history.weights.argmin())
+    return None

@@ -1,0 +1,95 @@
+"""Cheap upper bounds on every sparse pattern's density, so that hopeless ones need no scoring."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ihmmgp_ros.arrays import Floats
+from ihmmgp_ros.model.fields import Observation
+from ihmmgp_ros.model.gaussian import LOG_2PI, add_to_diagonal, cholesky, solve_lower
+from ihmmgp_ros.model.sparse_field import SparseField
+
+_ROUNDING = float(np.finfo(np.float32).eps)
+# Keeps float32 products clear of subnormal numbers, which are very slow. It is far below the rounding.
+_NUDGE = 1e-12
+_SPARE_ROOM = 1.25
+
+
+class Screen:
+    """Holds all patterns' weights side by side, with their covariances P in float32.
+
+    A frame's covariance is S = N + F P F^T, where N is the noise. For any residual r,
+    log det S >= log det N, and r^T S^-1 r >= (r^T N^-1 r)^2 / (r^T N^-1 S N^-1 r) by Cauchy-Schwarz.
+    That takes one product of P with a vector, where the density itself takes one for each point.
+    """
+
+    def __init__(self) -> None:
+        self._allocate(0, 0, 0)
+
+    def ceilings(self, fields: Sequence[SparseField], frame: Observation) -> Floats:
+        """Return (k,) numbers that the fields' log densities of the frame cannot exceed."""
+        (points, outputs), size = frame.values.shape, frame.features.shape[1]
+        self._catch_up(fields, size, outputs)
+        features, values, log_root = self._whitened(frame, fields[0].noise)
+        residuals = values.T - (self._means[: len(fields) * outputs, :size] @ features.T).reshape(
+            -1, outputs, points
+        )
+        squares = np.einsum("kdn,kdn->kd", residuals, residuals)
+        directions = residuals / np.sqrt(squares + _NUDGE)[:, :, None]
+        spread = self._spread((directions.reshape(-1, points) @ features).reshape(len(fields), outputs, size))
+        least = (squares / (1 + spread)).sum(axis=1)
+        ceilings: Floats = -0.5 * least - outputs * (log_root + 0.5 * points * LOG_2PI)
+        return ceilings
+
+    def _whitened(self, frame: Observation, noise: float) -> tuple[Floats, Floats, float]:
+        """Return N^-1/2 F, N^-1/2 X and log det N / 2. What the basis misses counts as noise."""
+        if frame.remainder is None:
+            std = noise**0.5
+            return frame.features / std, frame.values / std, len(frame.values) * np.log(std)
+        widest = cholesky(add_to_diagonal(self._greatest_scale * frame.remainder, noise))
+        narrowest = cholesky(add_to_diagonal(self._least_scale * frame.remainder, noise))
+        log_root = np.log(narrowest.diagonal()).sum()
+        return solve_lower(widest, frame.features), solve_lower(widest, frame.values), log_root
+
+    def _spread(self, vectors: Floats) -> Floats:
+        """Return g^T P g for (k, d, M) vectors g, raised by the most that float32 can have lost."""
+        patterns, _, size = vectors.shape
+        single = (vectors + _NUDGE).astype(np.float32)
+        products = single @ self._covariances[:patterns, :size, :size]
+        products += np.float32((size + 4) ** 1.5 * _ROUNDING * self._greatest_scale) * single
+        spread: Floats = np.einsum("kdm,kdm->kd", products, single)
+        return spread
+
+    def _catch_up(self, fields: Sequence[SparseField], size: int, outputs: int) -> None:
+        """Copy the fields that have changed: usually the one that learned the last frame."""
+        rows, columns, _ = self._covariances.shape
+        if len(fields) > rows or size > columns:
+            self._allocate(
+                rows if len(fields) <= rows else int(len(fields) * _SPARE_ROOM),
+                columns if size <= columns else int(size * _SPARE_ROOM),
+                outputs,
+            )
+        for row, field in enumerate(fields):
+            if self._copied[row] is not field.mean:
+                self._copy(row, field)
+
+    def _copy(self, row: int, field: SparseField) -> None:
+        # The widest channel's covariance is above the other's, so it bounds both.
+        widest, narrowest = field.channels[0].scale, field.channels[-1].scale
+        self._greatest_scale = max(self._greatest_scale, widest)
+        self._least_scale = min(self._least_scale, narrowest)
+        means = self._means[row * field.outputs : (row + 1) * field.outputs]
+        covariance = self._covariances[row]
+        size = min(len(field.mean), len(covariance))
+        means[:, :size], means[:, size:] = field.mean[:size].T, 0
+        covariance[:size, :size] = field.covariances[0][:size, :size]
+        covariance[size:], covariance[:size, size:] = 0, 0
+        np.fill_diagonal(covariance[size:, size:], widest)
+        covariance += np.float32(_NUDGE)
+        self._copied[row] = field.mean
+
+    def _allocate(self, rows: int, columns: int, outputs: int) -> None:
+        self._means = np.empty((rows * outputs, columns))
+        self._covariances = np.empty((rows, columns, columns), dtype=np.float32)
+        self._copied: list[Floats | None] = [None] * rows
+        self._least_scale = self._greatest_scale = 1.0
