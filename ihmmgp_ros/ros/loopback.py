@@ -1,5 +1,6 @@
 """Keeps the ROS traffic of the demo, tests and benchmarks on this machine, away from any robot."""
 
+import itertools
 import os
 import socket
 
@@ -30,7 +31,7 @@ def _reserve_domain() -> int:
     """Claim a domain until this process ends, by holding an abstract socket named after it."""
     first = os.getpid() % len(_DOMAINS)
     with socket.socket(socket.AF_UNIX) as claim:
-        for domain in (*_DOMAINS[first:], *_DOMAINS[:first]):
+        for domain in itertools.chain(_DOMAINS[first:], _DOMAINS[:first]):
             try:
                 claim.bind(f"\0ihmmgp-domain-{domain}")
             except OSError:

@@ -71,7 +71,7 @@ class Player:
         """Wait until someone listens to the tracks, or to any topic of a bag without tracks.
 
         Args:
-            timeout: Seconds to wait at most.
+            timeout: Seconds in which the listener must come.
             node_name: If given, the wait is for this node, whoever else listens.
 
         Returns:
@@ -80,7 +80,7 @@ class Player:
         awaited = [topic for topic in self.topics if topic.type_name in TRACK_TYPES] or self.topics
         deadline = settled = time.monotonic() + timeout
         listeners: list[str] = []
-        while (now := time.monotonic()) < min(deadline, settled):
+        while (now := time.monotonic()) < min(settled, deadline + _SETTLING_TIME):
             latest = sorted(name for topic in awaited for name in self._listeners(topic))
             if latest != listeners:
                 # Discovery is not mutual at once, and a node subscribes to its topics one by one.

@@ -1,0 +1,105 @@
+"""`ihmmgp demo`: a simulated intersection, through a bag and the player, to the live node."""
+
+import argparse
+import math
+import os
+import signal
+from collections import Counter, defaultdict
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from tqdm import tqdm
+
+from ihmmgp_ros.cli import fit
+from ihmmgp_ros.cli.replay import positive_number
+from ihmmgp_ros.errors import IhmmgpError
+from ihmmgp_ros.formats.bag_reader import open_bag
+from ihmmgp_ros.formats.bag_writer import BagWriter
+from ihmmgp_ros.formats.factory import stamp_to_ns
+from ihmmgp_ros.formats.outputs import OutputError
+from ihmmgp_ros.formats.track_messages import make_cloud
+from ihmmgp_ros.ros.loopback import loopback_environment
+from ihmmgp_ros.ros.message_build import ensure_messages
+from ihmmgp_ros.traffic.parameters import Parameters
+from ihmmgp_ros.traffic.simulation import STAGE_NAMES, Simulation, simulate
+
+_BAG_NAME = "demo_bag"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the command's arguments."""
+    parser.add_argument(
+        "--out",
+        type=Path,
+        default=Path("ihmmgp_demo"),
+        metavar="DIR",
+        help="the folder for the bag and the report (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--duration",
+        type=positive_number,
+        default=600.0,
+        metavar="SECONDS",
+        help="of simulated traffic (default: %(default)g)",
+    )
+    parser.add_argument(
+        "--rate",
+        type=positive_number,
+        default=20.0,
+        help="times faster than real time (default: %(default)g)",
+    )
+    parser.add_argument("--seed", type=int, default=0, help="another seed gives other traffic")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    """Run the demo, and fail unless the node answers every frame."""
+    out, bag = arguments.out, arguments.out / _BAG_NAME
+    if out.is_dir() and any(out.iterdir()) and not bag.is_dir():
+        raise OutputError(f"{out} holds files that the demo did not write; choose another --out")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that the node is never left behind.
+    ensure_messages()
+    os.environ.update(loopback_environment())
+
+    frames = math.ceil(arguments.duration / Parameters.frame_duration)
+    duration = frames * Parameters.frame_duration
+    simulation = simulate(duration, seed=arguments.seed)
+    with BagWriter(bag, force=True) as writer:
+        for batch in simulation:
+            writer.write("/tracks", make_cloud(writer.make, batch), batch.stamp_ns)
+
+    print(
+        f"Playing {duration:g} s of a simulated intersection to the node at {arguments.rate:g}x.", flush=True
+    )
+    states = _listen(bag, arguments.rate, frames)
+    if len(states) < frames:
+        raise IhmmgpError(f"only {len(states)} of {frames} states arrived; try a lower --rate")
+    print(f"All {frames} states arrived. The node saw only the cars, never the signal:\n")
+    print(_compare_with_stages(states, simulation), end="\n\n", flush=True)
+
+    parser = argparse.ArgumentParser()
+    fit.add_arguments(parser)
+    fit.run(parser.parse_args([f"--out={out}", "--force", "--", str(bag)]))
+
+
+def _listen(path: Path, rate: float, frames: int) -> list[Any]:
+    from ihmmgp_ros.ros.live_run import live_states  # Only now do the messages exist.
+
+    with open_bag(path) as bag, closing(live_states(bag, rate=rate, count=frames)) as states:
+        return list(tqdm(states, total=frames, unit=" frames", disable=None, leave=False))
+
+
+def _compare_with_stages(states: list[Any], simulation: Simulation) -> str:
+    """Tabulate each pattern against the signal stage that it mostly met."""
+    met: defaultdict[int, Counter[int]] = defaultdict(Counter)
+    for state in states:
+        met[state.pattern_id][simulation.stage_at(stamp_to_ns(state.header.stamp) - 1)] += 1
+    lines = ["  pattern  frames  mostly during"]
+    for pattern_id, stages in sorted(met.items()):
+        ((stage, frames),) = stages.most_common(1)
+        share = frames / stages.total()
+        lines.append(f"  {pattern_id:7}  {stages.total():6}  {STAGE_NAMES[stage]} ({share:.0%})")
+    agreement = sum(max(stages.values()) for stages in met.values()) / len(states)
+    return "\n".join(
+        [*lines, "", f"The pattern names the true signal stage in {agreement:.0%} of the frames."]
+    )
