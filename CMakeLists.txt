@@ -1,0 +1,31 @@
+cmake_minimum_required(VERSION 3.20)
+project(ihmmgp_ros)
+
+find_package(ament_cmake REQUIRED)
+find_package(ament_cmake_python REQUIRED)
+find_package(builtin_interfaces REQUIRED)
+find_package(rosidl_default_generators REQUIRED)
+find_package(std_msgs REQUIRED)
+
+file(GLOB messages CONFIGURE_DEPENDS RELATIVE "${PROJECT_SOURCE_DIR}" "msg/*.msg")
+rosidl_generate_interfaces(${PROJECT_NAME} ${messages} DEPENDENCIES builtin_interfaces std_msgs)
+
+# rosidl has installed a Python package of this name, with its own __init__.py, and most distros
+# refuse a second ament_python_install_package. So the sources are added to that one.
+set(python_package "${PYTHON_INSTALL_DIR}/${PROJECT_NAME}")
+file(GLOB sources CONFIGURE_DEPENDS RELATIVE "${PROJECT_SOURCE_DIR}" "${PROJECT_NAME}/*")
+list(FILTER sources EXCLUDE REGEX "/(__init__\\.py|__pycache__)$")
+foreach(source IN LISTS sources)
+  if(IS_DIRECTORY "${PROJECT_SOURCE_DIR}/${source}")
+    install(DIRECTORY "${source}" DESTINATION "${python_package}" PATTERN "__pycache__" EXCLUDE)
+  else()
+    install(FILES "${source}" DESTINATION "${python_package}")
+  endif()
+endforeach()
+
+install(PROGRAMS scripts/ihmmgp scripts/ihmmgp_node DESTINATION lib/${PROJECT_NAME})
+install(PROGRAMS scripts/ihmmgp DESTINATION bin)
+install(DIRECTORY config launch DESTINATION share/${PROJECT_NAME})
+
+ament_export_dependencies(rosidl_default_runtime)
+ament_package()

@@ -1,0 +1,78 @@
+"""The launch files, checked without `launch`, which is not on PyPI."""
+
+import os
+import re
+import shlex
+from pathlib import Path
+from xml.etree import ElementTree
+
+import pytest
+
+from ihmmgp_ros.cli.main import main
+from ihmmgp_ros.traffic.parameters import DECLARATIONS
+
+PROJECT = Path(__file__).parents[1]
+LAUNCH_FILES = sorted((PROJECT / "launch").iterdir())
+DEPENDENCIES = {element.text for element in ElementTree.parse(PROJECT / "package.xml").iter("exec_depend")}
+
+
+@pytest.fixture(params=LAUNCH_FILES, ids=lambda path: path.name)
+def launch(request):
+    return ElementTree.parse(request.param).getroot()
+
+
+def find_all(pattern, launch):
+    return [
+        found
+        for element in launch.iter()
+        for text in element.attrib.values()
+        for found in re.findall(pattern, text)
+    ]
+
+
+def declared(launch):
+    return {argument.get("name"): argument for argument in launch.findall("arg")}
+
+
+def test_every_argument_is_declared_described_and_used(launch):
+    assert set(find_all(r"\$\(var (\w+)\)", launch)) == set(declared(launch))
+    assert all(argument.get("description") for argument in declared(launch).values())
+
+
+def test_executables_are_installed_by_this_package_or_a_dependency(launch):
+    executables = [(node.get("exec"), node.get("pkg")) for node in launch.iter("node")]
+    for executable, package in executables + find_all(r"\$\(exec-in-pkg (\w+) (\w+)\)", launch):
+        if package == "ihmmgp_ros":
+            assert os.access(PROJECT / "scripts" / executable, os.X_OK)
+            assert re.search(
+                rf"scripts/{executable} .*DESTINATION lib/", (PROJECT / "CMakeLists.txt").read_text()
+            )
+        else:
+            assert package in DEPENDENCIES
+
+
+def test_parameters_exist(launch):
+    names = {param.get("name") for param in launch.iter("param") if "from" not in param.attrib}
+    assert names <= {*DECLARATIONS, "use_sim_time"}
+
+
+def test_files_exist(launch):
+    names = find_all(r"\$\(find-pkg-share ihmmgp_ros\)/(\S+)", launch)
+    assert names
+    assert [name for name in names if not (PROJECT / name).is_file()] == []
+
+
+def test_included_files_take_the_arguments_given(launch):
+    for include in launch.iter("include"):
+        included = ElementTree.parse(include.get("file").replace("$(dirname)", str(PROJECT / "launch")))
+        assert set(declared(include)) <= set(declared(included.getroot()))
+
+
+def test_the_player_knows_the_options_that_it_is_given(capsys):
+    launch = ElementTree.parse(PROJECT / "launch/replay.launch.xml").getroot()
+    (words,) = find_all(r"^\$\(exec-in-pkg ihmmgp ihmmgp_ros\) (.*)", launch)
+    words = words.replace("$(var bag)", "absent_bag").replace(
+        "$(var rate)", declared(launch)["rate"].get("default")
+    )
+    assert main(shlex.split(words)) == 1  # A wrong option would exit with 2.
+    assert re.search("absent_bag does not exist|ROS 2 is missing", capsys.readouterr().err)
