@@ -1,0 +1,149 @@
+"""Maps of the patterns' fields, over the tracks."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import EllipseCollection, LineCollection, PolyCollection
+from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Rectangle
+from matplotlib.ticker import MaxNLocator
+
+from ihmmgp_ros.arrays import Floats
+from ihmmgp_ros.traffic.parameters import Parameters
+from ihmmgp_ros.traffic.results import VelocityField
+from ihmmgp_ros.view import colours
+from ihmmgp_ros.view.plots.style import FAINT_INK, WIDE, add_axes, ink_on, new_figure, notice
+from ihmmgp_ros.view.run_log import RunLog
+from ihmmgp_ros.view.shapes import SPOT_SIZE, flow_arrows, queue_spots
+
+_LEFT, _BETWEEN, _TITLE, _FOOT = 0.75, 0.14, 0.34, 1.15  # inches
+_MAX_ROAD_STEPS, _MAX_PATTERN_STEPS = 3000, 1500
+_TIME_SHOWN, _MAX_MAPS = 0.95, 9
+_ARROW_OUTLINE = [0, 1, 3, 4, 5, 2]
+
+
+def plot_patterns(run: RunLog, count: int | None = None) -> Figure:
+    """Map the fields of the `count` most frequent patterns, in the order in which they follow each other.
+
+    By default, as many as fill 95% of the time, and at most nine.
+    """
+    history, pipeline = run.history(), run.pipeline
+    shares = history.shares()
+    if count is None:
+        count = min(1 + np.count_nonzero(np.cumsum(list(shares.values())) < _TIME_SHOWN), _MAX_MAPS)
+    known = pipeline.filter.pattern_ids.tolist()
+    fields = [pipeline.field(pattern_id) for pattern_id in history.cycle(count) if pattern_id in known]
+    if not any(len(field.positions) for field in fields):
+        return notice("No pattern has been learned.", WIDE)
+
+    steps = run.track_steps()
+    lengths = np.linalg.norm(steps.ends[:, 1] - steps.ends[:, 0], axis=1) / fields[0].spacing
+    # Standing cars draw nothing, and a leap is an id that passed to another vehicle.
+    drawn = (lengths > 0.1) & (lengths < 5 * np.quantile(np.append(lengths, 1.0), 0.95))
+    bounds = _bounds(fields)
+    # Axes at UTM magnitudes would be all digits.
+    origin = np.round(bounds.mean(axis=0), -2) * (np.abs(bounds).max() > 10_000)
+    road = _thinned(steps.ends[drawn], _MAX_ROAD_STEPS) - origin
+
+    figure, panels = _panels(len(fields), bounds - origin, origin)
+    for axes, field in zip(panels, fields, strict=True):
+        own = _thinned(steps.ends[drawn & (steps.pattern_ids == field.pattern_id)], _MAX_PATTERN_STEPS)
+        _draw_tracks(axes, road, own - origin, field.spacing)
+        _draw_field(axes, field, pipeline.parameters, origin)
+        _draw_title(axes, field.pattern_id, shares[field.pattern_id])
+    _draw_key(figure, pipeline.parameters)
+    return figure
+
+
+def _bounds(fields: list[VelocityField]) -> Floats:
+    """Return the (2, 2) lower and upper corner of the traffic, without strays and the ends of long arms."""
+    positions = np.concatenate([field.positions for field in fields])
+    low, high = np.quantile(positions, [0.02, 0.98], axis=0)
+    sides = high - low + 4 * fields[0].spacing
+    sides = np.maximum(sides, sides[::-1] * (0.8, 0.5))
+    return np.array([low + high - sides, low + high + sides]) / 2
+
+
+def _thinned(ends: Floats, count: int) -> Floats:
+    return ends[np.random.default_rng(0).permutation(len(ends))[:count]]
+
+
+def _panels(count: int, bounds: Floats, origin: Floats) -> tuple[Figure, list[Axes]]:
+    columns = 2 if count <= 4 else 3
+    rows = -(-count // columns)
+    width = (WIDE - _LEFT) / columns - _BETWEEN
+    across, up = bounds[1] - bounds[0]
+    height = width * up / across
+    row_height = height + _TITLE + _BETWEEN
+    figure, panels = new_figure(WIDE, _FOOT + rows * row_height), []
+    for index in range(count):
+        row, column = divmod(index, columns)
+        left, bottom = _LEFT + column * (width + _BETWEEN), _FOOT + (rows - 1 - row) * row_height
+        axes = add_axes(figure, left, bottom, width, height)
+        axes.set(xlim=bounds[:, 0], ylim=bounds[:, 1], facecolor=colours.GROUND)
+        axes.spines[:].set_visible(False)
+        is_outer = (index + columns >= count and row == rows - 1, column == 0)
+        for axis, name, zero, labelled in zip((axes.xaxis, axes.yaxis), "xy", origin, is_outer, strict=True):
+            axis.set_major_locator(MaxNLocator(5, prune="both"))
+            axis.set_label_text(
+                f"{name} {'-' if zero > 0 else '+'} {abs(zero):.0f} (m)" if zero else f"{name} (m)"
+            )
+            axis.set_visible(labelled)
+        panels.append(axes)
+    return figure, panels
+
+
+def _draw_tracks(axes: Axes, road: Floats, own: Floats, spacing: float) -> None:
+    points_per_metre = 72 * axes.bbox.width / axes.figure.dpi / np.ptp(axes.get_xlim())
+    # One line with breaks draws many times faster than a collection of lines.
+    x, y = np.concatenate([road, np.full((len(road), 1, 2), np.nan)], axis=1).reshape(-1, 2).T
+    axes.plot(
+        x, y, color=colours.ROAD, linewidth=0.8 * spacing * points_per_metre, solid_capstyle="round", zorder=1
+    )
+    axes.add_collection(LineCollection(list(own), colors="white", alpha=0.13, linewidths=0.7, zorder=2))
+
+
+def _draw_field(axes: Axes, field: VelocityField, parameters: Parameters, origin: Floats) -> None:
+    spots, arrows = queue_spots(field), flow_arrows(field, parameters)
+    size = SPOT_SIZE * field.spacing
+    axes.add_collection(
+        EllipseCollection(
+            size,
+            size,
+            0,
+            units="xy",
+            offsets=spots.corners[:, 0] - origin,
+            offset_transform=axes.transData,
+            facecolors=spots.colours,
+            zorder=3,
+        )
+    )
+    outlines = list(arrows.corners[:, _ARROW_OUTLINE] - origin)
+    axes.add_collection(PolyCollection(outlines, facecolors=arrows.colours, linewidths=0, zorder=4))
+
+
+def _draw_title(axes: Axes, pattern_id: int, share: float) -> None:
+    height = _TITLE * axes.figure.dpi / axes.bbox.height
+    colour = colours.pattern_colour(pattern_id)
+    axes.add_patch(Rectangle((0, 1), 1, height, transform=axes.transAxes, clip_on=False, facecolor=colour))
+    middle, style = 1 + height / 2, {"transform": axes.transAxes, "va": "center", "color": ink_on(pattern_id)}
+    axes.text(0.025, middle, f"Pattern {pattern_id}", fontsize=12, fontweight="bold", **style)
+    axes.text(0.975, middle, f"{share:.0%} of the time", fontsize=10, ha="right", **style)
+
+
+def _draw_key(figure: Figure, parameters: Parameters) -> None:
+    speeds = ScalarMappable(
+        Normalize(0, colours.top_speed(parameters)), ListedColormap(colours.speed_colours(np.linspace(0, 1)))
+    )
+    bar = add_axes(figure, WIDE - 3.1, 0.3, 2.8, 0.14)
+    figure.colorbar(speeds, cax=bar, orientation="horizontal")
+    bar.text(-0.04, 0.5, "arrows: speed (m/s)", transform=bar.transAxes, ha="right", va="center")
+    handles = [
+        Line2D([], [], marker="o", markersize=9, linestyle="", color=colours.QUEUE, label="traffic stands"),
+        Line2D([], [], linewidth=1, color=FAINT_INK, label="tracks during the pattern"),
+        Line2D([], [], linewidth=7, color=colours.ROAD, label="all tracks"),
+    ]
+    corner = (_LEFT / WIDE, 0.37 / figure.get_figheight())
+    figure.legend(handles=handles, loc="center left", bbox_to_anchor=corner, ncol=3, frameon=False)

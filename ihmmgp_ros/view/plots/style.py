@@ -1,0 +1,62 @@
+"""The look that the plots share."""
+
+from collections.abc import Sequence
+
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+
+from ihmmgp_ros.view.colours import pattern_colour
+
+INK, FAINT_INK, RULE = "#1c2430", "#66707c", "#e2e5e9"
+WIDE, HALF = 12.0, 5.9
+"""Widths of figures, in inches."""
+MAX_PATTERNS = 10
+"""More rows, columns or nodes than this cannot be read."""
+
+
+def new_figure(width: float, height: float) -> Figure:
+    """Return a figure that pyplot knows nothing of, so that it opens no window and needs no closing."""
+    return Figure(figsize=(width, height), facecolor="white")
+
+
+def add_axes(figure: Figure, left: float, bottom: float, width: float, height: float) -> Axes:
+    """Add plain axes at a place given in inches. Automatic layout would double the time to draw."""
+    across, up = figure.get_size_inches()
+    axes = figure.add_axes((left / across, bottom / up, width / across, height / up))
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.spines[["left", "bottom"]].set_color(FAINT_INK)
+    axes.tick_params(color=FAINT_INK, labelsize=9)
+    axes.set_axisbelow(True)
+    return axes
+
+
+def label_patterns(axis: Axis, pattern_ids: Sequence[int], rest: str = "") -> None:
+    """Put each pattern's id, on its colour, at 0, 1 and so on. `rest` names one more place."""
+    names = [*map(str, pattern_ids), *filter(None, [rest])]
+    axis.set_ticks(range(len(names)))
+    axis.set_tick_params(length=0, pad=6)
+    axis.labelpad = 9
+    for label, pattern_id in zip(axis.set_ticklabels(names), pattern_ids, strict=False):
+        label.set_bbox(
+            {"boxstyle": "round,pad=0.25", "facecolor": pattern_colour(pattern_id), "linewidth": 0}
+        )
+        label.set(fontweight="bold", color=ink_on(pattern_id))
+
+
+def ink_on(pattern_id: int) -> str:
+    """Return the colour of text that can be read on a pattern's colour."""
+    red, green, blue = pattern_colour(pattern_id)
+    return "black" if 0.3 * red + 0.59 * green + 0.11 * blue > 0.4 else "white"
+
+
+def notice(text: str, width: float) -> Figure:
+    """Return a figure that says why there is nothing to plot."""
+    figure = new_figure(width, 1.0)
+    figure.text(0.5, 0.5, text, ha="center", va="center", color=FAINT_INK)
+    return figure
+
+
+def time_unit(seconds: float) -> tuple[str, float]:
+    """Return the unit that suits a span of time, and its length in seconds."""
+    return ("s", 1.0) if seconds < 600 else ("min", 60.0) if seconds < 4 * 3600 else ("h", 3600.0)

@@ -1,0 +1,114 @@
+"""What a picture of a field shows, and the shapes that show it. RViz and the plots draw the same ones."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ihmmgp_ros.arrays import Floats, Ints
+from ihmmgp_ros.traffic.parameters import Parameters
+from ihmmgp_ros.traffic.results import VelocityField
+from ihmmgp_ros.view.colours import QUEUE, ROAD, Colour, speed_colours, top_speed
+
+SPOT_SIZE = 0.95
+"""The width of a queue's spots, in units of the field's spacing."""
+
+# Outlines point along x, in units of the field's spacing. Each three corners are a triangle.
+_ARROW = np.array([(-1.3, 0), (0.3, -0.22), (0.3, 0.22), (0.15, -0.55), (1.3, 0), (0.15, 0.55)])
+_ARROW_ROOM = (2.6, 0.85)  # ahead and abreast, that an arrow keeps free of others
+_MAX_CANDIDATES, _MAX_ARROWS, _MAX_QUEUE_PLACES, _MAX_ROAD_TILES = 300, 80, 80, 700
+
+# As shares of a busy place's. Below these a place shows only stragglers, which hide the stage.
+_LEAST_FLOW, _LEAST_STANDING = 0.12, 0.1
+_BUSY_QUANTILE = 0.95
+_FAINTEST = 0.25
+
+
+@dataclass(frozen=True)
+class Shapes:
+    """n shapes of c corners each.
+
+    Attributes:
+        corners: (n, c, 2) in map coordinates.
+        colours: (n, 4) red, green, blue and opacity.
+    """
+
+    corners: Floats
+    colours: Floats
+
+    @staticmethod
+    def tinted(corners: Floats, colour: Colour, opacities: Floats | float = 1.0) -> "Shapes":
+        """Return shapes of one colour."""
+        colours = np.empty((len(corners), 4))
+        colours[:, :3], colours[:, 3] = colour, opacities
+        return Shapes(corners, colours)
+
+
+def flow_arrows(field: VelocityField, parameters: Parameters) -> Shapes:
+    """Return arrows where traffic moves: coloured by speed, sized by flow and faded by uncertainty."""
+    speeds = np.linalg.norm(field.velocities, axis=1)
+    flows = _relative(field.occupancy * (1 - field.standing) * speeds * (field.standing < 0.5))
+    rows = _strongest(flows, _LEAST_FLOW, _MAX_CANDIDATES)
+    directions = field.velocities[rows] / speeds[rows, None]
+    apart = _spread_out(field.positions[rows] / field.spacing, directions)[:_MAX_ARROWS]
+    rows, directions = rows[apart], directions[apart]
+
+    sizes = field.spacing * (0.45 + 0.55 * np.sqrt(flows[rows]))
+    doubts = np.linalg.norm(field.stds[rows], axis=1) / parameters.noise_std
+    colours = speed_colours(speeds[rows] / top_speed(parameters))
+    return Shapes(
+        place(_ARROW, field.positions[rows], directions * sizes[:, None]),
+        np.column_stack([colours, _FAINTEST + (1 - _FAINTEST) * np.exp(-(doubts**2))]),
+    )
+
+
+def queue_spots(field: VelocityField) -> Shapes:
+    """Return single points where traffic mostly stands, the more opaque the more often it is there."""
+    standing = _relative(field.occupancy * field.standing * (field.standing >= 0.5))
+    rows = _strongest(standing, _LEAST_STANDING, _MAX_QUEUE_PLACES)
+    opacities = _FAINTEST + (0.95 - _FAINTEST) * standing[rows]
+    return Shapes.tinted(field.positions[rows, None], QUEUE, opacities)
+
+
+def road_tiles(fields: Sequence[VelocityField], spacing: float) -> Shapes:
+    """Return the centres of the squares where any of these patterns has seen traffic."""
+    cells = np.floor(np.concatenate([np.empty((0, 2)), *(field.positions for field in fields)]) / spacing)
+    tiles, rows = np.unique(cells[:, 0] + 1j * cells[:, 1], return_inverse=True)
+    traffic = np.bincount(rows, np.concatenate([[], *(field.occupancy for field in fields)]))
+    tiles = tiles[_strongest(traffic, 0, _MAX_ROAD_TILES)]
+    return Shapes.tinted((np.column_stack([tiles.real, tiles.imag])[:, None] + 0.5) * spacing, ROAD)
+
+
+def place(outline: Floats, positions: Floats, axes: Floats) -> Floats:
+    """Return (n, c, 2) copies of a (c, 2) outline at (n, 2) positions, with its x along the (n, 2) axes."""
+    return positions[:, None] + outline[:, :1] * axes[:, None] + outline[:, 1:] * _left_of(axes)[:, None]
+
+
+def _left_of(directions: Floats) -> Floats:
+    return directions[:, ::-1] * (-1.0, 1.0)
+
+
+def _relative(amounts: Floats) -> Floats:
+    """Scale to 1 at a busy place. The very busiest may be a parked car, so it does not set the scale."""
+    present = np.sort(amounts[amounts > 0])
+    return np.minimum(amounts / present[int(_BUSY_QUANTILE * len(present))], 1) if len(present) else amounts
+
+
+def _strongest(amounts: Floats, least: float, count: int) -> Ints:
+    rows = np.argsort(-amounts, kind="stable")[:count]
+    return rows[amounts[rows] >= least]
+
+
+def _spread_out(positions: Floats, directions: Floats) -> list[int]:
+    """Return the rows that no earlier chosen row crowds."""
+    crowds = np.ones((len(positions), len(positions)), dtype=bool)
+    for axes, room in zip((directions, _left_of(directions)), _ARROW_ROOM, strict=True):
+        offsets = axes @ positions.T
+        own = offsets.diagonal()[:, None]
+        crowds &= (offsets > own - room) & (offsets < own + room)
+    chosen, crowded = [], np.zeros(len(positions), dtype=bool)
+    for row in range(len(positions)):
+        if not crowded[row]:
+            chosen.append(row)
+            crowded |= crowds[row]
+    return chosen
