@@ -28,8 +28,11 @@ class Basis:
 
     def features(self, locations: Floats) -> Floats:
         """Return (n, M) features of (n, p) locations."""
+        if not len(self) or not len(locations):
+            return np.empty((len(locations), len(self)))
         cross = self._kernel(locations, self.points)
-        return dtrmm(1.0, self._inverse, cross.T, lower=True, overwrite_b=True).T if cross.size else cross
+        features: Floats = dtrmm(1.0, self._inverse, cross.T, lower=True, overwrite_b=True).T
+        return features
 
     def missing(self, features: Floats) -> Floats:
         """Return the (n,) share of each location's prior variance that its features miss."""

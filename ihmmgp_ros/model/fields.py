@@ -228,3 +228,4 @@ class Fields(ABC):
         if not least_rho(outputs) < self.rho < 1:
             raise ParameterError(f"rho must lie between {least_rho(outputs):.3g} and 1, not {self.rho}")
         self.inputs, self.outputs = inputs, outputs
+        vars(self).pop("prior", None)

@@ -34,10 +34,9 @@ class Kernel:
     def __call__(self, first: Floats, second: Floats) -> Floats:
         """Return the (n, m) covariances between (n, p) and (m, p) locations."""
         # Subtracting first keeps the precision that |a|^2 + |b|^2 - 2ab would lose in UTM coordinates.
-        result: Floats = np.zeros((len(first), len(second)))
-        for axis in range(first.shape[1] if result.size else 0):
-            offsets = np.subtract.outer(first[:, axis], second[:, axis])
-            result += offsets * offsets
+        # Each coordinate is made contiguous, which is several times faster.
+        offsets = np.subtract(first.T[:, :, None], np.ascontiguousarray(second.T)[:, None, :], order="C")
+        result: Floats = np.einsum("pnm,pnm->nm", offsets, offsets)
         result *= -0.5 / self.length_scale**2
         np.exp(np.maximum(result, _LEAST_EXPONENT, out=result), out=result)
         result *= self.variance

@@ -1,8 +1,11 @@
 """Cheap upper bounds on every sparse pattern's density, so that hopeless ones need no scoring."""
 
+import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ihmmgp_ros.arrays import Floats
 from ihmmgp_ros.model.fields import Observation
@@ -26,51 +29,47 @@ class Screen:
     def __init__(self) -> None:
         self._allocate(0, 0, 0)
 
-    def ceilings(self, fields: Sequence[SparseField], frame: Observation) -> Floats:
-        """Return (k,) numbers that the fields' log densities of the frame cannot exceed."""
+    def ceilings(self, fields: Sequence[SparseField], frame: Observation, exempt: int) -> Floats:
+        """Return (k,) numbers that the fields' log densities of the frame cannot exceed.
+
+        The `exempt` row gets infinity. That saves copying a field that has just learned and is scored anyway.
+        """
         (points, outputs), size = frame.values.shape, frame.features.shape[1]
-        self._catch_up(fields, size, outputs)
+        self._catch_up(fields, size, exempt)
         features, values, log_root = self._whitened(frame, fields[0].noise)
-        residuals = values.T - (self._means[: len(fields) * outputs, :size] @ features.T).reshape(
-            -1, outputs, points
-        )
+        means = self._means[: len(fields) * outputs, :size] @ features.T
+        residuals = values.T - means.reshape(-1, outputs, points)
         squares = np.einsum("kdn,kdn->kd", residuals, residuals)
         directions = residuals / np.sqrt(squares + _NUDGE)[:, :, None]
-        spread = self._spread((directions.reshape(-1, points) @ features).reshape(len(fields), outputs, size))
+        vectors = (directions.reshape(-1, points) @ features).reshape(len(fields), outputs, size)
+        vectors = vectors.astype(np.float32) + np.float32(_NUDGE)
+        spread = np.einsum("kdm,kdm->kd", vectors @ self._covariances[: len(fields), :size, :size], vectors)
         least = (squares / (1 + spread)).sum(axis=1)
         ceilings: Floats = -0.5 * least - outputs * (log_root + 0.5 * points * LOG_2PI)
+        ceilings[exempt] = np.inf
         return ceilings
 
     def _whitened(self, frame: Observation, noise: float) -> tuple[Floats, Floats, float]:
         """Return N^-1/2 F, N^-1/2 X and log det N / 2. What the basis misses counts as noise."""
         if frame.remainder is None:
             std = noise**0.5
-            return frame.features / std, frame.values / std, len(frame.values) * np.log(std)
+            return frame.features / std, frame.values / std, len(frame.values) * math.log(std)
         widest = cholesky(add_to_diagonal(self._greatest_scale * frame.remainder, noise))
         narrowest = cholesky(add_to_diagonal(self._least_scale * frame.remainder, noise))
         log_root = np.log(narrowest.diagonal()).sum()
         return solve_lower(widest, frame.features), solve_lower(widest, frame.values), log_root
 
-    def _spread(self, vectors: Floats) -> Floats:
-        """Return g^T P g for (k, d, M) vectors g, raised by the most that float32 can have lost."""
-        patterns, _, size = vectors.shape
-        single = (vectors + _NUDGE).astype(np.float32)
-        products = single @ self._covariances[:patterns, :size, :size]
-        products += np.float32((size + 4) ** 1.5 * _ROUNDING * self._greatest_scale) * single
-        spread: Floats = np.einsum("kdm,kdm->kd", products, single)
-        return spread
-
-    def _catch_up(self, fields: Sequence[SparseField], size: int, outputs: int) -> None:
-        """Copy the fields that have changed: usually the one that learned the last frame."""
+    def _catch_up(self, fields: Sequence[SparseField], size: int, exempt: int) -> None:
+        """Copy the fields that have changed."""
         rows, columns, _ = self._covariances.shape
         if len(fields) > rows or size > columns:
             self._allocate(
                 rows if len(fields) <= rows else int(len(fields) * _SPARE_ROOM),
                 columns if size <= columns else int(size * _SPARE_ROOM),
-                outputs,
+                fields[0].outputs,
             )
         for row, field in enumerate(fields):
-            if self._copied[row] is not field.mean:
+            if self._copied[row] is not field.mean and row != exempt:
                 self._copy(row, field)
 
     def _copy(self, row: int, field: SparseField) -> None:
@@ -86,10 +85,12 @@ class Screen:
         covariance[size:], covariance[:size, size:] = 0, 0
         np.fill_diagonal(covariance[size:, size:], widest)
         covariance += np.float32(_NUDGE)
+        # More than float32 can lose in g^T P g, so the bound stays a bound.
+        add_to_diagonal(covariance, (len(covariance) + 8) ** 1.5 * _ROUNDING * widest)
         self._copied[row] = field.mean
 
     def _allocate(self, rows: int, columns: int, outputs: int) -> None:
-        self._means = np.empty((rows * outputs, columns))
-        self._covariances = np.empty((rows, columns, columns), dtype=np.float32)
+        self._means = np.zeros((rows * outputs, columns))
+        self._covariances: NDArray[Any] = np.zeros((rows, columns, columns), dtype=np.float32)
         self._copied: list[Floats | None] = [None] * rows
         self._least_scale = self._greatest_scale = 1.0

@@ -74,7 +74,9 @@ class SparseFields(Fields):
         fields = cast("list[SparseField]", self.patterns)
         if len(fields) < 2:
             return super().score(frame, log_prior)
-        ceilings = (log_prior[:-1] + self._screen.ceilings(fields, frame)).tolist()
+        ceilings = (
+            log_prior[:-1] + self._screen.ceilings(fields, frame, exempt=int(log_prior[:-1].argmax()))
+        ).tolist()
         fits = {len(fields): self.prior.fit(frame)} if log_prior[-1] > -math.inf else {}
         best = -math.inf
         for row in sorted(range(len(fields)), key=ceilings.__getitem__, reverse=True):
@@ -104,4 +106,5 @@ class SparseFields(Fields):
         return {"basis_points": self._basis.points.reshape(self.basis_size, self.inputs).copy()}
 
     def _load_shared_arrays(self, arrays: Mapping[str, NDArray[Any]]) -> None:
+        self._screen = Screen()
         self._basis.restore(stored(arrays, "basis_points", (None, self.inputs)))

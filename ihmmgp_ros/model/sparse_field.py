@@ -7,15 +7,14 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg.blas import dgemm, dsyrk
+from scipy.linalg.blas import dgemm
 
 from ihmmgp_ros.arrays import Floats, NamedArrays
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.model.basis import Basis
-from ihmmgp_ros.model.checks import stored
+from ihmmgp_ros.model.evidence import Evidence, padded
 from ihmmgp_ros.model.fields import Field, Fields, Fit, Observation
 from ihmmgp_ros.model.gaussian import Innovation, add_to_diagonal, cholesky, invert_lower
-from ihmmgp_ros.model.outputs import with_ones
 
 # Kalman updates only subtract from a covariance, so their rounding adds up until it is worked out afresh.
 _UPDATES_PER_REFACTOR = 1000
@@ -35,9 +34,7 @@ class SparseField(Field):
         super().__init__(prior)
         self._basis = basis
         self._tolerance = tolerance
-        self._gram: Floats = np.zeros((0, 0))  # The lower triangle of F^T F.
-        self._sums: Floats = np.zeros((0, self.outputs + 1))
-        self._totals: Floats = np.zeros(self.outputs + 1)
+        self._evidence = Evidence(self.outputs)
         self.refactor()
 
     def fit(self, frame: Observation) -> Fit:
@@ -58,14 +55,11 @@ class SparseField(Field):
             self._condition_where_covered(frame)
             return
         self._widen(len(self._basis))
-        features, values = frame.features.T, with_ones(frame.values)
-        # BLAS adds in place, where numpy would build an (m, m) array first. It wants them transposed.
-        self._gram = dsyrk(1.0, features, 1.0, self._gram.T, overwrite_c=True).T
-        self._sums += features @ values
-        self._totals += values.sum(axis=0)
+        self._evidence.add(frame.features, frame.values)
         for index, (channel, innovation) in enumerate(zip(self.channels, fit.innovations, strict=True)):
             gain = (invert_lower(innovation.factor) @ innovation.link).T
             self.mean = self.mean + gain @ (innovation.whitened @ channel.axes.T)
+            # BLAS subtracts in place, where numpy would build an (m, m) array first.
             covariance = self.covariances[index].T
             self.covariances[index] = dgemm(
                 -1.0, gain, gain, 1.0, covariance, trans_b=True, overwrite_c=True
@@ -86,59 +80,45 @@ class SparseField(Field):
 
     def moments(self) -> tuple[Floats, float, Floats]:
         """Return the moments for rho, with K = F F^T."""
-        kernel_norm = 2 * np.vdot(self._gram, self._gram) - np.sum(self._gram.diagonal() ** 2)
-        return self._sums.T @ self._sums, float(kernel_norm), self._totals
+        evidence = self._evidence.settle()
+        return evidence.sums.T @ evidence.sums, float(np.vdot(evidence.gram, evidence.gram)), evidence.totals
 
     def distance_to(self, other: SparseField) -> float:
         """Return the mean squared distance between two fields' means, over this one's points."""
-        offsets = self.mean.copy()
+        evidence, offsets = self._evidence.settle(), self.mean.copy()
         offsets[: len(other.mean)] -= other.mean[: len(offsets)]
-        squares = 2 * np.vdot(offsets, self._gram @ offsets) - np.sum(self._gram.diagonal() @ offsets**2)
-        return max(float(squares / (self._totals[-1] or 1)), 0.0)
+        return max(float(np.vdot(offsets, evidence.gram @ offsets) / (evidence.totals[-1] or 1)), 0.0)
 
     def absorb(self, other: SparseField) -> None:
         """Add another field's sums."""
-        size = len(other.mean)
-        self._widen(size)
-        self._gram[:size, :size] += other._gram
-        self._sums[:size] += other._sums
-        self._totals += other._totals
+        self._evidence.settle().absorb(other._evidence)
         self.refactor()
 
     def discount(self, factor: float) -> None:
         """Multiply the sums."""
-        self._gram *= factor
-        self._sums *= factor
-        self._totals *= factor
+        self._evidence.discount(factor)
         self.refactor()
 
     def refactor(self) -> None:
         """Work out the weights afresh from the sums."""
-        self.mean: Floats = np.zeros((len(self._gram), self.outputs))
+        evidence = self._evidence.settle()
+        self.mean: Floats = np.zeros((len(evidence.gram), self.outputs))
         self.covariances: list[Floats] = []
         self._updates = 0
         for channel in self.channels:
-            root = invert_lower(cholesky(add_to_diagonal(self._gram / self.noise, 1 / channel.scale)))
+            root = invert_lower(cholesky(add_to_diagonal(evidence.gram / self.noise, 1 / channel.scale)))
             self.covariances.append(root.T @ root)
-            self.mean += root.T @ (root @ self._sums[:, :-1]) @ channel.axes @ channel.axes.T / self.noise
+            self.mean += root.T @ (root @ evidence.sums[:, :-1]) @ channel.axes @ channel.axes.T / self.noise
 
     def to_arrays(self) -> NamedArrays:
         """Return copies of the sums."""
-        return {
-            "feature_products": self._gram[np.tri(len(self._gram), dtype=bool)],
-            "feature_sums": self._sums.copy(),
-            "totals": self._totals.copy(),
-        }
+        return self._evidence.to_arrays()
 
     def load_arrays(self, arrays: Mapping[str, NDArray[Any]]) -> None:
         """Take back the sums."""
-        self._sums = stored(arrays, "feature_sums", (None, self.outputs + 1))
-        self._totals = stored(arrays, "totals", (self.outputs + 1,))
-        size = len(self._sums)
-        if size > len(self._basis):
+        self._evidence.load_arrays(arrays)
+        if len(self._evidence.gram) > len(self._basis):
             raise InputError("the saved model is damaged: a pattern has more weights than the basis")
-        self._gram = np.zeros((size, size))
-        self._gram[np.tri(size, dtype=bool)] = stored(arrays, "feature_products", (size * (size + 1) // 2,))
         self.refactor()
 
     def _mean_at(self, features: Floats) -> Floats:
@@ -163,15 +143,7 @@ class SparseField(Field):
         old = len(self.mean)
         if size <= old:
             return
-        self._gram = _padded(self._gram, size, size)
-        self._sums = _padded(self._sums, size, self.outputs + 1)
-        self.mean = _padded(self.mean, size, self.outputs)
-        self.covariances = [_padded(covariance, size, size) for covariance in self.covariances]
+        self.mean = padded(self.mean, size, self.outputs)
+        self.covariances = [padded(covariance, size, size) for covariance in self.covariances]
         for channel, covariance in zip(self.channels, self.covariances, strict=True):
             np.fill_diagonal(covariance[old:, old:], channel.scale)
-
-
-def _padded(matrix: Floats, rows: int, columns: int) -> Floats:
-    padded = np.zeros((rows, columns))
-    padded[: matrix.shape[0], : matrix.shape[1]] = matrix
-    return padded
