@@ -35,6 +35,8 @@ def run(arguments: argparse.Namespace) -> None:
     options = read_options(arguments, parameters)
     if is_bag(arguments.input):
         raise InputError(f"{arguments.input} is not a table; fit and replay read a bag as it is")
+    if arguments.topic:
+        raise InputError("--topic does not apply to a table, whose tracks go on /tracks; leave it out")
 
     with BagWriter(
         arguments.bag, storage=arguments.storage, force=arguments.force, inputs=[arguments.input]

@@ -8,7 +8,6 @@ import sys
 from contextlib import closing
 from pathlib import Path, PurePath
 from tempfile import mkdtemp
-from urllib.parse import quote
 
 import yaml
 
@@ -66,7 +65,7 @@ def make_readable(file: Path, scratch: Path) -> Path:
     if starts_with(file, ZSTD):
         file = _unpack(file, _new_path(scratch))
     if starts_with(file, SQLITE):
-        return _readable_database(file, scratch)
+        return _with_log_merged(file, scratch)
     if not starts_with(file, MCAP):
         raise InputError(f"{name} is not a ROS 2 bag: it is neither sqlite3 nor mcap")
     if mcap_recovery.is_whole(file):
@@ -100,7 +99,7 @@ def _unpack(file: Path, unpacked: Path) -> Path:
     return unpacked
 
 
-def _readable_database(file: Path, scratch: Path) -> Path:
+def _with_log_merged(file: Path, scratch: Path) -> Path:
     # A recorder that was killed leaves its latest messages in a log, which a read-only open ignores.
     log = file.with_name(f"{file.name}-wal")
     if log.is_file() and log.stat().st_size:
@@ -110,8 +109,4 @@ def _readable_database(file: Path, scratch: Path) -> Path:
         with closing(sqlite3.connect(merged)) as database:
             database.execute("PRAGMA wal_checkpoint(TRUNCATE)")
         return merged
-    if quote(str(file)) != str(file):  # rosbags hands the path to SQLite as a URI, without escaping it
-        link = _new_path(scratch)
-        link.symlink_to(file.resolve())
-        return link
     return file

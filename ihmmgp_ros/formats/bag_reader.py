@@ -6,57 +6,20 @@ and rosbags' own folder reader then passes over messages in silence.
 
 import logging
 from collections.abc import Collection, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from contextlib import closing, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import NamedTuple, cast
-
-from rosbags.interfaces import (
-    Connection,
-    ConnectionExtRosbag2,
-    MessageDefinition,
-    Qos,
-    QosDurability,
-    QosReliability,
-)
-from rosbags.rosbag2.storage_mcap import McapReader
-from rosbags.rosbag2.storage_sqlite3 import Sqlite3Reader
+from typing import NamedTuple
 
 from ihmmgp_ros.errors import IhmmgpError, InputError
 from ihmmgp_ros.formats.bag_files import make_readable, storage_files, unpack_message
+from ihmmgp_ros.formats.bag_storage import BagTopic, McapStorage, SqliteStorage
 from ihmmgp_ros.formats.signatures import MCAP, ROS1_BAG, starts_with
 
+__all__ = ["Bag", "BagTopic", "RawMessage", "open_bag"]
+
 logger = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True)
-class BagTopic:
-    """A recorded topic.
-
-    Attributes:
-        name: Such as "/tracks".
-        type_name: Such as "sensor_msgs/msg/PointCloud2".
-        message_count: In all of the bag's files.
-        qos: What each of its publishers offered. Old bags do not say.
-        definition: The type's definition, whose `data` is empty if the bag has none.
-    """
-
-    name: str
-    type_name: str
-    message_count: int
-    qos: tuple[Qos, ...]
-    definition: MessageDefinition
-
-    @property
-    def latched(self) -> bool:
-        """Whether every publisher was transient local."""
-        return {qos.durability for qos in self.qos} == {QosDurability.TRANSIENT_LOCAL}
-
-    @property
-    def best_effort(self) -> bool:
-        """Whether every publisher was best effort."""
-        return {qos.reliability for qos in self.qos} == {QosReliability.BEST_EFFORT}
 
 
 class RawMessage(NamedTuple):
@@ -78,14 +41,16 @@ class Bag:
     """
 
     def __init__(self, path: Path, files: Sequence[Path]) -> None:
-        self.path, self._files = path, files
+        self.path = path
+        self._contents: dict[Path, dict[int, BagTopic]] = {}
         topics: dict[tuple[str, str], BagTopic] = {}
         for file in files:
             with _opened_storage(file, path) as storage:
-                for topic in map(_topic_of, _cdr_connections(storage)):
-                    key = topic.name, topic.type_name
-                    earlier = topics[key].message_count if key in topics else 0
-                    topics[key] = replace(topic, message_count=earlier + topic.message_count)
+                self._contents[file] = storage.topics()
+            for topic in self._contents[file].values():
+                key = topic.name, topic.type_name
+                earlier = topics[key].message_count if key in topics else 0
+                topics[key] = replace(topic, message_count=earlier + topic.message_count)
         self.topics = tuple(topics.values())
         self.message_count = sum(topic.message_count for topic in self.topics)
         if not self.message_count:
@@ -93,17 +58,19 @@ class Bag:
 
     def messages(self, topics: Collection[str] | None = None) -> Iterator[RawMessage]:
         """Yield the messages of these topics, or of all, in the order of recording."""
-        for file in self._files:
+        for file, contents in self._contents.items():
+            wanted = {
+                number: item for number, item in contents.items() if topics is None or item.name in topics
+            }
+            unread = sum(item.message_count for item in wanted.values())
             with _opened_storage(file, self.path) as storage:
-                wanted = [
-                    item for item in _cdr_connections(storage) if topics is None or item.topic in topics
-                ]
-                unread = sum(connection.msgcount for connection in wanted)
-                for connection, stamp_ns, data in _stored_messages(storage, wanted):
+                for number, stamp_ns, data in storage.messages(wanted):
                     unread -= 1
-                    yield RawMessage(connection.topic, connection.msgtype, stamp_ns, unpack_message(data))
-                if unread > 0:
-                    logger.warning("%s: %d messages that its index lists are missing", self.path, unread)
+                    yield RawMessage(
+                        wanted[number].name, wanted[number].type_name, stamp_ns, unpack_message(data)
+                    )
+            if unread > 0:
+                logger.warning("%s: %d messages that its index lists are missing", self.path, unread)
 
 
 @contextmanager
@@ -135,36 +102,8 @@ def _explaining_damage(path: Path) -> Iterator[None]:
 
 
 @contextmanager
-def _opened_storage(file: Path, path: Path) -> Iterator[McapReader | Sqlite3Reader]:
+def _opened_storage(file: Path, path: Path) -> Iterator[McapStorage | SqliteStorage]:
     with _explaining_damage(path):
-        storage = McapReader(file) if starts_with(file, MCAP) else Sqlite3Reader(file)
-        storage.open()
-        try:
+        storage = McapStorage(file) if starts_with(file, MCAP) else SqliteStorage(file)
+        with closing(storage):
             yield storage
-        finally:
-            storage.close()
-
-
-def _stored_messages(
-    storage: McapReader | Sqlite3Reader, connections: list[Connection]
-) -> Iterator[tuple[Connection, int, bytes]]:
-    if not connections:
-        return iter(())
-    # Without a full index, `messages` skips chunks, or refuses messages that are slightly out of order.
-    if isinstance(storage, McapReader) and not any(chunk.channel_count for chunk in storage.chunks):
-        return storage.messages_scan(connections)
-    return storage.messages(connections)
-
-
-def _cdr_connections(storage: McapReader | Sqlite3Reader) -> list[Connection]:
-    """Leave out the JSON or protobuf channels that other tools add."""
-    return [item for item in storage.connections if _details(item).serialization_format == "cdr"]
-
-
-def _details(connection: Connection) -> ConnectionExtRosbag2:
-    return cast("ConnectionExtRosbag2", connection.ext)
-
-
-def _topic_of(connection: Connection) -> BagTopic:
-    qos = tuple(_details(connection).offered_qos_profiles)
-    return BagTopic(connection.topic, connection.msgtype, connection.msgcount, qos, connection.msgdef)

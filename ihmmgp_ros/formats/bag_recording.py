@@ -111,13 +111,10 @@ class BagRecording:
 
     def _fault_of(self, topic: str) -> str:
         """Return why a topic's first messages hold no tracks, as a lidar's clouds do not, or ""."""
-        fault = ""
-        for outcome in islice(self._outcomes(topic), _PROBED_MESSAGES):
-            if isinstance(outcome, InputError):
-                fault = str(outcome)
-            elif len(outcome.ids):
-                return ""
-        return fault
+        outcomes = list(islice(self._outcomes(topic), _PROBED_MESSAGES))
+        faults = [str(item) for item in outcomes if isinstance(item, InputError)]
+        has_tracks = any(isinstance(item, TrackBatch) and len(item.ids) for item in outcomes)
+        return faults[0] if 2 * len(faults) > len(outcomes) and not has_tracks else ""
 
     def _has_no_stamps(self, topic: str) -> bool:
         return not any(isinstance(item, TrackBatch) and item.stamp_ns for item in self._outcomes(topic))
@@ -138,7 +135,7 @@ class _Decoder:
     def __init__(self, topic: BagTopic) -> None:
         self._type_name = topic.type_name
         try:
-            self._types = embedded_types(topic.type_name, topic.definition) if topic.definition.data else None
+            self._types = embedded_types(topic.type_name, topic.definition) if topic.definition else None
             if self._types:
                 self._types.get_msgdef(topic.type_name)
         except (TypesysError, KeyError):

@@ -17,6 +17,9 @@ from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.screening import describe_drops
 from ihmmgp_ros.traffic.tracks import TrackBatch, TrackSamples
 
+_CHECKED_ROWS = 200_000
+"""About this many are enough to show velocities that disagree with the positions."""
+
 logger = logging.getLogger(__name__)
 
 
@@ -45,14 +48,19 @@ class Conversion:
 
 
 def _with_velocities(rows: TrackRows, *, from_positions: bool) -> TrackRows:
-    stated = np.zeros_like(rows.positions) if rows.velocities is None else rows.velocities
-    everyone = np.ones(len(rows), dtype=bool)
-    samples = TrackSamples(rows.stamps_ns, rows.ids[rows.tracks], rows.positions, stated, everyone)
     if from_positions or rows.velocities is None:
-        return replace(rows, velocities=velocities_from_positions(samples))
-    if warning := velocity_warning(samples):
+        return replace(rows, velocities=velocities_from_positions(_as_samples(rows)))
+    some_tracks = rows.tracks % (len(rows) // _CHECKED_ROWS + 1) == 0
+    if warning := velocity_warning(_as_samples(rows[some_tracks])):
         logger.warning(warning)
     return rows
+
+
+def _as_samples(rows: TrackRows) -> TrackSamples:
+    velocities = np.zeros_like(rows.positions) if rows.velocities is None else rows.velocities
+    return TrackSamples(
+        rows.stamps_ns, rows.ids[rows.tracks], rows.positions, velocities, np.ones(len(rows), dtype=bool)
+    )
 
 
 def _wanted(rows: TrackRows, dropped: Counter[str], *, vehicles_only: bool) -> Bools:

@@ -5,6 +5,7 @@ origin, which the cloud then carries in the float64 fields origin_x and origin_y
 """
 
 import hashlib
+import math
 from functools import lru_cache
 from typing import Any
 
@@ -18,7 +19,7 @@ from ihmmgp_ros.traffic.screening import MAX_TRACKS
 from ihmmgp_ros.traffic.tracks import TrackBatch
 
 CLOUD_TYPE = "sensor_msgs/msg/PointCloud2"
-FLOAT32_REACH = 16_384.0
+_FLOAT32_REACH = 16_384.0
 """m. Up to here, float32 holds a coordinate to half a millimetre."""
 
 # By PointField datatype. Only the newest distributions have 9 and 10.
@@ -49,7 +50,7 @@ def read_cloud(message: Any, topic: str) -> TrackBatch:
         if "origin_x" in names:
             origins = _pair(points, "origin_x", "origin_y")
             positions += origins
-            origin = next(((x, y) for x, y in origins.tolist() if np.isfinite(x + y)), origin)
+            origin = next(((x, y) for x, y in origins.tolist() if math.isfinite(x + y)), origin)
         if points["id"].dtype.kind == "f":
             positions[~np.isfinite(points["id"])] = np.nan
     ids = _id_texts(points["id"])
@@ -59,18 +60,19 @@ def read_cloud(message: Any, topic: str) -> TrackBatch:
 def make_cloud(make: MessageFactory, batch: TrackBatch) -> Any:
     """Fill a cloud that `read_cloud` reads back. An id that is no whole number becomes a hash of it."""
     local = batch.positions - batch.origin
-    numbers = [_id_number(text) for text in batch.ids.tolist()]
+    numbers = list(map(_id_number, batch.ids.tolist()))
+    reach = np.abs(local).max(initial=0.0)
     dtype = _cloud_dtype(
-        coordinate="<f8" if np.abs(local).max(initial=0.0) > FLOAT32_REACH else "<f4",
+        coordinate="<f4" if reach <= _FLOAT32_REACH else "<f8",
         track="<f8" if numbers and not 0 <= min(numbers) <= max(numbers) < 2**32 else "<u4",
         has_velocity=batch.velocities is not None,
         has_origin=any(batch.origin),
     )
     points = np.zeros(len(numbers), dtype)
-    points["x"], points["y"] = local.T
+    points["x"], points["y"] = local[:, 0], local[:, 1]
     points["id"] = numbers
     if batch.velocities is not None:
-        points["vx"], points["vy"] = batch.velocities.T
+        points["vx"], points["vy"] = batch.velocities[:, 0], batch.velocities[:, 1]
     if any(batch.origin):
         points["origin_x"], points["origin_y"] = batch.origin
     return make(
@@ -83,7 +85,7 @@ def make_cloud(make: MessageFactory, batch: TrackBatch) -> Any:
         point_step=dtype.itemsize,
         row_step=points.nbytes,
         data=points.view(np.uint8),
-        is_dense=bool(np.isfinite(local).all()),
+        is_dense=math.isfinite(reach),
     )
 
 
@@ -140,7 +142,8 @@ def _pair(points: NDArray[np.void], first: str, second: str) -> Floats:
 
 def _id_texts(numbers: NDArray[Any]) -> Strings:
     """Spell ids alike whichever type of field held them: 7.0 is "7"."""
-    return np.array([str(number).removesuffix(".0") for number in numbers.tolist()], dtype=str)
+    texts = map(str, numbers.tolist())
+    return np.array([text.removesuffix(".0") for text in texts] if numbers.dtype.kind == "f" else list(texts))
 
 
 @lru_cache(maxsize=2 * MAX_TRACKS)
@@ -163,7 +166,7 @@ def _cloud_dtype(*, coordinate: str, track: str, has_velocity: bool, has_origin:
 
 
 @lru_cache(maxsize=8)
-def _point_fields(make: MessageFactory, dtype: np.dtype[np.void]) -> list[Any]:
+def _point_fields(make: Any, dtype: np.dtype[np.void]) -> list[Any]:
     return [
         make("sensor_msgs/msg/PointField", name=name, offset=offset, datatype=_DATATYPES[kind], count=1)
         for name, (kind, offset, *_) in (dtype.fields or {}).items()

@@ -4,7 +4,6 @@ from collections.abc import Iterable
 from functools import cache
 from pathlib import Path
 
-from rosbags.interfaces import MessageDefinition, MessageDefinitionFormat
 from rosbags.interfaces.typing import Typesdict
 from rosbags.typesys import Stores, get_types_from_idl, get_types_from_msg, get_typestore
 from rosbags.typesys.store import Typestore
@@ -28,14 +27,14 @@ def known_types(distribution: Stores = Stores.ROS2_HUMBLE) -> Typestore:
     return store
 
 
-def embedded_types(type_name: str, definition: MessageDefinition) -> Typestore:
+def embedded_types(type_name: str, definition: str) -> Typestore:
     """Return a store of one type and its parts, exactly as a bag defines them."""
     types: Typesdict = {}
-    if definition.format is MessageDefinitionFormat.IDL:
-        for part in definition.data.split(_IDL_SEPARATOR)[1:]:
+    if definition.startswith(_IDL_SEPARATOR):
+        for part in definition.split(_IDL_SEPARATOR)[1:]:
             types |= get_types_from_idl(part.partition("\n")[2])
     else:
-        types = get_types_from_msg(definition.data, type_name)
+        types = get_types_from_msg(definition, type_name)
     store = get_typestore(Stores.EMPTY)
     store.register(types)
     return store

@@ -5,12 +5,13 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from statistics import mode
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ihmmgp_ros.arrays import Bools, Floats, Ints
+from ihmmgp_ros.arrays import Floats, Ints
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.tables.header import SPACES, Header, split_line
 from ihmmgp_ros.formats.tables.numbers import detect_style
@@ -18,6 +19,7 @@ from ihmmgp_ros.formats.tables.rows import count_drops
 from ihmmgp_ros.formats.tables.text import TableText
 
 _SAMPLED_LINES = 300
+_SPARE_COLUMNS = 3
 _CHUNK_CELLS = 2_500_000
 
 logger = logging.getLogger(__name__)
@@ -62,13 +64,13 @@ class CellReader:
         code_parts: dict[str, list[Ints]] = {name: [] for name in texts}
         codes: dict[str, dict[str, int]] = {name: {} for name in texts}
         row_count = 0
-        for chunk in self._sound_rows(list(texts.values()), dropped):
+        for chunk in self._sound_rows(max(*numbers.values(), *texts.values()), list(texts.values()), dropped):
             row_count += len(chunk)
             for name, column in numbers.items():
                 number_parts[name].append(self._numbers_of(chunk[column], column))
             for name, column in texts.items():
                 code_parts[name].append(_encode(chunk[column], codes[name]))
-        if dropped["wrong number of cells"] > row_count:
+        if not row_count or dropped["wrong number of cells"] > row_count:
             raise InputError("most rows do not have the header's number of cells; check the separators")
         self._report_unreadable(row_count)
         return (
@@ -76,29 +78,32 @@ class CellReader:
             {name: TextColumn(list(codes[name]), np.concatenate(code_parts[name])) for name in texts},
         )
 
-    def _sound_rows(self, text_columns: list[int], dropped: Counter[str]) -> Iterator[pd.DataFrame]:
+    def _sound_rows(
+        self, last_column: int, text_columns: list[int], dropped: Counter[str]
+    ) -> Iterator[pd.DataFrame]:
         """Yield the rows that are neither blank nor shifted, indexed by their line."""
-        width = max(column for column, heading in enumerate(self._header.headings) if heading) + 1
+        header_width = len(self._header.headings)
+        named_width = max(column for column, heading in enumerate(self._header.headings, 1) if heading)
+        # Some writers leave out the empty cells at the end of a row.
+        least_width = max(last_column + 1, min(named_width, mode(map(len, self.first_rows))))
         last_line = self._header.line_count
         for chunk in self._chunks(text_columns):
             chunk.index = pd.RangeIndex(last_line + 1, last_line + 1 + len(chunk))
             last_line += len(chunk)
-            shifted = _any_filled(chunk.iloc[:, len(self._header.headings) :])
-            if self._header.separator == SPACES:  # an empty cell cannot be written, so one was lost
-                shifted |= chunk[width - 1].isna().to_numpy()
-            blank = chunk[1].isna().to_numpy().copy()
-            blank[blank] = ~_any_filled(chunk[blank])
-            count_drops(blank | ~shifted, "wrong number of cells", dropped)
-            yield chunk[~(blank | shifted)] if (blank | shifted).any() else chunk
+            filled = chunk.notna().to_numpy()  # one of each row's is the end mark
+            blank = filled.sum(axis=1) <= 1
+            fits = filled[:, least_width:].any(axis=1) & (filled[:, header_width:].sum(axis=1) <= 1)
+            sound = count_drops(fits | blank, "wrong number of cells", dropped) & ~blank
+            yield chunk if sound.all() else chunk[sound]
         if hidden := self._text.line_count - last_line:
             logger.warning(
                 "%d lines lie inside quoted cells; if they are rows, look for a stray quote", hidden
             )
 
     def _chunks(self, text_columns: list[int]) -> Iterator[pd.DataFrame]:
-        # Spare columns catch the cells of rows that are too long, which pandas can drop in silence.
-        width = max(len(self._header.headings), *map(len, self.first_rows)) + 1
-        self._text.skip_lines(self._header.line_count)
+        # pandas pads short rows and can trim long ones, in silence. A mark shows where each really ended.
+        self._text.start_rows(self._header.line_count, suffix=f"{self._header.separator}0")
+        width = max(len(self._header.headings), *map(len, self.first_rows)) + _SPARE_COLUMNS
         text: Any = self._text
         try:
             yield from pd.read_csv(
@@ -121,8 +126,8 @@ class CellReader:
 
     def _explain(self, parser_error: str) -> str:
         if match := re.search(r"in line (\d+), saw (\d+)", parser_error):
-            line = int(match[1]) + self._header.line_count
-            return f"line {line} has {match[2]} cells, not {len(self._header.headings)}; mend or delete it"
+            line, count = int(match[1]) + self._header.line_count, int(match[2]) - 1
+            return f"line {line} has {count} cells, more than the header; mend or delete it"
         if match := re.search(r"inside string starting at row (\d+)", parser_error):
             return f"a quote on line {int(match[1]) + self._header.line_count + 1} is never closed; remove it"
         return f"it cannot be read as a table: {parser_error.strip()}"
@@ -150,14 +155,11 @@ class CellReader:
             logger.warning("%s, which is not a number; that column has %d such cells", where, count)
 
 
-def _any_filled(cells: pd.DataFrame) -> Bools:
-    filled: Bools = cells.notna().to_numpy().any(axis=1)
-    return filled
-
-
 def _encode(cells: "pd.Series[Any]", codes: dict[str, int]) -> Ints:
     """Return each row's code, adding new texts to `codes`. An empty cell has the text ""."""
     texts = [*(str(text).strip() for text in cells.cat.categories.tolist()), ""]
-    known = np.array([codes.setdefault(text, len(codes)) for text in texts], dtype=np.int64)
+    used = np.unique(cells.cat.codes.to_numpy())  # the others belong to rows that were dropped
+    known = np.zeros(len(texts), dtype=np.int64)
+    known[used] = [codes.setdefault(texts[code], len(codes)) for code in used.tolist()]
     rows: Ints = known[cells.cat.codes.to_numpy()]
     return rows

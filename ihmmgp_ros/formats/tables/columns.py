@@ -1,7 +1,6 @@
 """Works out which of a table's columns hold what, and in which units."""
 
 import re
-from collections.abc import Mapping
 
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.read_options import METRES, SECONDS, ReadOptions
@@ -31,10 +30,10 @@ _SPEED_UNITS = {f"{unit}/s": metres for unit, metres in METRES.items()} | {
 }
 
 
-def find_columns(header: Header, theirs: Mapping[str, str]) -> dict[str, int]:
+def find_columns(header: Header, options: ReadOptions) -> dict[str, int]:
     """Return the column of t, id, x and y, and of vx, vy and class if the table has them."""
     listing = ", ".join(heading[:40] for heading in header.headings[:40])
-    columns = {}
+    theirs, columns = options.columns, {}
     for name, usual in HEADINGS.items():
         column = header.find(theirs[name]) if name in theirs else header.find(*usual)
         if column is not None:
@@ -50,8 +49,7 @@ def find_columns(header: Header, theirs: Mapping[str, str]) -> dict[str, int]:
         )
     if len(set(columns.values())) < len(columns):
         raise InputError("one column is used for two things; check each --column")
-    if _DEGREES & {key(header.headings[columns[name]]) for name in "xy"}:
-        raise InputError("x and y cannot be degrees; project them to metres first, such as to UTM")
+    _check_coordinates(header, columns, options)
     return columns
 
 
@@ -68,3 +66,15 @@ def si_factor(name: str, heading: str, options: ReadOptions) -> float:
         raise InputError(f"the unit of {heading} is not known; use one of {', '.join(units)}")
     suffix = "ms" if key(title) == "timestampms" else re.split(r"[\W_]", title)[-1]
     return units.get(unit or suffix, 1.0 if name == "t" else METRES[options.length_unit or "m"])
+
+
+def _check_coordinates(header: Header, columns: dict[str, int], options: ReadOptions) -> None:
+    coordinates = {key(header.headings[columns[name]]) for name in "xy"}
+    if coordinates & _DEGREES:
+        raise InputError("x and y cannot be degrees; project them to metres first, such as to UTM")
+    if (
+        coordinates & {"localx", "globalx"}
+        and header.find("Vehicle_ID") is not None
+        and not options.length_unit
+    ):
+        raise InputError("these columns are NGSIM's, which are usually in feet; give --length-unit")

@@ -30,7 +30,7 @@ def read_named_columns(
 ) -> TrackRows:
     """Return the usable rows, ordered by track and then time."""
     options.refuse("a table that is not NGSIM's", "site", "intersection")
-    columns = find_columns(header, options.columns)
+    columns = find_columns(header, options)
     if (cases := header.find("case_id")) is not None:
         columns["case"] = cases
     probabilities = _probability_columns(header) if "class" not in columns else {}
@@ -45,10 +45,12 @@ def read_named_columns(
         {name: column for name, column in columns.items() if name in as_text},
         dropped,
     )
-    with np.errstate(over="ignore"):
-        numbers |= {name: numbers[name] * factor for name, factor in factors.items()}
+    numbers |= {name: numbers[name] * factor for name, factor in factors.items()}
 
     seconds = _seconds_of_dates(texts["t"]) if "t" in texts else numbers["t"]
+    for name, values in (("t", seconds), ("x", numbers["x"]), ("y", numbers["y"])):
+        if not np.isfinite(values).any():
+            raise InputError(f"the column {header.headings[columns[name]]} holds no values; fill it in")
     if 2 * np.sum(np.abs(seconds) > LATEST_SECOND) > len(seconds):
         raise InputError(f"times such as {np.nanmedian(seconds):.0f} are not seconds; give --time-unit")
     ids, tracks, has_id = read_ids(texts["id"], cells.style)
@@ -66,8 +68,8 @@ def read_named_columns(
         chosen = _chosen_case(numbers["case"], options.period)
         rows, known = rows[chosen], known[chosen]
     else:
-        choose_period(["the whole table"], options.period)
-    rows = rows[usable_rows(rows, known, dropped)]
+        choose_period(1, lambda _: "the whole table", options.period)
+    rows, _ = usable_rows(rows, known, dropped)
     _check_sampling(rows)
     return rows
 
@@ -113,8 +115,8 @@ def _chosen_case(cases: Floats, period: int | None) -> Bools:
     numbers, counts = np.unique(cases[np.isfinite(cases)], return_counts=True)
     if not len(numbers):
         raise InputError("case_id is empty; fill or delete that column")
-    listing = [f"case_id {number:g}, {count:,} rows" for number, count in zip(numbers, counts, strict=True)]
-    chosen: Bools = (cases == numbers[choose_period(listing, period)]) | ~np.isfinite(cases)
+    index = choose_period(len(numbers), lambda i: f"case_id {numbers[i]:g}, {counts[i]:,} rows", period)
+    chosen: Bools = (cases == numbers[index]) | ~np.isfinite(cases)
     return chosen
 
 

@@ -1,16 +1,19 @@
 """NGSIM's trajectory tables: the original text files, the data portal's CSV, and copies of both."""
 
 import logging
+import unicodedata
 from collections import Counter
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from ihmmgp_ros.arrays import Bools, Floats, Ints
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.read_options import METRES, ReadOptions
 from ihmmgp_ros.formats.tables.cells import CellReader, TextColumn
-from ihmmgp_ros.formats.tables.header import Header, split_line
+from ihmmgp_ros.formats.tables.columns import si_factor
+from ihmmgp_ros.formats.tables.header import Header, split_line, split_unit
 from ihmmgp_ros.formats.tables.ngsim_motion import local_unit, velocities_of
 from ihmmgp_ros.formats.tables.rows import TrackRows, choose_period, count_drops, to_stamps_ns, usable_rows
 
@@ -77,15 +80,16 @@ def read_ngsim(cells: CellReader, header: Header, options: ReadOptions, dropped:
         raise InputError("no row has a Vehicle_ID and a Frame_ID; check those columns")
     first_frame_ms = _select_period(columns, options.period, dropped)
 
-    numbers, tracks = np.unique(columns["Vehicle_ID"], return_inverse=True)
+    tracks, numbers = pd.factorize(columns["Vehicle_ID"], sort=True)
     ids = np.array([str(number).removesuffix(".0") for number in numbers.tolist()])
     stamps_ns = to_stamps_ns(first_frame_ms / 1e3 + columns["Frame_ID"] * (_STEP_MS / 1e3))
     local = np.column_stack([columns.pop("Local_X"), columns.pop("Local_Y")])
-    metres = METRES[options.length_unit or local_unit(tracks, local, columns)]
+    heading = header.headings[found["Local_X"]]
+    is_stated = options.length_unit or split_unit(heading)[1]
+    metres = si_factor("x", heading, options) if is_stated else METRES[local_unit(tracks, local, columns)]
     rows = TrackRows(stamps_ns, tracks, ids, local * metres)
 
-    usable = usable_rows(rows, np.ones(len(rows), dtype=bool), dropped)
-    rows = rows[usable]
+    rows, usable = usable_rows(rows, np.ones(len(rows), dtype=bool), dropped)
     columns = {name: columns[name][usable] for name in ("v_Vel", "Direction", "Int_ID") if name in columns}
     velocities = velocities_of(rows, columns)
     wanted = count_drops(np.isfinite(velocities[:, 0]), "too brief for a velocity", dropped)
@@ -105,7 +109,7 @@ def _select(columns: _Columns, rows: Bools) -> None:
 
 
 def _site_rows(locations: TextColumn | None, site: str | None, dropped: Counter[str]) -> Bools:
-    names = np.array([text.casefold() for text in locations.texts] if locations else [""])
+    names = np.array([_site_name(text) for text in locations.texts] if locations else [""])
     codes = locations.codes if locations else np.zeros(1, dtype=np.int64)
     unnamed = np.isin(names, ["", "location"])  # joined files repeat their header
     sites = sorted(set(names[~unnamed].tolist()))
@@ -115,19 +119,25 @@ def _site_rows(locations: TextColumn | None, site: str | None, dropped: Counter[
         return np.ones(len(codes), dtype=bool)
     if site is None and len(sites) == 1:
         return np.ones(len(codes), dtype=bool)
-    if site is None or site.casefold() not in sites:
+    if site is None or _site_name(site) not in sites:
         raise InputError(f"choose a site with --site, from {', '.join(sites[:12])}")
     count_drops(~unnamed[codes], "no Location", dropped)
-    chosen: Bools = (names == site.casefold())[codes]
+    chosen: Bools = (names == _site_name(site))[codes]
     return chosen
+
+
+def _site_name(text: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
 
 
 def _select_period(columns: _Columns, period: int | None, dropped: Counter[str]) -> float:
     """Keep one period's rows, and return the time of its Frame_ID 0, which is what tells periods apart."""
     if "Global_Time" not in columns or not _follows_frames(columns):
         _refuse_joined_periods(columns)
-        choose_period(["the whole table"], period)
-        logger.warning("Global_Time is missing or has lost its digits, so time is Frame_ID / 10")
+        choose_period(1, lambda _: "the whole table", period)
+        logger.warning(
+            "Global_Time is missing or has lost its digits, so time is Frame_ID / 10, in one period"
+        )
         return 0.0
 
     _select(columns, count_drops(np.isfinite(columns["Global_Time"]), "not finite", dropped))
@@ -137,7 +147,9 @@ def _select_period(columns: _Columns, period: int | None, dropped: Counter[str])
     if strays := int(counts[~is_period].sum()):
         dropped["impossible time"] += strays
     starts = starts[is_period]
-    start = starts[choose_period([_describe(columns, offsets == start) for start in starts[:100]], period)]
+    start = starts[
+        choose_period(len(starts), lambda index: _describe(columns, offsets == starts[index]), period)
+    ]
     _select(columns, offsets == start)
     return float(start)
 
@@ -152,8 +164,7 @@ def _follows_frames(columns: _Columns) -> bool:
 
 
 def _is_precise(times: Floats, frames: Floats) -> bool:
-    with np.errstate(invalid="ignore"):
-        return bool(np.mean(times % 1000 == 0) < 0.9 or len(np.unique(frames % 10)) == 1)
+    return bool(np.mean(times % 1000 == 0) < 0.9 or len(np.unique(frames % 10)) == 1)
 
 
 def _refuse_joined_periods(columns: _Columns) -> None:
@@ -161,8 +172,7 @@ def _refuse_joined_periods(columns: _Columns) -> None:
     order: Ints = np.lexsort((columns["Frame_ID"], columns["Vehicle_ID"]))
 
     def steps(name: str) -> Floats:
-        with np.errstate(invalid="ignore"):
-            return np.abs(np.diff(columns[name][order]))
+        return np.abs(np.diff(columns[name][order]))
 
     clashes = (steps("Frame_ID") == 0) & (steps("Local_Y") > 0)
     if np.sum(clashes & (steps("Vehicle_ID") == 0)) < 10:  # a few are repeats, which screening drops

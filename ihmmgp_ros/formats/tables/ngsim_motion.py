@@ -63,26 +63,22 @@ def velocities_of(rows: TrackRows, columns: Mapping[str, Floats]) -> Floats:
 
 
 def _smoothed_slopes(rows: TrackRows) -> Floats:
-    """Sum ever wider central differences, which end where a track does.
-
-    Inside an evenly sampled track this is the Savitzky-Golay derivative of order 2.
-    """
+    """Divide the Savitzky-Golay derivative of position by that of time, which allows for missing samples."""
     steps_ns = np.diff(rows.stamps_ns)
     joined = (rows.tracks[1:] == rows.tracks[:-1]) & (steps_ns <= _LONGEST_STEP_NS) & ~jumps(rows)
-    has_earlier, has_later = np.r_[False, joined], np.r_[joined, False]
     usual_step_ns = np.median(steps_ns[joined]) if joined.any() else _LONGEST_STEP_NS
+    half = max(1, round(_HALF_WINDOW_NS / usual_step_ns))
 
-    seconds = (rows.stamps_ns - rows.stamps_ns.min()) / NANOSECONDS
-    series = np.vstack([seconds, rows.positions.T])
-    sums = np.zeros_like(series)
-    earlier, later = np.arange(len(rows)), np.arange(len(rows))
-    for width in range(1, max(1, round(_HALF_WINDOW_NS / usual_step_ns)) + 1):
-        earlier -= has_earlier[earlier]
-        later += has_later[later]
-        for total, values in zip(sums, series, strict=True):
-            total += width * (values[later] - values[earlier])
-    with np.errstate(invalid="ignore"):
-        return np.column_stack([sums[1] / sums[0], sums[2] / sums[0]])
+    # Each unbroken stretch is padded with its own first and last sample, so that one pass serves them all.
+    before, after = half * np.r_[True, ~joined], half * np.r_[~joined, True]
+    copies = before + 1 + after
+    places = np.cumsum(copies) - 1 - after
+    seconds, x, y = (
+        np.correlate(np.repeat(values, copies), np.arange(-half, half + 1.0))[places - half]
+        for values in ((rows.stamps_ns - rows.stamps_ns.min()) / NANOSECONDS, *rows.positions.T)
+    )
+    seconds[(before > 0) & (after > 0)] = np.nan
+    return np.column_stack([x / seconds, y / seconds])
 
 
 def _global_per_local(tracks: Ints, local: Floats, columns: Mapping[str, Floats]) -> float | None:
@@ -98,4 +94,5 @@ def _global_per_local(tracks: Ints, local: Floats, columns: Mapping[str, Floats]
     moves = points - points[first[owner]]
     local_moves, global_moves = np.hypot(*moves[:, :2].T), np.hypot(*moves[:, 2:].T)
     far = local_moves > 5.0
-    return float(np.median(global_moves[far] / local_moves[far])) or None if far.any() else None
+    ratio = float(np.median(global_moves[far] / local_moves[far])) if far.any() else 0.0
+    return ratio or None

@@ -1,13 +1,14 @@
 """Numbers as people write them: 1234.5, 1,234.5, 1234,5, 1.234,5 or 1 234,5."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ihmmgp_ros.errors import InputError
 
 _OTHER_MARK = {".": ",", ",": "."}
-_PLAIN_SIGNS = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"})
+_PLAIN_SIGNS = str.maketrans("\u2212\u2019", "-'")
 _NUMBER = {
     mark: re.compile(
         rf"[-+]?(?=[{mark}]?\d)(\d*|[1-9]\d{{0,2}}([{other} ']\d{{3}})+)([{mark}]\d*)?([eE][-+]?\d+)?",
@@ -57,4 +58,4 @@ def detect_style(cells: Sequence[str], decimal: str | None) -> NumberStyle:
 
 
 def _tidy(cell: str) -> str:
-    return cell.translate(_PLAIN_SIGNS).strip()
+    return unicodedata.normalize("NFKC", cell).translate(_PLAIN_SIGNS).strip()

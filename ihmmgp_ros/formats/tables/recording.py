@@ -71,7 +71,7 @@ class TableRecording:
 
 def _read_rows(path: Path, options: ReadOptions, dropped: Counter[str]) -> TrackRows:
     usual = [heading for headings in HEADINGS.values() for heading in headings]
-    with open_text(path) as text:
+    with open_text(path) as text, np.errstate(all="ignore"):  # screening counts what is not finite
         header = find_header(text.head, [*usual, *ngsim.HEADINGS, *options.columns.values()])
         if not header.headings:
             header = ngsim.implied_header(header, text.head[header.line_count])

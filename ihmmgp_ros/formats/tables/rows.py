@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,6 +17,7 @@ from ihmmgp_ros.traffic.tracks import NANOSECONDS
 LATEST_SECOND = 2**31 - 1
 """A ROS stamp goes no further."""
 
+_PER_ROW = ("stamps_ns", "tracks", "positions", "velocities", "is_vehicle")
 _LONELY_NS = 3600 * NANOSECONDS
 _JUMP_ALLOWANCE = 20.0
 """m. A tracker may jump this far on top of any possible motion."""
@@ -48,13 +49,13 @@ class TrackRows:
         return len(self.stamps_ns)
 
     def __getitem__(self, rows: Ints | Bools) -> TrackRows:
+        if rows.dtype == bool and rows.all():
+            return self
+        indices = np.flatnonzero(rows) if rows.dtype == bool else rows
+        arrays = {name: getattr(self, name) for name in _PER_ROW}
+        # `take` is several times faster than indexing, for (m, 2) arrays.
         return replace(
-            self,
-            stamps_ns=self.stamps_ns[rows],
-            tracks=self.tracks[rows],
-            positions=self.positions[rows],
-            velocities=None if self.velocities is None else self.velocities[rows],
-            is_vehicle=None if self.is_vehicle is None else self.is_vehicle[rows],
+            self, **{name: array.take(indices, axis=0) for name, array in arrays.items() if array is not None}
         )
 
 
@@ -64,24 +65,25 @@ def to_stamps_ns(seconds: Floats) -> Ints:
     return np.rint(limited * 1e6).astype(np.int64) * 1000
 
 
-def usable_rows(rows: TrackRows, known: Bools, dropped: Counter[str]) -> Ints:
-    """Return the rows that can be true, ordered by track and then time, and count the others.
+def usable_rows(rows: TrackRows, known: Bools, dropped: Counter[str]) -> tuple[TrackRows, Ints]:
+    """Return the rows that can be true, ordered by track and then time, and their indices in `rows`.
 
     Args:
         rows: All of the table's.
         known: (m,) False where a row's time or id is missing.
-        dropped: Counts by cause, to add to.
+        dropped: Where the other rows are counted, by cause.
     """
-    usable = np.flatnonzero(count_drops(known, "not finite", dropped))
-    usable = usable[count_drops(_possible_times(rows.stamps_ns[usable]), "impossible time", dropped)]
-    part = rows if len(usable) == len(rows) else rows[usable]
-    usable = usable[screen(part.stamps_ns, part.tracks, part.positions, part.velocities, dropped)]
-    usable = usable[count_drops(~_spikes(rows[usable]), "impossible position", dropped)]
-    if not len(usable):
+    timely = count_drops(known, "not finite", dropped).copy()
+    timely[known] = count_drops(_possible_times(rows.stamps_ns[known]), "impossible time", dropped)
+    part = rows[timely]
+    screened = screen(part.stamps_ns, part.tracks, part.positions, part.velocities, dropped)
+    part = part[screened]
+    steady = count_drops(~_spikes(part), "impossible position", dropped)
+    if not len(part):
         raise InputError(f"no row is usable ({describe_drops(dropped)}); check the columns and their units")
     if dropped["repeated id and time"] > len(rows) / 10:
         logger.warning("many rows repeat an id and time: are times rounded, or several recordings joined?")
-    return usable
+    return part[steady], np.flatnonzero(timely)[screened][steady]
 
 
 def count_drops(wanted: Bools, cause: str, dropped: Counter[str]) -> Bools:
@@ -94,28 +96,31 @@ def count_drops(wanted: Bools, cause: str, dropped: Counter[str]) -> Bools:
 def jumps(rows: TrackRows, step: int = 1) -> Bools:
     """Return (m - step,) whether a track cannot have moved from each row to the one `step` later."""
     seconds = (rows.stamps_ns[step:] - rows.stamps_ns[:-step]) / NANOSECONDS
-    distances = np.hypot(*(rows.positions[step:] - rows.positions[:-step]).T)
-    too_far: Bools = distances > MAX_SPEED * seconds + _JUMP_ALLOWANCE
-    return too_far & (rows.tracks[step:] == rows.tracks[:-step])
+    x, y = (rows.positions[step:] - rows.positions[:-step]).T
+    too_far: Bools = x * x + y * y > (MAX_SPEED * seconds + _JUMP_ALLOWANCE) ** 2
+    too_far &= rows.tracks[step:] == rows.tracks[:-step]
+    return too_far
 
 
-def choose_period(descriptions: Sequence[str], period: int | None) -> int:
+def choose_period(count: int, describe: Callable[[int], str], period: int | None) -> int:
     """Return the index of the period asked for. Periods reuse ids, so they are never read together."""
-    if period is None and len(descriptions) == 1:
+    if period is None and count == 1:
         return 0
-    if period is None or not 1 <= period <= len(descriptions):
-        listing = "; ".join(f"{number}: {text}" for number, text in enumerate(descriptions[:12], start=1))
-        raise InputError(f"choose a period with --period, from {len(descriptions)} ({listing})")
+    if period is None or not 1 <= period <= count:
+        listing = "; ".join(f"{index + 1}: {describe(index)}" for index in range(min(count, 12)))
+        raise InputError(f"choose a period with --period, from {count} ({listing})")
     return period - 1
 
 
 def _possible_times(stamps_ns: Ints) -> Bools:
     """Rule out times past a ROS stamp's range, and a few instants that lie far from all others."""
     possible: Bools = np.abs(stamps_ns) <= LATEST_SECOND * NANOSECONDS
+    if not possible.any() or np.ptp(stamps_ns[possible]) <= _LONELY_NS:
+        return possible
     instants = np.unique(stamps_ns[possible])
     apart = np.r_[True, np.diff(instants) > _LONELY_NS, True]
-    lonely = instants[apart[:-1] & apart[1:]] if len(instants) else instants
-    if 0 < len(lonely) < len(instants) / 2:
+    lonely = instants[apart[:-1] & apart[1:]]
+    if len(lonely) < len(instants) / 2:
         possible &= ~np.isin(stamps_ns, lonely)
     return possible
 

@@ -39,22 +39,22 @@ class TableText(io.TextIOBase):
 
     def __init__(self, stream: io.TextIOBase) -> None:
         self._stream = stream
-        self.line_count = 0
+        self.line_count, self._suffix = 0, ""
         self._pending = self._read_lines()
         if len(_CONTROL_CHARACTER.findall(self._pending, endpos=4096)) > 8:
             raise InputError("this is neither text nor a ROS 2 bag; save the table as CSV")
         self.head = self._pending.split("\n")[:-1]
 
-    def skip_lines(self, count: int) -> None:
-        """Leave the first lines of `head` out of what `read` returns."""
-        self._pending = self._pending.split("\n", count)[-1]
-        self.line_count = count
+    def start_rows(self, skipped_lines: int, suffix: str) -> None:
+        """Make `read` leave out the first lines of `head`, and add a suffix to every other line."""
+        self._pending = self._pending.split("\n", skipped_lines)[-1]
+        self.line_count, self._suffix = skipped_lines, suffix
 
     def read(self, size: int | None = -1, /) -> str:  # noqa: ARG002
         """Return some more whole lines, or "" at the end."""
         text, self._pending = self._pending or self._read_lines(), ""
         self.line_count += text.count("\n")
-        return text
+        return text.replace("\n", f"{self._suffix}\n")
 
     def _read_lines(self) -> str:
         text = self._stream.read(_HEAD_LENGTH) + self._stream.readline(MAX_LINE_LENGTH + 1)
