@@ -24,3 +24,12 @@ def shared():
 def one_blas_thread():
     with threadpool_limits(1):
         yield
+
+
+@pytest.fixture
+def client(tmp_path):
+    """For test/ros: a real ROS 2 node that starts the product's, and talks to it."""
+    from support.live import connect
+
+    with connect(tmp_path) as connected:
+        yield connected

@@ -20,6 +20,19 @@ COMMANDS = {
 }
 INTERRUPTED = 130
 
+# A ROS workspace has only what the node needs.
+_OFFLINE_LIBRARIES = (
+    "backports",
+    "backports.zstd",
+    "joblib",
+    "lz4",
+    "matplotlib",
+    "pandas",
+    "rosbags",
+    "tqdm",
+    "yaml",
+)
+
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
@@ -33,6 +46,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     except OSError as error:
         cause = f"{error.filename}: {error.strerror}" if error.filename else error
         print(f"ihmmgp: {cause}", file=sys.stderr)
+        return 1
+    except ModuleNotFoundError as error:
+        if error.name not in _OFFLINE_LIBRARIES:
+            raise
+        print(f"ihmmgp: this command needs {error.name}; docs/install.md says how to add it", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         return INTERRUPTED

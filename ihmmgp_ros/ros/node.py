@@ -107,7 +107,12 @@ class IhmmgpNode(Node):  # type: ignore[misc]
         self._unpictured: FrameResult | None = None
 
     def _read(self, arrival: Arrival) -> TrackBatch:
-        message = deserialize_message(arrival.data, message_class(arrival.type_name))
+        try:
+            message = deserialize_message(arrival.data, message_class(arrival.type_name))
+        except (RuntimeError, ValueError) as error:
+            raise InputError(
+                f"not a valid {arrival.type_name}; do both ends have the same definition?"
+            ) from error
         batch = self._stamped(read_tracks(arrival.type_name, message, arrival.topic))
         self._health.count_stamp(batch.stamp_ns)
         self._topics.remember(batch, arrival.type_name, message)
@@ -130,10 +135,13 @@ class IhmmgpNode(Node):  # type: ignore[misc]
     def _publish(self, results: list[FrameResult]) -> None:
         if not results:
             return
-        if self._saver and self._pipeline.learn:
-            self._saver.is_stale = True
+        self._note_learning()
         self._outputs.publish(self._topics.messages(results, self._wanted))
         self._unpictured = None if self._wanted >= LATCHED_TOPICS else results[-1]
+
+    def _note_learning(self) -> None:
+        if self._saver and self._pipeline.learn:
+            self._saver.is_stale = True
 
     def _flush(self) -> None:
         with self._surviving("the last frame"):
@@ -198,6 +206,7 @@ class IhmmgpNode(Node):  # type: ignore[misc]
     def _on_reset(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
         forgotten = len(self._pipeline.filter.pattern_ids)
         self._drive(Pipeline(replace(self._pipeline.parameters, learn=self._pipeline.learn)))
+        self._note_learning()
         response.success, response.message = True, f"forgot {forgotten} patterns"
         self.get_logger().info(response.message)
         return response

@@ -1,1 +1,17 @@
-"""From track samples to frames, patterns, forecasts and paths."""
+"""From track samples to frames, patterns, forecasts and paths. What is named here is public."""
+
+from ihmmgp_ros.traffic.parameters import Parameters
+from ihmmgp_ros.traffic.pipeline import Pipeline
+from ihmmgp_ros.traffic.results import Forecast, FrameResult, Paths, PatternState, VelocityField
+from ihmmgp_ros.traffic.tracks import TrackBatch
+
+__all__ = [
+    "Forecast",
+    "FrameResult",
+    "Parameters",
+    "Paths",
+    "PatternState",
+    "Pipeline",
+    "TrackBatch",
+    "VelocityField",
+]

@@ -57,7 +57,7 @@ def velocity_warning(samples: TrackSamples) -> str | None:
     elif turn > 20:
         symptom = f"they point about {turn:.0f} degrees off: another coordinate frame?"
     else:
-        symptom = f"they are {scale:.2g} times as large: another unit?"
+        symptom = f"they are about {scale:.2g} times as large: another unit?"
     return (
         f"velocities disagree with the motion of the positions in {wrong.sum() / moving.sum():.0%} of moving "
         f"samples ({symptom}); set velocity_source to positions"

@@ -10,6 +10,7 @@ from enum import Enum, auto
 from typing import Any
 
 from ihmmgp_ros.errors import ParameterError
+from ihmmgp_ros.traffic.results import PATH_STEP
 
 
 class Scope(Enum):
@@ -155,6 +156,8 @@ class Parameters:
             values = getattr(self, name)
             if not values or len(set(values)) < len(values) or "" in values:
                 raise ParameterError(f"{name} must hold one or more distinct values, not {list(values)}")
+        if 0 < self.path_horizon < PATH_STEP:
+            raise ParameterError(f"path_horizon must be 0 or at least {PATH_STEP} s, not {self.path_horizon}")
         if self.max_gap < self.frame_duration:
             raise ParameterError(f"max_gap must be at least frame_duration ({self.frame_duration} s)")
 

@@ -1,0 +1,163 @@
+import json
+import subprocess
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from rosbags.highlevel import AnyReader
+from support.objects import autoware_message
+from support.scenes import intersection, stream, tidal_flow, write_table
+
+from ihmmgp_ros.cli.main import main
+from ihmmgp_ros.formats.bag_writer import BagWriter
+from ihmmgp_ros.formats.result_tables import COLUMNS
+
+UTM = np.array([604_700.0, 5_792_800.0])
+
+
+def fit(source, out, *options):
+    assert main(["fit", str(source), "--out", str(out), "--no-report", *map(str, options)]) == 0
+    return {name[:-4]: pd.read_csv(out / name) for name in COLUMNS if (out / name).exists()}
+
+
+def recorded(bag):
+    """Read a bag with nothing but the definitions in it."""
+    topics = {}
+    with AnyReader([bag]) as reader:
+        for connection, _, data in reader.messages():
+            topics.setdefault(connection.topic, []).append(reader.deserialize(data, connection.msgtype))
+    return topics
+
+
+@pytest.fixture
+def table(tmp_path):
+    batches = [replace(batch, positions=batch.positions + UTM) for batch in tidal_flow(0, 15)]
+    return write_table(tmp_path / "tracks.csv", batches)
+
+
+@pytest.mark.parametrize(
+    ("scene", "least", "greatest_error"),
+    [("dlr_ut", [0.75, 0.73, 0.95], 2.7), ("sumo_fixed", [0.88, 0.88, 0.95], 2.4)],
+)
+def test_the_defaults_score_on_the_recordings(shared, tmp_path, scene, least, greatest_error):
+    folder = shared / "data" / scene
+    assert main(["fit", str(folder / "tracks.csv.gz"), "--out", str(tmp_path), "--no-report"]) == 0
+    scores = json.loads(subprocess.check_output([sys.executable, shared / "score.py", tmp_path, folder]))
+    measured = [scores[name] for name in ("stage_accuracy", "stage_accuracy_10s", "path_coverage")]
+    assert np.all(np.array(measured) >= least), scores
+    assert scores["fde_5s"] <= greatest_error
+
+
+def test_the_tables_are_in_the_inputs_clock_and_coordinates(table, tmp_path):
+    tables = fit(table, tmp_path / "out")
+    assert tables["states"].stamp.tolist() == [k / 2 for k in range(1, 31)]
+    assert tables["states"].pattern_id.tolist() == [0] * 10 + [1] * 10 + [0] * 10
+    assert tables["forecast"].groupby(["stamp", "horizon"]).probability.sum().to_numpy() == pytest.approx(1)
+    starts = tables["paths"].query("horizon == 0")
+    assert starts.groupby(["stamp", "track_id"]).confidence.sum().to_numpy() == pytest.approx(1, abs=1e-5)
+    truth = starts.merge(pd.read_csv(table), left_on=["stamp", "track_id"], right_on=["t", "id"])
+    assert len(truth) == len(starts)
+    assert truth.y_x.to_numpy() == pytest.approx(truth.y_y.to_numpy(), abs=0.01)
+
+
+def test_awkward_ids_and_epoch_stamps_come_back_exactly(tmp_path):
+    (tmp_path / "in.csv").write_text('t,id,x,y,vx,vy\n1700000000.1,"a,""b"" 5%d",0,0,1,0\n')
+    fit(tmp_path / "in.csv", tmp_path / "out")
+    assert (
+        (tmp_path / "out/paths.csv").read_text().splitlines()[1].startswith('1700000000.1,"a,""b"" 5%d",0,1,')
+    )
+
+
+def test_a_table_and_its_bag_give_the_same_tables(table, tmp_path):
+    assert main(["convert", str(table), str(tmp_path / "bag")]) == 0
+    direct, converted = fit(table, tmp_path / "a"), fit(tmp_path / "bag", tmp_path / "b")
+    for name in ("states", "forecast"):
+        pd.testing.assert_frame_equal(direct[name], converted[name], atol=1e-3)
+    starts = [
+        tables["paths"].query("horizon == 0 and mode == 0")[["x", "y"]] for tables in (direct, converted)
+    ]
+    np.testing.assert_allclose(*starts, rtol=0, atol=0.002)
+
+
+def test_cutting_off_the_end_changes_no_earlier_output(tmp_path):
+    fit(write_table(tmp_path / "whole.csv", intersection(150)), tmp_path / "whole")
+    fit(write_table(tmp_path / "cut.csv", intersection(150)[:1200]), tmp_path / "cut")
+    for name in COLUMNS:
+        whole, cut = ((tmp_path / run / name).read_text() for run in ("whole", "cut"))
+        assert len(whole) > len(cut) > len(whole) / 2
+        assert whole.startswith(cut)
+
+
+def test_a_model_carries_on_with_its_own_parameters(tmp_path):
+    first, second = (write_table(tmp_path / f"{t}.csv", tidal_flow(t, t + 7)) for t in (0, 7))
+    unbroken = fit(
+        write_table(tmp_path / "all.csv", tidal_flow(0, 14)), tmp_path / "all", "-p", "noise_std=1"
+    )
+    fit(first, tmp_path / "first", "-p", "noise_std=1")
+    resumed = fit(second, tmp_path / "second", "--model", tmp_path / "first/model.npz")
+    pd.testing.assert_frame_equal(resumed["states"], unbroken["states"][14:].reset_index(drop=True))
+
+
+def test_the_record_holds_the_tracks_and_the_nodes_topics(table, tmp_path):
+    tables = fit(table, tmp_path / "out", "--record", tmp_path / "run")
+    topics = recorded(tmp_path / "run")
+    outputs = ("state", "next_state", "forecast", "field", "paths", "markers")
+    assert {name: len(messages) for name, messages in topics.items()} == {
+        "/tracks": 150,
+        **{f"/ihmmgp/{name}": 30 for name in outputs},
+    }
+    assert [state.pattern_id for state in topics["/ihmmgp/state"]] == tables["states"].pattern_id.tolist()
+    assert np.abs(topics["/ihmmgp/field"][-1].y).max() < 1000  # in the clouds' frame, where RViz draws well
+    assert list((tmp_path / "run").glob("*.mcap"))
+    assert fit(tmp_path / "run", tmp_path / "again")["states"].pattern_id.equals(tables["states"].pattern_id)
+
+
+def test_the_record_of_an_autoware_bag_holds_predicted_objects(tmp_path):
+    with BagWriter(tmp_path / "bag") as bag:
+        for tick in range(20):
+            bag.write(
+                "/objects", autoware_message(bag.make, "autoware_perception_msgs", tick / 10), tick * 10**8
+            )
+    fit(tmp_path / "bag", tmp_path / "out", "--record", tmp_path / "run")
+    topics = recorded(tmp_path / "run")
+    assert len(topics["/objects"]) == 20
+    assert [len(message.objects) for message in topics["/ihmmgp/predicted_objects"]] == [2] * 4
+
+
+def test_wrong_signs_and_repeats_in_real_data_are_reported(shared, tmp_path, caplog):
+    source = shared / "data/taf_bw/k733_2018_vehicle_tracks.csv"
+    fit(source, tmp_path / "believed", "-p", "path_horizon=0")
+    assert caplog.text.count("wrong sign") == 1
+    assert "104 repeated id and time" in caplog.text
+    caplog.clear()
+    fit(source, tmp_path / "derived", "-p", "path_horizon=0", "-p", "velocity_source=positions")
+    assert "disagree" not in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        (["-p", "noise_std=loud"], "noise_std takes a number"),
+        (["-p", "region=0,0,1,1"], "no usable sample of a motor vehicle inside region"),
+        (["--model", "absent.npz"], "cannot read the model absent.npz"),
+        (["--config", "absent.yaml"], "absent.yaml: No such file"),
+    ],
+)
+def test_a_failure_is_one_line_and_leaves_nothing(table, tmp_path, capsys, options, cause):
+    assert (
+        main(["fit", str(table), "--out", str(tmp_path / "out"), "--record", str(tmp_path / "run"), *options])
+        == 1
+    )
+    (line,) = capsys.readouterr().err.splitlines()
+    assert cause in line
+    assert list(tmp_path.iterdir()) == [table]
+
+
+def test_results_are_replaced_only_with_force(tmp_path, capsys):
+    table = write_table(tmp_path / "tracks.csv", stream(0, 1))
+    fit(table, tmp_path / "out")
+    assert main(["fit", str(table), "--out", str(tmp_path / "out")]) == 1
+    assert "--force" in capsys.readouterr().err
+    assert list(fit(table, tmp_path / "out", "--force", "-p", "path_horizon=0")) == ["states", "forecast"]

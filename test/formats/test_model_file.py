@@ -1,0 +1,144 @@
+import errno
+import os
+import resource
+import signal
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from support.scenes import intersection, stream, tidal_flow
+
+from ihmmgp_ros.formats.model_file import ModelFileError, load_model, save_model
+from ihmmgp_ros.traffic import Parameters, Pipeline
+
+
+def trained(batches, **parameters):
+    pipeline = Pipeline(Parameters(**parameters))
+    list(pipeline.run(batches))
+    return pipeline
+
+
+@pytest.fixture
+def path(tmp_path):
+    save_model(trained(tidal_flow(0, 10), noise_std=1.5, region=[-50, -50, 50, 50]), tmp_path / "model.npz")
+    return tmp_path / "model.npz"
+
+
+def rewrite(path, **changes):
+    with np.load(path) as arrays:
+        kept = {name: value for name, value in {**arrays, **changes}.items() if value is not None}
+    np.savez(path, **kept)
+
+
+@pytest.mark.parametrize(
+    "parameters",
+    [{}, {"half_life": 60.0, "estimate_rho": True}, {"velocity_source": "positions"}, {"max_patterns": 3}],
+    ids=str,
+)
+def test_carrying_on_equals_an_unbroken_run(tmp_path, parameters):
+    before, after = intersection(150)[:1000], intersection(150)[1000:]
+    save_model(trained(before, **parameters), tmp_path / "model.npz")
+    resumed = list(load_model(tmp_path / "model.npz", **parameters).run(after))
+    unbroken = list(Pipeline(Parameters(**parameters)).run(before + after))[200:]
+    for ours, theirs in zip(resumed, unbroken, strict=True):
+        assert vars(ours.state) == pytest.approx(vars(theirs.state), abs=1e-6)
+        np.testing.assert_allclose(ours.forecast.probabilities, theirs.forecast.probabilities, atol=1e-9)
+        np.testing.assert_allclose(ours.paths.positions, theirs.paths.positions, atol=1e-3)
+
+
+def test_a_model_that_has_seen_nothing_saves_and_learns_later(tmp_path):
+    save_model(Pipeline(), tmp_path / "model.npz")
+    assert next(load_model(tmp_path / "model.npz").run(stream(0, 1))).state.is_new
+
+
+def test_saved_parameters_return_unless_overridden(path):
+    pipeline = load_model(path, alpha=2)
+    assert pipeline.parameters == Parameters(noise_std=1.5, region=[-50, -50, 50, 50], alpha=2)
+    assert pipeline.frame_id == "map"
+
+
+def test_a_mismatched_parameter_is_named(path):
+    with pytest.raises(ModelFileError, match=r"noise_std = 1\.5, not 2\.0"):
+        load_model(path, noise_std=2)
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"format_version": 2}, "has format 2.*upgrade"),
+        ({"format_version": None}, "lacks 'format_version'"),
+        ({"parameters": "[1"}, "damaged"),
+        ({"filter/pattern_ids": np.arange(9)}, "damaged"),
+        ({"age_frames": None}, "lacks 'age_frames'"),
+        ({"frame_id": np.array([print], object)}, "damaged"),
+    ],
+)
+def test_a_file_that_is_not_format_1_is_refused(path, changes, cause):
+    rewrite(path, **changes)
+    with pytest.raises(ModelFileError, match=cause):
+        load_model(path)
+
+
+def test_damage_anywhere_is_refused_or_harmless(path):
+    whole, learned = path.read_bytes(), load_model(path).to_arrays()
+
+    @given(st.integers(0, len(whole) - 1), st.booleans())
+    def check(place, is_cut):
+        path.write_bytes(whole[:place] + (b"" if is_cut else bytes([whole[place] ^ 4]) + whole[place + 1 :]))
+        try:
+            loaded = load_model(path)
+        except ModelFileError:
+            return
+        np.testing.assert_equal(loaded.to_arrays(), learned)
+
+    check()
+
+
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+def test_a_kill_at_any_moment_of_saving_leaves_a_whole_model(path):
+    pipeline, interrupted = load_model(path), 0
+    for delay in np.random.default_rng(0).uniform(0, 0.02, 50):
+        reading, writing = os.pipe()
+        if not (child := os.fork()):
+            try:
+                os.write(writing, b"!")
+                while True:
+                    save_model(pipeline, path)
+            finally:
+                os._exit(1)
+        os.read(reading, 1)
+        time.sleep(delay)
+        os.kill(child, signal.SIGKILL)
+        assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == -signal.SIGKILL
+        os.close(reading)
+        os.close(writing)
+        interrupted += len(list(path.parent.iterdir())) > 1
+        assert load_model(path).filter.pattern_ids.tolist() == [0, 1]
+
+    assert interrupted
+    save_model(pipeline, path)
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_a_write_that_runs_out_of_room_loses_nothing(path):
+    whole, pipeline = path.read_bytes(), trained(tidal_flow(0, 20))
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (len(whole) // 2, limits[1]))
+    try:
+        with pytest.raises(ModelFileError, match=os.strerror(errno.EFBIG)):
+            save_model(pipeline, path)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert path.read_bytes() == whole
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_saving_through_a_link_keeps_the_link(path):
+    link = Path(path.parent, "latest.npz")
+    link.symlink_to(path)
+    save_model(Pipeline(), link)
+    assert link.is_symlink()
+    assert len(load_model(path).filter.pattern_ids) == 0

@@ -1,0 +1,63 @@
+from dataclasses import asdict
+
+import pytest
+
+from ihmmgp_ros.errors import ParameterError
+from ihmmgp_ros.formats.parameter_files import format_parameter_file, parse_assignment, read_parameter_file
+from ihmmgp_ros.resources import share_path
+from ihmmgp_ros.traffic import Parameters
+
+
+def read(tmp_path, text):
+    (tmp_path / "file.yaml").write_text(text)
+    return read_parameter_file(tmp_path / "file.yaml")
+
+
+def test_the_default_file_lists_every_parameter_as_declared():
+    listed = format_parameter_file(asdict(Parameters()), heading="")
+    assert (share_path("config") / "ihmmgp.yaml").read_text().endswith(listed)
+
+
+def test_a_written_file_reads_back(tmp_path):
+    parameters = Parameters(alpha=1e-5, region=[0, 1, 2, 3], learn=False, model_path="a: b#c, 'd'.npz")
+    assert (
+        Parameters(**read(tmp_path, format_parameter_file(asdict(parameters), heading="Mine"))) == parameters
+    )
+
+
+def test_this_nodes_section_wins_and_other_nodes_are_left_out(tmp_path):
+    text = """
+    north:
+      ihmmgp: {ros__parameters: {alpha: 1e-3}}
+    tracker: {ros__parameters: {gamma: 5, range: 80}}
+    /**: {ros__parameters: {alpha: 2, rho: 0.5, use_sim_time: true}}
+    """
+    assert read(tmp_path, text) == {"alpha": 0.001, "rho": 0.5}
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("alpha: [1", "not YAML"),
+        ("alpha: 1", "no ros__parameters"),
+        ("a: {ros__parameters: {alpha: 1}}\nb: {ros__parameters: {alpha: 2}}", "/a and /b"),
+    ],
+)
+def test_an_unusable_file_is_refused(tmp_path, text, cause):
+    with pytest.raises(ParameterError, match=cause):
+        read(tmp_path, text)
+
+
+@pytest.mark.parametrize(
+    ("assignment", "expected"),
+    [
+        ("alpha=1e-3", ("alpha", 0.001)),
+        ("learn:=False", ("learn", False)),
+        ("region=[0, -1, 2, 3]", ("region", [0, -1, 2, 3])),
+        ("region=", ("region", [])),
+        ("input_topics=/a,'/b'", ("input_topics", ["/a", "/b"])),
+        ("model_path=1=2", ("model_path", "1=2")),
+    ],
+)
+def test_assignments(assignment, expected):
+    assert parse_assignment(assignment) == expected

@@ -1,0 +1,86 @@
+"""The node and its model file."""
+
+from std_srvs.srv import Trigger
+from support.scenes import stream, tidal_flow
+
+from ihmmgp_ros.formats.model_file import load_model, save_model
+from ihmmgp_ros.traffic.parameters import Parameters
+from ihmmgp_ros.traffic.pipeline import Pipeline
+
+
+def saved_model(path, **parameters):
+    pipeline = Pipeline(Parameters(**parameters))
+    list(pipeline.run(tidal_flow(0, 10)))
+    save_model(pipeline, path)
+    return path.read_bytes()
+
+
+def test_a_restart_carries_on_as_an_unbroken_run(client, tmp_path):
+    states = []
+    for start, stop in ((0, 12), (12, 25)):
+        node = client.start(model_path=tmp_path / "new folder/model.npz", save_period=0)
+        received = node.listen("state")
+        node.send(node.advertise(), tidal_flow(start, stop))
+        client.until(lambda: len(received) == 2 * (stop - start))  # noqa: B023
+        assert node.stop() == 0
+        states += received
+
+    unbroken = [result.state for result in Pipeline().run(tidal_flow(0, 25))]
+    assert [(s.pattern_id, s.age, round(s.log_likelihood, 3)) for s in states] == [
+        (s.pattern_id, s.age, round(s.log_likelihood, 3)) for s in unbroken
+    ]
+
+
+def test_it_saves_periodically(client, tmp_path):
+    path = tmp_path / "model.npz"
+    node = client.start(model_path=path, save_period=0.2)
+    node.send(node.advertise(), tidal_flow(0, 10))
+    assert client.until(lambda: path.exists() and load_model(path).filter.pattern_ids.tolist() == [0, 1])
+
+
+def test_a_failed_save_is_reported_and_the_next_one_works(client, tmp_path):
+    obstacle = tmp_path / "folder"
+    obstacle.touch()
+    node = client.start(model_path=obstacle / "model.npz")
+    states = node.listen("state")
+    node.send(node.advertise(), stream(0, 2))
+    client.until(lambda: len(states) == 4)
+    reply = node.call("save", Trigger)
+    assert not reply.success
+    assert node.reports("model", "cannot save the model").message == reply.message
+
+    obstacle.unlink()
+    assert node.call("save", Trigger).success
+    assert load_model(obstacle / "model.npz").filter.pattern_ids.tolist() == [0]
+
+
+def test_save_says_when_there_is_no_path(client):
+    reply = client.start().call("save", Trigger)
+    assert (reply.success, "model_path" in reply.message) == (False, True)
+
+
+def test_a_frozen_model_recognises_and_its_file_stays_as_it_is(client, tmp_path):
+    path = tmp_path / "model.npz"
+    saved_model(path, noise_std=1.5)
+    written = path.stat().st_mtime_ns
+    node = client.start(model_path=path, learn=False, save_period=0.1)
+    states = node.listen("state")
+    node.send(node.advertise(), [*stream(100, 101, speed=-8.0), *stream(101, 102, speed=30.0)])
+    client.until(lambda: len(states) == 4)
+    assert [(state.pattern_id, state.pattern_count) for state in states] == [(1, 2)] * 2 + [(0, 2)] * 2
+    assert states[-1].novelty > 0.5 > states[0].novelty
+    assert node.stop() == 0
+    assert path.stat().st_mtime_ns == written
+
+
+def test_a_damaged_or_mismatched_file_stops_it_and_is_kept(client, tmp_path):
+    path = tmp_path / "model.npz"
+    whole = saved_model(path)
+    assert client.start(model_path=path, length_scale=5).exit_status() == 1
+    assert "learned with length_scale = 10.0, not 5.0" in client.logs()
+    assert path.read_bytes() == whole
+
+    path.write_bytes(whole[:-100])
+    assert client.start(model_path=path).exit_status() == 1
+    assert "damaged" in client.logs()
+    assert path.read_bytes() == whole[:-100]

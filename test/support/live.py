@@ -1,0 +1,147 @@
+"""The real node in a process of its own, and a client that talks to it over DDS."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+from contextlib import ExitStack, contextmanager
+from itertools import count
+
+import rclpy
+from rclpy.executors import SingleThreadedExecutor
+from rclpy.qos import QoSProfile, ReliabilityPolicy
+
+from ihmmgp_ros.formats.track_messages import make_cloud
+from ihmmgp_ros.ros.factory import make_message, message_class
+from ihmmgp_ros.view.topics import TOPIC_TYPES
+
+TIMEOUT = 90.0
+_namespaces = (f"/test_{os.getpid()}_{number}" for number in count())
+
+
+class Client:
+    """A node of the test's own. What it starts ends with it."""
+
+    def __init__(self, node, folder, stack):
+        self.node = node
+        self.folder = folder
+        self.stack = stack
+        self.executor = SingleThreadedExecutor(context=node.context)
+        self.executor.add_node(node)
+
+    def until(self, condition, timeout=TIMEOUT):
+        deadline = time.monotonic() + timeout
+        while not (found := condition()):
+            assert time.monotonic() < deadline, "timed out; logs:\n" + self.logs()
+            self.executor.spin_once(timeout_sec=0.02)
+        return found
+
+    def logs(self):
+        return "\n".join(log.read_text() for log in sorted(self.folder.glob("*.log")))
+
+    def subscribe(self, topic, type_name, qos=5000):
+        received = []
+        self.node.create_subscription(message_class(type_name), topic, received.append, qos)
+        return received
+
+    def spawn(self, *arguments, env=None):
+        log = self.folder / f"{len(list(self.folder.glob('*.log')))}.log"
+        with log.open("w") as output:
+            process = subprocess.Popen(
+                [sys.executable, *map(str, arguments)],
+                stdout=output,
+                stderr=output,
+                env=os.environ | (env or {}),
+            )
+        self.stack.callback(process.wait)
+        self.stack.callback(process.kill)
+        return process
+
+    def start(self, *ros_args, topic="tracks", env=None, **parameters):
+        """Start the node in a namespace of its own, with `topic` as its input."""
+        namespace = next(_namespaces)
+        settings = [word for name, value in parameters.items() for word in ("-p", f"{name}:={value}")]
+        remaps = ["-r", f"__ns:={namespace}", "-r", f"/tracks:={topic}"]
+        process = self.spawn("-m", "ihmmgp_ros", "node", "--ros-args", *remaps, *settings, *ros_args, env=env)
+        return RunningNode(self, process, namespace)
+
+
+class RunningNode:
+    def __init__(self, client, process, namespace):
+        self.client = client
+        self.process = process
+        self.namespace = namespace
+        self.name = f"{namespace}/ihmmgp"
+        self._diagnostics = client.subscribe("/diagnostics", "diagnostic_msgs/msg/DiagnosticArray")
+
+    def listen(self, topic, type_name=None, **options):
+        """Return the list that fills with a topic's messages, once the node knows of the subscriber."""
+        full_name = f"{self.name}/{topic}"
+        received = self.client.subscribe(full_name, type_name or TOPIC_TYPES[topic], **options)
+        self.client.until(lambda: self.client.node.count_publishers(full_name))
+        self.settle()
+        return received
+
+    def settle(self):
+        """Wait for the node's next two reports, by when discovery is over on its side too."""
+        wanted = len(self.statuses("input")) + 2
+        self.client.until(lambda: len(self.statuses("input")) >= wanted)
+
+    def advertise(
+        self, topic="tracks", type_name="sensor_msgs/msg/PointCloud2", *, reliable=True, heard=True
+    ):
+        reliability = ReliabilityPolicy.RELIABLE if reliable else ReliabilityPolicy.BEST_EFFORT
+        qos = QoSProfile(depth=5000, reliability=reliability)
+        publisher = self.client.node.create_publisher(
+            message_class(type_name), f"{self.namespace}/{topic}", qos
+        )
+        if heard:
+            self.client.until(publisher.get_subscription_count)
+        return publisher
+
+    def send(self, publisher, batches, pause=0.004):
+        for batch in batches:
+            publisher.publish(make_cloud(make_message, batch))
+            self.client.executor.spin_once(timeout_sec=0)
+            time.sleep(pause)
+
+    def call(self, service, service_type, request=None):
+        caller = self.client.node.create_client(service_type, f"{self.name}/{service}")
+        self.client.until(caller.service_is_ready)
+        self.settle()
+        reply = caller.call_async(request or service_type.Request())
+        self.client.until(reply.done)
+        return reply.result()
+
+    def statuses(self, part):
+        name = f"{self.name[1:]}: {part}"
+        return [status for array in self._diagnostics for status in array.status if status.name == name]
+
+    def reports(self, part, text):
+        """Wait for a status that says `text`, and return it."""
+        return self.client.until(
+            lambda: [status for status in self.statuses(part) if text in status.message]
+        )[0]
+
+    def figures(self, part):
+        return {pair.key: pair.value for pair in self.client.until(lambda: self.statuses(part))[-1].values}
+
+    def exit_status(self):
+        self.client.until(lambda: self.process.poll() is not None)
+        return self.process.returncode
+
+    def stop(self, number=signal.SIGINT):
+        self.process.send_signal(number)
+        return self.exit_status()
+
+
+@contextmanager
+def connect(folder):
+    context = rclpy.Context()
+    context.init()
+    with ExitStack() as stack:
+        stack.callback(context.shutdown)
+        node = rclpy.create_node("client", context=context)
+        stack.callback(node.destroy_node)
+        yield Client(node, folder, stack)

@@ -1,0 +1,60 @@
+"""Object messages with a car at yaw pi whose twist is (10, 0), for either message factory."""
+
+import math
+
+import numpy as np
+
+from ihmmgp_ros.formats.factory import make_header
+from ihmmgp_ros.traffic.tracks import to_nanoseconds
+
+
+def pose(make, x, y, yaw):
+    return make(
+        "geometry_msgs/msg/Pose",
+        position=make("geometry_msgs/msg/Point", x=x, y=y, z=2.0),
+        orientation=make("geometry_msgs/msg/Quaternion", z=math.sin(yaw / 2), w=math.cos(yaw / 2)),
+    )
+
+
+def twist(make, speed):
+    return make("geometry_msgs/msg/Twist", linear=make("geometry_msgs/msg/Vector3", x=speed))
+
+
+def autoware_object(make, package, number, label, where, speed):
+    kinematics = make(
+        f"{package}/msg/TrackedObjectKinematics",
+        pose_with_covariance=make("geometry_msgs/msg/PoseWithCovariance", pose=pose(make, *where)),
+        twist_with_covariance=make("geometry_msgs/msg/TwistWithCovariance", twist=twist(make, speed)),
+    )
+    return make(
+        f"{package}/msg/TrackedObject",
+        object_id=make("unique_identifier_msgs/msg/UUID", uuid=np.full(16, number, np.uint8)),
+        existence_probability=0.5,
+        classification=[make(f"{package}/msg/ObjectClassification", label=label, probability=1.0)],
+        kinematics=kinematics,
+        shape=make(f"{package}/msg/Shape", dimensions=make("geometry_msgs/msg/Vector3", x=float(number))),
+    )
+
+
+def autoware_message(make, package, seconds, objects=None):
+    """By default the car, which goes west, and a pedestrian who walks north."""
+    if objects is None:
+        objects = [
+            autoware_object(make, package, 1, 1, (-10.0 * seconds, 0.0, math.pi), 10.0),
+            autoware_object(make, package, 2, 7, (0.0, 20.0 + seconds, math.pi / 2), 1.0),
+        ]
+    header = make_header(make, to_nanoseconds(seconds), "map")
+    return make(f"{package}/msg/TrackedObjects", header=header, objects=objects)
+
+
+def carla_message(make, seconds):
+    """The car, which goes east."""
+    car = make(
+        "derived_object_msgs/msg/Object",
+        id=1,
+        pose=pose(make, 10.0 * seconds, 0.0, math.pi),
+        twist=twist(make, 10.0),
+        classification=6,
+    )
+    header = make_header(make, to_nanoseconds(seconds), "map")
+    return make("derived_object_msgs/msg/ObjectArray", header=header, objects=[car])
