@@ -1,0 +1,135 @@
+"""The live node on dlr_ut, over real DDS: completeness, time per frame and memory."""
+
+import os
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import psutil
+from threadpoolctl import threadpool_limits
+
+from benchmarks.measuring import ihmmgp, print_table, scene_folder
+from ihmmgp_ros.formats.recording import open_recording
+from ihmmgp_ros.formats.track_messages import make_cloud
+from ihmmgp_ros.ros.factory import make_message, message_class
+from ihmmgp_ros.ros.loopback import loopback_environment
+from ihmmgp_ros.ros.message_build import ensure_messages
+from ihmmgp_ros.traffic import Parameters, TrackBatch
+from ihmmgp_ros.traffic.tracks import to_nanoseconds
+from ihmmgp_ros.view.topics import TOPIC_TYPES
+
+RATE = 20
+LAPS = 10
+FRAME_NS = to_nanoseconds(Parameters().frame_duration)
+
+
+@contextmanager
+def ros_client() -> Iterator[Any]:
+    """Yield a node of the benchmark's own, in a fresh domain on loopback."""
+    import rclpy
+
+    os.environ.update(loopback_environment())
+    rclpy.init()
+    try:
+        yield rclpy.create_node("benchmark")
+    finally:
+        rclpy.shutdown()
+
+
+def replay_to_a_node(table: Path, folder: Path) -> list[object]:
+    """Convert, replay to the node in another process, and compare its states with those of `fit`."""
+    import rclpy
+
+    ihmmgp("convert", table, folder / "bag")
+    ihmmgp("fit", folder / "bag", "--out", folder / "fit", "--no-report", "-p", "path_horizon=0")
+    expected = pd.read_csv(folder / "fit/states.csv").pattern_id.tolist()
+
+    with ros_client() as client:
+        states: list[Any] = []
+        client.create_subscription(message_class(TOPIC_TYPES["state"]), "/ihmmgp/state", states.append, 5000)
+        node = psutil.Popen([sys.executable, "-m", "ihmmgp_ros", "node"], stderr=subprocess.DEVNULL)
+        try:
+            while node.poll() is None and not client.count_publishers("/ihmmgp/state"):
+                time.sleep(0.1)
+            start_up = sum(node.cpu_times()[:2])
+            ihmmgp("replay", folder / "bag", "--rate", RATE)
+            cpu = sum(node.cpu_times()[:2]) - start_up
+            deadline = time.monotonic() + 30
+            while len(states) < len(expected) and time.monotonic() < deadline:
+                rclpy.spin_once(client, timeout_sec=0.1)
+            status = Path(f"/proc/{node.pid}/status").read_text()
+        finally:
+            node.send_signal(signal.SIGINT)
+            node.wait()
+
+    same = sum(state.pattern_id == wanted for state, wanted in zip(states, expected, strict=False))
+    peak_mb = int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e6
+    return [f"{len(states)} of {len(expected)}", same, f"{1e3 * cpu / len(expected):.1f}", f"{peak_mb:.0f}"]
+
+
+def frame_times(batches: Sequence[TrackBatch], topics: Sequence[str], laps: int) -> np.ndarray:
+    """Return the (laps, frames) milliseconds that the node spends receiving, working and publishing."""
+    from rclpy.executors import SingleThreadedExecutor
+
+    from ihmmgp_ros.ros.node import IhmmgpNode
+
+    frames = batches[-1].stamp_ns // FRAME_NS + 1
+    seconds = np.zeros((laps, frames))
+    with ros_client() as client, threadpool_limits(1):
+        node, executor = IhmmgpNode(), SingleThreadedExecutor()
+        executor.add_node(node)
+        for topic in topics:
+            client.create_subscription(message_class(TOPIC_TYPES[topic]), f"/ihmmgp/{topic}", print, 1)
+        publisher = client.create_publisher(message_class("sensor_msgs/msg/PointCloud2"), "/tracks", 10)
+        while not publisher.get_subscription_count():
+            executor.spin_once(timeout_sec=0.1)
+
+        for lap in range(laps):
+            for batch in batches:
+                ids = batch.ids.astype(int) + lap * 100_000
+                again = replace(batch, stamp_ns=batch.stamp_ns + lap * frames * FRAME_NS, ids=ids)
+                publisher.publish(make_cloud(make_message, again))
+                started = time.perf_counter()
+                executor.spin_once(timeout_sec=0.1)
+                node.work()
+                seconds[lap, batch.stamp_ns // FRAME_NS] += time.perf_counter() - started
+    return 1e3 * seconds
+
+
+def main() -> None:
+    """Print the tables."""
+    ensure_messages()
+    table = scene_folder("dlr_ut") / "tracks.csv.gz"
+    with tempfile.TemporaryDirectory() as folder:
+        header = ["states received", "same pattern as `fit`", "CPU per frame, ms", "peak memory, MB"]
+        print_table(f"A replay of dlr_ut at {RATE}x", header, [replay_to_a_node(table, Path(folder))])
+
+    with open_recording(table) as recording:
+        batches = list(recording.batches())
+    quiet = frame_times(batches, ["state", "next_state"], laps=1)
+    busy = frame_times(batches, list(TOPIC_TYPES), laps=LAPS)
+    runs = {
+        "`~/state` and `~/next_state`": quiet[0],
+        "all": busy[0],
+        "all, second lap": busy[1],
+        f"all, lap {LAPS}": busy[-1],
+    }
+    rows = [
+        [name, f"{np.median(ms):.1f}", f"{np.percentile(ms, 99):.1f}", f"{FRAME_NS / 1e6 / ms.mean():.0f}"]
+        for name, ms in runs.items()
+    ]
+    header = ["outputs with a subscriber", "median, ms", "99th percentile, ms", "times faster than traffic"]
+    print_table("The node's time per frame on dlr_ut", header, rows)
+
+
+if __name__ == "__main__":
+    main()
