@@ -1,7 +1,7 @@
 """The message types that bags are read and written with."""
 
 from collections.abc import Iterable
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 
 from rosbags.interfaces.typing import Typesdict
@@ -27,6 +27,7 @@ def known_types(distribution: Stores = Stores.ROS2_HUMBLE) -> Typestore:
     return store
 
 
+@lru_cache(maxsize=8)
 def embedded_types(type_name: str, definition: str) -> Typestore:
     """Return a store of one type and its parts, exactly as a bag defines them."""
     types: Typesdict = {}

@@ -111,7 +111,7 @@ class CellReader:
                 sep=r"\s+" if self._header.separator == SPACES else self._header.separator,
                 names=range(width),
                 index_col=False,
-                dtype=dict.fromkeys(text_columns, "category"),
+                dtype=dict.fromkeys(text_columns, object),  # as "category", the ids 007 and 7 become one
                 decimal=self.style.decimal,
                 thousands=self.style.thousands,
                 skipinitialspace=True,
@@ -157,9 +157,8 @@ class CellReader:
 
 def _encode(cells: "pd.Series[Any]", codes: dict[str, int]) -> Ints:
     """Return each row's code, adding new texts to `codes`. An empty cell has the text ""."""
-    texts = [*(str(text).strip() for text in cells.cat.categories.tolist()), ""]
-    used = np.unique(cells.cat.codes.to_numpy())  # the others belong to rows that were dropped
-    known = np.zeros(len(texts), dtype=np.int64)
-    known[used] = [codes.setdefault(texts[code], len(codes)) for code in used.tolist()]
-    rows: Ints = known[cells.cat.codes.to_numpy()]
-    return rows
+    rows, texts = pd.factorize(cells, use_na_sentinel=False)
+    known = [
+        codes.setdefault(text.strip() if isinstance(text, str) else "", len(codes)) for text in texts.tolist()
+    ]
+    return np.array(known, dtype=np.int64).take(rows)

@@ -20,8 +20,8 @@ from ihmmgp_ros.formats.tables.text import open_text
 from ihmmgp_ros.traffic.screening import MAX_TRACKS
 from ihmmgp_ros.traffic.tracks import NANOSECONDS, TrackBatch
 
-_NEAR_ORIGIN = 2000.0
-"""m. A scene further out than this gets an origin of its own."""
+_NEAR_ORIGIN = 100.0
+"""m. A scene further out would open outside RViz's view, so it gets an origin of its own."""
 
 
 class TableRecording:
@@ -104,5 +104,5 @@ def _round_origin(positions: Floats) -> tuple[float, float]:
     centre = np.median(positions, axis=0)
     if np.abs(centre).max() <= _NEAR_ORIGIN:
         return 0.0, 0.0
-    x, y = (np.round(centre, -2) + 0.0).tolist()  # adding 0 turns -0 into 0
+    x, y = (np.round(centre, -1) + 0.0).tolist()  # adding 0 turns -0 into 0
     return x, y
