@@ -5,10 +5,11 @@ from __future__ import annotations
 import argparse
 import logging
 import time
-from collections.abc import Iterator
+from collections import Counter
 from contextlib import ExitStack
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
@@ -27,6 +28,7 @@ from ihmmgp_ros.traffic.screening import describe_drops
 
 if TYPE_CHECKING:
     from ihmmgp_ros.view.recorder import Recorder
+    from ihmmgp_ros.view.report import Report
 
 _MODEL, _REPORT = "model.npz", "report.html"
 _FRAMES_BETWEEN_CHECKS = 100
@@ -50,75 +52,99 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    """Fit the recording, and write the results."""
+    """Fit the recording, and write the results: all of them, or none."""
     started = time.perf_counter()
     overrides = read_overrides(arguments)
     parameters = Parameters().updated(overrides)
     model = arguments.model or _existing(parameters.model_path)
-    guards = {"force": arguments.force, "inputs": [arguments.input, *filter(None, [model])]}
+    inputs = [arguments.input, model] if model else [arguments.input]
 
     with ExitStack() as stack:
-        folder = stack.enter_context(output_folder(arguments.out, [*COLUMNS, _MODEL, _REPORT], **guards))
+        stack.enter_context(threadpool_limits(1))
+        names = [*COLUMNS, _MODEL, _REPORT]
+        folder = stack.enter_context(
+            output_folder(arguments.out, names, force=arguments.force, inputs=inputs)
+        )
         recording = stack.enter_context(open_input(arguments, parameters))
         overrides["input_topics"] = recording.topics
         pipeline = load_model(model, **overrides) if model else Pipeline(parameters.updated(overrides))
-        recorder = _open_recorder(stack, arguments.record, pipeline, guards) if arguments.record else None
-        tables = stack.enter_context(ResultTables(folder, with_paths=bool(parameters.path_horizon)))
-        stack.enter_context(threadpool_limits(1))
 
-        frames = vehicles = 0
-        warnings: dict[str, str] = {}
-        for frames, result in enumerate(_results(recording, pipeline, recorder), start=1):
-            tables.add(result)
-            vehicles += result.state.vehicles
-            if frames % _FRAMES_BETWEEN_CHECKS == 0:
-                _warn_once(pipeline, warnings)
-        _warn_once(pipeline, warnings)
+        fit = _Fit(
+            pipeline, stack.enter_context(ResultTables(folder, with_paths=parameters.path_horizon > 0))
+        )
+        # Imported late: rosbags and matplotlib each take a good part of a short run to load.
+        if arguments.record:
+            from ihmmgp_ros.view.recorder import open_recorder
 
-        dropped = recording.dropped + pipeline.dropped
-        if dropped:
-            _log.warning("dropped samples: %s", describe_drops(dropped))
-        if not vehicles:
-            where = f" inside region {list(region)}" if (region := pipeline.parameters.region) else ""
-            raise InputError(f"{arguments.input} holds no usable sample of a motor vehicle{where}")
-        save_model(pipeline, folder / _MODEL)
+            recorder = open_recorder(arguments.record, pipeline, force=arguments.force, inputs=inputs)
+            fit.recorder = stack.enter_context(recorder)
+        if not arguments.no_report:
+            from ihmmgp_ros.view.report import Report
 
-    traffic, elapsed = frames * pipeline.parameters.frame_duration, time.perf_counter() - started
+            fit.report = Report(pipeline)
+
+        fit.consume(recording)
+        fit.finish(folder, source=arguments.input, dropped=recording.dropped + pipeline.dropped)
+
+    traffic, elapsed = fit.frames * pipeline.parameters.frame_duration, time.perf_counter() - started
     print(
-        f"{len(pipeline.filter.pattern_ids)} patterns in {frames:,} frames ({traffic:,.0f} s of traffic), "
+        f"{len(pipeline.filter.pattern_ids)} patterns in {fit.frames:,} frames ({traffic:,.0f} s of traffic), "
         f"in {elapsed:.1f} s. The results are in {arguments.out}"
     )
 
 
-def _results(recording: Recording, pipeline: Pipeline, recorder: Recorder | None) -> Iterator[FrameResult]:
-    def recorded(results: list[FrameResult]) -> list[FrameResult]:
-        if recorder:
-            recorder.add_results(results)
-        return results
+@dataclass
+class _Fit:
+    """A pipeline, and everything that takes its results."""
 
-    progress = tqdm(recording.messages(), total=recording.batch_count, unit=" msg", leave=False, disable=None)
-    for batch, type_name, message in progress:
-        if recorder:
-            recorder.add_input(batch, type_name, message)
-        yield from recorded(pipeline.push(batch))
-    yield from recorded(pipeline.flush())
+    pipeline: Pipeline
+    tables: ResultTables
+    recorder: Recorder | None = None
+    report: Report | None = None
+    frames: int = 0
+    vehicles: int = 0
+    warnings: dict[str, str] = field(default_factory=dict)
 
+    def consume(self, recording: Recording) -> None:
+        """Run the whole recording through the pipeline."""
+        progress = tqdm(
+            recording.messages(), total=recording.batch_count, unit=" msg", leave=False, disable=None
+        )
+        for batch, type_name, message in progress:
+            if self.recorder:
+                self.recorder.add_input(batch, type_name, message)
+            self._take(self.pipeline.push(batch))
+        self._take(self.pipeline.flush())
+        self._warn()
 
-def _open_recorder(stack: ExitStack, path: Path, pipeline: Pipeline, guards: dict[str, Any]) -> Recorder:
-    # Imported late: rosbags takes a good part of a short run to load.
-    from ihmmgp_ros.formats.bag_writer import BagWriter
-    from ihmmgp_ros.view.recorder import Recorder
+    def finish(self, folder: Path, *, source: Path, dropped: Counter[str]) -> None:
+        """Write the model and the report, unless there was nothing to learn from."""
+        if dropped:
+            _log.warning("dropped samples: %s", describe_drops(dropped))
+        if not self.vehicles:
+            where = f" inside region {list(region)}" if (region := self.pipeline.parameters.region) else ""
+            raise InputError(f"{source} holds no usable sample of a motor vehicle{where}")
+        save_model(self.pipeline, folder / _MODEL)
+        if self.report:
+            warnings = list(self.warnings.values())
+            self.report.write(folder / _REPORT, source=str(source), dropped=dropped, warnings=warnings)
 
-    return Recorder(stack.enter_context(BagWriter(path, storage="mcap", **guards)), pipeline)
+    def _take(self, results: list[FrameResult]) -> None:
+        for result in results:
+            for taker in filter(None, (self.tables, self.recorder, self.report)):
+                taker.add(result)
+            self.frames += 1
+            self.vehicles += result.state.vehicles
+            if self.frames % _FRAMES_BETWEEN_CHECKS == 0:
+                self._warn()
+
+    def _warn(self) -> None:
+        for subject, warning in self.pipeline.warnings().items():
+            if subject not in self.warnings:
+                self.warnings[subject] = warning
+                _log.warning(warning)
 
 
 def _existing(model_path: str) -> Path | None:
     path = Path(model_path).expanduser()
     return path if model_path and path.exists() else None
-
-
-def _warn_once(pipeline: Pipeline, given: dict[str, str]) -> None:
-    for subject, warning in pipeline.warnings().items():
-        if subject not in given:
-            given[subject] = warning
-            _log.warning(warning)

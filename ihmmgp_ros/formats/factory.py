@@ -22,6 +22,9 @@ class MessageFactory(Protocol):
     def __call__(self, type_name: str, /, **fields: Any) -> Any:
         """Return the message."""
 
+    def __hash__(self) -> int:
+        """A factory may key a cache of the messages that never change."""
+
 
 class RosbagsFactory:
     """Makes the messages of a rosbags type store."""

@@ -1,7 +1,9 @@
 """Stores a run as the node would have published it, beside its tracks."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from ihmmgp_ros.formats.bag_writer import BagWriter
@@ -38,9 +40,17 @@ class Recorder:
             self._topics.remember(batch, type_name, message)
         self._bag.write(batch.topic, message, batch.stamp_ns)
 
-    def add_results(self, results: Sequence[FrameResult]) -> None:
-        """Store the results that the pipeline just returned, each at its frame's end."""
-        for result in results:
-            for topic, message in self._topics.messages([result], _EVERY_TOPIC):
-                name = f"/{NODE_NAME}/{topic}"
-                self._bag.write(name, message, result.frame.end_ns, latched=topic in LATCHED_TOPICS)
+    def add(self, result: FrameResult) -> None:
+        """Store a frame's messages, at the time of its end."""
+        for topic, message in self._topics.messages([result], _EVERY_TOPIC):
+            name = f"/{NODE_NAME}/{topic}"
+            self._bag.write(name, message, result.frame.end_ns, latched=topic in LATCHED_TOPICS)
+
+
+@contextmanager
+def open_recorder(
+    path: Path, pipeline: Pipeline, *, force: bool, inputs: Collection[Path]
+) -> Iterator[Recorder]:
+    """Record into an mcap bag, which embeds the definitions that a viewer needs."""
+    with BagWriter(path, storage="mcap", force=force, inputs=inputs) as bag:
+        yield Recorder(bag, pipeline)

@@ -59,7 +59,9 @@ class OutputTopics:
         """Yield the field and the markers. They show the present, so only the latest frame has them."""
         if "field" not in wanted and "markers" not in wanted:
             return
-        header, field, origin = self._header(latest), self._pipeline.field(), self._pipeline.origin
+        pipeline, pattern_id = self._pipeline, latest.state.pattern_id
+        field = pipeline.field(pattern_id if pattern_id in pipeline.filter.pattern_ids else None)
+        header, origin = self._header(latest), pipeline.origin
         if "field" in wanted:
             yield "field", output_messages.make_field(self._make, header, field, origin)
         if "markers" in wanted:

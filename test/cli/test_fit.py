@@ -155,6 +155,13 @@ def test_a_failure_is_one_line_and_leaves_nothing(table, tmp_path, capsys, optio
     assert list(tmp_path.iterdir()) == [table]
 
 
+def test_a_report_is_written_unless_declined(table, tmp_path):
+    assert main(["fit", str(table), "--out", str(tmp_path / "out")]) == 0
+    assert "tracks.csv" in (tmp_path / "out/report.html").read_text()
+    fit(table, tmp_path / "out", "--force")
+    assert not (tmp_path / "out/report.html").exists()
+
+
 def test_results_are_replaced_only_with_force(tmp_path, capsys):
     table = write_table(tmp_path / "tracks.csv", stream(0, 1))
     fit(table, tmp_path / "out")

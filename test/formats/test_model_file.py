@@ -71,7 +71,7 @@ def test_a_mismatched_parameter_is_named(path):
         ({"format_version": 2}, "has format 2.*upgrade"),
         ({"format_version": None}, "lacks 'format_version'"),
         ({"parameters": "[1"}, "damaged"),
-        ({"filter/pattern_ids": np.arange(9)}, "damaged"),
+        ({"occupancy/0/sums": np.zeros((2, 3))}, "damaged"),
         ({"age_frames": None}, "lacks 'age_frames'"),
         ({"frame_id": np.array([print], object)}, "damaged"),
     ],

@@ -1,6 +1,7 @@
 """Frames on the input's clock, whatever that clock does."""
 
 from collections import Counter
+from itertools import pairwise
 
 import pytest
 from hypothesis import given
@@ -109,5 +110,5 @@ def test_every_sample_is_framed_or_counted(steps):
         batches.append(batch_at(seconds, topic=topic))
     frames, dropped = frame(batches, input_topics=["a", "b"])
     assert 8 * sum(count for _, count, _ in frames) + dropped.total() == 8 * len(batches)
-    for (end, _, _), (next_end, _, starts_episode) in zip(frames, frames[1:], strict=False):
+    for (end, _, _), (next_end, _, starts_episode) in pairwise(frames):
         assert starts_episode or next_end == end + 0.5
