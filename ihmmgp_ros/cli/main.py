@@ -39,7 +39,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     logging.basicConfig(format="ihmmgp: %(message)s")
     try:
-        _dispatch(words)
+        arguments = parse(words)
+        arguments.run(arguments)
     except IhmmgpError as error:
         print(f"ihmmgp: {error}", file=sys.stderr)
         return 1
@@ -57,7 +58,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _dispatch(words: list[str]) -> None:
+def parse(words: list[str]) -> argparse.Namespace:
+    """Return the arguments, with the chosen command as `run`."""
     parser = argparse.ArgumentParser(prog="ihmmgp", description="Learns an intersection's traffic patterns.")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for name, summary in COMMANDS.items():
@@ -67,5 +69,4 @@ def _dispatch(words: list[str]) -> None:
             module = importlib.import_module(f"ihmmgp_ros.cli.{name.replace('-', '_')}")
             module.add_arguments(command)
             command.set_defaults(run=module.run)
-    arguments = parser.parse_args(words)
-    arguments.run(arguments)
+    return parser.parse_args(words)

@@ -1,0 +1,82 @@
+"""The manual's examples run, its links lead somewhere, and its reference matches the code."""
+
+import re
+import shlex
+from dataclasses import asdict
+from pathlib import Path
+
+import pytest
+from support.manual import PAGES, ROOT, blocks
+from support.scenes import intersection, write_table
+
+from ihmmgp_ros.cli.main import main, parse
+from ihmmgp_ros.traffic.parameters import DECLARATIONS, Parameters, Scope
+from ihmmgp_ros.view.topics import TOPIC_TYPES
+
+
+def commands(page):
+    """The words after `ihmmgp`, for each such line of the page's shell blocks."""
+    lines = "".join(blocks(page, "(?:sh|bash)")).replace("\\\n", " ").splitlines()
+    words = [shlex.split(line, comments=True) for line in lines]
+    return [
+        [word for word in line[1:] if word != "&"] for line in words if line and line[0].endswith("ihmmgp")
+    ]
+
+
+def examples(page):
+    return [block for block in blocks(page, "python") if "import rclpy" not in block]  # test/ros runs those
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w\- ]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
+def test_python_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    for block in examples(page):
+        exec(compile(block, page.name, "exec"), namespace)
+    assert len(namespace) > 1
+
+
+@pytest.mark.parametrize("page", list(filter(commands, PAGES)), ids=lambda page: page.name)
+def test_command_lines_parse(page):
+    assert all(callable(parse(words).run) for words in commands(page))
+
+
+def test_the_offline_commands_run_as_typed(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_table(Path("tracks.csv"), intersection(100))
+    offline = [words for words in commands(ROOT / "docs/commands.md") if words[0] in ("convert", "fit")]
+    assert offline
+    assert [main(words) for words in offline] == [0] * len(offline)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
+
+
+def test_the_readme_lists_every_page():
+    readme = (ROOT / "README.md").read_text()
+    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
+
+
+def test_the_node_reference_matches_the_declarations():
+    reference = (ROOT / "docs/node.md").read_text()
+    for name, default in asdict(Parameters()).items():
+        declaration = DECLARATIONS[name]
+        shown = str(list(default) if isinstance(default, tuple) else default).lower().replace("'", "") or '""'
+        allowed = ", ".join(declaration.choices) or " to ".join(
+            f"{end:g}" for end in declaration.limits or ()
+        )
+        saved = {Scope.FIXED: "fixed", Scope.SAVED: "saved", Scope.RUN: ""}[declaration.scope]
+        cells = [f"`{name}`", f"{shown} {declaration.unit}".strip(), allowed, saved, declaration.description]
+        assert f"| {' | '.join(cells)} |" in reference
+    for topic, type_name in TOPIC_TYPES.items():
+        assert f"| `~/{topic}` | {type_name.replace('/msg', '')} |" in reference
