@@ -1,11 +1,12 @@
 """The sequence of a run's patterns, and the figures that follow from it."""
 
+from collections.abc import Container
 from dataclasses import dataclass
 
 import numpy as np
 
 from ihmmgp_ros.arrays import Bools, Floats, Ints
-from ihmmgp_ros.traffic.results import NO_PATTERN
+from ihmmgp_ros.traffic.results import NO_PATTERN, Forecast
 
 
 @dataclass(frozen=True)
@@ -71,9 +72,12 @@ class RunHistory:
         order = np.argsort(-counts, kind="stable")
         return {int(pattern_ids[row]): float(counts[row] / len(self.pattern_ids)) for row in order}
 
-    def cycle(self, count: int) -> list[int]:
+    def cycle(self, count: int, among: Container[int] | None = None) -> list[int]:
         """Return the most frequent patterns, each followed by its usual successor: a signal's own order."""
-        stays, remaining = self.stays(), list(self.shares())[:count]
+        stays = self.stays()
+        remaining = [pattern_id for pattern_id in self.shares() if among is None or pattern_id in among][
+            :count
+        ]
         ordered = remaining[:1]
         while remaining := [pattern_id for pattern_id in remaining if pattern_id not in ordered]:
             following = stays.next_ids[stays.pattern_ids == ordered[-1]]
@@ -103,3 +107,10 @@ class RunHistory:
                 guesses = (self.forecast_ids[now, column], ids[now], most_frequent)
                 accuracy[:] = [np.mean(guess == ids[now + lead]) for guess in guesses]
         return ForecastAccuracy(self.horizons[columns], *accuracies.T)
+
+
+def likeliest(forecast: Forecast) -> list[tuple[int, float]]:
+    """Return each horizon's likeliest pattern, which may be one not seen so far, and its probability."""
+    choices = [*forecast.pattern_ids.tolist(), NO_PATTERN]
+    rows = np.column_stack([forecast.probabilities, forecast.new_pattern_probabilities]).tolist()
+    return [(choices[row.index(max(row))], max(row)) for row in rows]

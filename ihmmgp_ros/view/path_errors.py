@@ -86,7 +86,7 @@ class PathScorer:
 def _later_positions(
     seen: TrackSamples, ids: Strings, stamps_ns: Ints, horizons: Floats, max_gap: float
 ) -> tuple[Floats, Bools]:
-    """Return where n tracks were h horizons after their stamps, (n, h, 2), and (n, h) whether that is known."""
+    """Return the (n, h, 2) positions of n tracks at h horizons after their stamps, and which are known."""
     # The tracks are laid end to end on one time axis, so that one interpolation serves them all.
     names, tracks = np.unique(seen.ids, return_inverse=True)
     first_ns = seen.stamps_ns.min()

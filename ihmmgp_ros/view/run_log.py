@@ -9,8 +9,8 @@ import numpy as np
 from ihmmgp_ros.arrays import Bools, Floats, Ints
 from ihmmgp_ros.traffic.frames import Frame
 from ihmmgp_ros.traffic.pipeline import Pipeline
-from ihmmgp_ros.traffic.results import NO_PATTERN, Forecast, FrameResult
-from ihmmgp_ros.view.history import RunHistory
+from ihmmgp_ros.traffic.results import FrameResult
+from ihmmgp_ros.view.history import RunHistory, likeliest
 from ihmmgp_ros.view.path_errors import PathErrors, PathScorer
 
 _MAX_STEPS, _MAX_SAMPLED_FRAMES = 60_000, 4000
@@ -50,7 +50,7 @@ class RunLog:
             self._add_steps(state.pattern_id, _steps_between(self._previous, frame))
         self._previous = frame
         self._pattern_ids.append(state.pattern_id)
-        self._forecast_ids.extend(_likeliest(result.forecast))
+        self._forecast_ids.extend(pattern_id for pattern_id, _ in likeliest(result.forecast))
         self._novelty.append(state.novelty)
         self._starts_episode.append(frame.starts_episode)
         if result.merged is not self._latest_merges:
@@ -97,12 +97,6 @@ class RunLog:
             while distinct[row] in self._merged:
                 distinct[row] = self._merged[int(distinct[row])]
         return distinct[rows]
-
-
-def _likeliest(forecast: Forecast) -> list[int]:
-    probabilities = np.column_stack([forecast.probabilities, forecast.new_pattern_probabilities])
-    choices = [*forecast.pattern_ids.tolist(), NO_PATTERN]
-    return [choices[column] for column in probabilities.argmax(axis=1)]
 
 
 def _steps_between(before: Frame, after: Frame) -> Floats:

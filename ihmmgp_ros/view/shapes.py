@@ -10,13 +10,13 @@ from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.results import VelocityField
 from ihmmgp_ros.view.colours import QUEUE, ROAD, Colour, speed_colours, top_speed
 
-SPOT_SIZE = 0.95
-"""The width of a queue's spots, in units of the field's spacing."""
-
-# Outlines point along x, in units of the field's spacing. Each three corners are a triangle.
+# Lengths are in units of the field's spacing. Outlines point along x.
+SPOT_SIZE, ROAD_WIDTH = 0.95, 1.5
+_STROKE = np.array([(-2.0, 0), (2.0, 0)])
+# Two triangles: the shaft and the head.
 _ARROW = np.array([(-1.3, 0), (0.3, -0.22), (0.3, 0.22), (0.15, -0.55), (1.3, 0), (0.15, 0.55)])
 _ARROW_ROOM = (2.6, 0.85)  # ahead and abreast, that an arrow keeps free of others
-_MAX_CANDIDATES, _MAX_ARROWS, _MAX_QUEUE_PLACES, _MAX_ROAD_TILES = 300, 80, 80, 700
+_MAX_CANDIDATES, _MAX_ARROWS, _MAX_QUEUE_PLACES, _MAX_STROKES = 300, 80, 80, 350
 
 # As shares of a busy place's. Below these a place shows only stragglers, which hide the stage.
 _LEAST_FLOW, _LEAST_STANDING = 0.12, 0.1
@@ -57,7 +57,7 @@ def flow_arrows(field: VelocityField, parameters: Parameters) -> Shapes:
     doubts = np.linalg.norm(field.stds[rows], axis=1) / parameters.noise_std
     colours = speed_colours(speeds[rows] / top_speed(parameters))
     return Shapes(
-        place(_ARROW, field.positions[rows], directions * sizes[:, None]),
+        _placed(_ARROW, field.positions[rows], directions * sizes[:, None]),
         np.column_stack([colours, _FAINTEST + (1 - _FAINTEST) * np.exp(-(doubts**2))]),
     )
 
@@ -70,16 +70,22 @@ def queue_spots(field: VelocityField) -> Shapes:
     return Shapes.tinted(field.positions[rows, None], QUEUE, opacities)
 
 
-def road_tiles(fields: Sequence[VelocityField], spacing: float) -> Shapes:
-    """Return the centres of the squares where any of these patterns has seen traffic."""
-    cells = np.floor(np.concatenate([np.empty((0, 2)), *(field.positions for field in fields)]) / spacing)
-    tiles, rows = np.unique(cells[:, 0] + 1j * cells[:, 1], return_inverse=True)
-    traffic = np.bincount(rows, np.concatenate([[], *(field.occupancy for field in fields)]))
-    tiles = tiles[_strongest(traffic, 0, _MAX_ROAD_TILES)]
-    return Shapes.tinted((np.column_stack([tiles.real, tiles.imag])[:, None] + 0.5) * spacing, ROAD)
+def road_strokes(fields: Sequence[VelocityField]) -> Shapes:
+    """Return segments along the flow that, drawn wide, cover the ground where these patterns saw traffic."""
+    if not fields:
+        return Shapes.tinted(np.empty((0, 2, 2)), ROAD)
+    positions = np.concatenate([field.positions for field in fields])
+    velocities = np.concatenate([field.velocities for field in fields])
+    speeds, spacing = np.linalg.norm(velocities, axis=1), fields[0].spacing
+    flows = np.concatenate([field.occupancy for field in fields]) * speeds
+    rows = _strongest(flows, np.finfo(float).tiny, len(flows))
+    _, firsts = np.unique(np.floor(positions[rows] / (ROAD_WIDTH * spacing)) @ (1, 1j), return_index=True)
+    rows = rows[np.sort(firsts)[:_MAX_STROKES]]
+    axes = velocities[rows] * (spacing / speeds[rows, None])
+    return Shapes.tinted(_placed(_STROKE, positions[rows], axes), ROAD)
 
 
-def place(outline: Floats, positions: Floats, axes: Floats) -> Floats:
+def _placed(outline: Floats, positions: Floats, axes: Floats) -> Floats:
     """Return (n, c, 2) copies of a (c, 2) outline at (n, 2) positions, with its x along the (n, 2) axes."""
     return positions[:, None] + outline[:, :1] * axes[:, None] + outline[:, 1:] * _left_of(axes)[:, None]
 

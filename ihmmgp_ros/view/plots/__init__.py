@@ -1,4 +1,4 @@
-"""Plots of a run. Each function takes a `RunLog` and returns a matplotlib figure, with no need of a screen."""
+"""Plots of a run. Each function takes a `RunLog` and returns a matplotlib figure. None needs a screen."""
 
 from ihmmgp_ros.view.plots.fields import plot_patterns
 from ihmmgp_ros.view.plots.predictions import plot_forecast_accuracy, plot_path_errors

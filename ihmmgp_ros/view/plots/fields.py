@@ -1,5 +1,7 @@
 """Maps of the patterns' fields, over the tracks."""
 
+from functools import partial
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
@@ -19,7 +21,7 @@ from ihmmgp_ros.view.run_log import RunLog
 from ihmmgp_ros.view.shapes import SPOT_SIZE, flow_arrows, queue_spots
 
 _LEFT, _BETWEEN, _TITLE, _FOOT = 0.75, 0.14, 0.34, 1.15  # inches
-_MAX_ROAD_STEPS, _MAX_PATTERN_STEPS = 3000, 1500
+_MAX_ROAD_STEPS, _MAX_PATTERN_STEPS = 6000, 2000
 _TIME_SHOWN, _MAX_MAPS = 0.95, 9
 _ARROW_OUTLINE = [0, 1, 3, 4, 5, 2]
 
@@ -32,9 +34,9 @@ def plot_patterns(run: RunLog, count: int | None = None) -> Figure:
     history, pipeline = run.history(), run.pipeline
     shares = history.shares()
     if count is None:
-        count = min(1 + np.count_nonzero(np.cumsum(list(shares.values())) < _TIME_SHOWN), _MAX_MAPS)
+        count = min(1 + int(np.searchsorted(np.cumsum(list(shares.values())), _TIME_SHOWN)), _MAX_MAPS)
     known = pipeline.filter.pattern_ids.tolist()
-    fields = [pipeline.field(pattern_id) for pattern_id in history.cycle(count) if pattern_id in known]
+    fields = [pipeline.field(pattern_id) for pattern_id in history.cycle(count, among=known)]
     if not any(len(field.positions) for field in fields):
         return notice("No pattern has been learned.", WIDE)
 
@@ -60,10 +62,10 @@ def plot_patterns(run: RunLog, count: int | None = None) -> Figure:
 def _bounds(fields: list[VelocityField]) -> Floats:
     """Return the (2, 2) lower and upper corner of the traffic, without strays and the ends of long arms."""
     positions = np.concatenate([field.positions for field in fields])
-    low, high = np.quantile(positions, [0.02, 0.98], axis=0)
+    low, high = np.quantile(positions, [0.04, 0.96], axis=0)
     sides = high - low + 4 * fields[0].spacing
     sides = np.maximum(sides, sides[::-1] * (0.8, 0.5))
-    return np.array([low + high - sides, low + high + sides]) / 2
+    return np.array([(low + high - sides) / 2, (low + high + sides) / 2])
 
 
 def _thinned(ends: Floats, count: int) -> Floats:
@@ -128,9 +130,11 @@ def _draw_title(axes: Axes, pattern_id: int, share: float) -> None:
     height = _TITLE * axes.figure.dpi / axes.bbox.height
     colour = colours.pattern_colour(pattern_id)
     axes.add_patch(Rectangle((0, 1), 1, height, transform=axes.transAxes, clip_on=False, facecolor=colour))
-    middle, style = 1 + height / 2, {"transform": axes.transAxes, "va": "center", "color": ink_on(pattern_id)}
-    axes.text(0.025, middle, f"Pattern {pattern_id}", fontsize=12, fontweight="bold", **style)
-    axes.text(0.975, middle, f"{share:.0%} of the time", fontsize=10, ha="right", **style)
+    write = partial(
+        axes.text, y=1 + height / 2, transform=axes.transAxes, va="center", color=ink_on(pattern_id)
+    )
+    write(0.025, s=f"Pattern {pattern_id}", fontsize=12, fontweight="bold")
+    write(0.975, s=f"{share:.0%} of the time", fontsize=10, ha="right")
 
 
 def _draw_key(figure: Figure, parameters: Parameters) -> None:

@@ -1,5 +1,7 @@
 """The forecasts and the paths against what followed, beside baselines."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -8,8 +10,8 @@ from ihmmgp_ros.view.plots import style
 from ihmmgp_ros.view.run_log import RunLog
 
 # Colour is kept for patterns, so these lines differ in weight and dash.
-_PRODUCT = {"color": style.INK, "linewidth": 2.2, "marker": "o", "markersize": 4}
-_DASHED = {"color": style.FAINT_INK, "linestyle": "dashed"}
+_PRODUCT: dict[str, Any] = {"color": style.INK, "linewidth": 2.2, "marker": "o", "markersize": 4}
+_DASHED: dict[str, Any] = {"color": style.FAINT_INK, "linestyle": "dashed"}
 
 
 def plot_forecast_accuracy(run: RunLog) -> Figure:

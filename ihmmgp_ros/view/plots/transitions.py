@@ -48,7 +48,7 @@ def plot_transition_matrices(run: RunLog, steps: Sequence[int] = (1, 20, 60)) ->
     """Show the model's probability of each frequent pattern, so many frames after each other one."""
     model = run.pipeline.filter
     known = model.pattern_ids.tolist()
-    shown = [pattern_id for pattern_id in run.history().cycle(style.MAX_PATTERNS) if pattern_id in known]
+    shown = run.history().cycle(style.MAX_PATTERNS, among=known)
     if not shown:
         return style.notice("No pattern has been learned.", style.WIDE)
     rows = [known.index(pattern_id) for pattern_id in shown]

@@ -1,0 +1,83 @@
+"""The shapes of a frame's road users and their paths."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ihmmgp_ros.arrays import Bools
+from ihmmgp_ros.traffic.frames import Frame
+from ihmmgp_ros.traffic.results import Paths
+from ihmmgp_ros.view.colours import OTHER_ROAD_USER, PATH, VEHICLE
+from ihmmgp_ros.view.shapes import Shapes
+
+# Lengths are in units of the field's spacing, which by default makes a car 4.3 m by 1.8 m.
+VEHICLE_WIDTH, PATH_WIDTH = 0.55, 0.1
+_VEHICLE_LENGTH = 1.3
+_SHORTEST_PATH, _PATH_TOLERANCE = 0.5, 0.15
+_MAX_SEGMENTS, _MAX_BENDS = 160, 4
+
+
+class VehicleBodies:
+    """Turns tracks into bodies. A standing vehicle keeps the heading that it last moved in.
+
+    Args:
+        least_speed: Below it, the direction of a velocity is noise.
+    """
+
+    def __init__(self, least_speed: float) -> None:
+        self._least_speed = least_speed
+        self._headings: dict[str, complex] = {}
+
+    def of(self, frame: Frame, spacing: float) -> Shapes:
+        """Return a segment from the tail to the nose of each track. Without a heading, it draws a square."""
+        latest = frame.latest
+        velocities = (latest.velocities @ (1, 1j)).tolist()
+        self._headings = {
+            track_id: velocity / abs(velocity)
+            if abs(velocity) > self._least_speed
+            else self._headings.get(track_id, 0j)
+            for track_id, velocity in zip(latest.ids.tolist(), velocities, strict=True)
+        }
+        headings = np.array(list(self._headings.values()), complex)
+        lengths = np.where(latest.is_vehicle, _VEHICLE_LENGTH, VEHICLE_WIDTH)
+        halves = np.where(headings != 0, headings * lengths, VEHICLE_WIDTH) * spacing / 2
+        to_nose = np.column_stack([halves.real, halves.imag])
+        colours = np.where(frame.observed[:, None], (*VEHICLE, 1.0), (*OTHER_ROAD_USER, 1.0))
+        return Shapes(np.stack([latest.positions - to_nose, latest.positions + to_nose], axis=1), colours)
+
+
+def path_segments(paths: Paths | None, spacing: float) -> Shapes:
+    """Return the paths as few segments, as opaque as they are confident. In a crowd, the likeliest only."""
+    if paths is None:
+        return Shapes.tinted(np.empty((0, 2, 2)), PATH)
+    points = (paths.positions[..., 0] + 1j * paths.positions[..., 1]) / spacing
+    rows = np.lexsort((-paths.confidences, paths.modes))
+    rows = rows[np.abs(points[rows, -1] - points[rows, 0]) > _SHORTEST_PATH][:_MAX_SEGMENTS]
+    is_corner = _corners(points[rows])
+    fits = np.cumsum(is_corner.sum(axis=1) - 1) <= _MAX_SEGMENTS
+
+    owners, columns = np.nonzero(is_corner[fits])
+    corners = paths.positions[rows[owners], columns]
+    joined = owners[:-1] == owners[1:]
+    opacities = 0.2 + 0.6 * paths.confidences[rows[owners[1:][joined]]]
+    return Shapes.tinted(np.stack([corners[:-1], corners[1:]], axis=1)[joined], PATH, opacities)
+
+
+def _corners(points: NDArray[np.complexfloating[Any, Any]]) -> Bools:
+    """Return which of r paths' (r, s) points to draw: Douglas and Peucker's method, on all paths at once."""
+    rows, columns = np.arange(len(points)), np.arange(points.shape[1])
+    is_corner = np.zeros(points.shape, dtype=bool)
+    is_corner[:, [0, -1]] = True
+    for _ in range(_MAX_BENDS):
+        before = np.maximum.accumulate(is_corner * columns, axis=1)
+        after = columns[-1] - np.maximum.accumulate(is_corner[:, ::-1] * columns, axis=1)[:, ::-1]
+        starts = points[rows[:, None], before]
+        chords = points[rows[:, None], after] - starts
+        strays = np.abs(((points - starts) * chords.conj()).imag) / (np.abs(chords) + 1e-9)
+        worst = strays.argmax(axis=1)
+        is_bent = strays[rows, worst] > _PATH_TOLERANCE
+        if not is_bent.any():
+            break
+        is_corner[rows, worst] |= is_bent
+    return is_corner

@@ -1,0 +1,160 @@
+"""Draws the node's markers in Debian's RViz 1, on a virtual screen, and saves what it shows.
+
+docs/viewing.md lists the Debian packages that it needs.
+"""
+
+import argparse
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import yaml
+from PIL import Image, ImageGrab
+from rosbags.typesys import Stores, get_typestore
+
+from ihmmgp_ros.errors import IhmmgpError
+from ihmmgp_ros.formats.factory import RosbagsFactory
+from ihmmgp_ros.formats.read_options import ReadOptions
+from ihmmgp_ros.formats.tables.recording import TableRecording
+from ihmmgp_ros.resources import share_path
+from ihmmgp_ros.traffic.pipeline import Pipeline
+from ihmmgp_ros.traffic.simulation import simulate
+from ihmmgp_ros.traffic.tracks import TrackBatch
+from ihmmgp_ros.view.topics import OutputTopics
+
+DEBIAN_PYTHON = "/usr/bin/python3"
+MARKER_ARRAY, TOPIC = "visualization_msgs/msg/MarkerArray", "/ihmmgp/markers"
+SCREEN = (1500, 1100)
+VIEW = (40, 80, SCREEN[0] - 40, SCREEN[1] - 50)  # inside RViz's own menus and bars
+PROGRAMS = ("unshare", "ip", "Xvfb", "rosmaster", "rviz")
+ISOLATED = "IHMMGP_OWN_NETWORK"
+PATIENCE = 90  # seconds; software rendering starts slowly
+
+
+def markers_at(batches: Iterable[TrackBatch], seconds: float) -> bytes:
+    """Return, as a ROS 1 message, the markers that a subscriber holds so long into the tracks."""
+    types, pipeline = get_typestore(Stores.ROS1_NOETIC), Pipeline()
+    make = RosbagsFactory(types)
+    topics, held = OutputTopics(make, pipeline), {}
+    for frames, result in enumerate(pipeline.run(batches), start=1):
+        for _, message in topics.pictures(result, {"markers"}):
+            held |= {(marker.ns, marker.id): marker for marker in message.markers}
+        if frames * pipeline.parameters.frame_duration >= seconds:
+            return bytes(types.serialize_ros1(make(MARKER_ARRAY, markers=list(held.values())), MARKER_ARRAY))
+    raise IhmmgpError(f"the tracks end before {seconds:g} s")
+
+
+def ros1_config(scale: float | None) -> dict[str, Any]:
+    """Return the package's RViz 2 view and marker display in RViz 1's words, without the panels."""
+    text = (share_path("config") / "ihmmgp.rviz").read_text(encoding="utf-8")
+    manager = yaml.safe_load(text.replace("rviz_default_plugins/", "rviz/"))["Visualization Manager"]
+    markers = next(display for display in manager["Displays"] if display["Class"] == "rviz/MarkerArray")
+    markers["Marker Topic"] = markers.pop("Topic")["Value"]
+    manager["Displays"] = [markers]
+    manager["Global Options"]["Frame Rate"] = 5
+    if scale:
+        manager["Views"]["Current"]["Scale"] = scale
+    window = {"X": 0, "Y": 0, "Width": SCREEN[0], "Height": SCREEN[1]}
+    return {"Visualization Manager": manager, "Window Geometry": window}
+
+
+@contextmanager
+def running(command: Sequence[object], **options: Any) -> Iterator[subprocess.Popen[str]]:
+    """Run a program for the length of a block."""
+    with subprocess.Popen(list(map(str, command)), text=True, **options) as process:
+        try:
+            yield process
+        finally:
+            process.terminate()
+            try:
+                process.wait(10)
+            except subprocess.TimeoutExpired:
+                process.kill()
+
+
+def start_rviz(stack: ExitStack, folder: Path, scale: float | None) -> dict[str, str]:
+    """Start a screen, a ROS master on loopback and RViz. Return the environment that joins them."""
+    # Without "unix", the screen has no socket file that could clash with a desktop's.
+    size = f"{SCREEN[0]}x{SCREEN[1]}x24"
+    xvfb = ["Xvfb", "-displayfd", 1, "-nolisten", "tcp", "-nolisten", "unix", "-noreset", "-screen", 0, size]
+    screen = stack.enter_context(running(xvfb, stdout=subprocess.PIPE))
+    environment = {
+        "PATH": os.defpath,
+        "HOME": str(folder),
+        "XDG_RUNTIME_DIR": str(folder),
+        "DISPLAY": f":{screen.stdout.readline().strip()}",
+        "ROS_MASTER_URI": "http://127.0.0.1:11311",
+        "ROS_IP": "127.0.0.1",
+    }
+    stack.enter_context(running(["rosmaster", "--core"], env=environment))
+    config = folder / "ros1.rviz"
+    config.write_text(yaml.safe_dump(ros1_config(scale)), encoding="utf-8")
+    stack.enter_context(running(["rviz", "-d", config, "--splash-screen", ""], env=environment))
+    return environment
+
+
+def wait_for(display: str, wanted: Callable[[float], bool], failure: str) -> Image.Image:
+    """Return RViz's picture once it stands still, and the share of it that is drawn on is as wanted."""
+    previous = None
+    for _ in range(PATIENCE):
+        time.sleep(1)
+        picture = ImageGrab.grab(VIEW, xdisplay=display)
+        pixels = np.asarray(picture)
+        if picture == previous and wanted((pixels != pixels[0, 0]).any(axis=2).mean()):
+            return picture
+        previous = picture
+    raise IhmmgpError(failure)
+
+
+def draw(markers: bytes, scale: float | None) -> Image.Image:
+    """Return RViz's picture of the markers, having checked that it clears once their publisher is gone."""
+    with ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        environment = start_rviz(stack, folder, scale)
+        (folder / "markers").write_bytes(markers)
+        publisher = [DEBIAN_PYTHON, Path(__file__).with_name("ros1_markers.py"), TOPIC, folder / "markers"]
+        with running(publisher, env=environment):
+            picture = wait_for(environment["DISPLAY"], lambda drawn: 0.001 < drawn < 0.6, "RViz drew nothing")
+        wait_for(environment["DISPLAY"], lambda drawn: drawn == 0, "markers stayed behind")
+        return picture
+
+
+def isolate() -> None:
+    """Start again in a network that has only loopback. RViz 1 listens on every interface that it finds."""
+    if missing := [name for name in PROGRAMS if not shutil.which(name, path=os.defpath)]:
+        raise IhmmgpError(f"{missing[0]} is missing; docs/viewing.md lists the packages to install")
+    if ISOLATED not in os.environ:
+        command = ["unshare", "--net", "--map-root-user", sys.executable, *sys.argv]
+        os.execvpe(command[0], command, os.environ | {ISOLATED: "1"})
+    subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
+
+
+def main() -> None:
+    """Draw one moment of the simulated intersection, or of a table."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("picture", type=Path, help="the PNG file to write")
+    parser.add_argument("--table", type=Path, help="tracks to use in place of the simulated intersection")
+    parser.add_argument("--at", type=float, default=600.0, help="seconds into the tracks")
+    parser.add_argument("--scale", type=float, help="pixels a metre, in place of the config's")
+    arguments = parser.parse_args()
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that our programs end with us
+    try:
+        isolate()
+        table = arguments.table
+        batches = TableRecording(table, ReadOptions()).batches() if table else simulate(arguments.at + 1)
+        draw(markers_at(batches, arguments.at), arguments.scale).save(arguments.picture, optimize=True)
+    except IhmmgpError as error:
+        sys.exit(str(error))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,156 @@
+import os
+import shutil
+import subprocess
+from collections import Counter
+from dataclasses import replace
+from html.parser import HTMLParser
+
+import numpy as np
+import pytest
+from matplotlib.image import imread
+from support.scenes import batch_at, intersection, stream, tidal_flow
+
+from ihmmgp_ros.traffic.parameters import DECLARATIONS, Parameters
+from ihmmgp_ros.traffic.pipeline import Pipeline
+from ihmmgp_ros.view import plots
+from ihmmgp_ros.view.colours import GROUND, pattern_colour
+from ihmmgp_ros.view.report import Report
+
+MARKUP = '<b>a&amp;b</b> "$\\frac{$" </title> ü'
+PICTURES = 7
+
+
+class Page(HTMLParser):
+    def __init__(self, html):
+        super().__init__()
+        self.tags, self.addresses, self.texts = Counter(), [], []
+        self.feed(html)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags[tag] += 1
+        self.addresses += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.texts.append(data)
+
+
+def write(path, pipeline, results, source="tracks.csv", dropped=(), warnings=()):
+    report = Report(pipeline)
+    for result in results:
+        report.add(result)
+    report.write(path, source=source, dropped=Counter(dict(dropped)), warnings=warnings)
+    return Page(path.read_text(encoding="utf-8"))
+
+
+def logged(batches, **parameters):
+    run = plots.RunLog(Pipeline(Parameters(**parameters)))
+    for result in run.pipeline.run(batches):
+        run.add(result)
+    return run
+
+
+@pytest.fixture(scope="module")
+def written(tmp_path_factory):
+    path, pipeline = (
+        tmp_path_factory.mktemp("report") / "report.html",
+        Pipeline(Parameters(model_path=MARKUP)),
+    )
+    results = pipeline.run(replace(batch, frame_id=MARKUP) for batch in intersection(120))
+    return path, write(path, pipeline, results, MARKUP + "\udcff", {MARKUP + "!": 1234}, [MARKUP + "?"])
+
+
+def test_the_report_is_one_file_that_names_no_other(written):
+    path, page = written
+    assert list(path.parent.iterdir()) == [path]
+    assert len(page.addresses) == PICTURES
+    assert all(address.startswith("data:image/png;base64,") for address in page.addresses)
+    assert not page.tags["script"]
+    assert "url(" not in "".join(page.texts)
+
+
+def test_users_text_stays_text(written):
+    _, page = written
+    assert not page.tags["b"]
+    for text in (f"{MARKUP}?, in frame_id {MARKUP}", MARKUP + "!", MARKUP + "?", f"{MARKUP} (default: none)"):
+        assert text in page.texts
+
+
+def test_it_lists_the_drops_and_every_parameter(written):
+    assert {"1,234", *DECLARATIONS} <= set(written[1].texts)
+
+
+def test_chromium_shows_the_maps_in_the_patterns_colours(written, tmp_path):
+    if not (chromium := shutil.which("chromium")):
+        (pytest.fail if os.environ.get("IHMMGP_REQUIRE_BROWSER") else pytest.skip)(
+            "chromium is not installed"
+        )
+    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-sync"
+    flags = [*flags.split(), "disable-component-update", "window-size=1280,6000"]
+    flags += [f"user-data-dir={tmp_path / 'profile'}", f"screenshot={tmp_path / 'page.png'}"]
+    flags += ["no-sandbox"] if os.geteuid() == 0 else []
+    command = [chromium, *(f"--{flag}" for flag in flags), written[0].as_uri()]
+    subprocess.run(command, check=True, capture_output=True, timeout=120)
+
+    pixels = imread(tmp_path / "page.png")[..., :3]
+
+    def area(colour):
+        return np.all(np.abs(pixels - np.float32(colour)) < 0.01, axis=2).sum()
+
+    assert area(GROUND) > 200_000
+    assert all(area(pattern_colour(pattern_id)) > 5000 for pattern_id in range(3))
+    assert np.ptp(pixels[-20:]) == 0  # the whole page was in view
+
+
+@pytest.mark.parametrize(
+    ("batches", "parameters", "words"),
+    [
+        ([], {}, "frames: 0"),
+        ([batch_at(0)], {}, "frames: 1"),
+        (stream(0, 3, speed=0.0), {"path_horizon": 0.0}, "changes of pattern: 0"),
+        (stream(0, 3), {"learn": False}, "frames: 6"),
+        (tidal_flow(1_700_000_000, 1_700_000_012) + tidal_flow(0, 12), {}, "frames: 48; episodes: 2"),
+    ],
+    ids=["nothing", "one frame", "one standing pattern", "no pattern", "epoch stamps, then a jump back"],
+)
+@pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
+def test_a_thin_run_still_has_a_report(tmp_path, batches, parameters, words):
+    pipeline = Pipeline(Parameters(**parameters))
+    page = write(tmp_path / "report.html", pipeline, pipeline.run(batches))
+    assert words in page.texts
+    assert page.tags["img"] == PICTURES
+    assert "nan" not in " ".join(page.texts).split()
+
+
+def test_a_long_run_of_many_patterns_most_of_them_retired(tmp_path):
+    pipeline = Pipeline(Parameters(path_horizon=0.0))
+    *_, last = pipeline.run(tidal_flow(0, 10))
+    results = [
+        replace(last, state=replace(last.state, pattern_id=99 - frame // 7 % 100)) for frame in range(4200)
+    ]
+    page = write(tmp_path / "report.html", pipeline, results)
+    assert {"100", "35 min", "The last 15 minutes"} <= set(page.texts)
+    run = plots.RunLog(pipeline)
+    for result in results[:300] + results[697:700]:
+        run.add(result)
+    assert plots.plot_patterns(run).axes[0].texts[0].get_text() == "Pattern 0"
+
+
+def test_axes_have_units_and_leave_out_the_digits_of_utm():
+    run = logged(
+        replace(batch, positions=batch.positions + np.array([604_800, -5_792_800]))
+        for batch in tidal_flow(0, 45)
+    )
+    figures = [getattr(plots, name)(run) for name in plots.__all__ if name.startswith("plot_")]
+    labels = {
+        text for figure in figures for axes in figure.axes for text in (axes.get_xlabel(), axes.get_ylabel())
+    }
+    assert {"x - 604800 (m)", "y + 5792800 (m)", "time in the run (s)"} <= labels
+    assert all(text.endswith(")") or text.startswith("pattern") for text in labels - {""})
+
+
+def test_the_heat_maps_hold_the_models_matrices():
+    run = logged(tidal_flow(0, 20))
+    for axes, steps in zip(plots.plot_transition_matrices(run).axes, (1, 20, 60), strict=False):
+        np.testing.assert_allclose(
+            axes.images[0].get_array(), 100 * run.pipeline.filter.transition_matrix(steps)
+        )

@@ -1,0 +1,104 @@
+from itertools import combinations
+
+import numpy as np
+import pytest
+
+from ihmmgp_ros.traffic.frames import Frame
+from ihmmgp_ros.traffic.parameters import Parameters
+from ihmmgp_ros.traffic.results import Paths, VelocityField
+from ihmmgp_ros.traffic.tracks import TrackSamples
+from ihmmgp_ros.view.colours import pattern_colour, speed_colours
+from ihmmgp_ros.view.road_users import VehicleBodies, path_segments
+from ihmmgp_ros.view.shapes import flow_arrows, queue_spots, road_strokes
+
+SPACING = 10 / 3
+
+
+def field_of(*places):
+    """Each place is (speed eastward, std, occupancy, standing share). They lie 20 m apart."""
+    speeds, stds, occupancy, standing = np.array(places, float).T
+    east = np.array([1.0, 0.0])
+    positions = 20.0 * np.arange(len(places))[:, None] * east
+    stds = np.column_stack([stds, stds])
+    return VelocityField(0, SPACING, positions, speeds[:, None] * east, stds, occupancy, standing)
+
+
+def paths_of(positions, confidences, modes):
+    count, steps, _ = positions.shape
+    ids, stamps = np.arange(count).astype(str), np.zeros(count, int)
+    covariances = np.zeros((count, steps, 2, 2))
+    return Paths(
+        ids, stamps, np.array(modes), np.array(confidences), np.arange(steps) / 2, positions, covariances
+    )
+
+
+def test_flow_gets_arrows_a_queue_gets_a_spot_and_a_straggler_gets_neither():
+    field = field_of((10, 0.1, 0.1, 0), (0.5, 0.1, 0.8, 0.9), (10, 0.1, 0.001, 0))
+    assert flow_arrows(field, Parameters()).corners[:, [0, 4], 0].mean(axis=1) == pytest.approx([0])
+    assert queue_spots(field).corners.tolist() == [[[20, 0]]]
+    assert len(road_strokes([field]).corners) == 3
+
+
+def test_arrows_lighten_with_speed_and_fade_with_uncertainty():
+    arrows = flow_arrows(field_of((3, 0.1, 0.4, 0), (12, 0.1, 0.1, 0), (12, 3.0, 0.1, 0)), Parameters())
+    slow, fast, unsure = arrows.colours[np.argsort(arrows.corners[:, 0, 0])]
+    assert slow[:3].sum() < fast[:3].sum()
+    assert unsure[:3].tolist() == fast[:3].tolist()
+    assert unsure[3] < 0.4 < 0.9 < fast[3]
+
+
+def test_a_field_of_zero_velocity_has_no_arrow_and_no_nan():
+    field = field_of((0, 0.1, 1, 1), (0, 0.1, 1, 0))
+    assert len(flow_arrows(field, Parameters()).corners) == len(road_strokes([field]).corners) == 0
+
+
+def test_a_huge_field_is_drawn_with_few_shapes():
+    field = field_of(*[(10, 0.1, 0.1, row % 2) for row in range(4000)])
+    counts = [len(shapes.corners) for shapes in (flow_arrows(field, Parameters()), queue_spots(field))]
+    assert 0 < min(counts) <= max(counts) <= 80
+    assert 0 < len(road_strokes([field]).corners) <= 350
+
+
+def test_a_vehicle_that_stops_keeps_its_heading():
+    def body(bodies, velocity):
+        samples = TrackSamples(
+            np.zeros(1, int), np.array(["a"]), np.zeros((1, 2)), np.array([velocity]), np.ones(1, bool)
+        )
+        return bodies.of(Frame.from_samples(samples, end_ns=1), SPACING).corners
+
+    bodies = VehicleBodies(least_speed=1.0)
+    moving = body(bodies, (0.0, 5.0))
+    assert moving[0, 1, 1] > 2
+    np.testing.assert_array_equal(body(bodies, (0.1, 0.0)), moving)
+
+
+def test_a_straight_path_is_one_segment_and_a_turn_keeps_its_shape():
+    distances = np.arange(17) * 4.0
+    angles = np.clip((distances - 20) / 15, 0, np.pi / 2)
+    beyond = np.maximum(distances - 20 - 15 * np.pi / 2, 0)
+    turn = np.column_stack(
+        [np.minimum(distances, 20) + 15 * np.sin(angles), 15 - 15 * np.cos(angles) + beyond]
+    )
+    straight, standing = np.column_stack([distances, np.zeros(17)]), np.zeros((17, 2))
+    shapes = path_segments(paths_of(np.array([straight, turn, standing]), [0.8, 0.2, 1], [0, 1, 0]), SPACING)
+
+    assert shapes.corners[0].tolist() == [[0, 0], [64, 0]]
+    assert (shapes.colours[0, 3] > shapes.colours[1:, 3]).all()
+    drawn = np.concatenate([np.linspace(*segment, 200) for segment in shapes.corners[1:]])
+    assert np.linalg.norm(turn[:, None] - drawn, axis=2).min(axis=1).max() < 0.8
+    assert len(shapes.corners) <= 6
+
+
+def test_in_a_crowd_the_first_paths_are_drawn_before_the_others():
+    lines = np.zeros((600, 17, 2))
+    lines[:, :, 0], lines[1::2, :, 1] = np.arange(17), 1
+    corners = path_segments(paths_of(lines, [0.6, 0.4] * 300, [0, 1] * 300), SPACING).corners
+    assert len(corners) == 160
+    assert not corners[:, :, 1].any()
+
+
+def test_colours_can_be_told_apart():
+    for first, second in combinations(range(-1, 12), 2):
+        assert np.linalg.norm(np.subtract(pattern_colour(first), pattern_colour(second))) > 0.15
+    lightness = speed_colours(np.linspace(0, 1, 20)) @ (0.2126, 0.7152, 0.0722)
+    assert (np.diff(lightness) > 0).all()
