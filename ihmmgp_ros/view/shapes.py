@@ -11,7 +11,8 @@ from ihmmgp_ros.traffic.results import VelocityField
 from ihmmgp_ros.view.colours import QUEUE, ROAD, Colour, speed_colours, top_speed
 
 # Lengths are in units of the field's spacing. Outlines point along x.
-SPOT_SIZE, ROAD_WIDTH = 0.95, 1.5
+SPOT_SIZE, ROAD_WIDTH = 0.95, 2.2
+_ROAD_CELL = 1.5  # has one stroke
 _STROKE = np.array([(-2.0, 0), (2.0, 0)])
 # Two triangles: the shaft and the head.
 _ARROW = np.array([(-1.3, 0), (0.3, -0.22), (0.3, 0.22), (0.15, -0.55), (1.3, 0), (0.15, 0.55)])
@@ -79,7 +80,7 @@ def road_strokes(fields: Sequence[VelocityField]) -> Shapes:
     speeds, spacing = np.linalg.norm(velocities, axis=1), fields[0].spacing
     flows = np.concatenate([field.occupancy for field in fields]) * speeds
     rows = _strongest(flows, np.finfo(float).tiny, len(flows))
-    _, firsts = np.unique(np.floor(positions[rows] / (ROAD_WIDTH * spacing)) @ (1, 1j), return_index=True)
+    _, firsts = np.unique(np.floor(positions[rows] / (_ROAD_CELL * spacing)) @ (1, 1j), return_index=True)
     rows = rows[np.sort(firsts)[:_MAX_STROKES]]
     axes = velocities[rows] * (spacing / speeds[rows, None])
     return Shapes.tinted(_placed(_STROKE, positions[rows], axes), ROAD)
