@@ -10,13 +10,10 @@
   <arg name="namespace" default="/" description="Of the node's other topics"/>
   <arg name="use_sim_time" default="false" description="Whether ROS time comes from /clock"/>
 
-  <group>
-    <set_remap from="~/predicted_objects" to="$(var output_topic)"/>
-    <include file="$(dirname)/ihmmgp.launch.xml">
-      <arg name="input_topic" value="$(var input_topic)"/>
-      <arg name="params_file" value="$(var params_file)"/>
-      <arg name="namespace" value="$(var namespace)"/>
-      <arg name="use_sim_time" value="$(var use_sim_time)"/>
-    </include>
-  </group>
+  <node pkg="ihmmgp_ros" exec="ihmmgp_node" name="ihmmgp" namespace="$(var namespace)" output="screen">
+    <param from="$(var params_file)"/>
+    <param name="use_sim_time" value="$(var use_sim_time)"/>
+    <remap from="/tracks" to="$(var input_topic)"/>
+    <remap from="~/predicted_objects" to="$(var output_topic)"/>
+  </node>
 </launch>

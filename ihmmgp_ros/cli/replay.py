@@ -1,8 +1,10 @@
 """`ihmmgp replay`: plays a bag over DDS."""
 
 import argparse
+import atexit
 import logging
 import math
+import signal
 import time
 from contextlib import suppress
 from pathlib import Path
@@ -38,6 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     """Play the bag. Ctrl-C is an ordinary way to end."""
     require_ros()
+    atexit.register(signal.signal, signal.SIGINT, signal.SIG_IGN)  # `ros2 launch` may send a second one.
     with suppress(KeyboardInterrupt), open_bag(arguments.bag) as bag:
         # A bag may hold our messages; and a node that is still building them cannot subscribe yet.
         try:

@@ -9,6 +9,7 @@ from collections.abc import Callable, Generator, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from diagnostic_msgs.msg import DiagnosticArray
 from rclpy.executors import SingleThreadedExecutor
 
 from ihmmgp_ros.errors import IhmmgpError
@@ -16,6 +17,7 @@ from ihmmgp_ros.formats.bag_reader import Bag
 from ihmmgp_ros.msg import PatternState
 from ihmmgp_ros.ros.player import QUEUE_DEPTH, Player, open_node
 
+_STATE_TOPIC = "/ihmmgp/state"
 _PATIENCE = 30.0
 """Seconds for the node to start, to answer or to exit."""
 
@@ -24,16 +26,22 @@ def live_states(bag: Bag, *, rate: float, count: int) -> Generator[Any, None, No
     """Yield the node's first `count` states, or fewer if it falls silent before that."""
     with open_node("ihmmgp_player") as listener, _node_process() as require_running:
         received: list[Any] = []
-        listener.create_subscription(PatternState, "/ihmmgp/state", received.append, QUEUE_DEPTH)
+        listener.create_subscription(PatternState, _STATE_TOPIC, received.append, QUEUE_DEPTH)
         executor = SingleThreadedExecutor(context=listener.context)
         executor.add_node(listener)
         player = Player(listener, bag)
 
+        # Discovery can be seconds late in one direction. It keeps its order, so a report proves
+        # that the node knows of the subscription above.
+        reports: list[Any] = []
+        watch = listener.create_subscription(DiagnosticArray, "/diagnostics", reports.append, 1)
         deadline = time.monotonic() + _PATIENCE
-        while not player.wait_for_subscribers(1.0):
+        while not (reports and listener.count_publishers(_STATE_TOPIC) and player.wait_for_subscribers(1.0)):
             require_running()
+            executor.spin_once(timeout_sec=0.1)
             if time.monotonic() > deadline:
-                raise IhmmgpError("the node did not subscribe; check that nothing blocks UDP on loopback")
+                raise IhmmgpError("the node cannot be reached; check that nothing blocks UDP on loopback")
+        listener.destroy_subscription(watch)
 
         playing = player.play(rate)
         while count:
