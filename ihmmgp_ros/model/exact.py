@@ -42,7 +42,8 @@ class _ExactField(Field):
         self._locations: Floats = np.empty((0, prior.inputs))
         self._values: Floats = np.empty((0, prior.outputs))
         self._weights: Floats = np.empty(0)
-        self._forget_moments()
+        self._products: Floats = np.zeros((self.outputs + 1, self.outputs + 1))
+        self._kernel_norm, self._points_in_moments = 0.0, 0
         self.refactor()
 
     def fit(self, frame: Observation) -> Fit:
@@ -69,7 +70,8 @@ class _ExactField(Field):
             once = np.where(np.arange(block.stop) < block.start, 1.0, 0.5)
             half = weighted[block].T @ (cross * once) @ weighted[: block.stop]
             self._products += half + half.T
-            self._kernel_norm += 2 * self._weights[block] @ cross**2 @ (once * self._weights[: block.stop])
+            squares = self._weights[block] @ cross**2 @ (once * self._weights[: block.stop])
+            self._kernel_norm += 2 * float(squares)
         self._points_in_moments = len(weighted)
         return self._products, self._kernel_norm, weighted.sum(axis=0)
 
@@ -85,7 +87,8 @@ class _ExactField(Field):
 
     def discount(self, factor: float) -> None:
         self._weights = np.maximum(self._weights * factor, _LEAST_WEIGHT)
-        self._forget_moments()
+        self._products = np.zeros_like(self._products)
+        self._kernel_norm, self._points_in_moments = 0.0, 0
         self.refactor()
 
     def refactor(self) -> None:
@@ -150,11 +153,6 @@ class _ExactField(Field):
         self._locations = np.vstack([self._locations, locations])
         self._values = np.vstack([self._values, values])
         self._weights = np.concatenate([self._weights, weights])
-
-    def _forget_moments(self) -> None:
-        self._products = np.zeros((self.outputs + 1, self.outputs + 1))
-        self._kernel_norm = 0.0
-        self._points_in_moments = 0
 
 
 def _blocks(start: int, stop: int) -> list[slice]:

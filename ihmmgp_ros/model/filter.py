@@ -58,7 +58,7 @@ class PatternDistribution:
 
 
 class PatternFilter:
-    """Learns recurring fields R^p -> R^d, and how they follow each other, in one pass over a stream of frames.
+    """Learns recurring fields R^p -> R^d, and how they follow each other, in one pass over the frames.
 
     Args:
         fields: A new solver, which holds the prior over fields. The first frame fixes p and d.

@@ -53,8 +53,8 @@ def fit_kernel(
     points = sum(len(values) for _, values in usable)
 
     def evaluate(logs: Floats) -> KernelFit:
-        numbers = [*(np.exp(logs) * units[:free]).tolist(), noise_std]
-        fields = ExactFields(Kernel(*numbers[:2]), numbers[2], rho=rho)
+        length_scale, signal_std, *noise = (np.exp(logs) * units[:free]).tolist()
+        fields = ExactFields(Kernel(length_scale, signal_std), noise_std or noise[0], rho=rho)
         observed = [fields.observe(*frame, learn=False) for frame in usable]
         return KernelFit(
             fields.kernel, fields.noise_std, sum(fields.prior.fit(frame).log_density for frame in observed)

@@ -78,7 +78,8 @@ class History:
     @property
     def idle_frames(self) -> Ints:
         """(k,) frames since each pattern last held."""
-        return self.clock - self._records["last_seen"]
+        last_seen: Ints = self._records["last_seen"]
+        return self.clock - last_seen
 
     def record(self, row: int) -> None:
         """Count a frame of this pattern. Row k founds a new one."""

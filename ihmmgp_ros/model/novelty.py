@@ -12,8 +12,8 @@ from ihmmgp_ros.model.history import History
 from ihmmgp_ros.model.precedents import Precedents
 
 # Surprises are squared distances. A residual is measured in noise_std; the distance between two points
-# in eighths of length_scale, to tell lanes apart, and halves of noise_std.
-_PLACE_UNIT, _VALUE_UNIT = 1 / 8, 1 / 2
+# in sixteenths of length_scale, to tell lanes apart, and halves of noise_std.
+_PLACE_UNIT, _VALUE_UNIT = 1 / 16, 1 / 2
 _ORDINARY = 2.5**2
 _OTHER_PATTERN = 3.0**2
 _MOST_LOOKUPS = 256
@@ -71,13 +71,13 @@ class Novelty:
         distances = known.distances(points)
         distances += _OTHER_PATTERN * (known.pattern_ids[:count] != pattern_id)
         distances[:, :settled] += known.doubts[:settled]
-        surprises = np.minimum(surprises, distances[:, :settled].min(axis=1, initial=np.inf))
+        remaining: Floats = np.minimum(surprises, distances[:, :settled].min(axis=1, initial=np.inf))
         if learn:
             fresh = distances[:, settled:].min(axis=1, initial=np.inf) > 1
             # What raised an alarm has to recur a few times before it passes for ordinary.
-            doubts = np.where(surprises > alarming, surprises / 2, 0)
+            doubts = np.where(remaining > alarming, remaining / 2, 0)
             known.add(points[fresh], pattern_id, clock, doubts[fresh])
-        return surprises
+        return remaining
 
     def _no_precedents(self) -> Precedents:
         fields = self._fields

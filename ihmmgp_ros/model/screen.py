@@ -27,6 +27,7 @@ class Screen:
     """
 
     def __init__(self) -> None:
+        self._least_scale = self._greatest_scale = 1.0
         self._allocate(0, 0, 0)
 
     def ceilings(self, fields: Sequence[SparseField], frame: Observation, exempt: int) -> Floats:
@@ -93,4 +94,3 @@ class Screen:
         self._means = np.zeros((rows * outputs, columns))
         self._covariances: NDArray[Any] = np.zeros((rows, columns, columns), dtype=np.float32)
         self._copied: list[Floats | None] = [None] * rows
-        self._least_scale = self._greatest_scale = 1.0

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy.linalg.blas import dgemm
 
 from ihmmgp_ros.arrays import Floats, NamedArrays
-from ihmmgp_ros.errors import InputError
+from ihmmgp_ros.errors import InputError, ParameterError
 from ihmmgp_ros.model.basis import Basis
 from ihmmgp_ros.model.evidence import Evidence, padded
 from ihmmgp_ros.model.fields import Field, Fields, Fit, Observation
@@ -35,7 +35,9 @@ class SparseField(Field):
         self._basis = basis
         self._tolerance = tolerance
         self._evidence = Evidence(self.outputs)
-        self.refactor()
+        self.mean: Floats = np.zeros((0, self.outputs))
+        self.covariances: list[Floats] = [np.zeros((0, 0)) for _ in self.channels]
+        self._updates = 0
 
     def fit(self, frame: Observation) -> Fit:
         """Score a frame."""
@@ -102,8 +104,8 @@ class SparseField(Field):
     def refactor(self) -> None:
         """Work out the weights afresh from the sums."""
         evidence = self._evidence.settle()
-        self.mean: Floats = np.zeros((len(evidence.gram), self.outputs))
-        self.covariances: list[Floats] = []
+        self.mean = np.zeros((len(evidence.gram), self.outputs))
+        self.covariances = []
         self._updates = 0
         for channel in self.channels:
             root = invert_lower(cholesky(add_to_diagonal(evidence.gram / self.noise, 1 / channel.scale)))
@@ -119,7 +121,10 @@ class SparseField(Field):
         self._evidence.load_arrays(arrays)
         if len(self._evidence.gram) > len(self._basis):
             raise InputError("the saved model is damaged: a pattern has more weights than the basis")
-        self.refactor()
+        try:
+            self.refactor()
+        except ParameterError as error:
+            raise InputError("the saved model is damaged: no points could give a pattern's sums") from error
 
     def _mean_at(self, features: Floats) -> Floats:
         return features[:, : len(self.mean)] @ self.mean[: features.shape[1]]

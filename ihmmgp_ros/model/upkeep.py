@@ -22,8 +22,8 @@ class Upkeep:
     Attributes:
         max_patterns: Past this many, a rare and stale pattern is retired.
         half_life: Frames in which old evidence loses half its weight. 0 never forgets.
-        merge_distance: Two patterns merge when the root mean square distance between their fields is
-            below this many noise_std, both where one has seen traffic and where the other has. 0 never merges.
+        merge_distance: Two patterns merge when their fields are this many noise_std apart or less (root
+            mean square), both where one has seen traffic and where the other has. 0 never merges.
     """
 
     max_patterns: int = 64
