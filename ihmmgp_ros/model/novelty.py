@@ -12,8 +12,9 @@ from ihmmgp_ros.model.history import History
 from ihmmgp_ros.model.precedents import Precedents
 
 # Surprises are squared distances. A residual is measured in noise_std; the distance between two points
-# in sixteenths of length_scale, to tell lanes apart, and halves of noise_std.
-_PLACE_UNIT, _VALUE_UNIT = 1 / 16, 1 / 2
+# in sixteenths of length_scale, to tell lanes apart, and two thirds of noise_std.
+_PLACE_UNIT, _VALUE_UNIT = 1 / 16, 2 / 3
+_CRAWL = 1 / 3
 _ORDINARY = 2.5**2
 _OTHER_PATTERN = 3.0**2
 _MOST_LOOKUPS = 256
@@ -68,7 +69,7 @@ class Novelty:
         known = self._precedents = self._precedents or self._no_precedents()
         pattern_id, clock, count = self._history.ids[row], self._history.clock, len(known)
         settled = known.times[:count].searchsorted(clock - _SETTLING_FRAMES) if learn else count
-        distances = known.distances(points)
+        distances = known.distances(points, self._slack(points[:, self._fields.inputs :]))
         distances += _OTHER_PATTERN * (known.pattern_ids[:count] != pattern_id)
         distances[:, :settled] += known.doubts[:settled]
         remaining: Floats = np.minimum(surprises, distances[:, :settled].min(axis=1, initial=np.inf))
@@ -78,6 +79,14 @@ class Novelty:
             doubts = np.where(remaining > alarming, remaining / 2, 0)
             known.add(points[fresh], pattern_id, clock, doubts[fresh])
         return remaining
+
+    def _slack(self, values: Floats) -> Floats:
+        """Where values can be velocities, let a precedent lie further off along the lane than across it."""
+        if self._fields.inputs != self._fields.outputs:
+            return values[:, :0]
+        crawl = _CRAWL * self._fields.noise_std
+        slack: Floats = values / np.sqrt(np.square(values).sum(axis=1, keepdims=True) + crawl**2)
+        return slack
 
     def _no_precedents(self) -> Precedents:
         fields = self._fields

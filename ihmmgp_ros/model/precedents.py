@@ -34,12 +34,19 @@ class Precedents:
     def __len__(self) -> int:
         return self._count
 
-    def distances(self, points: Floats) -> Floats:
-        """Return the (n, m) squared distances from (n, w) points."""
-        scaled = (points - self._points[0]) / self._units
-        distances: Floats = (-2 * scaled) @ self._scaled[:, : self._count]
+    def distances(self, points: Floats, slack: Floats) -> Floats:
+        """Return the (n, m) squared distances from (n, w) points.
+
+        Each point has a vector in (n, v) `slack`, of length below 1, in its first v coordinates.
+        The part of a distance that lies along that vector is taken off, in proportion to its length.
+        """
+        scaled, known = (points - self._points[0]) / self._units, self._scaled[:, : self._count]
+        distances: Floats = (-2 * scaled) @ known
         distances += self._squares[: self._count]
         distances += np.square(scaled).sum(axis=1, keepdims=True)
+        along = slack @ known[: slack.shape[1]]
+        along -= (slack * scaled[:, : slack.shape[1]]).sum(axis=1, keepdims=True)
+        distances -= np.square(along, out=along)
         return distances
 
     def add(self, points: Floats, pattern_ids: int | Ints, times: int | Ints, doubts: Floats) -> None:
