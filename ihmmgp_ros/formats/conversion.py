@@ -48,8 +48,10 @@ class Conversion:
 
 
 def _with_velocities(rows: TrackRows, *, from_positions: bool) -> TrackRows:
-    if from_positions or rows.velocities is None:
+    if from_positions:
         return replace(rows, velocities=velocities_from_positions(_as_samples(rows)))
+    if rows.velocities is None:  # the pipeline will derive them, exactly as it does for the table
+        return rows
     some_tracks = rows.tracks % (len(rows) // _CHECKED_ROWS + 1) == 0
     if warning := velocity_warning(_as_samples(rows[some_tracks])):
         logger.warning(warning)

@@ -33,7 +33,8 @@ def embedded_types(type_name: str, definition: str) -> Typestore:
     types: Typesdict = {}
     if definition.startswith(_IDL_SEPARATOR):
         for part in definition.split(_IDL_SEPARATOR)[1:]:
-            types |= get_types_from_idl(part.partition("\n")[2])
+            _, *lines = part.splitlines()  # the first names the part
+            types |= get_types_from_idl("\n".join(line for line in lines if not line.startswith("#include")))
     else:
         types = get_types_from_msg(definition, type_name)
     store = get_typestore(Stores.EMPTY)

@@ -39,8 +39,11 @@ def test_everyone_can_be_kept_and_text_ids_are_renumbered(convert, tmp_path, cap
     assert "'walker', so the tracks are numbered anew" in caplog.text
 
 
-def test_a_table_without_velocities_gets_them_from_positions(convert, tmp_path):
-    assert convert(TABLE.replace("vx,vy", "a,b").replace("t,id", "when,id"), "--column", "t=when") == 0
+def test_a_table_without_velocities_gets_them_only_on_request(convert, tmp_path):
+    text = TABLE.replace("vx,vy", "a,b").replace("t,id", "when,id")
+    assert convert(text, "--column", "t=when") == 0
+    assert read(tmp_path / "bag")[0].vx.isna().all()
+    assert convert(text, "--column", "t=when", "-p", "velocity_source=positions", "--force") == 0
     np.testing.assert_allclose(read(tmp_path / "bag")[0][["vx", "vy"]], [[10, 0]] * 40, atol=1e-5)
 
 

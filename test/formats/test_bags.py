@@ -20,7 +20,7 @@ from ihmmgp_ros.formats.factory import RosbagsFactory, make_header
 from ihmmgp_ros.formats.outputs import OutputError
 from ihmmgp_ros.formats.recording import ReadOptions, open_recording
 from ihmmgp_ros.formats.track_messages import make_cloud
-from ihmmgp_ros.formats.typestore import DEFINITIONS, known_types
+from ihmmgp_ros.formats.typestore import DEFINITIONS, embedded_types, known_types
 
 make = RosbagsFactory(known_types())
 
@@ -187,6 +187,20 @@ def test_the_bags_own_definition_wins(tmp_path):
         types.register(get_types_from_msg(reordered, f"derived_object_msgs/msg/{file.stem}"))
     message = objects(types, "derived_object_msgs/msg/ObjectArray")
     assert read(record(tmp_path / "bag", [("/objects", message, 1)], types=types))[0].x.tolist() == [5.0]
+
+
+def test_idl_definitions_are_read_with_their_includes():
+    parts = {
+        "Outer": ('#include "demo/msg/Inner.idl"', "demo::msg::Inner inner;"),
+        "Inner": ("", "uint8 value;"),
+    }
+    definition = "".join(
+        f"{'=' * 80}\nIDL: demo/msg/{name}\n{includes}\n"
+        f"module demo {{ module msg {{ struct {name} {{ {field} }}; }}; }};\n"
+        for name, (includes, field) in parts.items()
+    )
+    types = embedded_types("demo/msg/Outer", definition)
+    assert types.deserialize_cdr(b"\0\1\0\0\7", "demo/msg/Outer").inner.value == 7
 
 
 def lidar():

@@ -8,13 +8,13 @@ from ihmmgp_ros.formats.tables.header import Header, key, split_unit
 
 # The plain format's heading comes first. The others are DLR-UT's, INTERACTION's and everyday ones.
 HEADINGS = {
-    "t": ("t", "timestamp_ms", "timestamp", "time", "t_s", "time_s"),
+    "t": ("t", "timestamp_ms", "timestamp", "time", "t_s", "time_s", "t_ms", "time_ms"),
     "id": ("id", "track_id", "vehicle_id", "object_id"),
     "x": ("x", "center_easting", "x_m"),
     "y": ("y", "center_northing", "y_m"),
     "vx": ("vx", "velocity_easting"),
     "vy": ("vy", "velocity_northing"),
-    "class": ("class", "agent_type"),
+    "class": ("class", "agent_type", "object_type", "classification", "type"),
 }
 _REQUIRED = ("t", "id", "x", "y")
 _DEGREES = {"lat", "latitude", "lon", "lng", "long", "longitude"}

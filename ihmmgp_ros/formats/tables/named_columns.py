@@ -48,11 +48,9 @@ def read_named_columns(
     numbers |= {name: numbers[name] * factor for name, factor in factors.items()}
 
     seconds = _seconds_of_dates(texts["t"]) if "t" in texts else numbers["t"]
-    for name, values in (("t", seconds), ("x", numbers["x"]), ("y", numbers["y"])):
-        if not np.isfinite(values).any():
-            raise InputError(f"the column {header.headings[columns[name]]} holds no values; fill it in")
-    if 2 * np.sum(np.abs(seconds) > LATEST_SECOND) > len(seconds):
-        raise InputError(f"times such as {np.nanmedian(seconds):.0f} are not seconds; give --time-unit")
+    _check_values(
+        numbers | {"t": seconds}, {name: header.headings[column] for name, column in columns.items()}
+    )
     ids, tracks, has_id = read_ids(texts["id"], cells.style)
     is_vehicle = vehicles_by_name(texts["class"]) if "class" in texts else None
     if probabilities:
@@ -103,6 +101,18 @@ def _seconds_of_dates(dates: TextColumn) -> Floats:
     return seconds
 
 
+def _check_values(numbers: dict[str, Floats], headings: dict[str, str]) -> None:
+    empty = [
+        name
+        for name in ("t", "x", "y", "vx", "vy", "case")
+        if name in numbers and not np.isfinite(numbers[name]).any()
+    ]
+    if empty and empty != ["vx", "vy"]:
+        raise InputError(f"the column {headings[empty[0]]} holds no values; fill it in")
+    if 2 * np.sum(np.abs(numbers["t"]) > LATEST_SECOND) > len(numbers["t"]):
+        raise InputError(f"times such as {np.nanmedian(numbers['t']):.0f} are not seconds; give --time-unit")
+
+
 def _velocities(numbers: dict[str, Floats]) -> Floats | None:
     if "vx" in numbers and np.isfinite(numbers["vx"]).any():
         return np.column_stack([numbers["vx"], numbers["vy"]])
@@ -113,8 +123,6 @@ def _velocities(numbers: dict[str, Floats]) -> Floats | None:
 def _chosen_case(cases: Floats, period: int | None) -> Bools:
     """Treat INTERACTION's cases as periods. Rows with no case stay, to be counted as dropped."""
     numbers, counts = np.unique(cases[np.isfinite(cases)], return_counts=True)
-    if not len(numbers):
-        raise InputError("case_id is empty; fill or delete that column")
     index = choose_period(len(numbers), lambda i: f"case_id {numbers[i]:g}, {counts[i]:,} rows", period)
     chosen: Bools = (cases == numbers[index]) | ~np.isfinite(cases)
     return chosen

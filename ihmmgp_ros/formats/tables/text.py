@@ -74,14 +74,15 @@ class TableText(io.TextIOBase):
 @contextmanager
 def open_text(path: Path) -> Iterator[TableText]:
     """Open a text file, or one packed with gzip, bzip2, xz or zip."""
-    try:
-        with ExitStack() as stack:
-            stream = _unpacked(stack.enter_context(path.open("rb")), stack)
+    with ExitStack() as stack:
+        file = stack.enter_context(path.open("rb"))
+        try:
+            stream = _unpacked(file, stack)
             # The code page of text that is not UTF-8 cannot be known. Escaped, its ids stay distinct.
             text = io.TextIOWrapper(stream, _encoding(stream.peek(4)), errors="backslashreplace")
             yield TableText(stack.enter_context(text))
-    except (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, gzip.BadGzipFile) as error:
-        raise InputError(f"it is cut off or damaged ({error}); copy it again") from error
+        except (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+            raise InputError(f"it is cut off or damaged ({error}); copy it again") from error
 
 
 def _unpacked(stream: Any, stack: ExitStack) -> Any:
