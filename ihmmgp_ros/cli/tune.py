@@ -1,0 +1,171 @@
+"""`ihmmgp tune`: searches a recording for hyperparameters, and writes them as a parameter file."""
+
+import argparse
+import logging
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import asdict, astuple
+from pathlib import Path
+from typing import Any
+
+from joblib import Parallel, delayed, parallel_config
+from threadpoolctl import threadpool_limits
+from tqdm import tqdm
+
+from ihmmgp_ros.cli.inputs import add_input_arguments, open_input
+from ihmmgp_ros.cli.settings import add_parameter_arguments, read_overrides
+from ihmmgp_ros.errors import IhmmgpError, InputError
+from ihmmgp_ros.formats.outputs import output_file
+from ihmmgp_ros.formats.parameter_files import format_parameter_file, parse_assignment
+from ihmmgp_ros.formats.recording import Recording
+from ihmmgp_ros.traffic.frames import Frame
+from ihmmgp_ros.traffic.parameters import Parameters
+from ihmmgp_ros.traffic.screening import describe_drops
+from ihmmgp_ros.traffic.tuning import (
+    CRITERIA,
+    TUNED,
+    Candidate,
+    Experiment,
+    Lattice,
+    Search,
+    Trial,
+    frame_maker,
+    observed_part,
+)
+
+_ENOUGH_TRAFFIC = 300.0  # seconds: about three signal cycles
+_SCHEDULER_TIMEOUT = 10.0  # seconds
+
+_log = logging.getLogger(__name__)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the command's arguments."""
+    parser.epilog = f"It searches {', '.join(TUNED)}, whatever --config says of them. -p holds one fixed."
+    add_input_arguments(parser)
+    parser.add_argument("--out", type=Path, required=True, metavar="FILE", help="the parameter file to write")
+    add_parameter_arguments(parser)
+    parser.add_argument(
+        "--criterion",
+        choices=CRITERIA,
+        default="forecast",
+        help="the least error of the velocity forecast (default), or the paper's greatest likelihood",
+    )
+    workers = parser.add_mutually_exclusive_group()
+    workers.add_argument(
+        "--jobs", type=_count, default=-1, metavar="N", help="processes to use (default: one for each core)"
+    )
+    workers.add_argument("--scheduler", metavar="ADDRESS", help="run the trials on this Dask cluster")
+    parser.add_argument("--force", action="store_true", help="replace FILE if it exists")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    """Search, write the best candidate, and print how each did."""
+    started = time.perf_counter()
+    overrides = read_overrides(arguments)
+    parameters = Parameters().updated(overrides)
+    inputs = [arguments.input, *filter(None, [arguments.config])]
+
+    with ExitStack() as stack:
+        file = stack.enter_context(output_file(arguments.out, force=arguments.force, inputs=inputs))
+        stack.enter_context(_cluster(arguments.scheduler) if arguments.scheduler else ExitStack())
+        stack.enter_context(threadpool_limits(1))
+        with open_input(arguments, parameters) as recording:
+            frames = _read_frames(recording, parameters)
+        if arguments.topic:
+            overrides["input_topics"] = recording.topics
+
+        lattice = Lattice.around(frames, _fixed(arguments), max_basis_points=parameters.max_basis_points)
+        experiment = Experiment(frames, parameters, lattice.origin.length_scale)
+        trials = _search(experiment, lattice, arguments)
+        values = asdict(parameters.updated(asdict(trials[0].candidate)))
+        heading = f"Chosen by `ihmmgp tune --criterion {arguments.criterion}` for {arguments.input.name!r}."
+        text = format_parameter_file({name: values[name] for name in (*TUNED, *overrides)}, heading=heading)
+        file.write_text(text, encoding="utf-8")
+
+    _print_table(trials, experiment.horizon)
+    _warn_if_doubtful(trials[0], frames, parameters)
+    elapsed = time.perf_counter() - started
+    print(f"Tried {len(trials)} in {elapsed:.1f} s. The first row's values are in {arguments.out}")
+
+
+def _read_frames(recording: Recording, parameters: Parameters) -> list[Frame]:
+    pipeline = frame_maker(parameters.updated({"input_topics": recording.topics}))
+    batches = tqdm(recording.batches(), total=recording.batch_count, unit=" msg", leave=False, disable=None)
+    frames = [observed_part(result.frame) for result in pipeline.run(batches)]
+    if dropped := recording.dropped + pipeline.dropped:
+        _log.warning("dropped samples: %s", describe_drops(dropped))
+    if disagreement := pipeline.warnings().get("velocity"):
+        _log.warning(disagreement)
+    if not any(len(frame.positions) for frame in frames):
+        where = f" inside region {list(parameters.region)}" if parameters.region else ""
+        raise InputError(f"the input holds no usable sample of a motor vehicle{where}")
+    return frames
+
+
+def _fixed(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Only -p fixes a tuned parameter: a full parameter file names them all."""
+    return {name: value for name, value in map(parse_assignment, arguments.param) if name in TUNED}
+
+
+def _search(experiment: Experiment, lattice: Lattice, arguments: argparse.Namespace) -> list[Trial]:
+    parallel = Parallel(arguments.jobs, return_as="generator", batch_size=1, max_nbytes=None)
+    with parallel, tqdm(total=0, unit=" trial", leave=False, disable=None) as progress:
+
+        def try_all(candidates: Sequence[Candidate]) -> Iterator[Trial]:
+            progress.total += len(candidates)
+            progress.refresh()
+            for trial in parallel(delayed(Experiment.run)(experiment, each) for each in candidates):
+                progress.update()
+                yield trial
+
+        return Search(lattice, arguments.criterion, try_all).run()
+
+
+@contextmanager
+def _cluster(address: str) -> Iterator[None]:
+    """Send joblib's work to a Dask scheduler."""
+    try:
+        from distributed import Client
+    except ModuleNotFoundError as error:
+        raise IhmmgpError('--scheduler needs Dask; pip install "dask[distributed]"') from error
+    try:
+        client = Client(address, timeout=_SCHEDULER_TIMEOUT)
+    except (OSError, ValueError) as error:
+        raise IhmmgpError(f"no Dask scheduler answers at {address}; start one, or use --jobs") from error
+    with client:
+        if not client.nthreads():
+            raise IhmmgpError(f"the scheduler has no workers; start some with `dask worker {address}`")
+        with parallel_config(backend="dask"):
+            yield
+
+
+def _print_table(trials: Sequence[Trial], horizon: float) -> None:
+    header = [*TUNED, "patterns", f"error at {horizon:g} s (m/s)", "log-likelihood"]
+    print("  ".join(header))
+    for trial in trials:
+        cells = [*(f"{value:g}" for value in astuple(trial.candidate)), str(trial.patterns)]
+        if trial.failure:
+            cells.append(f"given up: {trial.failure}")
+        else:
+            cells += [f"{trial.forecast_error:#.4g}", f"{trial.log_likelihood:,.0f}"]
+        print("  ".join(cell.rjust(len(title)) for cell, title in zip(cells, header, strict=False)))
+
+
+def _warn_if_doubtful(best: Trial, frames: Sequence[Frame], parameters: Parameters) -> None:
+    traffic = sum(len(frame.positions) > 0 for frame in frames) * parameters.frame_duration
+    if traffic < _ENOUGH_TRAFFIC:
+        _log.warning(
+            "%g s of traffic is too little for patterns to recur; tune on %g s or more to be sure",
+            traffic,
+            _ENOUGH_TRAFFIC,
+        )
+    elif best.patterns == 1:
+        _log.warning("one pattern did best, so nothing here recurs clearly; -p noise_std=LOWER forces more")
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"give a whole number from 1 up, not {text}")
+    return int(text)

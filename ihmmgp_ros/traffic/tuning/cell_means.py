@@ -1,0 +1,52 @@
+"""Turns a forecast of patterns into one of velocities, in the same way for every candidate.
+
+A candidate's own fields would not do. They fall back to zero where a pattern has seen no traffic, and they
+trace lanes more or less closely with the length scale. Both outweigh what is to be measured: whether
+knowing the pattern helps.
+"""
+
+from collections import defaultdict
+from collections.abc import Mapping
+
+import numpy as np
+
+from ihmmgp_ros.arrays import Floats, Ints
+from ihmmgp_ros.traffic.results import Forecast
+
+# A pattern's mean in a cell starts as that of all traffic there, with the weight of this many observations.
+_PRIOR_OBSERVATIONS = 5
+
+
+def cells_of(positions: Floats, spacing: float) -> Ints:
+    """Return the (n,) square that each of (n, 2) positions is in. Occupied squares are numbered from 0."""
+    columns, rows = ((positions - positions.min(axis=0)) // spacing).T
+    return np.unique(columns + 1j * rows, return_inverse=True)[1].astype(np.int64)
+
+
+class CellMeans:
+    """Each pattern's mean velocity so far in each cell, held as rows of (sum of vx, sum of vy, count)."""
+
+    def __init__(self, cell_count: int) -> None:
+        self._overall = np.zeros((cell_count, 3))
+        self._by_pattern: defaultdict[int, Floats] = defaultdict(lambda: np.zeros((cell_count, 3)))
+
+    def observe(self, pattern_id: int, cells: Ints, velocities: Floats) -> None:
+        """Count (n, 2) velocities, seen in (n,) cells."""
+        rows = np.column_stack([velocities, np.ones(len(cells))])
+        np.add.at(self._overall, cells, rows)
+        np.add.at(self._by_pattern[pattern_id], cells, rows)
+
+    def follow(self, merged: Mapping[int, int]) -> None:
+        """Count each pattern that was merged away toward the one that it is now."""
+        for gone_id in merged.keys() & self._by_pattern.keys():
+            self._by_pattern[merged[gone_id]] += self._by_pattern.pop(gone_id)
+
+    def expected(self, forecast: Forecast, cells: Ints) -> Floats:
+        """Return the (n, 2) velocities to expect in (n,) cells, at the forecast's first horizon."""
+        overall = self._overall[cells]
+        usual = overall[:, :2] / np.maximum(overall[:, 2:], 1)
+        sums = np.array([self._by_pattern[pattern_id][cells] for pattern_id in forecast.pattern_ids.tolist()])
+        sums = sums.reshape(-1, len(cells), 3)
+        departures = (sums[..., :2] - sums[..., 2:] * usual) / (sums[..., 2:] + _PRIOR_OBSERVATIONS)
+        expected: Floats = usual + np.tensordot(forecast.probabilities[0], departures, axes=1)
+        return expected

@@ -1,0 +1,81 @@
+"""The walk, over landscapes whose best place is known."""
+
+import math
+
+import pytest
+
+from ihmmgp_ros.errors import InputError
+from ihmmgp_ros.traffic.tuning import Candidate, Lattice, Search, Trial
+
+LATTICE = Lattice(Candidate(10.0, 4.0, 4.0), {})
+
+
+def distance(first, second):
+    return sum(math.log(getattr(first, name) / value) ** 2 for name, value in vars(second).items())
+
+
+def search(judge, lattice=LATTICE, criterion="forecast", order=list):
+    tried = []
+
+    def try_all(candidates):
+        tried.extend(candidates)
+        return [judge(candidate) for candidate in order(candidates)]
+
+    trials = Search(lattice, criterion, try_all).run()
+    assert len(tried) == len(set(tried)) == len(trials)
+    return trials
+
+
+@pytest.mark.parametrize("place", [(0, 0, -4), (2, -1, -3), (-1, 1, -13)])
+def test_it_finds_the_bottom_of_a_bowl(place):
+    goal = LATTICE.at(place)
+    trials = search(lambda candidate: Trial(candidate, 5, distance(candidate, goal), 0.0))
+    assert trials[0].candidate == goal
+    assert [trial.forecast_error for trial in trials] == sorted(trial.forecast_error for trial in trials)
+
+
+def test_each_criterion_follows_its_own_score():
+    coarse, fine = LATTICE.at((0, 0, -3)), LATTICE.at((0, 0, -9))
+
+    def judge(candidate):
+        return Trial(candidate, 5, distance(candidate, coarse), -distance(candidate, fine))
+
+    assert search(judge)[0].candidate == coarse
+    assert search(judge, criterion="likelihood")[0].candidate == fine
+
+
+def test_it_crosses_the_plateau_where_there_is_one_pattern():
+    def judge(candidate):
+        return Trial(candidate, 1, 2.0, 0.0) if candidate.noise_std > 0.3 else Trial(candidate, 2, 1.0, 0.0)
+
+    assert search(judge)[0].patterns == 2
+
+
+def test_it_goes_no_further_into_hopeless_noise():
+    def judge(candidate):
+        if candidate.noise_std < 1.0:
+            return Trial(candidate, 64, failure="reached max_patterns")
+        return Trial(candidate, 5, candidate.noise_std, 0.0)
+
+    trials = search(judge)
+    assert trials[0].candidate.noise_std == 1.0
+    assert min(trial.candidate.noise_std for trial in trials) > 0.7
+
+
+def test_ties_do_not_depend_on_which_trial_finishes_first():
+    def judge(candidate):
+        return Trial(candidate, 5, 1.0, 0.0)
+
+    assert search(judge) == search(judge, order=reversed)
+
+
+def test_fixed_values_are_in_every_candidate():
+    lattice = Lattice(LATTICE.origin, {"length_scale": 7.25, "noise_std": 1.2345})
+    trials = search(lambda candidate: Trial(candidate, 1, candidate.signal_std, 0.0), lattice)
+    assert {(trial.candidate.length_scale, trial.candidate.noise_std) for trial in trials} == {(7.25, 1.2345)}
+    assert trials[0].candidate.signal_std < 2.0
+
+
+def test_it_names_the_cause_when_all_are_given_up():
+    with pytest.raises(InputError, match="reached max_basis_points"):
+        search(lambda candidate: Trial(candidate, 1, failure="reached max_basis_points"))

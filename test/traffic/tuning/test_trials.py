@@ -1,0 +1,87 @@
+from dataclasses import astuple, replace
+
+import numpy as np
+import pytest
+from support.scenes import intersection, stream, tidal_flow
+
+from ihmmgp_ros.errors import InputError
+from ihmmgp_ros.traffic.parameters import Parameters
+from ihmmgp_ros.traffic.pipeline import Pipeline
+from ihmmgp_ros.traffic.tuning import Candidate, Experiment, Lattice, frame_maker, observed_part
+
+DEFAULT = Candidate(10.0, 4.0, 2.0)
+
+
+def frames_of(batches, **settings):
+    return [observed_part(result.frame) for result in frame_maker(Parameters(**settings)).run(batches)]
+
+
+def experiment(batches, **settings):
+    return Experiment(frames_of(batches, **settings), Parameters(**settings), 10.0)
+
+
+def origin(batches, max_basis_points=1000):
+    return Lattice.around(frames_of(batches), {}, max_basis_points=max_basis_points).origin
+
+
+def test_a_trial_learns_what_the_pipeline_does():
+    settings = {"region": (-40, -40, 40, 20), "alpha": 3.0}
+    states = [
+        result.state for result in Pipeline(Parameters(path_horizon=0, **settings)).run(intersection(100))
+    ]
+    trial = experiment(intersection(100), **settings).run(DEFAULT)
+    assert trial.patterns == states[-1].pattern_count > 1
+    assert trial.log_likelihood == pytest.approx(sum(state.log_likelihood for state in states))
+
+
+def test_knowing_the_patterns_lowers_the_error():
+    tide = experiment(tidal_flow(0, 120))
+    both_ways, blind = tide.run(DEFAULT), tide.run(replace(DEFAULT, noise_std=50.0))
+    assert (both_ways.patterns, blind.patterns) == (2, 1)
+    assert blind.forecast_error == pytest.approx(8.0, rel=0.1)
+    assert both_ways.forecast_error < 4.0
+
+
+def test_a_forecast_cannot_know_of_a_change_to_come():
+    # The last 20 of the 50 frames that are forecast go west, and none was seen to before.
+    trial = experiment(stream(0, 50) + stream(50, 60, -8.0)).run(DEFAULT)
+    assert trial.forecast_error == pytest.approx(16 * np.sqrt(20 / 50), rel=0.03)
+
+
+@pytest.mark.parametrize("algorithm", ["default", "paper"])
+@pytest.mark.parametrize(
+    ("change", "cap"), [({"noise_std": 0.01}, "max_patterns"), ({"length_scale": 0.1}, "max_basis_points")]
+)
+def test_a_hopeless_candidate_is_given_up(algorithm, change, cap):
+    hopeless = experiment(intersection(100), algorithm=algorithm, max_patterns=10, max_basis_points=300)
+    trial = hopeless.run(replace(DEFAULT, **change))
+    assert (trial.failure, trial.forecast_error) == (f"reached {cap}", np.inf)
+    assert trial.patterns <= 10
+
+
+def test_no_forecast_crosses_a_gap():
+    assert experiment(stream(0, 8) + stream(100, 108, -8.0)).horizon == 2.0
+    with pytest.raises(InputError, match="too short"):
+        experiment(stream(0, 0.5) + stream(100, 100.5))
+
+
+def test_the_candidates_scale_with_the_scene():
+    small = [
+        replace(batch, positions=batch.positions / 10 + 5e5, velocities=batch.velocities / 100)
+        for batch in intersection(3)
+    ]
+    expected = np.array(astuple(origin(intersection(3)))) / [10, 100, 100]
+    np.testing.assert_allclose(astuple(origin(small)), expected, rtol=0.01)
+
+
+def test_the_first_length_leaves_room_in_the_basis():
+    candidate = origin(intersection(3), max_basis_points=80)
+    assert not experiment(intersection(3), max_basis_points=80).run(candidate).failure
+
+
+def test_a_lone_vehicle_still_gives_candidates():
+    lone = [
+        replace(batch, ids=["car"], positions=[[8 * tick / 10, 0.0]], velocities=[[8.0, 0.0]])
+        for tick, batch in enumerate(stream(0, 10))
+    ]
+    assert 1 < origin(lone).length_scale < 80
