@@ -105,7 +105,7 @@ def _pictures(run: plots.RunLog) -> Iterator[Element]:
         yield _picture(title, "The end of the timeline, enlarged.", plots.plot_timeline(run, last=_CLOSE_UP))
     graph = _picture(
         "Transitions",
-        "How often each pattern gave way to another. A larger circle held for more of the time.",
+        "How often the most frequent patterns gave way to each other. A larger circle held for longer.",
         plots.plot_transition_graph(run),
     )
     durations = _picture(

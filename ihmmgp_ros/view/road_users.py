@@ -64,8 +64,8 @@ def path_segments(paths: Paths | None, spacing: float) -> Shapes:
     return Shapes.tinted(np.stack([corners[:-1], corners[1:]], axis=1)[joined], PATH, opacities)
 
 
-def _corners(points: NDArray[np.complexfloating[Any, Any]]) -> Bools:
-    """Return which of r paths' (r, s) points to draw: Douglas and Peucker's method, on all paths at once."""
+def _corners(points: NDArray[Any]) -> Bools:
+    """Return which of r paths' (r, s) complex points to draw, by Douglas and Peucker's method."""
     rows, columns = np.arange(len(points)), np.arange(points.shape[1])
     is_corner = np.zeros(points.shape, dtype=bool)
     is_corner[:, [0, -1]] = True

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.collections import EllipseCollection, LineCollection, PolyCollection
+from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -86,7 +86,7 @@ def _panels(count: int, bounds: Floats, origin: Floats) -> tuple[Figure, list[Ax
         axes = add_axes(figure, left, bottom, width, height)
         axes.set(xlim=bounds[:, 0], ylim=bounds[:, 1], facecolor=colours.GROUND)
         axes.spines[:].set_visible(False)
-        is_outer = (index + columns >= count and row == rows - 1, column == 0)
+        is_outer = (row == rows - 1, column == 0)
         for axis, name, zero, labelled in zip((axes.xaxis, axes.yaxis), "xy", origin, is_outer, strict=True):
             axis.set_major_locator(MaxNLocator(5, prune="both"))
             axis.set_label_text(
@@ -97,31 +97,23 @@ def _panels(count: int, bounds: Floats, origin: Floats) -> tuple[Figure, list[Ax
     return figure, panels
 
 
+def _points_per_metre(axes: Axes) -> float:
+    return float(72 * axes.bbox.width / axes.figure.dpi / np.ptp(axes.get_xlim()))
+
+
 def _draw_tracks(axes: Axes, road: Floats, own: Floats, spacing: float) -> None:
-    points_per_metre = 72 * axes.bbox.width / axes.figure.dpi / np.ptp(axes.get_xlim())
     # One line with breaks draws many times faster than a collection of lines.
     x, y = np.concatenate([road, np.full((len(road), 1, 2), np.nan)], axis=1).reshape(-1, 2).T
-    axes.plot(
-        x, y, color=colours.ROAD, linewidth=0.8 * spacing * points_per_metre, solid_capstyle="round", zorder=1
-    )
+    width = 0.8 * spacing * _points_per_metre(axes)
+    axes.plot(x, y, color=colours.ROAD, linewidth=width, solid_capstyle="round", zorder=1)
     axes.add_collection(LineCollection(list(own), colors="white", alpha=0.13, linewidths=0.7, zorder=2))
 
 
 def _draw_field(axes: Axes, field: VelocityField, parameters: Parameters, origin: Floats) -> None:
     spots, arrows = queue_spots(field), flow_arrows(field, parameters)
-    size = SPOT_SIZE * field.spacing
-    axes.add_collection(
-        EllipseCollection(
-            size,
-            size,
-            0,
-            units="xy",
-            offsets=spots.corners[:, 0] - origin,
-            offset_transform=axes.transData,
-            facecolors=spots.colours,
-            zorder=3,
-        )
-    )
+    area = (SPOT_SIZE * field.spacing * _points_per_metre(axes)) ** 2
+    x, y = (spots.corners[:, 0] - origin).T
+    axes.scatter(x, y, s=area, color=spots.colours, linewidths=0, zorder=3)
     outlines = list(arrows.corners[:, _ARROW_OUTLINE] - origin)
     axes.add_collection(PolyCollection(outlines, facecolors=arrows.colours, linewidths=0, zorder=4))
 

@@ -43,7 +43,7 @@ def plot_path_errors(run: RunLog) -> Figure:
     )
     axes.plot(errors.horizons, errors.constant_velocity, label="baseline: constant velocity", **_DASHED)
     axes.set(xlim=(0, None), ylim=(0, None))
-    axes.legend(frameon=False, fontsize=9, loc="upper left")
+    axes.legend(frameon=False, fontsize=9)
     return figure
 
 

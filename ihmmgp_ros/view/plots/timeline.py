@@ -1,14 +1,17 @@
 """When each pattern held, and for how long."""
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ihmmgp_ros.arrays import Bools, Floats, Ints
 from ihmmgp_ros.traffic.results import NO_PATTERN
 from ihmmgp_ros.view.colours import pattern_colour
+from ihmmgp_ros.view.history import RunHistory
 from ihmmgp_ros.view.plots import style
 from ihmmgp_ros.view.run_log import RunLog
 
-_MAX_COLUMNS, _MAX_DOTS = 2000, 300
+_MAX_COLUMNS, _MAX_DOTS, _MAX_FULL_BREAKS = 1400, 300, 20
 _ROW, _NOVELTY = 0.3, 1.0  # inches
 
 
@@ -20,34 +23,18 @@ def plot_timeline(run: RunLog, last: float | None = None) -> Figure:
         return style.notice("No pattern has been seen.", style.WIDE)
     frames = len(history.pattern_ids)
     first = 0 if last is None else min(max(frames - round(last / history.frame_duration), 0), frames - 1)
-    unit, seconds = style.time_unit(history.duration)
-    scale = history.frame_duration / seconds
-    # In a long run a column holds many frames, and shows each pattern's share of them.
+    # In a long run, a column of the picture holds many frames.
     edges = np.linspace(first, frames, min(frames - first, _MAX_COLUMNS) + 1).round().astype(int)
+    unit, seconds = style.time_unit(history.duration)
+    times = np.arange(frames + 1) * history.frame_duration / seconds
 
-    rows = [(pattern_id, history.pattern_ids == pattern_id) for pattern_id in shown]
-    if (others := ~np.isin(history.pattern_ids, [*shown, NO_PATTERN])).any():
-        rows.append((NO_PATTERN, others))
-    image = np.empty((len(rows), len(edges) - 1, 4))
-    for pixels, (pattern_id, held) in zip(image, rows, strict=True):
-        pixels[:, :3] = pattern_colour(pattern_id)
-        pixels[:, 3] = np.add.reduceat(held, edges[:-1], dtype=float) / np.diff(edges)
-
-    height = _ROW * max(len(rows), 2)
+    height = _ROW * (len(shown) + 1)
     figure = style.new_figure(style.WIDE, height + _NOVELTY + 0.9)
     above = style.add_axes(figure, 0.85, _NOVELTY + 0.8, style.WIDE - 1.0, height)
-    extent = (first * scale, frames * scale, len(rows) - 0.5, -0.5)
-    above.imshow(image, extent=extent, aspect="auto", interpolation="nearest")
-    above.set(xticks=[], ylabel="pattern")
-    style.label_patterns(above.yaxis, shown, "others" if others.any() else "")
-
+    _draw_patterns(above, history, shown, edges, times)
     below = style.add_axes(figure, 0.85, 0.55, style.WIDE - 1.0, _NOVELTY)
-    peaks = np.maximum.reduceat(history.novelty, edges[:-1])
-    below.plot(edges * scale, np.r_[peaks[0], peaks], drawstyle="steps", color=style.INK, linewidth=0.8)
-    below.set(xlim=extent[:2], ylim=(0, 1.03), ylabel="novelty (0 to 1)", xlabel=f"time in the run ({unit})")
-    below.grid(color=style.RULE)
-    breaks = first + 1 + np.flatnonzero(history.starts_episode[first + 1 :])
-    above.vlines(breaks * scale, *extent[2:], color=style.INK, linestyle="dashed", linewidth=1)
+    _draw_novelty(below, history.novelty, edges, times)
+    below.set_xlabel(f"time in the run ({unit})")
     return figure
 
 
@@ -72,3 +59,35 @@ def plot_durations(run: RunLog) -> Figure:
     axes.grid(axis="x", color=style.RULE)
     style.label_patterns(axes.yaxis, shown)
     return figure
+
+
+def _draw_patterns(axes: Axes, history: RunHistory, shown: list[int], edges: Ints, times: Floats) -> None:
+    """Give each pattern a row, as opaque as its share of each column."""
+    rows = {pattern_id: history.pattern_ids == pattern_id for pattern_id in shown}
+    if (others := ~np.isin(history.pattern_ids, [*shown, NO_PATTERN])).any():
+        rows[NO_PATTERN] = others
+    image = np.empty((len(rows), len(edges) - 1, 4))
+    for pixels, (pattern_id, held) in zip(image, rows.items(), strict=True):
+        pixels[:, :3], pixels[:, 3] = pattern_colour(pattern_id), _column_means(held, edges)
+    extent = (times[edges[0]], times[-1], len(rows) - 0.5, -0.5)
+    axes.imshow(image, extent=extent, aspect="auto", interpolation="nearest")
+    axes.set(xticks=[], ylabel="pattern")
+    style.label_patterns(axes.yaxis, shown, "others" if others.any() else "")
+
+    breaks = edges[0] + 1 + np.flatnonzero(history.starts_episode[edges[0] + 1 :])
+    bottom = extent[2] if len(breaks) <= _MAX_FULL_BREAKS else -0.3
+    axes.vlines(times[breaks], -0.5, bottom, color=style.INK, linestyle="dashed", linewidth=1)
+
+
+def _draw_novelty(axes: Axes, novelty: Floats, edges: Ints, times: Floats) -> None:
+    """Draw each column's mean as a line, over the shade of its peak."""
+    peaks, means = np.maximum.reduceat(novelty, edges[:-1]), _column_means(novelty, edges)
+    axes.fill_between(times[edges], np.r_[peaks[0], peaks], step="pre", color="0.8", linewidth=0)
+    axes.plot(times[edges], np.r_[means[0], means], drawstyle="steps", color=style.INK, linewidth=0.7)
+    axes.set(xlim=(times[edges[0]], times[-1]), ylim=(0, 1.03), ylabel="novelty (0 to 1)")
+    axes.grid(color=style.RULE)
+
+
+def _column_means(values: Floats | Bools, edges: Ints) -> Floats:
+    means: Floats = np.add.reduceat(values.astype(float), edges[:-1]) / np.diff(edges)
+    return means
