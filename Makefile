@@ -41,5 +41,5 @@ $(BIN)/pip:
 
 $(VENV)/%.installed: pyproject.toml | $(BIN)/pip
 	@echo "Installing ihmmgp_ros[$*] into $(VENV), which takes a minute or two"
-	@$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	@$(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-check --editable ".[$*]"
 	@touch $@

@@ -10,6 +10,12 @@
   <arg name="rviz_config" default="$(find-pkg-share ihmmgp_ros)/config/ihmmgp.rviz" description="RViz's displays"/>
   <arg name="frame_id" default="map" description="The tracks' coordinate frame, which RViz is fixed to"/>
 
+  <!-- First, so that a missing RViz fails the launch before anything has started. -->
+  <node if="$(var rviz)" pkg="rviz2" exec="rviz2" args="-d $(var rviz_config) -f $(var frame_id)">
+    <param name="use_sim_time" value="true"/>
+    <remap from="/tracks" to="$(var input_topic)"/>
+  </node>
+
   <include file="$(dirname)/ihmmgp.launch.xml">
     <arg name="input_topic" value="$(var input_topic)"/>
     <arg name="params_file" value="$(var params_file)"/>
@@ -22,9 +28,4 @@
     unless="$(var use_rosbag2)"
     cmd="$(exec-in-pkg ihmmgp ihmmgp_ros) replay $(var bag) --rate $(var rate) --wait-for ihmmgp"
     output="screen"/>
-
-  <node if="$(var rviz)" pkg="rviz2" exec="rviz2" args="-d $(var rviz_config) -f $(var frame_id)">
-    <param name="use_sim_time" value="true"/>
-    <remap from="/tracks" to="$(var input_topic)"/>
-  </node>
 </launch>
