@@ -18,7 +18,7 @@ from ihmmgp_ros.model.fields import Fit, Observation
 
 KERNEL, NOISE_STD = Kernel(10.0, 4.0), 2.0
 LANES, LANE_GAP, SPEED = 8, 30.0, 8.0
-METRES_PER_BASIS_POINT = 5.0
+METRES_PER_BASIS_POINT = 5.6
 LESSONS, LESSON_VEHICLES = 30, 100
 TIMED_FRAMES, STAY = 100, 10
 

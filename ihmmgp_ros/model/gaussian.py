@@ -66,6 +66,6 @@ class Innovation:
     def log_density(self) -> float:
         """Return the joint log density of all the residuals."""
         points, outputs = self.whitened.shape
-        log_root = np.log(self.factor.diagonal()).sum()
-        squares = np.vdot(self.whitened, self.whitened)
-        return float(-0.5 * (squares + points * outputs * LOG_2PI) - outputs * log_root)
+        log_root = math.fsum(map(math.log, self.factor.diagonal().tolist()))
+        squares = float(np.vdot(self.whitened, self.whitened))
+        return -0.5 * (squares + points * outputs * LOG_2PI) - outputs * log_root

@@ -35,9 +35,12 @@ class Kernel:
         """Return the (n, m) covariances between (n, p) and (m, p) locations."""
         # Subtracting first keeps the precision that |a|^2 + |b|^2 - 2ab would lose in UTM coordinates.
         # Each coordinate is made contiguous, which is several times faster.
-        offsets = np.subtract(first.T[:, :, None], np.ascontiguousarray(second.T)[:, None, :], order="C")
-        result: Floats = np.einsum("pnm,pnm->nm", offsets, offsets)
-        result *= -0.5 / self.length_scale**2
+        offsets = np.subtract(
+            first.T[:, :, None], np.ascontiguousarray(second.T)[:, None, :], order="C", dtype=np.float64
+        )
+        weights = np.full(len(offsets), -0.5 / self.length_scale**2)
+        squares = np.square(offsets, out=offsets).reshape(len(offsets), len(first) * len(second))
+        result: Floats = (weights @ squares).reshape(len(first), len(second))
         np.exp(np.maximum(result, _LEAST_EXPONENT, out=result), out=result)
         result *= self.variance
         return result

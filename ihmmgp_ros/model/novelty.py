@@ -40,14 +40,15 @@ class Novelty:
         # 4 standard deviations for two outputs, and about as rare for any other number of them.
         alarming = 12.0 + 2 * residuals.shape[1]
         surprises = np.square(residuals / self._fields.noise_std).sum(axis=1)
-        if learn and self._history.frames[row] < _ESTABLISHED_FRAMES:
-            # A young pattern fits whatever founded it, which makes that no more familiar.
-            surprises += 2 * alarming
         missed = (surprises > _ORDINARY).nonzero()[0][:_MOST_LOOKUPS]
         if len(missed) and (learn or len(self._precedents)):
             points = np.concatenate([frame.locations, frame.values], axis=1)[missed]
             surprises[missed] = self._excused(points, surprises[missed], row, alarming, learn=learn)
-        return 1 - 1 / (1 + min(float(surprises.max()) / alarming, 1e9) ** 2)
+        worst = min(float(surprises.max()) / alarming, 1e9)
+        if learn and self._history.frames[row] < _ESTABLISHED_FRAMES:
+            # A young pattern fits whatever founded it, which makes that no more familiar.
+            worst += 2
+        return worst**2 / (worst**2 + 1)
 
     def rename(self, gone_id: int, kept_id: int) -> None:
         """Hand one pattern's precedents to another."""

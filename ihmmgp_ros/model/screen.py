@@ -15,7 +15,7 @@ from ihmmgp_ros.model.sparse_field import SparseField
 _ROUNDING = float(np.finfo(np.float32).eps)
 # Keeps float32 products clear of subnormal numbers, which are very slow. It is far below the rounding.
 _NUDGE = 1e-12
-_SPARE_ROOM = 1.25
+_SPARE_ROOM = 1.1
 
 
 class Screen:

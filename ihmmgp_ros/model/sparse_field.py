@@ -131,11 +131,13 @@ class SparseField(Field):
 
     def _link(self, features: Floats, index: int) -> Floats:
         """Return F P, (n, M), for one channel."""
-        size = min(len(self.mean), features.shape[1])
+        size, scale = min(len(self.mean), features.shape[1]), self.channels[index].scale
+        if not size:
+            return scale * features
         link = features[:, :size] @ self.covariances[index][:size, :size]
         if size == features.shape[1]:
             return link
-        return np.concatenate([link, self.channels[index].scale * features[:, size:]], axis=1)
+        return np.concatenate([link, scale * features[:, size:]], axis=1)
 
     def _condition_where_covered(self, frame: Observation) -> None:
         """Leave out the places beyond a full basis: to explain them, the weights would have to bend."""
