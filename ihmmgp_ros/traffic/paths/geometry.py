@@ -1,0 +1,43 @@
+"""Small array operations. Points and directions in the plane are complex numbers, x + iy."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ihmmgp_ros.arrays import Floats
+
+Points = NDArray[np.complex128]
+
+
+def as_points(pairs: Floats) -> Points:
+    """Turn (..., 2) coordinates into (...) points."""
+    return np.asarray(pairs[..., 0] + 1j * pairs[..., 1])
+
+
+def as_pairs(points: Points) -> Floats:
+    """Turn (...) points into (..., 2) coordinates."""
+    return np.array(points[..., None], dtype=complex, order="C").view(float)
+
+
+def unit(vectors: Points) -> Points:
+    """Scale vectors to length 1. Zero, which stands for an unknown direction, stays zero."""
+    return np.asarray(vectors * (1 / np.maximum(np.abs(vectors), 1e-12)))
+
+
+def interpolate_rows(wanted: Floats, knots: Floats, values: NDArray[Any]) -> NDArray[Any]:
+    """Interpolate (..., a) values at rising (..., a) knots, row by row, onto (..., b); ends are held."""
+    # Laid end to end, the rows need only one call.
+    shifts = (knots.max() - knots.min() + 1.0) * np.arange(knots[..., 0].size).reshape(*knots.shape[:-1], 1)
+    wanted = np.minimum(np.maximum(wanted, knots[..., :1]), knots[..., -1:])
+    return np.asarray(np.interp(wanted + shifts, (knots + shifts).ravel(), values.ravel()))
+
+
+def weighted_medians(values: Floats, weights: Floats) -> Floats:
+    """Return the (r, s) medians of (r, k, s) values under (r, k) weights."""
+    values = values.transpose(0, 2, 1)
+    order = values.argsort(axis=2)
+    rows, steps = np.arange(len(values))[:, None], np.arange(values.shape[1])
+    totals = weights.take(order + weights.shape[1] * rows[..., None]).cumsum(axis=2)
+    middles = (totals >= totals[..., -1:] / 2).argmax(axis=2)
+    return np.asarray(values[rows, steps, order[rows, steps, middles]])

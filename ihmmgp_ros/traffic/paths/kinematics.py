@@ -1,0 +1,67 @@
+"""What physics alone says about a path.
+
+A path is held as steps of PATH_STEP seconds, each with a length and a direction. Progress is the distance
+covered so far.
+"""
+
+import numpy as np
+
+from ihmmgp_ros.arrays import Floats
+from ihmmgp_ros.traffic.paths.geometry import Points
+from ihmmgp_ros.traffic.records import Records
+from ihmmgp_ros.traffic.results import PATH_STEP
+
+STEPS = 16
+"""How many steps of a path are learned. A longer path carries straight on."""
+
+TIMES = PATH_STEP * np.arange(1, STEPS + 1)
+"""When each step ends."""
+
+MAX_ACCELERATION = 4.0  # m/s^2
+MAX_BRAKING = 8.0  # m/s^2, and as much sideways
+MIN_RADIUS = 3.0  # m
+
+_MIDDLES = TIMES - PATH_STEP / 2
+_ACCELERATION_GAINS = 3.0 * (1 - np.exp(-_MIDDLES / 3.0))  # s; an acceleration fades in 3 s
+_TURNING_GAINS = 1.5 * (1 - np.exp(-_MIDDLES / 1.5))  # s; a turn fades sooner
+_FULL_THROTTLE, _FULL_BRAKE = np.outer([MAX_ACCELERATION, -MAX_BRAKING], [0.0, *_MIDDLES])  # m/s gained
+_INTEGRAL = PATH_STEP * np.tri(STEPS).T  # a product with it is faster than a cumulative sum
+_CREEP = 0.2  # m/s; anything slower is a tracker's jitter
+
+
+def kinematic_progress(situations: Records) -> Floats:
+    """Return the (..., STEPS) progress if the acceleration fades and nobody reverses."""
+    speeds = situations["speed"][..., None] + situations["acceleration"][..., None] * _ACCELERATION_GAINS
+    return np.asarray(np.maximum(speeds, 0) @ _INTEGRAL)
+
+
+def kinematic_directions(situations: Records) -> Points:
+    """Return the (n, STEPS) directions if the rate of turn fades."""
+    turns = (situations["curvature"] * situations["speed"])[:, None] * _TURNING_GAINS
+    return np.asarray(situations["heading"][:, None] * np.exp(1j * turns))
+
+
+def step_lengths(progress: Floats) -> Floats:
+    """Turn (..., STEPS) progress into the length of each step."""
+    lengths = progress.astype(float)
+    lengths[..., 1:] -= progress[..., :-1]
+    return lengths
+
+
+def feasible_lengths(progress: Floats, speeds: Floats) -> Floats:
+    """Turn (r, STEPS) progress into step lengths that a car can drive from its (r,) speed."""
+    wanted = step_lengths(np.maximum.accumulate(np.maximum(progress, 0), axis=1)) / PATH_STEP
+    wanted = np.column_stack([speeds, np.where(wanted < _CREEP, 0.0, wanted)])
+    wanted = np.minimum.accumulate(wanted - _FULL_THROTTLE, axis=1) + _FULL_THROTTLE
+    wanted = np.maximum.accumulate(wanted - _FULL_BRAKE, axis=1) + _FULL_BRAKE
+    return np.asarray(PATH_STEP * wanted[:, 1:])
+
+
+def feasible_offsets(lengths: Floats, directions: Points, headings: Points) -> Points:
+    """Chain (r, STEPS) steps into offsets from the start, turning no harder than a car can."""
+    first = np.where(headings == 0, directions[:, 0], headings)[:, None]
+    turns = np.angle(directions * np.hstack([first, directions[:, :-1]]).conj())
+    limits = np.minimum(lengths / MIN_RADIUS, MAX_BRAKING * PATH_STEP**2 / np.maximum(lengths, 1e-9))
+    return np.asarray(
+        (lengths * first * np.exp(1j * turns.clip(-limits, limits).cumsum(axis=1))).cumsum(axis=1)
+    )

@@ -1,0 +1,124 @@
+"""Each track's situation: how it moves now, and what is ahead of it."""
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from ihmmgp_ros.arrays import Bools, Floats, Ints, NamedArrays
+from ihmmgp_ros.traffic.paths.geometry import Points, as_pairs, unit
+from ihmmgp_ros.traffic.paths.kinematics import MAX_ACCELERATION, MAX_BRAKING, MIN_RADIUS
+from ihmmgp_ros.traffic.paths.trails import Trails
+from ihmmgp_ros.traffic.records import Records, from_columns, join, make_records, to_columns
+from ihmmgp_ros.traffic.tracks import NANOSECONDS
+
+SITUATION_COLUMNS = [
+    ("position", "c16"),
+    ("heading", "c8"),  # kept through a stop; 0 if the track has never moved
+    ("speed", "f4"),
+    ("acceleration", "f4"),  # along the heading, as is the jerk
+    ("jerk", "f4"),
+    ("curvature", "f4"),
+    ("waited", "f4"),  # seconds since it last moved
+    ("leader_closeness", "f4"),  # from 0, with no vehicle ahead, to 1
+    ("leader_speed", "f4"),
+    ("leader_acceleration", "f4"),
+]
+TRACK_COLUMNS = [("key", "i8"), ("stamp_ns", "i8"), *SITUATION_COLUMNS]
+_TRACK = np.dtype(TRACK_COLUMNS)
+
+_NEVER = -(2**61)  # the previous stamp of a new track
+_WINDOW = 24  # samples
+_PRIOR_STDS = np.array([100.0, 2.0, 1.0])  # of velocity, acceleration and jerk
+_MISFIT = 0.2  # m/s by which a velocity one second old strays from the parabola; it grows with the cube
+_LEAST_NOISE = 0.01  # m/s
+_MOVING_SPEED = 0.5  # m/s
+_MAX_JERK = 3.0  # m/s^3
+_NEIGHBOURS = 16  # among which a leader is sought
+_HALF_LANE, _LANE_SPREAD = 1.5, 0.04  # m, and m more per m ahead
+_LEADER_RANGE = 25.0  # m
+
+
+class Situations:
+    """The latest situation of every track with a trail, so that a heading outlasts a stop or a dropout."""
+
+    def __init__(self) -> None:
+        self._tracks: Records = np.zeros(0, _TRACK)
+
+    def update(self, trails: Trails, keys: Ints) -> tuple[Records, Ints]:
+        """Return the (n,) tracks' new situations, and the stamps of their previous ones."""
+        known = self._tracks.compress(self._tracks["stamp_ns"] >= trails.start_ns)
+        tracks = earlier = make_records(_TRACK, key=keys, stamp_ns=_NEVER)
+        _, rows, known_rows = np.intersect1d(keys, known["key"], assume_unique=True, return_indices=True)
+        earlier[rows] = known[known_rows]
+        if len(keys):
+            tracks = _estimate_motion(trails, earlier)
+            _find_leaders(tracks)
+        self._tracks = join(tracks, np.delete(known, known_rows))
+        return tracks, earlier["stamp_ns"]
+
+    def to_arrays(self) -> NamedArrays:
+        """Copy the situations out."""
+        return to_columns(self._tracks)
+
+    def load_arrays(self, arrays: NamedArrays) -> None:
+        """Take back what `to_arrays` gave."""
+        self._tracks = from_columns(_TRACK, arrays)
+
+
+def _estimate_motion(trails: Trails, earlier: Records) -> Records:
+    samples, is_real = trails.latest(earlier["key"], _WINDOW)
+    stamps_ns = samples["stamp_ns"][:, 0]
+    noise = _velocity_noise(samples["velocity"], is_real)
+    times = (samples["stamp_ns"] - stamps_ns[:, None]) / NANOSECONDS
+    derivatives = _fit_parabolas(times, samples["velocity"], is_real, noise)
+
+    is_moving = np.abs(derivatives[:, 0]) > _MOVING_SPEED + noise
+    is_waiting = ~is_moving & (earlier["stamp_ns"] != _NEVER)
+    headings = np.where(is_moving, unit(derivatives[:, 0]), earlier["heading"])
+    velocities, accelerations, jerks = derivatives.T * headings.conj()  # real ahead, imaginary to the left
+    speeds = np.maximum(velocities.real, 0)
+    return make_records(
+        _TRACK,
+        key=earlier["key"],
+        stamp_ns=stamps_ns,
+        position=samples["position"][:, 0],
+        heading=headings,
+        speed=speeds,
+        acceleration=accelerations.real.clip(-MAX_BRAKING, MAX_ACCELERATION),
+        jerk=jerks.real.clip(-_MAX_JERK, _MAX_JERK),
+        # A curve barely shows at walking pace, so there it is damped.
+        curvature=(accelerations.imag / (speeds**2 + 4)).clip(-1 / MIN_RADIUS, 1 / MIN_RADIUS),
+        waited=is_waiting * (earlier["waited"] + (stamps_ns - earlier["stamp_ns"]) / NANOSECONDS),
+    )
+
+
+def _velocity_noise(velocities: Points, is_real: Bools) -> float:
+    """Estimate the tracker's noise on each axis from second differences, in which real motion cancels."""
+    differences = velocities[:, :-2] - 2 * velocities[:, 1:-1] + velocities[:, 2:]
+    roughness = np.sort(np.abs(differences[is_real[:, 2:] & (velocities[:, 2:] != 0)]))
+    median_per_std = np.sqrt(12 * np.log(2))  # of a Rayleigh distribution, with 6 variances on each axis
+    return max(
+        float(roughness[len(roughness) // 2] / median_per_std) if len(roughness) else 0.0, _LEAST_NOISE
+    )
+
+
+def _fit_parabolas(times: Floats, velocities: Points, is_real: Bools, noise: float) -> Points:
+    """Fit (n, w) velocities, to give (n, 3) derivatives at time 0. More noise makes older samples count."""
+    squares = times * times
+    design = np.array([np.ones(times.shape), times, squares / 2]).swapaxes(0, 1)
+    weighted = design * (is_real / (noise**2 + (_MISFIT * squares * times) ** 2))[:, None]
+    precisions = weighted @ design.transpose(0, 2, 1) + np.diag(_PRIOR_STDS**-2.0)
+    return np.asarray(np.linalg.solve(precisions, weighted @ velocities[..., None])[..., 0])
+
+
+def _find_leaders(tracks: Records) -> None:
+    """Fill in the columns about the nearest track ahead, in the same lane and not oncoming."""
+    positions, to_own_axes = tracks["position"], tracks["heading"].conj()[:, None]
+    pairs = as_pairs(positions)
+    nearby = cKDTree(pairs).query(pairs, k=min(_NEIGHBOURS, len(pairs)))[1].reshape(len(pairs), -1)
+    offsets = (positions[nearby] - positions[:, None]) * to_own_axes
+    is_ahead = (offsets.real > 1) & (np.abs(offsets.imag) < _HALF_LANE + _LANE_SPREAD * offsets.real)
+    gaps = np.where(is_ahead & ((tracks["heading"][nearby] * to_own_axes).real >= 0), offsets.real, np.inf)
+    leaders = nearby[np.arange(len(pairs)), gaps.argmin(axis=1)]
+    tracks["leader_closeness"] = np.exp(-gaps.min(axis=1) / _LEADER_RANGE)
+    tracks["leader_speed"] = tracks["speed"][leaders]
+    tracks["leader_acceleration"] = tracks["acceleration"][leaders]

@@ -1,0 +1,81 @@
+"""The last seconds of every track."""
+
+import hashlib
+
+import numpy as np
+
+from ihmmgp_ros.arrays import Bools, Ints, NamedArrays, Strings
+from ihmmgp_ros.traffic.frames import Frame
+from ihmmgp_ros.traffic.paths.geometry import Points, as_points
+from ihmmgp_ros.traffic.paths.kinematics import TIMES
+from ihmmgp_ros.traffic.records import Records, from_columns, join, make_records, to_columns
+from ihmmgp_ros.traffic.tracks import NANOSECONDS, to_nanoseconds
+
+_SAMPLE = np.dtype([("key", "i8"), ("stamp_ns", "i8"), ("position", "c16"), ("velocity", "c16")])
+
+
+def track_keys(track_ids: Strings) -> Ints:
+    """Hash ids to (n,) integers, which sort faster than text and are the same in every run."""
+    names = [name.encode(errors="surrogatepass") for name in track_ids.tolist()]
+    return np.frombuffer(b"".join(hashlib.blake2b(name, digest_size=8).digest() for name in names), "<i8")
+
+
+class Trails:
+    """The samples of the last `span` seconds.
+
+    Attributes:
+        start_ns: Nothing older is kept.
+    """
+
+    def __init__(self, span: float) -> None:
+        self._span_ns = to_nanoseconds(span)
+        self._samples: Records = np.zeros(0, _SAMPLE)  # ordered by key and then time
+        self.start_ns = 0
+
+    def add(self, frame: Frame, keys: Ints) -> None:
+        """Take in the samples of a frame whose tracks have these (n,) keys, and drop the stale ones."""
+        new = make_records(
+            _SAMPLE,
+            key=keys[frame.track_rows],
+            stamp_ns=frame.samples.stamps_ns,
+            position=as_points(frame.samples.positions),
+            velocity=as_points(frame.samples.velocities),
+        )
+        self.start_ns = frame.end_ns - self._span_ns
+        samples = join(self._samples.compress(self._samples["stamp_ns"] >= self.start_ns), new)
+        self._samples = samples.take(np.argsort(samples["key"], kind="stable"))
+
+    def latest(self, keys: Ints, count: int) -> tuple[Records, Bools]:
+        """Return (n, count) samples, newest first, and which of them are real rather than padding."""
+        firsts, lasts = self._bounds(keys)
+        rows = lasts[:, None] - np.arange(count)
+        return self._samples.take(np.maximum(rows, firsts[:, None])), rows >= firsts[:, None]
+
+    def after(self, keys: Ints, stamps_ns: Ints) -> tuple[Points, Points, Bools]:
+        """Return (n, 1 + STEPS) positions and velocities from the (n,) stamps on, and which were seen.
+
+        A track that ended carries on at its last velocity. Were it left out instead, only the vehicles that
+        are slow to leave the scene would be learned from.
+        """
+        firsts, lasts = self._bounds(keys)
+        all_keys, all_stamps = self._samples["key"], self._samples["stamp_ns"]
+        # On this clock the tracks follow one another, so one interpolation serves them all.
+        ranks = np.cumsum(np.diff(all_keys, prepend=all_keys[0]) != 0)
+        clock = (all_stamps - all_stamps.min() + 2 * self._span_ns * ranks) / NANOSECONDS
+        overshoots = np.append(0.0, TIMES) - (all_stamps[lasts] - stamps_ns)[:, None] / NANOSECONDS
+        moments = np.maximum(clock[lasts, None] + np.minimum(overshoots, 0), clock[firsts, None])
+        positions = np.interp(moments, clock, self._samples["position"])
+        velocities = np.interp(moments, clock, self._samples["velocity"])
+        return positions + np.maximum(overshoots, 0) * velocities, velocities, overshoots <= 0
+
+    def _bounds(self, keys: Ints) -> tuple[Ints, Ints]:
+        all_keys = self._samples["key"]
+        return np.searchsorted(all_keys, keys), np.searchsorted(all_keys, keys, side="right") - 1
+
+    def to_arrays(self) -> NamedArrays:
+        """Copy the samples out."""
+        return to_columns(self._samples)
+
+    def load_arrays(self, arrays: NamedArrays) -> None:
+        """Take back what `to_arrays` gave."""
+        self._samples = from_columns(_SAMPLE, arrays)

@@ -1,0 +1,73 @@
+"""Position covariances, and their calibration against what vehicles then did."""
+
+from enum import IntEnum
+
+import numpy as np
+
+from ihmmgp_ros.arrays import Bools, Floats, Ints, NamedArrays
+from ihmmgp_ros.traffic.paths.geometry import Points
+from ihmmgp_ros.traffic.paths.kinematics import STEPS
+from ihmmgp_ros.traffic.records import checked
+
+POSITION_STD = 0.1
+"""m. How well a track's position is taken to be known."""
+
+REGION_90 = -2 * np.log(0.1)
+"""The squared Mahalanobis distance that holds 90% of a Gaussian in the plane."""
+
+
+class Basis(IntEnum):
+    """What a path rests on. Each kind errs in its own way, and is calibrated by itself."""
+
+    KINEMATIC = 0
+    STAYING = 1
+    MOVING = 2
+
+
+_MISS_RATE = 0.1
+_STEP_PER_PATH, _STEP_PER_FRAME = 0.04, 0.8  # in log variance; small, since the verdict comes seconds late
+_LOG_SCALE_LIMITS = (-3.0, 6.0)
+
+
+def scatter(deviations: Points, weights: Floats) -> Floats:
+    """Return the (r, s, 2, 2) mean outer products of (r, k, s) deviations under (r, k) weights."""
+    x, y = deviations.real, deviations.imag
+    shares = (weights / weights.sum(axis=1, keepdims=True))[:, None]
+    xx, xy, yy = ((shares @ product)[:, 0] for product in (x * x, x * y, y * y))
+    return np.array([[xx, xy], [xy, yy]]).transpose(2, 3, 0, 1)
+
+
+def squared_mahalanobis(errors: Points, covariances: Floats) -> Floats:
+    """Return the (...) squared lengths of errors under their (..., 2, 2) covariances."""
+    x, y = errors.real, errors.imag
+    xx, xy, yy = covariances[..., 0, 0], covariances[..., 0, 1], covariances[..., 1, 1]
+    return np.asarray((yy * x * x - 2 * xy * x * y + xx * y * y) / (xx * yy - xy * xy))
+
+
+class Calibration:
+    """A factor on the covariances for each basis and step: raised by every miss, and lowered by every hit.
+
+    It settles where the 90% ellipse misses one time in ten, whatever the shape of the errors.
+    """
+
+    def __init__(self) -> None:
+        self._log_scales = np.zeros((len(Basis), STEPS))
+
+    def scales(self, bases: Ints) -> Floats:
+        """Return the (r, STEPS, 1, 1) factors for paths of these (r,) bases."""
+        return np.exp(self._log_scales[bases])[..., None, None]
+
+    def update(self, bases: Ints, errors: Points, covariances: Floats, is_seen: Bools) -> None:
+        """Learn from the (r, STEPS) errors of past paths, which were given these covariances."""
+        excess = ((squared_mahalanobis(errors, covariances) > REGION_90) - _MISS_RATE) * is_seen
+        step = min(_STEP_PER_PATH, _STEP_PER_FRAME / len(bases))
+        moved = self._log_scales + step * (np.arange(len(Basis))[:, None] == bases) @ excess
+        self._log_scales = moved.clip(*_LOG_SCALE_LIMITS)
+
+    def to_arrays(self) -> NamedArrays:
+        """Copy the factors out."""
+        return {"log_scales": self._log_scales.copy()}
+
+    def load_arrays(self, arrays: NamedArrays) -> None:
+        """Take back what `to_arrays` gave."""
+        self._log_scales[:] = checked(arrays, "log_scales", self._log_scales.shape)
