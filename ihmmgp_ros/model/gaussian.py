@@ -68,4 +68,4 @@ class Innovation:
         points, outputs = self.whitened.shape
         log_root = math.fsum(map(math.log, self.factor.diagonal().tolist()))
         squares = float(np.vdot(self.whitened, self.whitened))
-        return -0.5 * (squares + points * outputs * LOG_2PI) - outputs * log_root
+        return float(-0.5 * (squares + points * outputs * LOG_2PI) - outputs * log_root)
