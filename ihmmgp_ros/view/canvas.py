@@ -66,7 +66,8 @@ class Canvas:
             return self._marker(namespace, action=_DELETE)
         make, positions = self.make, shapes.corners.reshape(-1, 2) - self.origin
         anchor = np.round(positions[0], -2) if np.abs(positions[0]).max() > _NEAR else np.zeros(2)
-        points = [make("geometry_msgs/msg/Point", x=x, y=y) for x, y in (positions - anchor).tolist()]
+        point_class = type(make("geometry_msgs/msg/Point"))  # faster than the factory
+        points = [point_class(x=x, y=y, z=0.0) for x, y in (positions - anchor).tolist()]
         levels = np.rint(shapes.colours * _SHADES)
         # RViz would light, and so darken, triangles of one colour.
         if (levels == levels[0]).all() and _LAYERS[namespace].kind != _TRIANGLE_LIST:

@@ -11,13 +11,13 @@ from ihmmgp_ros.traffic.results import VelocityField
 from ihmmgp_ros.view.colours import QUEUE, ROAD, Colour, speed_colours, top_speed
 
 # Lengths are in units of the field's spacing. Outlines point along x.
-SPOT_SIZE, ROAD_WIDTH = 0.95, 2.2
-_ROAD_CELL = 1.5  # has one stroke
-_STROKE = np.array([(-2.0, 0), (2.0, 0)])
+SPOT_SIZE, ROAD_WIDTH = 0.95, 2.4
+_ROAD_CELL = 1.8  # has one stroke
+_STROKE = np.array([(-2.2, 0), (2.2, 0)])
 # Two triangles: the shaft and the head.
 _ARROW = np.array([(-1.3, 0), (0.3, -0.22), (0.3, 0.22), (0.15, -0.55), (1.3, 0), (0.15, 0.55)])
 _ARROW_ROOM = (2.6, 0.85)  # ahead and abreast, that an arrow keeps free of others
-_MAX_CANDIDATES, _MAX_ARROWS, _MAX_QUEUE_PLACES, _MAX_STROKES = 300, 80, 80, 350
+_MAX_CANDIDATES, _MAX_ARROWS, _MAX_QUEUE_PLACES, _MAX_STROKES = 240, 64, 80, 260
 
 # As shares of a busy place's. Below these a place shows only stragglers, which hide the stage.
 _LEAST_FLOW, _LEAST_STANDING = 0.12, 0.1

@@ -56,7 +56,7 @@ def test_a_huge_field_is_drawn_with_few_shapes():
     field = field_of(*[(10, 0.1, 0.1, row % 2) for row in range(4000)])
     counts = [len(shapes.corners) for shapes in (flow_arrows(field, Parameters()), queue_spots(field))]
     assert 0 < min(counts) <= max(counts) <= 80
-    assert 0 < len(road_strokes([field]).corners) <= 350
+    assert 0 < len(road_strokes([field]).corners) <= 260
 
 
 def test_a_vehicle_that_stops_keeps_its_heading():
