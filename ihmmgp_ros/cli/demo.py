@@ -3,7 +3,6 @@
 import argparse
 import math
 import os
-import signal
 from collections import Counter, defaultdict
 from contextlib import closing
 from pathlib import Path
@@ -12,7 +11,7 @@ from typing import Any
 from tqdm import tqdm
 
 from ihmmgp_ros.cli import fit
-from ihmmgp_ros.cli.replay import positive_number
+from ihmmgp_ros.cli.replay import interrupt_on_signals, positive_number
 from ihmmgp_ros.errors import IhmmgpError
 from ihmmgp_ros.formats.bag_reader import open_bag
 from ihmmgp_ros.formats.bag_writer import BagWriter
@@ -57,7 +56,7 @@ def run(arguments: argparse.Namespace) -> None:
     out, bag = arguments.out, arguments.out / _BAG_NAME
     if out.is_dir() and any(out.iterdir()) and not bag.is_dir():
         raise OutputError(f"{out} holds files that the demo did not write; choose another --out")
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that the node is never left behind.
+    interrupt_on_signals()  # So that the node is never left behind.
     ensure_messages()
     os.environ.update(loopback_environment())
 

@@ -40,7 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     """Play the bag. Ctrl-C is an ordinary way to end."""
     require_ros()
-    atexit.register(signal.signal, signal.SIGINT, signal.SIG_IGN)  # `ros2 launch` may send a second one.
+    interrupt_on_signals()
     with suppress(KeyboardInterrupt), open_bag(arguments.bag) as bag:
         # A bag may hold our messages; and a node that is still building them cannot subscribe yet.
         try:
@@ -48,6 +48,13 @@ def run(arguments: argparse.Namespace) -> None:
         except BuildError as error:
             _logger.warning("playing without ihmmgp_ros.msg: %s", error)
         _play(bag, arguments)
+
+
+def interrupt_on_signals() -> None:
+    """Turn SIGINT and SIGTERM into KeyboardInterrupt, even in a background job, which ignores SIGINT."""
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.default_int_handler)
+    atexit.register(signal.signal, signal.SIGINT, signal.SIG_IGN)  # `ros2 launch` may send a second one.
 
 
 def positive_number(text: str) -> float:

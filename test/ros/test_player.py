@@ -63,7 +63,8 @@ def write_bag(path, duration, **others):
 
 @contextmanager
 def replay(*words, env=None):
-    command = [sys.executable, "-m", "ihmmgp_ros", "replay", *map(str, words)]
+    # As in a script's background job, SIGINT starts out ignored.
+    command = ["env", "--ignore-signal=INT", sys.executable, "-m", "ihmmgp_ros", "replay", *map(str, words)]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, env=env) as process:
         try:
             yield process
