@@ -17,7 +17,7 @@ RVIZ, PATTERNS = (SCRIPTS.parent / "docs/images" / name for name in ("rviz.png",
 def main() -> None:
     """Draw both pictures."""
     subprocess.run(
-        [sys.executable, SCRIPTS / "draw_in_rviz.py", RVIZ, "--at", "829", "--scale", "7.2"], check=True
+        [sys.executable, SCRIPTS / "draw_in_rviz.py", RVIZ, "--at", "862", "--scale", "7"], check=True
     )
     run = plots.RunLog(Pipeline())
     for result in run.pipeline.run(simulate(900)):

@@ -1,7 +1,8 @@
 """Turns shapes and text into Marker messages, one for each namespace."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -42,6 +43,21 @@ _LAYERS = {
 
 
 @dataclass(frozen=True)
+class Drawing:
+    """The part of a marker that is costly to make, and that may be sent again.
+
+    Attributes:
+        namespace: Which marker it is.
+        anchor: (2,) the position to which its points are relative, in the header's frame.
+        fields: The marker's points, colours or text. Empty if there is nothing to show.
+    """
+
+    namespace: str
+    anchor: Floats
+    fields: Mapping[str, Any]
+
+
+@dataclass(frozen=True)
 class Canvas:
     """Makes the markers of one frame, from map coordinates.
 
@@ -59,11 +75,11 @@ class Canvas:
     spacing: float
     patience: float
 
-    def shapes(self, namespace: str, shapes: Shapes, period: float = 0.0) -> Any:
-        """Return a marker that is to be replaced within `period` seconds. With no shapes, it deletes."""
+    def shapes(self, namespace: str, shapes: Shapes) -> Drawing:
+        """Make the messages of some shapes' points and colours."""
         count, corners, _ = shapes.corners.shape
         if not count:
-            return self._marker(namespace, action=_DELETE)
+            return Drawing(namespace, np.zeros(2), {})
         make, positions = self.make, shapes.corners.reshape(-1, 2) - self.origin
         anchor = np.round(positions[0], -2) if np.abs(positions[0]).max() > _NEAR else np.zeros(2)
         point_class = type(make("geometry_msgs/msg/Point"))  # faster than the factory
@@ -71,38 +87,38 @@ class Canvas:
         levels = np.rint(shapes.colours * _SHADES)
         # RViz would light, and so darken, triangles of one colour.
         if (levels == levels[0]).all() and _LAYERS[namespace].kind != _TRIANGLE_LIST:
-            tint = _tint(make, *levels[0].tolist())
-            return self._visible(namespace, anchor, period, points=points, color=tint)
+            return Drawing(namespace, anchor, {"points": points, "color": _tint(make, *levels[0].tolist())})
         tints = [tint for row in levels.tolist() for tint in [_tint(make, *row)] * corners]
         # RViz may multiply the points' opacity by the marker's, or blend only if that is below 1.
         opacity = _SHADES if levels[:, 3].min() == _SHADES else _SHADES - 1
         overall = _tint(make, _SHADES, _SHADES, _SHADES, opacity)
-        return self._visible(namespace, anchor, period, points=points, colors=tints, color=overall)
+        return Drawing(namespace, anchor, {"points": points, "colors": tints, "color": overall})
 
-    def label(self, text: str, position: Floats, colour: Colour) -> Any:
-        """Return the label's marker, centred on a map position."""
+    def label(self, text: str, position: Floats, colour: Colour) -> Drawing:
+        """Centre text on a map position."""
         red, green, blue = colour
         tint = self.make("std_msgs/msg/ColorRGBA", r=red, g=green, b=blue, a=1.0)
-        return self._visible("label", position - self.origin, 0.0, text=text, color=tint)
+        return Drawing("label", position - self.origin, {"text": text, "color": tint})
 
-    def _visible(self, namespace: str, position: Floats, period: float, **fields: Any) -> Any:
-        make, layer = self.make, _LAYERS[namespace]
-        x, y = position.tolist()
-        point = make("geometry_msgs/msg/Point", x=x, y=y, z=layer.height * self.spacing)
+    def marker(self, drawing: Drawing, period: float = 0.0) -> Any:
+        """Return a Marker that is to be replaced within `period` seconds. An empty drawing deletes."""
+        make, layer = self.make, _LAYERS[drawing.namespace]
+        marker = partial(
+            make, "visualization_msgs/msg/Marker", header=self.header, ns=drawing.namespace, type=layer.kind
+        )
+        if not drawing.fields:
+            return marker(action=_DELETE)
+        x, y = drawing.anchor.tolist()
+        position = make("geometry_msgs/msg/Point", x=x, y=y, z=layer.height * self.spacing)
         scale = [size * self.spacing for size in layer.scale] if layer.scale else [1.0, 1.0, 1.0]
         seconds, nanoseconds = divmod(to_nanoseconds(period + self.patience), NANOSECONDS)
-        return self._marker(
-            namespace,
+        return marker(
             action=_ADD,
-            pose=make("geometry_msgs/msg/Pose", position=point),
+            pose=make("geometry_msgs/msg/Pose", position=position),
             scale=make("geometry_msgs/msg/Vector3", **dict(zip("xyz", scale, strict=True))),
             lifetime=make("builtin_interfaces/msg/Duration", sec=seconds, nanosec=nanoseconds),
-            **fields,
+            **drawing.fields,
         )
-
-    def _marker(self, namespace: str, **fields: Any) -> Any:
-        fields |= {"header": self.header, "ns": namespace, "type": _LAYERS[namespace].kind}
-        return self.make("visualization_msgs/msg/Marker", **fields)
 
 
 @lru_cache(maxsize=4096)

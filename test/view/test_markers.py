@@ -98,6 +98,18 @@ def test_the_field_turns_in_the_frame_in_which_the_pattern_does():
         assert (label.color.r, label.color.g, label.color.b) == pattern_colour(pattern_id)
 
 
+@pytest.mark.parametrize("frame_duration", [0.1, 0.5, 2.0])
+def test_the_field_and_the_road_follow_what_is_learned(frame_duration):
+    lane = np.array([0.0, 30.0])
+    later = [
+        replace(batch, positions=batch.positions + lane * (np.arange(8)[:, None] % 2))
+        for batch in stream(5, 30)
+    ]
+    shown = held(painted(stream(0, 5) + later, frame_duration=frame_duration))
+    assert points(shown["field"])[:, 1].max() > 29
+    assert points(shown["road"])[:, 1].max() > 29
+
+
 def test_a_new_painter_with_nothing_to_show_clears_the_old_picture(frames):
     after_reset = list(painted([batch_at(120.1, **NOBODY)]))
     shown = held(frames + after_reset)

@@ -1,0 +1,90 @@
+"""The markers that change slowly: the field with its queues, and the road.
+
+They hold most of the points, which rclpy makes and serialises one by one. So a frame has one of four jobs
+at most, where it can: to send the field, to send the road, or to redraw either for the next time.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ihmmgp_ros.arrays import Floats
+from ihmmgp_ros.traffic.parameters import Parameters
+from ihmmgp_ros.traffic.results import FrameResult, VelocityField
+from ihmmgp_ros.traffic.tracks import to_nanoseconds
+from ihmmgp_ros.view.canvas import Canvas, Drawing
+from ihmmgp_ros.view.label import label_position
+from ihmmgp_ros.view.shapes import flow_arrows, queue_spots, road_strokes
+
+_REFRESH = 2.0
+"""Seconds after which a marker is sent again, also for a subscriber that came late."""
+_JOBS = 4
+
+
+class Scenery:
+    """Keeps the drawings of each pattern and of the road, in one coordinate frame.
+
+    Attributes:
+        label_position: (2,) a map position off the road.
+    """
+
+    def __init__(self, parameters: Parameters) -> None:
+        self.label_position: Floats = np.zeros(2)
+        self._parameters = parameters
+        self._period = max(_REFRESH, _JOBS * parameters.frame_duration)
+        self._fields: dict[int, VelocityField] = {}
+        self._drawings: dict[int, list[Drawing]] = {}
+        self._road: Drawing | None = None
+        self._field_turn, self._road_turn = _Turn(), _Turn()
+
+    def due_markers(self, canvas: Canvas, result: FrameResult, field: VelocityField) -> list[Any]:
+        """Return the markers that this frame must send. If there are none, draw ahead."""
+        now_ns, period, markers = result.frame.end_ns, self._period, []
+        if self._field_turn.take(now_ns, period, field.pattern_id):
+            drawings = self._drawings.get(field.pattern_id) or self._draw_field(canvas, result, field)
+            markers += [canvas.marker(drawing, period) for drawing in drawings]
+        if self._road_turn.take(now_ns, 2 * period if markers else period):
+            markers.append(canvas.marker(self._road or self._draw_road(canvas, result), 2 * period))
+
+        if not markers and self._road_turn.needs_redrawing:
+            self._road_turn.needs_redrawing = False
+            self._draw_road(canvas, result)
+        elif not markers and self._field_turn.needs_redrawing:
+            self._field_turn.needs_redrawing = False
+            self._draw_field(canvas, result, field)
+        return markers
+
+    def _draw_field(self, canvas: Canvas, result: FrameResult, field: VelocityField) -> list[Drawing]:
+        for gone_id in self._fields.keys() - result.forecast.pattern_ids.tolist():
+            del self._fields[gone_id], self._drawings[gone_id]
+        self._fields[field.pattern_id] = field
+        self._drawings[field.pattern_id] = [
+            canvas.shapes("field", flow_arrows(field, self._parameters)),
+            canvas.shapes("queues", queue_spots(field)),
+        ]
+        return self._drawings[field.pattern_id]
+
+    def _draw_road(self, canvas: Canvas, result: FrameResult) -> Drawing:
+        road = road_strokes(list(self._fields.values()))
+        traffic = road.corners.mean(axis=1) if len(road.corners) else result.frame.positions
+        self.label_position = label_position(
+            traffic if len(traffic) else np.array([canvas.origin]), canvas.spacing
+        )
+        self._road = canvas.shapes("road", road)
+        return self._road
+
+
+class _Turn:
+    """When a marker was last sent, and what it showed."""
+
+    def __init__(self) -> None:
+        self.needs_redrawing = False
+        self._subject: int | None = None
+        self._sent_ns = 0
+
+    def take(self, now_ns: int, period: float, subject: int = 0) -> bool:
+        """Return whether the marker is due, and if so count it as sent."""
+        if subject == self._subject and 0 <= now_ns - self._sent_ns < to_nanoseconds(period):
+            return False
+        self._subject, self._sent_ns, self.needs_redrawing = subject, now_ns, True
+        return True
