@@ -20,6 +20,7 @@ TIMES = PATH_STEP * np.arange(1, STEPS + 1)
 MAX_ACCELERATION = 4.0  # m/s^2
 MAX_BRAKING = 8.0  # m/s^2, and as much sideways
 MIN_RADIUS = 3.0  # m
+STANDING_SPEED = 0.5  # m/s; below it, a velocity shows no heading
 
 _MIDDLES = TIMES - PATH_STEP / 2
 _ACCELERATION_GAINS = 3.0 * (1 - np.exp(-_MIDDLES / 3.0))  # s; an acceleration fades in 3 s
@@ -27,6 +28,7 @@ _TURNING_GAINS = 1.5 * (1 - np.exp(-_MIDDLES / 1.5))  # s; a turn fades sooner
 _FULL_THROTTLE, _FULL_BRAKE = np.outer([MAX_ACCELERATION, -MAX_BRAKING], [0.0, *_MIDDLES])  # m/s gained
 _INTEGRAL = PATH_STEP * np.tri(STEPS).T  # a product with it is faster than a cumulative sum
 _CREEP = 0.2  # m/s; anything slower is a tracker's jitter
+_SETTING_OFF = 0.7  # m; a stopped car that would go less far stays where it is
 
 
 def kinematic_progress(situations: Records) -> Floats:
@@ -50,7 +52,8 @@ def step_lengths(progress: Floats) -> Floats:
 
 def feasible_lengths(progress: Floats, speeds: Floats) -> Floats:
     """Turn (r, STEPS) progress into step lengths that a car can drive from its (r,) speed."""
-    wanted = step_lengths(np.maximum.accumulate(np.maximum(progress, 0), axis=1)) / PATH_STEP
+    least = np.where(speeds < _CREEP, _SETTING_OFF, 0.0)[:, None]
+    wanted = step_lengths(np.maximum.accumulate(progress * (progress > least), axis=1)) / PATH_STEP
     wanted = np.column_stack([speeds, np.where(wanted < _CREEP, 0.0, wanted)])
     wanted = np.minimum.accumulate(wanted - _FULL_THROTTLE, axis=1) + _FULL_THROTTLE
     wanted = np.maximum.accumulate(wanted - _FULL_BRAKE, axis=1) + _FULL_BRAKE

@@ -5,6 +5,7 @@ import numpy as np
 from ihmmgp_ros.arrays import Floats, Ints
 from ihmmgp_ros.traffic.paths.geometry import Points, interpolate_rows, unit, weighted_medians
 from ihmmgp_ros.traffic.paths.kinematics import (
+    STANDING_SPEED,
     STEPS,
     TIMES,
     feasible_lengths,
@@ -30,7 +31,7 @@ MODE = np.dtype(
 
 _WIDENING = 0.1  # the less alike the nearest analogue is, the more of them get a say
 _RIDGE = 0.15
-_PROGRESS_SCALE = 2.0  # in the root of metres: waiting and driving 10 m are different modes
+_PROGRESS_SCALE = 2.5  # in the root of metres: waiting and driving 15 m are different modes
 _ANGLE_SCALE = 0.5  # rad
 _SAME_MODE = 2.0  # squared distance, on those two scales
 _LEAST_SUPPORT = 0.06
@@ -43,7 +44,8 @@ _STAYING = 1.0  # m; a path that goes less far stays put
 def kinematic_modes(tracks: Records, rows: Ints) -> Records:
     """Return one path for each of the tracks at `rows`, from its own motion."""
     tracks = tracks.take(rows)
-    lengths = feasible_lengths(kinematic_progress(tracks), tracks["speed"])
+    is_moving = tracks["speed"][:, None] > STANDING_SPEED
+    lengths = feasible_lengths(kinematic_progress(tracks) * is_moving, tracks["speed"])
     stds = POSITION_STD + 0.05 * TIMES**2 + 0.15 * lengths.cumsum(axis=1)
     return make_records(
         MODE,

@@ -139,7 +139,7 @@ class PathPredictor:
             return
         due, self._pending = self._pending.compress(is_due), self._pending.compress(~is_due)
         positions, velocities, is_seen = self._trails.after(due["key"], due["stamp_ns"])
-        self._memory.add(make_snippets(due, positions, velocities, is_seen))
+        self._memory.add(make_snippets(due, positions, velocities, is_seen, self._trails.jitter))
         if (had_path := due["basis"] != _NO_PATH).any():
             given = due.compress(had_path)
             errors = positions[had_path, 1:] - given["position"][:, None] - given["offsets"]

@@ -5,7 +5,7 @@ from scipy.spatial import cKDTree
 
 from ihmmgp_ros.arrays import Bools, Floats, Ints, NamedArrays
 from ihmmgp_ros.traffic.paths.geometry import Points, as_pairs, unit
-from ihmmgp_ros.traffic.paths.kinematics import MAX_ACCELERATION, MAX_BRAKING, MIN_RADIUS
+from ihmmgp_ros.traffic.paths.kinematics import MAX_ACCELERATION, MAX_BRAKING, MIN_RADIUS, STANDING_SPEED
 from ihmmgp_ros.traffic.paths.trails import Trails
 from ihmmgp_ros.traffic.records import Records, from_columns, join, make_records, to_columns
 from ihmmgp_ros.traffic.tracks import NANOSECONDS
@@ -29,8 +29,6 @@ _NEVER = -(2**61)  # the previous stamp of a new track
 _WINDOW = 24  # samples
 _PRIOR_STDS = np.array([100.0, 2.0, 1.0])  # of velocity, acceleration and jerk
 _MISFIT = 0.2  # m/s by which a velocity one second old strays from the parabola; it grows with the cube
-_LEAST_NOISE = 0.01  # m/s
-_MOVING_SPEED = 0.5  # m/s
 _MAX_JERK = 3.0  # m/s^3
 _NEIGHBOURS = 16  # among which a leader is sought
 _HALF_LANE, _LANE_SPREAD = 1.5, 0.04  # m, and m more per m ahead
@@ -67,11 +65,11 @@ class Situations:
 def _estimate_motion(trails: Trails, earlier: Records) -> Records:
     samples, is_real = trails.latest(earlier["key"], _WINDOW)
     stamps_ns = samples["stamp_ns"][:, 0]
-    noise = _velocity_noise(samples["velocity"], is_real)
     times = (samples["stamp_ns"] - stamps_ns[:, None]) / NANOSECONDS
-    derivatives = _fit_parabolas(times, samples["velocity"], is_real, noise)
+    derivatives = _fit_parabolas(times, samples["velocity"], is_real, trails.noise)
+    derivatives[np.abs(derivatives[:, 0]) < trails.jitter] = 0  # or a stopped car would seem to set off
 
-    is_moving = np.abs(derivatives[:, 0]) > _MOVING_SPEED + noise
+    is_moving = np.abs(derivatives[:, 0]) > STANDING_SPEED
     is_waiting = ~is_moving & (earlier["stamp_ns"] != _NEVER)
     headings = np.where(is_moving, unit(derivatives[:, 0]), earlier["heading"])
     velocities, accelerations, jerks = derivatives.T * headings.conj()  # real ahead, imaginary to the left
@@ -88,16 +86,6 @@ def _estimate_motion(trails: Trails, earlier: Records) -> Records:
         # A curve barely shows at walking pace, so there it is damped.
         curvature=(accelerations.imag / (speeds**2 + 4)).clip(-1 / MIN_RADIUS, 1 / MIN_RADIUS),
         waited=is_waiting * (earlier["waited"] + (stamps_ns - earlier["stamp_ns"]) / NANOSECONDS),
-    )
-
-
-def _velocity_noise(velocities: Points, is_real: Bools) -> float:
-    """Estimate the tracker's noise on each axis from second differences, in which real motion cancels."""
-    differences = velocities[:, :-2] - 2 * velocities[:, 1:-1] + velocities[:, 2:]
-    roughness = np.sort(np.abs(differences[is_real[:, 2:] & (velocities[:, 2:] != 0)]))
-    median_per_std = np.sqrt(12 * np.log(2))  # of a Rayleigh distribution, with 6 variances on each axis
-    return max(
-        float(roughness[len(roughness) // 2] / median_per_std) if len(roughness) else 0.0, _LEAST_NOISE
     )
 
 

@@ -12,6 +12,7 @@ from ihmmgp_ros.traffic.records import Records, from_columns, join, make_records
 from ihmmgp_ros.traffic.tracks import NANOSECONDS, to_nanoseconds
 
 _SAMPLE = np.dtype([("key", "i8"), ("stamp_ns", "i8"), ("position", "c16"), ("velocity", "c16")])
+_LEAST_NOISE = 0.01  # m/s
 
 
 def track_keys(track_ids: Strings) -> Ints:
@@ -25,12 +26,19 @@ class Trails:
 
     Attributes:
         start_ns: Nothing older is kept.
+        noise: The standard deviation of the tracker's velocities on each axis, in m/s.
     """
 
     def __init__(self, span: float) -> None:
         self._span_ns = to_nanoseconds(span)
         self._samples: Records = np.zeros(0, _SAMPLE)  # ordered by key and then time
         self.start_ns = 0
+        self.noise = _LEAST_NOISE
+
+    @property
+    def jitter(self) -> float:
+        """The speed below which this tracker cannot tell moving from standing."""
+        return 2.5 * self.noise
 
     def add(self, frame: Frame, keys: Ints) -> None:
         """Take in the samples of a frame whose tracks have these (n,) keys, and drop the stale ones."""
@@ -44,6 +52,7 @@ class Trails:
         self.start_ns = frame.end_ns - self._span_ns
         samples = join(self._samples.compress(self._samples["stamp_ns"] >= self.start_ns), new)
         self._samples = samples.take(np.argsort(samples["key"], kind="stable"))
+        self.noise = max(_velocity_noise(self._samples), _LEAST_NOISE)
 
     def latest(self, keys: Ints, count: int) -> tuple[Records, Bools]:
         """Return (n, count) samples, newest first, and which of them are real rather than padding."""
@@ -79,3 +88,16 @@ class Trails:
     def load_arrays(self, arrays: NamedArrays) -> None:
         """Take back what `to_arrays` gave."""
         self._samples = from_columns(_SAMPLE, arrays)
+
+
+def _velocity_noise(samples: Records) -> float:
+    """Estimate it from second differences, in which real motion cancels."""
+    keys, velocities = samples["key"], samples["velocity"]
+    differences = velocities[:-2] - 2 * velocities[1:-1] + velocities[2:]
+    # Some trackers give a standing track exactly no velocity, which says nothing of their noise.
+    roughness = np.abs(differences[(keys[:-2] == keys[2:]) & (velocities[2:] != 0)])
+    if not len(roughness):
+        return 0.0
+    middle = len(roughness) // 2
+    median_per_std = np.sqrt(12 * np.log(2))  # of a Rayleigh distribution, with 6 variances on each axis
+    return float(np.partition(roughness, middle)[middle] / median_per_std)
