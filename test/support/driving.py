@@ -1,0 +1,88 @@
+"""Scripted drivers, and a path predictor that watches them with no model in between."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ihmmgp_ros.traffic.frames import Frame
+from ihmmgp_ros.traffic.parameters import Parameters
+from ihmmgp_ros.traffic.paths import PathPredictor
+from ihmmgp_ros.traffic.paths.geometry import as_pairs, as_points
+from ihmmgp_ros.traffic.tracks import TrackSamples, to_nanoseconds
+
+AT_5S = 10
+"""The index of that horizon in a path."""
+
+
+def drive(name, start, duration, place, *, rate=10, is_vehicle=True):
+    """Sample a track. `place` maps the seconds since `start` to complex positions."""
+    seconds = np.arange(round(duration * rate)) / rate
+    velocities = (place(seconds + 1e-3) - place(seconds - 1e-3)) / 2e-3
+    return TrackSamples(
+        np.rint((start + seconds) * 1e9).astype(np.int64),
+        np.full(len(seconds), str(name)),
+        as_pairs(place(seconds)),
+        as_pairs(velocities),
+        np.full(len(seconds), is_vehicle),
+    )
+
+
+def straight(seconds):
+    """East at 8 m/s, through the origin after 6 s."""
+    return 8.0 * (seconds - 6) + 0j
+
+
+def left_turn(seconds):
+    """As `straight` up to the origin, and then round a quarter circle of 15 m to go north."""
+    along = straight(seconds).real
+    arc = along.clip(0, 7.5 * np.pi)
+    return np.minimum(along, 0) + 15j * (1 - np.exp(1j * arc / 15)) + 1j * (np.maximum(along, 0) - arc)
+
+
+def waits_then_goes(wait):
+    """Brake to a stop at the origin in 4 s, and leave eastward at 2 m/s^2 after `wait` more."""
+    return lambda seconds: np.maximum(seconds - 4 - wait, 0) ** 2 - np.maximum(4 - seconds, 0) ** 2 + 0j
+
+
+def frames(tracks, *, duration=0.5, region=(), noise=0.0):
+    """Cut tracks into frames. `noise` scales a tracker's 0.1 m and 0.2 m/s."""
+    samples = TrackSamples.concatenate(tracks)
+    jitter = noise * np.random.default_rng(0).normal(size=(2, len(samples), 2))
+    samples.positions[:] += 0.1 * jitter[0]
+    samples.velocities[:] += 0.2 * jitter[1]
+    duration_ns = to_nanoseconds(duration)
+    slots = samples.stamps_ns // duration_ns
+    samples, slots = samples[np.lexsort((samples.stamps_ns, samples.ids, slots))], np.sort(slots)
+    return [
+        Frame.from_samples(
+            samples[slice(*np.searchsorted(slots, [slot, slot + 1]))],
+            end_ns=(slot + 1) * duration_ns,
+            starts_episode=slot == slots[0],
+            region=region,
+        )
+        for slot in range(slots[0], slots[-1] + 1)
+    ]
+
+
+@dataclass
+class Outlook:
+    """One track's (m,) confidences, (m, s) complex positions and (m, s, 2, 2) covariances."""
+
+    confidences: np.ndarray
+    positions: np.ndarray
+    covariances: np.ndarray
+
+
+class Watcher(PathPredictor):
+    def __init__(self, **parameters):
+        super().__init__(Parameters(**parameters))
+
+    def watch(self, seen, pattern_at=lambda _: 0, *, learn=True):
+        for frame in seen:
+            self.observe(frame, pattern_at(frame.end_ns / 1e9), 1, None, learn=learn)
+        return self
+
+    def outlook(self, name):
+        paths = self.predict()
+        rows = paths.track_ids == name
+        return Outlook(paths.confidences[rows], as_points(paths.positions[rows]), paths.covariances[rows])

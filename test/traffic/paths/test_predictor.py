@@ -1,0 +1,193 @@
+from dataclasses import asdict
+
+import numpy as np
+import pytest
+from support.driving import AT_5S, Watcher, drive, frames, left_turn, straight, waits_then_goes
+
+from ihmmgp_ros.errors import InputError
+from ihmmgp_ros.traffic.paths import memory
+from ihmmgp_ros.traffic.paths.geometry import as_points
+
+UTM = 604_755.98 + 5_792_823.36j
+
+
+def platoon(routes, *, start=0, **options):
+    """Cars 6 s apart, and one more called "me" that is 3 s short of the fork when the frames end."""
+    cars = [
+        drive(start + 6 * turn, start + 6 * turn, 12, route, **options) for turn, route in enumerate(routes)
+    ]
+    return [*cars, drive("me", start + 6 * len(routes) + 12, 3, routes[0], **options)]
+
+
+def learned_part(watcher):
+    return {name: array for name, array in watcher.to_arrays().items() if not name.startswith("recent/")}
+
+
+def test_with_nothing_learned_a_car_carries_on():
+    outlook = Watcher().watch(frames([drive("me", 0, 3, straight)])).outlook("me")
+    np.testing.assert_allclose(outlook.positions, [straight(2.9 + np.arange(17) / 2)], atol=0.01)
+    assert outlook.confidences == [1.0]
+
+
+def test_a_braking_car_stops_and_does_not_reverse():
+    (path,) = Watcher().watch(frames([drive("me", 0, 3.5, waits_then_goes(60))])).outlook("me").positions
+    assert (np.diff(path.real) >= 0).all()
+    assert abs(path[-1]) < 0.5
+
+
+@pytest.mark.parametrize(
+    ("rate", "frame_duration", "placed"),
+    [
+        (10, 0.5, lambda place: place),
+        (2, 0.5, lambda place: place * np.exp(2j) + UTM),
+        (25, 2.0, lambda place: place + UTM),
+        (2, 0.2, lambda place: place),
+    ],
+)
+def test_a_car_that_may_turn_gets_both_routes_and_not_their_average(rate, frame_duration, placed):
+    ahead, left = (lambda seconds, route=route: placed(route(seconds)) for route in (straight, left_turn))
+    seen = frames(platoon([ahead, ahead, left] * 4, rate=rate), duration=frame_duration)
+    outlook = Watcher(frame_duration=frame_duration).watch(seen).outlook("me")
+    end = 3 - 1 / rate + 8
+    np.testing.assert_allclose(abs(outlook.positions[:, -1] - [ahead(end), left(np.array(end))]), 0, atol=2.0)
+    np.testing.assert_allclose(outlook.confidences, [2 / 3, 1 / 3], atol=0.15)
+
+
+def test_paths_follow_a_change_of_the_road(monkeypatch):
+    monkeypatch.setattr(memory, "CAPACITY", 256)
+    watcher = Watcher().watch(frames(platoon([straight] * 15)))
+    (path,) = watcher.watch(frames(platoon([left_turn] * 15, start=200))).outlook("me").positions
+    assert abs(path[-1] - left_turn(np.array(10.9))) < 2.0
+
+
+@pytest.mark.parametrize("noise", [0, 1])
+def test_a_queued_car_starts_when_the_flow_is_about_to_change(noise):
+    """Waits vary, so only pattern 1, which comes 4 s before each start, tells when it ends."""
+    waits = [12, 25, 16, 30, 10, 21, 27, 18]
+    arrivals = np.cumsum([0, *np.add(waits, 10)])
+    starts = arrivals[:-1] + 4 + waits
+    cars = [
+        drive(at, at, wait + 10, waits_then_goes(wait)) for at, wait in zip(arrivals, waits, strict=False)
+    ]
+
+    def pattern_at(seconds):
+        return int(((starts - 4 < seconds) & (seconds <= starts + 6)).any())
+
+    seen, watcher = frames(cars, noise=noise), Watcher()
+    still_red, nearly_green = 2 * starts[-1] - 20, 2 * starts[-1] - 3
+    waiting = watcher.watch(seen[:still_red], pattern_at).outlook(str(arrivals[-2])).positions[0]
+    leaving = watcher.watch(seen[still_red:nearly_green], pattern_at).outlook(str(arrivals[-2])).positions[0]
+    assert waiting[AT_5S] == waiting[0]
+    assert abs(leaving[2] - leaving[0]) < 0.3
+    assert abs(leaving[AT_5S] - 3.4**2) < 3.0
+
+
+@pytest.mark.parametrize("noise", [0.3, 1, 2])
+def test_a_stopped_car_does_not_drift_however_its_track_jitters(noise):
+    watcher = Watcher()
+    for frame in frames([drive("me", 0, 40, waits_then_goes(60))], noise=noise):
+        path = watcher.watch([frame]).outlook("me").positions[0]
+        assert frame.end_ns < 6e9 or abs(path - path[0]).max() < 0.1
+
+
+def test_a_parked_car_does_not_push_out_what_was_learned():
+    seen = frames([drive("me", 0, 230, lambda seconds: 0j * seconds, rate=2)])
+    watcher = Watcher().watch(seen[:400])
+    count = learned_part(watcher)["snippets/count"]
+    assert learned_part(watcher.watch(seen[400:]))["snippets/count"] == count
+
+
+def test_pedestrians_and_cars_outside_the_region_or_against_the_flow_get_kinematic_paths():
+    others = [
+        drive("pedestrian", 48, 3, straight, is_vehicle=False),
+        drive("outside", 48, 3, lambda seconds: straight(seconds) - 3j),
+        drive("wrong way", 48, 3, lambda seconds: -straight(seconds) - 40),
+    ]
+    watcher = Watcher().watch(frames(platoon([left_turn] * 6) + others, region=(-99, -2, 99, 99)))
+    assert watcher.outlook("me").positions[0, -1].imag > 20
+    for track in others:
+        (path,) = watcher.outlook(track.ids[0]).positions
+        assert abs(path[-1] - as_points(track.positions[-1] + 8 * track.velocities[-1])) < 0.01
+
+
+def test_only_vehicles_in_the_region_teach():
+    tracks = [drive("pedestrian", 0, 20, straight, is_vehicle=False), drive("outside", 0, 20, left_turn)]
+    assert Watcher().watch(frames(tracks, region=(200, 200, 300, 300))).to_arrays()["snippets/count"] == 0
+
+
+def test_an_id_that_jumps_to_another_car_teaches_no_jump():
+    def jumping(seconds):
+        return straight(seconds) + 60j * (seconds > 6.05)
+
+    (path,) = Watcher().watch(frames(platoon([jumping] * 6))).outlook("me").positions
+    assert abs(path[-1] - straight(10.9)) < 1.0
+
+
+def test_a_frame_may_hold_no_track_or_two_thousand():
+    crowd = [
+        drive(n, 0, 11, lambda t, n=n: straight(t) + n // 40 * 7 + n % 40 * 3j, rate=2) for n in range(2000)
+    ]
+    watcher = Watcher().watch(frames(crowd))
+    assert len(set(watcher.predict().track_ids)) == 2000
+    empty = frames([drive("first", 10.5, 0.1, straight), drive("last", 12, 0.1, straight)])[1]
+    assert watcher.watch([empty]).predict().positions.shape == (0, 17, 2)
+
+
+def test_ever_new_ids_and_patterns_fill_a_bounded_memory(monkeypatch):
+    monkeypatch.setattr(memory, "CAPACITY", 256)
+    seen, watcher = frames([drive(turn, 3 * turn, 6, straight) for turn in range(70)]), Watcher()
+    sizes = [
+        sum(array.nbytes for array in watcher.watch(part, round).to_arrays().values())
+        for part in (seen[:180], seen[180:360])
+    ]
+    assert sizes[0] == sizes[1]
+
+
+@pytest.fixture(scope="module")
+def fork():
+    return frames(platoon([straight, left_turn] * 3), noise=1)
+
+
+def test_saving_and_loading_changes_no_path(fork):
+    unbroken, resumed = Watcher().watch(fork[:61]), Watcher()
+    resumed.load_arrays(unbroken.to_arrays())
+    for frame in fork[61:]:
+        np.testing.assert_equal(*(asdict(each.watch([frame]).predict()) for each in (unbroken, resumed)))
+
+
+@pytest.mark.parametrize(("horizon", "points"), [(0.5, 2), (3.2, 7), (30.0, 61)])
+def test_a_model_serves_another_horizon(fork, horizon, points):
+    saved, resumed = Watcher().watch(fork[:-1]), Watcher(path_horizon=horizon)
+    resumed.load_arrays(saved.to_arrays())
+    usual, other = (each.watch(fork[-1:]).outlook("me") for each in (saved, resumed))
+    assert other.positions.shape == (2, points)
+    np.testing.assert_equal(other.positions[:, :17], usual.positions[:, :points])
+    np.testing.assert_allclose(abs(np.diff(other.positions)), 4.0, atol=0.5)
+
+
+def test_frames_missed_while_paths_were_off_teach_nothing_false(fork):
+    watcher = Watcher().watch(fork[:30])
+    count = learned_part(watcher)["snippets/count"]
+    assert learned_part(watcher.watch(fork[60:70]))["snippets/count"] == count
+
+
+def test_a_frozen_predictor_learns_nothing_and_still_predicts(fork):
+    watcher = Watcher().watch(fork)
+    before = learned_part(watcher)
+    assert len(watcher.watch(fork, learn=False).outlook("me").confidences) == 2
+    np.testing.assert_equal(learned_part(watcher), before)
+
+
+def test_merged_patterns_count_as_one_and_retired_ones_as_none(fork):
+    watcher = Watcher().watch(fork, lambda seconds: int(seconds // 20))
+    watcher.merge(1, 0)
+    watcher.retire(2)
+    assert set(watcher.to_arrays()["pattern_ids"]) == {-1, 0}
+
+
+def test_any_damaged_array_is_refused(fork):
+    arrays = Watcher().watch(fork).to_arrays()
+    for name, array in arrays.items():
+        for damaged in (np.append(array, 0), np.full(array.shape, np.nan)):
+            with pytest.raises(InputError, match="saved"):
+                Watcher().load_arrays(arrays | {name: damaged})
