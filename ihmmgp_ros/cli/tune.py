@@ -1,6 +1,7 @@
 """`ihmmgp tune`: searches a recording for hyperparameters, and writes them as a parameter file."""
 
 import argparse
+import importlib
 import logging
 import time
 from collections.abc import Iterator, Sequence
@@ -114,7 +115,7 @@ def _search(experiment: Experiment, lattice: Lattice, arguments: argparse.Namesp
     with parallel, tqdm(total=0, unit=" trial", leave=False, disable=None) as progress:
 
         def try_all(candidates: Sequence[Candidate]) -> Iterator[Trial]:
-            progress.total += len(candidates)
+            progress.total = progress.n + len(candidates)
             progress.refresh()
             for trial in parallel(delayed(Experiment.run)(experiment, each) for each in candidates):
                 progress.update()
@@ -127,11 +128,11 @@ def _search(experiment: Experiment, lattice: Lattice, arguments: argparse.Namesp
 def _cluster(address: str) -> Iterator[None]:
     """Send joblib's work to a Dask scheduler."""
     try:
-        from distributed import Client
+        distributed = importlib.import_module("distributed")
     except ModuleNotFoundError as error:
         raise IhmmgpError('--scheduler needs Dask; pip install "dask[distributed]"') from error
     try:
-        client = Client(address, timeout=_SCHEDULER_TIMEOUT)
+        client = distributed.Client(address, timeout=_SCHEDULER_TIMEOUT)
     except (OSError, ValueError) as error:
         raise IhmmgpError(f"no Dask scheduler answers at {address}; start one, or use --jobs") from error
     with client:

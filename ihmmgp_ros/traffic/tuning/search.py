@@ -6,9 +6,10 @@ from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.traffic.tuning.candidates import Candidate, Lattice, Steps
 from ihmmgp_ros.traffic.tuning.trials import Trial
 
-CRITERIA: dict[str, Callable[[Trial], float]] = {
-    "forecast": lambda trial: trial.forecast_error,
-    "likelihood": lambda trial: -trial.log_likelihood,
+CRITERIA: dict[str, Callable[[Trial], tuple[float, ...]]] = {
+    # Candidates that find the same patterns have the same error, and then the better fields should win.
+    "forecast": lambda trial: (float(f"{trial.forecast_error:.4g}"), -trial.log_likelihood),
+    "likelihood": lambda trial: (-trial.log_likelihood,),
 }
 """By name, what to minimise."""
 

@@ -31,7 +31,8 @@ def test_it_finds_the_bottom_of_a_bowl(place):
     goal = LATTICE.at(place)
     trials = search(lambda candidate: Trial(candidate, 5, distance(candidate, goal), 0.0))
     assert trials[0].candidate == goal
-    assert [trial.forecast_error for trial in trials] == sorted(trial.forecast_error for trial in trials)
+    errors = [trial.forecast_error for trial in trials]
+    assert errors == pytest.approx(sorted(errors), rel=1e-3)
 
 
 def test_each_criterion_follows_its_own_score():
@@ -42,6 +43,12 @@ def test_each_criterion_follows_its_own_score():
 
     assert search(judge)[0].candidate == coarse
     assert search(judge, criterion="likelihood")[0].candidate == fine
+
+
+def test_among_equal_errors_the_likelihood_decides():
+    goal = LATTICE.at((1, 0, -5))
+    trials = search(lambda each: Trial(each, 2, 1.0 + 1e-9 * each.noise_std, -distance(each, goal)))
+    assert trials[0].candidate == goal
 
 
 def test_it_crosses_the_plateau_where_there_is_one_pattern():
