@@ -12,8 +12,8 @@ from ihmmgp_ros.model import Fields, PatternFilter, SparseFields, fit_kernel
 NOISE_STD = 1.0
 SIGMAS = (0.2, 0.5, 1.0, 2.0, 5.0)
 """The paper's grid."""
-KERNEL_FRAMES = 10
-"""The paper fits its kernel to one frame. A linear field there makes it too stiff for the rest."""
+KERNEL_FRAMES = 30
+"""As many as `tune` fits. The paper fits one, and a linear field there makes the kernel too stiff."""
 
 # The paper shows its fields only as pictures, so these are ours.
 FIELDS: dict[str, Callable[[Floats, Floats], tuple[Floats, Floats]]] = {
