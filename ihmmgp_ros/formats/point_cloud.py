@@ -4,6 +4,8 @@ RViz wants float32 coordinates, which cannot hold UTM. So x and y may be relativ
 origin, which the cloud then carries in the float64 fields origin_x and origin_y.
 """
 
+from __future__ import annotations
+
 import hashlib
 import math
 from functools import lru_cache
