@@ -49,6 +49,21 @@ def test_carrying_on_equals_an_unbroken_run(tmp_path, parameters):
         np.testing.assert_allclose(ours.paths.positions, theirs.paths.positions, atol=1e-3)
 
 
+def test_a_model_of_format_1_opens_whole_and_carries_on():
+    # Saved after tidal_flow(0, 42). Never write this file again: users have files like it.
+    fixture = Path(__file__).parents[1] / "fixtures/model_format_1.npz"
+    pipeline = load_model(fixture)
+    assert pipeline.parameters == Parameters(noise_std=1.5, region=[-50, -50, 50, 50])
+    with np.load(fixture) as stored:
+        held = {name: stored[name] for name in stored if name not in ("format_version", "parameters")}
+    np.testing.assert_equal(pipeline.to_arrays(), held)
+    assert pipeline.field(1).velocities[:, 0] == pytest.approx(-8, abs=1.5)
+
+    results = list(pipeline.run(tidal_flow(42, 47)))
+    assert [(r.state.pattern_id, r.state.age) for r in results[::3]] == [(0, 2.5), (0, 4), (1, 0.5), (1, 2)]
+    assert results[0].forecast.probabilities.argmax(axis=1).tolist() == [0, 0, 1, 0, 0, 0]
+
+
 def test_a_model_that_has_seen_nothing_saves_and_learns_later(tmp_path):
     save_model(Pipeline(), tmp_path / "model.npz")
     assert next(load_model(tmp_path / "model.npz").run(stream(0, 1))).state.is_new
