@@ -1,5 +1,7 @@
 """Tables kept as numpy records, and their columns as the plain arrays of a model file."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
