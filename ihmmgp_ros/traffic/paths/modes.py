@@ -17,7 +17,7 @@ from ihmmgp_ros.traffic.paths.kinematics import (
 from ihmmgp_ros.traffic.paths.uncertainty import POSITION_STD, Basis, scatter
 from ihmmgp_ros.traffic.records import Records, make_records
 
-MAX_MODES = 3
+_MAX_MODES = 3
 
 MODE = np.dtype(
     [
@@ -73,9 +73,8 @@ def learned_modes(tracks: Records, rows: Ints, analogues: Records, distances: Fl
     # The first path's ellipse answers for the vehicle, so the other modes' analogues widen it too.
     is_first = np.searchsorted(owners, owners) == np.arange(len(owners))
     outcomes = (step_lengths(progress) * analogues["directions"]).cumsum(axis=2)
-    spread = scatter(
-        outcomes[owners] - offsets[:, None], np.where(is_first[:, None], weights[owners], members)
-    )
+    witnesses = np.where(is_first[:, None], weights[owners], members)
+    spread = scatter(outcomes[owners] - offsets[:, None], witnesses)
     covered = lengths.cumsum(axis=1)
     return make_records(
         MODE,
@@ -121,21 +120,19 @@ def _cluster(progress: Floats, directions: Points, weights: Floats) -> tuple[Int
     Returns:
         For each of r modes, its (r,) track and the (r, k) weights of its members.
     """
-    ends = np.array(
-        [np.sqrt(progress) / _PROGRESS_SCALE, directions.real / _ANGLE_SCALE, directions.imag / _ANGLE_SCALE],
-        np.float32,
-    )
+    bearings = directions / _ANGLE_SCALE
+    ends = np.array([np.sqrt(progress) / _PROGRESS_SCALE, bearings.real, bearings.imag], np.float32)
     apart = ((ends[..., None] - ends[..., None, :]) ** 2).sum(axis=0)
     likeness, unclaimed, rows = np.exp(-apart), weights, np.arange(len(weights))
     to_peaks = []
-    for mode in range(MAX_MODES):
+    for mode in range(_MAX_MODES):
         support = (likeness @ unclaimed[..., None])[..., 0] * (unclaimed > 0)
         to_peak = apart[rows, support.argmax(axis=1)]
         is_mode = (support.max(axis=1, keepdims=True) > _LEAST_SUPPORT) | (mode == 0)
         to_peaks.append(np.where(is_mode, to_peak, np.inf))
         unclaimed = unclaimed * (to_peak > _SAME_MODE)
 
-    members = weights[:, None] * (np.argmin(to_peaks, axis=0)[:, None] == np.arange(MAX_MODES)[:, None])
+    members = weights[:, None] * (np.argmin(to_peaks, axis=0)[:, None] == np.arange(_MAX_MODES)[:, None])
     members = members[rows[:, None], np.argsort(-members.sum(axis=2), axis=1, kind="stable")]
     owners, modes = np.nonzero(members.any(axis=2))
     return owners, members[owners, modes]
@@ -150,8 +147,7 @@ def _route(tracks: Records, analogues: Records, members: Floats, lengths: Floats
     directions = interpolate_rows(wanted, knots, analogues["directions"])
     trust = np.where(wanted <= analogues["reach"][..., None] + 1, 1.0, _UNSEEN_WEIGHT) * members[..., None]
     route = unit((trust * directions).sum(axis=1))
-    route = np.where(route == 0, tracks["heading"][:, None], route)
-    deviations = np.where(tracks["heading"] == 0, 0, np.angle(tracks["heading"] * route[:, 0].conj()))[
-        :, None
-    ]
+    headings = tracks["heading"][:, None]
+    route = np.where(route == 0, headings, route)
+    deviations = np.where(headings == 0, 0, np.angle(headings * route[:, :1].conj()))
     return np.asarray(route * np.exp(1j * deviations * np.exp(-middles / _HEADING_RANGE)))[:, 1:]

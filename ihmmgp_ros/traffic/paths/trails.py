@@ -13,6 +13,8 @@ from ihmmgp_ros.traffic.tracks import NANOSECONDS, to_nanoseconds
 
 _SAMPLE = np.dtype([("key", "i8"), ("stamp_ns", "i8"), ("position", "c16"), ("velocity", "c16")])
 _LEAST_NOISE = 0.01  # m/s
+_MOMENTS = np.append(0.0, TIMES)
+_SMOOTHING = np.array([-0.1, 0.0, 0.1])  # s; a mean over these keeps the tracker's noise out of the truth
 
 
 def track_keys(track_ids: Strings) -> Ints:
@@ -71,11 +73,12 @@ class Trails:
         # On this clock the tracks follow one another, so one interpolation serves them all.
         ranks = np.cumsum(np.diff(all_keys, prepend=all_keys[0]) != 0)
         clock = (all_stamps - all_stamps.min() + 2 * self._span_ns * ranks) / NANOSECONDS
-        overshoots = np.append(0.0, TIMES) - (all_stamps[lasts] - stamps_ns)[:, None] / NANOSECONDS
-        moments = np.maximum(clock[lasts, None] + np.minimum(overshoots, 0), clock[firsts, None])
-        positions = np.interp(moments, clock, self._samples["position"])
-        velocities = np.interp(moments, clock, self._samples["velocity"])
-        return positions + np.maximum(overshoots, 0) * velocities, velocities, overshoots <= 0
+        moments = clock[lasts, None] + (stamps_ns - all_stamps[lasts])[:, None] / NANOSECONDS + _MOMENTS
+        around = moments[..., None] + _SMOOTHING
+        within = around.clip(clock[firsts, None, None], clock[lasts, None, None])
+        velocities = np.interp(within, clock, self._samples["velocity"])
+        positions = np.interp(within, clock, self._samples["position"]) + (around - within) * velocities
+        return positions.mean(axis=2), velocities.mean(axis=2), moments <= clock[lasts, None] + 1e-6
 
     def _bounds(self, keys: Ints) -> tuple[Ints, Ints]:
         all_keys = self._samples["key"]
