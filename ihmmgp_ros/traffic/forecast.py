@@ -41,7 +41,7 @@ class Forecaster:
         followers = self._history.following(lags, self._leads)
         weights = np.exp(-unlikeness[lags]) * (followers >= 0)
         weights /= weights.max(axis=1, keepdims=True) + np.finfo(float).tiny
-        votes: Floats = (weights[:, None] @ (followers[:, :, None] == pattern_ids))[:, 0]
+        votes: Floats = ((followers[:, None] == pattern_ids[:, None]) @ weights[..., None])[..., 0]
         return votes
 
     def _prior(self, pattern_ids: Ints, transition_matrix: Floats) -> Floats:

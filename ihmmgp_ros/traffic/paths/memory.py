@@ -115,9 +115,10 @@ class Memory:
         across = normals.real * own[0] + normals.imag * own[1]
         places = own[0] + across * normals.real, own[1] + across * normals.imag
         products = normals.real**2, normals.imag**2, normals.real * normals.imag
-        factors = np.array([*places, *own[2:], *products, np.ones(len(situations))], np.float32).T
+        factors = np.array([*places, *own[2:], *products, np.ones(len(situations))], np.float32).T.copy()
         batches = [factors[start : start + _BATCH] for start in range(0, len(factors), _BATCH)]
-        rows = np.vstack([_smallest(batch @ self._terms[:, :used]) for batch in batches])
+        shelved = self._terms[:, :used].reshape(len(self._terms), -1, _SHELVES).swapaxes(0, 1)
+        rows = np.vstack([_smallest(batch @ shelved) for batch in batches])
 
         snippets = self._snippets.take(rows)
         differences = self._coordinates(snippets) - own[..., None]
@@ -152,8 +153,7 @@ class Memory:
 
 
 def _smallest(distances: NDArray[Any]) -> Ints:
-    """Return the (n, ANALOGUES) columns of about the smallest in each row: at most one from each shelf."""
-    shelved = distances.reshape(len(distances), -1, _SHELVES)
-    shelves = np.sort(np.argpartition(shelved.min(axis=1), ANALOGUES, axis=1)[:, :ANALOGUES], axis=1)
-    places = shelved[np.arange(len(shelved))[:, None], :, shelves].argmin(axis=2)
+    """From (places, n, _SHELVES) distances, pick (n, ANALOGUES) near snippets: at most one from a shelf."""
+    shelves = np.sort(np.argpartition(distances.min(axis=0), ANALOGUES, axis=1)[:, :ANALOGUES], axis=1)
+    places = distances[:, np.arange(len(shelves))[:, None], shelves].argmin(axis=0)
     return np.asarray(places * _SHELVES + shelves)
