@@ -22,6 +22,7 @@ from ihmmgp_ros.traffic.tracks import NANOSECONDS
 from ihmmgp_ros.traffic.tuning import frame_maker, observed_part
 
 _SCENE_CELLS = (16, 32, 64)
+_PRIOR_FRAMES = 10  # in the HMM's favour: with a light prior it scores far worse here
 
 
 def main() -> None:
@@ -62,11 +63,13 @@ def _scene_methods(stages: int) -> Methods:
         ("exact solver", PAST): online(build_filter(Parameters(solver="exact", algorithm="paper"))),
         ("DP-GP", ALL): partial(dp_gp, kernel=kernel, noise_std=defaults.noise_std, sweeps=SWEEPS),
     }
-    # The number of cells matters, and only the true stages could choose it, so every one tried is shown.
+    # The number of cells matters, and only the true stages could choose it, so several are shown.
     for choice, counts in (("told the number of stages", [stages]), ("states by BIC", STATE_COUNTS)):
         for cells in _SCENE_CELLS:
             name = f"Gaussian HMM, {cells} cells, {choice}"
-            methods[name, ALL] = partial(gaussian_hmm, cells=cells, state_counts=counts)
+            methods[name, ALL] = partial(
+                gaussian_hmm, cells=cells, state_counts=counts, prior_frames=_PRIOR_FRAMES
+            )
     return methods
 
 

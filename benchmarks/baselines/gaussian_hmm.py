@@ -11,8 +11,6 @@ from benchmarks.eight_fields import Frames
 from ihmmgp_ros.arrays import Floats, Ints
 
 _RESTARTS = 5
-# An empty cell reads exactly zero, so a variance could collapse. A far heavier prior blurs the states.
-_VARIANCE_PRIOR = 0.1
 
 # Under a prior, EM's last step may lower the bare likelihood by a hair, which hmmlearn warns of.
 logging.getLogger("hmmlearn").setLevel(logging.ERROR)
@@ -29,14 +27,21 @@ def pooled_velocities(frames: Frames, cells: int) -> Floats:
     return (sums / np.maximum(counts, 1)).reshape(len(frames), -1)
 
 
-def gaussian_hmm(frames: Frames, *, cells: int, state_counts: Iterable[int]) -> Ints:
-    """Return the (t,) Viterbi path of the model with the least BIC, over restarts and numbers of states."""
+def gaussian_hmm(
+    frames: Frames, *, cells: int, state_counts: Iterable[int], prior_frames: float = 0.1
+) -> Ints:
+    """Return the (t,) Viterbi path of the model with the least BIC, over restarts and numbers of states.
+
+    `prior_frames` is the weight of the variances' prior. Where cells are often empty, and so read exactly
+    zero, it must be heavy enough to keep states from forming around that alone.
+    """
     features = pooled_velocities(frames, cells)
     models = [
         GaussianHMM(
             states,
             "diag",
-            covars_prior=_VARIANCE_PRIOR * features.var(),
+            covars_prior=prior_frames * features.var(),
+            covars_weight=prior_frames,
             transmat_prior=1.01,  # so that a state which is never left still has a row
             n_iter=100,
             tol=0.1,
