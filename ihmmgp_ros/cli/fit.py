@@ -131,8 +131,9 @@ class _Fit:
 
     def _take(self, results: list[FrameResult]) -> None:
         for result in results:
-            for taker in filter(None, (self.tables, self.recorder, self.report)):
-                taker.add(result)
+            for taker in (self.tables, self.recorder, self.report):
+                if taker is not None:
+                    taker.add(result)
             self.frames += 1
             self.vehicles += result.state.vehicles
             if self.frames % _FRAMES_BETWEEN_CHECKS == 0:

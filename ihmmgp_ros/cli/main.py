@@ -3,6 +3,7 @@
 import argparse
 import importlib
 import logging
+import os
 import sys
 from collections.abc import Sequence
 
@@ -37,6 +38,8 @@ _OFFLINE_LIBRARIES = (
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
     words = list(sys.argv[1:] if argv is None else argv)
+    # Before numpy loads: idle BLAS threads spin from the start, and the matrices are too small to share.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     logging.basicConfig(format="ihmmgp: %(message)s")
     try:
         arguments = parse(words)

@@ -96,7 +96,7 @@ class Pipeline:
         return VelocityField(pattern_id, grid.spacing, positions, velocities, stds, occupancy, standing)
 
     def expected_velocity(self, positions: ArrayLike, horizon: float = 0.0) -> tuple[Floats, Floats]:
-        """Return the flow's (n, 2) mean and (n, 2, 2) covariance at (n, 2) positions, `horizon` seconds ahead.
+        """Return the flow's (n, 2) mean and (n, 2, 2) covariance at (n, 2) positions, `horizon` s ahead.
 
         The covariance covers doubt about the pattern and about its field. Single vehicles scatter about
         the flow by `noise_std` more.
@@ -121,7 +121,7 @@ class Pipeline:
             )
         if parameters.algorithm != "paper" and len(self.filter.pattern_ids) >= parameters.max_patterns:
             found["patterns"] = (
-                f"max_patterns ({parameters.max_patterns}) is reached, so each new pattern retires a rare one; "
+                f"max_patterns ({parameters.max_patterns}) is reached, so a new pattern retires a rare one; "
                 "raise noise_std or max_patterns"
             )
         if not self.learn and not len(self.filter.pattern_ids):
