@@ -20,9 +20,8 @@ class Forecaster:
         self._history = PatternHistory(parameters.frame_duration)
         self._pattern_id = -1
 
-    def observe(self, pattern_id: int, age_frames: int, *, starts_episode: bool, learn: bool) -> None:
+    def observe(self, pattern_id: int, *, starts_episode: bool, learn: bool) -> None:
         """Take in one frame's pattern."""
-        del age_frames  # the history implies it
         self._pattern_id = pattern_id
         self._history.add(pattern_id, starts_episode=starts_episode, learn=learn)
 

@@ -62,14 +62,12 @@ class Learner:
         if learn and len(positions):
             self.occupancy.observe(pattern_id, positions, velocities)
 
-        self.forecaster.observe(
-            pattern_id, self._age_frames, starts_episode=frame.starts_episode, learn=learn
-        )
+        self.forecaster.observe(pattern_id, starts_episode=frame.starts_episode, learn=learn)
         forecast = self.forecaster.predict(self.filter.pattern_ids, self.filter.transition_matrix())
 
         paths = None
         if self._parameters.path_horizon:
-            self._path_predictor.observe(frame, pattern_id, self._age_frames, forecast, learn=learn)
+            self._path_predictor.observe(frame, pattern_id, learn=learn)
             paths = self._path_predictor.predict() if with_paths else None
 
         state = self._state(assignment, vehicles=len(positions))

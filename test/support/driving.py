@@ -79,7 +79,7 @@ class Watcher(PathPredictor):
 
     def watch(self, seen, pattern_at=lambda _: 0, *, learn=True):
         for frame in seen:
-            self.observe(frame, pattern_at(frame.end_ns / 1e9), 1, None, learn=learn)
+            self.observe(frame, pattern_at(frame.end_ns / 1e9), learn=learn)
         return self
 
     def outlook(self, name):

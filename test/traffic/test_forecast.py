@@ -16,7 +16,7 @@ AT_10S = 3
 def feed(patterns, forecaster=None, *, learn=True, starts_episode=False):
     forecaster = forecaster or Forecaster(Parameters())
     for frame, pattern_id in enumerate(patterns):
-        forecaster.observe(pattern_id, 1, starts_episode=starts_episode and not frame, learn=learn)
+        forecaster.observe(pattern_id, starts_episode=starts_episode and not frame, learn=learn)
     return forecaster
 
 

@@ -14,7 +14,7 @@ from ihmmgp_ros.traffic.paths.trails import Trails, track_keys
 from ihmmgp_ros.traffic.paths.uncertainty import POSITION_STD, Calibration
 from ihmmgp_ros.traffic.pattern_history import PatternHistory
 from ihmmgp_ros.traffic.records import Records, checked, from_columns, join, recast, to_columns
-from ihmmgp_ros.traffic.results import PATH_STEP, Forecast, Paths
+from ihmmgp_ros.traffic.results import PATH_STEP, Paths
 from ihmmgp_ros.traffic.tracks import to_nanoseconds
 
 _PENDING = np.dtype(
@@ -54,11 +54,8 @@ class PathPredictor:
         self._situations = Situations()
         self._pending: Records = np.zeros(0, _PENDING)
 
-    def observe(
-        self, frame: Frame, pattern_id: int, age_frames: int, forecast: Forecast, *, learn: bool
-    ) -> None:
+    def observe(self, frame: Frame, pattern_id: int, *, learn: bool) -> None:
         """Take in one frame and its pattern."""
-        del age_frames, forecast  # the pattern history implies both
         # Frames also go missing while a model runs with paths off.
         starts_episode = frame.starts_episode or frame.end_ns != self._end_ns + self._frame_ns
         self._end_ns = frame.end_ns

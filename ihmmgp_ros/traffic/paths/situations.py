@@ -1,10 +1,9 @@
 """Each track's situation: how it moves now, and what is ahead of it."""
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from ihmmgp_ros.arrays import Bools, Floats, Ints, NamedArrays
-from ihmmgp_ros.traffic.paths.geometry import Points, as_pairs, unit
+from ihmmgp_ros.traffic.paths.geometry import Points, unit
 from ihmmgp_ros.traffic.paths.kinematics import MAX_ACCELERATION, MAX_BRAKING, MIN_RADIUS, STANDING_SPEED
 from ihmmgp_ros.traffic.paths.trails import Trails
 from ihmmgp_ros.traffic.records import Records, from_columns, join, make_records, to_columns
@@ -101,12 +100,15 @@ def _fit_parabolas(times: Floats, velocities: Points, is_real: Bools, noise: flo
 def _find_leaders(tracks: Records) -> None:
     """Fill in the columns about the nearest track ahead, in the same lane and not oncoming."""
     positions, to_own_axes = tracks["position"], tracks["heading"].conj()[:, None]
-    pairs = as_pairs(positions)
-    nearby = cKDTree(pairs).query(pairs, k=min(_NEIGHBOURS, len(pairs)))[1].reshape(len(pairs), -1)
+    # For an intersection's tracks, all pairs cost less than a k-d tree, and than importing one.
+    count = min(_NEIGHBOURS, len(tracks))
+    nearby = np.abs(positions - positions[:, None]).argpartition(count - 1, axis=1)[:, :count]
     offsets = (positions[nearby] - positions[:, None]) * to_own_axes
     is_ahead = (offsets.real > 1) & (np.abs(offsets.imag) < _HALF_LANE + _LANE_SPREAD * offsets.real)
-    gaps = np.where(is_ahead & ((tracks["heading"][nearby] * to_own_axes).real >= 0), offsets.real, np.inf)
-    leaders = nearby[np.arange(len(pairs)), gaps.argmin(axis=1)]
+    is_ahead &= (tracks["heading"][nearby] * to_own_axes).real >= 0
+    gaps = np.where(is_ahead, offsets.real, np.inf)
+    rows = np.arange(len(tracks))
+    leaders = np.where(is_ahead.any(axis=1), nearby[rows, gaps.argmin(axis=1)], rows)
     tracks["leader_closeness"] = np.exp(-gaps.min(axis=1) / _LEADER_RANGE)
     tracks["leader_speed"] = tracks["speed"][leaders]
     tracks["leader_acceleration"] = tracks["acceleration"][leaders]
