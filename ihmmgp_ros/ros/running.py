@@ -1,5 +1,6 @@
 """Runs the node as a process."""
 
+import gc
 import signal
 from collections.abc import Sequence
 
@@ -27,6 +28,7 @@ def run_node(args: Sequence[str]) -> None:
 
     try:
         node = IhmmgpNode()
+        gc.freeze()  # or a full collection walks every imported module, and holds up a frame
         executor = SingleThreadedExecutor()
         executor.add_node(node)
         with threadpool_limits(1):  # idle BLAS threads spin

@@ -10,6 +10,23 @@ _MAX_CELLS = 4096  # for each pattern; many times a large intersection
 _CELLS_PER_ROW = 2**32
 
 
+@dataclass(frozen=True)
+class Places:
+    """The g cells that a pattern has visited.
+
+    Attributes:
+        keys: (g,) ascending. A cell keeps its key.
+        positions: (g, 2) the mean of the vehicles seen in each.
+        vehicles: (g,) how many are there in an average frame.
+        standing: (g,) the share of them that stood.
+    """
+
+    keys: Ints
+    positions: Floats
+    vehicles: Floats
+    standing: Floats
+
+
 @dataclass
 class _Grid:
     """The cells that one pattern has visited, in order of key.
@@ -25,10 +42,10 @@ class _Grid:
         self.frames += frames
         rows = np.searchsorted(self.keys, keys)
         if not len(self.keys) or not np.array_equal(self.keys.take(rows, mode="clip"), keys):
-            unseen = np.setdiff1d(keys, self.keys)
-            places = np.searchsorted(self.keys, unseen)
-            self.keys = np.insert(self.keys, places, unseen)
-            self.sums = np.insert(self.sums, places, 0.0, axis=0)
+            all_keys = np.array(sorted({*self.keys.tolist(), *keys.tolist()}), np.int64)
+            all_sums = np.zeros((len(all_keys), 4))
+            all_sums[np.searchsorted(all_keys, self.keys)] = self.sums
+            self.keys, self.sums = all_keys, all_sums
             rows = np.searchsorted(self.keys, keys)
         np.add.at(self.sums, rows, sums)
         if len(self.keys) > _MAX_CELLS:
@@ -63,12 +80,18 @@ class Occupancy:
         sums[:, 2:] = positions
         self._grid(pattern_id).add(1.0, cells[:, 0] * _CELLS_PER_ROW + cells[:, 1], sums)
 
-    def places(self, pattern_id: int) -> tuple[Floats, Floats, Floats]:
-        """Return each cell's (g, 2) mean position, (g,) vehicles per frame and (g,) standing share."""
-        grid = self._grids.get(pattern_id, _Grid())
+    def places(self, pattern_id: int) -> Places:
+        """Return the cells in which a pattern has seen traffic."""
+        grid = self._grids.get(pattern_id) or _Grid()
         # What the half-life has worn to almost nothing is no longer a place where traffic goes.
-        sums = grid.sums[grid.sums[:, 0] > 0.01]
-        return sums[:, 2:] / sums[:, :1], sums[:, 0] / grid.frames, sums[:, 1] / sums[:, 0]
+        rows = np.flatnonzero(grid.sums[:, 0] > 0.01)
+        visits, standing, x, y = grid.sums[rows].T
+        return Places(
+            grid.keys[rows],
+            np.column_stack([x / visits, y / visits]),
+            visits / grid.frames,
+            standing / visits,
+        )
 
     def merge(self, gone_id: int, kept_id: int) -> None:
         """Add one pattern's counts to another's."""

@@ -11,6 +11,7 @@ from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.model import PatternFilter, SparseFields
 from ihmmgp_ros.traffic.assembly import FrameAssembler
 from ihmmgp_ros.traffic.expectation import expected_velocity
+from ihmmgp_ros.traffic.field_sampler import FieldSampler
 from ihmmgp_ros.traffic.framing import FrameInput, Framer
 from ihmmgp_ros.traffic.learner import Learner
 from ihmmgp_ros.traffic.parameters import Parameters
@@ -43,6 +44,7 @@ class Pipeline:
         self._framer = Framer(self.parameters, self.dropped)
         self._assembler = FrameAssembler(self.parameters, self.dropped)
         self._learner = Learner(self.parameters)
+        self._sampler = FieldSampler(self._learner.filter, self._learner.occupancy)
         self._frames_outside_region = 0
 
     @property
@@ -79,21 +81,18 @@ class Pipeline:
             yield from self.push(batch)
         yield from self.flush()
 
-    def field(self, pattern_id: int | None = None) -> VelocityField:
-        """Return a pattern's velocity field, by default the current one's."""
+    def field(self, pattern_id: int | None = None, *, quick: bool = False) -> VelocityField:
+        """Return a pattern's velocity field, by default the current one's.
+
+        `quick` is for a caller who asks in every frame: the places then take turns to be brought up to date.
+        """
         if pattern_id is None:
             pattern_id = int(self.filter.current_id)
         elif pattern_id not in self.filter.pattern_ids:
             raise InputError(
                 f"there is no pattern {pattern_id}; there are {self.filter.pattern_ids.tolist()}"
             )
-        grid = self._learner.occupancy
-        positions, occupancy, standing = grid.places(pattern_id)
-        velocities = stds = np.empty((0, 2))
-        if len(positions):
-            velocities, covariances = self.filter.predict(pattern_id, positions)
-            stds = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))
-        return VelocityField(pattern_id, grid.spacing, positions, velocities, stds, occupancy, standing)
+        return self._sampler.sample(pattern_id, quick=quick)
 
     def expected_velocity(self, positions: ArrayLike, horizon: float = 0.0) -> tuple[Floats, Floats]:
         """Return the flow's (n, 2) mean and (n, 2, 2) covariance at (n, 2) positions, `horizon` s ahead.

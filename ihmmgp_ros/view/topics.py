@@ -60,7 +60,7 @@ class OutputTopics:
         if "field" not in wanted and "markers" not in wanted:
             return
         pipeline, pattern_id = self._pipeline, latest.state.pattern_id
-        field = pipeline.field(pattern_id if pattern_id in pipeline.filter.pattern_ids else None)
+        field = pipeline.field(pattern_id if pattern_id in pipeline.filter.pattern_ids else None, quick=True)
         header, origin = self._header(latest), pipeline.origin
         if "field" in wanted:
             yield "field", output_messages.make_field(self._make, header, field, origin)

@@ -154,6 +154,17 @@ def test_the_field_lies_where_the_pattern_has_seen_traffic():
         pipeline.field(7)
 
 
+def test_a_quick_field_stays_close_and_catches_up():
+    pipeline = Pipeline(Parameters(path_horizon=0))
+    for _ in pipeline.run(intersection(100)):
+        quick = pipeline.field(quick=True)
+    later = [pipeline.field(quick=True) for _ in range(len(quick.positions) // 48 + 1)][-1]
+    exact = pipeline.field()
+    np.testing.assert_array_equal(quick.positions, exact.positions)
+    assert 0 < np.abs(quick.velocities - exact.velocities).mean() < 0.3
+    np.testing.assert_allclose([later.velocities, later.stds], [exact.velocities, exact.stds], atol=1e-9)
+
+
 def test_the_expected_velocity_follows_the_forecast():
     pipeline, _ = run(tidal_flow(0, 202), path_horizon=0)  # two seconds into the flow to the east
     places = [[0, 0], [0, 500]]

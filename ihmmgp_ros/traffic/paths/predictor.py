@@ -29,7 +29,7 @@ _PENDING = np.dtype(
 """A situation and perhaps the first path given for it, waiting to be compared with what happens."""
 
 _NO_PATH = -1
-_ROUND = 3  # frames; odd, so that it does not keep step with the input or the snippets
+_ROUND = 5  # frames; odd, so that it does not keep step with the input or the snippets
 _SNIPPET_NS = to_nanoseconds(PATH_STEP)
 _STRICTNESS = np.array([0.3, 1.0, 2.0, 1.0])  # squared distance that a full mismatch adds, by time scale
 _STRANGE = 15.0  # squared distance beyond which there is no experience to go on
