@@ -9,12 +9,12 @@ from ihmmgp_ros.model import PatternFilter
 from ihmmgp_ros.traffic.occupancy import Occupancy
 from ihmmgp_ros.traffic.results import VelocityField
 
-_PLACES_PER_QUICK_CALL = 48
+_PLACES_PER_QUICK_CALL = 32
 
 
 @dataclass(frozen=True)
 class _Values:
-    """A field at g cells: their sorted keys, (g, 4) velocities and stds, and the calls since each was made."""
+    """A field at g cells: their keys, (g, 4) velocities and stds, and the calls since each was made."""
 
     keys: Ints
     values: Floats

@@ -158,7 +158,7 @@ def test_a_quick_field_stays_close_and_catches_up():
     pipeline = Pipeline(Parameters(path_horizon=0))
     for _ in pipeline.run(intersection(100)):
         quick = pipeline.field(quick=True)
-    later = [pipeline.field(quick=True) for _ in range(len(quick.positions) // 48 + 1)][-1]
+    later = [pipeline.field(quick=True) for _ in range(len(quick.positions) // 32 + 1)][-1]
     exact = pipeline.field()
     np.testing.assert_array_equal(quick.positions, exact.positions)
     assert 0 < np.abs(quick.velocities - exact.velocities).mean() < 0.3
