@@ -1,5 +1,6 @@
 """The live node on dlr_ut, over real DDS: completeness, time per frame and memory."""
 
+import gc
 import os
 import signal
 import subprocess
@@ -33,12 +34,12 @@ FRAME_NS = to_nanoseconds(Parameters().frame_duration)
 
 
 @contextmanager
-def ros_client() -> Iterator[Any]:
+def ros_client(*ros_args: str) -> Iterator[Any]:
     """Yield a node of the benchmark's own, in a fresh domain on loopback."""
     import rclpy
 
     os.environ.update(loopback_environment())
-    rclpy.init()
+    rclpy.init(args=["--ros-args", "--log-level", "warn", *ros_args])
     try:
         yield rclpy.create_node("benchmark")
     finally:
@@ -76,15 +77,17 @@ def replay_to_a_node(table: Path, folder: Path) -> list[object]:
     return [f"{len(states)} of {len(expected)}", same, f"{1e3 * cpu / len(expected):.1f}", f"{peak_mb:.0f}"]
 
 
-def frame_times(batches: Sequence[TrackBatch], topics: Sequence[str], laps: int) -> np.ndarray:
-    """Return the (laps, frames) milliseconds that the node spends receiving, working and publishing."""
+def frame_times(
+    batches: Sequence[TrackBatch], topics: Sequence[str], *ros_args: str, laps: int = 1
+) -> np.ndarray:
+    """Return (laps, frames, 2) milliseconds: in rclpy's executor, and from decoding to publishing."""
     from rclpy.executors import SingleThreadedExecutor
 
     from ihmmgp_ros.ros.node import IhmmgpNode
 
     frames = batches[-1].stamp_ns // FRAME_NS + 1
-    seconds = np.zeros((laps, frames))
-    with ros_client() as client, threadpool_limits(1):
+    seconds = np.zeros((laps, frames, 2))
+    with ros_client(*ros_args) as client, threadpool_limits(1):
         node, executor = IhmmgpNode(), SingleThreadedExecutor()
         executor.add_node(node)
         for topic in topics:
@@ -93,6 +96,7 @@ def frame_times(batches: Sequence[TrackBatch], topics: Sequence[str], laps: int)
         while not publisher.get_subscription_count():
             executor.spin_once(timeout_sec=0.1)
 
+        gc.freeze()  # as the node's own process does
         for lap in range(laps):
             for batch in batches:
                 ids = batch.ids.astype(int) + lap * 100_000
@@ -100,9 +104,20 @@ def frame_times(batches: Sequence[TrackBatch], topics: Sequence[str], laps: int)
                 publisher.publish(make_cloud(make_message, again))
                 started = time.perf_counter()
                 executor.spin_once(timeout_sec=0.1)
+                received = time.perf_counter()
                 node.work()
-                seconds[lap, batch.stamp_ns // FRAME_NS] += time.perf_counter() - started
+                seconds[lap, batch.stamp_ns // FRAME_NS] += received - started, time.perf_counter() - received
     return 1e3 * seconds
+
+
+def spread(milliseconds: np.ndarray) -> str:
+    """Return the cell with the median and the 99th percentile."""
+    return "{:.1f} and {:.1f}".format(*np.percentile(milliseconds, [50, 99]))
+
+
+def speed_up(milliseconds: np.ndarray) -> int:
+    """Return how many times longer the frames lasted than they took."""
+    return round(len(milliseconds) * FRAME_NS / 1e6 / milliseconds.sum())
 
 
 def main() -> None:
@@ -115,20 +130,19 @@ def main() -> None:
 
     with open_recording(table) as recording:
         batches = list(recording.batches())
-    quiet = frame_times(batches, ["state", "next_state"], laps=1)
-    busy = frame_times(batches, list(TOPIC_TYPES), laps=LAPS)
+    states = ["state", "next_state"]
+    everything = frame_times(batches, list(TOPIC_TYPES), laps=LAPS)
     runs = {
-        "`~/state` and `~/next_state`": quiet[0],
-        "all": busy[0],
-        "all, second lap": busy[1],
-        f"all, lap {LAPS}": busy[-1],
+        "states, with `path_horizon` 0": frame_times(batches, states, "-p", "path_horizon:=0")[0],
+        "states": frame_times(batches, states)[0],
+        "all but markers": frame_times(batches, [topic for topic in TOPIC_TYPES if topic != "markers"])[0],
+        "all": everything[0],
+        "all, lap 2": everything[1],
+        f"all, lap {LAPS}": everything[-1],
     }
-    rows = [
-        [name, f"{np.median(ms):.1f}", f"{np.percentile(ms, 99):.1f}", f"{FRAME_NS / 1e6 / ms.mean():.0f}"]
-        for name, ms in runs.items()
-    ]
-    header = ["outputs with a subscriber", "median, ms", "99th percentile, ms", "times faster than traffic"]
-    print_table("The node's time per frame on dlr_ut", header, rows)
+    header = ["subscribed", "the node, ms", "with rclpy's executor, ms", "times faster than the traffic"]
+    rows = [[name, spread(ms[:, 1]), spread(ms.sum(axis=1)), speed_up(ms)] for name, ms in runs.items()]
+    print_table("Time per frame on dlr_ut: median and 99th percentile", header, rows)
 
 
 if __name__ == "__main__":

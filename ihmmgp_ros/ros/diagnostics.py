@@ -8,6 +8,8 @@ from typing import Any
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rclpy.node import Node
 
+from ihmmgp_ros.ros.events import NO_PUBLISHER_EVENTS
+
 _LOG_PERIOD = 30.0  # s between lines on one subject
 _LINGER = 5.0  # s for which a passing problem stays on show
 
@@ -24,7 +26,9 @@ class Diagnostics:
 
     def __init__(self, node: Node) -> None:
         self._node = node
-        self._publisher = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
+        self._publisher = node.create_publisher(
+            DiagnosticArray, "/diagnostics", 10, event_callbacks=NO_PUBLISHER_EVENTS
+        )
         self._problems: dict[tuple[str, str], _Problem] = {}
         self._logged: dict[tuple[str, str], float] = {}
 

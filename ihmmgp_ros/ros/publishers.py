@@ -7,6 +7,7 @@ from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile
 
 from ihmmgp_ros.formats.predicted_objects import predicted_type
+from ihmmgp_ros.ros.events import NO_PUBLISHER_EVENTS
 from ihmmgp_ros.ros.factory import message_class
 from ihmmgp_ros.view.topics import LATCHED_TOPICS, PATH_TOPICS, TOPIC_TYPES
 
@@ -43,4 +44,6 @@ class Publishers:
         qos = QoSProfile(depth=_BULKY_DEPTH if topic in PATH_TOPICS else _DEPTH)
         if topic in LATCHED_TOPICS:
             qos = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
-        self._publishers[topic] = self._node.create_publisher(message_class(type_name), f"~/{topic}", qos)
+        self._publishers[topic] = self._node.create_publisher(
+            message_class(type_name), f"~/{topic}", qos, event_callbacks=NO_PUBLISHER_EVENTS
+        )

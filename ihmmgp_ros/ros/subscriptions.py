@@ -11,12 +11,8 @@ from rclpy.qos import QoSProfile, ReliabilityPolicy
 from ihmmgp_ros.errors import ParameterError
 from ihmmgp_ros.formats.track_messages import TRACK_TYPES
 from ihmmgp_ros.ros.backlog import MAX_MESSAGES, Arrival
+from ihmmgp_ros.ros.events import SubscriptionEventCallbacks
 from ihmmgp_ros.ros.factory import message_class
-
-try:
-    from rclpy.event_handler import SubscriptionEventCallbacks
-except ImportError:  # Humble
-    from rclpy.qos_event import SubscriptionEventCallbacks
 
 
 class TrackSubscription:
