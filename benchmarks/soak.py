@@ -26,6 +26,7 @@ class Hour:
     """What one hour of traffic cost and showed."""
 
     cpu: float = 0.0
+    simulator_cpu: float = 0.0
     frames: int = 0
     stages: defaultdict[int, Counter[int]] = field(default_factory=lambda: defaultdict(Counter))
     least_path_variance: float = np.inf
@@ -49,13 +50,15 @@ def hours_of_traffic(pipeline: Pipeline) -> Iterator[Hour]:
     traffic = simulate(HOURS * 3600, seed=1, actuated=True)
     half_frame_ns = to_nanoseconds(pipeline.parameters.frame_duration / 2)
     for _, batches in groupby(traffic, lambda batch: batch.stamp_ns // HOUR_NS):
-        hour = Hour()
+        hour, finished = Hour(), time.process_time()
         for batch in batches:
             started = time.process_time()
+            hour.simulator_cpu += started - finished
             results = pipeline.push(batch)
             hour.cpu += time.process_time() - started
             for result in results:
                 hour.add(result, traffic.stage_at(result.frame.end_ns - half_frame_ns))
+            finished = time.process_time()
         yield hour
 
 
@@ -74,6 +77,8 @@ def main() -> None:
             row = {
                 "hour": number,
                 "ms per frame": f"{1e3 * hour.cpu / hour.frames:.2f}",
+                # The simulator's work never changes, so this ratio cancels the machine's drift.
+                "times the simulator's": f"{hour.cpu / hour.simulator_cpu:.1f}",
                 "memory, MB": f"{psutil.Process().memory_info().rss / 1e6:.0f}",
                 "model file, MB": f"{sum(a.nbytes for a in take_snapshot(pipeline).values()) / 1e6:.1f}",
                 "patterns": len(pipeline.filter.pattern_ids),
