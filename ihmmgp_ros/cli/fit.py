@@ -88,8 +88,8 @@ def run(arguments: argparse.Namespace) -> None:
 
     traffic, elapsed = fit.frames * pipeline.parameters.frame_duration, time.perf_counter() - started
     print(
-        f"{len(pipeline.filter.pattern_ids)} patterns in {fit.frames:,} frames "
-        f"({traffic:,.0f} s of traffic), in {elapsed:.1f} s. The results are in {arguments.out}"
+        f"Patterns: {len(pipeline.filter.pattern_ids)}. Frames: {fit.frames:,} "
+        f"({traffic:,.0f} s of traffic, in {elapsed:.1f} s). The results are in {arguments.out}"
     )
 
 

@@ -16,7 +16,7 @@ from rclpy.serialization import deserialize_message
 from rclpy.task import Future
 from std_srvs.srv import Trigger
 
-from ihmmgp_ros.errors import InputError
+from ihmmgp_ros.errors import IhmmgpError, InputError
 from ihmmgp_ros.formats.model_file import ModelFileError, load_model
 from ihmmgp_ros.formats.track_messages import read_tracks
 from ihmmgp_ros.ros import declarations
@@ -152,7 +152,7 @@ class IhmmgpNode(Node):  # type: ignore[misc]
         """No message may end the node."""
         try:
             yield
-        except InputError as error:
+        except IhmmgpError as error:
             self._health.dropped_messages["refused"] += 1
             self._health.diagnostics.note("input", f"{source} refused", f"{source}: {error}", is_error=True)
         except Exception:

@@ -1,6 +1,7 @@
 """Velocities from the motion of positions: in place of the input's own, or as a check on them."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ihmmgp_ros.arrays import Floats
 from ihmmgp_ros.traffic.tracks import NANOSECONDS, TrackSamples
@@ -47,18 +48,22 @@ def velocity_warning(samples: TrackSamples) -> str | None:
     if moving.sum() < _LEAST_EVIDENCE or wrong.sum() <= _TOLERATED_SHARE * moving.sum():
         return None
 
-    ratios = stated[wrong & (actual != 0)] / actual[wrong & (actual != 0)]
-    scale = np.median(np.abs(ratios)) if len(ratios) else np.inf
-    turn = np.median(np.abs(np.angle(ratios, deg=True))) if len(ratios) else 0.0
-    if scale < 0.01:
-        symptom = "they are zero"
-    elif turn > 160:
-        symptom = "they point backwards: a wrong sign?"
-    elif turn > 20:
-        symptom = f"they point about {turn:.0f} degrees off: another coordinate frame?"
-    else:
-        symptom = f"they are about {scale:.2g} times as large: another unit?"
     return (
         f"velocities disagree with the motion of the positions in {wrong.sum() / moving.sum():.0%} of moving "
-        f"samples ({symptom}); set velocity_source to positions"
+        f"samples ({_symptom(stated[wrong], actual[wrong])}); set velocity_source to positions"
     )
+
+
+def _symptom(stated: NDArray[np.complex128], actual: NDArray[np.complex128]) -> str:
+    """Guess the fault from velocities as complex numbers, whose ratio is a scale and a turn."""
+    if np.median(np.abs(actual)) < 0.01 * np.median(np.abs(stated)):
+        return "the positions do not move"
+    ratios = stated[actual != 0] / actual[actual != 0]
+    scale, turn = np.median(np.abs(ratios)), np.median(np.abs(np.angle(ratios, deg=True)))
+    if scale < 0.01:
+        return "they are zero"
+    if turn > 160:
+        return "they point backwards: a wrong sign?"
+    if turn > 20:
+        return f"they point about {turn:.0f} degrees off: another coordinate frame?"
+    return f"they are about {scale:.2g} times as large: another unit?"

@@ -2,13 +2,14 @@ import json
 import subprocess
 import sys
 from dataclasses import replace
+from itertools import groupby
 
 import numpy as np
 import pandas as pd
 import pytest
 from rosbags.highlevel import AnyReader
 from support.objects import autoware_message
-from support.scenes import intersection, stream, tidal_flow, write_table
+from support.scenes import converging_flows, intersection, stream, tidal_flow, write_table
 
 from ihmmgp_ros.cli.main import main
 from ihmmgp_ros.formats.bag_writer import BagWriter
@@ -112,6 +113,18 @@ def test_the_record_holds_the_tracks_and_the_nodes_topics(table, tmp_path):
     assert np.abs(topics["/ihmmgp/field"][-1].y).max() < 1000  # in the clouds' frame, where RViz draws well
     assert list((tmp_path / "run").glob("*.mcap"))
     assert fit(tmp_path / "run", tmp_path / "again")["states"].pattern_id.equals(tables["states"].pattern_id)
+
+
+def test_a_merge_is_announced_from_then_on_and_after_a_restart(tmp_path):
+    before = write_table(tmp_path / "before.csv", converging_flows())
+    fit(before, tmp_path / "first", "-p", "half_life=20", "--record", tmp_path / "a")
+    after = write_table(tmp_path / "after.csv", stream(900, 901, speed=12.0))
+    fit(after, tmp_path / "second", "--model", tmp_path / "first/model.npz", "--record", tmp_path / "b")
+
+    states = [state for bag in "ab" for state in recorded(tmp_path / bag)["/ihmmgp/state"]]
+    seen = [(s.pattern_id, s.pattern_count, s.merged_ids.tolist(), s.merged_into.tolist()) for s in states]
+    assert [key for key, _ in groupby(seen)] == [(0, 1, [], []), (1, 2, [], []), (0, 1, [1], [0])]
+    assert states[-3].age == 150  # the merge did not interrupt the stay
 
 
 def test_the_record_of_an_autoware_bag_holds_predicted_objects(tmp_path):

@@ -29,6 +29,15 @@ def tidal_flow(start, stop):
     return [batch_at(tick / 10, -8.0 if tick // 50 % 2 else 8.0) for tick in range(start * 10, stop * 10)]
 
 
+def converging_flows():
+    """A fast flow, then a slow one that creeps up to its speed. With a half-life of 20 s, the two merge."""
+    speeds = [12.0] * 40 + [*np.linspace(4.0, 12.0, 200)] + [12.0] * 100
+    return [
+        batch_at(frame / 2, 0.0, velocities=np.tile([speed, 0.0], (8, 1)))
+        for frame, speed in enumerate(speeds)
+    ]
+
+
 @cache
 def intersection(duration):
     """The simulated intersection's batches."""

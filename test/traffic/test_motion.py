@@ -37,6 +37,10 @@ def test_true_velocities_pass_even_with_a_noisy_tracker(traffic):
     assert velocity_warning(noisy) is None
 
 
+def test_frozen_positions_are_named(traffic):
+    assert "positions do not move" in velocity_warning(replace(traffic, positions=0 * traffic.positions))
+
+
 @pytest.mark.parametrize(
     ("spoil", "symptom"),
     [
