@@ -17,7 +17,7 @@ from ihmmgp_ros.formats.recording import is_bag
 from ihmmgp_ros.formats.tables.recording import TableRecording
 from ihmmgp_ros.traffic.screening import describe_drops
 
-logger = logging.getLogger(__name__)
+_logger = logging.getLogger(__name__)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -47,7 +47,7 @@ def run(arguments: argparse.Namespace) -> None:
             bag.write(batch.topic, make_cloud(bag.make, batch), batch.stamp_ns)
 
     if conversion.dropped:
-        logger.warning("dropped rows: %s", describe_drops(conversion.dropped))
+        _logger.warning("dropped rows: %s", describe_drops(conversion.dropped))
     print(
         f"Wrote {conversion.row_count:,} samples of {conversion.track_count:,} tracks to {arguments.bag}, "
         f"as {table.batch_count:,} clouds on {table.topics[0]}."

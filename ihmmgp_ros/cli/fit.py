@@ -14,9 +14,8 @@ from typing import TYPE_CHECKING
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from ihmmgp_ros.cli.inputs import add_input_arguments, open_input
+from ihmmgp_ros.cli.inputs import add_input_arguments, no_vehicles, open_input
 from ihmmgp_ros.cli.settings import add_parameter_arguments, read_overrides
-from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.model_file import load_model, save_model
 from ihmmgp_ros.formats.outputs import output_folder
 from ihmmgp_ros.formats.recording import Recording
@@ -33,7 +32,7 @@ if TYPE_CHECKING:
 _MODEL, _REPORT = "model.npz", "report.html"
 _FRAMES_BETWEEN_CHECKS = 100
 
-_log = logging.getLogger(__name__)
+_logger = logging.getLogger(__name__)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -120,10 +119,9 @@ class _Fit:
     def finish(self, folder: Path, *, source: Path, dropped: Counter[str]) -> None:
         """Write the model and the report, unless there was nothing to learn from."""
         if dropped:
-            _log.warning("dropped samples: %s", describe_drops(dropped))
+            _logger.warning("dropped samples: %s", describe_drops(dropped))
         if not self.vehicles:
-            where = f" inside region {list(region)}" if (region := self.pipeline.parameters.region) else ""
-            raise InputError(f"{source} holds no usable sample of a motor vehicle{where}")
+            raise no_vehicles(source, self.pipeline.parameters)
         save_model(self.pipeline, folder / _MODEL)
         if self.report:
             warnings = list(self.warnings.values())
@@ -143,7 +141,7 @@ class _Fit:
         for subject, warning in self.pipeline.warnings().items():
             if subject not in self.warnings:
                 self.warnings[subject] = warning
-                _log.warning(warning)
+                _logger.warning(warning)
 
 
 def _existing(model_path: str) -> Path | None:

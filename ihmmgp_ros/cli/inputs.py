@@ -5,6 +5,7 @@ import math
 from contextlib import AbstractContextManager
 from pathlib import Path
 
+from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.read_options import COLUMN_NAMES, METRES, SECONDS, ReadOptions
 from ihmmgp_ros.formats.recording import Recording, open_recording
 from ihmmgp_ros.traffic.parameters import Parameters
@@ -57,6 +58,12 @@ def read_options(arguments: argparse.Namespace, parameters: Parameters) -> ReadO
 def open_input(arguments: argparse.Namespace, parameters: Parameters) -> AbstractContextManager[Recording]:
     """Open the input, for use in a `with` statement."""
     return open_recording(arguments.input, read_options(arguments, parameters))
+
+
+def no_vehicles(source: Path, parameters: Parameters) -> InputError:
+    """Return the error for an input that gave the model nothing to see."""
+    where = f" inside region {list(parameters.region)}" if parameters.region else ""
+    return InputError(f"{source} holds no usable sample of a motor vehicle{where}")
 
 
 def _column_mapping(text: str) -> tuple[str, str]:

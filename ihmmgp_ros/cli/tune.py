@@ -14,9 +14,9 @@ from joblib import Parallel, delayed, parallel_config
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from ihmmgp_ros.cli.inputs import add_input_arguments, open_input
+from ihmmgp_ros.cli.inputs import add_input_arguments, no_vehicles, open_input
 from ihmmgp_ros.cli.settings import add_parameter_arguments, read_overrides
-from ihmmgp_ros.errors import IhmmgpError, InputError
+from ihmmgp_ros.errors import IhmmgpError
 from ihmmgp_ros.formats.outputs import output_file
 from ihmmgp_ros.formats.parameter_files import format_parameter_file, parse_assignment
 from ihmmgp_ros.formats.recording import Recording
@@ -38,7 +38,7 @@ from ihmmgp_ros.traffic.tuning import (
 _ENOUGH_TRAFFIC = 300.0  # seconds: about three signal cycles
 _SCHEDULER_TIMEOUT = 10.0  # seconds
 
-_log = logging.getLogger(__name__)
+_logger = logging.getLogger(__name__)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -73,7 +73,7 @@ def run(arguments: argparse.Namespace) -> None:
         stack.enter_context(_cluster(arguments.scheduler) if arguments.scheduler else ExitStack())
         stack.enter_context(threadpool_limits(1))
         with open_input(arguments, parameters) as recording:
-            frames = _read_frames(recording, parameters)
+            frames = _read_frames(recording, arguments.input, parameters)
         if arguments.topic:
             overrides["input_topics"] = recording.topics
 
@@ -91,17 +91,16 @@ def run(arguments: argparse.Namespace) -> None:
     print(f"Tried {len(trials)} in {elapsed:.1f} s. The first row's values are in {arguments.out}")
 
 
-def _read_frames(recording: Recording, parameters: Parameters) -> list[Frame]:
+def _read_frames(recording: Recording, source: Path, parameters: Parameters) -> list[Frame]:
     pipeline = frame_maker(parameters.updated({"input_topics": recording.topics}))
     batches = tqdm(recording.batches(), total=recording.batch_count, unit=" msg", leave=False, disable=None)
     frames = [observed_part(result.frame) for result in pipeline.run(batches)]
     if dropped := recording.dropped + pipeline.dropped:
-        _log.warning("dropped samples: %s", describe_drops(dropped))
+        _logger.warning("dropped samples: %s", describe_drops(dropped))
     if disagreement := pipeline.warnings().get("velocity"):
-        _log.warning(disagreement)
+        _logger.warning(disagreement)
     if not any(len(frame.positions) for frame in frames):
-        where = f" inside region {list(parameters.region)}" if parameters.region else ""
-        raise InputError(f"the input holds no usable sample of a motor vehicle{where}")
+        raise no_vehicles(source, parameters)
     return frames
 
 
@@ -157,13 +156,15 @@ def _print_table(trials: Sequence[Trial], horizon: float) -> None:
 def _warn_if_doubtful(best: Trial, frames: Sequence[Frame], parameters: Parameters) -> None:
     traffic = sum(len(frame.positions) > 0 for frame in frames) * parameters.frame_duration
     if traffic < _ENOUGH_TRAFFIC:
-        _log.warning(
+        _logger.warning(
             "%g s of traffic is too little for patterns to recur; tune on %g s or more to be sure",
             traffic,
             _ENOUGH_TRAFFIC,
         )
     elif best.patterns == 1:
-        _log.warning("one pattern did best, so nothing here recurs clearly; -p noise_std=LOWER forces more")
+        _logger.warning(
+            "one pattern did best, so nothing here recurs clearly; -p noise_std=LOWER forces more"
+        )
 
 
 def _count(text: str) -> int:

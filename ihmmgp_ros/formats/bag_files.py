@@ -4,7 +4,6 @@ import logging
 import re
 import shutil
 import sqlite3
-import sys
 from contextlib import closing
 from pathlib import Path, PurePath
 from tempfile import mkdtemp
@@ -14,16 +13,12 @@ import yaml
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats import mcap_recovery
 from ihmmgp_ros.formats.signatures import MCAP, SQLITE, ZSTD, starts_with
-
-if sys.version_info >= (3, 14):
-    from compression import zstd
-else:
-    from backports import zstd
+from ihmmgp_ros.formats.zstandard import zstd
 
 METADATA = "metadata.yaml"
 _STORAGE_NAME = re.compile(r"[^.].*\.(db3|mcap)(\.zstd)?")
 
-logger = logging.getLogger(__name__)
+_logger = logging.getLogger(__name__)
 
 
 def listed_files(folder: Path) -> list[str]:
@@ -53,9 +48,9 @@ def storage_files(path: Path) -> list[Path]:
     if not found:
         return [present[name] for name in sorted(present, key=_in_counting_order)]
     if missing := [name for name in listed if name not in present]:
-        logger.warning("%s lacks %s; reading the rest", path, ", ".join(missing))
+        _logger.warning("%s lacks %s; reading the rest", path, ", ".join(missing))
     if others := [name for name in present if name not in listed]:
-        logger.warning("%s: not reading %s, which %s does not list", path, ", ".join(others), METADATA)
+        _logger.warning("%s: not reading %s, which %s does not list", path, ", ".join(others), METADATA)
     return [present[name] for name in found]
 
 
@@ -70,7 +65,7 @@ def make_readable(file: Path, scratch: Path) -> Path:
         raise InputError(f"{name} is not a ROS 2 bag: it is neither sqlite3 nor mcap")
     if mcap_recovery.is_whole(file):
         return file
-    logger.warning("%s is cut off; reading the messages before the cut", name)
+    _logger.warning("%s is cut off; reading the messages before the cut", name)
     mended = _new_path(scratch)
     mcap_recovery.recover(file, mended)
     return mended

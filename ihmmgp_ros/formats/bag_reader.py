@@ -19,7 +19,7 @@ from ihmmgp_ros.formats.signatures import MCAP, ROS1_BAG, starts_with
 
 __all__ = ["Bag", "BagTopic", "RawMessage", "open_bag"]
 
-logger = logging.getLogger(__name__)
+_logger = logging.getLogger(__name__)
 
 
 class RawMessage(NamedTuple):
@@ -70,7 +70,7 @@ class Bag:
                         wanted[number].name, wanted[number].type_name, stamp_ns, unpack_message(data)
                     )
             if unread > 0:
-                logger.warning("%s: %d messages that its index lists are missing", self.path, unread)
+                _logger.warning("%s: %d messages that its index lists are missing", self.path, unread)
 
 
 @contextmanager
@@ -84,7 +84,7 @@ def open_bag(path: Path) -> Iterator[Bag]:
     with TemporaryDirectory(prefix="ihmmgp-") as scratch:
         files = storage_files(path)
         if empty := [file.name for file in files if not file.stat().st_size]:
-            logger.warning("%s: nothing was written to %s", path, ", ".join(empty))
+            _logger.warning("%s: nothing was written to %s", path, ", ".join(empty))
         with _explaining_damage(path):
             files = [make_readable(file, Path(scratch)) for file in files if file.name not in empty]
         yield Bag(path, files)

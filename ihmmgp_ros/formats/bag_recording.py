@@ -21,7 +21,7 @@ _PROBED_MESSAGES = 20
 """How many of a topic's first messages show what it is like."""
 _CARLA_TYPE = "derived_object_msgs/msg/ObjectArray"
 
-logger = logging.getLogger(__name__)
+_logger = logging.getLogger(__name__)
 
 
 class BagRecording:
@@ -41,7 +41,7 @@ class BagRecording:
         self.dropped: Counter[str] = Counter()
         self._on_bag_time = {name for name in self.topics if self._has_no_stamps(name)}
         for name in sorted(self._on_bag_time):
-            logger.warning("the stamps on %s are all zero; using the times of recording instead", name)
+            _logger.warning("the stamps on %s are all zero; using the times of recording instead", name)
 
     def batches(self) -> Iterator[TrackBatch]:
         """See `Recording`."""
@@ -59,7 +59,7 @@ class BagRecording:
                 batch, message = self._read(raw)
             except InputError as error:
                 if not self.dropped:
-                    logger.warning("skipping a message on %s: %s", raw.topic, error)
+                    _logger.warning("skipping a message on %s: %s", raw.topic, error)
                 self.dropped["malformed message"] += 1
                 continue
             if raw.topic in self._on_bag_time:
@@ -101,7 +101,7 @@ class BagRecording:
         if not usable:
             reasons = "".join(f"; on {name}, {fault}" for name, fault in islice(faults.items(), 3))
             raise InputError(f"{self._bag.path} has no track topic; {self._list_topics()}{reasons}")
-        logger.warning("reading the only track topic, %s", usable[0])
+        _logger.warning("reading the only track topic, %s", usable[0])
         return usable[0]
 
     def _list_topics(self) -> str:
@@ -139,7 +139,7 @@ class _Decoder:
             if self._types:
                 self._types.get_msgdef(topic.type_name)
         except (TypesysError, KeyError):
-            logger.warning("the bag's definition of %s is incomplete; using the usual one", topic.type_name)
+            _logger.warning("the bag's definition of %s is incomplete; using the usual one", topic.type_name)
             self._types = None
 
     def decode(self, data: bytes) -> Any:

@@ -20,7 +20,7 @@ from ihmmgp_ros.traffic.tracks import TrackBatch, TrackSamples
 _CHECKED_ROWS = 200_000
 """About this many are enough to show velocities that disagree with the positions."""
 
-logger = logging.getLogger(__name__)
+_logger = logging.getLogger(__name__)
 
 
 class Conversion:
@@ -54,7 +54,7 @@ def _with_velocities(rows: TrackRows, *, from_positions: bool) -> TrackRows:
         return rows
     some_tracks = rows.tracks % (len(rows) // _CHECKED_ROWS + 1) == 0
     if warning := velocity_warning(_as_samples(rows[some_tracks])):
-        logger.warning(warning)
+        _logger.warning(warning)
     return rows
 
 
@@ -78,6 +78,6 @@ def _wanted(rows: TrackRows, dropped: Counter[str], *, vehicles_only: bool) -> B
 
 def _numeric_ids(ids: Strings) -> Strings:
     if other := next((text for text in ids.tolist() if text and not cloud_holds_id(text)), None):
-        logger.warning("a cloud cannot hold an id such as %r, so the tracks are numbered anew", other)
+        _logger.warning("a cloud cannot hold an id such as %r, so the tracks are numbered anew", other)
         return np.arange(len(ids)).astype(str)
     return ids

@@ -6,7 +6,6 @@ each a series of records again, which may be compressed.
 
 import io
 import struct
-import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
@@ -14,11 +13,7 @@ from typing import BinaryIO
 import lz4.frame
 
 from ihmmgp_ros.formats.signatures import MCAP
-
-if sys.version_info >= (3, 14):
-    from compression import zstd
-else:
-    from backports import zstd
+from ihmmgp_ros.formats.zstandard import zstd
 
 _RECORD = struct.Struct("<BQ")  # kind, size
 _CHUNK_START = struct.Struct("<28xI")  # times, size and checksum, then the length of the compression's name

@@ -1,6 +1,5 @@
 """Plays a bag over DDS, for machines that have no `ros2 bag play`."""
 
-import importlib
 import logging
 import math
 import time
@@ -9,7 +8,6 @@ from contextlib import contextmanager
 from typing import Any
 
 import rclpy
-from builtin_interfaces.msg import Time
 from rclpy.duration import Duration
 from rclpy.exceptions import InvalidTopicNameException
 from rclpy.node import Node
@@ -19,7 +17,9 @@ from rosgraph_msgs.msg import Clock
 
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.bag_reader import Bag, BagTopic, RawMessage
+from ihmmgp_ros.formats.factory import make_stamp
 from ihmmgp_ros.formats.track_messages import TRACK_TYPES
+from ihmmgp_ros.ros.factory import make_message, message_class
 from ihmmgp_ros.traffic.tracks import NANOSECONDS
 
 QUEUE_DEPTH = 5000
@@ -112,10 +112,9 @@ class Player:
         """Create the topic's publisher, or return why there can be none."""
         if any(topic.name == other.name for other in self.topics):
             return f"{topic.type_name} is its second type, and a topic can have only one"
-        package, _, name = topic.type_name.partition("/msg/")
         try:
-            message_type = getattr(importlib.import_module(f"{package}.msg"), name)
-        except (ImportError, AttributeError):
+            message_type = message_class(topic.type_name)
+        except (ImportError, AttributeError, ValueError):
             return f"its type {topic.type_name} is not installed"
         durability = DurabilityPolicy.TRANSIENT_LOCAL if topic.latched else DurabilityPolicy.VOLATILE
         qos = QoSProfile(depth=QUEUE_DEPTH, reliability=ReliabilityPolicy.RELIABLE, durability=durability)
@@ -147,8 +146,7 @@ class Player:
 
     def _publish_clock(self, stamp_ns: int) -> None:
         if self._clock:
-            sec, nanosec = divmod(stamp_ns, NANOSECONDS)
-            self._clock.publish(Clock(clock=Time(sec=sec, nanosec=nanosec)))
+            self._clock.publish(Clock(clock=make_stamp(make_message, stamp_ns)))
 
 
 def _includes(listeners: list[str], node_name: str | None) -> bool:

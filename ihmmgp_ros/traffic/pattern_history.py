@@ -3,7 +3,7 @@
 import numpy as np
 
 from ihmmgp_ros.arrays import Bools, Floats, Ints, NamedArrays
-from ihmmgp_ros.traffic.records import checked
+from ihmmgp_ros.model.checks import stored
 
 TIME_SCALES = np.array([0.5, 3.0, 15.0, 90.0])
 """s. From the current pattern alone, through its age and its predecessor, to a whole signal cycle."""
@@ -73,8 +73,8 @@ class PatternHistory:
 
     def load_arrays(self, arrays: NamedArrays) -> None:
         """Take back what `to_arrays` gave."""
-        self.pattern_ids[:] = checked(arrays, "pattern_ids", self.pattern_ids.shape)
-        self._episodes[:] = checked(arrays, "episodes", self._episodes.shape)
-        self.frame_count = int(checked(arrays, "frame_count", ()))
-        self.mismatches[:] = checked(arrays, "recent/mismatches", self.mismatches.shape)
-        self._is_unbroken = bool(checked(arrays, "recent/is_unbroken", ()))
+        self.pattern_ids[:] = stored(arrays, "pattern_ids", self.pattern_ids.shape, np.int64)
+        self._episodes[:] = stored(arrays, "episodes", self._episodes.shape, np.int64)
+        self.frame_count = int(stored(arrays, "frame_count", (), np.int64))
+        self.mismatches[:] = stored(arrays, "recent/mismatches", self.mismatches.shape)
+        self._is_unbroken = bool(stored(arrays, "recent/is_unbroken", (), np.bool_))

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ihmmgp_ros.arrays import NamedArrays
-from ihmmgp_ros.errors import InputError
+from ihmmgp_ros.model.checks import stored
 
 Records = NDArray[Any]
 """A one-dimensional structured array."""
@@ -43,12 +43,7 @@ def from_columns(dtype: np.dtype[Any], arrays: NamedArrays) -> Records:
     """Take back what `to_columns` gave, refusing columns that do not fit together."""
     names = dtype.names or ()
     count = np.size(arrays.get(names[0], ())) // int(np.prod(dtype[0].shape))
-    return make_records(dtype, **{name: checked(arrays, name, (count, *dtype[name].shape)) for name in names})
-
-
-def checked(arrays: NamedArrays, name: str, shape: tuple[int, ...]) -> NDArray[Any]:
-    """Copy out a saved array, which must hold finite numbers in this shape."""
-    array = np.array(arrays.get(name))
-    if array.shape != shape or array.dtype.kind not in "biufc" or not np.isfinite(array).all():
-        raise InputError(f"the saved array {name} should hold finite numbers of shape {shape}")
-    return array
+    columns = {
+        name: stored(arrays, name, (count, *dtype[name].shape), dtype[name].base.type) for name in names
+    }
+    return make_records(dtype, **columns)

@@ -75,9 +75,8 @@ class RunHistory:
     def cycle(self, count: int, among: Container[int] | None = None) -> list[int]:
         """Return the most frequent patterns, each followed by its usual successor: a signal's own order."""
         stays = self.stays()
-        remaining = [pattern_id for pattern_id in self.shares() if among is None or pattern_id in among][
-            :count
-        ]
+        eligible = [pattern_id for pattern_id in self.shares() if among is None or pattern_id in among]
+        remaining = eligible[:count]
         ordered = remaining[:1]
         while remaining := [pattern_id for pattern_id in remaining if pattern_id not in ordered]:
             following = stays.next_ids[stays.pattern_ids == ordered[-1]]

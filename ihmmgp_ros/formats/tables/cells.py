@@ -22,7 +22,7 @@ _SAMPLED_LINES = 300
 _SPARE_COLUMNS = 3
 _CHUNK_CELLS = 2_500_000
 
-logger = logging.getLogger(__name__)
+_logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,7 @@ class CellReader:
             sound = count_drops(fits | blank, "wrong number of cells", dropped) & ~blank
             yield chunk if sound.all() else chunk[sound]
         if hidden := self._text.line_count - last_line:
-            logger.warning(
+            _logger.warning(
                 "%d lines lie inside quoted cells; if they are rows, look for a stray quote", hidden
             )
 
@@ -152,7 +152,7 @@ class CellReader:
             where = f"{self._first_unreadable[column]} for {self._header.headings[column]}"
             if 2 * count > row_count:
                 raise InputError(f"{where}; write numbers such as 12{self.style.decimal}5 in that column")
-            logger.warning("%s, which is not a number; that column has %d such cells", where, count)
+            _logger.warning("%s, which is not a number; that column has %d such cells", where, count)
 
 
 def _encode(cells: "pd.Series[Any]", codes: dict[str, int]) -> Ints:

@@ -21,7 +21,7 @@ _OTHERS = {
     *("scooter", "train", "tram", "tricycle", "unknown", "walker"),
 }
 
-logger = logging.getLogger(__name__)
+_logger = logging.getLogger(__name__)
 
 
 def vehicles_by_name(classes: TextColumn) -> Bools:
@@ -29,7 +29,7 @@ def vehicles_by_name(classes: TextColumn) -> Bools:
     verdicts = [_is_vehicle(name) for name in classes.texts]
     unfamiliar = [classes.texts[code] for code in np.unique(classes.codes) if verdicts[code] is None]
     if unfamiliar:
-        logger.warning("counting unfamiliar classes as motor vehicles: %s", str(unfamiliar[:10])[1:-1])
+        _logger.warning("counting unfamiliar classes as motor vehicles: %s", str(unfamiliar[:10])[1:-1])
     is_vehicle: Bools = np.array([verdict is not False for verdict in verdicts])[classes.codes]
     return is_vehicle
 

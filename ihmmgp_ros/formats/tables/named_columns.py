@@ -22,7 +22,7 @@ _ISO_TIME = re.compile(r"\d{4}-?\d\d-?\d\d[T ]\d\d:?\d\d", re.IGNORECASE)
 _SLOWEST_SAMPLING = 10.0
 """s. Tracks with longer steps more likely have their times in milliseconds."""
 
-logger = logging.getLogger(__name__)
+_logger = logging.getLogger(__name__)
 
 
 def read_named_columns(
@@ -116,7 +116,7 @@ def _check_values(numbers: dict[str, Floats], headings: dict[str, str]) -> None:
 def _velocities(numbers: dict[str, Floats]) -> Floats | None:
     if "vx" in numbers and np.isfinite(numbers["vx"]).any():
         return np.column_stack([numbers["vx"], numbers["vy"]])
-    logger.warning("the table has no vx and vy, so velocities come from its positions")
+    _logger.warning("the table has no vx and vy, so velocities come from its positions")
     return None
 
 
@@ -131,4 +131,4 @@ def _chosen_case(cases: Floats, period: int | None) -> Bools:
 def _check_sampling(rows: TrackRows) -> None:
     steps_ns = np.diff(rows.stamps_ns)[rows.tracks[1:] == rows.tracks[:-1]]
     if len(steps_ns) and (step := np.median(steps_ns) / NANOSECONDS) >= _SLOWEST_SAMPLING:
-        logger.warning("a track's samples are %g s apart; if times are not seconds, give --time-unit", step)
+        _logger.warning("a track's samples are %g s apart; if times are not seconds, give --time-unit", step)

@@ -42,7 +42,7 @@ _APPROACH = 30.0
 
 _Columns = dict[str, Floats]
 
-logger = logging.getLogger(__name__)
+_logger = logging.getLogger(__name__)
 
 
 def is_ngsim(header: Header) -> bool:
@@ -115,7 +115,7 @@ def _site_rows(locations: TextColumn | None, site: str | None, dropped: Counter[
     sites = sorted(set(names[~unnamed].tolist()))
     if not sites:
         if site is not None:
-            logger.warning("the table names no Location, so all of it is taken to be %s", site)
+            _logger.warning("the table names no Location, so all of it is taken to be %s", site)
         return np.ones(len(codes), dtype=bool)
     if site is None and len(sites) == 1:
         return np.ones(len(codes), dtype=bool)
@@ -135,7 +135,7 @@ def _select_period(columns: _Columns, period: int | None, dropped: Counter[str])
     if "Global_Time" not in columns or not _follows_frames(columns):
         _refuse_joined_periods(columns)
         choose_period(1, lambda _: "the whole table", period)
-        logger.warning(
+        _logger.warning(
             "Global_Time is missing or has lost its digits, so time is Frame_ID / 10, in one period"
         )
         return 0.0

@@ -23,14 +23,14 @@ _LONGEST_CAR_IN_METRES = 7.0
 """A typical car's v_Length is 15 in feet, and 4.5 in metres."""
 _DIRECTIONS = {1: (1.0, 0.0), 2: (0.0, 1.0), 3: (-1.0, 0.0), 4: (0.0, -1.0)}  # east, north, west, south
 
-logger = logging.getLogger(__name__)
+_logger = logging.getLogger(__name__)
 
 
 def local_unit(tracks: Ints, local: Floats, columns: Mapping[str, Floats]) -> str:
     """Return "ft", or "m" where someone has converted Local_X and Local_Y but not Global_X and Global_Y."""
     ratio = _global_per_local(tracks, local, columns)
     if ratio and abs(ratio * _FOOT - 1) < 0.2:
-        logger.warning("Local_X and Local_Y move 0.3 times as far as Global_X and Global_Y: reading metres")
+        _logger.warning("Local_X and Local_Y move 0.3 times as far as Global_X and Global_Y: reading metres")
         return "m"
     if ratio and abs(ratio / _FOOT - 1) < 0.2:
         return "ft"

@@ -22,7 +22,7 @@ _LONELY_NS = 3600 * NANOSECONDS
 _JUMP_ALLOWANCE = 20.0
 """m. A tracker may jump this far on top of any possible motion."""
 
-logger = logging.getLogger(__name__)
+_logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,7 @@ def usable_rows(rows: TrackRows, known: Bools, dropped: Counter[str]) -> tuple[T
     if not len(part):
         raise InputError(f"no row is usable ({describe_drops(dropped)}); check the columns and their units")
     if dropped["repeated id and time"] > len(rows) / 10:
-        logger.warning("many rows repeat an id and time: are times rounded, or several recordings joined?")
+        _logger.warning("many rows repeat an id and time: are times rounded, or several recordings joined?")
     return part[steady], np.flatnonzero(timely)[screened][steady]
 
 

@@ -7,10 +7,11 @@ from numpy.typing import NDArray
 
 from ihmmgp_ros.arrays import Bools, Floats, Ints, NamedArrays
 from ihmmgp_ros.errors import InputError
+from ihmmgp_ros.model.checks import stored
 from ihmmgp_ros.traffic.paths.geometry import Points, unit
 from ihmmgp_ros.traffic.paths.kinematics import MAX_BRAKING, STEPS
 from ihmmgp_ros.traffic.paths.situations import SITUATION_COLUMNS
-from ihmmgp_ros.traffic.records import Records, checked, from_columns, recast, to_columns
+from ihmmgp_ros.traffic.records import Records, from_columns, recast, to_columns
 from ihmmgp_ros.traffic.results import PATH_STEP
 
 CAPACITY = 32_768
@@ -145,7 +146,10 @@ class Memory:
     def load_arrays(self, arrays: NamedArrays) -> None:
         """Take back what `to_arrays` gave."""
         snippets = from_columns(_SNIPPET, arrays)
-        self._count, self._origin = int(checked(arrays, "count", ())), complex(checked(arrays, "origin", ()))
+        self._count, self._origin = (
+            int(stored(arrays, "count", (), np.int64)),
+            complex(stored(arrays, "origin", (), np.complex128)),
+        )
         if len(snippets) != min(self._count, CAPACITY):
             raise InputError(f"{len(snippets)} saved snippets do not match their count of {self._count}")
         self._snippets[: len(snippets)] = snippets

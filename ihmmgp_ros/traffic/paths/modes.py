@@ -14,7 +14,7 @@ from ihmmgp_ros.traffic.paths.kinematics import (
     kinematic_progress,
     step_lengths,
 )
-from ihmmgp_ros.traffic.paths.uncertainty import POSITION_STD, Basis, scatter
+from ihmmgp_ros.traffic.paths.uncertainty import POSITION_STD, PathKind, scatter
 from ihmmgp_ros.traffic.records import Records, make_records
 
 _MAX_MODES = 3
@@ -23,7 +23,7 @@ MODE = np.dtype(
     [
         ("row", "i8"),  # of its track in the frame
         ("confidence", "f8"),
-        ("basis", "i8"),
+        ("kind", "i8"),
         ("offsets", "c16", (STEPS,)),  # from the track's position
         ("covariances", "f8", (STEPS, 2, 2)),
     ]
@@ -51,7 +51,7 @@ def kinematic_modes(tracks: Records, rows: Ints) -> Records:
         MODE,
         row=rows,
         confidence=1.0,
-        basis=Basis.KINEMATIC,
+        kind=PathKind.KINEMATIC,
         offsets=feasible_offsets(lengths, kinematic_directions(tracks), tracks["heading"]),
         covariances=stds[..., None, None] ** 2 * np.eye(2),
     )
@@ -80,7 +80,7 @@ def learned_modes(tracks: Records, rows: Ints, analogues: Records, distances: Fl
         MODE,
         row=rows[owners],
         confidence=members.sum(axis=1),
-        basis=np.where(covered[:, -1] < _STAYING, Basis.STAYING, Basis.MOVING),
+        kind=np.where(covered[:, -1] < _STAYING, PathKind.STAYING, PathKind.MOVING),
         offsets=offsets,
         covariances=spread + (POSITION_STD + _LEAST_SPREAD * covered)[..., None, None] ** 2 * np.eye(2),
     )

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ihmmgp_ros.arrays import Bools, Floats, NamedArrays, nest, unnest
+from ihmmgp_ros.model.checks import stored
 from ihmmgp_ros.traffic.frames import Frame
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.paths.geometry import as_pairs
@@ -13,7 +14,7 @@ from ihmmgp_ros.traffic.paths.situations import TRACK_COLUMNS, Situations
 from ihmmgp_ros.traffic.paths.trails import Trails, track_keys
 from ihmmgp_ros.traffic.paths.uncertainty import POSITION_STD, Calibration
 from ihmmgp_ros.traffic.pattern_history import PatternHistory
-from ihmmgp_ros.traffic.records import Records, checked, from_columns, join, recast, to_columns
+from ihmmgp_ros.traffic.records import Records, from_columns, join, recast, to_columns
 from ihmmgp_ros.traffic.results import PATH_STEP, Paths
 from ihmmgp_ros.traffic.tracks import to_nanoseconds
 
@@ -21,7 +22,7 @@ _PENDING = np.dtype(
     [
         *TRACK_COLUMNS,
         ("frame", "i8"),
-        ("basis", "i8"),
+        ("kind", "i8"),
         ("offsets", "c8", (STEPS,)),
         ("covariances", "f8", (STEPS, 2, 2)),
     ]
@@ -103,7 +104,7 @@ class PathPredictor:
             if len(left):
                 modes = join(modes, kinematic_modes(self._tracks, left))
                 modes = modes.take(np.argsort(modes["row"], kind="stable"))
-            scales = self._calibration.scales(modes["basis"])
+            scales = self._calibration.scales(modes["kind"])
             modes["covariances"] *= np.where(self._in_traffic[modes["row"], None, None, None], scales, 1.0)
             self._modes = modes
         return self._modes
@@ -122,11 +123,11 @@ class PathPredictor:
 
     def _await_outcomes(self, teaches: Bools, *, with_paths: bool) -> None:
         tracks = self._tracks.compress(teaches)
-        new = recast(tracks, _PENDING, frame=self._history.frame_count, basis=_NO_PATH)
+        new = recast(tracks, _PENDING, frame=self._history.frame_count, kind=_NO_PATH)
         if with_paths and len(new):
             modes = self._current_modes()
             firsts = np.searchsorted(modes["row"], np.flatnonzero(teaches))
-            for name in ("basis", "offsets", "covariances"):
+            for name in ("kind", "offsets", "covariances"):
                 new[name] = modes[name][firsts]
         self._pending = join(self._pending, new)
 
@@ -137,10 +138,10 @@ class PathPredictor:
         due, self._pending = self._pending.compress(is_due), self._pending.compress(~is_due)
         positions, velocities, is_seen = self._trails.after(due["key"], due["stamp_ns"])
         self._memory.add(make_snippets(due, positions, velocities, is_seen, self._trails.jitter))
-        if (had_path := due["basis"] != _NO_PATH).any():
+        if (had_path := due["kind"] != _NO_PATH).any():
             given = due.compress(had_path)
             errors = positions[had_path, 1:] - given["position"][:, None] - given["offsets"]
-            self._calibration.update(given["basis"], errors, given["covariances"], is_seen[had_path, 1:])
+            self._calibration.update(given["kind"], errors, given["covariances"], is_seen[had_path, 1:])
 
     def merge(self, gone_id: int, kept_id: int) -> None:
         """Count all that was learned of one pattern toward another."""
@@ -167,7 +168,7 @@ class PathPredictor:
         self._history.load_arrays(arrays)
         self._calibration.load_arrays(arrays)
         self._memory.load_arrays(unnest("snippets", arrays))
-        self._end_ns = int(checked(arrays, "recent/end_ns", ()))
+        self._end_ns = int(stored(arrays, "recent/end_ns", (), np.int64))
         self._trails.load_arrays(unnest("recent/trails", arrays))
         self._situations.load_arrays(unnest("recent/situations", arrays))
         self._pending = from_columns(_PENDING, unnest("recent/pending", arrays))

@@ -5,9 +5,9 @@ from enum import IntEnum
 import numpy as np
 
 from ihmmgp_ros.arrays import Bools, Floats, Ints, NamedArrays
+from ihmmgp_ros.model.checks import stored
 from ihmmgp_ros.traffic.paths.geometry import Points
 from ihmmgp_ros.traffic.paths.kinematics import STEPS
-from ihmmgp_ros.traffic.records import checked
 
 POSITION_STD = 0.1
 """m. How well a track's position is taken to be known."""
@@ -16,7 +16,7 @@ REGION_90 = -2 * np.log(0.1)
 """The squared Mahalanobis distance that holds 90% of a Gaussian in the plane."""
 
 
-class Basis(IntEnum):
+class PathKind(IntEnum):
     """What a path rests on. Each kind errs in its own way, and is calibrated by itself."""
 
     KINEMATIC = 0
@@ -45,23 +45,23 @@ def squared_mahalanobis(errors: Points, covariances: Floats) -> Floats:
 
 
 class Calibration:
-    """A factor on the covariances for each basis and step: raised by every miss, and lowered by every hit.
+    """A factor on the covariances for each kind and step: raised by every miss, and lowered by every hit.
 
     It settles where the 90% ellipse misses one time in ten, whatever the shape of the errors.
     """
 
     def __init__(self) -> None:
-        self._log_scales = np.zeros((len(Basis), STEPS))
+        self._log_scales = np.zeros((len(PathKind), STEPS))
 
-    def scales(self, bases: Ints) -> Floats:
-        """Return the (r, STEPS, 1, 1) factors for paths of these (r,) bases."""
-        return np.exp(self._log_scales[bases])[..., None, None]
+    def scales(self, kinds: Ints) -> Floats:
+        """Return the (r, STEPS, 1, 1) factors for paths of these (r,) kinds."""
+        return np.exp(self._log_scales[kinds])[..., None, None]
 
-    def update(self, bases: Ints, errors: Points, covariances: Floats, is_seen: Bools) -> None:
+    def update(self, kinds: Ints, errors: Points, covariances: Floats, is_seen: Bools) -> None:
         """Learn from the (r, STEPS) errors of past paths, which were given these covariances."""
         excess = ((squared_mahalanobis(errors, covariances) > REGION_90) - _MISS_RATE) * is_seen
-        step = min(_STEP_PER_PATH, _STEP_PER_FRAME / len(bases))
-        moved = self._log_scales + step * (np.arange(len(Basis))[:, None] == bases) @ excess
+        step = min(_STEP_PER_PATH, _STEP_PER_FRAME / len(kinds))
+        moved = self._log_scales + step * (np.arange(len(PathKind))[:, None] == kinds) @ excess
         self._log_scales = moved.clip(*_LOG_SCALE_LIMITS)
 
     def to_arrays(self) -> NamedArrays:
@@ -70,4 +70,4 @@ class Calibration:
 
     def load_arrays(self, arrays: NamedArrays) -> None:
         """Take back what `to_arrays` gave."""
-        self._log_scales[:] = checked(arrays, "log_scales", self._log_scales.shape)
+        self._log_scales[:] = stored(arrays, "log_scales", self._log_scales.shape)

@@ -8,7 +8,7 @@ from ihmmgp_ros.traffic.paths.geometry import interpolate_rows, weighted_medians
 from ihmmgp_ros.traffic.paths.kinematics import STEPS
 from ihmmgp_ros.traffic.paths.situations import Situations
 from ihmmgp_ros.traffic.paths.trails import Trails, track_keys
-from ihmmgp_ros.traffic.paths.uncertainty import REGION_90, Basis, Calibration
+from ihmmgp_ros.traffic.paths.uncertainty import REGION_90, Calibration, PathKind
 
 
 def situations_of(seen):
@@ -59,10 +59,10 @@ def test_the_leader_is_the_nearest_car_ahead_in_the_lane():
 
 @pytest.mark.parametrize("true_std", [0.4, 5.0])
 def test_calibration_finds_the_scale_of_the_errors(true_std):
-    rng, calibration, bases = np.random.default_rng(0), Calibration(), np.full(10, Basis.MOVING)
+    rng, calibration, kinds = np.random.default_rng(0), Calibration(), np.full(10, PathKind.MOVING)
     for _ in range(400):
         errors = rng.normal(0, true_std, (10, STEPS, 2)) @ [1, 1j]
-        calibration.update(bases, errors, calibration.scales(bases) * np.eye(2), np.ones((10, STEPS), bool))
-    moving, staying = calibration.scales(np.array([Basis.MOVING, Basis.STAYING]))
+        calibration.update(kinds, errors, calibration.scales(kinds) * np.eye(2), np.ones((10, STEPS), bool))
+    moving, staying = calibration.scales(np.array([PathKind.MOVING, PathKind.STAYING]))
     assert np.exp(-REGION_90 * np.median(moving) / true_std**2 / 2) == pytest.approx(0.1, abs=0.02)
     assert (staying == 1).all()
