@@ -2,7 +2,7 @@ cmake_minimum_required(VERSION 3.21)
 project(ihmmgp_ros)
 
 # Lets the build work over ROS from PyPI too. On a real installation it changes nothing.
-include(ihmmgp_ros/ros/cmake/ros_wheels.cmake)
+include(ihmmgp_ros/ros/wheels/cmake/ros_wheels.cmake)
 
 find_package(ament_cmake REQUIRED)
 find_package(ament_cmake_python REQUIRED)

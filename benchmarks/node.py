@@ -19,14 +19,14 @@ import psutil
 from threadpoolctl import threadpool_limits
 
 from benchmarks.measuring import ihmmgp, print_table, scene_folder
+from ihmmgp_ros.formats.messages.track_types import make_cloud
 from ihmmgp_ros.formats.recording import open_recording
-from ihmmgp_ros.formats.track_messages import make_cloud
-from ihmmgp_ros.ros.factory import make_message, message_class
+from ihmmgp_ros.publishing.topics import TOPIC_TYPES
 from ihmmgp_ros.ros.loopback import loopback_environment
-from ihmmgp_ros.ros.message_build import ensure_messages
+from ihmmgp_ros.ros.rclpy_messages import make_message, message_class
+from ihmmgp_ros.ros.wheels.message_build import ensure_messages
 from ihmmgp_ros.traffic import Parameters, TrackBatch
 from ihmmgp_ros.traffic.tracks import to_nanoseconds
-from ihmmgp_ros.view.topics import TOPIC_TYPES
 
 RATE = 20
 LAPS = 10
@@ -83,7 +83,7 @@ def frame_times(
     """Return (laps, frames, 2) milliseconds: in rclpy's executor, and from decoding to publishing."""
     from rclpy.executors import SingleThreadedExecutor
 
-    from ihmmgp_ros.ros.node import IhmmgpNode
+    from ihmmgp_ros.ros.node.ihmmgp_node import IhmmgpNode
 
     frames = batches[-1].stamp_ns // FRAME_NS + 1
     seconds = np.zeros((laps, frames, 2))

@@ -1,7 +1,7 @@
 """How a frame's time and the model's memory grow with patterns, vehicles and basis points.
 
 The scene is eight lanes, each of which flows or stands. A pattern is one such combination, so all
-patterns cover the same places, and the closest differ in a single lane: the hard case for the screen.
+patterns cover the same places, and the closest differ in a single lane: the hard case for the ceilings.
 """
 
 import time
@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks.measuring import print_table
 from ihmmgp_ros.arrays import Floats
 from ihmmgp_ros.model import Fields, Kernel, PatternFilter, SparseFields, Upkeep
-from ihmmgp_ros.model.fields import Fit, Observation
+from ihmmgp_ros.model.solvers.fields import Fit, Observation
 
 KERNEL, NOISE_STD = Kernel(10.0, 4.0), 2.0
 LANES, LANE_GAP, SPEED = 8, 30.0, 8.0

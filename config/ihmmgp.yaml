@@ -1,47 +1,47 @@
-# Every parameter, at its default. Copy this file, and keep the lines that you change: what a file
-# leaves out comes from the saved model, if there is one.
+# Every parameter, at its default. Those that a saved model supplies are commented out, so that it
+# runs as it was fitted. Copy this file, and uncomment the lines that you change.
 /**:
   ros__parameters:
     # Length of a frame, on the input's clock. [s]
-    frame_duration: 0.5
+    # frame_duration: 0.5
     # Distance over which a field varies. [m]
-    length_scale: 10.0
+    # length_scale: 10.0
     # Prior spread of a field's velocities. [m/s]
-    signal_std: 4.0
+    # signal_std: 4.0
     # Spread of vehicles about their field. Lower it for more patterns. [m/s]
-    noise_std: 2.0
+    # noise_std: 2.0
     # Prior weight of transitions not seen before.
-    alpha: 1.0
+    # alpha: 1.0
     # Prior weight of patterns not seen before.
-    gamma: 1.0
+    # gamma: 1.0
     # Correlation of a field's x and y velocity.
-    rho: 0.0
+    # rho: 0.0
     # Learn rho for each pattern.
-    estimate_rho: false
+    # estimate_rho: false
     # The exact solver is a reference: it slows down with every frame. [sparse | exact]
-    solver: sparse
+    # solver: sparse
     # The paper's algorithm never merges, retires or forgets, and has no caps. [default | paper]
-    algorithm: default
+    # algorithm: default
     # False freezes the model, which then only recognises its patterns.
     learn: true
     # Past this many, a rare and stale pattern is retired.
-    max_patterns: 64
+    # max_patterns: 64
     # Bounds the area that the sparse solver covers, and so its cost.
-    max_basis_points: 1000
+    # max_basis_points: 1000
     # Time in which old evidence loses half its weight. 0 never forgets. [s]
-    half_life: 0.0
+    # half_life: 0.0
     # xmin, ymin, xmax, ymax. Vehicles outside it teach nothing. [m]
     # region: []
     # Where the input gives a class, learn from motor vehicles alone.
-    vehicles_only: true
+    # vehicles_only: true
     # Believe the input's velocities, or take them from its positions. [input | positions]
     velocity_source: input
     # A longer silence starts a new episode. [s]
-    max_gap: 10.0
+    # max_gap: 10.0
     # How long a frame waits for the slower of several topics. [s]
     max_wait: 1.0
     # How far ahead patterns are forecast. [s]
-    forecast_horizons: [1.0, 2.0, 5.0, 10.0, 20.0, 30.0]
+    # forecast_horizons: [1.0, 2.0, 5.0, 10.0, 20.0, 30.0]
     # How far ahead paths reach. 0 turns them off. [s]
     path_horizon: 8.0
     # One or more topics that carry tracks.

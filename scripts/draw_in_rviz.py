@@ -22,14 +22,14 @@ from PIL import Image, ImageGrab
 from rosbags.typesys import Stores, get_typestore
 
 from ihmmgp_ros.errors import IhmmgpError
-from ihmmgp_ros.formats.factory import RosbagsFactory
+from ihmmgp_ros.formats.messages.factory import RosbagsFactory
 from ihmmgp_ros.formats.read_options import ReadOptions
-from ihmmgp_ros.formats.tables.recording import TableRecording
+from ihmmgp_ros.formats.tables.table_tracks import TableRecording
+from ihmmgp_ros.publishing.topics import OutputTopics
 from ihmmgp_ros.resources import share_path
 from ihmmgp_ros.traffic.pipeline import Pipeline
 from ihmmgp_ros.traffic.simulation import simulate
 from ihmmgp_ros.traffic.tracks import TrackBatch
-from ihmmgp_ros.view.topics import OutputTopics
 
 DEBIAN_PYTHON = "/usr/bin/python3"
 MARKER_ARRAY, TOPIC = "visualization_msgs/msg/MarkerArray", "/ihmmgp/markers"

@@ -10,8 +10,8 @@ from support.manual import PAGES, ROOT, blocks
 from support.scenes import intersection, write_table
 
 from ihmmgp_ros.cli.main import main, parse
+from ihmmgp_ros.publishing.topics import TOPIC_TYPES
 from ihmmgp_ros.traffic.parameters import DECLARATIONS, Parameters, Scope
-from ihmmgp_ros.view.topics import TOPIC_TYPES
 
 
 def commands(page):

@@ -12,8 +12,8 @@ from scipy.special import logsumexp
 from benchmarks.eight_fields import Frames
 from ihmmgp_ros.arrays import Floats, Ints
 from ihmmgp_ros.model import Kernel
-from ihmmgp_ros.model.basis import Basis
-from ihmmgp_ros.model.gaussian import LOG_2PI, add_to_diagonal, cholesky, solve_lower
+from ihmmgp_ros.model.solvers.gaussian import LOG_2PI, add_to_diagonal, cholesky, solve_lower
+from ihmmgp_ros.model.solvers.sparse.basis import Basis
 
 _TOLERANCE = 1e-4
 # Each pattern has a length scale of its own, equally likely to be any of these multiples of the given one.

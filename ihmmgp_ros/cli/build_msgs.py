@@ -2,7 +2,7 @@
 
 import argparse
 
-from ihmmgp_ros.ros.message_build import ensure_messages
+from ihmmgp_ros.ros.wheels.message_build import ensure_messages
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

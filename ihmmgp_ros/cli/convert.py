@@ -10,12 +10,13 @@ from tqdm import tqdm
 from ihmmgp_ros.cli.inputs import add_input_arguments, read_options
 from ihmmgp_ros.cli.settings import add_parameter_arguments, read_parameters
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.formats.bag_writer import STORAGES, BagWriter
-from ihmmgp_ros.formats.conversion import Conversion
-from ihmmgp_ros.formats.point_cloud import make_cloud
+from ihmmgp_ros.formats.bags.writer import STORAGES, BagWriter
+from ihmmgp_ros.formats.messages.point_cloud import make_cloud
 from ihmmgp_ros.formats.recording import is_bag
-from ihmmgp_ros.formats.tables.recording import TableRecording
-from ihmmgp_ros.traffic.screening import describe_drops
+from ihmmgp_ros.formats.tables.conversion import Conversion
+from ihmmgp_ros.formats.tables.table_tracks import TableRecording
+from ihmmgp_ros.traffic.intake.plausibility import describe_drops
+from ihmmgp_ros.traffic.tracks import DEFAULT_FRAME_ID
 
 _logger = logging.getLogger(__name__)
 
@@ -41,7 +42,9 @@ def run(arguments: argparse.Namespace) -> None:
     with BagWriter(
         arguments.bag, storage=arguments.storage, force=arguments.force, inputs=[arguments.input]
     ) as bag:
-        table = TableRecording(arguments.input, replace(options, frame_id=options.frame_id or "map"))
+        table = TableRecording(
+            arguments.input, replace(options, frame_id=options.frame_id or DEFAULT_FRAME_ID)
+        )
         conversion = Conversion(table, parameters)
         for batch in tqdm(conversion.batches(), total=table.batch_count, leave=False, disable=None):
             bag.write(batch.topic, make_cloud(bag.make, batch), batch.stamp_ns)

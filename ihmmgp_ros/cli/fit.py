@@ -16,17 +16,17 @@ from tqdm import tqdm
 
 from ihmmgp_ros.cli.inputs import add_input_arguments, no_vehicles, open_input
 from ihmmgp_ros.cli.settings import add_parameter_arguments, read_overrides
+from ihmmgp_ros.formats.destinations import output_folder
 from ihmmgp_ros.formats.model_file import load_model, save_model
-from ihmmgp_ros.formats.outputs import output_folder
 from ihmmgp_ros.formats.recording import Recording
 from ihmmgp_ros.formats.result_tables import COLUMNS, ResultTables
+from ihmmgp_ros.traffic.intake.plausibility import describe_drops
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.pipeline import Pipeline
 from ihmmgp_ros.traffic.results import FrameResult
-from ihmmgp_ros.traffic.screening import describe_drops
 
 if TYPE_CHECKING:
-    from ihmmgp_ros.view.recorder import Recorder
+    from ihmmgp_ros.publishing.bag_publisher import BagPublisher
     from ihmmgp_ros.view.report import Report
 
 _MODEL, _REPORT = "model.npz", "report.html"
@@ -73,10 +73,10 @@ def run(arguments: argparse.Namespace) -> None:
         )
         # Imported late: rosbags and matplotlib each take a good part of a short run to load.
         if arguments.record:
-            from ihmmgp_ros.view.recorder import open_recorder
+            from ihmmgp_ros.publishing.bag_publisher import open_bag_publisher
 
-            recorder = open_recorder(arguments.record, pipeline, force=arguments.force, inputs=inputs)
-            fit.recorder = stack.enter_context(recorder)
+            bag = open_bag_publisher(arguments.record, pipeline, force=arguments.force, inputs=inputs)
+            fit.bag = stack.enter_context(bag)
         if not arguments.no_report:
             from ihmmgp_ros.view.report import Report
 
@@ -98,7 +98,7 @@ class _Fit:
 
     pipeline: Pipeline
     tables: ResultTables
-    recorder: Recorder | None = None
+    bag: BagPublisher | None = None
     report: Report | None = None
     frames: int = 0
     vehicles: int = 0
@@ -110,8 +110,8 @@ class _Fit:
             recording.messages(), total=recording.batch_count, unit=" msg", leave=False, disable=None
         )
         for batch, type_name, message in progress:
-            if self.recorder:
-                self.recorder.add_input(batch, type_name, message)
+            if self.bag:
+                self.bag.add_input(batch, type_name, message)
             self._take(self.pipeline.push(batch))
         self._take(self.pipeline.flush())
         self._warn()
@@ -129,7 +129,7 @@ class _Fit:
 
     def _take(self, results: list[FrameResult]) -> None:
         for result in results:
-            for taker in (self.tables, self.recorder, self.report):
+            for taker in (self.tables, self.bag, self.report):
                 if taker is not None:
                     taker.add(result)
             self.frames += 1

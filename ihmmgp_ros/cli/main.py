@@ -21,6 +21,8 @@ COMMANDS = {
 }
 INTERRUPTED = 130
 
+_BLAS_THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
+
 # A ROS workspace has only what the node needs.
 _OFFLINE_LIBRARIES = (
     "backports",
@@ -30,6 +32,7 @@ _OFFLINE_LIBRARIES = (
     "matplotlib",
     "pandas",
     "rosbags",
+    "threadpoolctl",
     "tqdm",
     "yaml",
 )
@@ -39,7 +42,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
     words = list(sys.argv[1:] if argv is None else argv)
     # Before numpy loads: idle BLAS threads spin from the start, and the matrices are too small to share.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    os.environ.update(dict.fromkeys(_BLAS_THREAD_VARIABLES, "1"))
     logging.basicConfig(format="ihmmgp: %(message)s")
     try:
         arguments = parse(words)

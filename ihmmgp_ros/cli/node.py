@@ -3,7 +3,7 @@
 import argparse
 from contextlib import suppress
 
-from ihmmgp_ros.ros.message_build import ensure_messages
+from ihmmgp_ros.ros.wheels.message_build import ensure_messages
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -20,6 +20,6 @@ def run(arguments: argparse.Namespace) -> None:
     """Run the node until Ctrl-C."""
     with suppress(KeyboardInterrupt):
         ensure_messages()
-        from ihmmgp_ros.ros.running import run_node  # needs the messages
+        from ihmmgp_ros.ros.node.process import run_node  # needs the messages
 
         run_node(["--ros-args", *arguments.ros_args])

@@ -11,9 +11,9 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from ihmmgp_ros.formats.bag_reader import Bag, open_bag
-from ihmmgp_ros.ros.message_build import ensure_messages
-from ihmmgp_ros.ros.package_build import BuildError, require_ros
+from ihmmgp_ros.formats.bags.reader import Bag, open_bag
+from ihmmgp_ros.ros.wheels.message_build import ensure_messages
+from ihmmgp_ros.ros.wheels.package_build import BuildError, require_ros
 
 _LOOP_PAUSE = 0.1  # Seconds. Without it, a bag of one instant would flood its subscribers.
 

@@ -17,12 +17,12 @@ from tqdm import tqdm
 from ihmmgp_ros.cli.inputs import add_input_arguments, no_vehicles, open_input
 from ihmmgp_ros.cli.settings import add_parameter_arguments, read_overrides
 from ihmmgp_ros.errors import IhmmgpError
-from ihmmgp_ros.formats.outputs import output_file
+from ihmmgp_ros.formats.destinations import output_file
 from ihmmgp_ros.formats.parameter_files import format_parameter_file, parse_assignment
 from ihmmgp_ros.formats.recording import Recording
 from ihmmgp_ros.traffic.frames import Frame
+from ihmmgp_ros.traffic.intake.plausibility import describe_drops
 from ihmmgp_ros.traffic.parameters import Parameters
-from ihmmgp_ros.traffic.screening import describe_drops
 from ihmmgp_ros.traffic.tuning import (
     CRITERIA,
     TUNED,

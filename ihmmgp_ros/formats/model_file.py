@@ -2,6 +2,7 @@
 
 import glob
 import json
+import logging
 import os
 import uuid
 import zipfile
@@ -17,6 +18,8 @@ from ihmmgp_ros.traffic.parameters import DECLARATIONS, Parameters, Scope
 from ihmmgp_ros.traffic.pipeline import Pipeline
 
 FORMAT_VERSION = 1
+
+_logger = logging.getLogger(__name__)
 
 
 class ModelFileError(IhmmgpError):
@@ -37,12 +40,7 @@ def load_model(path: str | Path, **parameters: Any) -> Pipeline:
         raise _damaged(path, error) from error
 
     wanted = saved.updated(parameters)
-    for name, declaration in DECLARATIONS.items():
-        if declaration.scope is Scope.FIXED and getattr(wanted, name) != getattr(saved, name):
-            raise ModelFileError(
-                f"{path} was learned with {name} = {getattr(saved, name)}, not {getattr(wanted, name)}; "
-                "use that value, or start a new model file"
-            )
+    _check_overrides(path, saved, wanted)
 
     pipeline = Pipeline(wanted)
     try:
@@ -82,6 +80,20 @@ def write_snapshot(snapshot: NamedArrays, path: Path) -> None:
         _sync_folder(path.parent)
     except OSError as error:
         raise ModelFileError(f"cannot save the model to {path}: {error.strerror or error}") from error
+
+
+def _check_overrides(path: str | Path, saved: Parameters, wanted: Parameters) -> None:
+    """Refuse a change to a fixed parameter, and log any other, which the next save makes lasting."""
+    for name, declaration in DECLARATIONS.items():
+        old, new = getattr(saved, name), getattr(wanted, name)
+        if old == new or declaration.scope is Scope.RUN:
+            continue
+        if declaration.scope is Scope.FIXED:
+            raise ModelFileError(
+                f"{path} was learned with {name} = {old}, not {new}; "
+                "use that value, or start a new model file"
+            )
+        _logger.warning("%s was saved with %s = %s, which is overridden with %s", path, name, old, new)
 
 
 def _sync_folder(folder: Path) -> None:

@@ -1,7 +1,7 @@
 """Parameters as text: ROS 2 parameter files, and NAME=VALUE."""
 
 import textwrap
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -47,8 +47,11 @@ def parse_assignment(assignment: str) -> tuple[str, Any]:
     return name, _parse(name, text)
 
 
-def format_parameter_file(values: Mapping[str, Any], *, heading: str) -> str:
-    """Return a parameter file that sets the values for any node, each under its description."""
+def format_parameter_file(values: Mapping[str, Any], *, heading: str, unset: Container[str] = ()) -> str:
+    """Return a file that sets the values for any node, each under its description.
+
+    Those named in `unset` are commented out.
+    """
     lines = [
         *textwrap.wrap(heading, 100, initial_indent="# ", subsequent_indent="# "),
         "/**:",
@@ -57,8 +60,8 @@ def format_parameter_file(values: Mapping[str, Any], *, heading: str) -> str:
     for name, value in values.items():
         plain = list(value) if isinstance(value, tuple) else value
         text = yaml.safe_dump([plain], default_flow_style=True, width=1000).strip()[1:-1]
-        # ROS cannot tell the type of an empty list, and refuses it.
-        lines += [f"    # {DECLARATIONS[name].summary}", f"    {'# ' if plain == [] else ''}{name}: {text}"]
+        is_comment = name in unset or plain == []  # other nodes that read the file may refuse an empty list
+        lines += [f"    # {DECLARATIONS[name].summary}", f"    {'# ' if is_comment else ''}{name}: {text}"]
     return "\n".join(lines) + "\n"
 
 

@@ -23,7 +23,7 @@ class Recording(Protocol):
         topics: The track topics in use. Each batch names one of them.
         batch_count: For showing progress. A bag may yield fewer: it counts all of its topics' messages.
         dropped: Rows or messages left out, by cause. For a bag, complete once it has been read through.
-            A bag's samples are left to the pipeline to screen.
+            A bag's samples are left to the pipeline to check.
     """
 
     topics: tuple[str, ...]
@@ -47,13 +47,13 @@ def open_recording(path: Path | str, options: ReadOptions = _DEFAULTS) -> Iterat
     path = Path(path)
     # Imported late: pandas and rosbags each take a good part of a short run to load.
     if is_bag(path):
-        from ihmmgp_ros.formats.bag_reader import open_bag
-        from ihmmgp_ros.formats.bag_recording import BagRecording
+        from ihmmgp_ros.formats.bags.bag_tracks import BagRecording
+        from ihmmgp_ros.formats.bags.reader import open_bag
 
         with open_bag(path) as bag:
             yield BagRecording(bag, options)
     else:
-        from ihmmgp_ros.formats.tables.recording import TableRecording
+        from ihmmgp_ros.formats.tables.table_tracks import TableRecording
 
         yield TableRecording(path, options)
 

@@ -12,11 +12,11 @@ from numpy.typing import ArrayLike, NDArray
 from ihmmgp_ros.arrays import Floats, Ints, NamedArrays
 from ihmmgp_ros.errors import InputError, ParameterError
 from ihmmgp_ros.model.checks import as_frame, as_rows
-from ihmmgp_ros.model.fields import Fields
-from ihmmgp_ros.model.history import PatternUsage
 from ihmmgp_ros.model.patterns import Patterns
+from ihmmgp_ros.model.solvers.fields import Fields
 from ihmmgp_ros.model.transitions import Transitions
 from ihmmgp_ros.model.upkeep import Upkeep, tidy
+from ihmmgp_ros.model.usage import PatternUsage
 
 
 @dataclass(frozen=True)
@@ -102,7 +102,7 @@ class PatternFilter:
             patterns.transitions.count(previous, row)
             # 5. Condition the pattern on the frame.
             fields.condition(row, frame, fits[row])
-            patterns.history.record(row)
+            patterns.ledger.record(row)
         patterns.enter(row)
 
         # The rest is not in the paper.
@@ -116,7 +116,7 @@ class PatternFilter:
     def start_episode(self) -> None:
         """Let the next frame follow from nothing: it counts no transition, and takes its prior from none."""
         self._patterns.in_episode = False
-        self._patterns.history.break_off()
+        self._patterns.ledger.break_off()
 
     @property
     def fields(self) -> Fields:
@@ -131,7 +131,7 @@ class PatternFilter:
     @property
     def pattern_ids(self) -> Ints:
         """(k,) the known patterns, ascending. An id is never used again."""
-        return np.array(self._patterns.history.ids, dtype=np.int64)
+        return np.array(self._patterns.ledger.ids, dtype=np.int64)
 
     def next_state(self) -> PatternDistribution:
         """Return the prior over the next frame's pattern."""
@@ -146,11 +146,11 @@ class PatternFilter:
 
     def usage(self) -> PatternUsage:
         """Return each pattern's share of time and its durations."""
-        return self._patterns.history.usage()
+        return self._patterns.ledger.usage()
 
     def predict(self, pattern_id: int, locations: ArrayLike) -> tuple[Floats, Floats]:
         """Return a field's (n, d) mean and (n, d, d) covariance at (n, p) locations, without noise."""
-        ids = self._patterns.history.ids
+        ids = self._patterns.ledger.ids
         if pattern_id not in ids:
             raise InputError(f"there is no pattern {pattern_id}; the known ones are {ids}")
         locations = as_rows("locations", locations, self.fields.inputs)
@@ -167,7 +167,7 @@ class PatternFilter:
     def _pass_over(self, points: int, *, learn: bool) -> Assignment:
         """Handle an empty frame, or one with no pattern to recognise: only time passes."""
         if learn and (row := self._patterns.current_row) is not None:
-            self._patterns.history.record(row)
+            self._patterns.ledger.record(row)
             changes = tidy(self._patterns, self._upkeep) if self._upkeep else ({}, ())
             return Assignment(self.current_id, 1.0, False, 0.0, 0.0, *changes)
         return Assignment(self.current_id, float(self.current_id >= 0), False, 0.0, float(points > 0))

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from ihmmgp_ros.arrays import Floats
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.model.checks import as_frame, require_positive
-from ihmmgp_ros.model.exact import ExactFields
 from ihmmgp_ros.model.kernel import Kernel
+from ihmmgp_ros.model.solvers.exact import ExactFields
 
 # Columns: length_scale as a multiple of the locations' spread; signal_std and noise_std of the values'.
 _BOUNDS = np.array([[1e-4, 1e-3, 1e-3], [1e2, 1e2, 1e1]])

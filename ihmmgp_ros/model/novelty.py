@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ihmmgp_ros.arrays import Floats, NamedArrays
-from ihmmgp_ros.model.fields import Fields, Observation
-from ihmmgp_ros.model.history import History
 from ihmmgp_ros.model.precedents import Precedents
+from ihmmgp_ros.model.solvers.fields import Fields, Observation
+from ihmmgp_ros.model.usage import Ledger
 
 # Surprises are squared distances. A residual is measured in noise_std; the distance between two points
 # in sixteenths of length_scale, to tell lanes apart, and two thirds of noise_std.
@@ -30,9 +30,9 @@ class Novelty:
     have settled, or a wrong-way driver would vouch for itself in the next frame.
     """
 
-    def __init__(self, fields: Fields, history: History) -> None:
+    def __init__(self, fields: Fields, ledger: Ledger) -> None:
         self._fields = fields
-        self._history = history
+        self._ledger = ledger
         self._precedents = Precedents(np.empty(0))
 
     def measure(self, frame: Observation, residuals: Floats, row: int, *, learn: bool) -> float:
@@ -45,7 +45,7 @@ class Novelty:
             points = np.concatenate([frame.locations, frame.values], axis=1)[missed]
             surprises[missed] = self._excused(points, surprises[missed], row, alarming, learn=learn)
         worst = min(float(surprises.max()) / alarming, 1e9)
-        if learn and self._history.frames[row] < _ESTABLISHED_FRAMES:
+        if learn and self._ledger.frames[row] < _ESTABLISHED_FRAMES:
             # A young pattern fits whatever founded it, which makes that no more familiar.
             worst += 2
         return worst**2 / (worst**2 + 1)
@@ -68,7 +68,7 @@ class Novelty:
     ) -> Floats:
         """Return the surprises that remain after looking for precedents, and remember the points."""
         known = self._precedents = self._precedents or self._no_precedents()
-        pattern_id, clock, count = self._history.ids[row], self._history.clock, len(known)
+        pattern_id, clock, count = self._ledger.ids[row], self._ledger.clock, len(known)
         settled = known.times[:count].searchsorted(clock - _SETTLING_FRAMES) if learn else count
         distances = known.distances(points, self._slack(points[:, self._fields.inputs :]))
         distances += _OTHER_PATTERN * (known.pattern_ids[:count] != pattern_id)

@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 from ihmmgp_ros.arrays import NamedArrays, nest, unnest
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.model.checks import stored
-from ihmmgp_ros.model.fields import Fields
-from ihmmgp_ros.model.history import History
 from ihmmgp_ros.model.novelty import Novelty
+from ihmmgp_ros.model.solvers.fields import Fields
 from ihmmgp_ros.model.transitions import Transitions
+from ihmmgp_ros.model.usage import Ledger
 
 
 class Patterns:
@@ -26,30 +26,30 @@ class Patterns:
     def __init__(self, fields: Fields, transitions: Transitions) -> None:
         self.fields = fields
         self.transitions = transitions
-        self.history = History()
-        self.novelty = Novelty(fields, self.history)
+        self.ledger = Ledger()
+        self.novelty = Novelty(fields, self.ledger)
         self.current_id = -1
         self.in_episode = False
 
     def __len__(self) -> int:
-        return len(self.history.ids)
+        return len(self.ledger.ids)
 
     @property
     def current_row(self) -> int | None:
         """The row that the next frame follows from, if any."""
-        return self.history.ids.index(self.current_id) if self.in_episode else None
+        return self.ledger.ids.index(self.current_id) if self.in_episode else None
 
     def enter(self, row: int) -> None:
         """Make a pattern the current one."""
-        self.current_id, self.in_episode = self.history.ids[row], True
+        self.current_id, self.in_episode = self.ledger.ids[row], True
 
     def merge(self, first: int, second: int) -> dict[int, int]:
         """Add the younger of two patterns to the older. Return {gone id: kept id}."""
         kept, gone = sorted((first, second))
-        kept_id, gone_id = self.history.ids[kept], self.history.ids[gone]
+        kept_id, gone_id = self.ledger.ids[kept], self.ledger.ids[gone]
         self.fields.absorb(kept, gone)
         self.transitions.absorb(kept, gone)
-        self.history.absorb(kept, gone)
+        self.ledger.absorb(kept, gone)
         self.novelty.rename(gone_id, kept_id)
         if self.current_id == gone_id:
             self.current_id = kept_id
@@ -60,13 +60,13 @@ class Patterns:
         """Drop a pattern other than the current one, and return its id."""
         del self.fields.patterns[row]
         self.transitions.remove(row)
-        return self.history.remove(row)
+        return self.ledger.remove(row)
 
     def discount(self, row: int, factor: float) -> None:
         """Multiply the weight of all that a pattern has learned."""
         self.fields.patterns[row].discount(factor)
         self.transitions.discount(row, factor)
-        self.history.weights[row] *= factor
+        self.ledger.weights[row] *= factor
 
     def to_arrays(self) -> NamedArrays:
         """Return copies of every part's arrays."""
@@ -75,7 +75,7 @@ class Patterns:
             "in_episode": np.array(self.in_episode),
             **nest("fields", self.fields.to_arrays()),
             **nest("transitions", self.transitions.to_arrays()),
-            **nest("history", self.history.to_arrays()),
+            **nest("history", self.ledger.to_arrays()),
             **nest("precedents", self.novelty.to_arrays()),
         }
 
@@ -83,9 +83,9 @@ class Patterns:
         """Take back every part's arrays."""
         self.fields.load_arrays(unnest("fields", arrays))
         self.transitions.load_arrays(unnest("transitions", arrays), len(self.fields.patterns))
-        self.history.load_arrays(unnest("history", arrays), len(self.fields.patterns))
+        self.ledger.load_arrays(unnest("history", arrays), len(self.fields.patterns))
         self.novelty.load_arrays(unnest("precedents", arrays))
         self.current_id = int(stored(arrays, "current_id", (), np.int64))
         self.in_episode = bool(stored(arrays, "in_episode", (), np.bool_))
-        if self.current_id not in (self.history.ids or [-1]) or (self.in_episode and not len(self)):
+        if self.current_id not in (self.ledger.ids or [-1]) or (self.in_episode and not len(self)):
             raise InputError(f"the saved model is damaged: it has no current pattern {self.current_id}")

@@ -41,9 +41,9 @@ def tidy(patterns: Patterns, upkeep: Upkeep) -> tuple[dict[int, int], tuple[int,
     if upkeep.half_life:
         _forget(patterns, upkeep.half_life)
     merged, retired = {}, []
-    if patterns.history.clock % _MERGE_PERIOD == 0:
+    if patterns.ledger.clock % _MERGE_PERIOD == 0:
         merged = _merge_current(patterns, upkeep.merge_distance)
-        for row in np.flatnonzero(patterns.history.weights > _MOST_WEIGHT).tolist():
+        for row in np.flatnonzero(patterns.ledger.weights > _MOST_WEIGHT).tolist():
             patterns.discount(row, 0.5)
     while (spare := _dispensable(patterns, upkeep)) is not None:
         retired.append(patterns.remove(spare))
@@ -52,8 +52,8 @@ def tidy(patterns: Patterns, upkeep: Upkeep) -> tuple[dict[int, int], tuple[int,
 
 def _forget(patterns: Patterns, half_life: float) -> None:
     period = math.ceil(half_life / _STEPS_PER_HALF_LIFE)
-    for row, pattern_id in enumerate(patterns.history.ids):
-        if (patterns.history.clock + pattern_id) % period == 0:
+    for row, pattern_id in enumerate(patterns.ledger.ids):
+        if (patterns.ledger.clock + pattern_id) % period == 0:
             patterns.discount(row, max(0.5 ** (period / half_life), _LEAST_WEIGHT))
 
 
@@ -71,13 +71,13 @@ def _merge_current(patterns: Patterns, merge_distance: float) -> dict[int, int]:
 
 def _dispensable(patterns: Patterns, upkeep: Upkeep) -> int | None:
     """Return the row of a pattern to retire: one too many, or one that has been forgotten."""
-    history = patterns.history
+    ledger = patterns.ledger
     if len(patterns) > upkeep.max_patterns:
         # The root lets yesterday's rush hour outlast a one-off from a minute ago.
-        worth = history.weights / np.sqrt(1 + history.idle_frames)
+        worth = ledger.weights / np.sqrt(1 + ledger.idle_frames)
         worth[patterns.current_row] = np.inf
         return int(worth.argmin())
     # The current pattern has just gained a frame, so it cannot be the one.
-    if upkeep.half_life and history.weights.min() < _LEAST_WEIGHT:
-        return int(history.weights.argmin())
+    if upkeep.half_life and ledger.weights.min() < _LEAST_WEIGHT:
+        return int(ledger.weights.argmin())
     return None

@@ -13,7 +13,7 @@ from diagnostic_msgs.msg import DiagnosticArray
 from rclpy.executors import SingleThreadedExecutor
 
 from ihmmgp_ros.errors import IhmmgpError
-from ihmmgp_ros.formats.bag_reader import Bag
+from ihmmgp_ros.formats.bags.reader import Bag
 from ihmmgp_ros.msg import PatternState
 from ihmmgp_ros.ros.player import QUEUE_DEPTH, Player, open_node
 

@@ -16,10 +16,10 @@ from rclpy.signals import SignalHandlerOptions
 from rosgraph_msgs.msg import Clock
 
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.formats.bag_reader import Bag, BagTopic, RawMessage
-from ihmmgp_ros.formats.factory import make_stamp
-from ihmmgp_ros.formats.track_messages import TRACK_TYPES
-from ihmmgp_ros.ros.factory import make_message, message_class
+from ihmmgp_ros.formats.bags.reader import Bag, BagTopic, RawMessage
+from ihmmgp_ros.formats.messages.factory import make_stamp
+from ihmmgp_ros.formats.messages.track_types import TRACK_TYPES
+from ihmmgp_ros.ros.rclpy_messages import make_message, message_class
 from ihmmgp_ros.traffic.tracks import NANOSECONDS
 
 QUEUE_DEPTH = 5000

@@ -6,12 +6,12 @@ import numpy as np
 
 from ihmmgp_ros.arrays import NamedArrays, nest, unnest
 from ihmmgp_ros.model import Assignment, ExactFields, Fields, Kernel, PatternFilter, SparseFields, Upkeep
-from ihmmgp_ros.traffic.forecast import Forecaster
 from ihmmgp_ros.traffic.frames import Frame
-from ihmmgp_ros.traffic.occupancy import Occupancy
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.paths import PathPredictor
 from ihmmgp_ros.traffic.results import FrameResult, PatternState
+from ihmmgp_ros.traffic.sites.forecast import Forecaster
+from ihmmgp_ros.traffic.sites.occupancy import Occupancy
 
 _REMEMBERED_MERGES = 256
 
@@ -34,7 +34,7 @@ class Learner:
         self.forecaster = Forecaster(parameters)
         self.occupancy = Occupancy(
             spacing=parameters.length_scale / 3,  # by default, about a lane's width
-            standing_speed=parameters.signal_std / 4,
+            standing_speed=parameters.standing_speed,
             half_life=_half_life_in_frames(parameters),
         )
         self._path_predictor = PathPredictor(parameters)

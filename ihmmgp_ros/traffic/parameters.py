@@ -166,6 +166,11 @@ class Parameters:
         """Seconds by which input may be early, late or absent before the clock is thought to have broken."""
         return self.frame_duration + max(self.max_wait, 1.0)
 
+    @property
+    def standing_speed(self) -> float:
+        """Below it a vehicle stands, and the direction of its velocity is noise."""
+        return self.signal_std / 4
+
     def updated(self, values: Mapping[str, Any]) -> Parameters:
         """Return a copy with these values, refusing names that are no parameter."""
         for name in values:

@@ -9,14 +9,14 @@ from numpy.typing import ArrayLike
 from ihmmgp_ros.arrays import Floats, NamedArrays, nest, unnest
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.model import PatternFilter, SparseFields
-from ihmmgp_ros.traffic.assembly import FrameAssembler
-from ihmmgp_ros.traffic.expectation import expected_velocity
-from ihmmgp_ros.traffic.field_sampler import FieldSampler
-from ihmmgp_ros.traffic.framing import FrameInput, Framer
+from ihmmgp_ros.traffic.intake.assembly import FrameAssembler
+from ihmmgp_ros.traffic.intake.framing import FrameInput, Framer
+from ihmmgp_ros.traffic.intake.plausibility import MAX_TRACKS
 from ihmmgp_ros.traffic.learner import Learner
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.results import FrameResult, VelocityField
-from ihmmgp_ros.traffic.screening import MAX_TRACKS
+from ihmmgp_ros.traffic.sites.expectation import expected_velocity
+from ihmmgp_ros.traffic.sites.field_sampler import FieldSampler
 from ihmmgp_ros.traffic.tracks import TrackBatch
 
 _FRAMES_OUTSIDE_REGION = 120  # in a row, before the region itself is in doubt

@@ -13,6 +13,9 @@ from ihmmgp_ros.errors import InputError
 NANOSECONDS = 1_000_000_000
 """In a second."""
 
+DEFAULT_FRAME_ID = "map"
+"""Of input that names none."""
+
 _BATCH_DTYPES = {"ids": str, "positions": float, "velocities": float, "is_vehicle": bool}
 
 

@@ -12,7 +12,7 @@ from support.objects import autoware_message
 from support.scenes import converging_flows, intersection, stream, tidal_flow, write_table
 
 from ihmmgp_ros.cli.main import main
-from ihmmgp_ros.formats.bag_writer import BagWriter
+from ihmmgp_ros.formats.bags.writer import BagWriter
 from ihmmgp_ros.formats.result_tables import COLUMNS
 
 UTM = np.array([604_700.0, 5_792_800.0])

@@ -69,9 +69,10 @@ def test_a_model_that_has_seen_nothing_saves_and_learns_later(tmp_path):
     assert next(load_model(tmp_path / "model.npz").run(stream(0, 1))).state.is_new
 
 
-def test_saved_parameters_return_unless_overridden(path):
-    pipeline = load_model(path, alpha=2)
-    assert pipeline.parameters == Parameters(noise_std=1.5, region=[-50, -50, 50, 50], alpha=2)
+def test_saved_parameters_return_unless_overridden(path, caplog):
+    pipeline = load_model(path, alpha=2, gamma=1, max_wait=3)
+    assert caplog.messages == [f"{path} was saved with alpha = 1.0, which is overridden with 2.0"]
+    assert pipeline.parameters == Parameters(noise_std=1.5, region=[-50, -50, 50, 50], alpha=2, max_wait=3)
     assert pipeline.frame_id == "map"
 
 

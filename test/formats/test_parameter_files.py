@@ -6,6 +6,7 @@ from ihmmgp_ros.errors import ParameterError
 from ihmmgp_ros.formats.parameter_files import format_parameter_file, parse_assignment, read_parameter_file
 from ihmmgp_ros.resources import share_path
 from ihmmgp_ros.traffic import Parameters
+from ihmmgp_ros.traffic.parameters import DECLARATIONS, Scope
 
 
 def read(tmp_path, text):
@@ -13,8 +14,10 @@ def read(tmp_path, text):
     return read_parameter_file(tmp_path / "file.yaml")
 
 
-def test_the_default_file_lists_every_parameter_as_declared():
-    listed = format_parameter_file(asdict(Parameters()), heading="")
+def test_the_default_file_lists_every_parameter_and_sets_none_that_a_model_holds():
+    saved = [name for name, declaration in DECLARATIONS.items() if declaration.scope is not Scope.RUN]
+    assert not read_parameter_file(share_path("config") / "ihmmgp.yaml").keys() & saved
+    listed = format_parameter_file(asdict(Parameters()), heading="", unset=saved)
     assert (share_path("config") / "ihmmgp.yaml").read_text().endswith(listed)
 
 

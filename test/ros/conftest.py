@@ -7,10 +7,10 @@ from pathlib import Path
 
 import pytest
 
-from ihmmgp_ros import formats
+from ihmmgp_ros.formats.messages import DEFINITIONS
 from ihmmgp_ros.ros.loopback import loopback_environment
-from ihmmgp_ros.ros.message_build import ensure_messages
-from ihmmgp_ros.ros.package_build import build_package
+from ihmmgp_ros.ros.wheels.message_build import ensure_messages
+from ihmmgp_ros.ros.wheels.package_build import build_package
 
 os.environ.update(loopback_environment(), ROS_PYTHON_CHECK_FIELDS="1")
 
@@ -35,10 +35,9 @@ def perception_messages():
 
     They are built once for each Python environment, outside its import path.
     """
-    definitions = Path(formats.__file__).parent / "definitions"
     cache = Path(sys.prefix if sys.prefix != sys.base_prefix else "build", "perception_messages")
     folders = [
         str(build_package(package.name, package / "msg", cache / package.name))
-        for package in sorted(definitions.iterdir())
+        for package in sorted(DEFINITIONS.iterdir())
     ]
     return {"PYTHONPATH": os.pathsep.join(filter(None, [*folders, os.environ.get("PYTHONPATH")]))}

@@ -15,10 +15,10 @@ from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import String
 
 from ihmmgp_ros.cli.main import main
-from ihmmgp_ros.formats.bag_reader import open_bag
-from ihmmgp_ros.formats.bag_writer import BagWriter
-from ihmmgp_ros.formats.factory import make_stamp, stamp_to_ns
-from ihmmgp_ros.formats.track_messages import make_cloud
+from ihmmgp_ros.formats.bags.reader import open_bag
+from ihmmgp_ros.formats.bags.writer import BagWriter
+from ihmmgp_ros.formats.messages.factory import make_stamp, stamp_to_ns
+from ihmmgp_ros.formats.messages.track_types import make_cloud
 from ihmmgp_ros.ros.player import Player, open_node
 from ihmmgp_ros.traffic.simulation import simulate
 

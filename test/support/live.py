@@ -12,9 +12,9 @@ import rclpy
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 
-from ihmmgp_ros.formats.track_messages import make_cloud
-from ihmmgp_ros.ros.factory import make_message, message_class
-from ihmmgp_ros.view.topics import TOPIC_TYPES
+from ihmmgp_ros.formats.messages.track_types import make_cloud
+from ihmmgp_ros.publishing.topics import TOPIC_TYPES
+from ihmmgp_ros.ros.rclpy_messages import make_message, message_class
 
 TIMEOUT = 90.0
 _namespaces = (f"/test_{os.getpid()}_{number}" for number in count())

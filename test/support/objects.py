@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ihmmgp_ros.formats.factory import make_header
+from ihmmgp_ros.formats.messages.factory import make_header
 from ihmmgp_ros.traffic.tracks import to_nanoseconds
 
 

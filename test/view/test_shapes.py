@@ -8,7 +8,7 @@ from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.results import Paths, VelocityField
 from ihmmgp_ros.traffic.tracks import TrackSamples
 from ihmmgp_ros.view.colours import pattern_colour, speed_colours
-from ihmmgp_ros.view.road_users import VehicleBodies, path_segments
+from ihmmgp_ros.view.rviz.road_users import VehicleBodies, path_segments
 from ihmmgp_ros.view.shapes import flow_arrows, queue_spots, road_strokes
 
 SPACING = 10 / 3

@@ -175,7 +175,7 @@ def _refuse_joined_periods(columns: _Columns) -> None:
         return np.abs(np.diff(columns[name][order]))
 
     clashes = (steps("Frame_ID") == 0) & (steps("Local_Y") > 0)
-    if np.sum(clashes & (steps("Vehicle_ID") == 0)) < 10:  # a few are repeats, which screening drops
+    if np.sum(clashes & (steps("Vehicle_ID") == 0)) < 10:  # a few are repeats, which are dropped later
         clashes[:] = False
     if "Total_Frames" in columns:
         clashes |= steps("Total_Frames") > 0

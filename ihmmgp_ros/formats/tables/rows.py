@@ -11,7 +11,7 @@ import numpy as np
 
 from ihmmgp_ros.arrays import Bools, Floats, Ints, Strings
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.traffic.screening import MAX_SPEED, describe_drops, screen
+from ihmmgp_ros.traffic.intake.plausibility import MAX_SPEED, describe_drops, plausible_rows
 from ihmmgp_ros.traffic.tracks import NANOSECONDS
 
 LATEST_SECOND = 2**31 - 1
@@ -76,14 +76,14 @@ def usable_rows(rows: TrackRows, known: Bools, dropped: Counter[str]) -> tuple[T
     timely = count_drops(known, "not finite", dropped).copy()
     timely[known] = count_drops(_possible_times(rows.stamps_ns[known]), "impossible time", dropped)
     part = rows[timely]
-    screened = screen(part.stamps_ns, part.tracks, part.positions, part.velocities, dropped)
-    part = part[screened]
+    plausible = plausible_rows(part.stamps_ns, part.tracks, part.positions, part.velocities, dropped)
+    part = part[plausible]
     steady = count_drops(~_spikes(part), "impossible position", dropped)
     if not len(part):
         raise InputError(f"no row is usable ({describe_drops(dropped)}); check the columns and their units")
     if dropped["repeated id and time"] > len(rows) / 10:
         _logger.warning("many rows repeat an id and time: are times rounded, or several recordings joined?")
-    return part[steady], np.flatnonzero(timely)[screened][steady]
+    return part[steady], np.flatnonzero(timely)[plausible][steady]
 
 
 def count_drops(wanted: Bools, cause: str, dropped: Counter[str]) -> Bools:

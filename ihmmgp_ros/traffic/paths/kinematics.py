@@ -8,8 +8,8 @@ import numpy as np
 
 from ihmmgp_ros.arrays import Floats
 from ihmmgp_ros.traffic.paths.geometry import Points
-from ihmmgp_ros.traffic.records import Records
 from ihmmgp_ros.traffic.results import PATH_STEP
+from ihmmgp_ros.traffic.structured_arrays import Records
 
 STEPS = 16
 """How many steps of a path are learned. A longer path carries straight on."""

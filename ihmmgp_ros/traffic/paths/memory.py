@@ -11,8 +11,8 @@ from ihmmgp_ros.model.checks import stored
 from ihmmgp_ros.traffic.paths.geometry import Points, unit
 from ihmmgp_ros.traffic.paths.kinematics import MAX_BRAKING, STEPS
 from ihmmgp_ros.traffic.paths.situations import SITUATION_COLUMNS
-from ihmmgp_ros.traffic.records import Records, from_columns, recast, to_columns
 from ihmmgp_ros.traffic.results import PATH_STEP
+from ihmmgp_ros.traffic.structured_arrays import Records, from_columns, recast, to_columns
 
 CAPACITY = 32_768
 ANALOGUES = 16

@@ -15,7 +15,7 @@ from ihmmgp_ros.traffic.paths.kinematics import (
     step_lengths,
 )
 from ihmmgp_ros.traffic.paths.uncertainty import POSITION_STD, PathKind, scatter
-from ihmmgp_ros.traffic.records import Records, make_records
+from ihmmgp_ros.traffic.structured_arrays import Records, make_records
 
 _MAX_MODES = 3
 

@@ -13,9 +13,9 @@ from ihmmgp_ros.traffic.paths.modes import MODE, kinematic_modes, learned_modes
 from ihmmgp_ros.traffic.paths.situations import TRACK_COLUMNS, Situations
 from ihmmgp_ros.traffic.paths.trails import Trails, track_keys
 from ihmmgp_ros.traffic.paths.uncertainty import POSITION_STD, Calibration
-from ihmmgp_ros.traffic.pattern_history import PatternHistory
-from ihmmgp_ros.traffic.records import Records, from_columns, join, recast, to_columns
 from ihmmgp_ros.traffic.results import PATH_STEP, Paths
+from ihmmgp_ros.traffic.sites.pattern_history import PatternHistory
+from ihmmgp_ros.traffic.structured_arrays import Records, from_columns, join, recast, to_columns
 from ihmmgp_ros.traffic.tracks import to_nanoseconds
 
 _PENDING = np.dtype(

@@ -8,7 +8,7 @@ from ihmmgp_ros.arrays import Bools, Ints, NamedArrays, Strings
 from ihmmgp_ros.traffic.frames import Frame
 from ihmmgp_ros.traffic.paths.geometry import Points, as_points
 from ihmmgp_ros.traffic.paths.kinematics import TIMES
-from ihmmgp_ros.traffic.records import Records, from_columns, join, make_records, to_columns
+from ihmmgp_ros.traffic.structured_arrays import Records, from_columns, join, make_records, to_columns
 from ihmmgp_ros.traffic.tracks import NANOSECONDS, to_nanoseconds
 
 _SAMPLE = np.dtype([("key", "i8"), ("stamp_ns", "i8"), ("position", "c16"), ("velocity", "c16")])

@@ -4,7 +4,7 @@ from ihmmgp_ros.view.plots.fields import plot_patterns
 from ihmmgp_ros.view.plots.predictions import plot_forecast_accuracy, plot_path_errors
 from ihmmgp_ros.view.plots.timeline import plot_durations, plot_timeline
 from ihmmgp_ros.view.plots.transitions import plot_transition_graph, plot_transition_matrices
-from ihmmgp_ros.view.run_log import RunLog
+from ihmmgp_ros.view.run.log import RunLog
 
 __all__ = [
     "RunLog",

@@ -17,7 +17,7 @@ from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.results import VelocityField
 from ihmmgp_ros.view import colours
 from ihmmgp_ros.view.plots.style import FAINT_INK, WIDE, add_axes, ink_on, new_figure, notice
-from ihmmgp_ros.view.run_log import RunLog
+from ihmmgp_ros.view.run.log import RunLog
 from ihmmgp_ros.view.shapes import SPOT_SIZE, flow_arrows, queue_spots
 
 _LEFT, _BETWEEN, _TITLE, _FOOT = 0.75, 0.14, 0.34, 1.15  # inches

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ihmmgp_ros.view.plots import style
-from ihmmgp_ros.view.run_log import RunLog
+from ihmmgp_ros.view.run.log import RunLog
 
 # Colour is kept for patterns, so these lines differ in weight and dash.
 _PRODUCT: dict[str, Any] = {"color": style.INK, "linewidth": 2.2, "marker": "o", "markersize": 4}

@@ -7,9 +7,9 @@ from matplotlib.figure import Figure
 from ihmmgp_ros.arrays import Bools, Floats, Ints
 from ihmmgp_ros.traffic.results import NO_PATTERN
 from ihmmgp_ros.view.colours import pattern_colour
-from ihmmgp_ros.view.history import RunHistory
 from ihmmgp_ros.view.plots import style
-from ihmmgp_ros.view.run_log import RunLog
+from ihmmgp_ros.view.run.log import RunLog
+from ihmmgp_ros.view.run.sequence import PatternSequence
 
 _MAX_COLUMNS, _MAX_DOTS, _MAX_FULL_BREAKS = 1400, 300, 20
 _ROW, _NOVELTY = 0.3, 1.0  # inches
@@ -61,7 +61,9 @@ def plot_durations(run: RunLog) -> Figure:
     return figure
 
 
-def _draw_patterns(axes: Axes, history: RunHistory, shown: list[int], edges: Ints, times: Floats) -> None:
+def _draw_patterns(
+    axes: Axes, history: PatternSequence, shown: list[int], edges: Ints, times: Floats
+) -> None:
     """Give each pattern a row, as opaque as its share of each column."""
     rows = {pattern_id: history.pattern_ids == pattern_id for pattern_id in shown}
     if (others := ~np.isin(history.pattern_ids, [*shown, NO_PATTERN])).any():

@@ -11,7 +11,7 @@ from matplotlib.patches import FancyArrowPatch
 from ihmmgp_ros.arrays import Floats
 from ihmmgp_ros.view.colours import pattern_colour
 from ihmmgp_ros.view.plots import style
-from ihmmgp_ros.view.run_log import RunLog
+from ihmmgp_ros.view.run.log import RunLog
 
 _MAX_EDGES = 20
 _BEND = 0.18

@@ -1,0 +1,107 @@
+"""Finds a bag's storage files, and brings each into a state that rosbags can open."""
+
+import logging
+import re
+import shutil
+import sqlite3
+from contextlib import closing
+from pathlib import Path, PurePath
+from tempfile import mkdtemp
+
+import yaml
+
+from ihmmgp_ros.errors import InputError
+from ihmmgp_ros.formats.bags import mcap_recovery
+from ihmmgp_ros.formats.bags.zstandard import zstd
+from ihmmgp_ros.formats.signatures import MCAP, SQLITE, ZSTD, starts_with
+
+METADATA = "metadata.yaml"
+_STORAGE_NAME = re.compile(r"[^.].*\.(db3|mcap)(\.zstd)?")
+
+_logger = logging.getLogger(__name__)
+
+
+def listed_files(folder: Path) -> list[str]:
+    """Return the storage files that a folder's metadata names; none, if that is absent or damaged."""
+    try:
+        metadata = yaml.safe_load((folder / METADATA).read_bytes())["rosbag2_bagfile_information"]
+        names = [PurePath(name).name for name in metadata["relative_file_paths"]]
+    except (OSError, yaml.YAMLError, LookupError, TypeError):
+        return []
+    return [name for name in names if _STORAGE_NAME.fullmatch(name)]
+
+
+def storage_files(path: Path) -> list[Path]:
+    """Return a bag's storage files in the order of recording, given its folder or one file."""
+    if path.name == METADATA:
+        path = path.parent
+    if not path.is_dir():
+        return [path]
+
+    # `ros2 bag play` leaves unpacked copies beside compressed files. The sort lets the original win.
+    names = sorted(file.name for file in path.iterdir() if _STORAGE_NAME.fullmatch(file.name))
+    present = {name.removesuffix(".zstd"): path / name for name in names}
+    if not present:
+        raise InputError(f"{path} holds no .db3 or .mcap file; give a bag's own folder, or a table")
+    listed = [name.removesuffix(".zstd") for name in listed_files(path)]
+    found = [name for name in listed if name in present]
+    if not found:
+        return [present[name] for name in sorted(present, key=_in_counting_order)]
+    if missing := [name for name in listed if name not in present]:
+        _logger.warning("%s lacks %s; reading the rest", path, ", ".join(missing))
+    if others := [name for name in present if name not in listed]:
+        _logger.warning("%s: not reading %s, which %s does not list", path, ", ".join(others), METADATA)
+    return [present[name] for name in found]
+
+
+def make_readable(file: Path, scratch: Path) -> Path:
+    """Return the file itself, or an unpacked or mended copy of it in `scratch`."""
+    name = file.name
+    if starts_with(file, ZSTD):
+        file = _unpack(file, _new_path(scratch))
+    if starts_with(file, SQLITE):
+        return _with_log_merged(file, scratch)
+    if not starts_with(file, MCAP):
+        raise InputError(f"{name} is not a ROS 2 bag: it is neither sqlite3 nor mcap")
+    if mcap_recovery.is_whole(file):
+        return file
+    _logger.warning("%s is cut off; reading the messages before the cut", name)
+    mended = _new_path(scratch)
+    mcap_recovery.recover(file, mended)
+    return mended
+
+
+def unpack_message(data: bytes) -> bytes:
+    """Undo per-message compression. No CDR starts as zstd does, so this needs no metadata."""
+    return zstd.decompress(data) if data[: len(ZSTD)] == ZSTD else data
+
+
+def _in_counting_order(name: str) -> list[str]:
+    """Sort bag_2 before bag_10."""
+    return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", name)]
+
+
+def _new_path(scratch: Path) -> Path:
+    return Path(mkdtemp(dir=scratch), "storage")
+
+
+def _unpack(file: Path, unpacked: Path) -> Path:
+    try:
+        with zstd.open(file, "rb") as source, unpacked.open("wb") as target:
+            shutil.copyfileobj(source, target)
+    except (EOFError, zstd.ZstdError) as error:
+        raise InputError(f"{file} cannot be unpacked ({error}); copy it again") from error
+    return unpacked
+
+
+def _with_log_merged(file: Path, scratch: Path) -> Path:
+    # A recorder that was killed leaves its latest messages in a log, which a read-only open ignores.
+    log = file.with_name(f"{file.name}-wal")
+    if log.is_file() and log.stat().st_size:
+        merged = _new_path(scratch)
+        shutil.copyfile(file, merged)
+        shutil.copyfile(log, f"{merged}-wal")
+        with closing(sqlite3.connect(merged)) as database:
+            database.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+        return merged
+    return file

@@ -1,0 +1,109 @@
+"""Reads the raw messages of a ROS 2 bag of any distribution.
+
+Everything comes from the storage files themselves. Metadata may be missing, or disagree with them,
+and rosbags' own folder reader then passes over messages in silence.
+"""
+
+import logging
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import NamedTuple
+
+from ihmmgp_ros.errors import IhmmgpError, InputError
+from ihmmgp_ros.formats.bags.files import make_readable, storage_files, unpack_message
+from ihmmgp_ros.formats.bags.storage import BagTopic, McapStorage, SqliteStorage
+from ihmmgp_ros.formats.signatures import MCAP, ROS1_BAG, starts_with
+
+__all__ = ["Bag", "BagTopic", "RawMessage", "open_bag"]
+
+_logger = logging.getLogger(__name__)
+
+
+class RawMessage(NamedTuple):
+    """A message as recorded: `stamp_ns` is the bag's time, and `data` is CDR."""
+
+    topic: str
+    type_name: str
+    stamp_ns: int
+    data: bytes
+
+
+class Bag:
+    """An open bag, from `open_bag`.
+
+    Attributes:
+        path: As the user gave it.
+        topics: One for each name and type, those without messages too.
+        message_count: Of all topics. Never 0.
+    """
+
+    def __init__(self, path: Path, files: Sequence[Path]) -> None:
+        self.path = path
+        self._contents: dict[Path, dict[int, BagTopic]] = {}
+        topics: dict[tuple[str, str], BagTopic] = {}
+        for file in files:
+            with _opened_storage(file, path) as storage:
+                self._contents[file] = storage.topics()
+            for topic in self._contents[file].values():
+                key = topic.name, topic.type_name
+                earlier = topics[key].message_count if key in topics else 0
+                topics[key] = replace(topic, message_count=earlier + topic.message_count)
+        self.topics = tuple(topics.values())
+        self.message_count = sum(topic.message_count for topic in self.topics)
+        if not self.message_count:
+            raise InputError(f"{path} holds no ROS 2 messages; check that the recorder received any")
+
+    def messages(self, topics: Collection[str] | None = None) -> Iterator[RawMessage]:
+        """Yield the messages of these topics, or of all, in the order of recording."""
+        for file, contents in self._contents.items():
+            wanted = {
+                number: item for number, item in contents.items() if topics is None or item.name in topics
+            }
+            unread = sum(item.message_count for item in wanted.values())
+            with _opened_storage(file, self.path) as storage:
+                for number, stamp_ns, data in storage.messages(wanted):
+                    unread -= 1
+                    yield RawMessage(
+                        wanted[number].name, wanted[number].type_name, stamp_ns, unpack_message(data)
+                    )
+            if unread > 0:
+                _logger.warning("%s: %d messages that its index lists are missing", self.path, unread)
+
+
+@contextmanager
+def open_bag(path: Path) -> Iterator[Bag]:
+    """Open a bag's folder or one storage file: sqlite3 or mcap, split, compressed or cut off."""
+    path = Path(path)
+    if not path.exists():
+        raise InputError(f"{path} does not exist; check the path")
+    if path.is_file() and starts_with(path, ROS1_BAG):
+        raise InputError(f"{path} is a ROS 1 bag; turn it into a ROS 2 bag with rosbags-convert")
+    with TemporaryDirectory(prefix="ihmmgp-") as scratch:
+        files = storage_files(path)
+        if empty := [file.name for file in files if not file.stat().st_size]:
+            _logger.warning("%s: nothing was written to %s", path, ", ".join(empty))
+        with _explaining_damage(path):
+            files = [make_readable(file, Path(scratch)) for file in files if file.name not in empty]
+        yield Bag(path, files)
+
+
+@contextmanager
+def _explaining_damage(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (IhmmgpError, OSError):
+        raise
+    except Exception as error:  # SQLite, each decompressor and rosbags' parser all have their own
+        cause = " ".join(str(error).split()) or type(error).__name__
+        raise InputError(f"{path} is damaged ({cause}); copy or record it again") from error
+
+
+@contextmanager
+def _opened_storage(file: Path, path: Path) -> Iterator[McapStorage | SqliteStorage]:
+    with _explaining_damage(path):
+        storage = McapStorage(file) if starts_with(file, MCAP) else SqliteStorage(file)
+        with closing(storage):
+            yield storage

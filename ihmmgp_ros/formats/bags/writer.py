@@ -1,0 +1,109 @@
+"""Writes ROS 2 bags that Humble and later can play."""
+
+from __future__ import annotations
+
+import sqlite3
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote
+
+from rosbags.interfaces import (
+    Connection,
+    Qos,
+    QosDurability,
+    QosHistory,
+    QosLiveliness,
+    QosReliability,
+    QosTime,
+)
+from rosbags.rosbag2 import StoragePlugin, Writer
+
+from ihmmgp_ros.errors import InputError
+from ihmmgp_ros.formats.bags.files import METADATA, listed_files
+from ihmmgp_ros.formats.bags.typestore import known_types
+from ihmmgp_ros.formats.destinations import OutputError, output_folder
+from ihmmgp_ros.formats.messages.factory import RosbagsFactory
+
+STORAGES = {"sqlite3": ".db3", "mcap": ".mcap"}
+"""With the suffix of each one's files."""
+
+
+class BagWriter:
+    """A context manager. The bag appears only if its block succeeds.
+
+    Args:
+        path: The bag's folder.
+        storage: One of `STORAGES`.
+        force: Whether a bag at `path` may be replaced.
+        inputs: Files and folders that must stay as they are, even with `force`.
+
+    Attributes:
+        make: Builds the messages to write.
+    """
+
+    def __init__(
+        self, path: Path, *, storage: str = "sqlite3", force: bool = False, inputs: Collection[Path] = ()
+    ) -> None:
+        self._types = known_types()
+        self.make = RosbagsFactory(self._types)
+        self._opening = _staged_writer(Path(path).resolve(), storage, force=force, inputs=inputs)
+        self._connections: dict[tuple[str, str], Connection] = {}
+
+    def __enter__(self) -> BagWriter:
+        self._writer = self._opening.__enter__()
+        return self
+
+    def __exit__(self, *exception: Any) -> None:
+        self._opening.__exit__(*exception)
+
+    def write(self, topic: str, message: Any, stamp_ns: int, *, latched: bool = False) -> None:
+        """Add a message, to be played at `stamp_ns`. A topic's first message decides if it is latched."""
+        if stamp_ns < 0:
+            raise InputError(f"a bag cannot hold the time {stamp_ns / 1e9:g} s; shift times to 0 or later")
+        type_name = message.__msgtype__
+        if (topic, type_name) not in self._connections:
+            self._connections[topic, type_name] = self._writer.add_connection(
+                topic, type_name, typestore=self._types, offered_qos_profiles=[_qos(latched=latched)]
+            )
+        data = self._types.serialize_cdr(message, type_name)
+        self._writer.write(self._connections[topic, type_name], int(stamp_ns), data)
+
+
+@contextmanager
+def _staged_writer(path: Path, storage: str, *, force: bool, inputs: Collection[Path]) -> Iterator[Writer]:
+    # rosbags hands the path to SQLite as a URI, without escaping it.
+    if storage == "sqlite3" and (set("?#") & set(str(path)) or unquote(str(path)) != str(path)):
+        raise OutputError(f"sqlite3 cannot write to {path}; choose a path without ?, # or %, or use mcap")
+    if path.is_dir() and any(path.iterdir()) and not listed_files(path):
+        raise OutputError(f"{path} holds other files and is not a bag; choose a new folder")
+
+    names = [METADATA, path.name + STORAGES[storage], *listed_files(path)]
+    with output_folder(path, names, force=force, inputs=inputs) as staged:
+        bag = staged / "bag" / path.name  # rosbags makes the folder, and names the storage file after it
+        try:
+            # Humble cannot open version 9.
+            with Writer(bag, version=8, storage_plugin=StoragePlugin[storage.upper()]) as writer:
+                yield writer
+        except sqlite3.OperationalError as error:
+            raise OutputError(f"cannot write {path}: {error}") from error
+        for file in list(bag.iterdir()):
+            file.rename(staged / file.name)
+        bag.rmdir()
+        bag.parent.rmdir()
+
+
+def _qos(*, latched: bool) -> Qos:
+    unlimited = QosTime(0, 0)
+    return Qos(
+        history=QosHistory.KEEP_LAST,
+        depth=1 if latched else 100,
+        reliability=QosReliability.RELIABLE,
+        durability=QosDurability.TRANSIENT_LOCAL if latched else QosDurability.VOLATILE,
+        deadline=unlimited,
+        lifespan=unlimited,
+        liveliness=QosLiveliness.AUTOMATIC,
+        liveliness_lease_duration=unlimited,
+        avoid_ros_namespace_conventions=False,
+    )

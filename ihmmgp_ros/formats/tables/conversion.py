@@ -1,0 +1,83 @@
+"""Turns a table of tracks into clouds, from which the pipeline learns what it would from the table."""
+
+import logging
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ihmmgp_ros.arrays import Bools, Strings
+from ihmmgp_ros.errors import InputError
+from ihmmgp_ros.formats.messages.point_cloud import cloud_holds_id
+from ihmmgp_ros.formats.tables.rows import TrackRows, count_drops
+from ihmmgp_ros.formats.tables.table_tracks import TableRecording
+from ihmmgp_ros.traffic.intake.plausibility import describe_drops
+from ihmmgp_ros.traffic.intake.velocities import velocities_from_positions, velocity_warning
+from ihmmgp_ros.traffic.parameters import Parameters
+from ihmmgp_ros.traffic.tracks import TrackBatch, TrackSamples
+
+_CHECKED_ROWS = 200_000
+"""About this many are enough to show velocities that disagree with the positions."""
+
+_logger = logging.getLogger(__name__)
+
+
+class Conversion:
+    """What a bag of a table holds. A cloud has no class, so the choice of road users is made here.
+
+    Attributes:
+        dropped: The table's rows that are left out, by cause.
+        row_count: The rows that are not.
+        track_count: The road users that they show.
+    """
+
+    def __init__(self, table: TableRecording, parameters: Parameters) -> None:
+        self._table = table
+        self.dropped = Counter(table.dropped)
+        rows = _with_velocities(table.rows, from_positions=parameters.velocity_source == "positions")
+        wanted = _wanted(rows, self.dropped, vehicles_only=parameters.vehicles_only)
+        if not wanted.any():
+            raise InputError(f"no row is left to convert ({describe_drops(self.dropped)})")
+        self._rows = replace(rows[wanted], ids=_numeric_ids(rows.ids), is_vehicle=None)
+        self.row_count, self.track_count = len(self._rows), len(np.unique(self._rows.tracks))
+
+    def batches(self) -> Iterator[TrackBatch]:
+        """Yield each of the table's instants, even one with nobody left, so that the frames stay the same."""
+        return self._table.batches_of(self._rows)
+
+
+def _with_velocities(rows: TrackRows, *, from_positions: bool) -> TrackRows:
+    if from_positions:
+        return replace(rows, velocities=velocities_from_positions(_as_samples(rows)))
+    if rows.velocities is None:  # the pipeline will derive them, exactly as it does for the table
+        return rows
+    some_tracks = rows.tracks % (len(rows) // _CHECKED_ROWS + 1) == 0
+    if warning := velocity_warning(_as_samples(rows[some_tracks])):
+        _logger.warning(warning)
+    return rows
+
+
+def _as_samples(rows: TrackRows) -> TrackSamples:
+    velocities = np.zeros_like(rows.positions) if rows.velocities is None else rows.velocities
+    return TrackSamples(
+        rows.stamps_ns, rows.ids[rows.tracks], rows.positions, velocities, np.ones(len(rows), dtype=bool)
+    )
+
+
+def _wanted(rows: TrackRows, dropped: Counter[str], *, vehicles_only: bool) -> Bools:
+    wanted = np.ones(len(rows), dtype=bool)
+    if vehicles_only and rows.is_vehicle is not None:
+        wanted &= count_drops(rows.is_vehicle, "not a motor vehicle", dropped)
+    if rows.velocities is not None:
+        wanted &= count_drops(
+            np.isfinite(rows.velocities[:, 0]) | ~wanted, "too brief for a velocity", dropped
+        )
+    return wanted
+
+
+def _numeric_ids(ids: Strings) -> Strings:
+    if other := next((text for text in ids.tolist() if text and not cloud_holds_id(text)), None):
+        _logger.warning("a cloud cannot hold an id such as %r, so the tracks are numbered anew", other)
+        return np.arange(len(ids)).astype(str)
+    return ids

@@ -1,0 +1,108 @@
+"""The tracks in a table, one instant at a time."""
+
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ihmmgp_ros.arrays import Floats, Ints
+from ihmmgp_ros.errors import InputError
+from ihmmgp_ros.formats.read_options import DEFAULT_TOPIC, ReadOptions
+from ihmmgp_ros.formats.tables import ngsim
+from ihmmgp_ros.formats.tables.cells import CellReader
+from ihmmgp_ros.formats.tables.columns import HEADINGS
+from ihmmgp_ros.formats.tables.header import find_header
+from ihmmgp_ros.formats.tables.named_columns import read_named_columns
+from ihmmgp_ros.formats.tables.rows import TrackRows
+from ihmmgp_ros.formats.tables.text import open_text
+from ihmmgp_ros.traffic.intake.plausibility import MAX_TRACKS
+from ihmmgp_ros.traffic.tracks import NANOSECONDS, TrackBatch
+
+_NEAR_ORIGIN = 100.0
+"""m. A scene further out would open outside RViz's view, so it gets an origin of its own."""
+
+
+class TableRecording:
+    """A `Recording` of a table, which is read whole since its rows may be in any order.
+
+    Attributes:
+        rows: The usable samples, ordered by track and then time.
+        origin: A round map position near them, or (0, 0) if that is near.
+    """
+
+    def __init__(self, path: Path, options: ReadOptions) -> None:
+        self.topics: tuple[str, ...] = (DEFAULT_TOPIC,)
+        self.dropped: Counter[str] = Counter()
+        self._frame_id = options.frame_id
+        try:
+            self.rows = _in_window(_read_rows(path, options, self.dropped), options)
+            self._instants = _instants_of(self.rows)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from error
+        self.batch_count = len(self._instants)
+        self.origin = _round_origin(self.rows.positions)
+
+    def batches(self) -> Iterator[TrackBatch]:
+        """See `Recording`."""
+        return self.batches_of(self.rows)
+
+    def messages(self) -> Iterator[tuple[TrackBatch, str | None, Any]]:
+        """See `Recording`."""
+        return ((batch, None, None) for batch in self.batches())
+
+    def batches_of(self, rows: TrackRows) -> Iterator[TrackBatch]:
+        """Yield a batch for each of the table's instants, from these rows, which derive from `self.rows`."""
+        rows = rows[np.argsort(rows.stamps_ns, kind="stable")]
+        ends = np.searchsorted(rows.stamps_ns, self._instants, side="right").tolist()
+        for stamp_ns, start, end in zip(self._instants.tolist(), [0, *ends[:-1]], ends, strict=True):
+            yield TrackBatch(
+                stamp_ns=stamp_ns,
+                ids=rows.ids[rows.tracks[start:end]],
+                positions=rows.positions[start:end],
+                velocities=None if rows.velocities is None else rows.velocities[start:end],
+                is_vehicle=None if rows.is_vehicle is None else rows.is_vehicle[start:end],
+                frame_id=self._frame_id,
+                origin=self.origin,
+                topic=DEFAULT_TOPIC,
+            )
+
+
+def _read_rows(path: Path, options: ReadOptions, dropped: Counter[str]) -> TrackRows:
+    usual = [heading for headings in HEADINGS.values() for heading in headings]
+    with open_text(path) as text, np.errstate(all="ignore"):  # what is not finite is counted later
+        header = find_header(text.head, [*usual, *ngsim.HEADINGS, *options.columns.values()])
+        if not header.headings:
+            header = ngsim.implied_header(header, text.head[header.line_count])
+        cells = CellReader(text, header, options.decimal)
+        read = ngsim.read_ngsim if ngsim.is_ngsim(header) else read_named_columns
+        return read(cells, header, options, dropped)
+
+
+def _in_window(rows: TrackRows, options: ReadOptions) -> TrackRows:
+    first_ns = int(rows.stamps_ns.min())
+    start_ns, end_ns = options.window_ns(first_ns)
+    inside = (rows.stamps_ns >= start_ns) & (rows.stamps_ns < end_ns)
+    if not inside.any():
+        length = (rows.stamps_ns.max() - first_ns) / NANOSECONDS
+        raise InputError(f"no row lies in that stretch of its {length:g} s; check --start and --duration")
+    return rows if inside.all() else rows[inside]
+
+
+def _instants_of(rows: TrackRows) -> Ints:
+    instants, sizes = np.unique(rows.stamps_ns, return_counts=True)
+    if sizes.max() > MAX_TRACKS:
+        raise InputError(
+            f"{sizes.max():,} road users share the time {instants[sizes.argmax()] / NANOSECONDS:g} s, "
+            f"and the limit is {MAX_TRACKS:,}; check the time column, or crop the table"
+        )
+    return instants
+
+
+def _round_origin(positions: Floats) -> tuple[float, float]:
+    centre = np.median(positions, axis=0)
+    if np.abs(centre).max() <= _NEAR_ORIGIN:
+        return 0.0, 0.0
+    x, y = (np.round(centre, -1) + 0.0).tolist()  # adding 0 turns -0 into 0
+    return x, y

@@ -1,0 +1,1 @@
+"""Ways to work out a pattern's posterior, behind one interface."""

@@ -1,0 +1,231 @@
+"""The one interface between the filter and the solvers."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ihmmgp_ros.arrays import Floats, NamedArrays, nest, unnest
+from ihmmgp_ros.errors import InputError, ParameterError
+from ihmmgp_ros.model.checks import require_positive, stored
+from ihmmgp_ros.model.kernel import Kernel
+from ihmmgp_ros.model.solvers.channels import Channel, channels, least_rho, moment_rho
+from ihmmgp_ros.model.solvers.gaussian import Innovation
+
+# A new rho means factorising the whole pattern again, which a smaller change is not worth.
+_RHO_STEP = 0.01
+
+
+@dataclass(frozen=True)
+class Observation:
+    """A frame, with the work that all patterns share already done.
+
+    Attributes:
+        locations: (n, p).
+        values: (n, d).
+        features: (n, m) the locations in the solver's basis, if it has one.
+        remainder: (n, n) the prior covariance that the features leave out. None if they leave none.
+    """
+
+    locations: Floats
+    values: Floats
+    features: Floats
+    remainder: Floats | None
+
+
+@dataclass(frozen=True)
+class Fit:
+    """How well one field predicts a frame.
+
+    Attributes:
+        log_density: Of the whole frame, jointly.
+        residuals: (n, d) the values less the field's mean.
+        innovations: One per channel: the work that conditioning on the frame can reuse.
+    """
+
+    log_density: float
+    residuals: Floats
+    innovations: Sequence[Innovation] = ()
+
+    @staticmethod
+    def of(residuals: Floats, innovations: Sequence[Innovation]) -> Fit:
+        """Combine the channels, which are independent."""
+        return Fit(sum(map(Innovation.log_density, innovations)), residuals, innovations)
+
+
+class Field(ABC):
+    """One pattern's posterior. It starts as the prior."""
+
+    def __init__(self, prior: Fields) -> None:
+        self.kernel = prior.kernel
+        self.noise = float(prior.noise_std**2)
+        self.outputs = prior.outputs
+        self.rho = prior.rho
+
+    @property
+    def channels(self) -> tuple[Channel, ...]:
+        """The independent parts of the outputs, under this field's rho."""
+        return channels(self.rho, self.outputs)
+
+    def predict(self, locations: Floats) -> tuple[Floats, Floats]:
+        """Return the (n, d) mean and (n, d, d) covariance at (n, p) locations, without noise."""
+        mean, variances = self.marginals(locations)
+        projections = np.array([channel.axes @ channel.axes.T for channel in self.channels])
+        return mean, np.einsum("cn,cab->nab", np.maximum(variances, 0), projections)
+
+    def update_rho(self) -> None:
+        """Match rho to the moments of all the points seen."""
+        products, kernel_norm, totals = self.moments()
+        if self.outputs > 1 and kernel_norm > 0:
+            estimate = moment_rho(products, kernel_norm, totals[:-1] / totals[-1])
+            if abs(estimate - self.rho) > _RHO_STEP:
+                self.rho = estimate
+                self.refactor()
+
+    @abstractmethod
+    def fit(self, frame: Observation) -> Fit:
+        """Score a frame."""
+
+    @abstractmethod
+    def condition(self, frame: Observation, fit: Fit) -> None:
+        """Learn from the frame that was just scored."""
+
+    @abstractmethod
+    def marginals(self, locations: Floats) -> tuple[Floats, Floats]:
+        """Return the (n, d) mean and each channel's variance, (channels, n)."""
+
+    @abstractmethod
+    def moments(self) -> tuple[Floats, float, Floats]:
+        """Return [X 1]^T K [X 1], the sum of K's squared entries, and the column sums of [X 1]."""
+
+    @abstractmethod
+    def distance_to(self, other: Any) -> float:
+        """Return the mean squared distance between two fields' means, over this one's points."""
+
+    @abstractmethod
+    def absorb(self, other: Any) -> None:
+        """Add another field's evidence to this one's."""
+
+    @abstractmethod
+    def discount(self, factor: float) -> None:
+        """Multiply the weight of all evidence so far."""
+
+    @abstractmethod
+    def refactor(self) -> None:
+        """Work out the posterior afresh from the evidence."""
+
+    @abstractmethod
+    def to_arrays(self) -> NamedArrays:
+        """Return copies of the evidence."""
+
+    @abstractmethod
+    def load_arrays(self, arrays: Mapping[str, NDArray[Any]]) -> None:
+        """Take back the evidence, and refactor."""
+
+
+class Fields(ABC):
+    """The patterns' fields, under one prior: x = field(z) + noise, with covariance K (x) Omega(rho).
+
+    Choose a solver by its subclass, and give it to one PatternFilter, which calls its methods.
+
+    Args:
+        kernel: K.
+        noise_std: The paper's sigma.
+        rho: The correlation between any two outputs of a field.
+        estimate_rho: Learn rho for each pattern. A new pattern starts from `rho`.
+    """
+
+    solver: ClassVar[str]
+
+    def __init__(
+        self, kernel: Kernel, noise_std: float, *, rho: float = 0.0, estimate_rho: bool = False
+    ) -> None:
+        require_positive(noise_std=noise_std)
+        self.kernel = kernel
+        self.noise_std = noise_std
+        self.rho = rho
+        self.estimate_rho = estimate_rho
+        self.patterns: list[Field] = []
+        self._set_dimensions(0, 0)
+
+    @cached_property
+    def prior(self) -> Field:
+        """What a new pattern expects. It exists once a frame has fixed p and d."""
+        return self.new_field()
+
+    def observe(self, locations: Floats, values: Floats, *, learn: bool) -> Observation:
+        """Prepare a checked frame for scoring. The first one fixes p and d."""
+        if not self.outputs:
+            self._set_dimensions(locations.shape[1], values.shape[1])
+        return self._observe(locations, values, learn=learn)
+
+    def score(self, frame: Observation, log_prior: Floats) -> dict[int, Fit]:
+        """Return the frame's fit by row: one for each of the k patterns, and row k for a new one.
+
+        A solver may leave out rows that it proves to have no chance under this (k + 1,) log prior.
+        """
+        candidates = [*self.patterns, self.prior]
+        return {row: field.fit(frame) for row, field in enumerate(candidates) if log_prior[row] > -np.inf}
+
+    def condition(self, row: int, frame: Observation, fit: Fit) -> None:
+        """Teach a pattern the frame. Row k founds a new one."""
+        if row == len(self.patterns):
+            self.patterns.append(self.new_field())
+        self.patterns[row].condition(frame, fit)
+        if self.estimate_rho:
+            self.patterns[row].update_rho()
+
+    def absorb(self, kept: int, gone: int) -> None:
+        """Add one pattern's evidence to another's."""
+        self.patterns[kept].absorb(self.patterns[gone])
+        if self.estimate_rho:
+            self.patterns[kept].update_rho()
+
+    def to_arrays(self) -> NamedArrays:
+        """Return copies of all that was learned."""
+        arrays: NamedArrays = {
+            "dimensions": np.array([self.inputs, self.outputs], dtype=np.int64),
+            "rho": np.array([field.rho for field in self.patterns], dtype=np.float64),
+            **nest(self.solver, self._shared_arrays()),
+        }
+        for row, field in enumerate(self.patterns):
+            arrays |= nest(f"{self.solver}/{row}", field.to_arrays())
+        return arrays
+
+    def load_arrays(self, arrays: Mapping[str, NDArray[Any]]) -> None:
+        """Take back what `to_arrays` gave."""
+        self._set_dimensions(*stored(arrays, "dimensions", (2,), np.int64, least=0).tolist())
+        self._load_shared_arrays(unnest(self.solver, arrays))
+        self.patterns = []
+        for row, rho in enumerate(stored(arrays, "rho", (None,)).tolist()):
+            if not (self.inputs and self.outputs and least_rho(self.outputs) < rho < 1):
+                raise InputError("the saved model is damaged: its rho or dimensions are impossible")
+            field = self.new_field()
+            field.rho = rho
+            field.load_arrays(unnest(f"{self.solver}/{row}", arrays))
+            self.patterns.append(field)
+
+    @abstractmethod
+    def new_field(self) -> Field:
+        """Return a field that has seen nothing."""
+
+    @abstractmethod
+    def _observe(self, locations: Floats, values: Floats, *, learn: bool) -> Observation: ...
+
+    def _shared_arrays(self) -> NamedArrays:
+        return {}
+
+    def _load_shared_arrays(self, arrays: Mapping[str, NDArray[Any]]) -> None:  # noqa: B027 (optional)
+        """Take back what the patterns have in common, if anything."""
+
+    def _set_dimensions(self, inputs: int, outputs: int) -> None:
+        if not least_rho(outputs) < self.rho < 1:
+            raise ParameterError(f"rho must lie between {least_rho(outputs):.3g} and 1, not {self.rho}")
+        self.inputs, self.outputs = inputs, outputs
+        vars(self).pop("prior", None)

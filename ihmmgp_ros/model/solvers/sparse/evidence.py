@@ -1,0 +1,96 @@
+"""All that a sparse pattern knows of its points: a few sums, which add."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ihmmgp_ros.arrays import Floats, NamedArrays
+from ihmmgp_ros.model.checks import stored
+from ihmmgp_ros.model.solvers.channels import with_ones
+
+# One large product is several times cheaper than a small one for each frame.
+_BATCH_FRAMES = 16
+
+
+class Evidence:
+    """Sums over points with features F, (N, m), and values X, (N, d). Call `settle` before reading them.
+
+    Attributes:
+        gram: (m, m) F^T F.
+        sums: (m, d + 1) F^T [X 1].
+        totals: (d + 1,) the column sums of [X 1].
+    """
+
+    def __init__(self, outputs: int) -> None:
+        self.gram: Floats = np.zeros((0, 0))
+        self.sums: Floats = np.zeros((0, outputs + 1))
+        self.totals: Floats = np.zeros(outputs + 1)
+        self._waiting: list[tuple[Floats, Floats]] = []
+
+    def add(self, features: Floats, values: Floats) -> None:
+        """Add a frame. It may have more features than earlier ones, whose missing features are 0."""
+        self._waiting.append((features, values.copy()))
+        if len(self._waiting) == _BATCH_FRAMES:
+            self.settle()
+
+    def settle(self) -> Evidence:
+        """Bring the sums up to date."""
+        if self._waiting:
+            size = self._waiting[-1][0].shape[1]
+            features = np.concatenate(
+                [padded(features, len(features), size) for features, _ in self._waiting]
+            )
+            values = with_ones(np.concatenate([values for _, values in self._waiting]))
+            self._waiting = []
+            self._add_sums(features.T @ features, features.T @ values, values.sum(axis=0))
+        return self
+
+    def absorb(self, other: Evidence) -> None:
+        """Add another pattern's sums."""
+        other.settle()
+        self._add_sums(other.gram, other.sums, other.totals)
+
+    def discount(self, factor: float) -> None:
+        """Multiply the weight of every point."""
+        self.settle()
+        self.gram *= factor
+        self.sums *= factor
+        self.totals *= factor
+
+    def to_arrays(self) -> NamedArrays:
+        """Return copies of the sums, and of the symmetric one only half."""
+        self.settle()
+        return {
+            "feature_products": self.gram[np.tri(len(self.gram), dtype=bool)],
+            "feature_sums": self.sums.copy(),
+            "totals": self.totals.copy(),
+        }
+
+    def load_arrays(self, arrays: Mapping[str, NDArray[Any]]) -> None:
+        """Take back the sums."""
+        self.sums = stored(arrays, "feature_sums", (None, len(self.totals)))
+        self.totals = stored(arrays, "totals", self.totals.shape)
+        size = len(self.sums)
+        products = stored(arrays, "feature_products", (size * (size + 1) // 2,))
+        self.gram, lower = np.empty((size, size)), np.tri(size, dtype=bool)
+        self.gram[lower] = self.gram.T[lower] = products
+
+    def _add_sums(self, gram: Floats, sums: Floats, totals: Floats) -> None:
+        size = max(len(gram), len(self.gram))
+        self.gram, self.sums = padded(self.gram, size, size), padded(self.sums, size, len(totals))
+        self.gram[: len(gram), : len(gram)] += gram
+        self.sums[: len(gram)] += sums
+        self.totals += totals
+
+
+def padded(matrix: Floats, rows: int, columns: int) -> Floats:
+    """Return the matrix, with zeros added below and to the right if it is smaller than this."""
+    if matrix.shape == (rows, columns):
+        return matrix
+    larger = np.zeros((rows, columns))
+    larger[: matrix.shape[0], : matrix.shape[1]] = matrix
+    return larger

@@ -1,0 +1,1 @@
+"""What goes out on each topic, live or into a bag."""

@@ -1,0 +1,55 @@
+"""Stores a run as the node would have published it, beside its tracks."""
+
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from ihmmgp_ros.formats.bags.writer import BagWriter
+from ihmmgp_ros.formats.messages.track_types import make_cloud
+from ihmmgp_ros.publishing.topics import (
+    LATCHED_TOPICS,
+    NODE_NAME,
+    PATH_TOPICS,
+    TOPIC_TYPES,
+    OutputTopics,
+)
+from ihmmgp_ros.traffic.pipeline import Pipeline
+from ihmmgp_ros.traffic.results import FrameResult
+from ihmmgp_ros.traffic.tracks import DEFAULT_FRAME_ID, TrackBatch
+
+_EVERY_TOPIC = TOPIC_TYPES.keys() | PATH_TOPICS
+
+
+class BagPublisher:
+    """Writes a pipeline's input and output topics to a bag."""
+
+    def __init__(self, bag: BagWriter, pipeline: Pipeline) -> None:
+        self._bag = bag
+        self._pipeline = pipeline
+        self._topics = OutputTopics(bag.make, pipeline)
+
+    def add_input(self, batch: TrackBatch, type_name: str | None, message: Any) -> None:
+        """Store a batch as the message that it came in or, from a table, as a point cloud."""
+        if type_name is None:
+            frame_id = batch.frame_id or self._pipeline.frame_id or DEFAULT_FRAME_ID
+            message = make_cloud(self._bag.make, replace(batch, frame_id=frame_id))
+        else:
+            self._topics.remember(batch, type_name, message)
+        self._bag.write(batch.topic, message, batch.stamp_ns)
+
+    def add(self, result: FrameResult) -> None:
+        """Store a frame's messages, at the time of its end."""
+        for topic, message in self._topics.messages([result], _EVERY_TOPIC):
+            name = f"/{NODE_NAME}/{topic}"
+            self._bag.write(name, message, result.frame.end_ns, latched=topic in LATCHED_TOPICS)
+
+
+@contextmanager
+def open_bag_publisher(
+    path: Path, pipeline: Pipeline, *, force: bool, inputs: Collection[Path]
+) -> Iterator[BagPublisher]:
+    """Record into an mcap bag, which embeds the definitions that a viewer needs."""
+    with BagWriter(path, storage="mcap", force=force, inputs=inputs) as bag:
+        yield BagPublisher(bag, pipeline)

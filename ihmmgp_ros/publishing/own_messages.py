@@ -1,0 +1,92 @@
+"""Fills this package's messages from a frame's results."""
+
+from typing import Any
+
+import numpy as np
+
+from ihmmgp_ros.arrays import Floats, Ints
+from ihmmgp_ros.formats.messages.factory import MessageFactory, make_stamp
+from ihmmgp_ros.traffic.results import PATH_STEP, Forecast, FrameResult, Paths, VelocityField
+
+Origin = tuple[float, float]
+"""The map position of the header frame's (0, 0)."""
+
+
+def make_state(make: MessageFactory, header: Any, result: FrameResult) -> Any:
+    """Return a PatternState."""
+    return make(
+        "ihmmgp_ros/msg/PatternState",
+        header=header,
+        merged_ids=np.array(list(result.merged), np.int32),
+        merged_into=np.array(list(result.merged.values()), np.int32),
+        **vars(result.state),
+    )
+
+
+def make_distribution(
+    make: MessageFactory,
+    header: Any,
+    pattern_ids: Ints,
+    probabilities: Floats,
+    new_pattern_probability: float,
+) -> Any:
+    """Return a PatternDistribution."""
+    return make(
+        "ihmmgp_ros/msg/PatternDistribution",
+        header=header,
+        pattern_ids=pattern_ids.astype(np.int32),
+        probabilities=probabilities,
+        new_pattern_probability=float(new_pattern_probability),
+    )
+
+
+def make_forecast(make: MessageFactory, header: Any, forecast: Forecast) -> Any:
+    """Return a PatternForecast."""
+    rows = zip(forecast.probabilities, forecast.new_pattern_probabilities, strict=True)
+    return make(
+        "ihmmgp_ros/msg/PatternForecast",
+        header=header,
+        horizons=forecast.horizons,
+        distributions=[make_distribution(make, header, forecast.pattern_ids, *row) for row in rows],
+    )
+
+
+def make_field(make: MessageFactory, header: Any, field: VelocityField, origin: Origin) -> Any:
+    """Return a VelocityField."""
+    x, y = (field.positions - origin).T
+    return make(
+        "ihmmgp_ros/msg/VelocityField",
+        header=header,
+        pattern_id=field.pattern_id,
+        spacing=field.spacing,
+        x=x,
+        y=y,
+        vx=field.velocities[:, 0],
+        vy=field.velocities[:, 1],
+        vx_std=field.stds[:, 0],
+        vy_std=field.stds[:, 1],
+        occupancy=field.occupancy,
+        standing=field.standing,
+    )
+
+
+def make_paths(make: MessageFactory, header: Any, paths: Paths, origin: Origin) -> Any:
+    """Return a PredictedPaths."""
+    positions = paths.positions - origin
+    stamps = {stamp_ns: make_stamp(make, stamp_ns) for stamp_ns in set(paths.stamps_ns.tolist())}
+    messages = [
+        make(
+            "ihmmgp_ros/msg/PredictedPath",
+            track_id=track_id,
+            stamp=stamps[paths.stamps_ns[row]],
+            mode=int(paths.modes[row]),
+            confidence=float(paths.confidences[row]),
+            x=positions[row, :, 0],
+            y=positions[row, :, 1],
+            covariance_xx=paths.covariances[row, :, 0, 0],
+            covariance_xy=paths.covariances[row, :, 0, 1],
+            covariance_yy=paths.covariances[row, :, 1, 1],
+        )
+        for row, track_id in enumerate(paths.track_ids.tolist())
+    ]
+    return make("ihmmgp_ros/msg/PredictedPaths", header=header, time_step=PATH_STEP, paths=messages)

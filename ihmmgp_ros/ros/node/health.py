@@ -1,0 +1,130 @@
+"""Watches the node at work, and works out what to tell the operator."""
+
+import time
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from rclpy.node import Node
+
+from ihmmgp_ros.ros.node.diagnostics import Diagnostics
+from ihmmgp_ros.ros.node.saver import Saver
+from ihmmgp_ros.ros.node.subscriptions import TrackSubscription
+from ihmmgp_ros.traffic.intake.plausibility import describe_drops
+from ihmmgp_ros.traffic.pipeline import Pipeline
+
+_SILENCE = 3.0  # s without a message, before it is worth a word
+_BEHIND = 1.0  # s that a message may wait
+
+
+@dataclass
+class _Interval:
+    """What happened since the last report."""
+
+    started: float = field(default_factory=time.monotonic)
+    messages: int = 0
+    frames: int = 0
+    busy: float = 0.0
+    latency: float = 0.0
+
+
+class Health:
+    """Counts the node's work, and reports on it.
+
+    Attributes:
+        diagnostics: Where problems are noted.
+        dropped_messages: How many whole messages were not used, by cause.
+    """
+
+    def __init__(self, node: Node) -> None:
+        self.diagnostics = Diagnostics(node)
+        self.dropped_messages: Counter[str] = Counter()
+        self._started = time.monotonic()
+        self._interval = _Interval()
+        self._frames = 0
+        self._heard: dict[str, float] = {}
+        self._latest_stamp_ns: int | None = None
+        self._stamp_changed = self._started
+        self._reported_drops: dict[str, Counter[str]] = {"samples": Counter(), "messages": Counter()}
+
+    def count_arrival(self, topic: str) -> None:
+        """Note a message from the middleware."""
+        self._interval.messages += 1
+        self._heard[topic] = time.monotonic()
+
+    def count_stamp(self, stamp_ns: int) -> None:
+        """Note the time that a message gave."""
+        if stamp_ns != self._latest_stamp_ns:
+            self._latest_stamp_ns, self._stamp_changed = stamp_ns, time.monotonic()
+        elif time.monotonic() - self._stamp_changed > _SILENCE:
+            text = f"stamps have stood at {stamp_ns / 1e9:.3f} s for a while; is the clock paused?"
+            self.diagnostics.note("input", "paused", text)
+
+    def count_work(self, *, received: float, started: float, frames: int) -> None:
+        """Note that a message has just been dealt with. The times are monotonic."""
+        now, interval = time.monotonic(), self._interval
+        interval.frames += frames
+        interval.busy += now - started
+        interval.latency = max(interval.latency, now - received)
+        self._frames += frames
+
+    def report(
+        self,
+        pipeline: Pipeline,
+        subscriptions: Sequence[TrackSubscription],
+        saver: Saver | None,
+        waiting: int,
+    ) -> None:
+        """Look for problems, and publish the diagnostics."""
+        interval, self._interval = self._interval, _Interval()
+        for subscription in subscriptions:
+            self._check_silence(subscription)
+        self._check_drops("samples", pipeline.dropped)
+        self._check_drops("messages", self.dropped_messages)
+        if interval.latency > _BEHIND:
+            text = (
+                f"falling behind: messages wait {interval.latency:.1f} s; "
+                "slow the input, set region, or close RViz"
+            )
+            self.diagnostics.note("processing", "behind", text)
+        for subject, warning in pipeline.warnings().items():
+            self.diagnostics.note("input" if subject in ("velocity", "region") else "model", subject, warning)
+        if saver and saver.failure:
+            self.diagnostics.note("model", "save", saver.failure, is_error=True)
+
+        seconds = self._interval.started - interval.started
+        self.diagnostics.publish(
+            {
+                "input": {
+                    "messages per second": f"{interval.messages / seconds:.1f}",
+                    **{f"dropped samples: {cause}": n for cause, n in pipeline.dropped.items()},
+                    **{f"dropped messages: {cause}": n for cause, n in self.dropped_messages.items()},
+                },
+                "processing": {
+                    "frames": self._frames,
+                    "ms per frame": f"{1e3 * interval.busy / interval.frames if interval.frames else 0:.2f}",
+                    "longest latency in ms": f"{1e3 * interval.latency:.1f}",
+                    "messages waiting": waiting,
+                },
+                "model": {
+                    "patterns": len(pipeline.filter.pattern_ids),
+                    "basis points": getattr(pipeline.filter.fields, "basis_size", 0),
+                    "learning": pipeline.learn,
+                    "frame_id": pipeline.frame_id,
+                },
+            }
+        )
+
+    def _check_silence(self, subscription: TrackSubscription) -> None:
+        topic = subscription.topic
+        silence = time.monotonic() - self._heard.get(topic, self._started)
+        if silence < _SILENCE:
+            self.diagnostics.clear("input", topic)
+        else:
+            cause = subscription.obstacle or f"{topic} has a publisher that sends nothing; is it paused?"
+            self.diagnostics.note("input", topic, f"no input for {silence:.0f} s: {cause}")
+
+    def _check_drops(self, unit: str, dropped: Counter[str]) -> None:
+        if recent := dropped - self._reported_drops[unit]:
+            self.diagnostics.note("input", unit, f"dropped {unit}: {describe_drops(recent)}")
+        self._reported_drops[unit] = dropped.copy()

@@ -1,0 +1,212 @@
+"""The node: a thin driver that feeds the pipeline from topics, and publishes its results."""
+
+import time
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from rcl_interfaces.msg import SetParametersResult
+from rclpy.callback_groups import MutuallyExclusiveCallbackGroup
+from rclpy.clock import Clock, ClockType
+from rclpy.node import Node
+from rclpy.serialization import deserialize_message
+from rclpy.task import Future
+from std_srvs.srv import Trigger
+
+from ihmmgp_ros.errors import IhmmgpError, InputError
+from ihmmgp_ros.formats.messages.track_types import read_tracks
+from ihmmgp_ros.formats.model_file import ModelFileError, load_model
+from ihmmgp_ros.publishing.topics import LATCHED_TOPICS, NODE_NAME, PATH_TOPICS, OutputTopics
+from ihmmgp_ros.ros.node import declarations
+from ihmmgp_ros.ros.node.backlog import Arrival, Backlog
+from ihmmgp_ros.ros.node.health import Health
+from ihmmgp_ros.ros.node.publishers import Publishers
+from ihmmgp_ros.ros.node.saver import Saver
+from ihmmgp_ros.ros.node.subscriptions import TrackSubscription
+from ihmmgp_ros.ros.rclpy_messages import make_message, message_class
+from ihmmgp_ros.traffic.parameters import Parameters
+from ihmmgp_ros.traffic.pipeline import Pipeline
+from ihmmgp_ros.traffic.results import FrameResult
+from ihmmgp_ros.traffic.tracks import TrackBatch
+
+TICK = 0.1
+"""Wall seconds between looks at the graph, the input's silence and the saver."""
+_REPORT_PERIOD = 1.0
+
+
+class IhmmgpNode(Node):  # type: ignore[misc]
+    """Learns traffic patterns from tracks. Its owner spins it, and calls `work` in between."""
+
+    def __init__(self) -> None:
+        super().__init__(NODE_NAME)
+        self._saver: Saver | None = None
+        self._drive(self._first_pipeline(declarations.read_overrides(self)))
+        parameters = self._pipeline.parameters
+        declarations.declare(self, parameters)
+        self.add_on_set_parameters_callback(self._on_parameters)
+
+        self._health = Health(self)
+        self._outputs = Publishers(self)
+        self._backlog = Backlog(self._health.dropped_messages)
+        self._inputs = [
+            TrackSubscription(self, name, self._on_arrival, self._health.dropped_messages)
+            for name in parameters.input_topics
+        ]
+        self._wanted = self._outputs.wanted()
+        self._silent_ticks = 0
+        self._unstamped_topics: set[str] = set()
+
+        # In a group of its own, so that frames go on while it waits for the disk.
+        self.create_service(Trigger, "~/save", self._on_save, callback_group=MutuallyExclusiveCallbackGroup())
+        self.create_service(Trigger, "~/reset", self._on_reset)
+        wall_clock = Clock(clock_type=ClockType.STEADY_TIME)  # simulated time may stand still, or jump
+        self.create_timer(TICK, self._on_tick, clock=wall_clock)
+        self.create_timer(_REPORT_PERIOD, self._on_report, clock=wall_clock)
+
+    def work(self) -> bool:
+        """Deal with the messages that wait, for a tick at most. Return whether any are left."""
+        deadline = time.monotonic() + TICK
+        while self._backlog and (started := time.monotonic()) < deadline:
+            arrival = self._backlog.pop()
+            with self._surviving(arrival.topic):
+                results = self._pipeline.push(self._read(arrival))
+                self._publish(results)
+                self._health.count_work(received=arrival.received, started=started, frames=len(results))
+            for subscription in self._inputs:
+                subscription.drain()
+        return bool(self._backlog)
+
+    def close(self) -> None:
+        """Close the last frame, and save the model."""
+        self._flush()
+        if self._saver:
+            self._saver.close(self._pipeline)
+            if self._saver.failure:
+                raise ModelFileError(self._saver.failure)
+
+    def _first_pipeline(self, overrides: dict[str, Any]) -> Pipeline:
+        parameters = Parameters().updated(overrides)
+        if parameters.model_path:
+            path = Path(parameters.model_path).expanduser()
+            self._saver = Saver(path, parameters.save_period)
+            if path.exists():
+                pipeline = load_model(path, **overrides)
+                self.get_logger().info(f"loaded {len(pipeline.filter.pattern_ids)} patterns from {path}")
+                return pipeline
+            if not parameters.learn:
+                raise ModelFileError(f"learn is false, but there is no model at {path}; check model_path")
+            self.get_logger().info(f"starting a new model, to be saved at {path}")
+        return Pipeline(parameters)
+
+    def _drive(self, pipeline: Pipeline) -> None:
+        self._pipeline = pipeline
+        self._topics = OutputTopics(make_message, pipeline)
+        self._unpictured: FrameResult | None = None
+
+    def _read(self, arrival: Arrival) -> TrackBatch:
+        try:
+            message = deserialize_message(arrival.data, message_class(arrival.type_name))
+        except (RuntimeError, ValueError) as error:
+            raise InputError(
+                f"not a valid {arrival.type_name}; do both ends have the same definition?"
+            ) from error
+        batch = self._stamped(read_tracks(arrival.type_name, message, arrival.topic))
+        self._health.count_stamp(batch.stamp_ns)
+        self._topics.remember(batch, arrival.type_name, message)
+        self._wanted = self._outputs.wanted()
+        self._pipeline.with_paths = bool(self._wanted & PATH_TOPICS)
+        return batch
+
+    def _stamped(self, batch: TrackBatch) -> TrackBatch:
+        """Give the node's time to a topic that sends none. A single zero may be a recording's true start."""
+        if batch.stamp_ns:
+            self._unstamped_topics.discard(batch.topic)
+        elif batch.topic in self._unstamped_topics:
+            text = f"{batch.topic} has zero stamps, so the time of arrival stands in; set header.stamp"
+            self._health.diagnostics.note("input", "unstamped", text)
+            return replace(batch, stamp_ns=self.get_clock().now().nanoseconds)
+        else:
+            self._unstamped_topics.add(batch.topic)
+        return batch
+
+    def _publish(self, results: list[FrameResult]) -> None:
+        if not results:
+            return
+        self._note_learning()
+        self._outputs.publish(self._topics.messages(results, self._wanted))
+        self._unpictured = None if self._wanted >= LATCHED_TOPICS else results[-1]
+
+    def _note_learning(self) -> None:
+        if self._saver and self._pipeline.learn:
+            self._saver.is_stale = True
+
+    def _flush(self) -> None:
+        with self._surviving("the last frame"):
+            self._publish(self._pipeline.flush())
+
+    @contextmanager
+    def _surviving(self, source: str) -> Iterator[None]:
+        """No message may end the node."""
+        try:
+            yield
+        except IhmmgpError as error:
+            self._health.dropped_messages["refused"] += 1
+            self._health.diagnostics.note("input", f"{source} refused", f"{source}: {error}", is_error=True)
+        except Exception:
+            self._health.dropped_messages["failed"] += 1
+            text = f"{source}: unexpected failure; please report it\n{traceback.format_exc()}"
+            self._health.diagnostics.note("processing", "failure", text, is_error=True)
+
+    def _on_arrival(self, arrival: Arrival) -> None:
+        self._silent_ticks = 0
+        self._health.count_arrival(arrival.topic)
+        self._backlog.append(arrival)
+
+    def _on_tick(self) -> None:
+        for subscription in self._inputs:
+            with self._surviving(subscription.topic):
+                subscription.follow_graph()
+                self._outputs.follow_input(subscription.type_name)
+
+        # Counting ticks, and not time, keeps a stall of this process from passing for silence.
+        self._silent_ticks = 0 if self._backlog else self._silent_ticks + 1
+        if self._silent_ticks == round(self._pipeline.parameters.patience / TICK):
+            self._flush()
+        if self._unpictured and self._outputs.wanted() >= LATCHED_TOPICS:
+            with self._surviving("the latched field"):
+                latest, self._unpictured = self._unpictured, None
+                self._outputs.publish(self._topics.pictures(latest, LATCHED_TOPICS))
+        if self._saver:
+            self._saver.poll(self._pipeline)
+
+    def _on_report(self) -> None:
+        self._health.report(self._pipeline, self._inputs, self._saver, len(self._backlog))
+
+    def _on_parameters(self, changes: list[Any]) -> SetParametersResult:
+        if reason := declarations.refusal(changes, self._pipeline.parameters):
+            return SetParametersResult(successful=False, reason=reason)
+        for change in changes:
+            if change.name == "learn":
+                self._pipeline.learn = change.value
+        return SetParametersResult(successful=True)
+
+    async def _on_save(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
+        if self._saver is None:
+            response.message = "model_path is not set; restart the node with it"
+            return response
+        saved = Future(executor=self.executor)
+        self._saver.request(saved.set_result)
+        failure = await saved
+        response.success, response.message = not failure, failure or f"saved to {self._saver.path}"
+        return response
+
+    def _on_reset(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
+        forgotten = len(self._pipeline.filter.pattern_ids)
+        self._drive(Pipeline(replace(self._pipeline.parameters, learn=self._pipeline.learn)))
+        self._note_learning()
+        response.success, response.message = True, f"forgot {forgotten} patterns"
+        self.get_logger().info(response.message)
+        return response

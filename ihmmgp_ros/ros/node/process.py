@@ -1,0 +1,49 @@
+"""Runs the node as a process."""
+
+import gc
+import logging
+import signal
+from collections.abc import Sequence
+
+import rclpy
+from rclpy.executors import SingleThreadedExecutor
+from rclpy.logging import get_logger
+from rclpy.signals import SignalHandlerOptions
+
+from ihmmgp_ros.errors import ParameterError
+from ihmmgp_ros.publishing.topics import NODE_NAME
+from ihmmgp_ros.ros.node.ihmmgp_node import TICK, IhmmgpNode
+
+
+class _RosLogHandler(logging.Handler):
+    """Hands the warnings of the ROS-free code to ROS's log."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        get_logger(NODE_NAME).warning(record.getMessage())
+
+
+def run_node(args: Sequence[str]) -> None:
+    """Spin the node until SIGINT or SIGTERM, then close its last frame and save its model."""
+    # rclpy's own handlers would shut the context down before that last frame is published.
+    signals: list[int] = []
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda received, _: signals.append(received))
+    try:
+        rclpy.init(args=list(args), signal_handler_options=SignalHandlerOptions.NO)
+    except RuntimeError as error:
+        raise ParameterError(
+            f"ROS cannot start with these arguments: {' '.join(str(error).split())}"
+        ) from error
+
+    logging.basicConfig(handlers=[_RosLogHandler()], force=True)
+    try:
+        node = IhmmgpNode()
+        gc.freeze()  # or a full collection walks every imported module, and holds up a frame
+        executor = SingleThreadedExecutor()
+        executor.add_node(node)
+        while not signals:
+            executor.spin_once(timeout_sec=0.0 if node.work() else TICK)
+        node.close()
+        node.destroy_node()
+    finally:
+        rclpy.shutdown()

@@ -1,0 +1,49 @@
+"""The node's output topics. A message is built only while someone listens."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from rclpy.node import Node
+from rclpy.qos import DurabilityPolicy, QoSProfile
+
+from ihmmgp_ros.publishing.predicted_objects import predicted_type
+from ihmmgp_ros.publishing.topics import LATCHED_TOPICS, PATH_TOPICS, TOPIC_TYPES
+from ihmmgp_ros.ros.node.events import NO_PUBLISHER_EVENTS
+from ihmmgp_ros.ros.rclpy_messages import message_class
+
+# Small messages queue deeply, so that a fast replay loses none.
+_DEPTH, _BULKY_DEPTH = 1000, 50
+_ALWAYS_WANTED = frozenset({"state", "next_state"})
+
+
+class Publishers:
+    """One reliable publisher for each output topic."""
+
+    def __init__(self, node: Node) -> None:
+        self._node = node
+        self._publishers: dict[str, Any] = {}
+        for topic, type_name in TOPIC_TYPES.items():
+            self._advertise(topic, type_name)
+
+    def follow_input(self, type_name: str) -> None:
+        """Offer ~/predicted_objects if the input is Autoware's."""
+        if (output_type := predicted_type(type_name)) and "predicted_objects" not in self._publishers:
+            self._advertise("predicted_objects", output_type)
+
+    def wanted(self) -> frozenset[str]:
+        """Return the topics that are worth building."""
+        heard = [topic for topic, publisher in self._publishers.items() if publisher.get_subscription_count()]
+        return _ALWAYS_WANTED.union(heard)
+
+    def publish(self, messages: Iterable[tuple[str, Any]]) -> None:
+        """Publish each (topic, message)."""
+        for topic, message in messages:
+            self._publishers[topic].publish(message)
+
+    def _advertise(self, topic: str, type_name: str) -> None:
+        qos = QoSProfile(depth=_BULKY_DEPTH if topic in PATH_TOPICS else _DEPTH)
+        if topic in LATCHED_TOPICS:
+            qos = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+        self._publishers[topic] = self._node.create_publisher(
+            message_class(type_name), f"~/{topic}", qos, event_callbacks=NO_PUBLISHER_EVENTS
+        )

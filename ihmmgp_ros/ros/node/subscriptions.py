@@ -1,0 +1,103 @@
+"""Subscribes to a topic of tracks in whatever type and reliability its publishers use."""
+
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+from rclpy.exceptions import InvalidTopicNameException, NameValidationException
+from rclpy.node import Node
+from rclpy.qos import QoSProfile, ReliabilityPolicy
+
+from ihmmgp_ros.errors import ParameterError
+from ihmmgp_ros.formats.messages.track_types import TRACK_TYPES
+from ihmmgp_ros.ros.node.backlog import MAX_MESSAGES, Arrival
+from ihmmgp_ros.ros.node.events import SubscriptionEventCallbacks
+from ihmmgp_ros.ros.rclpy_messages import message_class
+
+
+class TrackSubscription:
+    """One input topic. `follow_graph` must be called regularly.
+
+    Attributes:
+        topic: Its full name, after remapping.
+        type_name: The type subscribed to; empty until there is one.
+        obstacle: What the graph shows to be keeping messages away, if anything.
+    """
+
+    def __init__(
+        self, node: Node, name: str, receive: Callable[[Arrival], None], dropped: Counter[str]
+    ) -> None:
+        try:
+            self.topic: str = node.resolve_topic_name(name)
+        except (InvalidTopicNameException, NameValidationException, RuntimeError) as error:
+            raise ParameterError(f"input_topics holds '{name}', which is not a valid topic name") from error
+        self.type_name = ""
+        self.obstacle = f"nobody publishes {self.topic}"
+        self._node = node
+        self._name = name
+        self._receive = receive
+        self._dropped = dropped
+        self._subscription: Any = None
+        self._reliability = ReliabilityPolicy.RELIABLE
+
+    def follow_graph(self) -> None:
+        """Subscribe, or subscribe anew, if the publishers call for it."""
+        publishers = self._node.get_publishers_info_by_topic(self.topic)
+        types = sorted({publisher.topic_type for publisher in publishers})
+        usable = [name for name in (self.type_name, *TRACK_TYPES) if name in types]
+        if not usable:
+            self.obstacle = (
+                f"{self.topic} carries {types[0]}, not one of {', '.join(TRACK_TYPES)}"
+                if types
+                else f"nobody publishes {self.topic}"
+            )
+            return
+
+        # Reliable loses nothing in a fast replay, but hears no best-effort publisher.
+        offered = {p.qos_profile.reliability for p in publishers if p.topic_type == usable[0]}
+        reliability = ReliabilityPolicy.BEST_EFFORT
+        if offered == {ReliabilityPolicy.RELIABLE}:
+            reliability = ReliabilityPolicy.RELIABLE
+        self.obstacle = ""
+        if (usable[0], reliability) != (self.type_name, self._reliability):
+            self._subscribe(usable[0], reliability)
+
+    def drain(self) -> None:
+        """Take all that the middleware holds, where an overflow would go uncounted."""
+        if self._subscription is None:
+            return
+        with self._subscription.handle:
+            for _ in range(MAX_MESSAGES):
+                taken = self._subscription.handle.take_message(self._subscription.msg_type, True)
+                if taken is None:
+                    break
+                self._on_message(taken[0])
+
+    def _subscribe(self, type_name: str, reliability: ReliabilityPolicy) -> None:
+        try:
+            message_type = message_class(type_name)
+        except ImportError:
+            package = type_name.partition("/")[0]
+            self.obstacle = f"{self.topic} needs the package {package}; install and source it, then restart"
+            return
+        if self._subscription is not None:
+            self.drain()
+            self._node.destroy_subscription(self._subscription)
+        self.type_name, self._reliability = type_name, reliability
+        self._subscription = self._node.create_subscription(
+            message_type,
+            self._name,
+            self._on_message,
+            QoSProfile(depth=MAX_MESSAGES, reliability=reliability),
+            event_callbacks=SubscriptionEventCallbacks(
+                message_lost=self._on_loss, use_default_callbacks=False
+            ),
+            raw=True,
+        )
+        self._node.get_logger().info(f"listening to {self.topic} ({type_name}, {reliability.short_key})")
+
+    def _on_message(self, data: bytes) -> None:
+        self._receive(Arrival(self.topic, self.type_name, data))
+
+    def _on_loss(self, event: Any) -> None:
+        self._dropped["lost in transport"] += event.total_count_change

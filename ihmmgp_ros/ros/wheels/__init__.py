@@ -1,0 +1,1 @@
+"""Builds message packages where pip installed the project, and so colcon has not."""

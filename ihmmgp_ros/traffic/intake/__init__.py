@@ -1,0 +1,1 @@
+"""From batches as they come to frames that can be believed."""

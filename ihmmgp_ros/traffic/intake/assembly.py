@@ -1,0 +1,107 @@
+"""Makes a frame from its batches: drops impossible samples, and settles their velocities."""
+
+from collections import Counter, deque
+from dataclasses import fields, replace
+
+import numpy as np
+
+from ihmmgp_ros.arrays import Bools, NamedArrays, Strings
+from ihmmgp_ros.traffic.frames import Frame
+from ihmmgp_ros.traffic.intake.framing import FrameInput
+from ihmmgp_ros.traffic.intake.plausibility import MAX_SPEED, MAX_TRACKS, plausible_rows
+from ihmmgp_ros.traffic.intake.velocities import velocities_from_positions, velocity_warning
+from ihmmgp_ros.traffic.parameters import Parameters
+from ihmmgp_ros.traffic.tracks import TrackBatch, TrackSamples, to_nanoseconds
+
+_CHECKED_FRAMES = 20
+_TRAIL_NS = to_nanoseconds(2.0)  # reaches the previous sample of even a slow tracker
+
+
+def qualified_ids(batch: TrackBatch, parameters: Parameters) -> Strings:
+    """Return the batch's ids as results give them: "TOPIC:ID" where several topics are merged."""
+    return np.char.add(f"{batch.topic}:", batch.ids) if len(parameters.input_topics) > 1 else batch.ids
+
+
+class FrameAssembler:
+    """Turns each frame's input, in order, into a `Frame`."""
+
+    def __init__(self, parameters: Parameters, dropped: Counter[str]) -> None:
+        self._parameters = parameters
+        self._dropped = dropped
+        self._recent: deque[TrackSamples] = deque(maxlen=_CHECKED_FRAMES)
+        self._trail = TrackSamples.empty()
+
+    def assemble(self, given: FrameInput) -> Frame:
+        """Return the frame."""
+        if given.starts_episode:
+            self._recent.clear()
+            self._trail = TrackSamples.empty()
+        samples, has_velocity = self._usable_samples(given.batches)
+        if has_velocity.all():
+            self._recent.append(samples)
+        else:
+            samples, has_velocity = self._fill_velocities(samples, has_velocity, given.end_ns)
+
+        frame = Frame.from_samples(
+            samples, end_ns=given.end_ns, starts_episode=given.starts_episode, region=self._parameters.region
+        )
+        if len(frame.track_ids) > MAX_TRACKS:
+            self._dropped[f"over {MAX_TRACKS} tracks in a frame"] += len(samples)
+            return Frame.from_samples(samples[:0], end_ns=given.end_ns, starts_episode=given.starts_episode)
+        frame.observed[frame.track_rows[~has_velocity]] = False
+        return frame
+
+    def velocity_warning(self) -> str | None:
+        """Say how the latest frames' velocities disagree with their positions, if they do."""
+        if not self._recent:
+            return None
+        samples = TrackSamples.concatenate(self._recent)
+        return velocity_warning(samples[np.lexsort((samples.stamps_ns, samples.ids))])
+
+    def to_arrays(self) -> NamedArrays:
+        """The samples that the next frame's velocities may be taken from."""
+        return {column.name: getattr(self._trail, column.name) for column in fields(TrackSamples)}
+
+    def load_arrays(self, arrays: NamedArrays) -> None:
+        """Carry on from `to_arrays`."""
+        self._trail = TrackSamples(**arrays)
+
+    def _usable_samples(self, batches: list[TrackBatch]) -> tuple[TrackSamples, Bools]:
+        """Return the samples by track and then time, and which came with a velocity. The rest have zero."""
+        if not batches:
+            return TrackSamples.empty(), np.empty(0, bool)
+        parameters = self._parameters
+        if parameters.velocity_source == "positions":
+            batches = [replace(batch, velocities=None) for batch in batches]
+        if not parameters.vehicles_only:
+            batches = [replace(batch, is_vehicle=None) for batch in batches]
+
+        counts = [len(batch.ids) for batch in batches]
+        samples = TrackSamples(
+            np.repeat([batch.stamp_ns for batch in batches], counts),
+            np.concatenate([qualified_ids(batch, parameters) for batch in batches]),
+            np.concatenate([batch.positions for batch in batches]),
+            np.concatenate(
+                [np.zeros_like(b.positions) if b.velocities is None else b.velocities for b in batches]
+            ),
+            np.concatenate(
+                [np.ones(len(b.ids), bool) if b.is_vehicle is None else b.is_vehicle for b in batches]
+            ),
+        )
+        has_velocity = np.repeat([batch.velocities is not None for batch in batches], counts)
+        rows = plausible_rows(
+            samples.stamps_ns, samples.ids, samples.positions, samples.velocities, self._dropped
+        )
+        return samples[rows], has_velocity[rows]
+
+    def _fill_velocities(
+        self, samples: TrackSamples, has_velocity: Bools, end_ns: int
+    ) -> tuple[TrackSamples, Bools]:
+        """Take the missing velocities from positions, except where a track is too new, or leapt."""
+        joined = TrackSamples.concatenate([self._trail, samples])
+        order = np.lexsort((joined.stamps_ns, joined.ids))
+        derived = velocities_from_positions(joined[order])[order >= len(self._trail)]
+        self._trail = joined[joined.stamps_ns >= end_ns - _TRAIL_NS]
+        filled = ~has_velocity & (np.hypot(*derived.T) <= MAX_SPEED)
+        velocities = np.where(filled[:, None], derived, samples.velocities)
+        return replace(samples, velocities=velocities), has_velocity | filled

@@ -1,0 +1,1 @@
+"""All that is learned of an intersection, beside its filter."""

@@ -1,0 +1,1 @@
+"""What the plots need to know of a whole run."""

@@ -1,0 +1,115 @@
+"""The sequence of a run's patterns, and the figures that follow from it."""
+
+from collections.abc import Container
+from dataclasses import dataclass
+
+import numpy as np
+
+from ihmmgp_ros.arrays import Bools, Floats, Ints
+from ihmmgp_ros.traffic.results import NO_PATTERN, Forecast
+
+
+@dataclass(frozen=True)
+class Stays:
+    """s unbroken runs of frames in one pattern, each of which another pattern followed.
+
+    Attributes:
+        pattern_ids: (s,) the pattern that held.
+        next_ids: (s,) the one that followed.
+        durations: (s,) in seconds. NaN where the episode began with the stay, so that its start is unknown.
+    """
+
+    pattern_ids: Ints
+    next_ids: Ints
+    durations: Floats
+
+
+@dataclass(frozen=True)
+class ForecastAccuracy:
+    """How often the pattern was guessed right at h horizons. NaN where no episode was that long.
+
+    Attributes:
+        horizons: (h,) in seconds, ascending.
+        forecast: (h,) by the forecast's likeliest pattern.
+        no_change: (h,) by the pattern of the moment.
+        most_frequent: (h,) by the run's most frequent pattern.
+    """
+
+    horizons: Floats
+    forecast: Floats
+    no_change: Floats
+    most_frequent: Floats
+
+
+@dataclass(frozen=True)
+class PatternSequence:
+    """The f frames of a run, in order. Time counts frames, so it skips the gaps between episodes.
+
+    Attributes:
+        frame_duration: In seconds.
+        pattern_ids: (f,).
+        starts_episode: (f,).
+        novelty: (f,).
+        horizons: (h,) of the forecast, in seconds.
+        forecast_ids: (f, h) the pattern that each frame thought likeliest at each horizon.
+    """
+
+    frame_duration: float
+    pattern_ids: Ints
+    starts_episode: Bools
+    novelty: Floats
+    horizons: Floats
+    forecast_ids: Ints
+
+    @property
+    def duration(self) -> float:
+        """In seconds."""
+        return len(self.pattern_ids) * self.frame_duration
+
+    def shares(self) -> dict[int, float]:
+        """Return each pattern's share of the frames, the most frequent first."""
+        pattern_ids, counts = np.unique(self.pattern_ids[self.pattern_ids != NO_PATTERN], return_counts=True)
+        order = np.argsort(-counts, kind="stable")
+        return {int(pattern_ids[row]): float(counts[row] / len(self.pattern_ids)) for row in order}
+
+    def cycle(self, count: int, among: Container[int] | None = None) -> list[int]:
+        """Return the most frequent patterns, each followed by its usual successor: a signal's own order."""
+        stays = self.stays()
+        eligible = [pattern_id for pattern_id in self.shares() if among is None or pattern_id in among]
+        remaining = eligible[:count]
+        ordered = remaining[:1]
+        while remaining := [pattern_id for pattern_id in remaining if pattern_id not in ordered]:
+            following = stays.next_ids[stays.pattern_ids == ordered[-1]]
+            ordered.append(max(remaining, key=lambda pattern_id: np.count_nonzero(following == pattern_id)))
+        return ordered
+
+    def stays(self) -> Stays:
+        """Return the stays that ended within their episode."""
+        ids, starts_episode = self.pattern_ids, self.starts_episode
+        firsts = np.flatnonzero(starts_episode | (np.diff(ids, prepend=NO_PATTERN - 1) != 0))
+        firsts, ends = firsts[:-1], firsts[1:]
+        is_cut = starts_episode[firsts] | (firsts == 0) | (ids[firsts - 1] == NO_PATTERN)
+        durations = np.where(is_cut, np.nan, (ends - firsts) * self.frame_duration)
+        followed = ~starts_episode[ends] & (ids[firsts] != NO_PATTERN)
+        return Stays(ids[firsts][followed], ids[ends][followed], durations[followed])
+
+    def forecast_accuracy(self) -> ForecastAccuracy:
+        """Compare each forecast with the pattern that the frame at its horizon was given."""
+        ids, episodes = self.pattern_ids, np.cumsum(self.starts_episode)
+        most_frequent = next(iter(self.shares()), NO_PATTERN)
+        columns = np.argsort(self.horizons)
+        accuracies = np.full((len(columns), 3), np.nan)
+        for accuracy, column in zip(accuracies, columns, strict=True):
+            lead = max(round(self.horizons[column] / self.frame_duration), 1)
+            now = np.flatnonzero((episodes[:-lead] == episodes[lead:]) & (ids[:-lead] != NO_PATTERN))
+            if len(now):
+                guesses = (self.forecast_ids[now, column], ids[now], most_frequent)
+                accuracy[:] = [np.mean(guess == ids[now + lead]) for guess in guesses]
+        return ForecastAccuracy(self.horizons[columns], *accuracies.T)
+
+
+def likeliest(forecast: Forecast) -> list[tuple[int, float]]:
+    """Return each horizon's likeliest pattern, which may be one not seen so far, and its probability."""
+    choices = [*forecast.pattern_ids.tolist(), NO_PATTERN]
+    rows = np.column_stack([forecast.probabilities, forecast.new_pattern_probabilities]).tolist()
+    return [(choices[row.index(max(row))], max(row)) for row in rows]

@@ -1,0 +1,1 @@
+"""The markers that RViz shows."""

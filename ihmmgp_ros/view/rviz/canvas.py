@@ -1,0 +1,127 @@
+"""Turns shapes and text into Marker messages, one for each namespace."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from typing import Any
+
+import numpy as np
+
+from ihmmgp_ros.arrays import Floats
+from ihmmgp_ros.formats.messages.factory import MessageFactory
+from ihmmgp_ros.traffic.tracks import NANOSECONDS, to_nanoseconds
+from ihmmgp_ros.view.colours import Colour
+from ihmmgp_ros.view.rviz.label import TEXT_SIZE
+from ihmmgp_ros.view.rviz.road_users import PATH_WIDTH, VEHICLE_WIDTH
+from ihmmgp_ros.view.shapes import ROAD_WIDTH, SPOT_SIZE, Shapes
+
+_LINE_LIST, _SPHERE_LIST, _TEXT, _TRIANGLE_LIST = 5, 7, 9, 11
+_ADD, _DELETE = 0, 2
+
+_NEAR = 10_000.0
+"""m. RViz holds points in float32, so what lies farther out is placed by the marker's pose."""
+_SHADES = 63  # of each channel; so few that colour messages can be shared
+
+
+@dataclass(frozen=True)
+class _Layer:
+    """A namespace's type of marker, with its height above ground and its scale, in field spacings."""
+
+    kind: int
+    height: float
+    scale: tuple[float, float, float] | None = None
+
+
+_LAYERS = {
+    "road": _Layer(_LINE_LIST, -0.3, (ROAD_WIDTH, 0, 0)),
+    "queues": _Layer(_SPHERE_LIST, -0.1, (SPOT_SIZE, SPOT_SIZE, SPOT_SIZE)),
+    "field": _Layer(_TRIANGLE_LIST, 0.05),
+    "paths": _Layer(_LINE_LIST, 0.25, (PATH_WIDTH, 0, 0)),
+    "vehicles": _Layer(_LINE_LIST, 0.45, (VEHICLE_WIDTH, 0, 0)),
+    "label": _Layer(_TEXT, 1.0, (0.3 * TEXT_SIZE, 0, TEXT_SIZE)),  # RViz 2 takes x for the width of a space
+}
+
+
+@dataclass(frozen=True)
+class Drawing:
+    """The part of a marker that is costly to make, and that may be sent again.
+
+    Attributes:
+        namespace: Which marker it is.
+        anchor: (2,) the position to which its points are relative, in the header's frame.
+        fields: The marker's points, colours or text. Empty if there is nothing to show.
+    """
+
+    namespace: str
+    anchor: Floats
+    fields: Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Canvas:
+    """Makes the markers of one frame, from map coordinates.
+
+    Attributes:
+        make: Makes the messages.
+        header: Of every marker.
+        origin: The map position of the header frame's (0, 0).
+        spacing: The field's, in metres.
+        patience: Seconds by which a marker outlives the time when it should be replaced.
+    """
+
+    make: MessageFactory
+    header: Any
+    origin: tuple[float, float]
+    spacing: float
+    patience: float
+
+    def shapes(self, namespace: str, shapes: Shapes) -> Drawing:
+        """Make the messages of some shapes' points and colours."""
+        count, corners, _ = shapes.corners.shape
+        if not count:
+            return Drawing(namespace, np.zeros(2), {})
+        make, positions = self.make, shapes.corners.reshape(-1, 2) - self.origin
+        anchor = np.round(positions[0], -2) if np.abs(positions[0]).max() > _NEAR else np.zeros(2)
+        point_class = type(make("geometry_msgs/msg/Point"))  # faster than the factory
+        points = [point_class(x=x, y=y, z=0.0) for x, y in (positions - anchor).tolist()]
+        levels = np.rint(shapes.colours * _SHADES)
+        # RViz would light, and so darken, triangles of one colour.
+        if (levels == levels[0]).all() and _LAYERS[namespace].kind != _TRIANGLE_LIST:
+            return Drawing(namespace, anchor, {"points": points, "color": _tint(make, *levels[0].tolist())})
+        tints = [tint for row in levels.tolist() for tint in [_tint(make, *row)] * corners]
+        # RViz may multiply the points' opacity by the marker's, or blend only if that is below 1.
+        opacity = _SHADES if levels[:, 3].min() == _SHADES else _SHADES - 1
+        overall = _tint(make, _SHADES, _SHADES, _SHADES, opacity)
+        return Drawing(namespace, anchor, {"points": points, "colors": tints, "color": overall})
+
+    def label(self, text: str, position: Floats, colour: Colour) -> Drawing:
+        """Centre text on a map position."""
+        red, green, blue = colour
+        tint = self.make("std_msgs/msg/ColorRGBA", r=red, g=green, b=blue, a=1.0)
+        return Drawing("label", position - self.origin, {"text": text, "color": tint})
+
+    def marker(self, drawing: Drawing, period: float = 0.0) -> Any:
+        """Return a Marker that is to be replaced within `period` seconds. An empty drawing deletes."""
+        make, layer = self.make, _LAYERS[drawing.namespace]
+        marker = partial(
+            make, "visualization_msgs/msg/Marker", header=self.header, ns=drawing.namespace, type=layer.kind
+        )
+        if not drawing.fields:
+            return marker(action=_DELETE)
+        x, y = drawing.anchor.tolist()
+        position = make("geometry_msgs/msg/Point", x=x, y=y, z=layer.height * self.spacing)
+        scale = [size * self.spacing for size in layer.scale] if layer.scale else [1.0, 1.0, 1.0]
+        seconds, nanoseconds = divmod(to_nanoseconds(period + self.patience), NANOSECONDS)
+        return marker(
+            action=_ADD,
+            pose=make("geometry_msgs/msg/Pose", position=position),
+            scale=make("geometry_msgs/msg/Vector3", **dict(zip("xyz", scale, strict=True))),
+            lifetime=make("builtin_interfaces/msg/Duration", sec=seconds, nanosec=nanoseconds),
+            **drawing.fields,
+        )
+
+
+@lru_cache(maxsize=4096)
+def _tint(make: Any, *levels: float) -> Any:
+    red, green, blue, opacity = (level / _SHADES for level in levels)
+    return make("std_msgs/msg/ColorRGBA", r=red, g=green, b=blue, a=opacity)

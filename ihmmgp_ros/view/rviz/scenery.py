@@ -1,0 +1,99 @@
+"""The markers that change slowly: the field with its queues, and the road.
+
+They hold most of the points, which rclpy makes and serialises one by one. So a frame has one of four jobs
+at most, where it can: to send the field, to send the road, or to redraw either for the next time.
+"""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from ihmmgp_ros.arrays import Floats
+from ihmmgp_ros.traffic.parameters import Parameters
+from ihmmgp_ros.traffic.results import FrameResult, VelocityField
+from ihmmgp_ros.traffic.tracks import to_nanoseconds
+from ihmmgp_ros.view.rviz.canvas import Canvas, Drawing
+from ihmmgp_ros.view.rviz.label import label_position
+from ihmmgp_ros.view.shapes import flow_arrows, queue_spots, road_strokes
+
+_REFRESH = 2.0
+"""Seconds after which a marker is sent again, also for a subscriber that came late."""
+_JOBS = 4
+_MOST_SENDS_PER_DRAWING = 30
+
+
+class Scenery:
+    """Keeps the drawings of each pattern and of the road, in one coordinate frame.
+
+    Attributes:
+        label_position: (2,) a map position off the road.
+    """
+
+    def __init__(self, parameters: Parameters) -> None:
+        self.label_position: Floats = np.zeros(2)
+        self._parameters = parameters
+        self._period = max(_REFRESH, _JOBS * parameters.frame_duration)
+        self._fields: dict[int, VelocityField] = {}
+        self._drawings: dict[int, list[Drawing]] = {}
+        self._sends: Counter[int] = Counter()
+        self._road: Drawing | None = None
+        self._is_field_stale = self._is_road_stale = False
+        self._field_turn, self._road_turn = _Turn(), _Turn()
+
+    def due_markers(self, canvas: Canvas, result: FrameResult, field: VelocityField) -> list[Any]:
+        """Return the markers that this frame must send. If there are none, draw ahead."""
+        now_ns, period, markers = result.frame.end_ns, self._period, []
+        if self._field_turn.take(now_ns, period, field.pattern_id):
+            drawings = self._drawings.get(field.pattern_id) or self._draw_field(canvas, result, field)
+            markers += [canvas.marker(drawing, period) for drawing in drawings]
+            self._sends[field.pattern_id] += 1
+            self._is_field_stale = _is_worth_redrawing(self._sends[field.pattern_id])
+        if self._road_turn.take(now_ns, 2 * period if markers else period):
+            markers.append(canvas.marker(self._road or self._draw_road(canvas, result), 2 * period))
+
+        if not markers and self._is_road_stale:
+            self._draw_road(canvas, result)
+        elif not markers and self._is_field_stale:
+            self._draw_field(canvas, result, field)
+        return markers
+
+    def _draw_field(self, canvas: Canvas, result: FrameResult, field: VelocityField) -> list[Drawing]:
+        for gone_id in self._fields.keys() - result.forecast.pattern_ids.tolist():
+            del self._fields[gone_id], self._drawings[gone_id], self._sends[gone_id]
+        self._is_field_stale, self._is_road_stale = False, True
+        self._fields[field.pattern_id] = field
+        self._drawings[field.pattern_id] = [
+            canvas.shapes("field", flow_arrows(field, self._parameters)),
+            canvas.shapes("queues", queue_spots(field)),
+        ]
+        return self._drawings[field.pattern_id]
+
+    def _draw_road(self, canvas: Canvas, result: FrameResult) -> Drawing:
+        road = road_strokes(list(self._fields.values()))
+        traffic = road.corners.mean(axis=1) if len(road.corners) else result.frame.positions
+        self.label_position = label_position(
+            traffic if len(traffic) else np.array([canvas.origin]), canvas.spacing
+        )
+        self._road, self._is_road_stale = canvas.shapes("road", road), False
+        return self._road
+
+
+def _is_worth_redrawing(sends: int) -> bool:
+    """The longer a pattern has been on show, the less its field changes."""
+    return sends % min(1 << max(sends.bit_length() - 2, 0), _MOST_SENDS_PER_DRAWING) == 0
+
+
+class _Turn:
+    """When a marker was last sent, and what it showed."""
+
+    def __init__(self) -> None:
+        self._subject: int | None = None
+        self._sent_ns = 0
+
+    def take(self, now_ns: int, period: float, subject: int = 0) -> bool:
+        """Return whether the marker is due, and if so count it as sent."""
+        if subject == self._subject and 0 <= now_ns - self._sent_ns < to_nanoseconds(period):
+            return False
+        self._subject, self._sent_ns = subject, now_ns
+        return True

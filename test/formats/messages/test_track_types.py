@@ -1,0 +1,184 @@
+import array
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from support.reading import two_cars
+
+from ihmmgp_ros.errors import InputError
+from ihmmgp_ros.formats.bags.typestore import known_types
+from ihmmgp_ros.formats.messages.factory import RosbagsFactory
+from ihmmgp_ros.formats.messages.track_types import make_cloud, read_tracks
+
+CLOUD = "sensor_msgs/msg/PointCloud2"
+AUTOWARE = ["autoware_perception_msgs", "autoware_auto_perception_msgs"]
+DATATYPES = {"i1": 1, "u1": 2, "i2": 3, "u2": 4, "i4": 5, "u4": 6, "f4": 7, "f8": 8}
+make = RosbagsFactory(known_types())
+
+
+def through_cdr(message):
+    types, name = known_types(), message.__msgtype__
+    return read_tracks(name, types.deserialize_cdr(types.serialize_cdr(message, name), name), "/topic")
+
+
+@given(
+    names=st.permutations(["x", "y", "vx", "vy", "id", "intensity"]),
+    kinds=st.lists(st.sampled_from(list(DATATYPES)), min_size=6, max_size=6),
+    gaps=st.lists(st.integers(0, 5), min_size=6, max_size=6),
+    shape=st.tuples(st.integers(1, 3), st.integers(1, 4)),
+    row_padding=st.sampled_from([None, 0, 7]),
+    big=st.booleans(),
+)
+def test_any_legal_layout(names, kinds, gaps, shape, row_padding, big):
+    values = {name: np.arange(shape[0] * shape[1]) + 20 * index for index, name in enumerate(names)}
+    fields, columns, offset = [], [], 0
+    for name, kind, gap in zip(names, kinds, gaps, strict=True):
+        fields.append(
+            make("sensor_msgs/msg/PointField", name=name, offset=offset, datatype=DATATYPES[kind], count=1)
+        )
+        cells = values[name].astype((">" if big else "<") + kind)[:, None].view(np.uint8)
+        columns.append(np.pad(cells, ((0, 0), (0, gap)), constant_values=255))
+        offset += columns[-1].shape[1]
+    rows = np.pad(np.hstack(columns).reshape(shape[0], -1), ((0, 0), (0, row_padding or 0)))
+    cloud = make(CLOUD, height=shape[0], width=shape[1], fields=fields, is_bigendian=big, point_step=offset)
+    cloud.row_step = 0 if row_padding is None else rows.shape[1]
+    cloud.data = array.array("B", rows.tobytes())  # as rclpy has it
+
+    batch = read_tracks(CLOUD, cloud)
+    assert batch.ids.tolist() == [str(number) for number in values["id"]]
+    assert np.hstack([batch.positions, batch.velocities]).T.tolist() == [
+        values[name].tolist() for name in ("x", "y", "vx", "vy")
+    ]
+
+
+@pytest.mark.parametrize("origin", [(604800.0, 5792800.0), (0.0, 0.0)])
+def test_utm_keeps_its_precision(origin):
+    positions = np.array([[604755.977, 5792823.363], [604795.259, 5792804.167]])
+    batch = through_cdr(make_cloud(make, two_cars(0, positions=positions, origin=origin)))
+    np.testing.assert_allclose(batch.positions, positions, rtol=0, atol=1e-5)
+    assert (batch.origin, batch.stamp_ns, batch.frame_id, batch.topic) == (origin, 10**11, "map", "/topic")
+
+
+def test_a_cloud_near_its_origin_has_the_float32_that_rviz_wants():
+    fields = make_cloud(make, two_cars(0)).fields
+    assert {field.name: field.datatype for field in fields} == dict.fromkeys(
+        ["x", "y", "z", "vx", "vy"], 7
+    ) | {"id": 6}
+
+
+@pytest.mark.parametrize("ids", [["0", "4294967295"], ["-1", "5"], ["1695556712692966", "1695556712692967"]])
+def test_whole_ids_come_back(ids):
+    assert through_cdr(make_cloud(make, two_cars(0, ids=np.array(ids)))).ids.tolist() == ids
+
+
+def test_other_ids_stay_apart_and_steady():
+    first, second = (
+        through_cdr(make_cloud(make, two_cars(0, ids=np.array(ids)))).ids
+        for ids in (["007", "7"], ["a", "007"])
+    )
+    assert first[0] == second[1]
+    assert len({*first, *second}) == 3
+
+
+def test_a_cloud_may_lack_velocities_or_points():
+    assert through_cdr(make_cloud(make, two_cars(0, velocities=None))).velocities is None
+    assert through_cdr(make(CLOUD)).positions.shape == (0, 2)
+
+
+def test_a_point_without_an_id_is_left_for_screening():
+    cloud = make_cloud(make, two_cars(0, ids=np.array(["-1", "2"])))
+    cloud.data.view("<f8")[3] = np.nan
+    assert np.isnan(read_tracks(CLOUD, cloud).positions[:, 0]).tolist() == [True, False]
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"width": 3}, "do not match"),
+        ({"width": 1, "row_step": 0}, "do not match"),
+        ({"height": 2, "width": 1, "row_step": 5}, "do not match"),
+        ({"height": 0}, "data but no points"),
+        ({"point_step": 8}, "does not fit"),
+        ({"width": 10**9}, "at most 2,000"),
+        ({"fields": []}, "one field named x"),
+    ],
+)
+def test_a_malformed_cloud_is_refused(changes, cause):
+    with pytest.raises(InputError, match=cause):
+        read_tracks(CLOUD, replace(make_cloud(make, two_cars(0)), **changes))
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [({"name": "v"}, "named vy"), ({"datatype": 0}, "one number"), ({"count": 3}, "one number")],
+)
+def test_a_malformed_field_is_refused(changes, cause):
+    cloud = make_cloud(make, two_cars(0))
+    cloud.fields = [replace(field, **changes) if field.name == "vy" else field for field in cloud.fields]
+    with pytest.raises(InputError, match=cause):
+        read_tracks(CLOUD, cloud)
+
+
+def motion(yaw, forward, left=0.0):
+    pose = make(
+        "geometry_msgs/msg/Pose",
+        position=make("geometry_msgs/msg/Point", x=81_000.125, y=4.0),
+        orientation=make("geometry_msgs/msg/Quaternion", z=np.sin(yaw / 2), w=np.cos(yaw / 2)),
+    )
+    return pose, make("geometry_msgs/msg/Twist", linear=make("geometry_msgs/msg/Vector3", x=forward, y=left))
+
+
+def autoware(package, pose, twist, classes=()):
+    kinematics = make(
+        f"{package}/msg/TrackedObjectKinematics",
+        pose_with_covariance=make("geometry_msgs/msg/PoseWithCovariance", pose=pose),
+        twist_with_covariance=make("geometry_msgs/msg/TwistWithCovariance", twist=twist),
+    )
+    tracked = make(
+        f"{package}/msg/TrackedObject",
+        object_id=make("unique_identifier_msgs/msg/UUID", uuid=np.arange(16)),
+        classification=[
+            make(f"{package}/msg/ObjectClassification", label=a, probability=b) for a, b in classes
+        ],
+        kinematics=kinematics,
+    )
+    return make(f"{package}/msg/TrackedObjects", objects=[tracked])
+
+
+@pytest.mark.parametrize("package", AUTOWARE)
+@pytest.mark.parametrize(
+    ("yaw", "twist", "velocity"), [(np.pi, (10, 0), (-10, 0)), (np.pi / 2, (10, 1), (-1, 10))]
+)
+def test_autoware_twists_turn_with_the_object(package, yaw, twist, velocity):
+    batch = through_cdr(autoware(package, *motion(yaw, *twist)))
+    np.testing.assert_allclose(batch.velocities, [velocity], atol=1e-12)
+    assert batch.positions.tolist() == [[81_000.125, 4.0]]
+    assert batch.ids.tolist() == ["000102030405060708090a0b0c0d0e0f"]
+
+
+@pytest.mark.parametrize(
+    ("classes", "is_vehicle"),
+    [([(7, 0.2), (5, 0.8)], True), ([(1, 0.2), (6, 0.8)], False), ([(0, 1.0)], False), ([], True)],
+)
+def test_autoware_goes_by_the_likeliest_class(classes, is_vehicle):
+    assert through_cdr(autoware(AUTOWARE[0], *motion(0, 1), classes)).is_vehicle.tolist() == [is_vehicle]
+
+
+def test_carla_twists_are_in_the_map_frame():
+    pose, twist = motion(np.pi, 10)
+    objects = [
+        make("derived_object_msgs/msg/Object", id=label, pose=pose, twist=twist, classification=label)
+        for label in range(4, 11)
+    ]
+    batch = through_cdr(make("derived_object_msgs/msg/ObjectArray", objects=objects))
+    assert batch.velocities.tolist() == [[10, 0]] * 7
+    assert batch.ids[batch.is_vehicle].tolist() == ["6", "7", "8", "9"]
+
+
+def test_object_lists_may_be_empty_but_not_huge():
+    message = autoware(AUTOWARE[0], *motion(0, 1))
+    assert through_cdr(replace(message, objects=[])).velocities.shape == (0, 2)
+    with pytest.raises(InputError, match="2,001 objects"):
+        read_tracks(message.__msgtype__, replace(message, objects=message.objects * 2001))

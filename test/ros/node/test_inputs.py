@@ -1,0 +1,174 @@
+"""The node under every kind of input, good and bad."""
+
+import math
+import os
+import time
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from diagnostic_msgs.msg import DiagnosticStatus
+from support.objects import autoware_message, carla_message
+from support.scenes import batch_at, stream
+
+from ihmmgp_ros.formats.messages.track_types import make_cloud
+from ihmmgp_ros.ros.rclpy_messages import make_message
+
+AUTOWARE = ["autoware_perception_msgs", "autoware_auto_perception_msgs"]
+
+
+@pytest.fixture
+def perception(perception_messages, monkeypatch):
+    """Lets this process import the packages too. A child gets them only if it is given this."""
+    for folder in perception_messages["PYTHONPATH"].split(os.pathsep):
+        monkeypatch.syspath_prepend(folder)
+    return perception_messages
+
+
+def publish_all(publisher, messages):
+    for message in messages:
+        publisher.publish(message)
+        time.sleep(0.005)
+
+
+@pytest.mark.parametrize("package", AUTOWARE)
+def test_autoware_objects_move_along_their_yaw_and_come_back_with_paths(client, perception, package):
+    node = client.start(env=perception)
+    states, fields = node.listen("state"), node.listen("field")
+    publisher = node.advertise(type_name=f"{package}/msg/TrackedObjects")
+    predictions = node.listen("predicted_objects", f"{package}/msg/PredictedObjects")
+    sent = [autoware_message(make_message, package, tick / 10) for tick in range(30)]
+    publish_all(publisher, sent)
+    client.until(lambda: len(predictions) == len(states) == 6 and fields)
+
+    assert states[-1].vehicles == 1
+    assert np.mean(fields[-1].vx) == pytest.approx(-10, abs=2.5)
+    assert predictions[-1].header == sent[-1].header
+    for predicted, tracked in zip(predictions[-1].objects, sent[-1].objects, strict=True):
+        assert predicted.object_id == tracked.object_id
+        assert (predicted.shape, predicted.classification) == (tracked.shape, tracked.classification)
+    car, walker = (item.kinematics.predicted_paths[0].path for item in predictions[-1].objects)
+    assert car[2].position.x - car[0].position.x == pytest.approx(-10, abs=1)
+    assert walker[2].position.y - walker[0].position.y == pytest.approx(1, abs=0.2)
+
+
+def test_carla_objects_move_along_the_map(client, perception):
+    node = client.start(env=perception)
+    fields = node.listen("field")
+    publisher = node.advertise(type_name="derived_object_msgs/msg/ObjectArray")
+    publish_all(publisher, [carla_message(make_message, tick / 10) for tick in range(30)])
+    client.until(lambda: fields and fields[-1].header.stamp.sec == 3)
+    assert np.mean(fields[-1].vx) == pytest.approx(10, abs=2.5)
+
+
+@pytest.mark.usefixtures("perception")
+def test_silence_is_put_down_to_its_cause(client):
+    node = client.start(input_topics="[absent, text, objects, quiet]")
+    node.advertise("text", "std_msgs/msg/String", heard=False)
+    node.advertise("objects", "autoware_perception_msgs/msg/TrackedObjects", heard=False)
+    node.advertise("quiet")
+    node.reports("input", f"nobody publishes {node.namespace}/absent")
+    node.reports("input", "text carries std_msgs/msg/String")
+    node.reports("input", "objects needs the package autoware_perception_msgs")
+    status = node.reports("input", "quiet has a publisher that sends nothing")
+    assert status.level == DiagnosticStatus.WARN
+    node.settle()
+    assert client.logs().count(f"nobody publishes {node.namespace}/absent") == 1
+
+
+def test_a_reliable_and_a_best_effort_topic_merge_with_their_ids_apart(client):
+    node = client.start(input_topics="[near, far]")
+    states, paths = node.listen("state"), node.listen("paths")
+    near, far = node.advertise("near"), node.advertise("far", reliable=False)
+    node.settle()
+    batches = stream(0, 4, speed=0.0)
+    for ahead, behind in zip([*batches, *[None] * 7], [*[None] * 7, *batches], strict=True):
+        node.send(near, filter(None, [ahead]), pause=0.02)
+        node.send(far, filter(None, [behind]), pause=0.02)
+    client.until(lambda: len(paths) == len(states) == 8)
+    assert {state.vehicles for state in states} == {16}
+    assert {path.track_id.split(":")[0] for path in paths[-1].paths} == {near.topic_name, far.topic_name}
+
+
+def test_a_best_effort_publisher_that_joins_later_is_heard(client):
+    node = client.start()
+    states = node.listen("state")
+    node.send(node.advertise(), stream(0, 1))
+    joiner = node.advertise(reliable=False)
+    node.settle()
+    node.send(joiner, stream(1, 2), pause=0.02)
+    assert client.until(lambda: states[3:])[0].header.stamp.sec == 2
+
+
+def test_bad_messages_are_reported_and_the_rest_are_used(client):
+    node = client.start()
+    states, publisher = node.listen("state"), node.advertise()
+    node.send(publisher, stream(0, 1))
+    truncated = make_cloud(make_message, batch_at(1.0))
+    truncated.data = truncated.data[:10]
+    publisher.publish(truncated)
+    node.send(publisher, [batch_at(1.01, frame_id="base_link")])
+    refusal = node.reports("input", "'base_link' but the model is in 'map'")
+    assert refusal.level == DiagnosticStatus.ERROR
+
+    publisher.publish(b"\0\1\0\0 no point cloud at all")
+    node.send(publisher, [batch_at(1.02, velocities=np.full((8, 2), math.nan)), *stream(1.1, 2)])
+    node.reports("input", "8 not finite")
+    assert [state.pattern_id for state in client.until(lambda: states[3:] and states)] == [0] * 4
+    assert node.figures("input")["dropped messages: refused"] == "3"
+    assert node.stop() == 0
+
+
+def test_velocities_with_the_wrong_sign_are_reported(client):
+    node = client.start()
+    node.send(node.advertise(), [replace(batch, velocities=-batch.velocities) for batch in stream(0, 5)])
+    assert "set velocity_source to positions" in node.reports("input", "wrong sign").message
+
+
+@pytest.mark.parametrize("use_sim_time", [False, True])
+def test_output_resumes_after_loops_and_jumps(client, use_sim_time):
+    node = client.start(use_sim_time=use_sim_time)  # nobody publishes /clock, so simulated time stands still
+    states, publisher = node.listen("state"), node.advertise()
+    wall = 1_700_000_000
+    later = [replace(batch, stamp_ns=batch.stamp_ns + wall * 10**9) for batch in stream(0, 2)]
+    node.send(
+        publisher, [*stream(0, 2), batch_at(9000), *stream(2, 4), *stream(0, 2), *later, *stream(20, 22)]
+    )
+    client.until(lambda: len(states) >= 20)
+    assert [state.header.stamp.sec for state in states[1::2]] == [
+        1,
+        2,
+        3,
+        4,
+        1,
+        2,
+        wall + 1,
+        wall + 2,
+        21,
+        22,
+    ]
+    assert {state.pattern_id for state in states} == {0}
+
+
+def test_unstamped_input_takes_the_time_of_arrival(client):
+    node = client.start()
+    states = node.listen("state")
+    node.send(node.advertise(), stream(0, 3, stamp_ns=0), pause=0.1)
+    node.reports("input", "zero stamps")
+    assert client.until(lambda: states[3:])[0].header.stamp.sec == pytest.approx(time.time(), abs=120)
+
+
+def test_a_flood_is_shed_and_counted(client):
+    node = client.start(path_horizon=30)
+    paths, publisher = node.listen("paths", qos=1), node.advertise()
+    crowd = np.random.default_rng(0).uniform(-20, 20, (300, 2))
+    cloud = make_cloud(make_message, batch_at(0, ids=np.arange(300), positions=crowd, velocities=crowd / 4))
+    for second in range(1, 3000):  # each closes two frames, and takes far longer to use than to send
+        cloud.header.stamp.sec = second
+        publisher.publish(cloud)
+        time.sleep(0.001)
+    node.reports("input", "shed under overload")
+    node.reports("processing", "falling behind")
+    assert 0 < int(node.figures("processing")["messages waiting"]) <= 1000
+    assert client.until(lambda: paths)
+    assert node.stop() == 0

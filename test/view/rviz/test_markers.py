@@ -1,0 +1,166 @@
+"""The markers, as a subscriber that follows RViz's rules would hold them."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import yaml
+from support.scenes import batch_at, intersection, stream, tidal_flow
+
+from ihmmgp_ros.formats.bags.typestore import known_types
+from ihmmgp_ros.formats.messages.factory import RosbagsFactory, make_header, stamp_to_ns
+from ihmmgp_ros.resources import share_path
+from ihmmgp_ros.traffic.parameters import Parameters
+from ihmmgp_ros.traffic.pipeline import Pipeline
+from ihmmgp_ros.view.colours import pattern_colour
+from ihmmgp_ros.view.rviz.markers import MarkerPainter
+
+MAKE = RosbagsFactory(known_types())
+NAMESPACES = {"road", "field", "queues", "paths", "vehicles", "label"}
+UTM = np.array([604_800.0, 5_792_800.0])
+NOBODY = {"ids": [], "positions": np.empty((0, 2)), "velocities": np.empty((0, 2))}
+
+
+def painted(batches, *, with_paths=True, **parameters):
+    """Yield each frame's result and MarkerArray."""
+    pipeline = Pipeline(Parameters(**parameters))
+    pipeline.with_paths = with_paths
+    painter = MarkerPainter(MAKE, pipeline.parameters)
+    for result in pipeline.run(batches):
+        header = make_header(MAKE, result.frame.end_ns, "map")
+        yield result, painter.paint(header, result, pipeline.field(), pipeline.origin)
+
+
+def held(frames):
+    """Return the markers that are still shown after these frames, by namespace."""
+    shown = {}
+    for result, array in frames:
+        shown |= {marker.ns: marker for marker in array.markers}
+        shown = {
+            name: marker
+            for name, marker in shown.items()
+            if marker.action == marker.ADD
+            and stamp_to_ns(marker.header.stamp) + stamp_to_ns(marker.lifetime) > result.frame.end_ns
+        }
+    return shown
+
+
+def points(marker):
+    position = marker.pose.position
+    return np.array([(point.x + position.x, point.y + position.y) for point in marker.points])
+
+
+@pytest.fixture(scope="module")
+def frames():
+    return list(painted(intersection(120)))
+
+
+def test_no_marker_breaks_a_rule_of_rviz(frames):
+    for _, array in frames:
+        assert len({(marker.ns, marker.id) for marker in array.markers}) == len(array.markers) <= 6
+        for marker in array.markers:
+            assert marker.header.frame_id == "map"
+            assert marker.action in (marker.ADD, marker.DELETE)
+            if marker.action == marker.DELETE:
+                continue
+            assert marker.pose.orientation.w == 1
+            assert marker.scale.x > 0
+            assert marker.color.a > 0
+            assert 0 < stamp_to_ns(marker.lifetime) < 6e9
+            assert len(marker.colors) in (0, len(marker.points))
+            assert (
+                len(marker.points) % {marker.LINE_LIST: 2, marker.TRIANGLE_LIST: 3}.get(marker.type, 1) == 0
+            )
+            assert marker.text or marker.points
+            assert np.isfinite(points(marker)).all()
+            assert all(
+                0 <= level <= 1 for tint in marker.colors for level in (tint.r, tint.g, tint.b, tint.a)
+            )
+
+
+def test_a_late_subscriber_soon_has_the_whole_picture_and_keeps_it(frames):
+    for joined in range(100, 230, 3):
+        for now in (joined + 9, joined + 10):
+            assert held(frames[joined:now]) == held(frames[:now])
+    assert all(held(frames[:now]).keys() >= NAMESPACES - {"paths", "queues"} for now in range(100, 240))
+    assert held(frames).keys() == NAMESPACES
+
+
+def test_the_field_turns_in_the_frame_in_which_the_pattern_does():
+    frames = list(painted(tidal_flow(0, 20)))
+    assert {result.state.pattern_id for result, _ in frames} == {0, 1}
+    for now, (result, _) in enumerate(frames, start=1):
+        shown, pattern_id = held(frames[:now]), result.state.pattern_id
+        arrows = points(shown["field"]).reshape(-1, 6, 2)
+        assert (np.sign(arrows[:, 4, 0] - arrows[:, 0, 0]) == (1, -1)[pattern_id]).all()
+        label = shown["label"]
+        assert label.text.startswith(f"Pattern {pattern_id}, for {result.state.age:.0f} s\n")
+        assert (label.color.r, label.color.g, label.color.b) == pattern_colour(pattern_id)
+
+
+@pytest.mark.parametrize("frame_duration", [0.1, 0.5, 2.0])
+def test_the_field_and_the_road_follow_what_is_learned(frame_duration):
+    lane = np.array([0.0, 30.0])
+    later = [
+        replace(batch, positions=batch.positions + lane * (np.arange(8)[:, None] % 2))
+        for batch in stream(5, 30)
+    ]
+    shown = held(painted(stream(0, 5) + later, frame_duration=frame_duration))
+    assert points(shown["field"])[:, 1].max() > 29
+    assert points(shown["road"])[:, 1].max() > 29
+
+
+def test_a_new_painter_with_nothing_to_show_clears_the_old_picture(frames):
+    after_reset = list(painted([batch_at(120.1, **NOBODY)]))
+    shown = held(frames + after_reset)
+    assert shown.keys() == {"label"}
+    assert shown["label"].text == "No pattern yet"
+
+
+def test_an_empty_frame_clears_the_vehicles_and_keeps_the_field():
+    assert held(painted(stream(0, 5))).keys() == NAMESPACES - {"queues"}
+    assert held(painted(stream(0, 5) + stream(5, 5.5, **NOBODY))).keys() == {"road", "field", "label"}
+
+
+@pytest.mark.parametrize("options", [{"with_paths": False}, {"path_horizon": 0.0}])
+def test_paths_may_be_off(options):
+    assert held(painted(stream(0, 3), **options)).keys() == NAMESPACES - {"queues", "paths"}
+
+
+def test_everything_is_sent_again_when_time_runs_backwards():
+    frames = list(painted(stream(100, 105) + stream(0, 5)))
+    assert held(frames[10:]).keys() == NAMESPACES - {"queues"}
+
+
+@pytest.mark.parametrize("origin", [tuple(UTM), (0.0, 0.0)])
+def test_points_stay_small_at_utm_magnitudes(origin):
+    batches = [replace(batch, positions=batch.positions + UTM, origin=origin) for batch in stream(0, 5)]
+    frames = list(painted(batches))
+    shown = held(frames)
+    for name in ("road", "field", "paths", "vehicles"):
+        assert max(abs(point.x) + abs(point.y) for point in shown[name].points) < 300
+        assert np.abs(points(shown[name]) + origin - UTM).max() < 150
+    centres = points(shown["vehicles"]).reshape(-1, 2, 2).mean(axis=1)
+    np.testing.assert_allclose(centres + origin, frames[-1][0].frame.latest.positions, rtol=0, atol=1e-6)
+    assert abs(shown["label"].pose.position.y + origin[1] - UTM[1]) < 100
+
+
+def test_the_label_keeps_off_the_road(frames):
+    shown = held(frames)
+    position = shown["label"].pose.position
+    assert np.abs(points(shown["road"]) - (position.x, position.y)).max(axis=1).min() > 15
+
+
+def test_a_message_is_never_changed_once_made():
+    kept = [(array, repr(array)) for _, array in painted(tidal_flow(0, 7))]
+    assert all(repr(array) == text for array, text in kept)
+    assert MAKE("visualization_msgs/msg/Marker").points == []
+
+
+def test_the_rviz_config_shows_every_namespace_from_above():
+    manager = yaml.safe_load((share_path("config") / "ihmmgp.rviz").read_text())["Visualization Manager"]
+    displays = {display["Topic"]["Value"]: display for display in manager["Displays"]}
+    assert displays.keys() == {"/ihmmgp/markers", "/tracks"}
+    assert displays["/ihmmgp/markers"]["Namespaces"] == dict.fromkeys(NAMESPACES, True)
+    assert manager["Global Options"]["Fixed Frame"] == "map"
+    assert manager["Views"]["Current"]["Class"] == "rviz_default_plugins/TopDownOrtho"
