@@ -14,6 +14,7 @@ from ihmmgp_ros.traffic.intake.plausibility import describe_drops
 from ihmmgp_ros.traffic.pipeline import Pipeline
 
 _SILENCE = 3.0  # s without a message, before it is worth a word
+_START_UP = 15.0  # s for a first message, since a launch starts all its programs at once
 _BEHIND = 1.0  # s that a message may wait
 
 
@@ -118,7 +119,8 @@ class Health:
     def _check_silence(self, subscription: TrackSubscription) -> None:
         topic = subscription.topic
         silence = time.monotonic() - self._heard.get(topic, self._started)
-        if silence < _SILENCE:
+        is_awaited = topic not in self._heard and time.monotonic() - subscription.since < _START_UP
+        if silence < _SILENCE or is_awaited:
             self.diagnostics.clear("input", topic)
         else:
             cause = subscription.obstacle or f"{topic} has a publisher that sends nothing; is it paused?"

@@ -1,5 +1,6 @@
 """Subscribes to a topic of tracks in whatever type and reliability its publishers use."""
 
+import time
 from collections import Counter
 from collections.abc import Callable
 from typing import Any
@@ -22,6 +23,7 @@ class TrackSubscription:
         topic: Its full name, after remapping.
         type_name: The type subscribed to; empty until there is one.
         obstacle: What the graph shows to be keeping messages away, if anything.
+        since: The monotonic time at which it began to look for a publisher, or last found one.
     """
 
     def __init__(
@@ -33,6 +35,7 @@ class TrackSubscription:
             raise ParameterError(f"input_topics holds '{name}', which is not a valid topic name") from error
         self.type_name = ""
         self.obstacle = f"nobody publishes {self.topic}"
+        self.since = time.monotonic()
         self._node = node
         self._name = name
         self._receive = receive
@@ -83,7 +86,7 @@ class TrackSubscription:
         if self._subscription is not None:
             self.drain()
             self._node.destroy_subscription(self._subscription)
-        self.type_name, self._reliability = type_name, reliability
+        self.type_name, self._reliability, self.since = type_name, reliability, time.monotonic()
         self._subscription = self._node.create_subscription(
             message_type,
             self._name,

@@ -38,7 +38,7 @@ _LAYERS = {
     "field": _Layer(_TRIANGLE_LIST, 0.05),
     "paths": _Layer(_LINE_LIST, 0.25, (PATH_WIDTH, 0, 0)),
     "vehicles": _Layer(_LINE_LIST, 0.45, (VEHICLE_WIDTH, 0, 0)),
-    "label": _Layer(_TEXT, 1.0, (0.3 * TEXT_SIZE, 0, TEXT_SIZE)),  # RViz 2 takes x for the width of a space
+    "label": _Layer(_TEXT, 1.0, (0.5 * TEXT_SIZE, 0, TEXT_SIZE)),  # RViz 2 takes x for the width of a space
 }
 
 

@@ -67,6 +67,8 @@ def test_silence_is_put_down_to_its_cause(client):
     node.advertise("text", "std_msgs/msg/String", heard=False)
     node.advertise("objects", "autoware_perception_msgs/msg/TrackedObjects", heard=False)
     node.advertise("quiet")
+    client.until(lambda: len(node.statuses("input")) >= 6)
+    assert {status.message for status in node.statuses("input")[:6]} == {"OK"}  # a launch needs that long
     node.reports("input", f"nobody publishes {node.namespace}/absent")
     node.reports("input", "text carries std_msgs/msg/String")
     node.reports("input", "objects needs the package autoware_perception_msgs")
