@@ -33,6 +33,20 @@ def test_a_folder_that_was_not_installed_is_named(tmp_path):
         share_path_of_a_copy(tmp_path / "ihmmgp_ros")("launch")
 
 
+def test_the_top_level_is_that_of_a_ros_package_in_python():
+    files, folders = (
+        ["package.xml", "setup.py", "README.md"],
+        ["ihmmgp_ros", "launch", "msg", "config", "test"],
+    )
+    assert [name for name in files if not (PROJECT / name).is_file()] == []
+    assert [name for name in folders if not (PROJECT / name).is_dir()] == []
+
+
+def test_setup_py_refuses_the_setuptools_that_pyproject_does():
+    required = re.search(r'"setuptools>=(\d+)"', (PROJECT / "pyproject.toml").read_text())[1]
+    assert re.search(r"OLDEST_SETUPTOOLS = (\d+)", (PROJECT / "setup.py").read_text())[1] == required
+
+
 def test_pip_and_colcon_install_the_same_version():
     assert re.search("<version>(.*)</version>", (PROJECT / "package.xml").read_text())[1] == version(
         "ihmmgp-ros"

@@ -1,0 +1,24 @@
+"""Installs the folders that lie beside the code, for pip. colcon uses CMakeLists.txt instead."""
+
+import sys
+from pathlib import Path
+
+import setuptools
+
+OLDEST_SETUPTOOLS = 77  # As in pyproject.toml, which holds the rest of the metadata.
+SHARED_FOLDERS = ("config", "launch", "msg")
+
+# Ubuntu 22.04's pip builds with the system's setuptools, whatever pyproject.toml asks for. That one
+# would install an empty "UNKNOWN-0.0.0", and report success.
+if int(setuptools.__version__.partition(".")[0]) < OLDEST_SETUPTOOLS:
+    sys.exit(
+        f"ihmmgp: setuptools {setuptools.__version__} is too old to read pyproject.toml. Beside ROS, run "
+        "scripts/install_beside_ros; elsewhere, run `pip install --upgrade pip setuptools` in a venv"
+    )
+
+setuptools.setup(
+    data_files=[
+        (f"share/ihmmgp_ros/{folder}", sorted(str(path) for path in Path(folder).iterdir() if path.is_file()))
+        for folder in SHARED_FOLDERS
+    ]
+)
