@@ -2,10 +2,15 @@
 
 import argparse
 import importlib
+import io
 import logging
 import os
+import re
 import sys
 from collections.abc import Sequence
+from contextlib import redirect_stderr
+from traceback import walk_tb
+from types import ModuleType
 
 from ihmmgp_ros.errors import IhmmgpError
 
@@ -36,6 +41,12 @@ _OFFLINE_LIBRARIES = (
     "tqdm",
     "yaml",
 )
+# What a compiled library raises under a numpy that it was not built for.
+_NUMPY_MISMATCH = re.compile(
+    r"numpy\._?core\.\w+ failed to import|numpy\.\w+ size changed|compiled using NumPy 1"
+)
+_IMPORTERS = ("", "__main__", "ihmmgp_ros", "importlib", "numpy")
+_RECIPE = "beside ROS, run scripts/install_beside_ros, as docs/install.md describes"
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -46,6 +57,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     logging.basicConfig(format="ihmmgp: %(message)s")
     try:
         arguments = parse(words)
+        if not getattr(arguments, "no_report", True):
+            _import_quietly("matplotlib.figure")  # Here, where a mismatch with numpy takes one line.
         arguments.run(arguments)
     except IhmmgpError as error:
         print(f"ihmmgp: {error}", file=sys.stderr)
@@ -58,6 +71,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         if error.name not in _OFFLINE_LIBRARIES:
             raise
         print(f"ihmmgp: this command needs {error.name}; docs/install.md says how to add it", file=sys.stderr)
+        return 1
+    except (ImportError, ValueError) as error:
+        if not _NUMPY_MISMATCH.search(str(error)):
+            raise
+        print(f"ihmmgp: {_describe_mismatch(error)}; {_RECIPE}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         return INTERRUPTED
@@ -72,7 +90,30 @@ def parse(words: list[str]) -> argparse.Namespace:
         command = commands.add_parser(name, help=summary, description=summary)
         # Only the chosen command is imported: the others' libraries are slow to load, or absent.
         if words[:1] == [name]:
-            module = importlib.import_module(f"ihmmgp_ros.cli.{name.replace('-', '_')}")
+            module = _import_quietly(f"ihmmgp_ros.cli.{name.replace('-', '_')}")
             module.add_arguments(command)
             command.set_defaults(run=module.run)
     return parser.parse_args(words)
+
+
+def _import_quietly(name: str) -> ModuleType:
+    """Import a module, without the pages that numpy prints before a mismatch is raised."""
+    printed = io.StringIO()
+    try:
+        with redirect_stderr(printed):
+            return importlib.import_module(name)
+    except (ImportError, ValueError) as error:
+        if _NUMPY_MISMATCH.search(str(error)):
+            printed.truncate(0)
+        raise
+    finally:
+        sys.stderr.write(printed.getvalue())
+
+
+def _describe_mismatch(error: Exception) -> str:
+    import numpy  # Not at the top, where it would load before its threads are limited.
+
+    modules = [frame.f_globals.get("__name__", "") for frame, _ in walk_tb(error.__traceback__)]
+    packages = [module.partition(".")[0] for module in modules]
+    library = next((name for name in reversed(packages) if name not in _IMPORTERS), "a library")
+    return f"{library} was built for another numpy than {numpy.__version__}"
