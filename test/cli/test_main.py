@@ -7,10 +7,13 @@ import sys
 import numpy as np
 import pytest
 
+PRINT = "import sys; print('its own words', file=sys.stderr)"
+
 
 def fit_with(library, source, folder):
     """Run `ihmmgp fit` with a library that runs this source in place of its own."""
-    (folder / f"{library}.py").write_text(f"import sys\nprint('its own words', file=sys.stderr)\n{source}")
+    (folder / f"{library}.py").write_text(source)
+    (folder / "tracks.csv").write_text("t,id,x,y\n0,1,0,0\n1,1,5,0\n")
     command = [sys.executable, "-m", "ihmmgp_ros", "fit", "tracks.csv", "--out", "run"]
     path = os.pathsep.join(filter(None, [str(folder), os.environ.get("PYTHONPATH")]))
     environment = os.environ | {"PYTHONPATH": path}
@@ -18,14 +21,14 @@ def fit_with(library, source, folder):
 
 
 @pytest.mark.parametrize(
-    ("library", "error"),
+    ("library", "source"),
     [
-        ("matplotlib", "ImportError('numpy.core.multiarray failed to import')"),
-        ("pandas", "ValueError('numpy.dtype size changed, may indicate binary incompatibility')"),
+        ("matplotlib", f"{PRINT}; raise ImportError('numpy.core.multiarray failed to import')"),
+        ("pandas", "raise ValueError('numpy.dtype size changed, may indicate binary incompatibility')"),
     ],
 )
-def test_a_library_built_for_another_numpy_is_named_in_one_line(library, error, tmp_path):
-    ended = fit_with(library, f"raise {error}", tmp_path)
+def test_a_library_built_for_another_numpy_is_named_in_one_line(library, source, tmp_path):
+    ended = fit_with(library, source, tmp_path)
     (line,) = ended.stderr.splitlines()
     assert ended.returncode == 1
     assert f"{library} was built for another numpy than {np.__version__}" in line
@@ -33,6 +36,6 @@ def test_a_library_built_for_another_numpy_is_named_in_one_line(library, error, 
 
 
 def test_another_import_error_keeps_its_traceback_and_what_was_printed(tmp_path):
-    printed = fit_with("matplotlib", "raise ImportError('a bug')", tmp_path).stderr
+    printed = fit_with("matplotlib", f"{PRINT}; raise ImportError('a bug')", tmp_path).stderr
     assert printed.startswith("its own words\nTraceback")
     assert printed.endswith("ImportError: a bug\n")
