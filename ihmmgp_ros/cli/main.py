@@ -20,6 +20,7 @@ COMMANDS = {
     "fit": "learn from a bag or table at full speed, without ROS",
     "convert": "turn a table of tracks into a ROS 2 bag",
     "replay": "play a bag over DDS, with /clock",
+    "play": "run `ros2 bag play` once the tracks have a subscriber, with one /clock",
     "node": "run the ROS 2 node",
     "tune": "choose hyperparameters for a recording",
     "build-msgs": "build ihmmgp_ros.msg into this Python environment",

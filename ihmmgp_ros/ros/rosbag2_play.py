@@ -1,0 +1,104 @@
+"""Runs `ros2 bag play` so that the listener misses no tracks, and ROS time never jumps back."""
+
+import logging
+import os
+import re
+import shutil
+import signal
+import subprocess
+import threading
+import time
+from collections.abc import Collection
+from importlib.util import find_spec
+from pathlib import Path
+
+from ihmmgp_ros.errors import IhmmgpError, InputError
+from ihmmgp_ros.formats.messages.track_types import TRACK_TYPES
+
+_TOPIC_LINE = re.compile(r"Topic: (\S+) \| Type: (\S+) \| Count: (\d+)")
+_POLL_PERIOD = 0.1  # Seconds.
+
+_logger = logging.getLogger(__name__)
+
+
+def play(bag: Path, *, rate: float, wait: float, node_name: str | None) -> None:
+    """Turn this process into a paused `ros2 bag play`, which a child resumes. Only the child returns.
+
+    So signals, keys and the exit status are the player's own, and no player is ever left behind.
+
+    Args:
+        bag: What `ros2 bag play` takes.
+        rate: Times faster than recorded.
+        wait: The most seconds that the player stays paused for want of a subscriber to the tracks.
+        node_name: If given, the wait is for this node, whoever else listens.
+    """
+    topics = played_topics(_bag_info(bag))
+    if not topics:
+        raise InputError(f"{bag} holds no messages")
+    player = os.getpid()
+    if os.fork():
+        os.execvp("ros2", player_command(bag, rate, topics))
+    signal.signal(signal.SIGINT, _interrupt_once)
+    threading.Thread(target=_end_with, args=[player], daemon=True).start()
+    try:
+        _resume_when_heard([name for name in topics if topics[name] in TRACK_TYPES], wait, node_name)
+    except Exception:
+        os.kill(player, signal.SIGTERM)  # It would stay paused for ever.
+        raise
+    finally:
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
+def played_topics(bag_info: str) -> dict[str, str]:
+    """Return the type of each topic that has messages, from what `ros2 bag info` prints."""
+    return {name: type_name for name, type_name, count in _TOPIC_LINE.findall(bag_info) if int(count)}
+
+
+def player_command(bag: Path, rate: float, topics: Collection[str]) -> list[str]:
+    """Return the words that start the player paused, with a clock unless the bag has its own."""
+    clock = [] if "/clock" in topics else ["--clock"]
+    return ["ros2", "bag", "play", str(bag.absolute()), "--rate", str(rate), "--start-paused", *clock]
+
+
+def _bag_info(bag: Path) -> str:
+    if not bag.exists():
+        raise InputError(f"{bag} does not exist")
+    if not (shutil.which("ros2") and find_spec("rosbag2_interfaces")):
+        raise IhmmgpError("rosbag2 is missing: source a ROS 2 that has it, or use `ihmmgp replay`")
+    info = subprocess.run(
+        ["ros2", "bag", "info", bag.absolute()], capture_output=True, text=True, errors="replace"
+    )
+    if info.returncode:
+        cause = info.stderr.strip().rpartition("\n")[2] or f"it ended with status {info.returncode}"
+        raise InputError(f"`ros2 bag info` cannot read {bag}: {cause}")
+    return info.stdout
+
+
+def _interrupt_once(*_: object) -> None:
+    """Ctrl-C comes twice: from the terminal, and again when it has ended the player."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    raise KeyboardInterrupt
+
+
+def _end_with(parent: int) -> None:
+    while os.getppid() == parent:
+        time.sleep(_POLL_PERIOD)
+    os.kill(os.getpid(), signal.SIGINT)
+
+
+def _resume_when_heard(track_topics: list[str], wait: float, node_name: str | None) -> None:
+    # Only now is ROS known to be there, and its threads cannot be caught in the fork.
+    from ihmmgp_ros.ros.rosbag2_remote import PlayerRemote
+    from ihmmgp_ros.ros.standalone import open_node
+
+    with open_node("ihmmgp_play") as node:
+        remote = PlayerRemote(node)
+        remote.wait_for_player()
+        if not track_topics:
+            _logger.warning("the bag has no topic of tracks; playing anyway")
+        elif not remote.wait_for_subscriber(track_topics, wait, node_name):
+            awaited = f"{node_name} has not" if node_name else "nobody has"
+            _logger.warning(
+                "%s subscribed to %s after %g s; playing anyway", awaited, " or ".join(track_topics), wait
+            )
+        remote.resume()
