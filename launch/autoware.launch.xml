@@ -7,7 +7,7 @@
     default="/perception/object_recognition/prediction/ihmmgp/objects"
     description="PredictedObjects. To feed the planners, turn off Autoware's own prediction and give /perception/object_recognition/objects"/>
   <arg name="params_file" default="$(find-pkg-share ihmmgp_ros)/config/ihmmgp.yaml" description="The node's parameters"/>
-  <arg name="namespace" default="/" description="Of the node's other topics"/>
+  <arg name="namespace" default="" description="Of the node's other topics. A relative one goes under a pushed namespace"/>
   <arg name="use_sim_time" default="false" description="Whether ROS time comes from /clock"/>
 
   <node pkg="ihmmgp_ros" exec="ihmmgp_node" name="ihmmgp" namespace="$(var namespace)" output="screen">

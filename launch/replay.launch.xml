@@ -14,6 +14,8 @@
   <node if="$(var rviz)" pkg="rviz2" exec="rviz2" args="-d $(var rviz_config) -f $(var frame_id)">
     <param name="use_sim_time" value="true"/>
     <remap from="/tracks" to="$(var input_topic)"/>
+    <!-- Follows the node into a pushed namespace. -->
+    <remap from="/ihmmgp/markers" to="ihmmgp/markers"/>
   </node>
 
   <include file="$(dirname)/ihmmgp.launch.xml">
@@ -22,8 +24,11 @@
     <arg name="use_sim_time" value="true"/>
   </include>
 
-  <!-- The node learns the tracks' type from their publisher, so the player must give it time to subscribe. -->
-  <executable if="$(var use_rosbag2)" cmd="ros2 bag play $(var bag) --rate $(var rate) --delay 5 --clock" output="screen"/>
+  <!-- The node learns the tracks' type from their publisher, so each player waits for it to subscribe. -->
+  <executable
+    if="$(var use_rosbag2)"
+    cmd="$(exec-in-pkg ihmmgp ihmmgp_ros) play $(var bag) --rate $(var rate) --wait-for ihmmgp"
+    output="screen"/>
   <executable
     unless="$(var use_rosbag2)"
     cmd="$(exec-in-pkg ihmmgp ihmmgp_ros) replay $(var bag) --rate $(var rate) --wait-for ihmmgp"

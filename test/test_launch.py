@@ -68,9 +68,21 @@ def test_included_files_take_the_arguments_given(launch):
         assert set(declared(include)) <= set(declared(included.getroot()))
 
 
-def test_the_player_knows_the_options_that_it_is_given(capsys):
+def test_no_default_namespace_undoes_a_pushed_one(launch):
+    defaults = {name: argument.get("default") for name, argument in declared(launch).items()}
+    for node in launch.iter("node"):
+        namespace = re.sub(r"\$\(var (\w+)\)", lambda found: defaults[found[1]], node.get("namespace", ""))
+        assert namespace == ""
+
+
+def test_bags_can_be_read_in_both_storages():
+    assert {"rosbag2_storage_default_plugins", "rosbag2_storage_mcap"} <= DEPENDENCIES
+
+
+@pytest.mark.parametrize("player", ["play", "replay"])
+def test_the_player_knows_the_options_that_it_is_given(player, capsys):
     launch = ElementTree.parse(PROJECT / "launch/replay.launch.xml").getroot()
-    (words,) = find_all(r"^\$\(exec-in-pkg ihmmgp ihmmgp_ros\) (.*)", launch)
+    (words,) = find_all(rf"^\$\(exec-in-pkg ihmmgp ihmmgp_ros\) ({player} .*)", launch)
     words = words.replace("$(var bag)", "absent_bag").replace(
         "$(var rate)", declared(launch)["rate"].get("default")
     )
