@@ -5,6 +5,8 @@ import sys
 
 NAMES = (
     "predictions",
+    "driving",
+    "route",
     "node",
     "soak",
     "solvers",

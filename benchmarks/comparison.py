@@ -16,10 +16,10 @@ from benchmarks.measuring import print_table, scene_folder, score
 from ihmmgp_ros.arrays import Ints
 from ihmmgp_ros.formats.recording import open_recording
 from ihmmgp_ros.model import Kernel
-from ihmmgp_ros.traffic.learner import build_filter
 from ihmmgp_ros.traffic.parameters import Parameters
+from ihmmgp_ros.traffic.sites.site_model import build_filter
 from ihmmgp_ros.traffic.tracks import NANOSECONDS
-from ihmmgp_ros.traffic.tuning import frame_maker, observed_part
+from ihmmgp_ros.traffic.tuning import site_finder
 
 _SCENE_CELLS = (16, 32, 64)
 _PRIOR_FRAMES = 10  # in the HMM's favour: with a light prior it scores far worse here
@@ -35,9 +35,9 @@ def compare_on_scene(name: str) -> None:
     """Print how well each method's patterns name the signal's stages."""
     scene = scene_folder(name)
     with open_recording(scene / "tracks.csv.gz") as recording:
-        results = frame_maker(Parameters()).run(recording.batches())
-        seen = [observed_part(result.frame) for result in results if result.state.vehicles]
-    frames = [(frame.positions, frame.velocities) for frame in seen]
+        results = site_finder(Parameters()).run(recording.batches())
+        seen = [result.frame for result in results if result.state.vehicles]
+    frames = [(frame.positions[frame.observed], frame.velocities[frame.observed]) for frame in seen]
     stamps = [frame.end_ns / NANOSECONDS for frame in seen]
 
     def measure(method: Callable[[Frames], Ints]) -> list[str]:

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.measuring import SCENES, print_table, scene_folder, score
+from ihmmgp_ros.arrays import as_points
 from ihmmgp_ros.formats.result_tables import ResultTables
 from ihmmgp_ros.traffic.parameters import Parameters
-from ihmmgp_ros.traffic.paths.geometry import as_points
 from ihmmgp_ros.traffic.paths.uncertainty import REGION_90, squared_mahalanobis
 from ihmmgp_ros.traffic.pipeline import Pipeline
 from ihmmgp_ros.traffic.results import PATH_STEP, Paths

@@ -12,7 +12,7 @@ from benchmarks.measuring import SCENES, ihmmgp, print_table, scene_folder
 from ihmmgp_ros.arrays import Floats, Ints
 from ihmmgp_ros.formats.recording import open_recording
 from ihmmgp_ros.traffic import Parameters, Pipeline
-from ihmmgp_ros.traffic.learner import build_filter
+from ihmmgp_ros.traffic.sites.site_model import build_filter
 
 FRAMES = 1000
 # A run this short is easily disturbed, so the sparse solver's time is a median.

@@ -24,21 +24,29 @@
     # algorithm: default
     # False freezes the model, which then only recognises its patterns.
     learn: true
-    # Past this many, a rare and stale pattern is retired.
+    # Past this many at a site, a rare and stale pattern is retired.
     # max_patterns: 64
-    # Bounds the area that the sparse solver covers, and so its cost.
+    # Bounds the area that the sparse solver covers at a site, and so its cost.
     # max_basis_points: 1000
     # Time in which old evidence loses half its weight. 0 never forgets. [s]
     # half_life: 0.0
-    # xmin, ymin, xmax, ymax. Vehicles outside it teach nothing. [m]
+    # xmin, ymin, xmax, ymax of the only site. Vehicles outside it teach nothing. [m]
     # region: []
+    # x, y, x, y, ... of sites to learn beside those that are found. [m]
+    # sites: []
+    # Past this many, a rarely seen site is retired.
+    # max_sites: 256
+    # Coordinate frame to learn in. Empty chooses one that tf does not move.
+    # fixed_frame: ''
+    # Coordinate frame of the vehicle, if tf has it.
+    ego_frame: base_link
     # Where the input gives a class, learn from motor vehicles alone.
     # vehicles_only: true
-    # Believe the input's velocities, or take them from its positions. [input | positions]
+    # The input's velocities are over the ground, or relative to its frame_id, or to be ignored. [input | relative | positions]
     velocity_source: input
     # A longer silence starts a new episode. [s]
     # max_gap: 10.0
-    # How long a frame waits for the slower of several topics. [s]
+    # How long a frame waits for the slower of several topics, and tracks for tf. [s]
     max_wait: 1.0
     # How far ahead patterns are forecast. [s]
     # forecast_horizons: [1.0, 2.0, 5.0, 10.0, 20.0, 30.0]

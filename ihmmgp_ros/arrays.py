@@ -1,4 +1,4 @@
-"""Names for the array types in signatures. Docstrings give the shapes."""
+"""The array types in signatures, and ways between them. Docstrings give the shapes."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -10,14 +10,35 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
 Strings = NDArray[np.str_]
+Points = NDArray[np.complex128]
+"""Positions or directions in the plane, as x + iy."""
 
 NamedArrays = dict[str, NDArray[Any]]
 """What an object has learned, in a form that numpy can store without pickle."""
 
 
+def as_points(pairs: Floats) -> Points:
+    """Turn (..., 2) coordinates into (...) points."""
+    return np.asarray(pairs[..., 0] + 1j * pairs[..., 1])
+
+
+def as_pairs(points: Points) -> Floats:
+    """Turn (...) points into (..., 2) coordinates."""
+    return np.array(points[..., None], dtype=complex, order="C").view(float)
+
+
 def nest(prefix: str, arrays: Mapping[str, NDArray[Any]]) -> NamedArrays:
     """Name a part's arrays `prefix/name`, so that several parts fit in one dictionary."""
     return {f"{prefix}/{name}": array for name, array in arrays.items()}
+
+
+def by_prefix(arrays: Mapping[str, NDArray[Any]]) -> dict[str, NamedArrays]:
+    """Take back every part that `nest` put in, in one pass."""
+    parts: dict[str, NamedArrays] = {}
+    for name, array in arrays.items():
+        prefix, _, rest = name.partition("/")
+        parts.setdefault(prefix, {})[rest] = array
+    return parts
 
 
 def unnest(prefix: str, arrays: Mapping[str, NDArray[Any]]) -> NamedArrays:

@@ -5,7 +5,7 @@ std_msgs/Header header
 
 int32 NO_PATTERN=-1
 
-# Ids start at 0 and are never reused. NO_PATTERN until the first vehicle is seen.
+# Ids start at 0 and are never reused. NO_PATTERN until the first vehicle is seen, and between sites.
 int32 pattern_id
 # The pattern's posterior probability.
 float64 probability
@@ -15,7 +15,7 @@ bool is_new
 float64 age
 # Vehicles that the model saw in the frame.
 uint32 vehicles
-# Patterns known.
+# Patterns known at the site.
 uint32 pattern_count
 # The frame's log predictive density under the pattern.
 float64 log_likelihood

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from ihmmgp_ros.cli.inputs import add_input_arguments, read_options
+from ihmmgp_ros.cli.inputs import add_input_arguments, input_files, read_options
 from ihmmgp_ros.cli.settings import add_parameter_arguments, read_parameters
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.bags.writer import STORAGES, BagWriter
@@ -40,13 +40,14 @@ def run(arguments: argparse.Namespace) -> None:
         raise InputError("--topic does not apply to a table, whose tracks go on /tracks; leave it out")
 
     with BagWriter(
-        arguments.bag, storage=arguments.storage, force=arguments.force, inputs=[arguments.input]
+        arguments.bag, storage=arguments.storage, force=arguments.force, inputs=input_files(arguments)
     ) as bag:
         table = TableRecording(
             arguments.input, replace(options, frame_id=options.frame_id or DEFAULT_FRAME_ID)
         )
         conversion = Conversion(table, parameters)
         for batch in tqdm(conversion.batches(), total=table.batch_count, leave=False, disable=None):
+            bag.write_transforms(batch.transforms, batch.stamp_ns)
             bag.write(batch.topic, make_cloud(bag.make, batch), batch.stamp_ns)
 
     if conversion.dropped:

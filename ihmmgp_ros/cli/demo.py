@@ -1,4 +1,4 @@
-"""`ihmmgp demo`: a simulated intersection, through a bag and the player, to the live node."""
+"""`ihmmgp demo`: simulated traffic, through a bag and the player, to the live node."""
 
 import argparse
 import math
@@ -11,7 +11,8 @@ from typing import Any
 from tqdm import tqdm
 
 from ihmmgp_ros.cli import fit
-from ihmmgp_ros.cli.replay import interrupt_on_signals, positive_number
+from ihmmgp_ros.cli.playback import positive_number
+from ihmmgp_ros.cli.replay import interrupt_on_signals
 from ihmmgp_ros.errors import IhmmgpError
 from ihmmgp_ros.formats.bags.reader import open_bag
 from ihmmgp_ros.formats.bags.writer import BagWriter
@@ -21,7 +22,8 @@ from ihmmgp_ros.formats.messages.track_types import make_cloud
 from ihmmgp_ros.ros.loopback import loopback_environment
 from ihmmgp_ros.ros.wheels.message_build import ensure_messages
 from ihmmgp_ros.traffic.parameters import Parameters
-from ihmmgp_ros.traffic.simulation import STAGE_NAMES, Simulation, simulate
+from ihmmgp_ros.traffic.results import NO_PATTERN
+from ihmmgp_ros.traffic.simulation import STAGE_NAMES, Drive, Simulation, simulate, simulate_drive
 
 _BAG_NAME = "demo_bag"
 
@@ -48,6 +50,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=20.0,
         help="times faster than real time (default: %(default)g)",
     )
+    parser.add_argument("--drive", action="store_true", help="ride in a vehicle, past four intersections")
     parser.add_argument("--seed", type=int, default=0, help="another seed gives other traffic")
 
 
@@ -62,14 +65,14 @@ def run(arguments: argparse.Namespace) -> None:
 
     frames = math.ceil(arguments.duration / Parameters.frame_duration)
     duration = frames * Parameters.frame_duration
-    simulation = simulate(duration, seed=arguments.seed)
+    simulation = (simulate_drive if arguments.drive else simulate)(duration, seed=arguments.seed)
     with BagWriter(bag, force=True) as writer:
         for batch in simulation:
+            writer.write_transforms(batch.transforms, batch.stamp_ns)
             writer.write("/tracks", make_cloud(writer.make, batch), batch.stamp_ns)
 
-    print(
-        f"Playing {duration:g} s of a simulated intersection to the node at {arguments.rate:g}x.", flush=True
-    )
+    scene = "a simulated drive, in base_link with tf," if arguments.drive else "a simulated intersection"
+    print(f"Playing {duration:g} s of {scene} to the node at {arguments.rate:g}x.", flush=True)
     states = _listen(bag, arguments.rate, frames)
     if len(states) < frames:
         raise IhmmgpError(f"only {len(states)} of {frames} states arrived; try a lower --rate")
@@ -88,17 +91,27 @@ def _listen(path: Path, rate: float, frames: int) -> list[Any]:
         return list(tqdm(states, total=frames, unit=" frames", disable=None, leave=False))
 
 
-def _compare_with_stages(states: list[Any], simulation: Simulation) -> str:
+def _compare_with_stages(states: list[Any], simulation: Simulation | Drive) -> str:
     """Tabulate each pattern against the signal stage that it mostly met."""
-    met: defaultdict[int, Counter[int]] = defaultdict(Counter)
+    is_drive = isinstance(simulation, Drive)
+    met: defaultdict[int, Counter[str]] = defaultdict(Counter)
     for state in states:
-        met[state.pattern_id][simulation.stage_at(stamp_to_ns(state.header.stamp) - 1)] += 1
+        if not (is_drive and state.pattern_id == NO_PATTERN):
+            met[state.pattern_id][_stage_name(simulation, stamp_to_ns(state.header.stamp) - 1)] += 1
+    if not met:
+        return "The vehicle has not found an intersection yet; try a longer --duration."
     lines = ["  pattern  frames  mostly during"]
     for pattern_id, stages in sorted(met.items()):
         ((stage, frames),) = stages.most_common(1)
-        share = frames / stages.total()
-        lines.append(f"  {pattern_id:7}  {stages.total():6}  {STAGE_NAMES[stage]} ({share:.0%})")
-    agreement = sum(max(stages.values()) for stages in met.values()) / len(states)
-    return "\n".join(
-        [*lines, "", f"The pattern names the true signal stage in {agreement:.0%} of the frames."]
-    )
+        lines.append(f"  {pattern_id:7}  {stages.total():6}  {stage} ({frames / stages.total():.0%})")
+    total = sum(stages.total() for stages in met.values())
+    agreement = sum(max(stages.values()) for stages in met.values()) / total
+    scored = f"the {total} frames at a site" if is_drive else "the frames"
+    return "\n".join([*lines, "", f"The pattern names the true signal stage in {agreement:.0%} of {scored}."])
+
+
+def _stage_name(simulation: Simulation | Drive, stamp_ns: int) -> str:
+    if isinstance(simulation, Simulation):
+        return STAGE_NAMES[simulation.stage_at(stamp_ns)]
+    intersection, stage = simulation.stage_at(stamp_ns)
+    return f"stage {stage + 1} of intersection {chr(ord('A') + intersection)}"

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from ihmmgp_ros.cli.inputs import add_input_arguments, no_vehicles, open_input
+from ihmmgp_ros.cli.inputs import add_input_arguments, input_files, no_vehicles, open_input
 from ihmmgp_ros.cli.settings import add_parameter_arguments, read_overrides
 from ihmmgp_ros.formats.destinations import output_folder
 from ihmmgp_ros.formats.model_file import load_model, save_model
@@ -56,7 +56,7 @@ def run(arguments: argparse.Namespace) -> None:
     overrides = read_overrides(arguments)
     parameters = Parameters().updated(overrides)
     model = arguments.model or _existing(parameters.model_path)
-    inputs = [arguments.input, model] if model else [arguments.input]
+    inputs = [*input_files(arguments), *filter(None, [model])]
 
     with ExitStack() as stack:
         stack.enter_context(threadpool_limits(1))
@@ -86,8 +86,10 @@ def run(arguments: argparse.Namespace) -> None:
         fit.finish(folder, source=arguments.input, dropped=recording.dropped + pipeline.dropped)
 
     traffic, elapsed = fit.frames * pipeline.parameters.frame_duration, time.perf_counter() - started
+    sites = pipeline.sites
     print(
-        f"Patterns: {len(pipeline.filter.pattern_ids)}. Frames: {fit.frames:,} "
+        (f"Sites: {len(sites)}. " if pipeline.is_divided else "")
+        + f"Patterns: {sum(len(site.pattern_ids) for site in sites)}. Frames: {fit.frames:,} "
         f"({traffic:,.0f} s of traffic, in {elapsed:.1f} s). The results are in {arguments.out}"
     )
 
@@ -122,6 +124,7 @@ class _Fit:
             _logger.warning("dropped samples: %s", describe_drops(dropped))
         if not self.vehicles:
             raise no_vehicles(source, self.pipeline.parameters)
+        self.tables.add_sites(self.pipeline.sites)
         save_model(self.pipeline, folder / _MODEL)
         if self.report:
             warnings = list(self.warnings.values())
@@ -133,7 +136,7 @@ class _Fit:
                 if taker is not None:
                     taker.add(result)
             self.frames += 1
-            self.vehicles += result.state.vehicles
+            self.vehicles += int(result.frame.observed.sum())
             if self.frames % _FRAMES_BETWEEN_CHECKS == 0:
                 self._warn()
 

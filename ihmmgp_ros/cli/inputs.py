@@ -29,6 +29,7 @@ def add_input_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="NAME=THEIRS",
         help=f"table: its heading for one of {', '.join(COLUMN_NAMES)}; may be repeated",
     )
+    option("--ego", type=Path, metavar="FILE", help="table: the t,x,y,yaw of the vehicle that saw it")
     option("--time-unit", choices=SECONDS, help="table: the unit of its times")
     option(
         "--length-unit", choices=METRES, help="table: the unit of its positions, and per second of velocities"
@@ -52,12 +53,19 @@ def read_options(arguments: argparse.Namespace, parameters: Parameters) -> ReadO
         time_unit=arguments.time_unit,
         length_unit=arguments.length_unit,
         decimal=arguments.decimal,
+        ego=arguments.ego,
+        ego_frame=parameters.ego_frame,
     )
 
 
 def open_input(arguments: argparse.Namespace, parameters: Parameters) -> AbstractContextManager[Recording]:
     """Open the input, for use in a `with` statement."""
     return open_recording(arguments.input, read_options(arguments, parameters))
+
+
+def input_files(arguments: argparse.Namespace) -> list[Path]:
+    """Return the files that no output may touch."""
+    return [arguments.input, arguments.ego] if arguments.ego else [arguments.input]
 
 
 def no_vehicles(source: Path, parameters: Parameters) -> InputError:

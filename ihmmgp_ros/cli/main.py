@@ -16,7 +16,7 @@ from ihmmgp_ros.errors import IhmmgpError
 
 # Each is a module here with `add_arguments(parser)` and `run(arguments)`.
 COMMANDS = {
-    "demo": "run the live node on a simulated intersection",
+    "demo": "run the live node on a simulated intersection, or a drive",
     "fit": "learn from a bag or table at full speed, without ROS",
     "convert": "turn a table of tracks into a ROS 2 bag",
     "replay": "play a bag over DDS, with /clock",

@@ -3,14 +3,13 @@
 import argparse
 import atexit
 import logging
-import math
 import signal
 import time
 from contextlib import suppress
-from pathlib import Path
 
 from tqdm import tqdm
 
+from ihmmgp_ros.cli.playback import add_playback_arguments
 from ihmmgp_ros.formats.bags.reader import Bag, open_bag
 from ihmmgp_ros.ros.wheels.message_build import ensure_messages
 from ihmmgp_ros.ros.wheels.package_build import BuildError, require_ros
@@ -22,19 +21,8 @@ _logger = logging.getLogger(__name__)
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the command's arguments."""
-    parser.add_argument("bag", type=Path, metavar="BAG", help="a bag's folder, or one .db3 or .mcap file")
-    parser.add_argument(
-        "--rate", type=positive_number, default=1.0, help="times faster than recorded (default: %(default)g)"
-    )
+    add_playback_arguments(parser)
     parser.add_argument("--loop", action="store_true", help="start again at the end, until Ctrl-C")
-    parser.add_argument(
-        "--wait",
-        type=positive_number,
-        default=15.0,
-        metavar="SECONDS",
-        help="the longest wait for a subscriber before playing (default: %(default)g)",
-    )
-    parser.add_argument("--wait-for", metavar="NODE", help="wait for the node of this name, not for just any")
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -57,16 +45,10 @@ def interrupt_on_signals() -> None:
     atexit.register(signal.signal, signal.SIGINT, signal.SIG_IGN)  # `ros2 launch` may send a second one.
 
 
-def positive_number(text: str) -> float:
-    """Parse an option that must be above zero."""
-    with suppress(ValueError):
-        if 0 < float(text) < math.inf:
-            return float(text)
-    raise argparse.ArgumentTypeError(f"must be a number above 0, not {text}")
-
-
 def _play(bag: Bag, arguments: argparse.Namespace) -> None:
-    from ihmmgp_ros.ros.player import Player, open_node  # Only now is ROS known to be there.
+    # Only now is ROS known to be there.
+    from ihmmgp_ros.ros.player import Player
+    from ihmmgp_ros.ros.standalone import open_node
 
     with open_node("ihmmgp_player") as node:
         player = Player(node, bag)

@@ -14,25 +14,25 @@ from joblib import Parallel, delayed, parallel_config
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from ihmmgp_ros.cli.inputs import add_input_arguments, no_vehicles, open_input
+from ihmmgp_ros.cli.inputs import add_input_arguments, input_files, no_vehicles, open_input
 from ihmmgp_ros.cli.settings import add_parameter_arguments, read_overrides
-from ihmmgp_ros.errors import IhmmgpError
+from ihmmgp_ros.errors import IhmmgpError, InputError
 from ihmmgp_ros.formats.destinations import output_file
 from ihmmgp_ros.formats.parameter_files import format_parameter_file, parse_assignment
 from ihmmgp_ros.formats.recording import Recording
-from ihmmgp_ros.traffic.frames import Frame
 from ihmmgp_ros.traffic.intake.plausibility import describe_drops
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.tuning import (
     CRITERIA,
     TUNED,
     Candidate,
+    Excerpt,
     Experiment,
     Lattice,
     Search,
     Trial,
-    frame_maker,
-    observed_part,
+    busiest_excerpts,
+    site_finder,
 )
 
 _ENOUGH_TRAFFIC = 300.0  # seconds: about three signal cycles
@@ -66,19 +66,19 @@ def run(arguments: argparse.Namespace) -> None:
     started = time.perf_counter()
     overrides = read_overrides(arguments)
     parameters = Parameters().updated(overrides)
-    inputs = [arguments.input, *filter(None, [arguments.config])]
+    inputs = [*input_files(arguments), *filter(None, [arguments.config])]
 
     with ExitStack() as stack:
         file = stack.enter_context(output_file(arguments.out, force=arguments.force, inputs=inputs))
         stack.enter_context(_cluster(arguments.scheduler) if arguments.scheduler else ExitStack())
         stack.enter_context(threadpool_limits(1))
         with open_input(arguments, parameters) as recording:
-            frames = _read_frames(recording, arguments.input, parameters)
+            excerpts = _read_excerpts(recording, arguments.input, parameters)
         if arguments.topic:
             overrides["input_topics"] = recording.topics
 
-        lattice = Lattice.around(frames, _fixed(arguments), max_basis_points=parameters.max_basis_points)
-        experiment = Experiment(frames, parameters, lattice.origin.length_scale)
+        lattice = Lattice.around(excerpts[0], _fixed(arguments), max_basis_points=parameters.max_basis_points)
+        experiment = Experiment(excerpts, parameters, lattice.origin.length_scale)
         trials = _search(experiment, lattice, arguments)
         values = asdict(parameters.updated(asdict(trials[0].candidate)))
         heading = f"Chosen by `ihmmgp tune --criterion {arguments.criterion}` for {arguments.input.name!r}."
@@ -86,22 +86,25 @@ def run(arguments: argparse.Namespace) -> None:
         file.write_text(text, encoding="utf-8")
 
     _print_table(trials, experiment.horizon)
-    _warn_if_doubtful(trials[0], frames, parameters)
+    _warn_if_doubtful(trials[0], excerpts, parameters)
     elapsed = time.perf_counter() - started
     print(f"Tried {len(trials)} in {elapsed:.1f} s. The first row's values are in {arguments.out}")
 
 
-def _read_frames(recording: Recording, source: Path, parameters: Parameters) -> list[Frame]:
-    pipeline = frame_maker(parameters.updated({"input_topics": recording.topics}))
+def _read_excerpts(recording: Recording, source: Path, parameters: Parameters) -> list[Excerpt]:
+    pipeline = site_finder(parameters.updated({"input_topics": recording.topics}))
     batches = tqdm(recording.batches(), total=recording.batch_count, unit=" msg", leave=False, disable=None)
-    frames = [observed_part(result.frame) for result in pipeline.run(batches)]
+    excerpts = busiest_excerpts(pipeline, pipeline.run(batches))
     if dropped := recording.dropped + pipeline.dropped:
         _logger.warning("dropped samples: %s", describe_drops(dropped))
-    if disagreement := pipeline.warnings().get("velocity"):
-        _logger.warning(disagreement)
-    if not any(len(frame.positions) for frame in frames):
+    for subject, warning in pipeline.warnings().items():
+        if subject in ("velocity", "transform", "frame"):
+            _logger.warning(warning)
+    if not excerpts and pipeline.is_divided and not pipeline.sites:
+        raise InputError(f"no intersection was found in {source}; give more traffic, or list some in sites")
+    if not excerpts:
         raise no_vehicles(source, parameters)
-    return frames
+    return excerpts
 
 
 def _fixed(arguments: argparse.Namespace) -> dict[str, Any]:
@@ -153,8 +156,8 @@ def _print_table(trials: Sequence[Trial], horizon: float) -> None:
         print("  ".join(cell.rjust(len(title)) for cell, title in zip(cells, header, strict=False)))
 
 
-def _warn_if_doubtful(best: Trial, frames: Sequence[Frame], parameters: Parameters) -> None:
-    traffic = sum(len(frame.positions) > 0 for frame in frames) * parameters.frame_duration
+def _warn_if_doubtful(best: Trial, excerpts: Sequence[Excerpt], parameters: Parameters) -> None:
+    traffic = sum(len(frame) > 0 for frame in excerpts[0]) * parameters.frame_duration
     if traffic < _ENOUGH_TRAFFIC:
         _logger.warning(
             "%g s of traffic is too little for patterns to recur; tune on %g s or more to be sure",

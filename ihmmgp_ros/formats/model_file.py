@@ -1,9 +1,11 @@
 """model.npz: all that a pipeline has learned, as plain arrays. docs/model-file.md gives the format."""
 
 import glob
+import itertools
 import json
 import logging
 import os
+import shutil
 import uuid
 import zipfile
 from dataclasses import asdict
@@ -14,10 +16,11 @@ import numpy as np
 
 from ihmmgp_ros.arrays import NamedArrays
 from ihmmgp_ros.errors import IhmmgpError
+from ihmmgp_ros.formats import model_format_1
 from ihmmgp_ros.traffic.parameters import DECLARATIONS, Parameters, Scope
 from ihmmgp_ros.traffic.pipeline import Pipeline
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _logger = logging.getLogger(__name__)
 
@@ -44,14 +47,25 @@ def load_model(path: str | Path, **parameters: Any) -> Pipeline:
 
     pipeline = Pipeline(wanted)
     try:
-        pipeline.load_arrays(arrays)
+        is_old = arrays["format_version"] == 1
+        pipeline.load_arrays(model_format_1.upgraded(arrays, saved) if is_old else arrays)
     except (LookupError, TypeError, ValueError) as error:
         raise _damaged(path, error) from error
+    if wanted.fixed_frame.lstrip("/") not in ("", pipeline.frame_id):
+        raise ModelFileError(
+            f"{path} was learned in frame_id '{pipeline.frame_id}', not '{wanted.fixed_frame}'; "
+            "leave fixed_frame out, or start a new model file"
+        )
+    if wanted.means_one_site and pipeline.is_divided:
+        raise ModelFileError(
+            f"{path} holds sites, and region and algorithm: paper each mean one site; "
+            "leave them out, or start a new model file"
+        )
     return pipeline
 
 
 def take_snapshot(pipeline: Pipeline) -> NamedArrays:
-    """Copy the file's content, so that another thread can write it while the pipeline goes on."""
+    """Return the file's content, which another thread can write while the pipeline goes on."""
     values = asdict(pipeline.parameters)
     kept = {name: value for name, value in values.items() if DECLARATIONS[name].scope is not Scope.RUN}
     return {
@@ -74,6 +88,7 @@ def write_snapshot(snapshot: NamedArrays, path: Path) -> None:
                 np.savez(file, **snapshot)  # type: ignore[arg-type]
                 file.flush()
                 os.fsync(file.fileno())
+            _keep_older_format(path)
             draft.replace(path)
         finally:
             draft.unlink(missing_ok=True)
@@ -94,6 +109,25 @@ def _check_overrides(path: str | Path, saved: Parameters, wanted: Parameters) ->
                 "use that value, or start a new model file"
             )
         _logger.warning("%s was saved with %s = %s, which is overridden with %s", path, name, old, new)
+
+
+def _keep_older_format(path: Path) -> None:
+    """Copy aside a file that an earlier release can open, so that a user can go back to that release."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            version = int(np.lib.format.read_array(archive.open("format_version.npy")))
+    except Exception:  # absent or damaged, so that no release opens it
+        return
+    if version < FORMAT_VERSION:
+        names = (
+            f"{path.stem}.format{version}{f'-{n}' if n > 1 else ''}{path.suffix}" for n in itertools.count(1)
+        )
+        kept = next(other for other in map(path.with_name, names) if not other.exists())
+        try:
+            kept.hardlink_to(path)
+        except OSError:  # not every file system has links
+            shutil.copy2(path, kept)
+        _logger.warning("%s now has format %d; the earlier file is kept as %s", path, FORMAT_VERSION, kept)
 
 
 def _sync_folder(folder: Path) -> None:

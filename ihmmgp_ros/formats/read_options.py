@@ -5,9 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from ihmmgp_ros.errors import InputError, ParameterError
-from ihmmgp_ros.traffic.tracks import NANOSECONDS
+from ihmmgp_ros.traffic.tracks import DEFAULT_EGO_FRAME, NANOSECONDS
 
 DEFAULT_TOPIC = "/tracks"
 COLUMN_NAMES = ("t", "id", "x", "y", "vx", "vy", "class")
@@ -33,6 +34,8 @@ class ReadOptions:
         time_unit: Of a table's times, from `SECONDS`.
         length_unit: Of a table's positions, and per second of its velocities, from `METRES`.
         decimal: A table's decimal mark.
+        ego: A second table, of the poses of the vehicle that saw a table's tracks.
+        ego_frame: That vehicle's coordinate frame. It is a parameter, and no option.
     """
 
     start: float = 0.0
@@ -46,6 +49,8 @@ class ReadOptions:
     time_unit: str | None = None
     length_unit: str | None = None
     decimal: str | None = None
+    ego: Path | str | None = None
+    ego_frame: str = DEFAULT_EGO_FRAME
 
     def __post_init__(self) -> None:
         if not (0 <= self.start < 2**31 and self.duration > 0):

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from contextlib import ExitStack
 from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
 
-from ihmmgp_ros.traffic.results import NO_PATTERN, FrameResult
+from ihmmgp_ros.traffic.results import NO_PATTERN, FrameResult, Site
 
 COLUMNS = {
-    "states.csv": "stamp,pattern_id,probability,is_new,vehicles,log_likelihood,age,novelty",
+    "states.csv": "stamp,pattern_id,probability,is_new,vehicles,log_likelihood,age,novelty,site_id",
     "forecast.csv": "stamp,horizon,pattern_id,probability",
     "paths.csv": "stamp,track_id,mode,confidence,horizon,x,y,covariance_xx,covariance_xy,covariance_yy",
+    "sites.csv": "site_id,x,y,z,patterns,watched,visits",
 }
 
 
@@ -30,7 +32,7 @@ class ResultTables:
         with ExitStack() as stack:
             self._files = {
                 name: stack.enter_context((self._folder / name).open("w", encoding="utf-8", newline=""))
-                for name in self._rows
+                for name in (*self._rows, "sites.csv")
             }
             for name, file in self._files.items():
                 file.write(COLUMNS[name] + "\n")
@@ -45,12 +47,22 @@ class ResultTables:
         for name, rows in self._rows.items():
             self._files[name].write(rows(result))
 
+    def add_sites(self, sites: Iterable[Site]) -> None:
+        """Write the sites, as they are at the end."""
+        self._files["sites.csv"].writelines(map(_site_row, sites))
+
+
+def _site_row(site: Site) -> str:
+    place = ",".join(f"{coordinate:.2f}" for coordinate in (*site.centre, site.height))
+    return f"{site.site_id},{place},{len(site.pattern_ids)},{site.watched:.10g},{site.visits}\n"
+
 
 def _state_row(result: FrameResult) -> str:
     state = result.state
     return (
         f"{_seconds(result.frame.end_ns)},{state.pattern_id},{state.probability:.6g},{state.is_new:d},"
-        f"{state.vehicles},{state.log_likelihood:.4f},{state.age:.10g},{state.novelty:.4f}\n"
+        f"{state.vehicles},{state.log_likelihood:.4f},{state.age:.10g},{state.novelty:.4f},"
+        f"{result.site_id}\n"
     )
 
 

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,7 +16,7 @@ from ihmmgp_ros.model.patterns import Patterns
 from ihmmgp_ros.model.solvers.fields import Fields
 from ihmmgp_ros.model.transitions import Transitions
 from ihmmgp_ros.model.upkeep import Upkeep, tidy
-from ihmmgp_ros.model.usage import PatternUsage
+from ihmmgp_ros.model.usage import Ledger, PatternUsage
 
 
 @dataclass(frozen=True)
@@ -65,14 +65,21 @@ class PatternFilter:
         alpha: Prior weight of transitions not seen before.
         gamma: Prior weight of patterns not seen before.
         upkeep: Keeps the model bounded. None is the paper's algorithm and nothing else.
+        new_id: Gives ever higher ids, where several filters must not share any. None counts from 0.
     """
 
     def __init__(
-        self, fields: Fields, *, alpha: float = 1.0, gamma: float = 1.0, upkeep: Upkeep | None = None
+        self,
+        fields: Fields,
+        *,
+        alpha: float = 1.0,
+        gamma: float = 1.0,
+        upkeep: Upkeep | None = None,
+        new_id: Callable[[], int] | None = None,
     ) -> None:
         if fields.patterns:
             raise ParameterError("these fields belong to another filter; give each filter new ones")
-        self._patterns = Patterns(fields, Transitions(alpha, gamma))
+        self._patterns = Patterns(fields, Transitions(alpha, gamma), Ledger(new_id))
         self._upkeep = upkeep
 
     def update(self, locations: ArrayLike, values: ArrayLike, *, learn: bool = True) -> Assignment:

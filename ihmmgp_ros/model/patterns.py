@@ -23,10 +23,10 @@ class Patterns:
         in_episode: Whether the next frame follows from that one.
     """
 
-    def __init__(self, fields: Fields, transitions: Transitions) -> None:
+    def __init__(self, fields: Fields, transitions: Transitions, ledger: Ledger) -> None:
         self.fields = fields
         self.transitions = transitions
-        self.ledger = Ledger()
+        self.ledger = ledger
         self.novelty = Novelty(fields, self.ledger)
         self.current_id = -1
         self.in_episode = False

@@ -1,6 +1,6 @@
 """Which patterns there are, and when and for how long each has held."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -58,9 +58,10 @@ class Ledger:
         clock: Frames recorded so far.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, new_id: Callable[[], int] | None = None) -> None:
         self.ids: list[int] = []
         self.clock = 0
+        self._new_id = new_id
         self._next_id = 0
         self._records = np.zeros(0, _RECORD)
         self._stay_id, self._stay_length = -1, 0
@@ -84,8 +85,8 @@ class Ledger:
     def record(self, row: int) -> None:
         """Count a frame of this pattern. Row k founds a new one."""
         if row == len(self.ids):
-            self.ids.append(self._next_id)
-            self._next_id += 1
+            self.ids.append(self._new_id() if self._new_id else self._next_id)
+            self._next_id = self.ids[-1] + 1
             self._records = np.append(self._records, np.zeros(1, _RECORD))
         if self.ids[row] != self._stay_id:
             self._count_stay()

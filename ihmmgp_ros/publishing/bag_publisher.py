@@ -32,6 +32,7 @@ class BagPublisher:
 
     def add_input(self, batch: TrackBatch, type_name: str | None, message: Any) -> None:
         """Store a batch as the message that it came in or, from a table, as a point cloud."""
+        self._bag.write_transforms(batch.transforms, batch.stamp_ns)
         if type_name is None:
             frame_id = batch.frame_id or self._pipeline.frame_id or DEFAULT_FRAME_ID
             message = make_cloud(self._bag.make, replace(batch, frame_id=frame_id))
@@ -41,6 +42,8 @@ class BagPublisher:
 
     def add(self, result: FrameResult) -> None:
         """Store a frame's messages, at the time of its end."""
+        if viewpoint := self._topics.viewpoint(result):
+            self._bag.write_transforms([viewpoint], result.frame.end_ns)
         for topic, message in self._topics.messages([result], _EVERY_TOPIC):
             name = f"/{NODE_NAME}/{topic}"
             self._bag.write(name, message, result.frame.end_ns, latched=topic in LATCHED_TOPICS)

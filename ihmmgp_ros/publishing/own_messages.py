@@ -1,25 +1,34 @@
 """Fills this package's messages from a frame's results."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from ihmmgp_ros.arrays import Floats, Ints
 from ihmmgp_ros.formats.messages.factory import MessageFactory, make_stamp
-from ihmmgp_ros.traffic.results import PATH_STEP, Forecast, FrameResult, Paths, VelocityField
+from ihmmgp_ros.traffic.results import (
+    PATH_STEP,
+    Forecast,
+    FrameResult,
+    Paths,
+    PatternState,
+    SiteResult,
+    VelocityField,
+)
 
 Origin = tuple[float, float]
 """The map position of the header frame's (0, 0)."""
 
 
-def make_state(make: MessageFactory, header: Any, result: FrameResult) -> Any:
+def make_state(make: MessageFactory, header: Any, state: PatternState, merged: Mapping[int, int]) -> Any:
     """Return a PatternState."""
     return make(
         "ihmmgp_ros/msg/PatternState",
         header=header,
-        merged_ids=np.array(list(result.merged), np.int32),
-        merged_into=np.array(list(result.merged.values()), np.int32),
-        **vars(result.state),
+        merged_ids=np.array(list(merged), np.int32),
+        merged_into=np.array(list(merged.values()), np.int32),
+        **vars(state),
     )
 
 
@@ -49,6 +58,24 @@ def make_forecast(make: MessageFactory, header: Any, forecast: Forecast) -> Any:
         horizons=forecast.horizons,
         distributions=[make_distribution(make, header, forecast.pattern_ids, *row) for row in rows],
     )
+
+
+def make_sites(make: MessageFactory, header: Any, result: FrameResult, origin: Origin) -> Any:
+    """Return a Sites."""
+
+    def make_site(seen: SiteResult) -> Any:
+        x, y = np.subtract(seen.site.centre, origin).tolist()
+        return make(
+            "ihmmgp_ros/msg/SiteState",
+            site_id=seen.site.site_id,
+            centre=make("geometry_msgs/msg/Point", x=x, y=y, z=seen.site.height),
+            state=make_state(make, header, seen.state, result.merged),
+            next_state=make_distribution(make, header, **vars(seen.next_state)),
+            forecast=make_forecast(make, header, seen.forecast),
+        )
+
+    sites = list(map(make_site, result.sites))
+    return make("ihmmgp_ros/msg/Sites", header=header, current_site_id=result.site_id, sites=sites)
 
 
 def make_field(make: MessageFactory, header: Any, field: VelocityField, origin: Origin) -> Any:

@@ -9,8 +9,10 @@ import numpy as np
 
 from ihmmgp_ros.arrays import Floats
 from ihmmgp_ros.formats.messages.factory import MessageFactory, make_header
+from ihmmgp_ros.traffic.frames import Frame
+from ihmmgp_ros.traffic.intake.poses import Pose
 from ihmmgp_ros.traffic.results import PATH_STEP, Paths
-from ihmmgp_ros.traffic.tracks import NANOSECONDS, to_nanoseconds
+from ihmmgp_ros.traffic.tracks import NANOSECONDS, TrackBatch, to_nanoseconds
 
 _REMEMBERED_MESSAGES = 128  # all the open frames of several fast topics
 _LEAST_STEP = 0.25  # m; a shorter step is jitter, and says nothing about the heading
@@ -24,6 +26,7 @@ def predicted_type(tracked_type: str) -> str | None:
 
 @dataclass(frozen=True)
 class _Tracked:
+    topic: str
     stamp_ns: int
     track_ids: list[str]
     objects: Any
@@ -42,33 +45,37 @@ class PredictedObjects:
         self._package = type_name.rpartition("/")[0]
         self._recent: deque[_Tracked] = deque(maxlen=_REMEMBERED_MESSAGES)
 
-    def remember(self, stamp_ns: int, track_ids: list[str], message: Any) -> None:
+    def remember(self, batch: TrackBatch, track_ids: list[str], message: Any) -> None:
         """Keep a message, with the ids by which paths will name its objects."""
-        self._recent.append(_Tracked(stamp_ns, track_ids, message.objects))
+        self._recent.append(_Tracked(batch.topic, batch.stamp_ns, track_ids, message.objects))
 
-    def make(self, paths: Paths, end_ns: int, frame_id: str) -> Any:
+    def make(self, paths: Paths, frame: Frame, frame_id: str) -> Any:
         """Return one frame's message. It is stamped with the frame's latest sample, which is time zero."""
         stamps_ns = set(paths.stamps_ns.tolist())
         tracked = {
-            (track_id, seen.stamp_ns): item
+            (track_id, seen.stamp_ns): (item, frame.placements.get((seen.topic, seen.stamp_ns)))
             for seen in reversed(self._recent)  # of repeats, the pipeline keeps the first
             if seen.stamp_ns in stamps_ns
             for track_id, item in reversed(list(zip(seen.track_ids, seen.objects, strict=True)))
         }
-        now_ns = max(stamps_ns, default=end_ns)
+        now_ns = max(stamps_ns, default=frame.end_ns)
         rows_by_track: dict[tuple[str, int], list[int]] = {}
         for row, key in enumerate(zip(paths.track_ids.tolist(), paths.stamps_ns.tolist(), strict=True)):
             rows_by_track.setdefault(key, []).append(row)
         objects = [
-            self._make_object(tracked[key], paths, rows, elapsed=(now_ns - key[1]) / NANOSECONDS)
+            self._make_object(*tracked[key], paths, rows, elapsed=(now_ns - key[1]) / NANOSECONDS)
             for key, rows in rows_by_track.items()
             if key in tracked
         ]
         return self._make(self.type_name, header=make_header(self._make, now_ns, frame_id), objects=objects)
 
-    def _make_object(self, tracked: Any, paths: Paths, rows: list[int], *, elapsed: float) -> Any:
+    def _make_object(
+        self, tracked: Any, placement: Pose | None, paths: Paths, rows: list[int], *, elapsed: float
+    ) -> Any:
         kinematics = tracked.kinematics
-        pose = kinematics.pose_with_covariance.pose
+        pose, covariance = kinematics.pose_with_covariance.pose, kinematics.pose_with_covariance.covariance
+        if placement:  # the twist and the shape are along the object's own axes, and stay
+            pose, covariance = self._placed(pose, covariance, placement)
         time_step = self._make("builtin_interfaces/msg/Duration", nanosec=to_nanoseconds(PATH_STEP))
         predicted_paths = [
             self._make(
@@ -82,7 +89,7 @@ class PredictedObjects:
         initial_pose = self._make(
             "geometry_msgs/msg/PoseWithCovariance",
             pose=predicted_paths[0].path[0],
-            covariance=kinematics.pose_with_covariance.covariance,
+            covariance=covariance,
         )
         return self._make(
             f"{self._package}/PredictedObject",
@@ -97,6 +104,20 @@ class PredictedObjects:
                 predicted_paths=predicted_paths,
             ),
             shape=tracked.shape,
+        )
+
+    def _placed(self, pose: Any, covariance: Floats, placement: Pose) -> tuple[Any, Floats]:
+        """Bring a Pose message and its (36,) covariance into the fixed frame."""
+        at, turn = pose.position, pose.orientation
+        placed = placement @ Pose((at.x, at.y, at.z), (turn.x, turn.y, turn.z, turn.w))
+        position = self._make("geometry_msgs/msg/Point", **dict(zip("xyz", placed.translation, strict=True)))
+        rotation = self._make(
+            "geometry_msgs/msg/Quaternion", **dict(zip("xyzw", placed.rotation, strict=True))
+        )
+        axes = np.kron(np.eye(2), placement.turn(np.eye(3)))
+        return (
+            self._make("geometry_msgs/msg/Pose", position=position, orientation=rotation),
+            (axes.T @ np.reshape(covariance, (6, 6)) @ axes).ravel(),
         )
 
     def _make_poses(self, start: Any, positions: Floats) -> list[Any]:

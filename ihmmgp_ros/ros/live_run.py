@@ -15,7 +15,8 @@ from rclpy.executors import SingleThreadedExecutor
 from ihmmgp_ros.errors import IhmmgpError
 from ihmmgp_ros.formats.bags.reader import Bag
 from ihmmgp_ros.msg import PatternState
-from ihmmgp_ros.ros.player import QUEUE_DEPTH, Player, open_node
+from ihmmgp_ros.ros.player import QUEUE_DEPTH, Player
+from ihmmgp_ros.ros.standalone import open_node
 
 _STATE_TOPIC = "/ihmmgp/state"
 _PATIENCE = 30.0

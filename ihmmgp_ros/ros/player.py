@@ -4,15 +4,12 @@ import logging
 import math
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
-import rclpy
 from rclpy.duration import Duration
 from rclpy.exceptions import InvalidTopicNameException
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
-from rclpy.signals import SignalHandlerOptions
 from rosgraph_msgs.msg import Clock
 
 from ihmmgp_ros.errors import InputError
@@ -31,19 +28,6 @@ _SETTLING_TIME = 1.0
 _ACKNOWLEDGEMENT_TIMEOUT = 10.0
 
 _logger = logging.getLogger(__name__)
-
-
-@contextmanager
-def open_node(name: str) -> Iterator[Node]:
-    """Yield a node in a ROS context of its own, under which Ctrl-C stays a KeyboardInterrupt."""
-    context = rclpy.Context()
-    rclpy.init(args=[], context=context, signal_handler_options=SignalHandlerOptions.NO)
-    node = Node(name, context=context, start_parameter_services=False)
-    try:
-        yield node
-    finally:
-        node.destroy_node()
-        context.shutdown()
 
 
 class Player:

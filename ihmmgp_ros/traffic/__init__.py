@@ -2,8 +2,16 @@
 
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.pipeline import Pipeline
-from ihmmgp_ros.traffic.results import Forecast, FrameResult, Paths, PatternState, VelocityField
-from ihmmgp_ros.traffic.tracks import TrackBatch
+from ihmmgp_ros.traffic.results import (
+    Forecast,
+    FrameResult,
+    Paths,
+    PatternState,
+    Site,
+    SiteResult,
+    VelocityField,
+)
+from ihmmgp_ros.traffic.tracks import TrackBatch, Transform
 
 __all__ = [
     "Forecast",
@@ -12,6 +20,9 @@ __all__ = [
     "Paths",
     "PatternState",
     "Pipeline",
+    "Site",
+    "SiteResult",
     "TrackBatch",
+    "Transform",
     "VelocityField",
 ]

@@ -2,13 +2,54 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Bools, Floats, Ints, Strings
+from ihmmgp_ros.arrays import Bools, Floats, Ints, Strings, as_pairs, as_points
+from ihmmgp_ros.traffic.intake.poses import Pose
 from ihmmgp_ros.traffic.tracks import TrackSamples
+
+
+@dataclass(frozen=True)
+class Ego:
+    """The vehicle that carries the sensors.
+
+    Attributes:
+        position: x + iy, in map coordinates.
+        heading: Of length 1.
+        height: Its z.
+        has_moved: Whether it has left the place where it was first, as no sensor on a pole does.
+    """
+
+    position: complex
+    heading: complex
+    height: float
+    has_moved: bool
+
+
+@dataclass(frozen=True)
+class Jump:
+    """A leap of the localisation, after which all that was at z is said to be at `turn` z + `shift`."""
+
+    stamp_ns: int
+    turn: complex
+    shift: complex
+
+    def move(self, positions: Floats) -> Floats:
+        """Bring (n, 2) positions from before the jump to where they are said to be after it."""
+        return as_pairs(self.turn * as_points(positions) + self.shift)
+
+    def carry(self, samples: TrackSamples) -> TrackSamples:
+        """Move the samples from before the jump, so that no track seems to have leapt."""
+        is_earlier = (samples.stamps_ns < self.stamp_ns)[:, None]
+        turned = as_pairs(self.turn * as_points(samples.velocities))
+        return replace(
+            samples,
+            positions=np.where(is_earlier, self.move(samples.positions), samples.positions),
+            velocities=np.where(is_earlier, turned, samples.velocities),
+        )
 
 
 @dataclass(frozen=True)
@@ -24,6 +65,10 @@ class Frame:
         positions: (n, 2) each track's mean position.
         velocities: (n, 2) each track's mean velocity.
         observed: (n,) which tracks the model sees: motor vehicles inside the region.
+        heights: (n,) each track's latest z.
+        ego: Where the vehicle was, if tf knows of one.
+        jumps: Those of the localisation during the frame. The samples already allow for them.
+        placements: By topic and stamp, the pose of each batch that came in another coordinate frame.
     """
 
     end_ns: int
@@ -34,6 +79,10 @@ class Frame:
     positions: Floats
     velocities: Floats
     observed: Bools
+    heights: Floats
+    ego: Ego | None = None
+    jumps: Sequence[Jump] = ()
+    placements: Mapping[tuple[str, int], Pose] = field(default_factory=dict)
 
     @property
     def track_ids(self) -> Strings:
@@ -42,7 +91,12 @@ class Frame:
 
     @staticmethod
     def from_samples(
-        samples: TrackSamples, *, end_ns: int, starts_episode: bool = False, region: Sequence[float] = ()
+        samples: TrackSamples,
+        *,
+        end_ns: int,
+        starts_episode: bool = False,
+        region: Sequence[float] = (),
+        z: Floats | None = None,
     ) -> Frame:
         """Average the samples, which are ordered by track and then time, into one observation per track."""
         is_first = np.ones(len(samples), dtype=bool)
@@ -50,10 +104,13 @@ class Frame:
         firsts = np.flatnonzero(is_first)
         track_rows = np.cumsum(is_first) - 1
         counts = np.bincount(track_rows)
-        latest = samples[firsts + counts - 1]
+        lasts = firsts + counts - 1
+        latest, heights = samples[lasts], np.zeros(len(lasts)) if z is None else z[lasts]
         positions = np.add.reduceat(samples.positions, firsts) / counts[:, None]
         velocities = np.add.reduceat(samples.velocities, firsts) / counts[:, None]
         observed = latest.is_vehicle.copy()
         if region:
             observed &= np.all((positions >= region[:2]) & (positions <= region[2:]), axis=1)
-        return Frame(end_ns, starts_episode, samples, track_rows, latest, positions, velocities, observed)
+        return Frame(
+            end_ns, starts_episode, samples, track_rows, latest, positions, velocities, observed, heights
+        )

@@ -1,138 +1,120 @@
 """Everything that is learned, and the step that updates it with one frame."""
 
-from typing import Protocol
+from collections.abc import Mapping
 
 import numpy as np
 
-from ihmmgp_ros.arrays import NamedArrays, nest, unnest
-from ihmmgp_ros.model import Assignment, ExactFields, Fields, Kernel, PatternFilter, SparseFields, Upkeep
+from ihmmgp_ros.arrays import Bools, NamedArrays, as_points, nest, unnest
+from ihmmgp_ros.model.checks import stored
 from ihmmgp_ros.traffic.frames import Frame
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.paths import PathPredictor
-from ihmmgp_ros.traffic.results import FrameResult, PatternState
-from ihmmgp_ros.traffic.sites.forecast import Forecaster
-from ihmmgp_ros.traffic.sites.occupancy import Occupancy
+from ihmmgp_ros.traffic.results import NO_PATTERN, NO_SITE, FrameResult, Paths, PatternState, SiteResult
+from ihmmgp_ros.traffic.sites.atlas import Atlas, Ids
+from ihmmgp_ros.traffic.sites.current import at_vehicle, busiest
+from ihmmgp_ros.traffic.sites.known_site import APPROACH, RADIUS, KnownSite
+from ihmmgp_ros.traffic.sites.sightings import Sighting
+from ihmmgp_ros.traffic.sites.site_model import SiteModel
+from ihmmgp_ros.traffic.sites.survey import Survey
 
 _REMEMBERED_MERGES = 256
-
-
-class _PatternStatistics(Protocol):
-    """Something learned for each pattern, which must follow the filter's merges and retirements."""
-
-    def merge(self, gone_id: int, kept_id: int) -> None: ...
-    def retire(self, pattern_id: int) -> None: ...
-    def to_arrays(self) -> NamedArrays: ...
-    def load_arrays(self, arrays: NamedArrays) -> None: ...
+_BETWEEN_SITES = PatternState(
+    NO_PATTERN,
+    probability=0.0,
+    is_new=False,
+    age=0.0,
+    vehicles=0,
+    pattern_count=0,
+    log_likelihood=0.0,
+    novelty=0.0,
+)
 
 
 class Learner:
-    """The pattern filter, with the statistics that are kept for its patterns."""
+    """The sites with their patterns, and the paths, which hold at and between them."""
 
-    def __init__(self, parameters: Parameters) -> None:
+    def __init__(self, parameters: Parameters, ids: Ids) -> None:
+        self.atlas = Atlas(parameters, ids)
         self._parameters = parameters
-        self.filter = build_filter(parameters)
-        self.forecaster = Forecaster(parameters)
-        self.occupancy = Occupancy(
-            spacing=parameters.length_scale / 3,  # by default, about a lane's width
-            standing_speed=parameters.standing_speed,
-            half_life=_half_life_in_frames(parameters),
-        )
+        self._survey = Survey(parameters, self.atlas)
+        self._survey.list_sites()
         self._path_predictor = PathPredictor(parameters)
-        self._statistics: dict[str, _PatternStatistics] = {
-            "forecast": self.forecaster,
-            "occupancy": self.occupancy,
-            "paths": self._path_predictor,
-        }
-        self._age_frames = 0
+        self._nowhere = SiteModel(parameters)
+        self._no_outlook = self._nowhere.filter.next_state(), self._nowhere.forecast()
+        self._current_id = NO_SITE
         self._merged: dict[int, int] = {}
 
+    @property
+    def current_model(self) -> SiteModel:
+        """The current site's. Between sites, one that knows nothing."""
+        site = self.atlas.undivided or self.atlas.sites.get(self._current_id)
+        return site.model if site else self._nowhere
+
     def step(self, frame: Frame, *, learn: bool, with_paths: bool) -> FrameResult:
-        """Find the frame's pattern, learn from it, and look ahead."""
-        if frame.starts_episode:
-            self.filter.start_episode()
-            self._age_frames = 0
+        """Find the pattern at each site in view, learn from it, and look ahead."""
+        sighting = Sighting.of(frame, frame.observed, frame.starts_episode)
+        if learn:
+            self._survey.update(frame, sighting)
 
-        previous_id = self.filter.current_id
-        positions, velocities = frame.positions[frame.observed], frame.velocities[frame.observed]
-        assignment = self.filter.update(positions, velocities, learn=learn)
-        pattern_id = assignment.pattern_id
-        self._follow_upkeep(assignment)
-        stayed = pattern_id == assignment.merged.get(previous_id, previous_id)
-        self._age_frames = self._age_frames + 1 if stayed else 1
-        if learn and len(positions):
-            self.occupancy.observe(pattern_id, positions, velocities)
+        owners = np.where(frame.observed, self.atlas.owners(as_points(frame.positions), RADIUS), NO_SITE)
+        in_view, results = [], {}
+        for site, own in self.atlas.share_out(sighting, owners[frame.observed]):
+            results[site.site_id] = self._step_site(site, own, owners == site.site_id, learn=learn)
+            in_view.append(site)
+        if learn:
+            self._survey.centre(in_view)
 
-        self.forecaster.observe(pattern_id, starts_episode=frame.starts_episode, learn=learn)
-        forecast = self.forecaster.predict(self.filter.pattern_ids, self.filter.transition_matrix())
+        if frame.ego and not self.atlas.undivided:
+            self._current_id = at_vehicle(in_view, frame.ego)
+        else:
+            self._current_id = busiest(in_view, self._current_id)
+        paths = self._paths(frame, in_view, learn=learn, with_paths=with_paths)
 
-        paths = None
-        if self._parameters.path_horizon:
-            self._path_predictor.observe(frame, pattern_id, learn=learn)
-            paths = self._path_predictor.predict() if with_paths else None
-
-        state = self._state(assignment, vehicles=len(positions))
-        return FrameResult(frame, state, self.filter.next_state(), forecast, paths, self._merged)
+        here = results.get(self._current_id)
+        outlook = (
+            (here.state, here.next_state, here.forecast) if here else (_BETWEEN_SITES, *self._no_outlook)
+        )
+        return FrameResult(frame, *outlook, paths, self._merged, self._current_id, tuple(results.values()))
 
     def to_arrays(self) -> NamedArrays:
-        """A copy of all that was learned."""
-        arrays = nest("filter", self.filter.to_arrays())
-        for name, statistics in self._statistics.items():
-            arrays |= nest(name, statistics.to_arrays())
-        merged = np.array(list(self._merged.items()), np.int64).reshape(-1, 2)
-        return arrays | {"age_frames": np.array(self._age_frames), "merged": merged}
+        """All that was learned, in arrays that nothing will change."""
+        return {
+            **self.atlas.to_arrays(),
+            **nest("survey", self._survey.to_arrays()),
+            **nest("paths", self._path_predictor.to_arrays()),
+            "current_site": np.array(self._current_id),
+            "merged": np.array(list(self._merged.items()), np.int64).reshape(-1, 2),
+        }
 
     def load_arrays(self, arrays: NamedArrays) -> None:
         """Carry on from `to_arrays`."""
-        self.filter.load_arrays(unnest("filter", arrays))
-        for name, statistics in self._statistics.items():
-            statistics.load_arrays(unnest(name, arrays))
-        self._age_frames = int(arrays["age_frames"])
-        self._merged = dict(arrays["merged"].tolist())
+        self.atlas.load_arrays(arrays)
+        self._survey.load_arrays(unnest("survey", arrays))
+        self._survey.list_sites()
+        self._path_predictor.load_arrays(unnest("paths", arrays))
+        self._current_id = int(stored(arrays, "current_site", (), np.int64))
+        self._merged = dict(stored(arrays, "merged", (None, 2), np.int64).tolist())
 
-    def _follow_upkeep(self, assignment: Assignment) -> None:
-        for gone_id, kept_id in assignment.merged.items():
-            for statistics in self._statistics.values():
-                statistics.merge(gone_id, kept_id)
+    def _step_site(self, site: KnownSite, own: Sighting, observed: Bools, *, learn: bool) -> SiteResult:
+        state, merged = site.step(own, learn=learn)
+        self._remember(merged)
+        model, starts_visit = site.model, site.facts.visit_frames == 1
+        return SiteResult(
+            site.describe(), observed, starts_visit, state, model.filter.next_state(), model.forecast()
+        )
+
+    def _paths(
+        self, frame: Frame, in_view: list[KnownSite], *, learn: bool, with_paths: bool
+    ) -> Paths | None:
+        if not self._parameters.path_horizon:
+            return None
+        histories = {site.site_id: site.model.history for site in in_view}
+        site_ids = self.atlas.owners(as_points(frame.positions), APPROACH)
+        self._path_predictor.observe(frame, site_ids, histories, learn=learn)
+        return self._path_predictor.predict() if with_paths else None
+
+    def _remember(self, merged: Mapping[int, int]) -> None:
+        for gone_id, kept_id in merged.items():
             # A new dictionary, since earlier results hold the old one.
             merges = [*self._merged.items(), (gone_id, kept_id)][-_REMEMBERED_MERGES:]
             self._merged = {old: kept_id if new == gone_id else new for old, new in merges}
-        for pattern_id in assignment.retired:
-            for statistics in self._statistics.values():
-                statistics.retire(pattern_id)
-
-    def _state(self, assignment: Assignment, *, vehicles: int) -> PatternState:
-        return PatternState(
-            pattern_id=int(assignment.pattern_id),
-            probability=float(assignment.probability),
-            is_new=bool(assignment.is_new),
-            age=self._age_frames * self._parameters.frame_duration,
-            vehicles=vehicles,
-            pattern_count=len(self.filter.pattern_ids),
-            log_likelihood=float(assignment.log_likelihood),
-            novelty=float(assignment.novelty),
-        )
-
-
-def build_filter(parameters: Parameters) -> PatternFilter:
-    """Return the filter that the parameters describe, with nothing learned."""
-    is_bounded = parameters.algorithm != "paper"
-    kernel = Kernel(parameters.length_scale, parameters.signal_std)
-    fields: Fields
-    if parameters.solver == "exact":
-        fields = ExactFields(
-            kernel, parameters.noise_std, rho=parameters.rho, estimate_rho=parameters.estimate_rho
-        )
-    else:
-        fields = SparseFields(
-            kernel,
-            parameters.noise_std,
-            rho=parameters.rho,
-            estimate_rho=parameters.estimate_rho,
-            max_basis_points=parameters.max_basis_points if is_bounded else None,
-        )
-    upkeep = Upkeep(parameters.max_patterns, _half_life_in_frames(parameters)) if is_bounded else None
-    return PatternFilter(fields, alpha=parameters.alpha, gamma=parameters.gamma, upkeep=upkeep)
-
-
-def _half_life_in_frames(parameters: Parameters) -> float:
-    return 0.0 if parameters.algorithm == "paper" else parameters.half_life / parameters.frame_duration

@@ -11,6 +11,7 @@ from typing import Any
 
 from ihmmgp_ros.errors import ParameterError
 from ihmmgp_ros.traffic.results import PATH_STEP
+from ihmmgp_ros.traffic.tracks import DEFAULT_EGO_FRAME
 
 
 class Scope(Enum):
@@ -94,28 +95,39 @@ class Parameters:
         True, "False freezes the model, which then only recognises its patterns.", scope=Scope.RUN
     )
     max_patterns: int = _declare(
-        64, "Past this many, a rare and stale pattern is retired.", limits=(2, 10_000)
+        64, "Past this many at a site, a rare and stale pattern is retired.", limits=(2, 10_000)
     )
     max_basis_points: int = _declare(
-        1000, "Bounds the area that the sparse solver covers, and so its cost.", limits=(1, 20_000)
+        1000, "Bounds the area that the sparse solver covers at a site, and so its cost.", limits=(1, 20_000)
     )
     half_life: float = _declare(
         0.0, "Time in which old evidence loses half its weight. 0 never forgets.", unit="s", limits=(0.0, 1e9)
     )
     region: tuple[float, ...] = _declare(
-        (), "xmin, ymin, xmax, ymax. Vehicles outside it teach nothing.", unit="m", limits=(-1e8, 1e8)
+        (),
+        "xmin, ymin, xmax, ymax of the only site. Vehicles outside it teach nothing.",
+        unit="m",
+        limits=(-1e8, 1e8),
+    )
+    sites: tuple[float, ...] = _declare(
+        (), "x, y, x, y, ... of sites to learn beside those that are found.", unit="m", limits=(-1e8, 1e8)
+    )
+    max_sites: int = _declare(256, "Past this many, a rarely seen site is retired.", limits=(2, 100_000))
+    fixed_frame: str = _declare("", "Coordinate frame to learn in. Empty chooses one that tf does not move.")
+    ego_frame: str = _declare(
+        DEFAULT_EGO_FRAME, "Coordinate frame of the vehicle, if tf has it.", scope=Scope.RUN
     )
     vehicles_only: bool = _declare(True, "Where the input gives a class, learn from motor vehicles alone.")
     velocity_source: str = _declare(
         "input",
-        "Believe the input's velocities, or take them from its positions.",
-        choices=("input", "positions"),
+        "The input's velocities are over the ground, or relative to its frame_id, or to be ignored.",
+        choices=("input", "relative", "positions"),
         scope=Scope.RUN,
     )
     max_gap: float = _declare(10.0, "A longer silence starts a new episode.", unit="s", limits=(0.01, 3600.0))
     max_wait: float = _declare(
         1.0,
-        "How long a frame waits for the slower of several topics.",
+        "How long a frame waits for the slower of several topics, and tracks for tf.",
         unit="s",
         limits=(0.0, 60.0),
         scope=Scope.RUN,
@@ -152,6 +164,7 @@ class Parameters:
             raise ParameterError(
                 f"region must be [xmin, ymin, xmax, ymax] with min < max, not {list(region)}"
             )
+        self._check_sites()
         for name in ("forecast_horizons", "input_topics"):
             values = getattr(self, name)
             if not values or len(set(values)) < len(values) or "" in values:
@@ -161,10 +174,31 @@ class Parameters:
         if self.max_gap < self.frame_duration:
             raise ParameterError(f"max_gap must be at least frame_duration ({self.frame_duration} s)")
 
+    def _check_sites(self) -> None:
+        centres = list(zip(self.sites[::2], self.sites[1::2], strict=False))
+        if len(self.sites) % 2 or len(set(centres)) < len(centres):
+            raise ParameterError(
+                f"sites must be [x, y, x, y, ...] of distinct places, not {list(self.sites)}"
+            )
+        if len(centres) > self.max_sites:
+            raise ParameterError(f"sites lists {len(centres)} sites; raise max_sites to that or more")
+        if centres and self.means_one_site:
+            raise ParameterError("region and algorithm: paper each mean one site; leave them or sites out")
+
+    @property
+    def means_one_site(self) -> bool:
+        """Whether all traffic belongs to one site, wherever it is."""
+        return bool(self.region) or self.algorithm == "paper"
+
     @property
     def patience(self) -> float:
         """Seconds by which input may be early, late or absent before the clock is thought to have broken."""
         return self.frame_duration + max(self.max_wait, 1.0)
+
+    @property
+    def field_spacing(self) -> float:
+        """Metres between the places at which a field is shown: by default, about a lane's width."""
+        return self.length_scale / 3
 
     @property
     def standing_speed(self) -> float:
@@ -183,7 +217,12 @@ class Parameters:
 
 DECLARATIONS: dict[str, Declaration] = {f.name: f.metadata["declaration"] for f in fields(Parameters)}
 
-ITEM_TYPES: dict[str, type] = {"region": float, "forecast_horizons": float, "input_topics": str}
+ITEM_TYPES: dict[str, type] = {
+    "region": float,
+    "sites": float,
+    "forecast_horizons": float,
+    "input_topics": str,
+}
 """The parameters that are lists, with the type of their items."""
 
 _ACCEPTED: dict[type, tuple[type, str]] = {

@@ -1,7 +1,8 @@
 """Batches of track samples in, one result per frame out. The node and `ihmmgp fit` both drive it."""
 
-from collections import Counter
-from collections.abc import Iterable, Iterator
+import logging
+from collections import Counter, deque
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,15 +12,20 @@ from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.model import PatternFilter, SparseFields
 from ihmmgp_ros.traffic.intake.assembly import FrameAssembler
 from ihmmgp_ros.traffic.intake.framing import FrameInput, Framer
+from ihmmgp_ros.traffic.intake.placement import PlacedBatch, Placer
 from ihmmgp_ros.traffic.intake.plausibility import MAX_TRACKS
 from ihmmgp_ros.traffic.learner import Learner
 from ihmmgp_ros.traffic.parameters import Parameters
-from ihmmgp_ros.traffic.results import FrameResult, VelocityField
+from ihmmgp_ros.traffic.results import FrameResult, Site, VelocityField
+from ihmmgp_ros.traffic.sites.atlas import Ids
 from ihmmgp_ros.traffic.sites.expectation import expected_velocity
-from ihmmgp_ros.traffic.sites.field_sampler import FieldSampler
-from ihmmgp_ros.traffic.tracks import TrackBatch
+from ihmmgp_ros.traffic.sites.sightings import RECALL
+from ihmmgp_ros.traffic.tracks import TrackBatch, Transform
 
 _FRAMES_OUTSIDE_REGION = 120  # in a row, before the region itself is in doubt
+_OPENING_BATCHES = 100
+
+_logger = logging.getLogger(__name__)
 
 
 class Pipeline:
@@ -29,8 +35,6 @@ class Pipeline:
         parameters: Its settings.
         learn: Whether frames teach, or are only recognised. It may be changed at any time.
         with_paths: Whether results hold paths. Turning it off saves time, and changes nothing learned.
-        frame_id: The ROS coordinate frame of the model: the first that any input named.
-        origin: The map position of that frame's (0, 0), as the latest input gave it.
         dropped: How many samples were not used, by cause.
     """
 
@@ -38,42 +42,73 @@ class Pipeline:
         self.parameters = parameters or Parameters()
         self.learn = self.parameters.learn
         self.with_paths = True
-        self.frame_id = ""
-        self.origin = (0.0, 0.0)
         self.dropped: Counter[str] = Counter()
-        self._framer = Framer(self.parameters, self.dropped)
-        self._assembler = FrameAssembler(self.parameters, self.dropped)
-        self._learner = Learner(self.parameters)
-        self._sampler = FieldSampler(self._learner.filter, self._learner.occupancy)
-        self._frames_outside_region = 0
+        self._placer = Placer(self.parameters, self.dropped)
+        self._start(Ids())
+
+    @property
+    def frame_id(self) -> str:
+        """The ROS coordinate frame of the model and of every result. Empty until any input names one."""
+        return self._placer.frame_id
+
+    @frame_id.setter
+    def frame_id(self, frame_id: str) -> None:
+        self._placer.frame_id = frame_id
+
+    @property
+    def origin(self) -> tuple[float, float]:
+        """The map position of that frame's (0, 0), as the latest input gave it."""
+        return self._placer.origin
+
+    @origin.setter
+    def origin(self, origin: tuple[float, float]) -> None:
+        self._placer.origin = origin
 
     @property
     def filter(self) -> PatternFilter:
-        """The model itself: its patterns, fields and transitions."""
-        return self._learner.filter
+        """The current site's patterns, fields and transitions. Between sites it has none."""
+        return self._learner.current_model.filter
+
+    @property
+    def sites(self) -> list[Site]:
+        """Every known site, in order of id."""
+        return [site.describe() for site in self._learner.atlas.sites.values()]
+
+    @property
+    def is_divided(self) -> bool:
+        """Whether each site sees only the traffic near it. If not, one site sees all."""
+        return self._learner.atlas.undivided is None
+
+    def site_filter(self, site_id: int) -> PatternFilter:
+        """Return any site's filter. That of a site out of view is a copy."""
+        if site_id not in self._learner.atlas.sites:
+            raise InputError(f"there is no site {site_id}; there are {list(self._learner.atlas.sites)}")
+        return self._learner.atlas.sites[site_id].model.filter
 
     def push(self, batch: TrackBatch) -> list[FrameResult]:
         """Take a batch, and return the results of the frames that it closes.
 
         Raises:
-            InputError: If the batch is too large, or in another frame_id than the model. Nothing changes.
+            InputError: If the batch is too large, or in another frame_id than the model while no transform
+                has ever come. Nothing is learned from it.
         """
         if len(batch.ids) > MAX_TRACKS:
             raise InputError(f"{len(batch.ids):,} tracks at one time are over the limit of {MAX_TRACKS:,}")
-        frame_id = batch.frame_id.lstrip("/")
-        if frame_id and self.frame_id and frame_id != self.frame_id:
-            raise InputError(
-                f"the input is in frame_id '{frame_id}' but the model is in '{self.frame_id}'; "
-                "transform the tracks, or start a new model"
-            )
-        if len(batch.ids):
-            self.frame_id = self.frame_id or frame_id
-            self.origin = batch.origin
-        return [self._step(closed) for closed in self._framer.push(batch)]
+        self._take(batch.transforms)
+        self._placer.add(batch)
+        if not self._frames:
+            self._opening.append(batch)
+        return self._advance(self._placer.release())
+
+    def push_transforms(self, transforms: Sequence[Transform]) -> list[FrameResult]:
+        """Take what tf says, and return the results of any frames that were waiting for it."""
+        self._take(transforms)
+        return self._advance(self._placer.release())
 
     def flush(self) -> list[FrameResult]:
         """Close the open frames, because input has stopped. It may resume later."""
-        return [self._step(closed) for closed in self._framer.flush()]
+        results = self._advance(self._placer.release(wait=False))
+        return results + [self._step(closed) for closed in self._framer.flush()]
 
     def run(self, batches: Iterable[TrackBatch]) -> Iterator[FrameResult]:
         """Push every batch, and flush."""
@@ -82,30 +117,29 @@ class Pipeline:
         yield from self.flush()
 
     def field(self, pattern_id: int | None = None, *, quick: bool = False) -> VelocityField:
-        """Return a pattern's velocity field, by default the current one's.
+        """Return the velocity field of any site's pattern, by default the current one's.
 
         `quick` is for a caller who asks in every frame: the places then take turns to be brought up to date.
         """
+        model = self._learner.current_model
         if pattern_id is None:
-            pattern_id = int(self.filter.current_id)
-        elif pattern_id not in self.filter.pattern_ids:
-            raise InputError(
-                f"there is no pattern {pattern_id}; there are {self.filter.pattern_ids.tolist()}"
-            )
-        return self._sampler.sample(pattern_id, quick=quick)
+            pattern_id = int(model.filter.current_id)
+        elif pattern_id not in model.filter.pattern_ids:
+            model = self._learner.atlas.home_of(pattern_id).model
+        return model.sampler.sample(pattern_id, quick=quick)
 
     def expected_velocity(self, positions: ArrayLike, horizon: float = 0.0) -> tuple[Floats, Floats]:
         """Return the flow's (n, 2) mean and (n, 2, 2) covariance at (n, 2) positions, `horizon` s ahead.
 
-        The covariance covers doubt about the pattern and about its field. Single vehicles scatter about
-        the flow by `noise_std` more.
+        It is the current site's. The covariance covers doubt about the pattern and about its field. Single
+        vehicles scatter about the flow by `noise_std` more.
         """
-        forecast = self._learner.forecaster.predict(self.filter.pattern_ids, self.filter.transition_matrix())
+        forecast = self._learner.current_model.forecast()
         return expected_velocity(self.filter, forecast, self.parameters, positions, horizon)
 
     def warnings(self) -> dict[str, str]:
         """Say what is amiss at present, by subject, and what to do about it."""
-        found = {}
+        found = self._placer.warnings()
         parameters, fields = self.parameters, self.filter.fields
         if disagreement := self._assembler.velocity_warning():
             found["velocity"] = disagreement
@@ -123,12 +157,16 @@ class Pipeline:
                 f"max_patterns ({parameters.max_patterns}) is reached, so a new pattern retires a rare one; "
                 "raise noise_std or max_patterns"
             )
-        if not self.learn and not len(self.filter.pattern_ids):
+        if len(self._learner.atlas.sites) >= parameters.max_sites:
+            found["sites"] = (
+                f"max_sites ({parameters.max_sites}) is reached, so a new site retires a rare one; raise it"
+            )
+        if not self.learn and not any(len(site.pattern_ids) for site in self.sites):
             found["frozen"] = "learn is false and no pattern is known; load a model, or set learn to true"
         return found
 
     def to_arrays(self) -> NamedArrays:
-        """A copy of all that was learned from the frames closed so far."""
+        """All that was learned from the frames closed so far, in arrays that nothing will change."""
         return {
             "frame_id": np.array(self.frame_id),
             "origin": np.array(self.origin, float),
@@ -139,14 +177,43 @@ class Pipeline:
 
     def load_arrays(self, arrays: NamedArrays) -> None:
         """Carry on from `to_arrays`. The pipeline must be new."""
-        self.frame_id = str(arrays["frame_id"])
+        self.frame_id = str(arrays["frame_id"]) or self.frame_id
+        self._may_start_over = not str(arrays["frame_id"])
         x, y = arrays["origin"].tolist()
         self.origin = (x, y)
         self._framer.load_arrays(unnest("framing", arrays))
         self._assembler.load_arrays(unnest("trail", arrays))
         self._learner.load_arrays(arrays)
 
+    def _start(self, ids: Ids) -> None:
+        self._framer = Framer(self.parameters, self.dropped)
+        self._assembler = FrameAssembler(self.parameters, self.dropped)
+        self._learner = Learner(self.parameters, ids)
+        self._opening: deque[TrackBatch] = deque(maxlen=_OPENING_BATCHES)
+        self._may_start_over = True
+        self._frames = self._frames_outside_region = 0
+
+    def _take(self, transforms: Sequence[Transform]) -> None:
+        """If tf comes after the first tracks, and shows their frame to move, a young model starts over."""
+        self._placer.add_transforms(transforms)
+        is_young = self._may_start_over and self._frames * self.parameters.frame_duration < RECALL
+        if not (transforms and is_young) or self._placer.steady_frame() == self.frame_id:
+            return
+        opening, ids = self._opening, self._learner.atlas.ids
+        if self._frames:
+            _logger.warning("tf moves %s; starting over in %s", self.frame_id, self._placer.steady_frame())
+        self._placer.start_over()
+        self._start(ids if self._frames else Ids())
+        for batch in opening:
+            self._placer.add(batch)
+        self._opening = opening
+
+    def _advance(self, batches: list[PlacedBatch]) -> list[FrameResult]:
+        return [self._step(closed) for batch in batches for closed in self._framer.push(batch)]
+
     def _step(self, closed: FrameInput) -> FrameResult:
+        self._frames += 1
+        self._opening.clear()
         frame = self._assembler.assemble(closed)
         if self.parameters.region and frame.latest.is_vehicle.any():
             self._frames_outside_region = 0 if frame.observed.any() else self._frames_outside_region + 1

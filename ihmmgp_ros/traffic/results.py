@@ -3,12 +3,13 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from ihmmgp_ros.arrays import Floats, Ints, Strings
+from ihmmgp_ros.arrays import Bools, Floats, Ints, Strings
 from ihmmgp_ros.model import PatternDistribution
 from ihmmgp_ros.traffic.frames import Frame
 
 NO_PATTERN = -1
 """No pattern yet or, in a distribution, one not seen so far."""
+NO_SITE = -1
 PATH_STEP = 0.5
 """Seconds between the points of a path."""
 
@@ -18,7 +19,7 @@ class PatternState:
     """The pattern that a frame shows.
 
     Attributes:
-        pattern_id: -1 until the first vehicle is seen.
+        pattern_id: -1 until the first vehicle is seen, and between sites.
         probability: The pattern's posterior probability.
         is_new: Whether this frame founded it.
         age: Seconds for which it has been the current pattern, this frame included.
@@ -104,8 +105,50 @@ class VelocityField:
 
 
 @dataclass(frozen=True)
+class Site:
+    """One intersection, as it is known at present.
+
+    Attributes:
+        site_id: Never given to another.
+        centre: x and y, in map coordinates.
+        height: The mean z of its traffic.
+        pattern_ids: (k,) its patterns, which no other site shares.
+        watched: Seconds of it that were learned from.
+        visits: Into how many unbroken stretches they fall.
+    """
+
+    site_id: int
+    centre: tuple[float, float]
+    height: float
+    pattern_ids: Ints
+    watched: float
+    visits: int
+
+
+@dataclass(frozen=True)
+class SiteResult:
+    """What one frame shows of a site in view.
+
+    Attributes:
+        site: Which one.
+        observed: (n,) which of the frame's tracks it saw.
+        starts_visit: Whether the frame before did not show it.
+        state: The pattern there.
+        next_state: The prior over its next pattern.
+        forecast: Its patterns to expect, seconds ahead.
+    """
+
+    site: Site
+    observed: Bools
+    starts_visit: bool
+    state: PatternState
+    next_state: PatternDistribution
+    forecast: Forecast
+
+
+@dataclass(frozen=True)
 class FrameResult:
-    """All that follows from one closed frame.
+    """All that follows from one closed frame. The state and what follows it are the current site's.
 
     Attributes:
         frame: What was seen.
@@ -114,6 +157,8 @@ class FrameResult:
         forecast: The patterns to expect, seconds ahead.
         paths: Where each track may go, or None while paths are off.
         merged: The ids most recently merged away, in this frame or before, each with the id that it is now.
+        site_id: The current site. Between sites it is -1, and so is the pattern.
+        sites: Every site in view, in order of id.
     """
 
     frame: Frame
@@ -122,3 +167,5 @@ class FrameResult:
     forecast: Forecast
     paths: Paths | None
     merged: Mapping[int, int]
+    site_id: int = NO_SITE
+    sites: tuple[SiteResult, ...] = ()

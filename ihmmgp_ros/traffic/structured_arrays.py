@@ -28,10 +28,14 @@ def recast(records: Records, dtype: np.dtype[Any], **columns: Any) -> Records:
     return make_records(dtype, **(shared | columns))
 
 
-def join(first: Records, second: Records) -> Records:
-    """Concatenate records of one type. As raw bytes, that is many times faster than column by column."""
-    raw = f"V{first.itemsize}"
-    return np.concatenate([first.view(raw), second.view(raw)]).view(first.dtype)
+def raw(records: Records) -> Records:
+    """View records as bytes, which copy many times faster than they do column by column."""
+    return records.view(f"V{records.itemsize}")
+
+
+def join(*parts: Records) -> Records:
+    """Concatenate records of one type."""
+    return np.concatenate(list(map(raw, parts))).view(parts[0].dtype)
 
 
 def to_columns(records: Records) -> NamedArrays:

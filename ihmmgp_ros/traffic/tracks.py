@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import hashlib
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -15,13 +17,58 @@ NANOSECONDS = 1_000_000_000
 
 DEFAULT_FRAME_ID = "map"
 """Of input that names none."""
+DEFAULT_EGO_FRAME = "base_link"
 
-_BATCH_DTYPES = {"ids": str, "positions": float, "velocities": float, "is_vehicle": bool}
+SAMPLE = np.dtype([("key", "i8"), ("stamp_ns", "i8"), ("position", "c16"), ("velocity", "c16")])
+"""A sample as a record, under one of `track_keys`."""
+
+_PER_TRACK: dict[str, tuple[type, tuple[int, ...]]] = {
+    "ids": (str, ()),
+    "positions": (float, (2,)),
+    "velocities": (float, (2,)),
+    "is_vehicle": (bool, ()),
+    "z": (float, ()),
+    "vz": (float, ()),
+}
 
 
 def to_nanoseconds(seconds: float) -> int:
     """Round a time to the unit of stamps."""
     return round(seconds * NANOSECONDS)
+
+
+def track_keys(track_ids: Strings) -> Ints:
+    """Hash ids to (n,) integers, which sort faster than text and are the same in every run."""
+    names = [name.encode(errors="surrogatepass") for name in track_ids.tolist()]
+    return np.frombuffer(b"".join(hashlib.blake2b(name, digest_size=8).digest() for name in names), "<i8")
+
+
+@dataclass(frozen=True)
+class Transform:
+    """Where one coordinate frame lay in its parent, as tf tells it.
+
+    Attributes:
+        stamp_ns: On the input's clock.
+        parent: Such as "map".
+        child: Such as "base_link".
+        translation: The child's origin in the parent, in metres.
+        rotation: A unit quaternion: x, y, z and w.
+        is_static: Whether it holds at all times, as on /tf_static.
+    """
+
+    stamp_ns: int
+    parent: str
+    child: str
+    translation: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    rotation: tuple[float, float, float, float] = (0.0, 0.0, 0.0, 1.0)
+    is_static: bool = False
+
+    @staticmethod
+    def level(stamp_ns: int, parent: str, child: str, x: float, y: float, yaw: float) -> Transform:
+        """Return that of a frame on level ground, turned `yaw` radians anticlockwise."""
+        return Transform(
+            stamp_ns, parent, child, (x, y, 0.0), (0.0, 0.0, math.sin(yaw / 2), math.cos(yaw / 2))
+        )
 
 
 @dataclass(frozen=True)
@@ -31,12 +78,15 @@ class TrackBatch:
     Attributes:
         stamp_ns: When they were seen, on the input's clock.
         ids: (n,) their track ids.
-        positions: (n, 2) in metres, in map coordinates.
-        velocities: (n, 2) in m/s along the map's axes, or None if the input has none.
+        positions: (n, 2) in metres, in `frame_id`.
+        velocities: (n, 2) in m/s along its axes, or None if the input has none.
         is_vehicle: (n,) which are motor vehicles, or None if the input gives no class.
         frame_id: The ROS coordinate frame. Empty if the input names none.
         origin: The map position of that frame's (0, 0). `positions` already include it.
         topic: Where the batch came from. It matters only when several topics are merged.
+        z: (n,) the third coordinate of the positions, or None for 0.
+        vz: (n,) that of the velocities, which matters only in a tilted frame.
+        transforms: What tf has said since the batch before.
     """
 
     stamp_ns: int
@@ -47,17 +97,18 @@ class TrackBatch:
     frame_id: str = ""
     origin: tuple[float, float] = (0.0, 0.0)
     topic: str = ""
+    z: Floats | None = None
+    vz: Floats | None = None
+    transforms: Sequence[Transform] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "stamp_ns", int(self.stamp_ns))
-        for name, dtype in _BATCH_DTYPES.items():
+        count = len(self.ids)
+        for name, (dtype, widths) in _PER_TRACK.items():
             if (given := getattr(self, name)) is not None:
                 object.__setattr__(self, name, np.asarray(given, dtype))
-        count = len(self.ids)
-        for name, shape in (("positions", (count, 2)), ("velocities", (count, 2)), ("is_vehicle", (count,))):
-            array = getattr(self, name)
-            if array is not None and array.shape != shape:
-                raise InputError(f"{count} ids need {name} of shape {shape}, not {array.shape}")
+                if (shape := getattr(self, name).shape) != (count, *widths):
+                    raise InputError(f"{count} ids need {name} of shape {(count, *widths)}, not {shape}")
 
 
 @dataclass(frozen=True)

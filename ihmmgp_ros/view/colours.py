@@ -16,8 +16,11 @@ def _colour(code: str) -> Colour:
 
 GROUND = _colour("14181f")
 ROAD = _colour("39404b")
+DISTANT_ROAD = _colour("6b7584")
+SITE = _colour("7fd4ff")
 QUEUE = _colour("e8503a")
 VEHICLE = _colour("ffffff")
+EGO = _colour("ffb000")
 OTHER_ROAD_USER = _colour("9aa3ad")
 PATH = _colour("f3c6ff")
 NEUTRAL = _colour("999999")

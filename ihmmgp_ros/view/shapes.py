@@ -32,10 +32,12 @@ class Shapes:
     Attributes:
         corners: (n, c, 2) in map coordinates.
         colours: (n, 4) red, green, blue and opacity.
+        heights: (n,) above the ground, or one for all.
     """
 
     corners: Floats
     colours: Floats
+    heights: Floats | float = 0.0
 
     @staticmethod
     def tinted(corners: Floats, colour: Colour, opacities: Floats | float = 1.0) -> "Shapes":

@@ -1,6 +1,7 @@
 import errno
 import os
 import resource
+import shutil
 import signal
 import time
 from pathlib import Path
@@ -9,10 +10,13 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support.scenes import intersection, stream, tidal_flow
+from support.scenes import drive, intersection, stream, tidal_flow, town
 
-from ihmmgp_ros.formats.model_file import ModelFileError, load_model, save_model
+from ihmmgp_ros.arrays import unnest
+from ihmmgp_ros.formats.model_file import ModelFileError, load_model, save_model, take_snapshot
 from ihmmgp_ros.traffic import Parameters, Pipeline
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 def trained(batches, **parameters):
@@ -49,19 +53,76 @@ def test_carrying_on_equals_an_unbroken_run(tmp_path, parameters):
         np.testing.assert_allclose(ours.paths.positions, theirs.paths.positions, atol=1e-3)
 
 
+@pytest.mark.parametrize("cut", [250, 900, 1850])
+def test_a_restart_during_a_drive_changes_nothing(tmp_path, cut):
+    batches, unbroken = drive(400)[: cut + 1200], Pipeline()
+    list(unbroken.run(batches[:cut]))
+    save_model(unbroken, tmp_path / "model.npz")
+    resumed = load_model(tmp_path / "model.npz").run(batches[cut:])
+    for ours, theirs in zip(resumed, unbroken.run(batches[cut:]), strict=True):
+        assert (ours.site_id, vars(ours.state)) == (
+            theirs.site_id,
+            pytest.approx(vars(theirs.state), abs=1e-6),
+        )
+        np.testing.assert_allclose(ours.paths.positions, theirs.paths.positions, atol=1e-3)
+
+
+def test_a_snapshot_stays_as_it_was_while_learning_goes_on():
+    pipeline = trained(drive(400)[:1500])
+    snapshot = take_snapshot(pipeline)
+    copied = {name: array.copy() for name, array in snapshot.items()}
+    list(pipeline.run(drive(400)[1500:3000]))
+    np.testing.assert_equal(snapshot, copied)
+
+
 def test_a_model_of_format_1_opens_whole_and_carries_on():
     # Saved after tidal_flow(0, 42). Never write this file again: users have files like it.
-    fixture = Path(__file__).parents[1] / "fixtures/model_format_1.npz"
+    fixture = FIXTURES / "model_format_1.npz"
     pipeline = load_model(fixture)
     assert pipeline.parameters == Parameters(noise_std=1.5, region=[-50, -50, 50, 50])
+    now = pipeline.to_arrays()
     with np.load(fixture) as stored:
-        held = {name: stored[name] for name in stored if name not in ("format_version", "parameters")}
-    np.testing.assert_equal(pipeline.to_arrays(), held)
+        for name in (name for name in stored if name.startswith(("filter/", "occupancy/", "age_frames"))):
+            np.testing.assert_equal(now[f"sites/0/{name}"], stored[name])
+        np.testing.assert_equal(now["sites/0/history/pattern_ids"], stored["forecast/pattern_ids"][:84])
+        np.testing.assert_equal(now["paths/log_scales"], stored["paths/log_scales"])
+        snippets = np.concatenate(list(unnest("paths/tiles", now).values()))
+        for name in set(snippets.dtype.names) - {"site"}:
+            np.testing.assert_equal(snippets[name], stored[f"paths/snippets/{name}"])
     assert pipeline.field(1).velocities[:, 0] == pytest.approx(-8, abs=1.5)
 
     results = list(pipeline.run(tidal_flow(42, 47)))
     assert [(r.state.pattern_id, r.state.age) for r in results[::3]] == [(0, 2.5), (0, 4), (1, 0.5), (1, 2)]
     assert results[0].forecast.probabilities.argmax(axis=1).tolist() == [0, 0, 1, 0, 0, 0]
+
+
+def test_a_model_of_format_1_stays_one_site_and_is_kept_when_saved_over(tmp_path):
+    path = Path(shutil.copy(FIXTURES / "model_format_1.npz", tmp_path / "model.npz"))
+    save_model(load_model(path, region=[]), path)
+    assert (tmp_path / "model.format1.npz").read_bytes() == (FIXTURES / "model_format_1.npz").read_bytes()
+    pipeline = load_model(path, path_horizon=0)
+    assert {result.site_id for result in pipeline.run(town([(0, 0), (200, 0)], 70))} == {0}
+    assert len(pipeline.sites) == 1
+
+
+def test_a_model_of_format_2_opens_whole():
+    # Saved after tidal_flow(0, 20) at a listed site, and 15 s of it at another. Users have files like it.
+    pipeline = load_model(FIXTURES / "model_format_2.npz")
+    with np.load(FIXTURES / "model_format_2.npz") as stored:
+        held = {name: stored[name] for name in stored if name not in ("format_version", "parameters")}
+    np.testing.assert_equal(pipeline.to_arrays(), held)
+    assert [site.pattern_ids.tolist() for site in pipeline.sites] == [[0, 1], [2, 3]]
+    assert [result.state.pattern_id for result in pipeline.run(tidal_flow(64, 66))] == [0, 0, 1, 1]
+
+
+@pytest.mark.parametrize(
+    ("override", "cause"),
+    [({"fixed_frame": "odom"}, "'map', not 'odom'"), ({"algorithm": "paper"}, "holds sites")],
+)
+def test_a_parameter_that_contradicts_the_sites_is_refused(tmp_path, override, cause):
+    save_model(trained(drive(400)[:300]), tmp_path / "model.npz")
+    with pytest.raises(ModelFileError, match=cause):
+        load_model(tmp_path / "model.npz", **override)
 
 
 def test_a_model_that_has_seen_nothing_saves_and_learns_later(tmp_path):
@@ -84,15 +145,19 @@ def test_a_mismatched_parameter_is_named(path):
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [
-        ({"format_version": 2}, "has format 2.*upgrade"),
+        ({"format_version": 3}, "has format 3.*upgrade"),
         ({"format_version": None}, "lacks 'format_version'"),
         ({"parameters": "[1"}, "damaged"),
-        ({"occupancy/0/sums": np.zeros((2, 3))}, "damaged"),
-        ({"age_frames": None}, "lacks 'age_frames'"),
+        ({"sites/0/occupancy/0/sums": np.zeros((2, 3))}, "damaged"),
+        ({"sites/0/age_frames": None}, "age_frames"),
+        ({"origin": None}, "lacks 'origin'"),
+        ({"atlas/next_ids": np.array([1, 1])}, "pattern ids contradict"),
+        ({"atlas/next_ids": np.array([0, 2])}, "site ids contradict"),
+        ({"paths/tiles/0,0": np.zeros(3)}, "snippets at 0,0"),
         ({"frame_id": np.array([print], object)}, "damaged"),
     ],
 )
-def test_a_file_that_is_not_format_1_is_refused(path, changes, cause):
+def test_a_file_that_is_not_a_model_is_refused(path, changes, cause):
     rewrite(path, **changes)
     with pytest.raises(ModelFileError, match=cause):
         load_model(path)

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ihmmgp_ros.arrays import as_pairs, as_points
 from ihmmgp_ros.traffic.frames import Frame
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.paths import PathPredictor
-from ihmmgp_ros.traffic.paths.geometry import as_pairs, as_points
 from ihmmgp_ros.traffic.tracks import TrackSamples, to_nanoseconds
 
 AT_5S = 10

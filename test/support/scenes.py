@@ -2,10 +2,12 @@
 
 from dataclasses import replace
 from functools import cache
+from itertools import islice
 
 import numpy as np
 
-from ihmmgp_ros.traffic.simulation import simulate
+from ihmmgp_ros.arrays import as_pairs, as_points
+from ihmmgp_ros.traffic.simulation import simulate, simulate_drive
 from ihmmgp_ros.traffic.tracks import TrackBatch, to_nanoseconds
 
 LANE = np.column_stack([np.arange(-20.0, 20.0, 5.0), np.zeros(8)])
@@ -42,6 +44,54 @@ def converging_flows():
 def intersection(duration):
     """The simulated intersection's batches."""
     return tuple(simulate(duration, seed=3))
+
+
+@cache
+def drive(duration):
+    """Laps past three intersections, in base_link with tf. They lie at RING."""
+    return tuple(simulate_drive(duration, intersections=3, seed=1))
+
+
+RING = simulate_drive(0, intersections=3).centres
+
+
+def in_map(batch):
+    """A batch of `drive` as a tracker in the map frame gives it."""
+    (x, y, _), (_, _, z, w) = batch.transforms[0].translation, batch.transforms[0].rotation
+    turn = complex(w, z) ** 2
+    positions, velocities = (
+        as_points(batch.positions) * turn + complex(x, y),
+        as_points(batch.velocities) * turn,
+    )
+    return replace(batch, positions=as_pairs(positions), velocities=as_pairs(velocities), frame_id="map")
+
+
+def town(centres, duration, heights=None):
+    """Simulated intersections, each with a signal of its own, that one tracker sees at once."""
+    count, heights = len(centres), heights or [0.0] * len(centres)
+    scenes = [islice(simulate(duration + 20 * row, seed=row), 200 * row, None) for row in range(count)]
+    return [
+        TrackBatch(
+            parts[0].stamp_ns,
+            np.concatenate([part.ids.astype(int) * count + row for row, part in enumerate(parts)]),
+            np.vstack([part.positions + centre for part, centre in zip(parts, centres, strict=True)]),
+            np.vstack([part.velocities for part in parts]),
+            frame_id="map",
+            z=np.repeat(heights, [len(part.ids) for part in parts]),
+        )
+        for parts in zip(*scenes, strict=True)
+    ]
+
+
+def write_ego(path, batches):
+    poses = [batch.transforms[0] for batch in batches]
+    rows = [
+        f"{pose.stamp_ns / 1e9},{x:.6f},{y:.6f},{2 * np.arctan2(*pose.rotation[2:]):.9f}"
+        for pose in poses
+        for x, y, _ in [pose.translation]
+    ]
+    path.write_text("\n".join(["t,x,y,yaw", *rows, ""]))
+    return path
 
 
 def write_table(path, batches):

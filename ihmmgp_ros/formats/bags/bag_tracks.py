@@ -3,23 +3,22 @@
 import logging
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import closing
 from dataclasses import replace
 from itertools import islice
 from typing import Any
 
-from rosbags.serde import SerdeError
-from rosbags.typesys import Stores, TypesysError
-
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.formats.bags.reader import Bag, BagTopic, RawMessage
-from ihmmgp_ros.formats.bags.typestore import embedded_types, known_types
+from ihmmgp_ros.formats.bags.decoder import Decoder
+from ihmmgp_ros.formats.bags.reader import Bag, RawMessage
 from ihmmgp_ros.formats.messages.track_types import TRACK_TYPES, read_tracks
+from ihmmgp_ros.formats.messages.transforms import STATIC_TF_TOPIC, TF_TOPIC, TF_TYPE, read_transforms
 from ihmmgp_ros.formats.read_options import DEFAULT_TOPIC, ReadOptions
-from ihmmgp_ros.traffic.tracks import TrackBatch
+from ihmmgp_ros.traffic.intake.links import KEPT_NS
+from ihmmgp_ros.traffic.tracks import TrackBatch, Transform
 
 _PROBED_MESSAGES = 20
 """How many of a topic's first messages show what it is like."""
-_CARLA_TYPE = "derived_object_msgs/msg/ObjectArray"
 
 _logger = logging.getLogger(__name__)
 
@@ -29,13 +28,19 @@ class BagRecording:
 
     def __init__(self, bag: Bag, options: ReadOptions) -> None:
         options.refuse(
-            "a bag", "site", "period", "intersection", "columns", "time_unit", "length_unit", "decimal"
+            "a bag", "site", "period", "intersection", "columns", "time_unit", "length_unit", "decimal", "ego"
         )
         self._bag, self._options = bag, options
         self._candidates = [
             item for item in bag.topics if item.type_name in TRACK_TYPES and item.message_count
         ]
-        self._decoders = {(item.name, item.type_name): _Decoder(item) for item in self._candidates}
+        tf = [
+            item
+            for item in bag.topics
+            if item.type_name == TF_TYPE and _full(item.name) in (TF_TOPIC, STATIC_TF_TOPIC)
+        ]
+        self._tf_topics = {item.name for item in tf}
+        self._decoders = {(item.name, item.type_name): Decoder(item) for item in self._candidates + tf}
         self.topics = self._choose_topics()
         self.batch_count = sum(item.message_count for item in self._candidates if item.name in self.topics)
         self.dropped: Counter[str] = Counter()
@@ -50,40 +55,66 @@ class BagRecording:
     def messages(self) -> Iterator[tuple[TrackBatch, str | None, Any]]:
         """See `Recording`. As with `ros2 bag play`, the start and duration are on the bag's clock."""
         self.dropped.clear()
-        window, yielded = None, False
-        for raw in self._bag.messages(self.topics):
-            window = window or self._options.window_ns(raw.stamp_ns)
-            if raw.stamp_ns >= window[1] or (self._options.start and raw.stamp_ns < window[0]):
+        transforms: list[Transform] = []
+        latest: tuple[TrackBatch, str | None, Any] | None = None
+        for item in self._in_window():
+            if isinstance(item, Transform):
+                transforms.append(item)
+                continue
+            # A batch takes the transforms up to the next one along, since its own may be recorded late.
+            if latest:
+                yield replace(latest[0], transforms=transforms), *latest[1:]
+                transforms = []
+            latest = item
+        if latest is None:
+            raise InputError(f"{self._bag.path} has no tracks in that stretch; check --start and --duration")
+        yield replace(latest[0], transforms=transforms), *latest[1:]
+
+    def _in_window(self) -> Iterator[tuple[TrackBatch, str, Any] | Transform]:
+        """Yield the tracks in the chosen stretch, and the transforms that may bear on them."""
+        with closing(self._bag.messages(self.topics)) as tracks:
+            start_ns, end_ns = self._options.window_ns(next(tracks).stamp_ns)
+        for raw in self._bag.messages({*self.topics, *self._tf_topics}):
+            is_tf, is_static = raw.topic in self._tf_topics, _full(raw.topic) == STATIC_TF_TOPIC
+            margin_ns = KEPT_NS if is_tf else 0
+            is_early = self._options.start and raw.stamp_ns < start_ns - margin_ns and not is_static
+            if is_early or raw.stamp_ns >= end_ns + margin_ns:
                 continue
             try:
-                batch, message = self._read(raw)
+                if is_tf:
+                    yield from read_transforms(self._decode(raw), is_static=is_static)
+                else:
+                    yield self._completed(raw)
             except InputError as error:
                 if not self.dropped:
                     _logger.warning("skipping a message on %s: %s", raw.topic, error)
                 self.dropped["malformed message"] += 1
-                continue
-            if raw.topic in self._on_bag_time:
-                batch = replace(batch, stamp_ns=raw.stamp_ns)
-            if self._options.frame_id and not batch.frame_id:
-                batch = replace(batch, frame_id=self._options.frame_id)
-            yielded = True
-            yield batch, raw.type_name, message
-        if not yielded:
-            raise InputError(f"{self._bag.path} has no tracks in that stretch; check --start and --duration")
 
-    def _read(self, raw: RawMessage) -> tuple[TrackBatch, Any]:
+    def _completed(self, raw: RawMessage) -> tuple[TrackBatch, str, Any]:
+        """Read tracks, and supply the stamp or the frame_id that they lack."""
+        batch, message = self._read(raw)
+        if raw.topic in self._on_bag_time:
+            batch = replace(batch, stamp_ns=raw.stamp_ns)
+        if self._options.frame_id and not batch.frame_id:
+            batch = replace(batch, frame_id=self._options.frame_id)
+        return batch, raw.type_name, message
+
+    def _decode(self, raw: RawMessage) -> Any:
         decoder = self._decoders.get((raw.topic, raw.type_name))
         if decoder is None:
             raise InputError(f"{raw.type_name} carries no tracks")
-        message = decoder.decode(raw.data)
+        return decoder.decode(raw.data)
+
+    def _read(self, raw: RawMessage) -> tuple[TrackBatch, Any]:
+        message = self._decode(raw)
         try:
             return read_tracks(raw.type_name, message, raw.topic), message
         except AttributeError as error:
             raise InputError(f"this version of {raw.type_name} is not supported: {error}") from error
 
     def _choose_topics(self) -> tuple[str, ...]:
-        names = tuple(dict.fromkeys("/" + name.lstrip("/") for name in self._options.topics))
-        recorded = {"/" + item.name.lstrip("/"): item.name for item in self._candidates}
+        names = tuple(dict.fromkeys(_full(name) for name in self._options.topics))
+        recorded = {_full(item.name): item.name for item in self._candidates}
         if names == (DEFAULT_TOPIC,) and DEFAULT_TOPIC not in recorded:
             return (self._only_track_topic(),)
         for name in names:
@@ -129,40 +160,5 @@ class BagRecording:
             return error
 
 
-class _Decoder:
-    """Deserialises a topic's messages by the bag's definition if it has one, and else by ours."""
-
-    def __init__(self, topic: BagTopic) -> None:
-        self._type_name = topic.type_name
-        try:
-            self._types = embedded_types(topic.type_name, topic.definition) if topic.definition else None
-            if self._types:
-                self._types.get_msgdef(topic.type_name)
-        except (TypesysError, KeyError):
-            _logger.warning("the bag's definition of %s is incomplete; using the usual one", topic.type_name)
-            self._types = None
-
-    def decode(self, data: bytes) -> Any:
-        try:
-            message = self._deserialise(data)
-        except (SerdeError, IndexError) as error:
-            raise InputError(f"its data is not a {self._type_name} ({error})") from error
-        if self._type_name == _CARLA_TYPE:
-            _add_missing_polygons(message)
-        return message
-
-    def _deserialise(self, data: bytes) -> Any:
-        try:
-            return (self._types or known_types()).deserialize_cdr(data, self._type_name)
-        except SerdeError:
-            if self._types or self._type_name != _CARLA_TYPE:
-                raise
-            # CARLA's bridge mostly runs on Foxy, whose SolidPrimitive is one field shorter.
-            return known_types(Stores.ROS2_FOXY).deserialize_cdr(data, self._type_name)
-
-
-def _add_missing_polygons(message: Any) -> None:
-    """Bring Foxy's shapes up to date, so that the message can be written to another bag."""
-    for item in message.objects:
-        if not hasattr(item.shape, "polygon"):
-            item.shape.polygon = known_types().types["geometry_msgs/msg/Polygon"](points=[])
+def _full(topic: str) -> str:
+    return "/" + topic.lstrip("/")

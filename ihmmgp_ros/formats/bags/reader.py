@@ -5,7 +5,7 @@ and rosbags' own folder reader then passes over messages in silence.
 """
 
 import logging
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Generator, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -56,7 +56,7 @@ class Bag:
         if not self.message_count:
             raise InputError(f"{path} holds no ROS 2 messages; check that the recorder received any")
 
-    def messages(self, topics: Collection[str] | None = None) -> Iterator[RawMessage]:
+    def messages(self, topics: Collection[str] | None = None) -> Generator[RawMessage, None, None]:
         """Yield the messages of these topics, or of all, in the order of recording."""
         for file, contents in self._contents.items():
             wanted = {

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sqlite3
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -25,6 +25,8 @@ from ihmmgp_ros.formats.bags.files import METADATA, listed_files
 from ihmmgp_ros.formats.bags.typestore import known_types
 from ihmmgp_ros.formats.destinations import OutputError, output_folder
 from ihmmgp_ros.formats.messages.factory import RosbagsFactory
+from ihmmgp_ros.formats.messages.transforms import STATIC_TF_TOPIC, TF_TOPIC, make_transforms
+from ihmmgp_ros.traffic.tracks import Transform
 
 STORAGES = {"sqlite3": ".db3", "mcap": ".mcap"}
 """With the suffix of each one's files."""
@@ -50,6 +52,8 @@ class BagWriter:
         self.make = RosbagsFactory(self._types)
         self._opening = _staged_writer(Path(path).resolve(), storage, force=force, inputs=inputs)
         self._connections: dict[tuple[str, str], Connection] = {}
+        self._static: dict[str, Transform] = {}
+        self._latest_ns = 0
 
     def __enter__(self) -> BagWriter:
         self._writer = self._opening.__enter__()
@@ -69,6 +73,18 @@ class BagWriter:
             )
         data = self._types.serialize_cdr(message, type_name)
         self._writer.write(self._connections[topic, type_name], int(stamp_ns), data)
+        self._latest_ns = stamp_ns
+
+    def write_transforms(self, transforms: Sequence[Transform], stamp_ns: int) -> None:
+        """Add transforms on tf's topics, to be played at their own times, but by `stamp_ns` and in order."""
+        for transform in transforms:
+            if not transform.is_static:
+                played_ns = min(max(transform.stamp_ns, self._latest_ns), stamp_ns)
+                self.write(TF_TOPIC, make_transforms(self.make, [transform]), played_ns)
+        if static := {transform.child: transform for transform in transforms if transform.is_static}:
+            self._static |= static  # a late subscriber gets only the last message
+            message = make_transforms(self.make, self._static.values())
+            self.write(STATIC_TF_TOPIC, message, stamp_ns, latched=True)
 
 
 @contextmanager

@@ -24,29 +24,37 @@ def read_autoware_objects(message: Any, topic: str) -> TrackBatch:
     """Read either generation of TrackedObjects, whose twists are in each object's own axes."""
     objects = _objects_of(message)
     poses = [item.kinematics.pose_with_covariance.pose for item in objects]
-    twists = _planar([item.kinematics.twist_with_covariance.twist.linear for item in objects])
+    twists = _vectors([item.kinematics.twist_with_covariance.twist.linear for item in objects])
+    positions = _vectors([pose.position for pose in poses])
+    velocities = _turned(twists, [pose.orientation for pose in poses])
     return TrackBatch(
         stamp_ns=stamp_to_ns(message.header.stamp),
         ids=np.array([track_id(item) for item in objects], dtype=str),
-        positions=_planar([pose.position for pose in poses]),
-        velocities=_turned_by_yaw(twists, [pose.orientation for pose in poses]),
+        positions=positions[:, :2],
+        velocities=velocities[:, :2],
         is_vehicle=np.array([_is_autoware_vehicle(item.classification) for item in objects], dtype=bool),
         frame_id=message.header.frame_id,
         topic=topic,
+        z=positions[:, 2],
+        vz=velocities[:, 2],
     )
 
 
 def read_carla_objects(message: Any, topic: str) -> TrackBatch:
-    """Read an ObjectArray, whose twists are already in the map's axes."""
+    """Read an ObjectArray, whose twists are already in its frame's axes."""
     objects = _objects_of(message)
+    positions = _vectors([item.pose.position for item in objects])
+    velocities = _vectors([item.twist.linear for item in objects])
     return TrackBatch(
         stamp_ns=stamp_to_ns(message.header.stamp),
         ids=np.array([str(item.id) for item in objects], dtype=str),
-        positions=_planar([item.pose.position for item in objects]),
-        velocities=_planar([item.twist.linear for item in objects]),
+        positions=positions[:, :2],
+        velocities=velocities[:, :2],
         is_vehicle=np.array([item.classification in _CARLA_VEHICLES for item in objects], dtype=bool),
         frame_id=message.header.frame_id,
         topic=topic,
+        z=positions[:, 2],
+        vz=velocities[:, 2],
     )
 
 
@@ -64,15 +72,15 @@ def _is_autoware_vehicle(classifications: Sequence[Any]) -> bool:
     return max(classifications, key=lambda item: item.probability).label in _AUTOWARE_VEHICLES
 
 
-def _planar(vectors: Sequence[Any]) -> Floats:
-    return np.array([(vector.x, vector.y) for vector in vectors], dtype=float).reshape(-1, 2)
+def _vectors(vectors: Sequence[Any]) -> Floats:
+    return np.array([(vector.x, vector.y, vector.z) for vector in vectors], dtype=float).reshape(-1, 3)
 
 
-def _turned_by_yaw(vectors: Floats, quaternions: Sequence[Any]) -> Floats:
-    """Rotate (n, 2) vectors. The quaternions need not have unit length."""
-    x, y, z, w = np.array([(q.x, q.y, q.z, q.w) for q in quaternions], dtype=float).reshape(-1, 4).T
-    forward, left = vectors.T
+def _turned(vectors: Floats, quaternions: Sequence[Any]) -> Floats:
+    """Rotate (n, 3) vectors. The quaternions need not have unit length, and one of zeros turns nothing."""
+    parts = np.array([(q.x, q.y, q.z, q.w) for q in quaternions], dtype=float).reshape(-1, 4)
+    axes, w = parts[:, :3], parts[:, 3:]
     with np.errstate(invalid="ignore", over="ignore"):  # what is not finite is counted later
-        yaw = np.arctan2(2 * (w * z + x * y), w * w + x * x - y * y - z * z)
-        cos, sin = np.cos(yaw), np.sin(yaw)
-        return np.column_stack([cos * forward - sin * left, sin * forward + cos * left])
+        squared_lengths = np.maximum((parts**2).sum(axis=1, keepdims=True), np.finfo(float).tiny)
+        across = 2 * np.cross(axes, vectors) / squared_lengths
+        return np.asarray(vectors + w * across + np.cross(axes, across))

@@ -30,6 +30,7 @@ _DATATYPES = {np.dtype(f"<{code}"): datatype for datatype, code in _DTYPES.items
 _REQUIRED = ("x", "y", "id")
 _PAIRS = (("vx", "vy"), ("origin_x", "origin_y"))
 _KNOWN = frozenset(_REQUIRED).union(*_PAIRS)
+_THIRD_AXIS = ("z", "vz")
 
 _Field = tuple[str, int, int, int]
 """A PointField's name, offset, datatype and count."""
@@ -56,7 +57,10 @@ def read_cloud(message: Any, topic: str) -> TrackBatch:
         if points["id"].dtype.kind == "f":
             positions[~np.isfinite(points["id"])] = np.nan
     ids = _id_texts(points["id"])
-    return TrackBatch(stamp_ns, ids, positions, velocities, frame_id=frame_id, origin=origin, topic=topic)
+    z, vz = (points[name] if name in names else None for name in _THIRD_AXIS)
+    return TrackBatch(
+        stamp_ns, ids, positions, velocities, frame_id=frame_id, origin=origin, topic=topic, z=z, vz=vz
+    )
 
 
 def make_cloud(make: MessageFactory, batch: TrackBatch) -> Any:
@@ -68,6 +72,7 @@ def make_cloud(make: MessageFactory, batch: TrackBatch) -> Any:
         coordinate="<f4" if reach <= _FLOAT32_REACH else "<f8",
         track="<f8" if numbers and not 0 <= min(numbers) <= max(numbers) < 2**32 else "<u4",
         has_velocity=batch.velocities is not None,
+        has_vz=batch.vz is not None,
         has_origin=any(batch.origin),
     )
     points = np.zeros(len(numbers), dtype)
@@ -75,6 +80,9 @@ def make_cloud(make: MessageFactory, batch: TrackBatch) -> Any:
     points["id"] = numbers
     if batch.velocities is not None:
         points["vx"], points["vy"] = batch.velocities[:, 0], batch.velocities[:, 1]
+    for name, column in zip(_THIRD_AXIS, (batch.z, batch.vz), strict=True):
+        if column is not None:
+            points[name] = column
     if any(batch.origin):
         points["origin_x"], points["origin_y"] = batch.origin
     return make(
@@ -119,6 +127,10 @@ def _points_of(message: Any) -> NDArray[np.void]:
 @lru_cache(maxsize=32)
 def _record_dtype(fields: tuple[_Field, ...], point_step: int, is_bigendian: bool) -> np.dtype[np.void]:
     known = [field for field in fields if field[0] in _KNOWN]
+    # Most clouds are level, so a third axis that cannot be read is no reason to refuse one.
+    known += {
+        field[0]: field for field in fields if field[0] in _THIRD_AXIS and _fits(field, point_step)
+    }.values()
     names = [name for name, *_ in known]
     wanted = [*_REQUIRED, *(name for pair in _PAIRS if set(pair) & set(names) for name in pair)]
     if wrong := [name for name in wanted if names.count(name) != 1]:
@@ -134,6 +146,11 @@ def _record_dtype(fields: tuple[_Field, ...], point_step: int, is_bigendian: boo
             raise InputError(f"a cloud's field {name} does not fit its point_step of {point_step}")
     offsets = [offset for _, offset, *_ in known]
     return np.dtype({"names": names, "formats": formats, "offsets": offsets, "itemsize": point_step})
+
+
+def _fits(field: _Field, point_step: int) -> bool:
+    _, offset, datatype, count = field
+    return datatype in _DTYPES and count <= 1 and offset + np.dtype(_DTYPES[datatype]).itemsize <= point_step
 
 
 def _pair(points: NDArray[np.void], first: str, second: str) -> Floats:
@@ -159,9 +176,12 @@ def _id_number(text: str) -> int:
 
 
 @lru_cache
-def _cloud_dtype(*, coordinate: str, track: str, has_velocity: bool, has_origin: bool) -> np.dtype[np.void]:
+def _cloud_dtype(
+    *, coordinate: str, track: str, has_velocity: bool, has_vz: bool, has_origin: bool
+) -> np.dtype[np.void]:
     fields = [(name, coordinate) for name in "xyz"]
     fields += [("vx", "<f4"), ("vy", "<f4")] if has_velocity else []
+    fields += [("vz", "<f4")] if has_vz else []
     fields += [("id", track)]
     fields += [("origin_x", "<f8"), ("origin_y", "<f8")] if has_origin else []
     return np.dtype(fields, align=True)

@@ -20,7 +20,7 @@ TRACK_TYPES = tuple(_READERS)
 
 
 def read_tracks(type_name: str, message: Any, topic: str = "") -> TrackBatch:
-    """Return the road users in a message, unchecked, with velocities along the map's axes.
+    """Return the road users in a message, unchecked, with velocities along its frame's axes.
 
     Raises:
         InputError: The type is not supported, or the message is malformed or too large.

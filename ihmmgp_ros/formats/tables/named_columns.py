@@ -34,7 +34,7 @@ def read_named_columns(
     if (cases := header.find("case_id")) is not None:
         columns["case"] = cases
     probabilities = _probability_columns(header) if "class" not in columns else {}
-    as_text = {"id", "class", "t"} if _has_dates(cells, columns["t"]) else {"id", "class"}
+    as_text = {"id", "class", "t"} if has_dates(cells, columns["t"]) else {"id", "class"}
     factors = {
         name: si_factor(name, header.headings[column], options)
         for name, column in columns.items()
@@ -47,7 +47,7 @@ def read_named_columns(
     )
     numbers |= {name: numbers[name] * factor for name, factor in factors.items()}
 
-    seconds = _seconds_of_dates(texts["t"]) if "t" in texts else numbers["t"]
+    seconds = seconds_of_dates(texts["t"]) if "t" in texts else numbers["t"]
     _check_values(
         numbers | {"t": seconds}, {name: header.headings[column] for name, column in columns.items()}
     )
@@ -81,7 +81,8 @@ def _probability_columns(header: Header) -> dict[str, int]:
     }
 
 
-def _has_dates(cells: CellReader, column: int) -> bool:
+def has_dates(cells: CellReader, column: int) -> bool:
+    """Whether a column's times are ISO dates, and not numbers."""
     times = [row[column] for row in cells.first_rows if len(row) > column]
     if 2 * sum(bool(_ISO_TIME.match(time)) for time in times) > len(times):
         return True
@@ -90,7 +91,7 @@ def _has_dates(cells: CellReader, column: int) -> bool:
     return False
 
 
-def _seconds_of_dates(dates: TextColumn) -> Floats:
+def seconds_of_dates(dates: TextColumn) -> Floats:
     """Return epoch seconds. A time that names no zone is UTC."""
     texts = [
         text.upper().replace(",", ".").removesuffix(" UTC") if _ISO_TIME.match(text) else ""

@@ -7,21 +7,23 @@ from typing import Any
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Floats, Ints
+from ihmmgp_ros.arrays import Floats, Ints, as_points
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.read_options import DEFAULT_TOPIC, ReadOptions
 from ihmmgp_ros.formats.tables import ngsim
 from ihmmgp_ros.formats.tables.cells import CellReader
 from ihmmgp_ros.formats.tables.columns import HEADINGS
+from ihmmgp_ros.formats.tables.ego import EgoPoses, read_ego
 from ihmmgp_ros.formats.tables.header import find_header
 from ihmmgp_ros.formats.tables.named_columns import read_named_columns
 from ihmmgp_ros.formats.tables.rows import TrackRows
 from ihmmgp_ros.formats.tables.text import open_text
 from ihmmgp_ros.traffic.intake.plausibility import MAX_TRACKS
-from ihmmgp_ros.traffic.tracks import NANOSECONDS, TrackBatch
+from ihmmgp_ros.traffic.tracks import DEFAULT_FRAME_ID, NANOSECONDS, TrackBatch
 
 _NEAR_ORIGIN = 100.0
 """m. A scene further out would open outside RViz's view, so it gets an origin of its own."""
+_OUT_OF_SIGHT = 300.0  # m from a vehicle
 
 
 class TableRecording:
@@ -35,14 +37,17 @@ class TableRecording:
     def __init__(self, path: Path, options: ReadOptions) -> None:
         self.topics: tuple[str, ...] = (DEFAULT_TOPIC,)
         self.dropped: Counter[str] = Counter()
-        self._frame_id = options.frame_id
+        self._frame_id = options.frame_id or (DEFAULT_FRAME_ID if options.ego else "")
+        self._ego_frame = options.ego_frame
         try:
             self.rows = _in_window(_read_rows(path, options, self.dropped), options)
             self._instants = _instants_of(self.rows)
         except InputError as error:
             raise InputError(f"{path}: {error}") from error
         self.batch_count = len(self._instants)
-        self.origin = _round_origin(self.rows.positions)
+        self._is_relative = bool(options.ego) and self._frame_id.lstrip("/") == self._ego_frame.lstrip("/")
+        self.origin = (0.0, 0.0) if self._is_relative else _round_origin(self.rows.positions)
+        self._ego = self._read_ego(Path(options.ego), options) if options.ego else None
 
     def batches(self) -> Iterator[TrackBatch]:
         """See `Recording`."""
@@ -56,6 +61,10 @@ class TableRecording:
         """Yield a batch for each of the table's instants, from these rows, which derive from `self.rows`."""
         rows = rows[np.argsort(rows.stamps_ns, kind="stable")]
         ends = np.searchsorted(rows.stamps_ns, self._instants, side="right").tolist()
+        parent = DEFAULT_FRAME_ID if self._is_relative else self._frame_id
+        poses = (
+            self._ego.transforms(self._instants, parent, self._ego_frame, self.origin) if self._ego else None
+        )
         for stamp_ns, start, end in zip(self._instants.tolist(), [0, *ends[:-1]], ends, strict=True):
             yield TrackBatch(
                 stamp_ns=stamp_ns,
@@ -66,7 +75,33 @@ class TableRecording:
                 frame_id=self._frame_id,
                 origin=self.origin,
                 topic=DEFAULT_TOPIC,
+                transforms=next(poses) if poses else (),
             )
+
+    def _read_ego(self, path: Path, options: ReadOptions) -> EgoPoses:
+        """Read the poses, and refuse those of another time or place."""
+        ego, rows = read_ego(path, options), self.rows
+        is_covered = (rows.stamps_ns >= ego.stamps_ns[0]) & (rows.stamps_ns <= ego.stamps_ns[-1])
+        if not is_covered.any():
+            spans = (
+                f"{ns[0] / NANOSECONDS:.1f} to {ns[-1] / NANOSECONDS:.1f} s"
+                for ns in (ego.stamps_ns, self._instants)
+            )
+            raise InputError(
+                "{}: its times are {}, and the tracks' {}; give both one clock".format(path, *spans)
+            )
+        vehicle = (
+            0j
+            if self._is_relative
+            else ego.points[np.searchsorted(ego.stamps_ns, rows.stamps_ns[is_covered])]
+        )
+        distance = np.median(np.abs(as_points(rows.positions[is_covered]) - vehicle))
+        if distance > _OUT_OF_SIGHT:
+            raise InputError(
+                f"{path}: the tracks are about {distance:,.0f} m from the vehicle; "
+                f"give --frame-id {self._ego_frame} if they are relative to it, and only then"
+            )
+        return ego
 
 
 def _read_rows(path: Path, options: ReadOptions, dropped: Counter[str]) -> TrackRows:

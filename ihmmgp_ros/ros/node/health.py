@@ -16,6 +16,7 @@ from ihmmgp_ros.traffic.pipeline import Pipeline
 _SILENCE = 3.0  # s without a message, before it is worth a word
 _START_UP = 15.0  # s for a first message, since a launch starts all its programs at once
 _BEHIND = 1.0  # s that a message may wait
+_OF_THE_INPUT = ("velocity", "region", "transform", "frame")  # among the pipeline's warnings
 
 
 @dataclass
@@ -89,11 +90,11 @@ class Health:
             )
             self.diagnostics.note("processing", "behind", text)
         for subject, warning in pipeline.warnings().items():
-            self.diagnostics.note("input" if subject in ("velocity", "region") else "model", subject, warning)
+            self.diagnostics.note("input" if subject in _OF_THE_INPUT else "model", subject, warning)
         if saver and saver.failure:
             self.diagnostics.note("model", "save", saver.failure, is_error=True)
 
-        seconds = self._interval.started - interval.started
+        seconds, sites = self._interval.started - interval.started, pipeline.sites
         self.diagnostics.publish(
             {
                 "input": {
@@ -108,7 +109,8 @@ class Health:
                     "messages waiting": waiting,
                 },
                 "model": {
-                    "patterns": len(pipeline.filter.pattern_ids),
+                    "sites": len(sites),
+                    "patterns": sum(len(site.pattern_ids) for site in sites),
                     "basis points": getattr(pipeline.filter.fields, "basis_size", 0),
                     "learning": pipeline.learn,
                     "frame_id": pipeline.frame_id,

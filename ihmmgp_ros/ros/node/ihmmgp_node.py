@@ -1,5 +1,7 @@
 """The node: a thin driver that feeds the pipeline from topics, and publishes its results."""
 
+import heapq
+import itertools
 import time
 import traceback
 from collections.abc import Iterator
@@ -18,6 +20,7 @@ from std_srvs.srv import Trigger
 
 from ihmmgp_ros.errors import IhmmgpError, InputError
 from ihmmgp_ros.formats.messages.track_types import read_tracks
+from ihmmgp_ros.formats.messages.transforms import STATIC_TF_TOPIC, read_transforms
 from ihmmgp_ros.formats.model_file import ModelFileError, load_model
 from ihmmgp_ros.publishing.topics import LATCHED_TOPICS, NODE_NAME, PATH_TOPICS, OutputTopics
 from ihmmgp_ros.ros.node import declarations
@@ -26,11 +29,12 @@ from ihmmgp_ros.ros.node.health import Health
 from ihmmgp_ros.ros.node.publishers import Publishers
 from ihmmgp_ros.ros.node.saver import Saver
 from ihmmgp_ros.ros.node.subscriptions import TrackSubscription
+from ihmmgp_ros.ros.node.tf_topics import TfTopics
 from ihmmgp_ros.ros.rclpy_messages import make_message, message_class
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.pipeline import Pipeline
 from ihmmgp_ros.traffic.results import FrameResult
-from ihmmgp_ros.traffic.tracks import TrackBatch
+from ihmmgp_ros.traffic.tracks import TrackBatch, Transform
 
 TICK = 0.1
 """Wall seconds between looks at the graph, the input's silence and the saver."""
@@ -50,11 +54,10 @@ class IhmmgpNode(Node):  # type: ignore[misc]
 
         self._health = Health(self)
         self._outputs = Publishers(self)
-        self._backlog = Backlog(self._health.dropped_messages)
-        self._inputs = [
-            TrackSubscription(self, name, self._on_arrival, self._health.dropped_messages)
-            for name in parameters.input_topics
-        ]
+        dropped = self._health.dropped_messages
+        self._backlog = Backlog(dropped)
+        self._tf = TfTopics(self, self._on_static_transforms, dropped)
+        self._inputs = [TrackSubscription(self, name, dropped) for name in parameters.input_topics]
         self._wanted = self._outputs.wanted()
         self._silent_ticks = 0
         self._unstamped_topics: set[str] = set()
@@ -69,14 +72,14 @@ class IhmmgpNode(Node):  # type: ignore[misc]
     def work(self) -> bool:
         """Deal with the messages that wait, for a tick at most. Return whether any are left."""
         deadline = time.monotonic() + TICK
+        self._gather()
         while self._backlog and (started := time.monotonic()) < deadline:
             arrival = self._backlog.pop()
             with self._surviving(arrival.topic):
-                results = self._pipeline.push(self._read(arrival))
+                results = self._push(arrival)
                 self._publish(results)
                 self._health.count_work(received=arrival.received, started=started, frames=len(results))
-            for subscription in self._inputs:
-                subscription.drain()
+            self._gather()
         return bool(self._backlog)
 
     def close(self) -> None:
@@ -94,7 +97,7 @@ class IhmmgpNode(Node):  # type: ignore[misc]
             self._saver = Saver(path, parameters.save_period)
             if path.exists():
                 pipeline = load_model(path, **overrides)
-                self.get_logger().info(f"loaded {len(pipeline.filter.pattern_ids)} patterns from {path}")
+                self.get_logger().info(f"loaded {_pattern_count(pipeline)} patterns from {path}")
                 return pipeline
             if not parameters.learn:
                 raise ModelFileError(f"learn is false, but there is no model at {path}; check model_path")
@@ -106,13 +109,26 @@ class IhmmgpNode(Node):  # type: ignore[misc]
         self._topics = OutputTopics(make_message, pipeline)
         self._unpictured: FrameResult | None = None
 
-    def _read(self, arrival: Arrival) -> TrackBatch:
+    def _gather(self) -> None:
+        """Queue what has come in the order of sending, so that tf keeps step with the tracks."""
+        topics = [subscription.take() for subscription in self._inputs]
+        for arrival in itertools.chain(*topics):
+            self._silent_ticks = 0
+            self._health.count_arrival(arrival.topic)
+        self._backlog.extend(heapq.merge(self._tf.take(), *topics, key=lambda arrival: arrival.sent_ns))
+
+    def _push(self, arrival: Arrival) -> list[FrameResult]:
         try:
             message = deserialize_message(arrival.data, message_class(arrival.type_name))
         except (RuntimeError, ValueError) as error:
             raise InputError(
                 f"not a valid {arrival.type_name}; do both ends have the same definition?"
             ) from error
+        if arrival.has_tracks:
+            return self._pipeline.push(self._read(arrival, message))
+        return self._pipeline.push_transforms(read_transforms(message, is_static=False))
+
+    def _read(self, arrival: Arrival, message: Any) -> TrackBatch:
         batch = self._stamped(read_tracks(arrival.type_name, message, arrival.topic))
         self._health.count_stamp(batch.stamp_ns)
         self._topics.remember(batch, arrival.type_name, message)
@@ -137,6 +153,8 @@ class IhmmgpNode(Node):  # type: ignore[misc]
             return
         self._note_learning()
         self._outputs.publish(self._topics.messages(results, self._wanted))
+        if "markers" in self._wanted and (view := self._topics.viewpoint(results[-1], self._tf.view_frame)):
+            self._tf.publish(view)
         self._unpictured = None if self._wanted >= LATCHED_TOPICS else results[-1]
 
     def _note_learning(self) -> None:
@@ -160,10 +178,9 @@ class IhmmgpNode(Node):  # type: ignore[misc]
             text = f"{source}: unexpected failure; please report it\n{traceback.format_exc()}"
             self._health.diagnostics.note("processing", "failure", text, is_error=True)
 
-    def _on_arrival(self, arrival: Arrival) -> None:
-        self._silent_ticks = 0
-        self._health.count_arrival(arrival.topic)
-        self._backlog.append(arrival)
+    def _on_static_transforms(self, transforms: list[Transform]) -> None:
+        with self._surviving(STATIC_TF_TOPIC):
+            self._publish(self._pipeline.push_transforms(transforms))
 
     def _on_tick(self) -> None:
         for subscription in self._inputs:
@@ -172,7 +189,7 @@ class IhmmgpNode(Node):  # type: ignore[misc]
                 self._outputs.follow_input(subscription.type_name)
 
         # Counting ticks, and not time, keeps a stall of this process from passing for silence.
-        self._silent_ticks = 0 if self._backlog else self._silent_ticks + 1
+        self._silent_ticks = 0 if self._backlog.track_messages else self._silent_ticks + 1
         if self._silent_ticks == round(self._pipeline.parameters.patience / TICK):
             self._flush()
         if self._unpictured and self._outputs.wanted() >= LATCHED_TOPICS:
@@ -183,7 +200,7 @@ class IhmmgpNode(Node):  # type: ignore[misc]
             self._saver.poll(self._pipeline)
 
     def _on_report(self) -> None:
-        self._health.report(self._pipeline, self._inputs, self._saver, len(self._backlog))
+        self._health.report(self._pipeline, self._inputs, self._saver, self._backlog.track_messages)
 
     def _on_parameters(self, changes: list[Any]) -> SetParametersResult:
         if reason := declarations.refusal(changes, self._pipeline.parameters):
@@ -204,9 +221,14 @@ class IhmmgpNode(Node):  # type: ignore[misc]
         return response
 
     def _on_reset(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
-        forgotten = len(self._pipeline.filter.pattern_ids)
+        forgotten = _pattern_count(self._pipeline)
         self._drive(Pipeline(replace(self._pipeline.parameters, learn=self._pipeline.learn)))
+        self._on_static_transforms(list(self._tf.static.values()))
         self._note_learning()
         response.success, response.message = True, f"forgot {forgotten} patterns"
         self.get_logger().info(response.message)
         return response
+
+
+def _pattern_count(pipeline: Pipeline) -> int:
+    return sum(len(site.pattern_ids) for site in pipeline.sites)

@@ -2,8 +2,6 @@
 
 import time
 from collections import Counter
-from collections.abc import Callable
-from typing import Any
 
 from rclpy.exceptions import InvalidTopicNameException, NameValidationException
 from rclpy.node import Node
@@ -12,7 +10,7 @@ from rclpy.qos import QoSProfile, ReliabilityPolicy
 from ihmmgp_ros.errors import ParameterError
 from ihmmgp_ros.formats.messages.track_types import TRACK_TYPES
 from ihmmgp_ros.ros.node.backlog import MAX_MESSAGES, Arrival
-from ihmmgp_ros.ros.node.events import SubscriptionEventCallbacks
+from ihmmgp_ros.ros.node.inbox import Inbox
 from ihmmgp_ros.ros.rclpy_messages import message_class
 
 
@@ -26,9 +24,7 @@ class TrackSubscription:
         since: The monotonic time at which it began to look for a publisher, or last found one.
     """
 
-    def __init__(
-        self, node: Node, name: str, receive: Callable[[Arrival], None], dropped: Counter[str]
-    ) -> None:
+    def __init__(self, node: Node, name: str, dropped: Counter[str]) -> None:
         try:
             self.topic: str = node.resolve_topic_name(name)
         except (InvalidTopicNameException, NameValidationException, RuntimeError) as error:
@@ -38,9 +34,9 @@ class TrackSubscription:
         self.since = time.monotonic()
         self._node = node
         self._name = name
-        self._receive = receive
         self._dropped = dropped
-        self._subscription: Any = None
+        self._inbox: Inbox | None = None
+        self._left_over: list[Arrival] = []
         self._reliability = ReliabilityPolicy.RELIABLE
 
     def follow_graph(self) -> None:
@@ -65,42 +61,21 @@ class TrackSubscription:
         if (usable[0], reliability) != (self.type_name, self._reliability):
             self._subscribe(usable[0], reliability)
 
-    def drain(self) -> None:
-        """Take all that the middleware holds, where an overflow would go uncounted."""
-        if self._subscription is None:
-            return
-        with self._subscription.handle:
-            for _ in range(MAX_MESSAGES):
-                taken = self._subscription.handle.take_message(self._subscription.msg_type, True)
-                if taken is None:
-                    break
-                self._on_message(taken[0])
+    def take(self) -> list[Arrival]:
+        """Return the messages that have come."""
+        arrivals, self._left_over = self._left_over, []
+        return arrivals + self._inbox.take() if self._inbox else arrivals
 
     def _subscribe(self, type_name: str, reliability: ReliabilityPolicy) -> None:
         try:
-            message_type = message_class(type_name)
+            message_class(type_name)
         except ImportError:
             package = type_name.partition("/")[0]
             self.obstacle = f"{self.topic} needs the package {package}; install and source it, then restart"
             return
-        if self._subscription is not None:
-            self.drain()
-            self._node.destroy_subscription(self._subscription)
+        if self._inbox:
+            self._left_over += self._inbox.close()
         self.type_name, self._reliability, self.since = type_name, reliability, time.monotonic()
-        self._subscription = self._node.create_subscription(
-            message_type,
-            self._name,
-            self._on_message,
-            QoSProfile(depth=MAX_MESSAGES, reliability=reliability),
-            event_callbacks=SubscriptionEventCallbacks(
-                message_lost=self._on_loss, use_default_callbacks=False
-            ),
-            raw=True,
-        )
+        qos = QoSProfile(depth=MAX_MESSAGES, reliability=reliability)
+        self._inbox = Inbox(self._node, self._name, type_name, qos, self._dropped)
         self._node.get_logger().info(f"listening to {self.topic} ({type_name}, {reliability.short_key})")
-
-    def _on_message(self, data: bytes) -> None:
-        self._receive(Arrival(self.topic, self.type_name, data))
-
-    def _on_loss(self, event: Any) -> None:
-        self._dropped["lost in transport"] += event.total_count_change

@@ -1,4 +1,4 @@
-"""Makes `ihmmgp_ros.msg` importable after a pip install, which cannot build it."""
+"""Makes `ihmmgp_ros.msg` and `tf2_msgs` importable after a pip install, which can bring neither."""
 
 import importlib
 import os
@@ -22,8 +22,9 @@ def ensure_messages() -> Path:
     """
     require_ros()
     site_folder = _site_folder()
+    _ensure_tf_messages(site_folder)
     prefix = site_folder / f"{_PACKAGE}_messages"
-    found = _find_messages()
+    found = _find(f"{_PACKAGE}.msg")
     if found and not found.is_relative_to(prefix):
         return found
     built = build_package(_PACKAGE, share_path("msg"), prefix) / _PACKAGE
@@ -36,15 +37,28 @@ def ensure_messages() -> Path:
     return built / "msg"
 
 
+def _ensure_tf_messages(site_folder: Path) -> None:
+    """Build tf2_msgs, which is not on PyPI, for a ROS that is. Any other ROS has its own."""
+    prefix = site_folder / f"{_PACKAGE}_messages_tf"
+    found, ros = _find("tf2_msgs"), _find("rclpy")
+    if (found and not found.is_relative_to(prefix)) or not (ros and ros.is_relative_to(site_folder)):
+        return
+    built = build_package("tf2_msgs", Path(__file__).with_name("tf2_msgs"), prefix)
+    if not found:
+        prefix.with_suffix(".pth").write_text(f"{built}\n")
+        sys.path.append(str(built))
+    sys.path_importer_cache.pop(str(built), None)
+
+
 def _site_folder() -> Path:
     """Return the folder into which pip installs."""
     folder = sysconfig.get_path("platlib")
     if site.ENABLE_USER_SITE and sys.prefix == sys.base_prefix and not os.access(folder, os.W_OK):
         folder = site.getusersitepackages()
-    return Path(folder)
+    return Path(folder).resolve()
 
 
-def _find_messages() -> Path | None:
-    spec = find_spec(f"{_PACKAGE}.msg")
+def _find(module: str) -> Path | None:
+    spec = find_spec(module)
     # A clone named after the package makes its bare msg/ folder look like a module with no origin.
-    return Path(spec.origin).parent if spec and spec.origin else None
+    return Path(spec.origin).parent.resolve() if spec and spec.origin else None

@@ -1,14 +1,16 @@
 """Makes a frame from its batches: drops impossible samples, and settles their velocities."""
 
 from collections import Counter, deque
+from collections.abc import Sequence
 from dataclasses import fields, replace
+from functools import partial
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Bools, NamedArrays, Strings
-from ihmmgp_ros.traffic.frames import Frame
+from ihmmgp_ros.arrays import Bools, Floats, NamedArrays, Strings
+from ihmmgp_ros.traffic.frames import Ego, Frame
 from ihmmgp_ros.traffic.intake.framing import FrameInput
-from ihmmgp_ros.traffic.intake.plausibility import MAX_SPEED, MAX_TRACKS, plausible_rows
+from ihmmgp_ros.traffic.intake.plausibility import MAX_COORDINATE, MAX_SPEED, MAX_TRACKS, plausible_rows
 from ihmmgp_ros.traffic.intake.velocities import velocities_from_positions, velocity_warning
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.tracks import TrackBatch, TrackSamples, to_nanoseconds
@@ -30,26 +32,33 @@ class FrameAssembler:
         self._dropped = dropped
         self._recent: deque[TrackSamples] = deque(maxlen=_CHECKED_FRAMES)
         self._trail = TrackSamples.empty()
+        self._ego: Ego | None = None
 
     def assemble(self, given: FrameInput) -> Frame:
         """Return the frame."""
         if given.starts_episode:
             self._recent.clear()
             self._trail = TrackSamples.empty()
-        samples, has_velocity = self._usable_samples(given.batches)
+        samples, has_velocity, z = self._usable_samples(given.batches)
+        for jump in given.jumps:
+            samples, self._trail = jump.carry(samples), jump.carry(self._trail)
         if has_velocity.all():
             self._recent.append(samples)
         else:
             samples, has_velocity = self._fill_velocities(samples, has_velocity, given.end_ns)
 
-        frame = Frame.from_samples(
-            samples, end_ns=given.end_ns, starts_episode=given.starts_episode, region=self._parameters.region
-        )
+        make_frame = partial(Frame.from_samples, end_ns=given.end_ns, starts_episode=given.starts_episode)
+        frame = make_frame(samples, region=self._parameters.region, z=z)
+        frame.observed[frame.track_rows[~has_velocity]] = False
         if len(frame.track_ids) > MAX_TRACKS:
             self._dropped[f"over {MAX_TRACKS} tracks in a frame"] += len(samples)
-            return Frame.from_samples(samples[:0], end_ns=given.end_ns, starts_episode=given.starts_episode)
-        frame.observed[frame.track_rows[~has_velocity]] = False
-        return frame
+            frame = make_frame(samples[:0])
+        # A frame in which no message came leaves the vehicle where it was.
+        self._ego = given.ego if given.ego or given.batches or given.starts_episode else self._ego
+        placements = {
+            (batch.topic, batch.stamp_ns): batch.placement for batch in given.batches if batch.placement
+        }
+        return replace(frame, ego=self._ego, jumps=given.jumps, placements=placements)
 
     def velocity_warning(self) -> str | None:
         """Say how the latest frames' velocities disagree with their positions, if they do."""
@@ -66,10 +75,10 @@ class FrameAssembler:
         """Carry on from `to_arrays`."""
         self._trail = TrackSamples(**arrays)
 
-    def _usable_samples(self, batches: list[TrackBatch]) -> tuple[TrackSamples, Bools]:
-        """Return the samples by track and then time, and which came with a velocity. The rest have zero."""
+    def _usable_samples(self, batches: Sequence[TrackBatch]) -> tuple[TrackSamples, Bools, Floats]:
+        """Return the samples by track and time, which came with a velocity (the rest have 0), and z."""
         if not batches:
-            return TrackSamples.empty(), np.empty(0, bool)
+            return TrackSamples.empty(), np.empty(0, bool), np.empty(0)
         parameters = self._parameters
         if parameters.velocity_source == "positions":
             batches = [replace(batch, velocities=None) for batch in batches]
@@ -92,7 +101,8 @@ class FrameAssembler:
         rows = plausible_rows(
             samples.stamps_ns, samples.ids, samples.positions, samples.velocities, self._dropped
         )
-        return samples[rows], has_velocity[rows]
+        z = np.concatenate([np.zeros(len(b.ids)) if b.z is None else b.z for b in batches])[rows]
+        return samples[rows], has_velocity[rows], np.where(np.abs(z) <= MAX_COORDINATE, z, 0.0)
 
     def _fill_velocities(
         self, samples: TrackSamples, has_velocity: Bools, end_ns: int

@@ -2,7 +2,7 @@
 
 from collections import Counter
 
-from ihmmgp_ros.traffic.tracks import TrackBatch
+from ihmmgp_ros.traffic.intake.placement import PlacedBatch
 
 _LEAST_WITNESSES = 3
 _MOST_WITNESSES = 100  # a clock may jump and then stand still
@@ -22,9 +22,9 @@ class InputClock:
         self._proof_ns = proof_ns
         self._dropped = dropped
         self._latest_ns: int | None = None
-        self._held: list[TrackBatch] = []
+        self._held: list[PlacedBatch] = []
 
-    def push(self, batch: TrackBatch) -> list[TrackBatch]:
+    def push(self, batch: PlacedBatch) -> list[PlacedBatch]:
         """Return the batches that can now be believed, in their order of arrival."""
         if self._latest_ns is None:
             self._latest_ns = batch.stamp_ns
@@ -39,7 +39,7 @@ class InputClock:
             return self._follow_jump()
         return []
 
-    def flush(self) -> list[TrackBatch]:
+    def flush(self) -> list[PlacedBatch]:
         """Settle what is held, as no more input is coming to bear it out."""
         believed = []
         while self._held and self._latest_ns is not None:
@@ -50,7 +50,7 @@ class InputClock:
                 believed += self._follow_jump()
         return believed
 
-    def _follow_jump(self) -> list[TrackBatch]:
+    def _follow_jump(self) -> list[PlacedBatch]:
         held, self._held, self._latest_ns = self._held, [], None
         return [believed for batch in held for believed in self.push(batch)]
 

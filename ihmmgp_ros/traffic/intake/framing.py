@@ -6,10 +6,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ihmmgp_ros.arrays import NamedArrays
+from ihmmgp_ros.traffic.frames import Ego, Jump
 from ihmmgp_ros.traffic.intake.clock import InputClock
+from ihmmgp_ros.traffic.intake.placement import PlacedBatch
 from ihmmgp_ros.traffic.intake.plausibility import MAX_TRACKS
 from ihmmgp_ros.traffic.parameters import Parameters
-from ihmmgp_ros.traffic.tracks import TrackBatch, to_nanoseconds
+from ihmmgp_ros.traffic.tracks import to_nanoseconds
 
 MAX_SAMPLES = 50 * MAX_TRACKS
 """In one frame. Without it, a paused clock would fill the memory."""
@@ -17,12 +19,14 @@ MAX_SAMPLES = 50 * MAX_TRACKS
 
 @dataclass
 class FrameInput:
-    """The batches that fell into one frame."""
+    """The batches that fell into one frame, the vehicle's latest pose in it, and its jumps."""
 
     end_ns: int = 0
     starts_episode: bool = False
-    batches: list[TrackBatch] = field(default_factory=list)
+    batches: list[PlacedBatch] = field(default_factory=list)
     sample_count: int = 0
+    ego: Ego | None = None
+    jumps: list[Jump] = field(default_factory=list)
 
 
 class Framer:
@@ -43,7 +47,7 @@ class Framer:
         self._latest_ns: int | None = None
         self._latest_by_topic: dict[str, int] = {}
 
-    def push(self, batch: TrackBatch) -> list[FrameInput]:
+    def push(self, batch: PlacedBatch) -> list[FrameInput]:
         """Take a batch, and return the frames that it closes."""
         return [closed for believed in self._clock.push(batch) for closed in self._file(believed)]
 
@@ -63,7 +67,7 @@ class Framer:
             self._episode_start_ns, self._next_index = arrays["clock"].tolist()
             self._latest_ns, self._starts_episode = self._episode_start_ns, False
 
-    def _file(self, batch: TrackBatch) -> list[FrameInput]:
+    def _file(self, batch: PlacedBatch) -> list[FrameInput]:
         closed = []
         stamp_ns, index = batch.stamp_ns, batch.stamp_ns // self._duration_ns
         if (
@@ -71,6 +75,7 @@ class Framer:
             or not -self._patience_ns <= stamp_ns - self._latest_ns <= self._max_gap_ns
         ):
             closed = self._close_all()
+            self._open.clear()
             self._starts_episode, self._next_index = True, index
             self._latest_ns = self._episode_start_ns = stamp_ns
             self._latest_by_topic.clear()
@@ -82,8 +87,12 @@ class Framer:
         self._add(batch, index)
         return closed + self._close_before(self._complete_until(self._latest_ns) // self._duration_ns)
 
-    def _add(self, batch: TrackBatch, index: int) -> None:
+    def _add(self, batch: PlacedBatch, index: int) -> None:
         count = len(batch.ids)
+        if batch.ego and index >= self._next_index:
+            self._open[index].ego = batch.ego
+        if batch.jump:
+            self._open[max(index, self._next_index)].jumps.append(batch.jump)
         if not count:
             return
         if index < self._next_index:

@@ -50,7 +50,8 @@ def velocity_warning(samples: TrackSamples) -> str | None:
 
     return (
         f"velocities disagree with the motion of the positions in {wrong.sum() / moving.sum():.0%} of moving "
-        f"samples ({_symptom(stated[wrong], actual[wrong])}); set velocity_source to positions"
+        f"samples ({_symptom(stated[wrong], actual[wrong])}); set velocity_source to positions, "
+        "or to relative if a moving sensor measures them against itself"
     )
 
 

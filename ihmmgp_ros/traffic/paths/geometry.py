@@ -5,19 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ihmmgp_ros.arrays import Floats
-
-Points = NDArray[np.complex128]
-
-
-def as_points(pairs: Floats) -> Points:
-    """Turn (..., 2) coordinates into (...) points."""
-    return np.asarray(pairs[..., 0] + 1j * pairs[..., 1])
-
-
-def as_pairs(points: Points) -> Floats:
-    """Turn (...) points into (..., 2) coordinates."""
-    return np.array(points[..., None], dtype=complex, order="C").view(float)
+from ihmmgp_ros.arrays import Floats, Points
 
 
 def unit(vectors: Points) -> Points:

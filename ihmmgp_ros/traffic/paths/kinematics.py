@@ -6,8 +6,7 @@ covered so far.
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Floats
-from ihmmgp_ros.traffic.paths.geometry import Points
+from ihmmgp_ros.arrays import Floats, Points
 from ihmmgp_ros.traffic.results import PATH_STEP
 from ihmmgp_ros.traffic.structured_arrays import Records
 

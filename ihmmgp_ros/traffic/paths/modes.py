@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Floats, Ints
-from ihmmgp_ros.traffic.paths.geometry import Points, interpolate_rows, unit, weighted_medians
+from ihmmgp_ros.arrays import Floats, Ints, Points
+from ihmmgp_ros.traffic.paths.geometry import interpolate_rows, unit, weighted_medians
 from ihmmgp_ros.traffic.paths.kinematics import (
     STANDING_SPEED,
     STEPS,

@@ -1,27 +1,32 @@
 """Paths for every track, from what earlier vehicles did in the same situation."""
 
+from collections.abc import Mapping
+from contextlib import suppress
+
 import numpy as np
 
-from ihmmgp_ros.arrays import Bools, Floats, NamedArrays, nest, unnest
+from ihmmgp_ros.arrays import Bools, Floats, Ints, NamedArrays, as_pairs, nest, unnest
+from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.model.checks import stored
-from ihmmgp_ros.traffic.frames import Frame
+from ihmmgp_ros.traffic.frames import Frame, Jump
 from ihmmgp_ros.traffic.parameters import Parameters
-from ihmmgp_ros.traffic.paths.geometry import as_pairs
 from ihmmgp_ros.traffic.paths.kinematics import STEPS, TIMES
-from ihmmgp_ros.traffic.paths.memory import Memory, make_snippets
+from ihmmgp_ros.traffic.paths.memory import Memory
 from ihmmgp_ros.traffic.paths.modes import MODE, kinematic_modes, learned_modes
+from ihmmgp_ros.traffic.paths.moments import Penalties
 from ihmmgp_ros.traffic.paths.situations import TRACK_COLUMNS, Situations
-from ihmmgp_ros.traffic.paths.trails import Trails, track_keys
+from ihmmgp_ros.traffic.paths.snippets import MOMENT_COLUMNS, make_snippets
+from ihmmgp_ros.traffic.paths.trails import Trails
 from ihmmgp_ros.traffic.paths.uncertainty import POSITION_STD, Calibration
-from ihmmgp_ros.traffic.results import PATH_STEP, Paths
+from ihmmgp_ros.traffic.results import NO_SITE, PATH_STEP, Paths
 from ihmmgp_ros.traffic.sites.pattern_history import PatternHistory
 from ihmmgp_ros.traffic.structured_arrays import Records, from_columns, join, recast, to_columns
-from ihmmgp_ros.traffic.tracks import to_nanoseconds
+from ihmmgp_ros.traffic.tracks import to_nanoseconds, track_keys
 
 _PENDING = np.dtype(
     [
         *TRACK_COLUMNS,
-        ("frame", "i8"),
+        *MOMENT_COLUMNS,
         ("kind", "i8"),
         ("offsets", "c8", (STEPS,)),
         ("covariances", "f8", (STEPS, 2, 2)),
@@ -32,7 +37,6 @@ _PENDING = np.dtype(
 _NO_PATH = -1
 _ROUND = 5  # frames; odd, so that it does not keep step with the input or the snippets
 _SNIPPET_NS = to_nanoseconds(PATH_STEP)
-_STRICTNESS = np.array([0.3, 1.0, 2.0, 1.0])  # squared distance that a full mismatch adds, by time scale
 _STRANGE = 15.0  # squared distance beyond which there is no experience to go on
 _PARKED = 180.0  # s; longer than any red light
 
@@ -45,7 +49,7 @@ class PathPredictor:
         self._trail_span = TIMES[-1] + (_ROUND + 2) * parameters.frame_duration
         self._frame_ns = to_nanoseconds(parameters.frame_duration)
         self._end_ns = 0
-        self._history = PatternHistory(parameters.frame_duration)
+        self._frames_learned = 0
         self._memory = Memory()
         self._calibration = Calibration()
         self._start_episode()
@@ -55,14 +59,18 @@ class PathPredictor:
         self._situations = Situations()
         self._pending: Records = np.zeros(0, _PENDING)
 
-    def observe(self, frame: Frame, pattern_id: int, *, learn: bool) -> None:
-        """Take in one frame and its pattern."""
+    def observe(
+        self, frame: Frame, site_ids: Ints, histories: Mapping[int, PatternHistory], *, learn: bool
+    ) -> None:
+        """Take in a frame, with the (n,) site that each track is near, and the histories in view."""
         # Frames also go missing while a model runs with paths off.
         starts_episode = frame.starts_episode or frame.end_ns != self._end_ns + self._frame_ns
         self._end_ns = frame.end_ns
         if starts_episode:
             self._start_episode()
-        self._history.add(pattern_id, starts_episode=starts_episode, learn=learn)
+        for jump in frame.jumps:
+            self._follow(jump)
+        self._site_ids, self._histories = site_ids, histories
         keys = track_keys(frame.track_ids)
         self._trails.add(frame, keys)
         self._track_ids = frame.track_ids
@@ -75,7 +83,8 @@ class PathPredictor:
             return
 
         # Two jobs that need not run in every frame take turns, so that no frame pays for both.
-        turn = self._history.frame_count % _ROUND
+        self._frames_learned += 1
+        turn = self._frames_learned % _ROUND
         if turn == 0:
             self._learn_outcomes()
         # However short the frames, a track gives one snippet in each period.
@@ -97,6 +106,12 @@ class PathPredictor:
             covariances=covariances,
         )
 
+    def _follow(self, jump: Jump) -> None:
+        self._trails.follow(jump)
+        self._pending["position"] = jump.turn * self._pending["position"] + jump.shift
+        self._pending["heading"] *= jump.turn
+        self._pending["offsets"] *= jump.turn
+
     def _current_modes(self) -> Records:
         if self._modes is None:
             modes = self._recall()
@@ -114,8 +129,7 @@ class PathPredictor:
         rows = np.flatnonzero(self._in_traffic)
         if not len(rows):
             return np.zeros(0, MODE)
-        penalties, frame_count = _STRICTNESS @ self._history.mismatches, self._history.frame_count
-        analogues, distances = self._memory.search(self._tracks.take(rows), penalties, frame_count)
+        analogues, distances = self._memory.search(self._tracks.take(rows), Penalties(self._histories))
         known = distances.min(axis=1) < _STRANGE
         if not known.any():
             return np.zeros(0, MODE)
@@ -123,7 +137,10 @@ class PathPredictor:
 
     def _await_outcomes(self, teaches: Bools, *, with_paths: bool) -> None:
         tracks = self._tracks.compress(teaches)
-        new = recast(tracks, _PENDING, frame=self._history.frame_count, kind=_NO_PATH)
+        new = recast(tracks, _PENDING, site=NO_SITE, kind=_NO_PATH)
+        for site_id, history in self._histories.items():
+            is_there = self._site_ids[teaches] == site_id
+            new["site"][is_there], new["frame"][is_there] = site_id, history.frame_count
         if with_paths and len(new):
             modes = self._current_modes()
             firsts = np.searchsorted(modes["row"], np.flatnonzero(teaches))
@@ -143,21 +160,12 @@ class PathPredictor:
             errors = positions[had_path, 1:] - given["position"][:, None] - given["offsets"]
             self._calibration.update(given["kind"], errors, given["covariances"], is_seen[had_path, 1:])
 
-    def merge(self, gone_id: int, kept_id: int) -> None:
-        """Count all that was learned of one pattern toward another."""
-        self._history.rename(gone_id, kept_id)
-
-    def retire(self, pattern_id: int) -> None:
-        """Forget a pattern. What vehicles did during it is kept."""
-        self._history.rename(pattern_id, -1)
-
     def to_arrays(self) -> NamedArrays:
-        """Copy what was learned, and under `recent/` what is known of the present."""
+        """Return what was learned, and under `recent/` what is known of the present."""
         return {
-            **self._history.to_arrays(),
             **self._calibration.to_arrays(),
-            **nest("snippets", self._memory.to_arrays()),
-            "recent/end_ns": np.array(self._end_ns),
+            **nest("tiles", self._memory.to_arrays()),
+            "recent/clock": np.array([self._end_ns, self._frames_learned]),
             **nest("recent/trails", self._trails.to_arrays()),
             **nest("recent/situations", self._situations.to_arrays()),
             **nest("recent/pending", to_columns(self._pending)),
@@ -165,13 +173,14 @@ class PathPredictor:
 
     def load_arrays(self, arrays: NamedArrays) -> None:
         """Take back what `to_arrays` gave."""
-        self._history.load_arrays(arrays)
         self._calibration.load_arrays(arrays)
-        self._memory.load_arrays(unnest("snippets", arrays))
-        self._end_ns = int(stored(arrays, "recent/end_ns", (), np.int64))
-        self._trails.load_arrays(unnest("recent/trails", arrays))
-        self._situations.load_arrays(unnest("recent/situations", arrays))
-        self._pending = from_columns(_PENDING, unnest("recent/pending", arrays))
+        self._memory.load_arrays(unnest("tiles", arrays))
+        # The present is not worth a migration: if another release kept it otherwise, an episode starts.
+        with suppress(InputError):
+            self._trails.load_arrays(unnest("recent/trails", arrays))
+            self._situations.load_arrays(unnest("recent/situations", arrays))
+            self._pending = from_columns(_PENDING, unnest("recent/pending", arrays))
+            self._end_ns, self._frames_learned = stored(arrays, "recent/clock", (2,), np.int64).tolist()
 
 
 def _up_to(points: int, modes: Records) -> tuple[Floats, Floats]:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Bools, Floats, Ints, NamedArrays
-from ihmmgp_ros.traffic.paths.geometry import Points, unit
+from ihmmgp_ros.arrays import Bools, Floats, Ints, NamedArrays, Points
+from ihmmgp_ros.traffic.paths.geometry import unit
 from ihmmgp_ros.traffic.paths.kinematics import MAX_ACCELERATION, MAX_BRAKING, MIN_RADIUS, STANDING_SPEED
 from ihmmgp_ros.traffic.paths.trails import Trails
 from ihmmgp_ros.traffic.structured_arrays import Records, from_columns, join, make_records, to_columns

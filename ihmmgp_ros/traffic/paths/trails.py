@@ -1,26 +1,16 @@
 """The last seconds of every track."""
 
-import hashlib
-
 import numpy as np
 
-from ihmmgp_ros.arrays import Bools, Ints, NamedArrays, Strings
-from ihmmgp_ros.traffic.frames import Frame
-from ihmmgp_ros.traffic.paths.geometry import Points, as_points
+from ihmmgp_ros.arrays import Bools, Ints, NamedArrays, Points, as_points
+from ihmmgp_ros.traffic.frames import Frame, Jump
 from ihmmgp_ros.traffic.paths.kinematics import TIMES
 from ihmmgp_ros.traffic.structured_arrays import Records, from_columns, join, make_records, to_columns
-from ihmmgp_ros.traffic.tracks import NANOSECONDS, to_nanoseconds
+from ihmmgp_ros.traffic.tracks import NANOSECONDS, SAMPLE, to_nanoseconds
 
-_SAMPLE = np.dtype([("key", "i8"), ("stamp_ns", "i8"), ("position", "c16"), ("velocity", "c16")])
 _LEAST_NOISE = 0.01  # m/s
 _MOMENTS = np.append(0.0, TIMES)
 _SMOOTHING = np.array([-0.1, 0.0, 0.1])  # s; a mean over these keeps the tracker's noise out of the truth
-
-
-def track_keys(track_ids: Strings) -> Ints:
-    """Hash ids to (n,) integers, which sort faster than text and are the same in every run."""
-    names = [name.encode(errors="surrogatepass") for name in track_ids.tolist()]
-    return np.frombuffer(b"".join(hashlib.blake2b(name, digest_size=8).digest() for name in names), "<i8")
 
 
 class Trails:
@@ -33,7 +23,7 @@ class Trails:
 
     def __init__(self, span: float) -> None:
         self._span_ns = to_nanoseconds(span)
-        self._samples: Records = np.zeros(0, _SAMPLE)  # ordered by key and then time
+        self._samples: Records = np.zeros(0, SAMPLE)  # ordered by key and then time
         self.start_ns = 0
         self.noise = _LEAST_NOISE
 
@@ -45,7 +35,7 @@ class Trails:
     def add(self, frame: Frame, keys: Ints) -> None:
         """Take in the samples of a frame whose tracks have these (n,) keys, and drop the stale ones."""
         new = make_records(
-            _SAMPLE,
+            SAMPLE,
             key=keys[frame.track_rows],
             stamp_ns=frame.samples.stamps_ns,
             position=as_points(frame.samples.positions),
@@ -55,6 +45,11 @@ class Trails:
         samples = join(self._samples.compress(self._samples["stamp_ns"] >= self.start_ns), new)
         self._samples = samples.take(np.argsort(samples["key"], kind="stable"))
         self.noise = max(_velocity_noise(self._samples), _LEAST_NOISE)
+
+    def follow(self, jump: Jump) -> None:
+        """Move every sample with the localisation."""
+        self._samples["position"] = jump.turn * self._samples["position"] + jump.shift
+        self._samples["velocity"] *= jump.turn
 
     def latest(self, keys: Ints, count: int) -> tuple[Records, Bools]:
         """Return (n, count) samples, newest first, and which of them are real rather than padding."""
@@ -90,7 +85,7 @@ class Trails:
 
     def load_arrays(self, arrays: NamedArrays) -> None:
         """Take back what `to_arrays` gave."""
-        self._samples = from_columns(_SAMPLE, arrays)
+        self._samples = from_columns(SAMPLE, arrays)
 
 
 def _velocity_noise(samples: Records) -> float:

@@ -4,9 +4,8 @@ from enum import IntEnum
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Bools, Floats, Ints, NamedArrays
+from ihmmgp_ros.arrays import Bools, Floats, Ints, NamedArrays, Points
 from ihmmgp_ros.model.checks import stored
-from ihmmgp_ros.traffic.paths.geometry import Points
 from ihmmgp_ros.traffic.paths.kinematics import STEPS
 
 POSITION_STD = 0.1

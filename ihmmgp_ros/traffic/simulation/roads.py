@@ -76,6 +76,9 @@ def _arm(direction: complex, through_stage: int, through_flow: float, left_flow:
 
 LANES = (*_arm(1, 0, 290, 140), *_arm(-1, 0, 260, 130), *_arm(1j, 2, 210, 120), *_arm(-1j, 2, 230, 130))
 
+BUS_LANE = _route(1, 3, 3, turn=0)
+"""Eastwards beside the other lanes, and empty."""
+
 
 def locate(routes: Sequence[Route], distances: Floats) -> tuple[Floats, Floats]:
     """Return the positions and unit directions, both (s, n, 2), at (s, n) distances along n routes."""

@@ -12,12 +12,12 @@ from ihmmgp_ros.errors import ParameterError
 from ihmmgp_ros.traffic.simulation.driving import Car
 from ihmmgp_ros.traffic.simulation.intersection import STEP, Intersection
 from ihmmgp_ros.traffic.simulation.roads import STOP_LINE, VIEW, locate
+from ihmmgp_ros.traffic.simulation.signals import CYCLE
 from ihmmgp_ros.traffic.tracks import NANOSECONDS, TrackBatch
 
 _RATE = 10
-_PERIOD_NS = NANOSECONDS // _RATE
+PERIOD_NS = NANOSECONDS // _RATE
 _OFFSETS = np.arange(round(STEP * _RATE))[:, None] / _RATE
-_WARM_UP = 91.0  # One fixed cycle, so that the first batch already has queues.
 
 
 class Simulation(Iterator[TrackBatch]):
@@ -39,13 +39,13 @@ class Simulation(Iterator[TrackBatch]):
         return self._stages[changes - 1]
 
     def _run(self, intersection: Intersection, start_ns: int) -> Iterator[TrackBatch]:
-        for _ in range(round(_WARM_UP / STEP)):
+        for _ in range(round(CYCLE / STEP)):  # So that the first batch already has queues.
             intersection.advance()
-        for stamp_ns in itertools.count(start_ns, len(_OFFSETS) * _PERIOD_NS):
+        for stamp_ns in itertools.count(start_ns, len(_OFFSETS) * PERIOD_NS):
             if not self._stages or self._stages[-1] != intersection.signal.stage:
                 self._onsets_ns.append(stamp_ns)
                 self._stages.append(intersection.signal.stage)
-            yield from _track(intersection.cars, stamp_ns)
+            yield from sample_cars(intersection.cars, stamp_ns)
             intersection.advance()
 
 
@@ -61,14 +61,19 @@ def simulate(
         actuated: Whether the signal answers to the traffic. If not, its cycle is 91 s.
         start_ns: The first batch's stamp.
     """
-    for name, value in (("duration", duration), ("demand", demand)):
-        if not 0 <= value < math.inf:
-            raise ParameterError(f"{name} must be a finite number and not negative, not {value}")
-    stamps_ns = range(start_ns, start_ns + round(duration * NANOSECONDS), _PERIOD_NS)
+    check_amounts(duration=duration, demand=demand)
+    stamps_ns = range(start_ns, start_ns + round(duration * NANOSECONDS), PERIOD_NS)
     return Simulation(Intersection(seed=seed, demand=demand, actuated=actuated), stamps_ns)
 
 
-def _track(cars: list[Car], stamp_ns: int) -> Iterator[TrackBatch]:
+def check_amounts(**amounts: float) -> None:
+    """Refuse an argument that is negative or not finite."""
+    for name, value in amounts.items():
+        if not 0 <= value < math.inf:
+            raise ParameterError(f"{name} must be a finite number and not negative, not {value}")
+
+
+def sample_cars(cars: list[Car], stamp_ns: int) -> Iterator[TrackBatch]:
     """Sample the cars through one step, in which their accelerations are constant."""
     ids = np.array([car.track_id for car in cars], dtype=str)
     motion = np.array([(car.distance, car.speed, car.acceleration, car.route.length) for car in cars])
@@ -79,5 +84,5 @@ def _track(cars: list[Car], stamp_ns: int) -> Iterator[TrackBatch]:
     velocities = directions * speeds[..., None]
     for i, seen in enumerate((distances >= STOP_LINE - VIEW) & (distances <= length)):
         yield TrackBatch(
-            stamp_ns + i * _PERIOD_NS, ids[seen], positions[i][seen], velocities[i][seen], frame_id="map"
+            stamp_ns + i * PERIOD_NS, ids[seen], positions[i][seen], velocities[i][seen], frame_id="map"
         )

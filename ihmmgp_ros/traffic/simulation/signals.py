@@ -10,6 +10,9 @@ _CLEARANCE = 6.0  # Amber and all-red: long enough for the last car to leave the
 _SHORTEST_GREEN = 6.0
 _LONGEST_EXTENSION = 1.5  # Times the planned green.
 
+CYCLE = sum(_PLANNED_GREENS) + len(_PLANNED_GREENS) * _CLEARANCE
+"""Seconds, of the fixed plan."""
+
 
 class Signal:
     """Says which stage has green. Times are in seconds."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Floats, Ints, NamedArrays
+from ihmmgp_ros.arrays import Floats, Ints
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.results import Forecast
 from ihmmgp_ros.traffic.sites.pattern_history import PatternHistory
@@ -14,21 +14,17 @@ _VOTERS = 256
 class Forecaster:
     """Lets the past frames whose run-up most resembles the present's vote for what followed them."""
 
-    def __init__(self, parameters: Parameters) -> None:
+    def __init__(self, parameters: Parameters, history: PatternHistory) -> None:
         self._horizons = np.array(parameters.forecast_horizons)
         self._leads = np.maximum(np.rint(self._horizons / parameters.frame_duration), 1).astype(np.int64)
-        self._history = PatternHistory(parameters.frame_duration)
-        self._pattern_id = -1
+        self._history = history
 
-    def observe(self, pattern_id: int, *, starts_episode: bool, learn: bool) -> None:
-        """Take in one frame's pattern."""
-        self._pattern_id = pattern_id
-        self._history.add(pattern_id, starts_episode=starts_episode, learn=learn)
-
-    def predict(self, pattern_ids: Ints, transition_matrix: Floats) -> Forecast:
-        """Forecast from the last frame, given the (k,) patterns and their (k, k + 1) transitions."""
+    def predict(self, current_id: int, pattern_ids: Ints, transition_matrix: Floats) -> Forecast:
+        """Forecast from the history's present, given the (k,) patterns and their (k, k + 1) transitions."""
         pattern_ids = np.asarray(pattern_ids, dtype=np.int64)
-        votes = self._prior(pattern_ids, transition_matrix)  # it has as much say as the best voter
+        votes = self._prior(
+            current_id, pattern_ids, transition_matrix
+        )  # it has as much say as the best voter
         votes[:, :-1] += self._votes(pattern_ids)
         votes /= votes.sum(axis=1, keepdims=True)
         return Forecast(self._horizons, pattern_ids, votes[:, :-1], votes[:, -1])
@@ -43,28 +39,12 @@ class Forecaster:
         votes: Floats = ((followers[:, None] == pattern_ids[:, None]) @ weights[..., None])[..., 0]
         return votes
 
-    def _prior(self, pattern_ids: Ints, transition_matrix: Floats) -> Floats:
+    def _prior(self, current_id: int, pattern_ids: Ints, transition_matrix: Floats) -> Floats:
         """(h, k + 1) the current pattern lasts, or else gives way as the transition matrix says."""
-        is_current = np.append(pattern_ids == self._pattern_id, False)
+        is_current = np.append(pattern_ids == current_id, False)
         if not is_current.any():
             return np.full((len(self._leads), len(is_current)), 1 / len(is_current))
         row: Floats = transition_matrix[is_current.argmax()]
         lasts = row[is_current] ** self._leads[:, None]
         successors = row / max(row[~is_current].sum(), np.finfo(float).tiny)
         return np.asarray(np.where(is_current, lasts, (1 - lasts) * successors))
-
-    def merge(self, gone_id: int, kept_id: int) -> None:
-        """Count all that was learned of one pattern toward another."""
-        self._history.rename(gone_id, kept_id)
-
-    def retire(self, pattern_id: int) -> None:
-        """Forget a pattern."""
-        self._history.rename(pattern_id, -1)
-
-    def to_arrays(self) -> NamedArrays:
-        """Copy what was learned."""
-        return self._history.to_arrays()
-
-    def load_arrays(self, arrays: NamedArrays) -> None:
-        """Take back what `to_arrays` gave."""
-        self._history.load_arrays(arrays)

@@ -62,19 +62,21 @@ class PatternHistory:
         self.pattern_ids[self.pattern_ids == old_id] = new_id
 
     def to_arrays(self) -> NamedArrays:
-        """Copy the history out."""
+        """Copy out the frames that there are."""
+        filled = slice(self.frame_count)
         return {
-            "pattern_ids": self.pattern_ids.copy(),
-            "episodes": self._episodes.copy(),
+            "pattern_ids": self.pattern_ids[filled].copy(),
+            "episodes": self._episodes[filled].copy(),
             "frame_count": np.array(self.frame_count),
-            "recent/mismatches": self.mismatches.copy(),
-            "recent/is_unbroken": np.array(self._is_unbroken),
+            "mismatches": self.mismatches[:, filled].copy(),
+            "is_unbroken": np.array(self._is_unbroken),
         }
 
     def load_arrays(self, arrays: NamedArrays) -> None:
         """Take back what `to_arrays` gave."""
-        self.pattern_ids[:] = stored(arrays, "pattern_ids", self.pattern_ids.shape, np.int64)
-        self._episodes[:] = stored(arrays, "episodes", self._episodes.shape, np.int64)
-        self.frame_count = int(stored(arrays, "frame_count", (), np.int64))
-        self.mismatches[:] = stored(arrays, "recent/mismatches", self.mismatches.shape)
-        self._is_unbroken = bool(stored(arrays, "recent/is_unbroken", (), np.bool_))
+        self.frame_count = int(stored(arrays, "frame_count", (), np.int64, least=0))
+        count = min(self.frame_count, len(self.pattern_ids))
+        self.pattern_ids[:count] = stored(arrays, "pattern_ids", (count,), np.int64)
+        self._episodes[:count] = stored(arrays, "episodes", (count,), np.int64)
+        self.mismatches[:, :count] = stored(arrays, "mismatches", (len(TIME_SCALES), count))
+        self._is_unbroken = bool(stored(arrays, "is_unbroken", (), np.bool_))

@@ -1,17 +1,19 @@
 """Chooses length_scale, signal_std and noise_std for a recording. The node never imports it."""
 
 from ihmmgp_ros.traffic.tuning.candidates import TUNED, Candidate, Lattice
+from ihmmgp_ros.traffic.tuning.excerpts import Excerpt, busiest_excerpts, site_finder
 from ihmmgp_ros.traffic.tuning.search import CRITERIA, Search
-from ihmmgp_ros.traffic.tuning.trials import Experiment, Trial, frame_maker, observed_part
+from ihmmgp_ros.traffic.tuning.trials import Experiment, Trial
 
 __all__ = [
     "CRITERIA",
     "TUNED",
     "Candidate",
+    "Excerpt",
     "Experiment",
     "Lattice",
     "Search",
     "Trial",
-    "frame_maker",
-    "observed_part",
+    "busiest_excerpts",
+    "site_finder",
 ]

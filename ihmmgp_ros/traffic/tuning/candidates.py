@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -10,9 +10,9 @@ import numpy as np
 from ihmmgp_ros.arrays import Floats
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.model import Kernel, fit_kernel
-from ihmmgp_ros.traffic.frames import Frame
 from ihmmgp_ros.traffic.parameters import DECLARATIONS
 from ihmmgp_ros.traffic.tuning.cell_means import cells_of
+from ihmmgp_ros.traffic.tuning.excerpts import Excerpt
 
 _FITTED_FRAMES = 30
 _FITTED_VEHICLES = 60  # of each frame: the fit's cost is cubic in them
@@ -50,8 +50,8 @@ class Lattice:
     fixed: Mapping[str, float]
 
     @staticmethod
-    def around(frames: Sequence[Frame], fixed: Mapping[str, float], *, max_basis_points: int) -> Lattice:
-        """Measure the frames' scales, so that the same traffic in other units gets the same search."""
+    def around(frames: Excerpt, fixed: Mapping[str, float], *, max_basis_points: int) -> Lattice:
+        """Measure one site's scales, so that the same traffic in other units gets the same search."""
         positions = np.vstack([frame.positions for frame in frames])
         speed = float(np.sqrt(np.mean(np.vstack([frame.velocities for frame in frames]) ** 2)))
         spread = float(np.linalg.norm(positions.std(axis=0)))
@@ -72,7 +72,7 @@ class Lattice:
         return Candidate(**{**values, **self.fixed})
 
 
-def _fitted_kernel(frames: Sequence[Frame]) -> Kernel | None:
+def _fitted_kernel(frames: Excerpt) -> Kernel | None:
     """Fit the busiest frame of each stretch of the recording, if they can be fitted."""
     stretch = -(-len(frames) // _FITTED_FRAMES)
     busiest = [

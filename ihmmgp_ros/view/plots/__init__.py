@@ -2,6 +2,7 @@
 
 from ihmmgp_ros.view.plots.fields import plot_patterns
 from ihmmgp_ros.view.plots.predictions import plot_forecast_accuracy, plot_path_errors
+from ihmmgp_ros.view.plots.route import plot_route
 from ihmmgp_ros.view.plots.timeline import plot_durations, plot_timeline
 from ihmmgp_ros.view.plots.transitions import plot_transition_graph, plot_transition_matrices
 from ihmmgp_ros.view.run.log import RunLog
@@ -12,6 +13,7 @@ __all__ = [
     "plot_forecast_accuracy",
     "plot_path_errors",
     "plot_patterns",
+    "plot_route",
     "plot_timeline",
     "plot_transition_graph",
     "plot_transition_matrices",

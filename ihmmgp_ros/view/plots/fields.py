@@ -10,46 +10,44 @@ from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Rectangle
-from matplotlib.ticker import MaxNLocator
 
 from ihmmgp_ros.arrays import Floats
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.results import VelocityField
 from ihmmgp_ros.view import colours
+from ihmmgp_ros.view.plots.maps import are_moves, axes_origin, draw_road, label_metres, points_per_metre
 from ihmmgp_ros.view.plots.style import FAINT_INK, WIDE, add_axes, ink_on, new_figure, notice
 from ihmmgp_ros.view.run.log import RunLog
 from ihmmgp_ros.view.shapes import SPOT_SIZE, flow_arrows, queue_spots
 
 _LEFT, _BETWEEN, _TITLE, _FOOT = 0.75, 0.14, 0.34, 1.15  # inches
 _MAX_ROAD_STEPS, _MAX_PATTERN_STEPS = 6000, 2000
-_TIME_SHOWN, _MAX_MAPS = 0.95, 9
+_TIME_SHOWN, _MAX_MAPS, _MAX_SMALL_MAPS = 0.95, 9, 8
 _ARROW_OUTLINE = [0, 1, 3, 4, 5, 2]
 
 
 def plot_patterns(run: RunLog, count: int | None = None) -> Figure:
     """Map the fields of the `count` most frequent patterns, in the order in which they follow each other.
 
-    By default, as many as fill 95% of the time, and at most nine.
+    By default, as many as fill 95% of the time, and at most nine, or eight for one site among many.
     """
     history, pipeline = run.history(), run.pipeline
     shares = history.shares()
     if count is None:
-        count = min(1 + int(np.searchsorted(np.cumsum(list(shares.values())), _TIME_SHOWN)), _MAX_MAPS)
-    known = pipeline.filter.pattern_ids.tolist()
+        most = _MAX_SMALL_MAPS if pipeline.is_divided else _MAX_MAPS
+        count = min(1 + int(np.searchsorted(np.cumsum(list(shares.values())), _TIME_SHOWN)), most)
+    known = run.filter().pattern_ids.tolist()
     fields = [pipeline.field(pattern_id) for pattern_id in history.cycle(count, among=known)]
     if not any(len(field.positions) for field in fields):
         return notice("No pattern has been learned.", WIDE)
 
     steps = run.track_steps()
-    lengths = np.linalg.norm(steps.ends[:, 1] - steps.ends[:, 0], axis=1) / fields[0].spacing
-    # Standing cars draw nothing, and a leap is an id that passed to another vehicle.
-    drawn = (lengths > 0.1) & (lengths < 5 * np.quantile(np.append(lengths, 1.0), 0.95))
+    drawn = are_moves(steps.ends, fields[0].spacing)
     bounds = _bounds(fields)
-    # Axes at UTM magnitudes would be all digits.
-    origin = np.round(bounds.mean(axis=0), -2) * (np.abs(bounds).max() > 10_000)
+    origin = axes_origin(bounds)
     road = _thinned(steps.ends[drawn], _MAX_ROAD_STEPS) - origin
 
-    figure, panels = _panels(len(fields), bounds - origin, origin)
+    figure, panels = _panels(len(fields), bounds - origin, origin, is_small=pipeline.is_divided)
     for axes, field in zip(panels, fields, strict=True):
         own = _thinned(steps.ends[drawn & (steps.pattern_ids == field.pattern_id)], _MAX_PATTERN_STEPS)
         _draw_tracks(axes, road, own - origin, field.spacing)
@@ -72,8 +70,8 @@ def _thinned(ends: Floats, count: int) -> Floats:
     return ends[np.random.default_rng(0).permutation(len(ends))[:count]]
 
 
-def _panels(count: int, bounds: Floats, origin: Floats) -> tuple[Figure, list[Axes]]:
-    columns = 2 if count <= 4 else 3
+def _panels(count: int, bounds: Floats, origin: Floats, *, is_small: bool) -> tuple[Figure, list[Axes]]:
+    columns = 4 if is_small else 2 if count <= 4 else 3
     rows = -(-count // columns)
     width = (WIDE - _LEFT) / columns - _BETWEEN
     across, up = bounds[1] - bounds[0]
@@ -88,30 +86,20 @@ def _panels(count: int, bounds: Floats, origin: Floats) -> tuple[Figure, list[Ax
         axes.spines[:].set_visible(False)
         is_outer = (row == rows - 1, column == 0)
         for axis, name, zero, labelled in zip((axes.xaxis, axes.yaxis), "xy", origin, is_outer, strict=True):
-            axis.set_major_locator(MaxNLocator(5, prune="both"))
-            axis.set_label_text(
-                f"{name} {'-' if zero > 0 else '+'} {abs(zero):.0f} (m)" if zero else f"{name} (m)"
-            )
+            label_metres(axis, name, zero)
             axis.set_visible(labelled)
         panels.append(axes)
     return figure, panels
 
 
-def _points_per_metre(axes: Axes) -> float:
-    return float(72 * axes.bbox.width / axes.figure.dpi / np.ptp(axes.get_xlim()))
-
-
 def _draw_tracks(axes: Axes, road: Floats, own: Floats, spacing: float) -> None:
-    # One line with breaks draws many times faster than a collection of lines.
-    x, y = np.concatenate([road, np.full((len(road), 1, 2), np.nan)], axis=1).reshape(-1, 2).T
-    width = 0.8 * spacing * _points_per_metre(axes)
-    axes.plot(x, y, color=colours.ROAD, linewidth=width, solid_capstyle="round", zorder=1)
+    draw_road(axes, road, 0.8 * spacing * points_per_metre(axes))
     axes.add_collection(LineCollection(list(own), colors="white", alpha=0.13, linewidths=0.7, zorder=2))
 
 
 def _draw_field(axes: Axes, field: VelocityField, parameters: Parameters, origin: Floats) -> None:
     spots, arrows = queue_spots(field), flow_arrows(field, parameters)
-    area = (SPOT_SIZE * field.spacing * _points_per_metre(axes)) ** 2
+    area = (SPOT_SIZE * field.spacing * points_per_metre(axes)) ** 2
     x, y = (spots.corners[:, 0] - origin).T
     axes.scatter(x, y, s=area, color=spots.colours, linewidths=0, zorder=3)
     outlines = list(arrows.corners[:, _ARROW_OUTLINE] - origin)

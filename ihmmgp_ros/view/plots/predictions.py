@@ -16,7 +16,7 @@ _DASHED: dict[str, Any] = {"color": style.FAINT_INK, "linestyle": "dashed"}
 
 def plot_forecast_accuracy(run: RunLog) -> Figure:
     """Plot how often the forecast's likeliest pattern was the one that came."""
-    accuracy = run.history().forecast_accuracy()
+    accuracy = run.forecast_accuracy()
     if np.isnan(accuracy.forecast).all():
         return style.notice("The run is too short to check a forecast.", style.HALF)
     figure, axes = _horizon_axes("pattern guessed right (%)")

@@ -34,7 +34,7 @@ def plot_timeline(run: RunLog, last: float | None = None) -> Figure:
     _draw_patterns(above, history, shown, edges, times)
     below = style.add_axes(figure, 0.85, 0.55, style.WIDE - 1.0, _NOVELTY)
     _draw_novelty(below, history.novelty, edges, times)
-    below.set_xlabel(f"time in the run ({unit})")
+    below.set_xlabel(f"time {'in view' if run.pipeline.is_divided else 'in the run'} ({unit})")
     return figure
 
 

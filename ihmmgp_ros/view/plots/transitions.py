@@ -46,7 +46,7 @@ def plot_transition_graph(run: RunLog) -> Figure:
 
 def plot_transition_matrices(run: RunLog, steps: Sequence[int] = (1, 20, 60)) -> Figure:
     """Show the model's probability of each frequent pattern, so many frames after each other one."""
-    model = run.pipeline.filter
+    model = run.filter()
     known = model.pattern_ids.tolist()
     shown = run.history().cycle(style.MAX_PATTERNS, among=known)
     if not shown:

@@ -1,95 +1,153 @@
 """What the plots need to know of a run, in a few dozen bytes a frame."""
 
+from __future__ import annotations
+
+import copy
 from array import array
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Bools, Floats, Ints
+from ihmmgp_ros.arrays import Floats, Ints
+from ihmmgp_ros.model import PatternFilter
 from ihmmgp_ros.traffic.frames import Frame
 from ihmmgp_ros.traffic.pipeline import Pipeline
-from ihmmgp_ros.traffic.results import FrameResult
+from ihmmgp_ros.traffic.results import NO_PATTERN, NO_SITE, FrameResult, SiteResult
 from ihmmgp_ros.view.run.path_errors import PathErrors, PathScorer
-from ihmmgp_ros.view.run.sequence import PatternSequence, likeliest
+from ihmmgp_ros.view.run.samples import RouteSample, StepSample, TrackSteps
+from ihmmgp_ros.view.run.sequence import ForecastAccuracy, PatternSequence, likeliest
 
-_MAX_STEPS, _MAX_SAMPLED_FRAMES = 60_000, 4000
+_MAX_STEPS, _MAX_STEPS_OF_ONE_AMONG_MANY = 60_000, 12_000
 
 
-@dataclass(frozen=True)
-class TrackSteps:
-    """A sample of m vehicles' moves from one frame to the next.
+class _SiteLog:
+    """The frames that showed one site."""
 
-    Attributes:
-        ends: (m, 2, 2) the position before and after, in map coordinates.
-        pattern_ids: (m,) the pattern that held.
-    """
+    def __init__(self, max_steps: int) -> None:
+        self.pattern_ids, self.forecast_ids = array("i"), array("i")
+        self.novelty, self.starts_visit = array("f"), array("b")
+        self.steps = StepSample(max_steps)
+        self._newest_id = NO_PATTERN
 
-    ends: Floats
-    pattern_ids: Ints
+    def add(self, seen: SiteResult, before: Frame | None, frame: Frame) -> None:
+        self.steps.add(before, frame, seen.observed, seen.state.pattern_id)
+        self.pattern_ids.append(seen.state.pattern_id)
+        self.forecast_ids.extend(pattern_id for pattern_id, _ in likeliest(seen.forecast))
+        self.novelty.append(seen.state.novelty)
+        self.starts_visit.append(seen.starts_visit)
+        self._newest_id = max(self._newest_id, seen.state.pattern_id)
+
+    def is_outdated_by(self, seen: SiteResult) -> bool:
+        """Whether the site has started afresh, so that all its patterns are newer than those logged."""
+        return self._newest_id != NO_PATTERN and bool(np.all(seen.site.pattern_ids > self._newest_id))
 
 
 class RunLog:
-    """Collects a pipeline's results for the plots. A merged pattern counts as the one that it became."""
+    """Collects a pipeline's results for the plots. A merged pattern counts as the one that it became.
+
+    Patterns are one site's: that of `at`, or else the one that was in view the longest.
+
+    Attributes:
+        pipeline: Whose results these are.
+        frames: How many there were.
+        episodes: Into how many unbroken stretches they fall.
+    """
 
     def __init__(self, pipeline: Pipeline) -> None:
         self.pipeline = pipeline
-        self._pattern_ids, self._forecast_ids = array("i"), array("i")
-        self._novelty, self._starts_episode = array("f"), array("b")
+        self.frames = self.episodes = 0
+        self._sites: dict[int, _SiteLog] = {}
+        self._chosen_id: int | None = None
         self._merged: dict[int, int] = {}
         self._latest_merges: Mapping[int, int] = {}
         self._previous: Frame | None = None
-        self._steps: list[tuple[int, Floats]] = []
-        self._step_count, self._stride = 0, 1
+        self._traffic, self._route = StepSample(_MAX_STEPS), RouteSample()
         self._paths = PathScorer(pipeline.parameters)
 
     def add(self, result: FrameResult) -> None:
         """Take the next frame's result."""
-        frame, state = result.frame, result.state
-        if self._previous and not frame.starts_episode and len(self._pattern_ids) % self._stride == 0:
-            self._add_steps(state.pattern_id, _steps_between(self._previous, frame))
-        self._previous = frame
-        self._pattern_ids.append(state.pattern_id)
-        self._forecast_ids.extend(pattern_id for pattern_id, _ in likeliest(result.forecast))
-        self._novelty.append(state.novelty)
-        self._starts_episode.append(frame.starts_episode)
+        frame = result.frame
+        before, self._previous = None if frame.starts_episode else self._previous, frame
+        self.frames += 1
+        self.episodes += before is None
+        for seen in result.sites:
+            log = self._sites.get(seen.site.site_id)
+            if log is None or log.is_outdated_by(seen):
+                log = _SiteLog(_MAX_STEPS_OF_ONE_AMONG_MANY if self.pipeline.is_divided else _MAX_STEPS)
+            log.add(seen, before, frame)
+            self._sites[seen.site.site_id] = log
         if result.merged is not self._latest_merges:
             self._latest_merges = result.merged
             self._merged.update(result.merged)
+        if self.pipeline.is_divided:
+            self._traffic.add(before, frame, frame.observed, NO_PATTERN)
+        self._route.add(frame)
         self._paths.add(result)
 
-    def history(self) -> PatternSequence:
-        """Return each frame's pattern, forecast and novelty."""
-        parameters = self.pipeline.parameters
-        horizons = np.array(parameters.forecast_horizons)
-        return PatternSequence(
-            frame_duration=parameters.frame_duration,
-            pattern_ids=self._current_ids(np.array(self._pattern_ids, np.int64)),
-            starts_episode=np.array(self._starts_episode, bool),
-            novelty=np.array(self._novelty, float),
-            horizons=horizons,
-            forecast_ids=self._current_ids(np.array(self._forecast_ids, np.int64)).reshape(-1, len(horizons)),
+    def site_ids(self) -> list[int]:
+        """Return the sites that the run showed and the pipeline still knows, the longest in view first."""
+        known = [site.site_id for site in self.pipeline.sites if site.site_id in self._sites]
+        return sorted(known, key=lambda site_id: -len(self._sites[site_id].pattern_ids))
+
+    def at(self, site_id: int) -> RunLog:
+        """Return the log so far, for plots of another site."""
+        self.pipeline.site_filter(site_id)  # refuses an unknown one
+        log = copy.copy(self)
+        log._chosen_id = site_id
+        return log
+
+    def filter(self) -> PatternFilter:
+        """Return the site's filter."""
+        return (
+            self.pipeline.filter if self._site_id() == NO_SITE else self.pipeline.site_filter(self._site_id())
         )
 
+    def history(self) -> PatternSequence:
+        """Return the pattern, forecast and novelty of each frame that showed the site."""
+        return self._history(self._site_id())
+
     def track_steps(self) -> TrackSteps:
-        """Return the moves of vehicles in frames spread evenly over the run."""
-        pattern_ids = np.array([pattern_id for pattern_id, _ in self._steps], np.int64)
-        parts = [ends for _, ends in self._steps]
-        return TrackSteps(
-            np.concatenate([np.empty((0, 2, 2)), *parts]),
-            np.repeat(self._current_ids(pattern_ids), [len(ends) for ends in parts]),
+        """Return the moves of the site's vehicles, in frames spread evenly over the run."""
+        steps = self._log(self._site_id()).steps.steps()
+        return replace(steps, pattern_ids=self._current_ids(steps.pattern_ids))
+
+    def traffic(self) -> Floats:
+        """Return (m, 2, 2) moves of vehicles anywhere."""
+        return (self._traffic.steps() if self.pipeline.is_divided else self.track_steps()).ends
+
+    def route(self) -> Floats:
+        """Return the vehicle's own (m, 2) positions, with NaN where they break off."""
+        return self._route.positions()
+
+    def forecast_accuracy(self) -> ForecastAccuracy:
+        """Return how often the forecasts were right: those of all sites, unless `at` chose one."""
+        site_ids = self.site_ids() if self._chosen_id is None else [self._chosen_id]
+        return ForecastAccuracy.pooled(
+            [self._history(each).forecast_accuracy() for each in site_ids or [NO_SITE]]
         )
 
     def path_errors(self) -> PathErrors:
-        """Return how far the paths were from where the vehicles went."""
+        """Return how far the paths were from where the vehicles went, anywhere."""
         return self._paths.errors()
 
-    def _add_steps(self, pattern_id: int, ends: Floats) -> None:
-        self._steps.append((pattern_id, ends))
-        self._step_count += len(ends)
-        if self._step_count > _MAX_STEPS or len(self._steps) > _MAX_SAMPLED_FRAMES:
-            self._steps, self._stride = self._steps[::2], 2 * self._stride
-            self._step_count = sum(len(ends) for _, ends in self._steps)
+    def _site_id(self) -> int:
+        return next(iter(self.site_ids()), NO_SITE) if self._chosen_id is None else self._chosen_id
+
+    def _log(self, site_id: int) -> _SiteLog:
+        return self._sites.get(site_id) or _SiteLog(0)
+
+    def _history(self, site_id: int) -> PatternSequence:
+        parameters, log = self.pipeline.parameters, self._log(site_id)
+        horizons = np.array(parameters.forecast_horizons)
+        return PatternSequence(
+            frame_duration=parameters.frame_duration,
+            pattern_ids=self._current_ids(np.array(log.pattern_ids, np.int64)),
+            starts_episode=np.array(log.starts_visit, bool),
+            novelty=np.array(log.novelty, float),
+            horizons=horizons,
+            forecast_ids=self._current_ids(np.array(log.forecast_ids, np.int64)).reshape(-1, len(horizons)),
+        )
 
     def _current_ids(self, pattern_ids: Ints) -> Ints:
         distinct, rows = np.unique(pattern_ids, return_inverse=True)
@@ -97,11 +155,3 @@ class RunLog:
             while distinct[row] in self._merged:
                 distinct[row] = self._merged[int(distinct[row])]
         return distinct[rows]
-
-
-def _steps_between(before: Frame, after: Frame) -> Floats:
-    if not len(before.track_ids):
-        return np.empty((0, 2, 2))
-    rows = np.searchsorted(before.track_ids, after.track_ids).clip(max=len(before.track_ids) - 1)
-    stayed: Bools = after.observed & (before.track_ids[rows] == after.track_ids)
-    return np.stack([before.positions[rows[stayed]], after.positions[stayed]], axis=1)

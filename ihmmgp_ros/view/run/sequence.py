@@ -1,6 +1,8 @@
 """The sequence of a run's patterns, and the figures that follow from it."""
 
-from collections.abc import Container
+from __future__ import annotations
+
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,20 +32,33 @@ class ForecastAccuracy:
 
     Attributes:
         horizons: (h,) in seconds, ascending.
+        cases: (h,) how many guesses could be checked.
         forecast: (h,) by the forecast's likeliest pattern.
         no_change: (h,) by the pattern of the moment.
-        most_frequent: (h,) by the run's most frequent pattern.
+        most_frequent: (h,) by the site's most frequent pattern.
     """
 
     horizons: Floats
+    cases: Floats
     forecast: Floats
     no_change: Floats
     most_frequent: Floats
 
+    @staticmethod
+    def pooled(parts: Sequence[ForecastAccuracy]) -> ForecastAccuracy:
+        """Count the cases of one or more sites together."""
+        cases = sum((part.cases for part in parts), np.zeros(1))
+        right = [np.array([part.forecast, part.no_change, part.most_frequent]) * part.cases for part in parts]
+        return ForecastAccuracy(
+            parts[0].horizons, cases, *np.nansum(right, axis=0) / np.where(cases, cases, np.nan)
+        )
+
 
 @dataclass(frozen=True)
 class PatternSequence:
-    """The f frames of a run, in order. Time counts frames, so it skips the gaps between episodes.
+    """The f frames that showed a site, in order. Each visit is an episode.
+
+    Time counts frames, so it skips the gaps between episodes.
 
     Attributes:
         frame_duration: In seconds.
@@ -98,13 +113,13 @@ class PatternSequence:
         ids, episodes = self.pattern_ids, np.cumsum(self.starts_episode)
         most_frequent = next(iter(self.shares()), NO_PATTERN)
         columns = np.argsort(self.horizons)
-        accuracies = np.full((len(columns), 3), np.nan)
+        accuracies = np.tile([0.0, np.nan, np.nan, np.nan], (len(columns), 1))
         for accuracy, column in zip(accuracies, columns, strict=True):
             lead = max(round(self.horizons[column] / self.frame_duration), 1)
             now = np.flatnonzero((episodes[:-lead] == episodes[lead:]) & (ids[:-lead] != NO_PATTERN))
             if len(now):
                 guesses = (self.forecast_ids[now, column], ids[now], most_frequent)
-                accuracy[:] = [np.mean(guess == ids[now + lead]) for guess in guesses]
+                accuracy[:] = [len(now), *(np.mean(guess == ids[now + lead]) for guess in guesses)]
         return ForecastAccuracy(self.horizons[columns], *accuracies.T)
 
 

@@ -1,4 +1,4 @@
-"""Turns shapes and text into Marker messages, one for each namespace."""
+"""Turns shapes and text into Marker messages, one for each namespace and site."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -67,6 +67,8 @@ class Canvas:
         origin: The map position of the header frame's (0, 0).
         spacing: The field's, in metres.
         patience: Seconds by which a marker outlives the time when it should be replaced.
+        marker_id: Of every marker.
+        ground: The z from which heights count.
     """
 
     make: MessageFactory
@@ -74,6 +76,8 @@ class Canvas:
     origin: tuple[float, float]
     spacing: float
     patience: float
+    marker_id: int = 0
+    ground: float = 0.0
 
     def shapes(self, namespace: str, shapes: Shapes) -> Drawing:
         """Make the messages of some shapes' points and colours."""
@@ -83,7 +87,8 @@ class Canvas:
         make, positions = self.make, shapes.corners.reshape(-1, 2) - self.origin
         anchor = np.round(positions[0], -2) if np.abs(positions[0]).max() > _NEAR else np.zeros(2)
         point_class = type(make("geometry_msgs/msg/Point"))  # faster than the factory
-        points = [point_class(x=x, y=y, z=0.0) for x, y in (positions - anchor).tolist()]
+        heights = np.broadcast_to(shapes.heights, count).repeat(corners)
+        points = [point_class(x=x, y=y, z=z) for x, y, z in np.c_[positions - anchor, heights].tolist()]
         levels = np.rint(shapes.colours * _SHADES)
         # RViz would light, and so darken, triangles of one colour.
         if (levels == levels[0]).all() and _LAYERS[namespace].kind != _TRIANGLE_LIST:
@@ -104,12 +109,17 @@ class Canvas:
         """Return a Marker that is to be replaced within `period` seconds. An empty drawing deletes."""
         make, layer = self.make, _LAYERS[drawing.namespace]
         marker = partial(
-            make, "visualization_msgs/msg/Marker", header=self.header, ns=drawing.namespace, type=layer.kind
+            make,
+            "visualization_msgs/msg/Marker",
+            header=self.header,
+            ns=drawing.namespace,
+            id=self.marker_id,
+            type=layer.kind,
         )
         if not drawing.fields:
             return marker(action=_DELETE)
         x, y = drawing.anchor.tolist()
-        position = make("geometry_msgs/msg/Point", x=x, y=y, z=layer.height * self.spacing)
+        position = make("geometry_msgs/msg/Point", x=x, y=y, z=self.ground + layer.height * self.spacing)
         scale = [size * self.spacing for size in layer.scale] if layer.scale else [1.0, 1.0, 1.0]
         seconds, nanoseconds = divmod(to_nanoseconds(period + self.patience), NANOSECONDS)
         return marker(

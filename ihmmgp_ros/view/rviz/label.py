@@ -3,7 +3,7 @@
 import numpy as np
 
 from ihmmgp_ros.arrays import Floats
-from ihmmgp_ros.traffic.results import NO_PATTERN, Forecast, FrameResult
+from ihmmgp_ros.traffic.results import NO_PATTERN, Forecast, PatternState
 from ihmmgp_ros.view.run.sequence import likeliest
 
 TEXT_SIZE = 1.6
@@ -12,15 +12,11 @@ _HALF_ROOM = np.array([7.0, 2.5])  # that the label needs, in units of TEXT_SIZE
 _NOVELTY_ALARM = 0.5
 
 
-def describe(result: FrameResult) -> str:
+def describe(state: PatternState, forecast: Forecast) -> str:
     """Name the pattern, its age and what comes next, in ASCII, since RViz's font has little else."""
-    state = result.state
     if state.pattern_id == NO_PATTERN:
         return "No pattern yet"
-    lines = [
-        f"Pattern {state.pattern_id}, for {state.age:.0f} s",
-        _outlook(state.pattern_id, result.forecast),
-    ]
+    lines = [f"Pattern {state.pattern_id}, for {state.age:.0f} s", _outlook(state.pattern_id, forecast)]
     if state.novelty > _NOVELTY_ALARM:
         lines.append("unusual traffic")
     return "\n".join(lines)

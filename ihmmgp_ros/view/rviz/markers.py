@@ -1,6 +1,10 @@
-"""RViz markers for each frame. A namespace has one marker, which the next replaces, or else it expires."""
+"""RViz markers for each frame. A marker's id is its site's. The next one replaces it, or else it expires."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from ihmmgp_ros.formats.messages.factory import MessageFactory
 from ihmmgp_ros.traffic.parameters import Parameters
@@ -11,29 +15,60 @@ from ihmmgp_ros.view.rviz.label import describe
 from ihmmgp_ros.view.rviz.road_users import VehicleBodies, path_segments
 from ihmmgp_ros.view.rviz.scenery import Scenery
 
+_SPARE_SCENERIES = 16  # of sites out of view, kept for the next visit
+
 
 class MarkerPainter:
-    """Draws the road, the current pattern's field and queues, the vehicles, their paths and a label."""
+    """Draws the vehicles and their paths, and for each site in view its road, field, queues and label."""
 
     def __init__(self, make: MessageFactory, parameters: Parameters) -> None:
         self._make = make
         self._parameters = parameters
         self._bodies = VehicleBodies(least_speed=parameters.standing_speed)
-        self._scenery = Scenery(parameters)
+        self._sceneries: dict[int, Scenery] = {}
         self._coordinates: object = None
 
     def paint(
-        self, header: Any, result: FrameResult, field: VelocityField, origin: tuple[float, float]
+        self,
+        header: Any,
+        result: FrameResult,
+        fields: Mapping[int, VelocityField],
+        origin: tuple[float, float],
+        *,
+        name_sites: bool = False,
     ) -> Any:
-        """Return a MarkerArray that brings the picture up to date. `origin` is the header frame's (0, 0)."""
+        """Return a MarkerArray, given the fields by site. `origin` is the header frame's (0, 0)."""
         if (header.frame_id, origin) != self._coordinates:
-            self._coordinates, self._scenery = (header.frame_id, origin), Scenery(self._parameters)
-        canvas = Canvas(self._make, header, origin, field.spacing, self._parameters.patience)
-        markers = self._scenery.due_markers(canvas, result, field)
+            self._coordinates, self._sceneries = (header.frame_id, origin), {}
+        frame, spacing = result.frame, self._parameters.field_spacing
+        canvas = Canvas(self._make, header, origin, spacing, self._parameters.patience)
+        markers, heights = [], frame.heights
+        for seen in result.sites:
+            site = seen.site
+            if (field := fields.get(site.site_id)) is None:
+                continue
+            scenery, own = (
+                self._scenery(site.site_id),
+                replace(canvas, marker_id=site.site_id, ground=site.height),
+            )
+            markers += scenery.due_markers(own, frame, seen, field)
+            text = (f"Site {site.site_id}\n" if name_sites else "") + describe(seen.state, seen.forecast)
+            markers.append(
+                own.marker(own.label(text, scenery.label_position, pattern_colour(field.pattern_id)))
+            )
+            # A site's road is level, and must not hide the vehicles on its lower side.
+            heights = np.where(seen.observed, np.maximum(heights, site.height), heights)
+        for site_id in list(self._sceneries)[: -len(result.sites) - _SPARE_SCENERIES]:
+            del self._sceneries[site_id]
+
         drawings = (
-            canvas.shapes("paths", path_segments(result.paths, field.spacing)),
-            canvas.shapes("vehicles", self._bodies.of(result.frame, field.spacing)),
-            canvas.label(describe(result), self._scenery.label_position, pattern_colour(field.pattern_id)),
+            canvas.shapes("paths", path_segments(result.paths, spacing, heights)),
+            canvas.shapes("vehicles", self._bodies.of(frame, spacing, heights)),
         )
         markers += map(canvas.marker, drawings)
         return self._make("visualization_msgs/msg/MarkerArray", markers=markers)
+
+    def _scenery(self, site_id: int) -> Scenery:
+        """Return a site's scenery, which becomes the last to be forgotten."""
+        scenery = self._sceneries.pop(site_id) if site_id in self._sceneries else Scenery(self._parameters)
+        return self._sceneries.setdefault(site_id, scenery)

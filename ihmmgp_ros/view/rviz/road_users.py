@@ -1,14 +1,15 @@
 """The shapes of a frame's road users and their paths."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ihmmgp_ros.arrays import Bools
+from ihmmgp_ros.arrays import Bools, Floats, as_pairs
 from ihmmgp_ros.traffic.frames import Frame
 from ihmmgp_ros.traffic.results import Paths
-from ihmmgp_ros.view.colours import OTHER_ROAD_USER, PATH, VEHICLE
+from ihmmgp_ros.view.colours import EGO, OTHER_ROAD_USER, PATH, VEHICLE
 from ihmmgp_ros.view.shapes import Shapes
 
 # Lengths are in units of the field's spacing, which by default makes a car 4.3 m by 1.8 m.
@@ -29,8 +30,8 @@ class VehicleBodies:
         self._least_speed = least_speed
         self._headings: dict[str, complex] = {}
 
-    def of(self, frame: Frame, spacing: float) -> Shapes:
-        """Return a segment from the tail to the nose of each track. Without a heading, it draws a square."""
+    def of(self, frame: Frame, spacing: float, heights: Floats) -> Shapes:
+        """Return a segment from tail to nose for each track, and the ego. One with no heading is a square."""
         latest = frame.latest
         velocities = (latest.velocities @ (1, 1j)).tolist()
         self._headings = {
@@ -42,12 +43,16 @@ class VehicleBodies:
         headings = np.array(list(self._headings.values()), complex)
         lengths = np.where(latest.is_vehicle, _VEHICLE_LENGTH, VEHICLE_WIDTH)
         halves = np.where(headings != 0, headings * lengths, VEHICLE_WIDTH) * spacing / 2
-        to_nose = np.column_stack([halves.real, halves.imag])
+        centres = latest.positions @ (1, 1j)
         colours = np.where(frame.observed[:, None], (*VEHICLE, 1.0), (*OTHER_ROAD_USER, 1.0))
-        return Shapes(np.stack([latest.positions - to_nose, latest.positions + to_nose], axis=1), colours)
+        if ego := frame.ego:
+            centres = np.append(centres, ego.position)
+            halves = np.append(halves, ego.heading * _VEHICLE_LENGTH * spacing / 2)
+            colours, heights = np.vstack([colours, (*EGO, 1.0)]), np.append(heights, ego.height)
+        return Shapes(as_pairs(np.column_stack([centres - halves, centres + halves])), colours, heights)
 
 
-def path_segments(paths: Paths | None, spacing: float) -> Shapes:
+def path_segments(paths: Paths | None, spacing: float, heights: Floats) -> Shapes:
     """Return the paths as few segments, as opaque as they are confident. In a crowd, the likeliest only."""
     if paths is None:
         return Shapes.tinted(np.empty((0, 2, 2)), PATH)
@@ -61,7 +66,9 @@ def path_segments(paths: Paths | None, spacing: float) -> Shapes:
     corners = paths.positions[rows[owners], columns]
     joined = owners[:-1] == owners[1:]
     opacities = 0.2 + 0.6 * paths.confidences[rows[owners[1:][joined]]]
-    return Shapes.tinted(np.stack([corners[:-1], corners[1:]], axis=1)[joined], PATH, opacities)
+    segments = Shapes.tinted(np.stack([corners[:-1], corners[1:]], axis=1)[joined], PATH, opacities)
+    tracks = np.cumsum(paths.modes == 0) - 1
+    return replace(segments, heights=heights[tracks[rows[owners[1:][joined]]]])
 
 
 def _corners(points: NDArray[Any]) -> Bools:

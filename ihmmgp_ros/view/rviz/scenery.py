@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from ihmmgp_ros.arrays import Floats
+from ihmmgp_ros.traffic.frames import Frame
 from ihmmgp_ros.traffic.parameters import Parameters
-from ihmmgp_ros.traffic.results import FrameResult, VelocityField
+from ihmmgp_ros.traffic.results import SiteResult, VelocityField
 from ihmmgp_ros.traffic.tracks import to_nanoseconds
 from ihmmgp_ros.view.rviz.canvas import Canvas, Drawing
 from ihmmgp_ros.view.rviz.label import label_position
@@ -24,7 +25,7 @@ _MOST_SENDS_PER_DRAWING = 30
 
 
 class Scenery:
-    """Keeps the drawings of each pattern and of the road, in one coordinate frame.
+    """Keeps the drawings of each pattern and of the road, of one site, in one coordinate frame.
 
     Attributes:
         label_position: (2,) a map position off the road.
@@ -41,25 +42,29 @@ class Scenery:
         self._is_field_stale = self._is_road_stale = False
         self._field_turn, self._road_turn = _Turn(), _Turn()
 
-    def due_markers(self, canvas: Canvas, result: FrameResult, field: VelocityField) -> list[Any]:
+    def due_markers(self, canvas: Canvas, frame: Frame, seen: SiteResult, field: VelocityField) -> list[Any]:
         """Return the markers that this frame must send. If there are none, draw ahead."""
-        now_ns, period, markers = result.frame.end_ns, self._period, []
+        now_ns, period, markers = frame.end_ns, self._period, []
         if self._field_turn.take(now_ns, period, field.pattern_id):
-            drawings = self._drawings.get(field.pattern_id) or self._draw_field(canvas, result, field)
+            drawings = self._drawings.get(field.pattern_id) or self._draw_field(canvas, seen, field)
             markers += [canvas.marker(drawing, period) for drawing in drawings]
             self._sends[field.pattern_id] += 1
             self._is_field_stale = _is_worth_redrawing(self._sends[field.pattern_id])
         if self._road_turn.take(now_ns, 2 * period if markers else period):
-            markers.append(canvas.marker(self._road or self._draw_road(canvas, result), 2 * period))
+            markers.append(
+                canvas.marker(
+                    self._road or self._draw_road(canvas, frame.positions[seen.observed]), 2 * period
+                )
+            )
 
         if not markers and self._is_road_stale:
-            self._draw_road(canvas, result)
+            self._draw_road(canvas, frame.positions[seen.observed])
         elif not markers and self._is_field_stale:
-            self._draw_field(canvas, result, field)
+            self._draw_field(canvas, seen, field)
         return markers
 
-    def _draw_field(self, canvas: Canvas, result: FrameResult, field: VelocityField) -> list[Drawing]:
-        for gone_id in self._fields.keys() - result.forecast.pattern_ids.tolist():
+    def _draw_field(self, canvas: Canvas, seen: SiteResult, field: VelocityField) -> list[Drawing]:
+        for gone_id in self._fields.keys() - seen.forecast.pattern_ids.tolist():
             del self._fields[gone_id], self._drawings[gone_id], self._sends[gone_id]
         self._is_field_stale, self._is_road_stale = False, True
         self._fields[field.pattern_id] = field
@@ -69,9 +74,9 @@ class Scenery:
         ]
         return self._drawings[field.pattern_id]
 
-    def _draw_road(self, canvas: Canvas, result: FrameResult) -> Drawing:
+    def _draw_road(self, canvas: Canvas, vehicles: Floats) -> Drawing:
         road = road_strokes(list(self._fields.values()))
-        traffic = road.corners.mean(axis=1) if len(road.corners) else result.frame.positions
+        traffic = road.corners.mean(axis=1) if len(road.corners) else vehicles
         self.label_position = label_position(
             traffic if len(traffic) else np.array([canvas.origin]), canvas.spacing
         )

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from support.driving import AT_5S
 
-from ihmmgp_ros.traffic.paths.geometry import as_points
+from ihmmgp_ros.arrays import as_points
 from ihmmgp_ros.traffic.paths.kinematics import MAX_ACCELERATION, MAX_BRAKING, MIN_RADIUS
 from ihmmgp_ros.traffic.paths.uncertainty import REGION_90
 from ihmmgp_ros.traffic.pipeline import Pipeline

@@ -7,8 +7,9 @@ from support.driving import drive, frames
 from ihmmgp_ros.traffic.paths.geometry import interpolate_rows, weighted_medians
 from ihmmgp_ros.traffic.paths.kinematics import STEPS
 from ihmmgp_ros.traffic.paths.situations import Situations
-from ihmmgp_ros.traffic.paths.trails import Trails, track_keys
+from ihmmgp_ros.traffic.paths.trails import Trails
 from ihmmgp_ros.traffic.paths.uncertainty import REGION_90, Calibration, PathKind
+from ihmmgp_ros.traffic.tracks import track_keys
 
 
 def situations_of(seen):

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from support.driving import AT_5S, Watcher, drive, frames, left_turn, straight, waits_then_goes
 
+from ihmmgp_ros.arrays import as_points
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.traffic.paths import memory
-from ihmmgp_ros.traffic.paths.geometry import as_points
 
 UTM = 604_755.98 + 5_792_823.36j
 

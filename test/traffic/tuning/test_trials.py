@@ -2,26 +2,27 @@ from dataclasses import astuple, replace
 
 import numpy as np
 import pytest
-from support.scenes import intersection, stream, tidal_flow
+from support.scenes import drive, intersection, stream, tidal_flow
 
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.pipeline import Pipeline
-from ihmmgp_ros.traffic.tuning import Candidate, Experiment, Lattice, frame_maker, observed_part
+from ihmmgp_ros.traffic.tuning import Candidate, Experiment, Lattice, busiest_excerpts, site_finder
 
 DEFAULT = Candidate(10.0, 4.0, 2.0)
 
 
-def frames_of(batches, **settings):
-    return [observed_part(result.frame) for result in frame_maker(Parameters(**settings)).run(batches)]
+def excerpts_of(batches, **settings):
+    pipeline = site_finder(Parameters(**settings))
+    return busiest_excerpts(pipeline, pipeline.run(batches))
 
 
 def experiment(batches, **settings):
-    return Experiment(frames_of(batches, **settings), Parameters(**settings), 10.0)
+    return Experiment(excerpts_of(batches, **settings), Parameters(**settings), 10.0)
 
 
 def origin(batches, max_basis_points=1000):
-    return Lattice.around(frames_of(batches), {}, max_basis_points=max_basis_points).origin
+    return Lattice.around(excerpts_of(batches)[0], {}, max_basis_points=max_basis_points).origin
 
 
 def test_a_trial_learns_what_the_pipeline_does():
@@ -85,3 +86,12 @@ def test_a_lone_vehicle_still_gives_candidates():
         for tick, batch in enumerate(stream(0, 10))
     ]
     assert 1 < origin(lone).length_scale < 80
+
+
+def test_a_drive_is_tuned_site_by_site():
+    excerpts = excerpts_of(drive(400))
+    assert len(excerpts) > 1
+    assert all(
+        np.ptp(np.vstack([frame.positions for frame in each]), axis=0).max() < 130 for each in excerpts
+    )
+    assert not Experiment(excerpts, Parameters(), 10.0).run(DEFAULT).failure

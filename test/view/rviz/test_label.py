@@ -22,5 +22,4 @@ def test_the_label_names_the_first_change_that_is_forecast(at_20_s, at_5_s, nove
     *_, result = Pipeline().run(stream(0, 3))
     rows = np.array([at_20_s, at_5_s])
     forecast = Forecast(np.array([20.0, 5.0]), np.array([0, 7]), rows[:, :2], rows[:, 2])
-    result = replace(result, forecast=forecast, state=replace(result.state, novelty=novelty))
-    assert describe(result) == f"Pattern 0, for 3 s\n{words}"
+    assert describe(replace(result.state, novelty=novelty), forecast) == f"Pattern 0, for 3 s\n{words}"

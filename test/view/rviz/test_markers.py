@@ -5,15 +5,16 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import yaml
-from support.scenes import batch_at, intersection, stream, tidal_flow
+from support.scenes import batch_at, drive, intersection, stream, tidal_flow, town
 
 from ihmmgp_ros.formats.bags.typestore import known_types
-from ihmmgp_ros.formats.messages.factory import RosbagsFactory, make_header, stamp_to_ns
+from ihmmgp_ros.formats.messages.factory import RosbagsFactory, stamp_to_ns
+from ihmmgp_ros.formats.messages.transforms import VIEW_FRAME
+from ihmmgp_ros.publishing.topics import OutputTopics
 from ihmmgp_ros.resources import share_path
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.pipeline import Pipeline
 from ihmmgp_ros.view.colours import pattern_colour
-from ihmmgp_ros.view.rviz.markers import MarkerPainter
 
 MAKE = RosbagsFactory(known_types())
 NAMESPACES = {"road", "field", "queues", "paths", "vehicles", "label"}
@@ -25,17 +26,17 @@ def painted(batches, *, with_paths=True, **parameters):
     """Yield each frame's result and MarkerArray."""
     pipeline = Pipeline(Parameters(**parameters))
     pipeline.with_paths = with_paths
-    painter = MarkerPainter(MAKE, pipeline.parameters)
+    topics = OutputTopics(MAKE, pipeline)
     for result in pipeline.run(batches):
-        header = make_header(MAKE, result.frame.end_ns, "map")
-        yield result, painter.paint(header, result, pipeline.field(), pipeline.origin)
+        ((_, markers),) = topics.pictures(result, {"markers"})
+        yield result, markers
 
 
-def held(frames):
+def held(frames, marker_id=0):
     """Return the markers that are still shown after these frames, by namespace."""
     shown = {}
     for result, array in frames:
-        shown |= {marker.ns: marker for marker in array.markers}
+        shown |= {marker.ns: marker for marker in array.markers if marker.id == marker_id}
         shown = {
             name: marker
             for name, marker in shown.items()
@@ -157,6 +158,30 @@ def test_a_message_is_never_changed_once_made():
     assert MAKE("visualization_msgs/msg/Marker").points == []
 
 
+def test_every_site_in_view_is_drawn_at_the_height_of_its_road():
+    centres, heights = [(0, 0), (300, 0)], [40.0, -15.0]
+    frames = list(painted(town(centres, 20, heights), sites=np.ravel(centres).tolist(), with_paths=False))
+    for site_id, (centre, height) in enumerate(zip(centres, heights, strict=True)):
+        shown = held(frames, site_id)
+        assert shown["label"].text.startswith(f"Site {site_id}\nPattern ")
+        for name in ("road", "field"):
+            assert np.abs(points(shown[name]) - centre).max() < 70
+            assert shown[name].pose.position.z == pytest.approx(height, abs=1.5)
+    vehicles = held(frames)["vehicles"].points
+    assert {(point.x > 150, round(point.z)) for point in vehicles} == {(False, 40), (True, -15)}
+
+
+def test_a_drive_shows_the_vehicle_and_lets_a_passed_site_expire():
+    frames = list(painted(drive(400), with_paths=False))
+    for now in range(100, len(frames), 25):
+        result = frames[now - 1][0]
+        nose_and_tail = points(held(frames[now - 1 : now])["vehicles"])[-2:]
+        assert nose_and_tail.mean(axis=0) @ (1, 1j) == pytest.approx(result.frame.ego.position)
+        lately = {seen.site.site_id for earlier, _ in frames[now - 12 : now] for seen in earlier.sites}
+        drawn = {site_id for site_id in range(6) if "road" in held(frames[now - 40 : now], site_id)}
+        assert {seen.site.site_id for seen in result.sites if seen.state.vehicles} <= drawn <= lately
+
+
 def test_the_rviz_config_shows_every_namespace_from_above():
     manager = yaml.safe_load((share_path("config") / "ihmmgp.rviz").read_text())["Visualization Manager"]
     displays = {display["Topic"]["Value"]: display for display in manager["Displays"]}
@@ -164,3 +189,4 @@ def test_the_rviz_config_shows_every_namespace_from_above():
     assert displays["/ihmmgp/markers"]["Namespaces"] == dict.fromkeys(NAMESPACES, True)
     assert manager["Global Options"]["Fixed Frame"] == "map"
     assert manager["Views"]["Current"]["Class"] == "rviz_default_plugins/TopDownOrtho"
+    assert manager["Views"]["Current"]["Target Frame"] == VIEW_FRAME

@@ -1,0 +1,34 @@
+"""`ihmmgp fit` on recordings from a vehicle: are the junctions found, and their patterns learned?"""
+
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.measuring import ihmmgp, print_table, scene_folder, score
+
+DRIVES = ("town/a", "town/b", "town/c", "nuscenes_boston")
+SCORES = ("stage_accuracy", "stage_accuracy_10s", "persistence_10s", "fde_5s", "cv_fde_5s")
+
+
+def measure(name: str) -> list[object]:
+    """Return a drive's row. Where the junctions and their stages are not known, their cells are empty."""
+    scene = scene_folder(name)
+    with TemporaryDirectory() as run:
+        ihmmgp("fit", scene / "tracks.csv.gz", "--ego", scene / "ego.csv.gz", "--out", run, "--no-report")
+        scores, sites = score(Path(run), scene), pd.read_csv(Path(run, "sites.csv"))
+    worst = ""
+    if (truth := scene.with_name("junctions.csv")).exists():
+        offsets = pd.read_csv(truth)[["x", "y"]].to_numpy()[:, None] - sites[["x", "y"]].to_numpy()
+        worst = f"{np.linalg.norm(offsets, axis=2).min(axis=1).max():.1f} m"
+    return [name, len(sites), worst, *(f"{scores[key]:.2f}" if key in scores else "" for key in SCORES)]
+
+
+def main() -> None:
+    """Print the table."""
+    print_table("Drives", ["drive", "sites", "worst centre", *SCORES], map(measure, DRIVES))
+
+
+if __name__ == "__main__":
+    main()

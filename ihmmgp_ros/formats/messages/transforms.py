@@ -1,0 +1,51 @@
+"""tf's messages."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from ihmmgp_ros.formats.messages.factory import MessageFactory, make_header, stamp_to_ns
+from ihmmgp_ros.traffic.tracks import Transform
+
+TF_TYPE = "tf2_msgs/msg/TFMessage"
+TF_TOPIC, STATIC_TF_TOPIC = "/tf", "/tf_static"
+VIEW_FRAME = "ihmmgp_view"
+"""The one frame that the node adds to tf: a leaf, for RViz's camera to follow."""
+
+
+def read_transforms(message: Any, *, is_static: bool) -> list[Transform]:
+    """Return the transforms in a TFMessage, but for the node's own."""
+    return [
+        _read(each, is_static) for each in message.transforms if not each.child_frame_id.endswith(VIEW_FRAME)
+    ]
+
+
+def make_transforms(make: MessageFactory, transforms: Iterable[Transform]) -> Any:
+    """Return a TFMessage."""
+    return make(TF_TYPE, transforms=[_make(make, transform) for transform in transforms])
+
+
+def _read(stamped: Any, is_static: bool) -> Transform:
+    header, shift, turn = stamped.header, stamped.transform.translation, stamped.transform.rotation
+    return Transform(
+        stamp_to_ns(header.stamp),
+        header.frame_id,
+        stamped.child_frame_id,
+        (shift.x, shift.y, shift.z),
+        (turn.x, turn.y, turn.z, turn.w),
+        is_static,
+    )
+
+
+def _make(make: MessageFactory, transform: Transform) -> Any:
+    shift = dict(zip("xyz", map(float, transform.translation), strict=True))
+    turn = dict(zip("xyzw", map(float, transform.rotation), strict=True))
+    return make(
+        "geometry_msgs/msg/TransformStamped",
+        header=make_header(make, transform.stamp_ns, transform.parent),
+        child_frame_id=transform.child,
+        transform=make(
+            "geometry_msgs/msg/Transform",
+            translation=make("geometry_msgs/msg/Vector3", **shift),
+            rotation=make("geometry_msgs/msg/Quaternion", **turn),
+        ),
+    )

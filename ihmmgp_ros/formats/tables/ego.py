@@ -1,0 +1,127 @@
+"""The poses of the vehicle that saw a table's tracks, from a second table."""
+
+import logging
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ihmmgp_ros.arrays import Floats, Ints, Points
+from ihmmgp_ros.errors import InputError
+from ihmmgp_ros.formats.read_options import ReadOptions
+from ihmmgp_ros.formats.tables.cells import CellReader
+from ihmmgp_ros.formats.tables.columns import HEADINGS, si_factor
+from ihmmgp_ros.formats.tables.header import Header, find_header, key, split_unit
+from ihmmgp_ros.formats.tables.named_columns import has_dates, seconds_of_dates
+from ihmmgp_ros.formats.tables.rows import LATEST_SECOND, count_drops, to_stamps_ns
+from ihmmgp_ros.formats.tables.text import open_text
+from ihmmgp_ros.traffic.intake.links import KEPT_NS
+from ihmmgp_ros.traffic.intake.plausibility import MAX_COORDINATE, describe_drops
+from ihmmgp_ros.traffic.tracks import NANOSECONDS, Transform
+
+_HEADINGS = {name: HEADINGS[name] for name in "txy"} | {"yaw": ("yaw", "yaw_rad", "psi_rad", "yaw_deg")}
+_RADIANS = {"": 1.0, "rad": 1.0, "radians": 1.0} | dict.fromkeys(
+    ("deg", "degrees", "\N{DEGREE SIGN}"), np.pi / 180
+)
+_DRIVING_SPEED = 3.0  # m/s; faster than this, a vehicle mostly goes where it points
+_LEAST_ALIGNMENT = 0.9  # the median cosine between the two
+
+_logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class EgoPoses:
+    """m poses, in order of time.
+
+    Attributes:
+        stamps_ns: (m,) on the tracks' clock.
+        points: (m,) x + iy, in map coordinates.
+        yaws: (m,) in radians, anticlockwise from x.
+    """
+
+    stamps_ns: Ints
+    points: Points
+    yaws: Floats
+
+    def transforms(
+        self, instants_ns: Ints, parent: str, child: str, origin: tuple[float, float]
+    ) -> Iterator[list[Transform]]:
+        """Yield, for each of the ascending instants, the further poses that it takes to reach it."""
+        points = self.points - complex(*origin)
+        stops = np.minimum(np.searchsorted(self.stamps_ns, instants_ns) + 1, len(points)).tolist()
+        first = int(np.searchsorted(self.stamps_ns, instants_ns[0] - KEPT_NS))
+        for start, stop in zip([first, *stops[:-1]], stops, strict=True):
+            columns = (column[start:stop].tolist() for column in (self.stamps_ns, points, self.yaws))
+            yield [
+                Transform.level(stamp_ns, parent, child, point.real, point.imag, yaw)
+                for stamp_ns, point, yaw in zip(*columns, strict=True)
+            ]
+
+
+def read_ego(path: Path, options: ReadOptions) -> EgoPoses:
+    """Read t, x, y and yaw, in the units of the tracks' table unless a heading names its own."""
+    dropped: Counter[str] = Counter()
+    try:
+        with np.errstate(all="ignore"):  # what is not finite is counted
+            poses = _usable(_read_columns(path, options, dropped), dropped)
+        _check_yaws(poses)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+    if dropped:
+        _logger.warning("dropped poses of %s: %s", path, describe_drops(dropped))
+    return poses
+
+
+def _read_columns(path: Path, options: ReadOptions, dropped: Counter[str]) -> dict[str, Floats]:
+    with open_text(path) as text:
+        header = find_header(text.head, [heading for usual in _HEADINGS.values() for heading in usual])
+        columns = {name: _column(header, name, options) for name in _HEADINGS}
+        cells = CellReader(text, header, options.decimal)
+        dates = {"t": columns.pop("t")} if has_dates(cells, columns["t"]) else {}
+        numbers, texts = cells.read(columns, dates, dropped)
+    for name, column in columns.items():
+        heading = header.headings[column]
+        numbers[name] *= _radians(heading) if name == "yaw" else si_factor(name, heading, options)
+    return numbers | {name: seconds_of_dates(column) for name, column in texts.items()}
+
+
+def _column(header: Header, name: str, options: ReadOptions) -> int:
+    column = header.find(*_HEADINGS[name], options.columns.get(name, name))
+    if column is None:
+        raise InputError(f"there is no column {name}; --ego takes a table with the header t, x, y, yaw")
+    return column
+
+
+def _radians(heading: str) -> float:
+    unit = split_unit(heading)[1].casefold() or ("deg" if key(heading).endswith("deg") else "")
+    if unit not in _RADIANS:
+        raise InputError(f"the unit of {heading} is not known; use rad or deg")
+    return _RADIANS[unit]
+
+
+def _usable(columns: dict[str, Floats], dropped: Counter[str]) -> EgoPoses:
+    seconds, points, yaws = columns["t"], columns["x"] + 1j * columns["y"], columns["yaw"]
+    is_possible = (np.abs(seconds) <= LATEST_SECOND) & (np.abs(points) <= MAX_COORDINATE) & np.isfinite(yaws)
+    rows = np.flatnonzero(count_drops(is_possible, "missing or impossible value", dropped))
+    if not len(rows):
+        raise InputError("no row is usable; check the columns and their units")
+    stamps_ns, firsts = np.unique(to_stamps_ns(seconds[rows]), return_index=True)
+    dropped += Counter({"repeated time": len(rows) - len(firsts)})
+    return EgoPoses(stamps_ns, points[rows[firsts]], yaws[rows[firsts]])
+
+
+def _check_yaws(poses: EgoPoses) -> None:
+    """Refuse degrees or compass bearings, which would turn every track that is relative to the vehicle."""
+    later = np.searchsorted(poses.stamps_ns, poses.stamps_ns + NANOSECONDS // 2).clip(max=len(poses.yaws) - 1)
+    steps, seconds = (
+        poses.points[later] - poses.points,
+        (poses.stamps_ns[later] - poses.stamps_ns) / NANOSECONDS,
+    )
+    errors = (np.angle(steps) - poses.yaws)[np.abs(steps) > _DRIVING_SPEED * seconds]
+    if len(errors) and np.median(np.cos(errors)) < _LEAST_ALIGNMENT:
+        raise InputError(
+            "yaw does not point where the vehicle goes; give it anticlockwise from x, "
+            "in radians or under the heading 'yaw (deg)'"
+        )

@@ -1,0 +1,51 @@
+"""One subscription's messages, still serialised, until the node takes them."""
+
+from collections import Counter
+from typing import Any
+
+from rclpy.node import Node
+from rclpy.qos import QoSProfile
+
+from ihmmgp_ros.ros.node.backlog import Arrival
+from ihmmgp_ros.ros.node.events import SubscriptionEventCallbacks
+from ihmmgp_ros.ros.rclpy_messages import message_class
+
+
+class Inbox:
+    """Subscribes at once, and counts in `dropped` what the transport loses."""
+
+    def __init__(self, node: Node, name: str, type_name: str, qos: QoSProfile, dropped: Counter[str]) -> None:
+        self._node = node
+        self._topic: str = node.resolve_topic_name(name)
+        self._type_name = type_name
+        self._depth: int = qos.depth
+        self._dropped = dropped
+        self._arrivals: list[Arrival] = []
+        events = SubscriptionEventCallbacks(message_lost=self._on_loss, use_default_callbacks=False)
+        self._subscription = node.create_subscription(
+            message_class(type_name), name, self._on_message, qos, event_callbacks=events, raw=True
+        )
+
+    def take(self) -> list[Arrival]:
+        """Return all that has come, also what the middleware holds, where an overflow would go uncounted."""
+        arrivals, self._arrivals = self._arrivals, []
+        with self._subscription.handle:
+            for _ in range(self._depth):
+                taken = self._subscription.handle.take_message(self._subscription.msg_type, True)
+                if taken is None:
+                    break
+                data, info = taken
+                arrivals.append(Arrival(self._topic, self._type_name, data, info["source_timestamp"]))
+        return arrivals
+
+    def close(self) -> list[Arrival]:
+        """Unsubscribe, and return the last messages."""
+        arrivals = self.take()
+        self._node.destroy_subscription(self._subscription)
+        return arrivals
+
+    def _on_message(self, data: bytes) -> None:
+        self._arrivals.append(Arrival(self._topic, self._type_name, data))
+
+    def _on_loss(self, event: Any) -> None:
+        self._dropped["lost in transport"] += event.total_count_change

@@ -1,0 +1,112 @@
+"""One link of the tf tree: a frame's recent poses in its parent, and which steps between them are motion."""
+
+import math
+from bisect import bisect_left, bisect_right
+
+from ihmmgp_ros.traffic.intake.poses import Pose, Twist
+from ihmmgp_ros.traffic.tracks import NANOSECONDS, to_nanoseconds
+
+KEPT_NS = to_nanoseconds(10.0)
+"""How much of a link's past is kept, as in tf2."""
+
+_REORDERING_NS = to_nanoseconds(1.0)  # a stamp further back than this is a bag that has looped
+_TWIST_SPAN_NS = to_nanoseconds(0.1)  # averages out the jitter of a fast localisation
+_JITTER, _MAX_ACCELERATION = 0.1, 10.0  # m and m/s^2
+_ANGULAR_JITTER, _MAX_ANGULAR_ACCELERATION = 0.01, 2.0  # rad and rad/s^2
+
+
+class MissingTransformError(LookupError):
+    """tf cannot say where a frame was, or not yet. The message says why."""
+
+
+class Link:
+    """A frame's poses in its parent. A static link's one pose holds at all times."""
+
+    def __init__(self, parent: str, child: str, *, is_static: bool) -> None:
+        self.parent, self.child, self.is_static = parent, child, is_static
+        # By REP 105, whatever moves the odometry's frame is a correction.
+        self._is_correction = child.rpartition("/")[2] == "odom"
+        self._stamps_ns: list[int] = []
+        self._poses: list[Pose] = []
+
+    @property
+    def first_ns(self) -> int:
+        """The stamp of the oldest pose."""
+        return self._stamps_ns[0]
+
+    @property
+    def latest_ns(self) -> int:
+        """The stamp of the newest pose."""
+        return self._stamps_ns[-1]
+
+    def add(self, stamp_ns: int, pose: Pose) -> None:
+        """Take a pose. Of a moving link's poses with one stamp, the first stays."""
+        stamps_ns, poses = self._stamps_ns, self._poses
+        if self.is_static or (stamps_ns and stamp_ns < self.latest_ns - _REORDERING_NS):
+            del stamps_ns[:], poses[:]
+        row = bisect_left(stamps_ns, stamp_ns)
+        if stamps_ns[row : row + 1] != [stamp_ns]:
+            stamps_ns.insert(row, stamp_ns)
+            poses.insert(row, pose)
+        stale = bisect_left(stamps_ns, self.latest_ns - KEPT_NS)
+        del stamps_ns[:stale], poses[:stale]
+
+    def pose_at(self, stamp_ns: int) -> Pose:
+        """Interpolate, and never extrapolate."""
+        if self.is_static:
+            return self._poses[0]
+        row = self._row_reaching(stamp_ns)
+        if self._stamps_ns[row] == stamp_ns:
+            return self._poses[row]
+        start_ns, end_ns = self._stamps_ns[row - 1 : row + 1]
+        return self._poses[row - 1].toward(self._poses[row], (stamp_ns - start_ns) / (end_ns - start_ns))
+
+    def twist_at(self, stamp_ns: int) -> Twist:
+        """Return the latest true motion, which leaves jumps out."""
+        if self.is_static or self._is_correction:
+            return Twist()
+        last = max(self._row_reaching(stamp_ns), 1)
+        if last == len(self._poses):
+            raise MissingTransformError(f"one pose of {self.child} does not show how it moves")
+        while self._is_jump(last):
+            last -= 1
+        first, since_ns = last - 1, self._stamps_ns[last] - _TWIST_SPAN_NS
+        while first and self._stamps_ns[first] > since_ns and not self._is_jump(first):
+            first -= 1
+        return self._twist(first, last)
+
+    def jumps_between(self, since_ns: int, until_ns: int) -> bool:
+        """Whether some of the change between two known times is no motion."""
+        if self.is_static:
+            return False
+        rows = range(max(bisect_right(self._stamps_ns, since_ns), 1), self._row_reaching(until_ns) + 1)
+        return any(map(self._is_jump, rows))
+
+    def _row_reaching(self, stamp_ns: int) -> int:
+        if not self.first_ns <= stamp_ns <= self.latest_ns:
+            first, last, wanted = (ns / NANOSECONDS for ns in (self.first_ns, self.latest_ns, stamp_ns))
+            raise MissingTransformError(
+                f"{self.parent} -> {self.child} is known from {first:.3f} to {last:.3f} s, "
+                f"not at {wanted:.3f} s"
+            )
+        return bisect_left(self._stamps_ns, stamp_ns)
+
+    def _seconds(self, first: int, last: int) -> float:
+        return (self._stamps_ns[last] - self._stamps_ns[first]) / NANOSECONDS
+
+    def _twist(self, first: int, last: int) -> Twist:
+        return Twist.between(self._poses[first], self._poses[last], self._seconds(first, last))
+
+    def _is_jump(self, row: int) -> bool:
+        """Whether the step to this row follows from neither of the two before. One of them may be a jump."""
+        if self._is_correction:
+            return self._poses[row] != self._poses[row - 1]
+        if row < 3:
+            return False
+        twist, seconds = self._twist(row - 1, row), self._seconds(row - 1, row)
+        return not any(
+            math.dist(twist.linear, before.linear) < _JITTER / seconds + _MAX_ACCELERATION * seconds
+            and math.dist(twist.angular, before.angular)
+            < _ANGULAR_JITTER / seconds + _MAX_ANGULAR_ACCELERATION * seconds
+            for before in (self._twist(earlier - 1, earlier) for earlier in (row - 1, row - 2))
+        )

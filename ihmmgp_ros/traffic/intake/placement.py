@@ -1,0 +1,192 @@
+"""Brings every batch into the one coordinate frame that the model learns in."""
+
+import math
+from collections import Counter, deque
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ihmmgp_ros.arrays import Floats
+from ihmmgp_ros.errors import InputError
+from ihmmgp_ros.traffic.frames import Ego, Jump
+from ihmmgp_ros.traffic.intake.jumps import JumpWatch
+from ihmmgp_ros.traffic.intake.links import MissingTransformError
+from ihmmgp_ros.traffic.intake.poses import Pose
+from ihmmgp_ros.traffic.intake.tree import Chain, TransformTree
+from ihmmgp_ros.traffic.parameters import Parameters
+from ihmmgp_ros.traffic.tracks import TrackBatch, Transform, to_nanoseconds
+
+_MAX_WAITING = 1000  # batches; a paused clock never lets their time run out
+_SWAY = 2.0  # m by which a pose may wander while its frame stands
+_MOMENT = 1e-3  # s over which a velocity is taken from two poses
+
+
+@dataclass(frozen=True)
+class PlacedBatch(TrackBatch):
+    """A batch in the fixed frame.
+
+    Attributes:
+        placement: The pose of the frame that it came in, if that was another.
+        ego: The vehicle, if tf has one.
+        jump: Of the localisation, since the batch before.
+    """
+
+    placement: Pose | None = None
+    ego: Ego | None = None
+    jump: Jump | None = None
+
+
+class Placer:
+    """Holds each batch until tf can place it, for `max_wait` at most.
+
+    Attributes:
+        frame_id: The fixed frame. Empty until a parameter, a model or some tracks name one.
+        origin: The map position of that frame's (0, 0).
+    """
+
+    def __init__(self, parameters: Parameters, dropped: Counter[str]) -> None:
+        self.frame_id = parameters.fixed_frame.lstrip("/")
+        self.origin = (0.0, 0.0)
+        self._parameters = parameters
+        self._ego_frame = parameters.ego_frame.lstrip("/")
+        self._dropped = dropped
+        self._tree = TransformTree()
+        self._waiting: deque[TrackBatch] = deque()
+        self._jumps = JumpWatch()
+        self._given_origin = (0.0, 0.0)
+        self._first_pose: Pose | None = None
+        self._has_moved = False
+        self._obstacles: dict[str, str] = {}
+
+    def add_transforms(self, transforms: Iterable[Transform]) -> None:
+        """Take what tf says. Call `release` for the batches that were waiting for it."""
+        for transform in transforms:
+            if not self._tree.add(transform):
+                self._dropped["invalid transform"] += 1
+
+    def add(self, batch: TrackBatch) -> None:
+        """Put a batch in line.
+
+        Raises:
+            InputError: If it is in another frame than the model, and nothing suggests that there is tf.
+        """
+        source = batch.frame_id.lstrip("/")
+        if source and len(batch.ids) and not self.frame_id:
+            self.frame_id = self._tree.steady_frame(source)
+        if self._needs_tf(batch) and not (self._tree or self._parameters.fixed_frame):
+            raise InputError(
+                f"the input is in frame_id '{source}' but the model is in '{self.frame_id}'; "
+                "publish tf between them, or start a new model"
+            )
+        self._waiting.append(batch)
+
+    def release(self, *, wait: bool = True) -> list[PlacedBatch]:
+        """Return the batches that can be placed, in their order, and drop those that have waited in vain."""
+        placed = []
+        while self._waiting:
+            batch = self._waiting[0]
+            try:
+                placed.append(self._place(batch))
+                self._obstacles.pop(batch.topic, None)
+            except MissingTransformError as error:
+                if wait and self._may_wait(batch):
+                    break
+                cause = f"no transform from {batch.frame_id.lstrip('/')} to {self.frame_id}"
+                self._dropped += Counter({cause: len(batch.ids)})
+                self._obstacles[batch.topic] = f"{cause}: {error}"
+            self._waiting.popleft()
+        return placed
+
+    def steady_frame(self) -> str:
+        """Return the frame that would be chosen now: another one, if tf has shown the fixed frame to move."""
+        return self.frame_id if self._parameters.fixed_frame else self._tree.steady_frame(self.frame_id)
+
+    def start_over(self) -> None:
+        """Take the steady frame as the fixed one, and forget the batches."""
+        self.frame_id = self.steady_frame()
+        self.origin = self._given_origin = (0.0, 0.0)
+        self._waiting.clear()
+        self._first_pose = None
+        self._jumps = JumpWatch()
+
+    def warnings(self) -> dict[str, str]:
+        """Say what is amiss with the frames, by subject."""
+        found = {}
+        if self._obstacles:
+            found["transform"] = "; ".join(self._obstacles.values())
+        is_vehicle = self.frame_id and self.frame_id == self._ego_frame and not self._parameters.fixed_frame
+        if is_vehicle or self.steady_frame() != self.frame_id:
+            found["frame"] = (
+                f"the model is in frame_id '{self.frame_id}', which is learned as if it stood still; "
+                f"if it moves, start a new model with tf at hand, and if not, set fixed_frame to it"
+            )
+        return found
+
+    def _needs_tf(self, batch: TrackBatch) -> bool:
+        return bool(self.frame_id) and batch.frame_id.lstrip("/") not in ("", self.frame_id)
+
+    def _may_wait(self, batch: TrackBatch) -> bool:
+        waited_ns = abs(self._waiting[-1].stamp_ns - batch.stamp_ns)
+        return waited_ns <= to_nanoseconds(self._parameters.max_wait) and len(self._waiting) < _MAX_WAITING
+
+    def _place(self, batch: TrackBatch) -> PlacedBatch:
+        to_ego = self._chain_to_ego()
+        to_sensor, placement = to_ego, None
+        if self._needs_tf(batch):
+            to_source = self._tree.chain(batch.frame_id.lstrip("/"), self.frame_id)
+            placement = to_source.pose_at(batch.stamp_ns)
+            batch = self._transformed(batch, to_source, placement)
+            to_sensor = to_source if to_source.moving_links else to_ego
+        elif len(batch.ids):
+            self._given_origin = batch.origin
+        if len(batch.ids):
+            self.origin = batch.origin
+        return PlacedBatch(
+            **vars(batch),
+            placement=placement,
+            ego=self._ego(to_ego, batch.stamp_ns) if to_ego else None,
+            jump=self._jumps.check(batch, to_sensor, self._given_origin) if to_sensor else None,
+        )
+
+    def _transformed(self, batch: TrackBatch, chain: Chain, pose: Pose) -> TrackBatch:
+        with np.errstate(invalid="ignore", over="ignore"):  # what is not finite is counted later
+            own = _in_space(batch.positions - batch.origin, batch.z)
+            points = pose.move(own)
+            if batch.velocities is not None:
+                velocities = pose.turn(_in_space(batch.velocities, batch.vz))
+                if self._parameters.velocity_source == "relative":
+                    velocities += (chain.pose_after(batch.stamp_ns, _MOMENT).move(own) - points) / _MOMENT
+                batch = replace(batch, velocities=velocities[:, :2], vz=velocities[:, 2])
+        origin = self._given_origin
+        return replace(
+            batch, positions=points[:, :2] + origin, z=points[:, 2], frame_id=self.frame_id, origin=origin
+        )
+
+    def _chain_to_ego(self) -> Chain | None:
+        """Return None unless tf has the vehicle, and can move it."""
+        try:
+            chain = self._tree.chain(self._ego_frame, self.frame_id)
+        except MissingTransformError:
+            return None
+        return chain if chain.moving_links else None
+
+    def _ego(self, chain: Chain, stamp_ns: int) -> Ego | None:
+        """The vehicle's pose only chooses among sites, so the latest will do, and no batch waits for it."""
+        known_ns = min(stamp_ns, *(link.latest_ns for link in chain.moving_links))
+        if stamp_ns - known_ns > to_nanoseconds(self._parameters.patience):
+            return None
+        try:
+            pose = chain.pose_at(known_ns)
+            self._first_pose = self._first_pose or chain.pose_at(
+                max(link.first_ns for link in chain.moving_links)
+            )
+        except MissingTransformError:
+            return None
+        self._has_moved = self._has_moved or math.dist(pose.translation, self._first_pose.translation) > _SWAY
+        x, y, z = pose.translation
+        return Ego(complex(x, y) + complex(*self._given_origin), pose.heading, z, self._has_moved)
+
+
+def _in_space(pairs: Floats, z: Floats | None) -> Floats:
+    return np.column_stack([pairs, np.zeros(len(pairs)) if z is None else z])

@@ -1,0 +1,130 @@
+"""What a vehicle's tracker would report on laps of a ring road, past several simulated intersections."""
+
+import cmath
+import itertools
+import math
+import random
+from array import array
+from collections.abc import Iterator
+
+import numpy as np
+
+from ihmmgp_ros.arrays import as_pairs, as_points
+from ihmmgp_ros.errors import ParameterError
+from ihmmgp_ros.traffic.simulation.driving import Car
+from ihmmgp_ros.traffic.simulation.intersection import STEP, Intersection
+from ihmmgp_ros.traffic.simulation.roads import BUS_LANE, STOP_LINE
+from ihmmgp_ros.traffic.simulation.scene import PERIOD_NS, check_amounts, sample_cars
+from ihmmgp_ros.traffic.simulation.signals import CYCLE
+from ihmmgp_ros.traffic.tracks import (
+    DEFAULT_EGO_FRAME,
+    DEFAULT_FRAME_ID,
+    NANOSECONDS,
+    TrackBatch,
+    Transform,
+    to_nanoseconds,
+)
+
+_STRAIGHT, _BEND = 180.0, 120.0  # m; a leg is a straight with its intersection, and half a bend at each end
+_LEG = _STRAIGHT + _BEND
+_SENSOR_RANGE = 80.0  # m
+_STEP_NS, _CYCLE_STEPS = to_nanoseconds(STEP), round(CYCLE / STEP)
+
+
+class Drive(Iterator[TrackBatch]):
+    """The batches of one drive, made on demand, in `base_link` and each with its transform from `map`.
+
+    Attributes:
+        centres: (k, 2) of the intersections in `map`, in the order of the drive.
+    """
+
+    def __init__(self, intersections: list[Intersection], stamps_ns: range) -> None:
+        count = len(intersections)
+        self._curvature = 2 * math.pi / count / _BEND
+        self._turns = np.exp(2j * np.pi * np.arange(count) / count)
+        # Each leg begins where the last one ends.
+        (start, _), (end, _) = self._on_leg(-_LEG / 2), self._on_leg(_LEG / 2)
+        self._centres = self._turns * (start * self._turns[1] - end) / (1 - self._turns[1])
+        self.centres = as_pairs(self._centres)
+        self._start_ns = stamps_ns.start
+        self._legs, self._stages = array("i"), array("b")
+        self._batches = itertools.islice(self._run(intersections), len(stamps_ns))
+
+    def __next__(self) -> TrackBatch:
+        return next(self._batches)
+
+    def stage_at(self, stamp_ns: int) -> tuple[int, int]:
+        """Return the intersection nearest the vehicle, and its true stage, up to the latest batch."""
+        step = (stamp_ns - self._start_ns) // _STEP_NS
+        if not 0 <= step < len(self._legs):
+            raise ValueError(f"nothing has been simulated at {stamp_ns} ns")
+        return self._legs[step], self._stages[step]
+
+    def _run(self, intersections: list[Intersection]) -> Iterator[TrackBatch]:
+        ego = Car("", BUS_LANE, cruise_speed=12.0, briskness=2.0, distance=STOP_LINE - _LEG / 2, speed=12.0)
+        leg, reached = 0, [-_CYCLE_STEPS] * len(intersections)
+        for step in itertools.count():
+            here = intersections[leg]
+            # Only the nearest runs. It catches up, less any whole cycles but one.
+            behind = step - reached[leg]
+            for _ in range(min(behind, _CYCLE_STEPS + behind % _CYCLE_STEPS)):
+                here.advance()
+            reached[leg] = step
+            self._legs.append(leg)
+            self._stages.append(here.signal.stage)
+
+            ego.drive_freely()
+            ego.obey(is_green=here.signal.is_green and here.signal.stage == 0)
+            ego.hold_brake(STEP)
+            for row, batch in enumerate(sample_cars(here.cars, self._start_ns + step * _STEP_NS)):
+                seconds = row * PERIOD_NS / NANOSECONDS
+                distance = ego.distance + (ego.speed + ego.acceleration * seconds / 2) * seconds
+                yield self._seen(batch, leg, distance - STOP_LINE)
+            ego.move(STEP)
+            if ego.distance - STOP_LINE > _LEG / 2:
+                leg, ego.distance = (leg + 1) % len(intersections), ego.distance - _LEG
+
+    def _on_leg(self, along: float) -> tuple[complex, complex]:
+        """Return the position and heading, `along` metres past an intersection, in its own coordinates."""
+        straight = min(max(along, -_STRAIGHT / 2), _STRAIGHT / 2)
+        heading = cmath.exp(1j * self._curvature * (along - straight))
+        return straight + 1j * BUS_LANE.start.imag + (heading - 1) / (1j * self._curvature), heading
+
+    def _seen(self, batch: TrackBatch, leg: int, along: float) -> TrackBatch:
+        """Return the part of an intersection's batch that is in range, as the vehicle sees it."""
+        assert batch.velocities is not None
+        position, heading = self._on_leg(along)
+        points = (as_points(batch.positions) - position) / heading
+        in_range = np.abs(points) < _SENSOR_RANGE
+        place, yaw = self._centres[leg] + self._turns[leg] * position, cmath.phase(self._turns[leg] * heading)
+        pose = Transform.level(
+            batch.stamp_ns, DEFAULT_FRAME_ID, DEFAULT_EGO_FRAME, place.real, place.imag, yaw
+        )
+        return TrackBatch(
+            batch.stamp_ns,
+            (batch.ids[in_range].astype(int) * len(self._turns) + leg).astype(str),
+            as_pairs(points[in_range]),
+            as_pairs(as_points(batch.velocities[in_range]) / heading),
+            frame_id=DEFAULT_EGO_FRAME,
+            transforms=[pose],
+        )
+
+
+def simulate_drive(duration: float, *, intersections: int = 4, seed: int = 0, start_ns: int = 0) -> Drive:
+    """Simulate laps past intersections like `simulate`'s, 300 m apart. The vehicle stops at red lights.
+
+    Args:
+        duration: Seconds of driving.
+        intersections: How many lie on the ring.
+        seed: The same seed gives the same traffic.
+        start_ns: The first batch's stamp.
+    """
+    check_amounts(duration=duration)
+    if intersections < 2:
+        raise ParameterError(f"a ring needs 2 or more intersections, not {intersections}")
+    chance, ring = random.Random(seed), []
+    for _ in range(intersections):
+        ring.append(Intersection(seed=chance.getrandbits(32), demand=1.0, actuated=False))
+        for _ in range(chance.randrange(_CYCLE_STEPS)):  # so that the signals are out of step
+            ring[-1].signal.advance(STEP, calls=())
+    return Drive(ring, range(start_ns, start_ns + to_nanoseconds(duration), PERIOD_NS))

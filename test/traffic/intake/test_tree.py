@@ -1,0 +1,110 @@
+"""The tf tree, against the real tf2 and by its own rules."""
+
+import json
+import math
+import os
+import subprocess
+from dataclasses import astuple, replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+from ihmmgp_ros.traffic import Transform
+from ihmmgp_ros.traffic.intake.links import MissingTransformError
+from ihmmgp_ros.traffic.intake.tree import TransformTree
+
+SECOND = 10**9
+SYSTEM_PYTHON = ["/usr/bin/python3", "-I"]
+
+
+def tree_of(transforms):
+    tree = TransformTree()
+    assert all(map(tree.add, transforms))
+    return tree
+
+
+def random_case(random):
+    """A forest of static and moving links, partly out of order and partly too old, and lookups in it."""
+    transforms, frames = [], ["map", "island"]
+    for child in map("frame_{}".format, range(8)):
+        parent, is_static = (
+            str(random.choice(frames[:1] * 3 + frames + frames[2:])),
+            bool(random.random() < 0.4),
+        )
+        frames.append(child)
+        stamps = 100 + random.uniform(0, 1) + np.arange(1 if is_static else 30) * 0.45
+        for seconds in stamps:
+            turn = Rotation.random(random_state=random.integers(2**31)).as_quat() * random.choice([-1, 1])
+            shift = random.uniform(-1, 1, 3) * random.choice([2, 1e5])
+            transforms.append(
+                Transform(round(seconds * SECOND), parent, child, tuple(shift), tuple(turn), is_static)
+            )
+    transforms.sort(key=lambda each: each.stamp_ns + random.uniform(0, 0.9) * SECOND)
+    stamps_ns = [*random.integers(102 * SECOND, 115 * SECOND, 40).tolist(), transforms[-20].stamp_ns]
+    return transforms, [(*random.choice(frames, 2, replace=False).tolist(), stamp) for stamp in stamps_ns]
+
+
+def test_lookups_agree_with_the_real_tf2():
+    if not Path(SYSTEM_PYTHON[0]).exists() or subprocess.call([*SYSTEM_PYTHON, "-c", "import tf2_py"]):
+        (pytest.fail if os.environ.get("IHMMGP_REQUIRE_TF2") else pytest.skip)("apt's python3-tf2 is absent")
+    random = np.random.default_rng(0)
+    cases = [random_case(random) for _ in range(25)]
+    question = json.dumps([(list(map(astuple, transforms)), lookups) for transforms, lookups in cases])
+    script = Path(__file__).with_name("real_tf2.py")
+    theirs = json.loads(subprocess.check_output([*SYSTEM_PYTHON, script], input=question, text=True))
+
+    for (transforms, lookups), answers in zip(cases, theirs, strict=True):
+        tree = tree_of(transforms)
+        for (source, target, stamp_ns), answer in zip(lookups, answers, strict=True):
+            if answer is None:
+                with pytest.raises(MissingTransformError):
+                    tree.chain(source, target).pose_at(stamp_ns)
+                continue
+            pose = tree.chain(source, target).pose_at(stamp_ns)
+            assert pose.translation == pytest.approx(answer[0], abs=1e-6)
+            assert abs(np.dot(pose.rotation, answer[1])) == pytest.approx(1, abs=1e-12)
+    refused = np.mean([answer is None for answers in theirs for answer in answers])
+    assert 0.2 < refused < 0.6
+
+
+def test_a_loop_of_the_bag_clears_moving_links_and_keeps_static_ones():
+    mount = Transform(0, "base_link", "lidar", (1.0, 0.0, 2.0), is_static=True)
+    laps = [
+        Transform.level(t * SECOND, "map", "base_link", x, 0, 0)
+        for t, x in ((50, 9), (51, 9), (1, 0), (2, 4))
+    ]
+    chain = tree_of([mount, *laps]).chain("lidar", "map")
+    assert chain.pose_at(3 * SECOND // 2).translation == (3, 0, 2)
+    with pytest.raises(MissingTransformError, match=r"map -> base_link is known from 1\.000 to 2\.000 s"):
+        chain.pose_at(50 * SECOND)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"rotation": (0.0, 0.0, 0.0, 0.0)},
+        {"rotation": (0.0, 0.0, math.nan, 1.0)},
+        {"translation": (math.inf, 0.0, 0.0)},
+        {"child": ""},
+        {"child": "base_link"},
+        {"child": "map"},
+    ],
+    ids=str,
+)
+def test_an_impossible_transform_is_refused(change):
+    tree = tree_of([Transform(0, "map", "base_link")])
+    assert not tree.add(replace(Transform(0, "base_link", "lidar"), **change))
+    assert len(tree) == 1
+
+
+def test_a_frame_is_steady_unless_a_moving_link_carries_it():
+    static = [Transform(0, *frames, is_static=True) for frames in (("map", "pole"), ("/base_link", "/lidar"))]
+    tree = tree_of([*static, Transform(0, "map", "odom"), Transform(0, "odom", "base_link")])
+    steady = [tree.steady_frame(frame) for frame in ("pole", "lidar", "odom", "map", "unknown")]
+    assert steady == ["pole", "map", "map", "map", "unknown"]
+
+
+def test_a_frame_for_every_object_does_not_fill_the_memory():
+    assert len(tree_of(Transform(n * SECOND, "map", f"object_{n}") for n in range(2000))) <= 256

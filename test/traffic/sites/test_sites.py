@@ -1,0 +1,159 @@
+"""Finding intersections, and keeping what each one teaches apart."""
+
+from collections import Counter, defaultdict
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from support.scenes import RING, drive, in_map, intersection, stream, tidal_flow, town
+
+from ihmmgp_ros.arrays import as_pairs, as_points
+from ihmmgp_ros.errors import InputError, ParameterError
+from ihmmgp_ros.traffic import Parameters, Pipeline, Transform
+from ihmmgp_ros.traffic.simulation import simulate
+
+
+def run(batches, **parameters):
+    pipeline = Pipeline(Parameters(path_horizon=0, **parameters))
+    return pipeline, list(pipeline.run(batches))
+
+
+def assert_sites_at(pipeline, centres):
+    distances = np.abs(
+        as_points(np.array([site.centre for site in pipeline.sites]))[:, None] - as_points(np.array(centres))
+    )
+    assert sorted(distances.argmin(axis=1)) == list(range(len(centres)))
+    assert distances.min(axis=1).max() < 10
+
+
+def visit(centre, start, stop, heading=1):
+    """A vehicle that has just driven up, and watches the simulated intersection there."""
+    yaw, at = float(np.angle(heading)), centre - 20 * heading
+    return [
+        replace(
+            batch,
+            positions=batch.positions + as_pairs(np.array(centre)),
+            transforms=[
+                Transform.level(batch.stamp_ns, "map", "base_link", at.real + row / 100, at.imag, yaw)
+            ],
+        )
+        for row, batch in enumerate(intersection(400)[10 * start : 10 * stop])
+    ]
+
+
+@pytest.fixture(scope="module")
+def laps():
+    return run(drive(400))
+
+
+def test_a_drive_finds_its_intersections_and_gives_each_its_own_patterns(laps):
+    pipeline, _ = laps
+    assert_sites_at(pipeline, RING)
+    pattern_ids = [pattern_id for site in pipeline.sites for pattern_id in site.pattern_ids]
+    assert len(set(pattern_ids)) == len(pattern_ids) > len(RING)
+    for site in pipeline.sites:
+        assert pipeline.site_filter(site.site_id).pattern_ids.tolist() == site.pattern_ids.tolist()
+        assert np.abs(as_points(pipeline.field(site.pattern_ids[0]).positions - site.centre)).max() < 65
+    assert not pipeline.warnings()
+    with pytest.raises(InputError, match="no site 99"):
+        pipeline.site_filter(99)
+
+
+def test_the_current_site_is_the_one_at_or_ahead_of_the_vehicle(laps):
+    offsets = defaultdict(list)
+    for result in laps[1][-300:]:
+        ego = result.frame.ego
+        nearest = min(as_points(RING) - ego.position, key=abs) / ego.heading
+        offsets[result.site_id >= 0].append(nearest.real)
+        assert (result.site_id >= 0) == (result.state.pattern_id >= 0)
+        if result.site_id >= 0:
+            assert [seen.state for seen in result.sites if seen.site.site_id == result.site_id] == [
+                result.state
+            ]
+    assert -60 < min(offsets[True]) < -40
+    assert max(offsets[True]) > 70
+    assert min(np.abs(offsets[False])) > 40
+
+
+def test_a_sensors_frame_gives_the_patterns_of_the_maps(laps):
+    _, results = run(map(in_map, drive(400)))
+    assert [(r.site_id, r.state.pattern_id) for r in results] == [
+        (r.site_id, r.state.pattern_id) for r in laps[1]
+    ]
+
+
+def test_a_new_site_has_learned_from_what_was_seen_before_its_founding(laps):
+    firsts = {}
+    for result in laps[1][2:]:
+        for seen in result.sites:
+            firsts.setdefault(seen.site.site_id, seen)
+    assert all(seen.site.watched > 5 and not seen.starts_visit for seen in firsts.values())
+
+
+def test_a_site_is_known_again_from_any_direction_and_no_transition_spans_the_absence():
+    batches = visit(0j, 0, 140) + visit(900j, 140, 210) + visit(0j, 210, 211, heading=-1j)
+    pipeline = Pipeline(Parameters(path_horizon=0))
+    results = [result for batch in batches[:-10] for result in pipeline.push(batch)]
+    home = results[270].site_id
+    before = pipeline.site_filter(home).to_arrays()
+    _, back, after = pipeline.run(batches[-10:])
+    assert (back.site_id, back.sites[0].starts_visit, back.state.age) == (home, True, 0.5)
+    assert back.state.pattern_id in results[270].sites[0].site.pattern_ids
+    assert (after.sites[0].starts_visit, after.sites[0].site.visits) == (False, 2)
+    name = "transitions/counts"
+    assert pipeline.site_filter(home).to_arrays()[name].sum() == before[name].sum() + 1
+
+
+def test_a_town_with_no_vehicle_has_a_site_at_each_crossing_and_a_steady_current_one():
+    centres = [(0, 0), (130, 0), (0, 140), (130, 140)]
+    pipeline, results = run(town(centres, 200))
+    assert_sites_at(pipeline, centres)
+    assert all(len(result.sites) == 4 for result in results[200:])
+    assert np.count_nonzero(np.diff([result.site_id for result in results[200:]])) <= 1
+
+    for row, centre in enumerate(centres):
+        truth, met = simulate(300, seed=row), defaultdict(Counter)
+        list(truth)
+        for result in results[200:]:
+            seen = min(result.sites, key=lambda seen: np.hypot(*np.subtract(seen.site.centre, centre)))
+            met[seen.state.pattern_id][truth.stage_at(result.frame.end_ns - 1 + 20 * row * 10**9)] += 1
+        assert sum(max(stages.values()) for stages in met.values()) > 0.7 * 200
+
+
+def test_one_intersection_stays_one_site_that_sees_everything():
+    pipeline, results = run(intersection(150))
+    assert_sites_at(pipeline, [(0, 0)])
+    assert not pipeline.is_divided
+    assert all((r.site_id, r.state.vehicles) == (0, r.frame.observed.sum()) for r in results)
+
+
+@pytest.mark.parametrize("parameters", [{"algorithm": "paper"}, {"region": (-500, -500, 500, 500)}], ids=str)
+def test_a_region_or_the_papers_algorithm_means_one_site(parameters):
+    pipeline, results = run(drive(400)[:300], **parameters)
+    assert {result.site_id for result in results} == {site.site_id for site in pipeline.sites} == {0}
+    with pytest.raises(ParameterError, match="one site"):
+        Parameters(sites=(0, 0), **parameters)
+
+
+def test_a_listed_site_needs_no_crossing_and_keeps_its_centre():
+    far = [replace(batch, positions=batch.positions + 500) for batch in stream(20, 22)]
+    pipeline, results = run(tidal_flow(0, 20) + far, sites=(3, 4))
+    assert [(site.centre, site.pattern_ids.tolist()) for site in pipeline.sites] == [((3, 4), [0, 1])]
+    assert (results[0].state.vehicles, results[-1].state.vehicles) == (8, 0)
+
+
+def test_at_the_cap_a_rarely_seen_site_retires_and_no_id_comes_back():
+    pipeline, results = run(visit(0j, 0, 180) + visit(900j, 180, 240) + visit(1800j, 240, 310), max_sites=2)
+    assert_sites_at(pipeline, [(0, 0), (0, 1800)])
+    retired = results[470].sites[0].site
+    assert pipeline.sites[1].site_id > retired.site_id
+    assert pipeline.sites[1].pattern_ids.min() > retired.pattern_ids.max()
+    assert "max_sites (2) is reached" in pipeline.warnings()["sites"]
+
+
+def test_a_frozen_model_founds_no_site():
+    pipeline, _ = run(visit(0j, 0, 100))
+    pipeline.learn = False
+    results = list(pipeline.run(visit(900j, 100, 200) + visit(0j, 200, 205)))
+    assert len(pipeline.sites) == 1
+    assert (results[100].state.pattern_id, results[-1].site_id) == (-1, pipeline.sites[0].site_id)
