@@ -85,7 +85,7 @@ def test_a_table_and_its_bag_give_the_same_tables(table, tmp_path):
 def test_cutting_off_the_end_changes_no_earlier_output(tmp_path):
     fit(write_table(tmp_path / "whole.csv", intersection(150)), tmp_path / "whole")
     fit(write_table(tmp_path / "cut.csv", intersection(150)[:1200]), tmp_path / "cut")
-    for name in COLUMNS:
+    for name in COLUMNS.keys() - {"sites.csv"}:  # which is as of the end
         whole, cut = ((tmp_path / run / name).read_text() for run in ("whole", "cut"))
         assert len(whole) > len(cut) > len(whole) / 2
         assert whole.startswith(cut)
@@ -104,9 +104,10 @@ def test_a_model_carries_on_with_its_own_parameters(tmp_path):
 def test_the_record_holds_the_tracks_and_the_nodes_topics(table, tmp_path):
     tables = fit(table, tmp_path / "out", "--record", tmp_path / "run")
     topics = recorded(tmp_path / "run")
-    outputs = ("state", "next_state", "forecast", "field", "paths", "markers")
+    outputs = ("state", "next_state", "forecast", "sites", "field", "paths", "markers")
     assert {name: len(messages) for name, messages in topics.items()} == {
         "/tracks": 150,
+        "/tf_static": 1,
         **{f"/ihmmgp/{name}": 30 for name in outputs},
     }
     assert [state.pattern_id for state in topics["/ihmmgp/state"]] == tables["states"].pattern_id.tolist()
@@ -180,4 +181,8 @@ def test_results_are_replaced_only_with_force(tmp_path, capsys):
     fit(table, tmp_path / "out")
     assert main(["fit", str(table), "--out", str(tmp_path / "out")]) == 1
     assert "--force" in capsys.readouterr().err
-    assert list(fit(table, tmp_path / "out", "--force", "-p", "path_horizon=0")) == ["states", "forecast"]
+    assert list(fit(table, tmp_path / "out", "--force", "-p", "path_horizon=0")) == [
+        "states",
+        "forecast",
+        "sites",
+    ]

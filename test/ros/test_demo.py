@@ -34,6 +34,15 @@ def test_the_demo_finds_the_stages_and_can_run_again(tmp_path):
     assert (tmp_path / "ihmmgp_demo/report.html").is_file()
 
 
+def test_the_drive_plays_past_several_intersections(tmp_path):
+    printed = subprocess.check_output(
+        [*DEMO, "--drive", "--duration", "150", "--rate", "40"], cwd=tmp_path, text=True
+    )
+    assert "All 300 states arrived" in printed
+    assert len(set(re.findall(r"of intersection (\w)", printed))) > 1
+    assert "The route and its sites" in (tmp_path / "ihmmgp_demo/report.html").read_text()
+
+
 def test_the_demo_fails_if_states_are_missing(tmp_path):
     demo = subprocess.run([sys.executable, "-c", DEMO_WITH_A_SHORT_BAG], cwd=tmp_path, capture_output=True)
     assert demo.returncode == 1

@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ihmmgp_ros.arrays import as_pairs, as_points
+from ihmmgp_ros.arrays import as_pairs, as_points, unnest
 from ihmmgp_ros.traffic.frames import Frame
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.paths import PathPredictor
+from ihmmgp_ros.traffic.sites.pattern_history import PatternHistory
 from ihmmgp_ros.traffic.tracks import TrackSamples, to_nanoseconds
 
 AT_5S = 10
@@ -76,11 +77,20 @@ class Outlook:
 class Watcher(PathPredictor):
     def __init__(self, **parameters):
         super().__init__(Parameters(**parameters))
+        self.history = PatternHistory(Parameters(**parameters).frame_duration)
 
     def watch(self, seen, pattern_at=lambda _: 0, *, learn=True):
         for frame in seen:
-            self.observe(frame, pattern_at(frame.end_ns / 1e9), learn=learn)
+            self.history.add(pattern_at(frame.end_ns / 1e9), starts_episode=frame.starts_episode, learn=learn)
+            self.observe(frame, np.zeros(len(frame.track_ids), int), {0: self.history}, learn=learn)
         return self
+
+    def carry_on_from(self, other):
+        self.history.load_arrays(other.history.to_arrays())
+        self.load_arrays(other.to_arrays())
+
+    def snippet_count(self):
+        return sum(map(len, unnest("tiles", self.to_arrays()).values()))
 
     def outlook(self, name):
         paths = self.predict()

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from ihmmgp_ros.errors import ParameterError
-from ihmmgp_ros.traffic.simulation import STAGE_NAMES, simulate
+from ihmmgp_ros.traffic.simulation import STAGE_NAMES, simulate, simulate_drive
 
 SECOND = 10**9
 SCENES = {
@@ -126,3 +126,15 @@ def test_a_time_before_the_run_has_no_stage():
 def test_impossible_settings_are_refused(duration, demand):
     with pytest.raises(ParameterError, match="must be a finite number"):
         simulate(duration, demand=demand)
+
+
+def test_a_drive_is_smooth_closes_its_ring_and_passes_every_intersection():
+    drive = simulate_drive(400, intersections=3)
+    poses = [batch.transforms[0] for batch in drive]
+    points = np.array([complex(*pose.translation[:2]) for pose in poses])
+    steps, headings = np.diff(points), np.array([complex(*pose.rotation[:1:-1]) ** 2 for pose in poses])
+    assert np.abs(steps).sum() > 3 * 300
+    assert np.abs(np.diff(steps)).max() < 0.06
+    assert np.abs((steps / headings[1:]).imag).max() < 0.02
+    assert np.abs(points[:, None] - drive.centres @ (1, 1j)).min(axis=0) == pytest.approx(10.5, abs=0.1)
+    assert {drive.stage_at(pose.stamp_ns)[0] for pose in poses} == {0, 1, 2}

@@ -1,4 +1,5 @@
 import os
+import re
 import shutil
 import subprocess
 from collections import Counter
@@ -8,7 +9,7 @@ from html.parser import HTMLParser
 import numpy as np
 import pytest
 from matplotlib.image import imread
-from support.scenes import batch_at, intersection, stream, tidal_flow
+from support.scenes import batch_at, drive, intersection, stream, tidal_flow
 
 from ihmmgp_ros.traffic.parameters import DECLARATIONS, Parameters
 from ihmmgp_ros.traffic.pipeline import Pipeline
@@ -121,12 +122,31 @@ def test_a_thin_run_still_has_a_report(tmp_path, batches, parameters, words):
     assert "nan" not in " ".join(page.texts).split()
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
+@pytest.mark.parametrize(("batches", "sites"), [(20, 0), (2000, 3)])
+def test_a_drive_opens_with_its_map_and_then_shows_each_site(tmp_path, batches, sites):
+    pipeline = Pipeline(Parameters(path_horizon=0))
+    page = write(tmp_path / "report.html", pipeline, pipeline.run(drive(400)[:batches]))
+    headings = [text for text in page.texts if re.fullmatch(r"The route.*|Site \d+", text)]
+    assert headings == ["The route and its sites", *(f"Site {site.site_id}" for site in pipeline.sites)]
+    assert page.tags["img"] == 1 + 2 * sites + 2
+
+
+def test_each_site_has_a_log_of_its_own():
+    run = logged(drive(400)[:2000], path_horizon=0)
+    for site in run.pipeline.sites:
+        own = run.at(site.site_id)
+        assert set(own.history().shares()) <= set(site.pattern_ids) == set(own.filter().pattern_ids)
+        assert np.abs(own.track_steps().ends - site.centre).max() < 70
+    rings = plots.plot_route(run).axes[0].patches
+    assert [ring.center for ring in rings] == [site.centre for site in run.pipeline.sites]
+
+
 def test_a_long_run_of_many_patterns_most_of_them_retired(tmp_path):
     pipeline = Pipeline(Parameters(path_horizon=0.0))
     *_, last = pipeline.run(tidal_flow(0, 10))
-    results = [
-        replace(last, state=replace(last.state, pattern_id=99 - frame // 7 % 100)) for frame in range(4200)
-    ]
+    states = [replace(last.state, pattern_id=99 - frame // 7 % 100) for frame in range(4200)]
+    results = [replace(last, state=state, sites=(replace(last.sites[0], state=state),)) for state in states]
     page = write(tmp_path / "report.html", pipeline, results)
     assert {"100", "35 min", "The last 15 minutes"} <= set(page.texts)
     run = plots.RunLog(pipeline)

@@ -64,7 +64,7 @@ def test_a_vehicle_that_stops_keeps_its_heading():
         samples = TrackSamples(
             np.zeros(1, int), np.array(["a"]), np.zeros((1, 2)), np.array([velocity]), np.ones(1, bool)
         )
-        return bodies.of(Frame.from_samples(samples, end_ns=1), SPACING).corners
+        return bodies.of(Frame.from_samples(samples, end_ns=1), SPACING, np.zeros(1)).corners
 
     bodies = VehicleBodies(least_speed=1.0)
     moving = body(bodies, (0.0, 5.0))
@@ -80,7 +80,9 @@ def test_a_straight_path_is_one_segment_and_a_turn_keeps_its_shape():
         [np.minimum(distances, 20) + 15 * np.sin(angles), 15 - 15 * np.cos(angles) + beyond]
     )
     straight, standing = np.column_stack([distances, np.zeros(17)]), np.zeros((17, 2))
-    shapes = path_segments(paths_of(np.array([straight, turn, standing]), [0.8, 0.2, 1], [0, 1, 0]), SPACING)
+    shapes = path_segments(
+        paths_of(np.array([straight, turn, standing]), [0.8, 0.2, 1], [0, 1, 0]), SPACING, np.zeros(2)
+    )
 
     assert shapes.corners[0].tolist() == [[0, 0], [64, 0]]
     assert (shapes.colours[0, 3] > shapes.colours[1:, 3]).all()
@@ -92,7 +94,7 @@ def test_a_straight_path_is_one_segment_and_a_turn_keeps_its_shape():
 def test_in_a_crowd_the_first_paths_are_drawn_before_the_others():
     lines = np.zeros((600, 17, 2))
     lines[:, :, 0], lines[1::2, :, 1] = np.arange(17), 1
-    corners = path_segments(paths_of(lines, [0.6, 0.4] * 300, [0, 1] * 300), SPACING).corners
+    corners = path_segments(paths_of(lines, [0.6, 0.4] * 300, [0, 1] * 300), SPACING, np.zeros(300)).corners
     assert len(corners) == 160
     assert not corners[:, :, 1].any()
 

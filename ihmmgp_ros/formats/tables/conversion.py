@@ -35,7 +35,7 @@ class Conversion:
     def __init__(self, table: TableRecording, parameters: Parameters) -> None:
         self._table = table
         self.dropped = Counter(table.dropped)
-        rows = _with_velocities(table.rows, from_positions=parameters.velocity_source == "positions")
+        rows = _with_velocities(table, from_positions=parameters.velocity_source == "positions")
         wanted = _wanted(rows, self.dropped, vehicles_only=parameters.vehicles_only)
         if not wanted.any():
             raise InputError(f"no row is left to convert ({describe_drops(self.dropped)})")
@@ -47,7 +47,10 @@ class Conversion:
         return self._table.batches_of(self._rows)
 
 
-def _with_velocities(rows: TrackRows, *, from_positions: bool) -> TrackRows:
+def _with_velocities(table: TableRecording, *, from_positions: bool) -> TrackRows:
+    rows = table.rows
+    if table.is_relative:  # its positions show no velocity until tf has placed them
+        return replace(rows, velocities=None) if from_positions else rows
     if from_positions:
         return replace(rows, velocities=velocities_from_positions(_as_samples(rows)))
     if rows.velocities is None:  # the pipeline will derive them, exactly as it does for the table

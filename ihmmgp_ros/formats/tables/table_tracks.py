@@ -32,6 +32,7 @@ class TableRecording:
     Attributes:
         rows: The usable samples, ordered by track and then time.
         origin: A round map position near them, or (0, 0) if that is near.
+        is_relative: Whether they are in the frame of a vehicle whose poses came with them.
     """
 
     def __init__(self, path: Path, options: ReadOptions) -> None:
@@ -45,8 +46,8 @@ class TableRecording:
         except InputError as error:
             raise InputError(f"{path}: {error}") from error
         self.batch_count = len(self._instants)
-        self._is_relative = bool(options.ego) and self._frame_id.lstrip("/") == self._ego_frame.lstrip("/")
-        self.origin = (0.0, 0.0) if self._is_relative else _round_origin(self.rows.positions)
+        self.is_relative = bool(options.ego) and self._frame_id.lstrip("/") == self._ego_frame.lstrip("/")
+        self.origin = (0.0, 0.0) if self.is_relative else _round_origin(self.rows.positions)
         self._ego = self._read_ego(Path(options.ego), options) if options.ego else None
 
     def batches(self) -> Iterator[TrackBatch]:
@@ -61,7 +62,7 @@ class TableRecording:
         """Yield a batch for each of the table's instants, from these rows, which derive from `self.rows`."""
         rows = rows[np.argsort(rows.stamps_ns, kind="stable")]
         ends = np.searchsorted(rows.stamps_ns, self._instants, side="right").tolist()
-        parent = DEFAULT_FRAME_ID if self._is_relative else self._frame_id
+        parent = DEFAULT_FRAME_ID if self.is_relative else self._frame_id
         poses = (
             self._ego.transforms(self._instants, parent, self._ego_frame, self.origin) if self._ego else None
         )
@@ -91,9 +92,7 @@ class TableRecording:
                 "{}: its times are {}, and the tracks' {}; give both one clock".format(path, *spans)
             )
         vehicle = (
-            0j
-            if self._is_relative
-            else ego.points[np.searchsorted(ego.stamps_ns, rows.stamps_ns[is_covered])]
+            0j if self.is_relative else ego.points[np.searchsorted(ego.stamps_ns, rows.stamps_ns[is_covered])]
         )
         distance = np.median(np.abs(as_points(rows.positions[is_covered]) - vehicle))
         if distance > _OUT_OF_SIGHT:

@@ -1,4 +1,4 @@
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 import numpy as np
 import pytest
@@ -6,6 +6,7 @@ from support.driving import AT_5S, Watcher, drive, frames, left_turn, straight, 
 
 from ihmmgp_ros.arrays import as_points
 from ihmmgp_ros.errors import InputError
+from ihmmgp_ros.traffic.frames import Jump
 from ihmmgp_ros.traffic.paths import memory
 
 UTM = 604_755.98 + 5_792_823.36j
@@ -93,8 +94,8 @@ def test_a_stopped_car_does_not_drift_however_its_track_jitters(noise):
 def test_a_parked_car_does_not_push_out_what_was_learned():
     seen = frames([drive("me", 0, 230, lambda seconds: 0j * seconds, rate=2)])
     watcher = Watcher().watch(seen[:400])
-    count = learned_part(watcher)["snippets/count"]
-    assert learned_part(watcher.watch(seen[400:]))["snippets/count"] == count
+    count = watcher.snippet_count()
+    assert watcher.watch(seen[400:]).snippet_count() == count
 
 
 def test_pedestrians_and_cars_outside_the_region_or_against_the_flow_get_kinematic_paths():
@@ -112,7 +113,7 @@ def test_pedestrians_and_cars_outside_the_region_or_against_the_flow_get_kinemat
 
 def test_only_vehicles_in_the_region_teach():
     tracks = [drive("pedestrian", 0, 20, straight, is_vehicle=False), drive("outside", 0, 20, left_turn)]
-    assert Watcher().watch(frames(tracks, region=(200, 200, 300, 300))).to_arrays()["snippets/count"] == 0
+    assert Watcher().watch(frames(tracks, region=(200, 200, 300, 300))).snippet_count() == 0
 
 
 def test_an_id_that_jumps_to_another_car_teaches_no_jump():
@@ -136,11 +137,25 @@ def test_a_frame_may_hold_no_track_or_two_thousand():
 def test_ever_new_ids_and_patterns_fill_a_bounded_memory(monkeypatch):
     monkeypatch.setattr(memory, "CAPACITY", 256)
     seen, watcher = frames([drive(turn, 3 * turn, 6, straight) for turn in range(70)]), Watcher()
-    sizes = [
-        sum(array.nbytes for array in watcher.watch(part, round).to_arrays().values())
-        for part in (seen[:180], seen[180:360])
-    ]
+    sizes = []
+    for part in (seen[:180], seen[180:360]):
+        assert 192 <= watcher.watch(part, round).snippet_count() <= 256
+        sizes.append(sum(array.nbytes for name, array in watcher.to_arrays().items() if "tiles" not in name))
     assert sizes[0] == sizes[1]
+
+
+def test_new_places_do_not_push_out_an_old_one(monkeypatch):
+    monkeypatch.setattr(memory, "CAPACITY", 1000)
+    watcher = Watcher().watch(frames(platoon([left_turn] * 3)))
+    watcher.watch(frames([drive(n, 100 + n, 12, lambda t: straight(t) + 5000) for n in range(200)]))
+    (path,) = watcher.watch(frames([drive("me", 900, 3, straight)])).outlook("me").positions
+    assert abs(path[-1] - left_turn(np.array(10.9))) < 2.0
+
+
+def test_a_jump_of_the_localisation_bends_no_path():
+    seen = frames([drive("me", 0, 6, lambda seconds: straight(seconds) + 2j * (seconds > 5.45))])
+    seen[-1] = replace(seen[-1], jumps=[Jump(5_450_000_000, 1, 2j)])
+    np.testing.assert_allclose(Watcher().watch(seen).outlook("me").positions.imag, 2, atol=0.01)
 
 
 @pytest.fixture(scope="module")
@@ -150,7 +165,7 @@ def fork():
 
 def test_saving_and_loading_changes_no_path(fork):
     unbroken, resumed = Watcher().watch(fork[:61]), Watcher()
-    resumed.load_arrays(unbroken.to_arrays())
+    resumed.carry_on_from(unbroken)
     for frame in fork[61:]:
         np.testing.assert_equal(*(asdict(each.watch([frame]).predict()) for each in (unbroken, resumed)))
 
@@ -158,7 +173,7 @@ def test_saving_and_loading_changes_no_path(fork):
 @pytest.mark.parametrize(("horizon", "points"), [(0.5, 2), (3.2, 7), (30.0, 61)])
 def test_a_model_serves_another_horizon(fork, horizon, points):
     saved, resumed = Watcher().watch(fork[:-1]), Watcher(path_horizon=horizon)
-    resumed.load_arrays(saved.to_arrays())
+    resumed.carry_on_from(saved)
     usual, other = (each.watch(fork[-1:]).outlook("me") for each in (saved, resumed))
     assert other.positions.shape == (2, points)
     np.testing.assert_equal(other.positions[:, :17], usual.positions[:, :points])
@@ -167,8 +182,8 @@ def test_a_model_serves_another_horizon(fork, horizon, points):
 
 def test_frames_missed_while_paths_were_off_teach_nothing_false(fork):
     watcher = Watcher().watch(fork[:30])
-    count = learned_part(watcher)["snippets/count"]
-    assert learned_part(watcher.watch(fork[60:70]))["snippets/count"] == count
+    count = watcher.snippet_count()
+    assert watcher.watch(fork[60:70]).snippet_count() == count
 
 
 def test_a_frozen_predictor_learns_nothing_and_still_predicts(fork):
@@ -178,16 +193,15 @@ def test_a_frozen_predictor_learns_nothing_and_still_predicts(fork):
     np.testing.assert_equal(learned_part(watcher), before)
 
 
-def test_merged_patterns_count_as_one_and_retired_ones_as_none(fork):
-    watcher = Watcher().watch(fork, lambda seconds: int(seconds // 20))
-    watcher.merge(1, 0)
-    watcher.retire(2)
-    assert set(watcher.to_arrays()["pattern_ids"]) == {-1, 0}
-
-
-def test_any_damaged_array_is_refused(fork):
-    arrays = Watcher().watch(fork).to_arrays()
+def test_any_damage_to_what_was_learned_is_refused(fork):
+    arrays = learned_part(Watcher().watch(fork))
     for name, array in arrays.items():
-        for damaged in (np.append(array, 0), np.full(array.shape, np.nan)):
+        for damaged in (array[None], np.full(array.shape, np.nan)):
             with pytest.raises(InputError, match="saved"):
                 Watcher().load_arrays(arrays | {name: damaged})
+
+
+def test_a_present_that_cannot_be_read_only_starts_an_episode(fork):
+    saved, resumed = Watcher().watch(fork), Watcher()
+    resumed.load_arrays(saved.to_arrays() | {"recent/pending/key": np.zeros(())})
+    assert len(resumed.watch(fork[-6:]).outlook("me").confidences) == 2
