@@ -19,17 +19,18 @@ from typing import Any
 import numpy as np
 import yaml
 from PIL import Image, ImageGrab
-from rosbags.typesys import Stores, get_typestore
+from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
 from ihmmgp_ros.errors import IhmmgpError
-from ihmmgp_ros.formats.messages.factory import RosbagsFactory
+from ihmmgp_ros.formats.messages.factory import RosbagsFactory, stamp_to_ns
+from ihmmgp_ros.formats.messages.transforms import TF_TYPE, make_transforms
 from ihmmgp_ros.formats.read_options import ReadOptions
 from ihmmgp_ros.formats.tables.table_tracks import TableRecording
 from ihmmgp_ros.publishing.topics import OutputTopics
 from ihmmgp_ros.resources import share_path
 from ihmmgp_ros.traffic.pipeline import Pipeline
 from ihmmgp_ros.traffic.simulation import simulate
-from ihmmgp_ros.traffic.tracks import TrackBatch
+from ihmmgp_ros.traffic.tracks import TrackBatch, Transform
 
 DEBIAN_PYTHON = "/usr/bin/python3"
 MARKER_ARRAY, TOPIC = "visualization_msgs/msg/MarkerArray", "/ihmmgp/markers"
@@ -40,17 +41,28 @@ ISOLATED = "IHMMGP_OWN_NETWORK"
 PATIENCE = 90  # seconds; software rendering starts slowly
 
 
-def markers_at(batches: Iterable[TrackBatch], seconds: float) -> bytes:
-    """Return, as a ROS 1 message, the markers that a subscriber holds so long into the tracks."""
+def messages_at(batches: Iterable[TrackBatch], seconds: float) -> list[bytes]:
+    """Return, as ROS 1 messages, the markers and the tf that a subscriber holds so long into the tracks."""
     types, pipeline = get_typestore(Stores.ROS1_NOETIC), Pipeline()
+    types.register(get_types_from_msg("geometry_msgs/TransformStamped[] transforms", TF_TYPE))
     make = RosbagsFactory(types)
-    topics, held = OutputTopics(make, pipeline), {}
+    topics, held, view = OutputTopics(make, pipeline), {}, None
     for frames, result in enumerate(pipeline.run(batches), start=1):
         for _, message in topics.pictures(result, {"markers"}):
             held |= {(marker.ns, marker.id): marker for marker in message.markers}
-        if frames * pipeline.parameters.frame_duration >= seconds:
-            return bytes(types.serialize_ros1(make(MARKER_ARRAY, markers=list(held.values())), MARKER_ARRAY))
-    raise IhmmgpError(f"the tracks end before {seconds:g} s")
+        view = topics.viewpoint(result) or view
+        if view and frames * pipeline.parameters.frame_duration >= seconds:
+            break
+    else:
+        raise IhmmgpError(f"the tracks end before {seconds:g} s")
+
+    now_ns, transforms = result.frame.end_ns, [view]
+    if ego := result.frame.ego:
+        at = ego.position - complex(*pipeline.origin)
+        transforms.append(Transform.level(0, "map", view.parent, at.real, at.imag, np.angle(ego.heading)))
+    shown = [each for each in held.values() if stamp_to_ns(each.header.stamp) + stamp_to_ns(each.lifetime) > now_ns]
+    messages = make(MARKER_ARRAY, markers=shown), make_transforms(make, transforms)
+    return [bytes(types.serialize_ros1(message, message.__msgtype__)) for message in messages]
 
 
 def ros1_config(scale: float | None) -> dict[str, Any]:
@@ -115,13 +127,15 @@ def wait_for(display: str, wanted: Callable[[float], bool], failure: str) -> Ima
     raise IhmmgpError(failure)
 
 
-def draw(markers: bytes, scale: float | None) -> Image.Image:
+def draw(messages: Sequence[bytes], scale: float | None) -> Image.Image:
     """Return RViz's picture of the markers, having checked that it clears once their publisher is gone."""
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         environment = start_rviz(stack, folder, scale)
-        (folder / "markers").write_bytes(markers)
-        publisher = [DEBIAN_PYTHON, Path(__file__).with_name("ros1_markers.py"), TOPIC, folder / "markers"]
+        files = folder / "markers", folder / "tf"
+        for file, message in zip(files, messages, strict=True):
+            file.write_bytes(message)
+        publisher = [DEBIAN_PYTHON, Path(__file__).with_name("ros1_markers.py"), TOPIC, *files]
         with running(publisher, env=environment):
             picture = wait_for(environment["DISPLAY"], lambda drawn: 0.001 < drawn < 0.6, "RViz drew nothing")
         wait_for(environment["DISPLAY"], lambda drawn: drawn == 0, "markers stayed behind")
@@ -143,6 +157,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("picture", type=Path, help="the PNG file to write")
     parser.add_argument("--table", type=Path, help="tracks to use in place of the simulated intersection")
+    parser.add_argument("--ego", type=Path, help="the poses of the vehicle that saw the table")
     parser.add_argument("--at", type=float, default=600.0, help="seconds into the tracks")
     parser.add_argument("--scale", type=float, help="pixels a metre, in place of the config's")
     arguments = parser.parse_args()
@@ -150,8 +165,8 @@ def main() -> None:
     try:
         isolate()
         table = arguments.table
-        batches = TableRecording(table, ReadOptions()).batches() if table else simulate(arguments.at + 1)
-        draw(markers_at(batches, arguments.at), arguments.scale).save(arguments.picture, optimize=True)
+        batches = TableRecording(table, ReadOptions(ego=arguments.ego)).batches() if table else simulate(arguments.at + 1)
+        draw(messages_at(batches, arguments.at), arguments.scale).save(arguments.picture, optimize=True)
     except IhmmgpError as error:
         sys.exit(str(error))
 
