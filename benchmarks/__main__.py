@@ -8,6 +8,7 @@ NAMES = (
     "driving",
     "route",
     "node",
+    "answers",
     "soak",
     "solvers",
     "scaling",

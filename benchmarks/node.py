@@ -21,7 +21,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks.measuring import ihmmgp, print_table, scene_folder
 from ihmmgp_ros.formats.messages.track_types import make_cloud
 from ihmmgp_ros.formats.recording import open_recording
-from ihmmgp_ros.publishing.topics import TOPIC_TYPES
+from ihmmgp_ros.publishing.topics import ANSWER_TOPICS, TOPIC_TYPES
 from ihmmgp_ros.ros.loopback import loopback_environment
 from ihmmgp_ros.ros.rclpy_messages import make_message, message_class
 from ihmmgp_ros.ros.wheels.message_build import ensure_messages
@@ -29,7 +29,7 @@ from ihmmgp_ros.traffic import Parameters, TrackBatch
 from ihmmgp_ros.traffic.tracks import to_nanoseconds
 
 RATE = 20
-LAPS = 10
+LAPS = 4
 FRAME_NS = to_nanoseconds(Parameters().frame_duration)
 
 
@@ -131,14 +131,16 @@ def main() -> None:
     with open_recording(table) as recording:
         batches = list(recording.batches())
     states = ["state", "next_state"]
-    everything = frame_times(batches, list(TOPIC_TYPES), laps=LAPS)
+    per_frame = [topic for topic in TOPIC_TYPES if topic not in ANSWER_TOPICS]
+    everything = frame_times(batches, per_frame, laps=LAPS)
     runs = {
         "states, with `path_horizon` 0": frame_times(batches, states, "-p", "path_horizon:=0")[0],
         "states": frame_times(batches, states)[0],
-        "all but markers": frame_times(batches, [topic for topic in TOPIC_TYPES if topic != "markers"])[0],
-        "all": everything[0],
-        "all, lap 2": everything[1],
-        f"all, lap {LAPS}": everything[-1],
+        "states and `~/latest_paths`": frame_times(batches, [*states, "latest_paths"])[0],
+        "all per-frame topics but markers": frame_times(batches, [t for t in per_frame if t != "markers"])[0],
+        "all per-frame topics": everything[0],
+        "those, lap 2": everything[1],
+        f"those, lap {LAPS}": everything[-1],
     }
     header = ["subscribed", "the node, ms", "with rclpy's executor, ms", "times faster than the traffic"]
     rows = [[name, spread(ms[:, 1]), spread(ms.sum(axis=1)), speed_up(ms)] for name, ms in runs.items()]

@@ -6,12 +6,14 @@
     name="output_topic"
     default="/perception/object_recognition/prediction/ihmmgp/objects"
     description="PredictedObjects. To feed the planners, turn off Autoware's own prediction and give /perception/object_recognition/objects"/>
+  <arg name="path_horizon" default="15.0" description="Seconds, as Autoware's planners expect. It wins over params_file"/>
   <arg name="params_file" default="$(find-pkg-share ihmmgp_ros)/config/ihmmgp.yaml" description="The node's parameters"/>
   <arg name="namespace" default="" description="Of the node's other topics. A relative one goes under a pushed namespace"/>
   <arg name="use_sim_time" default="false" description="Whether ROS time comes from /clock"/>
 
   <node pkg="ihmmgp_ros" exec="ihmmgp_node" name="ihmmgp" namespace="$(var namespace)" output="screen">
     <param from="$(var params_file)"/>
+    <param name="path_horizon" value="$(var path_horizon)"/>
     <param name="use_sim_time" value="$(var use_sim_time)"/>
     <remap from="/tracks" to="$(var input_topic)"/>
     <remap from="~/predicted_objects" to="$(var output_topic)"/>

@@ -1,6 +1,6 @@
 # Where each tracked road user may go. Advisory: not safety-rated.
 
-# The stamp is the frame's end.
+# The stamp is the tracker message's on ~/latest_paths, and the frame's end on ~/paths.
 std_msgs/Header header
 
 # Seconds between the points of a path.

@@ -60,7 +60,9 @@ def messages_at(batches: Iterable[TrackBatch], seconds: float) -> list[bytes]:
     if ego := result.frame.ego:
         at = ego.position - complex(*pipeline.origin)
         transforms.append(Transform.level(0, "map", view.parent, at.real, at.imag, np.angle(ego.heading)))
-    shown = [each for each in held.values() if stamp_to_ns(each.header.stamp) + stamp_to_ns(each.lifetime) > now_ns]
+    shown = [
+        each for each in held.values() if stamp_to_ns(each.header.stamp) + stamp_to_ns(each.lifetime) > now_ns
+    ]
     messages = make(MARKER_ARRAY, markers=shown), make_transforms(make, transforms)
     return [bytes(types.serialize_ros1(message, message.__msgtype__)) for message in messages]
 
@@ -165,7 +167,11 @@ def main() -> None:
     try:
         isolate()
         table = arguments.table
-        batches = TableRecording(table, ReadOptions(ego=arguments.ego)).batches() if table else simulate(arguments.at + 1)
+        batches = (
+            TableRecording(table, ReadOptions(ego=arguments.ego)).batches()
+            if table
+            else simulate(arguments.at + 1)
+        )
         draw(messages_at(batches, arguments.at), arguments.scale).save(arguments.picture, optimize=True)
     except IhmmgpError as error:
         sys.exit(str(error))

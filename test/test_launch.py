@@ -88,3 +88,9 @@ def test_the_player_knows_the_options_that_it_is_given(player, capsys):
     )
     assert main(shlex.split(words)) == 1  # A wrong option would exit with 2.
     assert re.search("absent_bag does not exist|ROS 2 is missing", capsys.readouterr().err)
+
+
+def test_autoware_gets_the_horizon_that_its_planners_expect():
+    launch = ElementTree.parse(PROJECT / "launch/autoware.launch.xml").getroot()
+    assert launch.find("node/param[@name='path_horizon']").get("value") == "$(var path_horizon)"
+    assert declared(launch)["path_horizon"].get("default") == "15.0"

@@ -112,9 +112,8 @@ class _Fit:
             recording.messages(), total=recording.batch_count, unit=" msg", leave=False, disable=None
         )
         for batch, type_name, message in progress:
-            if self.bag:
-                self.bag.add_input(batch, type_name, message)
-            self._take(self.pipeline.push(batch))
+            reply = self.bag.add_input(batch, type_name, message) if self.bag else None
+            self._take(self.pipeline.push(batch, reply))
         self._take(self.pipeline.flush())
         self._warn()
 

@@ -1,6 +1,6 @@
 """Stores a run as the node would have published it, beside its tracks."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -8,18 +8,19 @@ from typing import Any
 
 from ihmmgp_ros.formats.bags.writer import BagWriter
 from ihmmgp_ros.formats.messages.track_types import make_cloud
+from ihmmgp_ros.formats.messages.tracked_objects import is_tracked_objects, read_tracked_objects
 from ihmmgp_ros.publishing.topics import (
+    ANSWER_TOPICS,
     LATCHED_TOPICS,
     NODE_NAME,
-    PATH_TOPICS,
     TOPIC_TYPES,
     OutputTopics,
 )
 from ihmmgp_ros.traffic.pipeline import Pipeline
-from ihmmgp_ros.traffic.results import FrameResult
+from ihmmgp_ros.traffic.results import FrameResult, Reply
 from ihmmgp_ros.traffic.tracks import DEFAULT_FRAME_ID, TrackBatch
 
-_EVERY_TOPIC = TOPIC_TYPES.keys() | PATH_TOPICS
+_EVERY_TOPIC = TOPIC_TYPES.keys() | ANSWER_TOPICS
 
 
 class BagPublisher:
@@ -30,23 +31,28 @@ class BagPublisher:
         self._pipeline = pipeline
         self._topics = OutputTopics(bag.make, pipeline)
 
-    def add_input(self, batch: TrackBatch, type_name: str | None, message: Any) -> None:
-        """Store a batch as the message that it came in or, from a table, as a point cloud."""
+    def add_input(self, batch: TrackBatch, type_name: str | None, message: Any) -> Reply:
+        """Store a batch as the message that it came in, or as a cloud. Return what stores its answer."""
         self._bag.write_transforms(batch.transforms, batch.stamp_ns)
         if type_name is None:
             frame_id = batch.frame_id or self._pipeline.frame_id or DEFAULT_FRAME_ID
             message = make_cloud(self._bag.make, replace(batch, frame_id=frame_id))
-        else:
-            self._topics.remember(batch, type_name, message)
+        message = self._bag.serialise(message)
         self._bag.write(batch.topic, message, batch.stamp_ns)
+        tracked = read_tracked_objects(message) if is_tracked_objects(message.type_name) else None
+        return lambda latest: self._write(
+            self._topics.answers(latest, tracked, _EVERY_TOPIC), latest.stamp_ns
+        )
 
     def add(self, result: FrameResult) -> None:
         """Store a frame's messages, at the time of its end."""
         if viewpoint := self._topics.viewpoint(result):
             self._bag.write_transforms([viewpoint], result.frame.end_ns)
-        for topic, message in self._topics.messages([result], _EVERY_TOPIC):
-            name = f"/{NODE_NAME}/{topic}"
-            self._bag.write(name, message, result.frame.end_ns, latched=topic in LATCHED_TOPICS)
+        self._write(self._topics.messages([result], _EVERY_TOPIC), result.frame.end_ns)
+
+    def _write(self, messages: Iterable[tuple[str, Any]], stamp_ns: int) -> None:
+        for topic, message in messages:
+            self._bag.write(f"/{NODE_NAME}/{topic}", message, stamp_ns, latched=topic in LATCHED_TOPICS)
 
 
 @contextmanager

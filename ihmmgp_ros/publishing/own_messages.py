@@ -6,12 +6,10 @@ from typing import Any
 import numpy as np
 
 from ihmmgp_ros.arrays import Floats, Ints
-from ihmmgp_ros.formats.messages.factory import MessageFactory, make_stamp
+from ihmmgp_ros.formats.messages.factory import MessageFactory
 from ihmmgp_ros.traffic.results import (
-    PATH_STEP,
     Forecast,
     FrameResult,
-    Paths,
     PatternState,
     SiteResult,
     VelocityField,
@@ -95,25 +93,3 @@ def make_field(make: MessageFactory, header: Any, field: VelocityField, origin: 
         occupancy=field.occupancy,
         standing=field.standing,
     )
-
-
-def make_paths(make: MessageFactory, header: Any, paths: Paths, origin: Origin) -> Any:
-    """Return a PredictedPaths."""
-    positions = paths.positions - origin
-    stamps = {stamp_ns: make_stamp(make, stamp_ns) for stamp_ns in set(paths.stamps_ns.tolist())}
-    messages = [
-        make(
-            "ihmmgp_ros/msg/PredictedPath",
-            track_id=track_id,
-            stamp=stamps[paths.stamps_ns[row]],
-            mode=int(paths.modes[row]),
-            confidence=float(paths.confidences[row]),
-            x=positions[row, :, 0],
-            y=positions[row, :, 1],
-            covariance_xx=paths.covariances[row, :, 0, 0],
-            covariance_xy=paths.covariances[row, :, 0, 1],
-            covariance_yy=paths.covariances[row, :, 1, 1],
-        )
-        for row, track_id in enumerate(paths.track_ids.tolist())
-    ]
-    return make("ihmmgp_ros/msg/PredictedPaths", header=header, time_step=PATH_STEP, paths=messages)

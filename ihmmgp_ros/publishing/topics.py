@@ -5,14 +5,15 @@ from contextlib import suppress
 from typing import Any
 
 from ihmmgp_ros.errors import InputError
+from ihmmgp_ros.formats.messages.cdr import Serialised
 from ihmmgp_ros.formats.messages.factory import MessageFactory, make_header
+from ihmmgp_ros.formats.messages.tracked_objects import TrackedObjects
 from ihmmgp_ros.formats.messages.transforms import VIEW_FRAME
 from ihmmgp_ros.publishing import own_messages
-from ihmmgp_ros.publishing.predicted_objects import PredictedObjects, predicted_type
-from ihmmgp_ros.traffic.intake.assembly import qualified_ids
+from ihmmgp_ros.publishing.path_messages import PATHS_TYPE, predicted_objects, predicted_paths
 from ihmmgp_ros.traffic.pipeline import Pipeline
-from ihmmgp_ros.traffic.results import FrameResult, VelocityField
-from ihmmgp_ros.traffic.tracks import DEFAULT_FRAME_ID, TrackBatch, Transform
+from ihmmgp_ros.traffic.results import FrameResult, LatestPaths, Paths, VelocityField
+from ihmmgp_ros.traffic.tracks import DEFAULT_FRAME_ID, Transform
 from ihmmgp_ros.view.rviz.markers import MarkerPainter
 from ihmmgp_ros.view.rviz.viewpoint import Viewpoint
 
@@ -24,13 +25,17 @@ TOPIC_TYPES = {
     "forecast": "ihmmgp_ros/msg/PatternForecast",
     "sites": "ihmmgp_ros/msg/Sites",
     "field": "ihmmgp_ros/msg/VelocityField",
-    "paths": "ihmmgp_ros/msg/PredictedPaths",
+    "paths": PATHS_TYPE,
+    "latest_paths": PATHS_TYPE,
     "markers": "visualization_msgs/msg/MarkerArray",
 }
 """Under the node's name. `predicted_objects` joins them once the input turns out to be Autoware's."""
 
 LATCHED_TOPICS = frozenset({"field"})
-PATH_TOPICS = frozenset({"paths", "predicted_objects", "markers"})
+PATH_TOPICS = frozenset({"paths", "markers"})
+"""Those that need each frame's paths."""
+ANSWER_TOPICS = frozenset({"latest_paths", "predicted_objects"})
+"""Those that have a message for each of the tracker's."""
 
 
 class OutputTopics:
@@ -41,17 +46,17 @@ class OutputTopics:
         self._pipeline = pipeline
         self._painter = MarkerPainter(make, pipeline.parameters)
         self._viewpoint = Viewpoint(pipeline.parameters.ego_frame)
-        self._predicted_objects: PredictedObjects | None = None
+        self._paths: Paths | None = None
 
-    def remember(self, batch: TrackBatch, type_name: str, message: Any) -> None:
-        """Note an input message before its batch is pushed: Autoware's objects go out again, with paths."""
-        output_type = predicted_type(type_name)
-        if output_type is None or not self._pipeline.parameters.path_horizon:
-            return
-        self._predicted_objects = self._predicted_objects or PredictedObjects(self._make, output_type)
-        if output_type == self._predicted_objects.type_name:
-            track_ids = qualified_ids(batch, self._pipeline.parameters).tolist()
-            self._predicted_objects.remember(batch, track_ids, message)
+    def answers(
+        self, latest: LatestPaths, tracked: TrackedObjects | None, wanted: Container[str]
+    ) -> Iterator[tuple[str, Serialised]]:
+        """Yield (topic, message) in answer to a tracker's message: `tracked`, if it was Autoware's."""
+        frame_id = latest.frame_id or DEFAULT_FRAME_ID
+        if tracked and "predicted_objects" in wanted:
+            yield "predicted_objects", predicted_objects(tracked, latest, frame_id)
+        if "latest_paths" in wanted:
+            yield "latest_paths", predicted_paths(latest.paths, latest.stamp_ns, frame_id, latest.origin)
 
     def messages(self, results: Sequence[FrameResult], wanted: Container[str]) -> Iterator[tuple[str, Any]]:
         """Yield (topic, message) for the wanted topics, given the results that the pipeline just returned."""
@@ -99,13 +104,14 @@ class OutputTopics:
             yield "forecast", own_messages.make_forecast(make, header, result.forecast)
         if "sites" in wanted:
             yield "sites", own_messages.make_sites(make, header, result, self._pipeline.origin)
-        if result.paths is None:
-            return
-        if "paths" in wanted:
-            yield "paths", own_messages.make_paths(make, header, result.paths, self._pipeline.origin)
-        if "predicted_objects" in wanted and self._predicted_objects:
-            objects = self._predicted_objects.make(result.paths, result.frame, header.frame_id)
-            yield "predicted_objects", objects
+        # A frame that no message fell into must not pass for a clear road. The paths keep their own stamps.
+        if not result.frame.is_blind or result.frame.starts_episode or self._paths is None:
+            self._paths = result.paths
+        if "paths" in wanted and self._paths is not None:
+            yield (
+                "paths",
+                predicted_paths(self._paths, result.frame.end_ns, header.frame_id, self._pipeline.origin),
+            )
 
     def _header(self, result: FrameResult) -> Any:
         return make_header(self._make, result.frame.end_ns, self._pipeline.frame_id or DEFAULT_FRAME_ID)

@@ -5,6 +5,7 @@ from ihmmgp_ros.traffic.pipeline import Pipeline
 from ihmmgp_ros.traffic.results import (
     Forecast,
     FrameResult,
+    LatestPaths,
     Paths,
     PatternState,
     Site,
@@ -16,6 +17,7 @@ from ihmmgp_ros.traffic.tracks import TrackBatch, Transform
 __all__ = [
     "Forecast",
     "FrameResult",
+    "LatestPaths",
     "Parameters",
     "Paths",
     "PatternState",

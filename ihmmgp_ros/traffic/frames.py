@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ihmmgp_ros.arrays import Bools, Floats, Ints, Strings, as_pairs, as_points
-from ihmmgp_ros.traffic.intake.poses import Pose
 from ihmmgp_ros.traffic.tracks import TrackSamples
 
 
@@ -68,7 +67,7 @@ class Frame:
         heights: (n,) each track's latest z.
         ego: Where the vehicle was, if tf knows of one.
         jumps: Those of the localisation during the frame. The samples already allow for them.
-        placements: By topic and stamp, the pose of each batch that came in another coordinate frame.
+        is_blind: Whether no usable message fell into it. It then has no tracks, and yet the road may be full.
     """
 
     end_ns: int
@@ -82,7 +81,7 @@ class Frame:
     heights: Floats
     ego: Ego | None = None
     jumps: Sequence[Jump] = ()
-    placements: Mapping[tuple[str, int], Pose] = field(default_factory=dict)
+    is_blind: bool = False
 
     @property
     def track_ids(self) -> Strings:
@@ -108,9 +107,14 @@ class Frame:
         latest, heights = samples[lasts], np.zeros(len(lasts)) if z is None else z[lasts]
         positions = np.add.reduceat(samples.positions, firsts) / counts[:, None]
         velocities = np.add.reduceat(samples.velocities, firsts) / counts[:, None]
-        observed = latest.is_vehicle.copy()
-        if region:
-            observed &= np.all((positions >= region[:2]) & (positions <= region[2:]), axis=1)
+        observed = latest.is_vehicle & is_inside(positions, region)
         return Frame(
             end_ns, starts_episode, samples, track_rows, latest, positions, velocities, observed, heights
         )
+
+
+def is_inside(positions: Floats, region: Sequence[float]) -> Bools:
+    """Return which (n, 2) positions lie in a region. An empty one holds all."""
+    if not region:
+        return np.ones(len(positions), bool)
+    return np.asarray(np.all((positions >= region[:2]) & (positions <= region[2:]), axis=1))

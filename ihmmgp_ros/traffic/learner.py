@@ -38,7 +38,7 @@ class Learner:
         self._parameters = parameters
         self._survey = Survey(parameters, self.atlas)
         self._survey.list_sites()
-        self._path_predictor = PathPredictor(parameters)
+        self.path_predictor = PathPredictor(parameters)
         self._nowhere = SiteModel(parameters)
         self._no_outlook = self._nowhere.filter.next_state(), self._nowhere.forecast()
         self._current_id = NO_SITE
@@ -81,7 +81,7 @@ class Learner:
         return {
             **self.atlas.to_arrays(),
             **nest("survey", self._survey.to_arrays()),
-            **nest("paths", self._path_predictor.to_arrays()),
+            **nest("paths", self.path_predictor.to_arrays()),
             "current_site": np.array(self._current_id),
             "merged": np.array(list(self._merged.items()), np.int64).reshape(-1, 2),
         }
@@ -91,7 +91,7 @@ class Learner:
         self.atlas.load_arrays(arrays)
         self._survey.load_arrays(unnest("survey", arrays))
         self._survey.list_sites()
-        self._path_predictor.load_arrays(unnest("paths", arrays))
+        self.path_predictor.load_arrays(unnest("paths", arrays))
         self._current_id = int(stored(arrays, "current_site", (), np.int64))
         self._merged = dict(stored(arrays, "merged", (None, 2), np.int64).tolist())
 
@@ -110,8 +110,8 @@ class Learner:
             return None
         histories = {site.site_id: site.model.history for site in in_view}
         site_ids = self.atlas.owners(as_points(frame.positions), APPROACH)
-        self._path_predictor.observe(frame, site_ids, histories, learn=learn)
-        return self._path_predictor.predict() if with_paths else None
+        self.path_predictor.observe(frame, site_ids, histories, learn=learn)
+        return self.path_predictor.predict() if with_paths else None
 
     def _remember(self, merged: Mapping[int, int]) -> None:
         for gone_id, kept_id in merged.items():

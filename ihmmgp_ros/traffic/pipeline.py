@@ -12,11 +12,12 @@ from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.model import PatternFilter, SparseFields
 from ihmmgp_ros.traffic.intake.assembly import FrameAssembler
 from ihmmgp_ros.traffic.intake.framing import FrameInput, Framer
-from ihmmgp_ros.traffic.intake.placement import PlacedBatch, Placer
+from ihmmgp_ros.traffic.intake.placement import PlacedBatch, Placer, Request
 from ihmmgp_ros.traffic.intake.plausibility import MAX_TRACKS
 from ihmmgp_ros.traffic.learner import Learner
 from ihmmgp_ros.traffic.parameters import Parameters
-from ihmmgp_ros.traffic.results import FrameResult, Site, VelocityField
+from ihmmgp_ros.traffic.paths import PathPredictor
+from ihmmgp_ros.traffic.results import FrameResult, LatestPaths, Reply, Site, VelocityField
 from ihmmgp_ros.traffic.sites.atlas import Ids
 from ihmmgp_ros.traffic.sites.expectation import expected_velocity
 from ihmmgp_ros.traffic.sites.sightings import RECALL
@@ -44,6 +45,7 @@ class Pipeline:
         self.with_paths = True
         self.dropped: Counter[str] = Counter()
         self._placer = Placer(self.parameters, self.dropped)
+        self._unplaced = PathPredictor(self.parameters)  # it never learns
         self._start(Ids())
 
     @property
@@ -85,8 +87,11 @@ class Pipeline:
             raise InputError(f"there is no site {site_id}; there are {list(self._learner.atlas.sites)}")
         return self._learner.atlas.sites[site_id].model.filter
 
-    def push(self, batch: TrackBatch) -> list[FrameResult]:
+    def push(self, batch: TrackBatch, reply: Reply | None = None) -> list[FrameResult]:
         """Take a batch, and return the results of the frames that it closes.
+
+        `reply` is called once with the batch's own paths, before anything is learned from it: at once, or
+        when tf has come. It is not called while `path_horizon` is 0.
 
         Raises:
             InputError: If the batch is too large, or in another frame_id than the model while no transform
@@ -95,7 +100,11 @@ class Pipeline:
         if len(batch.ids) > MAX_TRACKS:
             raise InputError(f"{len(batch.ids):,} tracks at one time are over the limit of {MAX_TRACKS:,}")
         self._take(batch.transforms)
-        self._placer.add(batch)
+        try:
+            self._placer.add(batch, reply)
+        except InputError:
+            self._answer(batch, reply)
+            raise
         if not self._frames:
             self._opening.append(batch)
         return self._advance(self._placer.release())
@@ -202,14 +211,39 @@ class Pipeline:
         opening, ids = self._opening, self._learner.atlas.ids
         if self._frames:
             _logger.warning("tf moves %s; starting over in %s", self.frame_id, self._placer.steady_frame())
-        self._placer.start_over()
+        for waiting in self._placer.start_over():
+            self._answer(*waiting)
         self._start(ids if self._frames else Ids())
         for batch in opening:
             self._placer.add(batch)
         self._opening = opening
 
-    def _advance(self, batches: list[PlacedBatch]) -> list[FrameResult]:
-        return [self._step(closed) for batch in batches for closed in self._framer.push(batch)]
+    def _advance(self, requests: list[Request]) -> list[FrameResult]:
+        results: list[FrameResult] = []
+        for batch, reply in requests:
+            self._answer(batch, reply)
+            if isinstance(batch, PlacedBatch):
+                results += map(self._step, self._framer.push(batch))
+            if reply and results:
+                self._learner.path_predictor.expect_messages()
+        return results
+
+    def _answer(self, batch: TrackBatch, reply: Reply | None) -> None:
+        if not (reply and self.parameters.path_horizon):
+            return
+        if isinstance(batch, PlacedBatch):
+            paths = self._learner.path_predictor.predict_latest(batch)
+            reply(
+                LatestPaths(
+                    batch.stamp_ns, self.frame_id or batch.frame_id, self.origin, paths, batch.placement
+                )
+            )
+        else:
+            reply(
+                LatestPaths(
+                    batch.stamp_ns, batch.frame_id, batch.origin, self._unplaced.predict_latest(batch)
+                )
+            )
 
     def _step(self, closed: FrameInput) -> FrameResult:
         self._frames += 1

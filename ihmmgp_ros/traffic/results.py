@@ -1,11 +1,12 @@
 """What the pipeline says about each frame."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from ihmmgp_ros.arrays import Bools, Floats, Ints, Strings
 from ihmmgp_ros.model import PatternDistribution
 from ihmmgp_ros.traffic.frames import Frame
+from ihmmgp_ros.traffic.intake.poses import Pose
 
 NO_PATTERN = -1
 """No pattern yet or, in a distribution, one not seen so far."""
@@ -79,6 +80,29 @@ class Paths:
     horizons: Floats
     positions: Floats
     covariances: Floats
+
+
+@dataclass(frozen=True)
+class LatestPaths:
+    """The answer to one batch: paths for exactly its tracks, in its order, from where it says they are.
+
+    Attributes:
+        stamp_ns: The batch's.
+        frame_id: The pipeline's or, if tf could not place the batch, its own. Paths are then kinematic.
+        origin: The map position of that frame's (0, 0). The paths include it.
+        paths: They all start at the stamp.
+        placement: The pose of the batch's frame in `frame_id`, if that is another.
+    """
+
+    stamp_ns: int
+    frame_id: str
+    origin: tuple[float, float]
+    paths: Paths
+    placement: Pose | None = None
+
+
+Reply = Callable[[LatestPaths], object]
+"""Takes the answer to a batch."""
 
 
 @dataclass(frozen=True)

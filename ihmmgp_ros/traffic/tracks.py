@@ -6,6 +6,7 @@ import hashlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -39,8 +40,12 @@ def to_nanoseconds(seconds: float) -> int:
 
 def track_keys(track_ids: Strings) -> Ints:
     """Hash ids to (n,) integers, which sort faster than text and are the same in every run."""
-    names = [name.encode(errors="surrogatepass") for name in track_ids.tolist()]
-    return np.frombuffer(b"".join(hashlib.blake2b(name, digest_size=8).digest() for name in names), "<i8")
+    return np.frombuffer(b"".join(map(_digest, track_ids.tolist())), "<i8")
+
+
+@lru_cache(maxsize=8192)
+def _digest(track_id: str) -> bytes:
+    return hashlib.blake2b(track_id.encode(errors="surrogatepass"), digest_size=8).digest()
 
 
 @dataclass(frozen=True)

@@ -108,6 +108,7 @@ def test_the_record_holds_the_tracks_and_the_nodes_topics(table, tmp_path):
     assert {name: len(messages) for name, messages in topics.items()} == {
         "/tracks": 150,
         "/tf_static": 1,
+        "/ihmmgp/latest_paths": 150,
         **{f"/ihmmgp/{name}": 30 for name in outputs},
     }
     assert [state.pattern_id for state in topics["/ihmmgp/state"]] == tables["states"].pattern_id.tolist()
@@ -137,7 +138,7 @@ def test_the_record_of_an_autoware_bag_holds_predicted_objects(tmp_path):
     fit(tmp_path / "bag", tmp_path / "out", "--record", tmp_path / "run")
     topics = recorded(tmp_path / "run")
     assert len(topics["/objects"]) == 20
-    assert [len(message.objects) for message in topics["/ihmmgp/predicted_objects"]] == [2] * 4
+    assert [len(message.objects) for message in topics["/ihmmgp/predicted_objects"]] == [2] * 20
 
 
 def test_wrong_signs_and_repeats_in_real_data_are_reported(shared, tmp_path, caplog):

@@ -41,3 +41,11 @@ def perception_messages():
         for package in sorted(DEFINITIONS.iterdir())
     ]
     return {"PYTHONPATH": os.pathsep.join(filter(None, [*folders, os.environ.get("PYTHONPATH")]))}
+
+
+@pytest.fixture
+def perception(perception_messages, monkeypatch):
+    """Lets this process import the packages too. A child gets them only if it is given this."""
+    for folder in perception_messages["PYTHONPATH"].split(os.pathsep):
+        monkeypatch.syspath_prepend(folder)
+    return perception_messages

@@ -1,10 +1,14 @@
+import pytest
+from geometry_msgs.msg import Point, Pose, PoseStamped
 from support.manual import ROOT, blocks
 
+from ihmmgp_ros.formats.messages.factory import make_header
+from ihmmgp_ros.ros.rclpy_messages import make_message, message_class
 from ihmmgp_ros.traffic import TrackBatch
 
-# Car 2 reaches the middle with car 1, car 3 crosses there long before, and car 4 stands aside.
-STARTS = {"1": (-60, 0), "2": (0, -60), "3": (0, 10), "4": (40, 40)}
-VELOCITIES = [(10, 0), (0, 10), (0, -10), (0, 0)]
+# Car 2 reaches the middle with us, car 3 crosses there long before, and car 4 stands aside.
+STARTS = {"2": (0, -60), "3": (0, 10), "4": (40, 40)}
+VELOCITIES = [(0, 10), (0, -10), (0, 0)]
 
 
 def traffic(seconds):
@@ -15,13 +19,27 @@ def traffic(seconds):
     return TrackBatch(round(seconds * 1e9), list(STARTS), positions, VELOCITIES, frame_id="map")
 
 
-def test_the_example_finds_the_car_that_crosses_mine(client):
+def plan(frame_id):
+    """East at 10 m/s, through the middle after 6 s. The tracker does not see us."""
+    headers = [make_header(make_message, second * 10**9, frame_id) for second in range(12)]
+    poses = [
+        PoseStamped(header=each, pose=Pose(position=Point(x=10.0 * each.stamp.sec - 60))) for each in headers
+    ]
+    return make_message("nav_msgs/msg/Path", header=headers[0], poses=poses)
+
+
+@pytest.mark.parametrize(("frame_id", "expected"), [("map", ["2"]), ("odom", [])])
+def test_the_example_finds_the_car_that_crosses_our_plan(client, frame_id, expected):
     node = client.start()
     (example,) = blocks(ROOT / "docs/planner.md", "python")
-    client.spawn("-c", example, "--ros-args", "-r", f"__ns:={node.namespace}", "-p", "my_id:='1'")
+    client.spawn("-c", example, "--ros-args", "-r", f"__ns:={node.namespace}")
     conflicts = client.subscribe(f"{node.namespace}/conflicts", "std_msgs/msg/String")
-    client.until(lambda: client.node.count_subscribers(f"{node.name}/paths"))
+    plans = client.node.create_publisher(message_class("nav_msgs/msg/Path"), f"{node.namespace}/plan", 1)
+    client.until(
+        lambda: client.node.count_subscribers(f"{node.name}/latest_paths") * plans.get_subscription_count()
+    )
     node.settle()
-    node.send(node.advertise(), [traffic(tick / 10) for tick in range(30)])
-    client.until(lambda: len(conflicts) == 6)
-    assert conflicts[-1].data == "2"
+    plans.publish(plan(frame_id))
+    node.send(node.advertise(), [traffic(tick / 10) for tick in range(30)], pause=0.02)
+    client.until(lambda: len(conflicts) == 30 if expected else "no plan in map" in client.logs())
+    assert [message.data for message in conflicts[-1:]] == expected

@@ -58,3 +58,61 @@ def carla_message(make, seconds):
     )
     header = make_header(make, to_nanoseconds(seconds), "map")
     return make("derived_object_msgs/msg/ObjectArray", header=header, objects=[car])
+
+
+def random_objects(make, package, random, frame_id="map"):
+    """A message in which every field is drawn at random, and every sequence has any length."""
+
+    def numbers(name, fields):
+        return make(
+            f"geometry_msgs/msg/{name}", **{field: float(np.float32(random.normal())) for field in fields}
+        )
+
+    def uncertain(name, **fields):
+        value = {name.lower(): make(f"geometry_msgs/msg/{name}", **fields)}
+        return make(f"geometry_msgs/msg/{name}WithCovariance", covariance=random.normal(size=36), **value)
+
+    def vectors():
+        return {name: numbers("Vector3", "xyz") for name in ("linear", "angular")}
+
+    def item():
+        kinematics = make(
+            f"{package}/msg/TrackedObjectKinematics",
+            pose_with_covariance=uncertain(
+                "Pose", position=numbers("Point", "xyz"), orientation=numbers("Quaternion", "xyzw")
+            ),
+            twist_with_covariance=uncertain("Twist", **vectors()),
+            acceleration_with_covariance=uncertain("Accel", **vectors()),
+            orientation_availability=int(random.integers(3)),
+            is_stationary=bool(random.integers(2)),
+        )
+        footprint = make(
+            "geometry_msgs/msg/Polygon", points=[numbers("Point32", "xyz") for _ in range(random.integers(4))]
+        )
+        return make(
+            f"{package}/msg/TrackedObject",
+            object_id=make(
+                "unique_identifier_msgs/msg/UUID", uuid=random.integers(256, size=16).astype(np.uint8)
+            ),
+            existence_probability=float(np.float32(random.random())),
+            classification=[
+                make(
+                    f"{package}/msg/ObjectClassification",
+                    label=int(label),
+                    probability=float(np.float32(random.random())),
+                )
+                for label in random.integers(12, size=random.integers(4))
+            ],
+            kinematics=kinematics,
+            shape=make(
+                f"{package}/msg/Shape",
+                type=int(random.integers(3)),
+                footprint=footprint,
+                dimensions=numbers("Vector3", "xyz"),
+            ),
+        )
+
+    header = make_header(make, int(random.integers(2**60)), frame_id)
+    return make(
+        f"{package}/msg/TrackedObjects", header=header, objects=[item() for _ in range(random.integers(5))]
+    )

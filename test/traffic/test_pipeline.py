@@ -85,14 +85,14 @@ def test_bad_samples_are_counted_and_the_rest_gives_the_clean_result():
     }
 
 
-def test_too_many_tracks_are_refused_in_a_batch_and_dropped_in_a_frame():
+def test_too_many_tracks_are_refused_in_a_batch_and_thinned_in_a_frame():
     def crowd(seconds, first, count):
         return TrackBatch(round(seconds * 1e9), np.arange(first, first + count), *np.zeros((2, count, 2)))
 
     with pytest.raises(InputError, match="2,001 tracks"):
         Pipeline().push(crowd(0, 0, 2001))
     pipeline, results = run([crowd(0, 0, 1500), crowd(0.1, 1500, 1500)])
-    assert (results[0].state.vehicles, pipeline.dropped.total()) == (0, 3000)
+    assert (results[0].state.vehicles, pipeline.dropped.total()) == (2000, 1000)
 
 
 def test_another_frame_id_is_refused_with_both_named():

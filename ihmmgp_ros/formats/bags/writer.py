@@ -24,6 +24,7 @@ from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.bags.files import METADATA, listed_files
 from ihmmgp_ros.formats.bags.typestore import known_types
 from ihmmgp_ros.formats.destinations import OutputError, output_folder
+from ihmmgp_ros.formats.messages.cdr import Serialised
 from ihmmgp_ros.formats.messages.factory import RosbagsFactory
 from ihmmgp_ros.formats.messages.transforms import STATIC_TF_TOPIC, TF_TOPIC, make_transforms
 from ihmmgp_ros.traffic.tracks import Transform
@@ -62,17 +63,24 @@ class BagWriter:
     def __exit__(self, *exception: Any) -> None:
         self._opening.__exit__(*exception)
 
+    def serialise(self, message: Any) -> Serialised:
+        """Return a message as it would be stored."""
+        if isinstance(message, Serialised):
+            return message
+        data = self._types.serialize_cdr(message, message.__msgtype__, little_endian=True)
+        return Serialised(message.__msgtype__, bytes(data))
+
     def write(self, topic: str, message: Any, stamp_ns: int, *, latched: bool = False) -> None:
         """Add a message, to be played at `stamp_ns`. A topic's first message decides if it is latched."""
         if stamp_ns < 0:
             raise InputError(f"a bag cannot hold the time {stamp_ns / 1e9:g} s; shift times to 0 or later")
-        type_name = message.__msgtype__
+        serialised = self.serialise(message)
+        type_name = serialised.type_name
         if (topic, type_name) not in self._connections:
             self._connections[topic, type_name] = self._writer.add_connection(
                 topic, type_name, typestore=self._types, offered_qos_profiles=[_qos(latched=latched)]
             )
-        data = self._types.serialize_cdr(message, type_name)
-        self._writer.write(self._connections[topic, type_name], int(stamp_ns), data)
+        self._writer.write(self._connections[topic, type_name], int(stamp_ns), serialised.data)
         self._latest_ns = stamp_ns
 
     def write_transforms(self, transforms: Sequence[Transform], stamp_ns: int) -> None:

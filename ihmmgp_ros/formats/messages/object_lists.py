@@ -24,18 +24,34 @@ def read_autoware_objects(message: Any, topic: str) -> TrackBatch:
     """Read either generation of TrackedObjects, whose twists are in each object's own axes."""
     objects = _objects_of(message)
     poses = [item.kinematics.pose_with_covariance.pose for item in objects]
-    twists = _vectors([item.kinematics.twist_with_covariance.twist.linear for item in objects])
-    positions = _vectors([pose.position for pose in poses])
-    velocities = _turned(twists, [pose.orientation for pose in poses])
+    turns = np.reshape([(q.x, q.y, q.z, q.w) for q in (pose.orientation for pose in poses)], (-1, 4))
+    return autoware_batch(
+        (stamp_to_ns(message.header.stamp), message.header.frame_id, topic),
+        [track_id(item) for item in objects],
+        [
+            is_autoware_vehicle([(each.label, each.probability) for each in item.classification])
+            for item in objects
+        ],
+        np.hstack([_vectors([pose.position for pose in poses]), turns]),
+        _vectors([item.kinematics.twist_with_covariance.twist.linear for item in objects]),
+    )
+
+
+def autoware_batch(
+    source: tuple[int, str, str], ids: list[str], is_vehicle: list[bool], poses: Floats, twists: Floats
+) -> TrackBatch:
+    """Make a batch from its stamp, frame_id and topic, and from (n, 7) poses and (n, 3) linear twists."""
+    stamp_ns, frame_id, topic = source
+    velocities = _turned(twists, poses[:, 3:])
     return TrackBatch(
-        stamp_ns=stamp_to_ns(message.header.stamp),
-        ids=np.array([track_id(item) for item in objects], dtype=str),
-        positions=positions[:, :2],
+        stamp_ns=stamp_ns,
+        ids=np.array(ids, dtype=str),
+        positions=poses[:, :2],
         velocities=velocities[:, :2],
-        is_vehicle=np.array([_is_autoware_vehicle(item.classification) for item in objects], dtype=bool),
-        frame_id=message.header.frame_id,
+        is_vehicle=np.array(is_vehicle, dtype=bool),
+        frame_id=frame_id,
         topic=topic,
-        z=positions[:, 2],
+        z=poses[:, 2],
         vz=velocities[:, 2],
     )
 
@@ -58,29 +74,38 @@ def read_carla_objects(message: Any, topic: str) -> TrackBatch:
     )
 
 
+def check_count(count: int) -> int:
+    """Return a message's number of objects, unless it is over the limit."""
+    if count > MAX_TRACKS:
+        raise InputError(f"a message holds {count:,} objects; send at most {MAX_TRACKS:,}")
+    return count
+
+
+def is_autoware_vehicle(classes: Sequence[tuple[int, float]]) -> bool:
+    """Go by the likeliest (label, probability). With none, there is no reason to leave an object out."""
+    return not classes or max(classes, key=lambda each: each[1])[0] in _AUTOWARE_VEHICLES
+
+
 def _objects_of(message: Any) -> Sequence[Any]:
     objects: Sequence[Any] = message.objects
-    if len(objects) > MAX_TRACKS:
-        raise InputError(f"a message holds {len(objects):,} objects; send at most {MAX_TRACKS:,}")
+    check_count(len(objects))
     return objects
-
-
-def _is_autoware_vehicle(classifications: Sequence[Any]) -> bool:
-    """Go by the likeliest class. With no class at all, there is no reason to leave an object out."""
-    if not classifications:
-        return True
-    return max(classifications, key=lambda item: item.probability).label in _AUTOWARE_VEHICLES
 
 
 def _vectors(vectors: Sequence[Any]) -> Floats:
     return np.array([(vector.x, vector.y, vector.z) for vector in vectors], dtype=float).reshape(-1, 3)
 
 
-def _turned(vectors: Floats, quaternions: Sequence[Any]) -> Floats:
-    """Rotate (n, 3) vectors. The quaternions need not have unit length, and one of zeros turns nothing."""
-    parts = np.array([(q.x, q.y, q.z, q.w) for q in quaternions], dtype=float).reshape(-1, 4)
-    axes, w = parts[:, :3], parts[:, 3:]
+def _turned(vectors: Floats, quaternions: Floats) -> Floats:
+    """Rotate (n, 3) vectors. The (n, 4) quaternions need not have unit length, and zeros turn nothing."""
+    axes, w = quaternions[:, :3], quaternions[:, 3:]
     with np.errstate(invalid="ignore", over="ignore"):  # what is not finite is counted later
-        squared_lengths = np.maximum((parts**2).sum(axis=1, keepdims=True), np.finfo(float).tiny)
-        across = 2 * np.cross(axes, vectors) / squared_lengths
-        return np.asarray(vectors + w * across + np.cross(axes, across))
+        squared_lengths = np.maximum((quaternions**2).sum(axis=1, keepdims=True), np.finfo(float).tiny)
+        across = 2 * _cross(axes, vectors) / squared_lengths
+        return np.asarray(vectors + w * across + _cross(axes, across))
+
+
+def _cross(first: Floats, second: Floats) -> Floats:
+    """As np.cross, which takes four times as long."""
+    following = [1, 2, 0]
+    return (first * second.take(following, 1) - first.take(following, 1) * second).take(following, 1)

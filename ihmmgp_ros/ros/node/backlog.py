@@ -1,15 +1,23 @@
 """The messages that wait their turn. Unlike the middleware's queue, this one counts what it sheds."""
 
 import time
-from collections import Counter, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from operator import itemgetter
 
+from ihmmgp_ros.formats.messages.cdr import stamp_of
 from ihmmgp_ros.formats.messages.transforms import TF_TYPE
+from ihmmgp_ros.traffic.tracks import NANOSECONDS
 
 MAX_MESSAGES = 1000
 """Of tracks. tf's are small and many, so only the bytes limit them."""
 MAX_BYTES = 64_000_000
+
+_FRESH = 0.25  # s that tracks may wait, for each time faster than real time that they come
+_LONGEST_WAIT = 5.0  # s
+_PACE_WINDOW = 100  # messages, over which that rate is measured
+_SHED = "shed under overload"
 
 
 @dataclass(frozen=True)
@@ -29,7 +37,7 @@ class Arrival:
 
 
 class Backlog:
-    """First in, first out. When it is full, the oldest message goes.
+    """First in, first out, until the node falls behind. Then only each topic's newest tracks stay.
 
     Attributes:
         track_messages: How many of those that wait are not tf.
@@ -39,6 +47,10 @@ class Backlog:
         self.track_messages = 0
         self._dropped = dropped
         self._arrivals: deque[Arrival] = deque()
+        self._newest: dict[str, Arrival] = {}
+        self._pace: defaultdict[str, deque[tuple[int, float]]] = defaultdict(
+            lambda: deque(maxlen=_PACE_WINDOW)
+        )
         self._bytes = 0
 
     def __len__(self) -> int:
@@ -47,16 +59,41 @@ class Backlog:
     def extend(self, arrivals: Iterable[Arrival]) -> None:
         """Add messages."""
         for arrival in arrivals:
-            self._arrivals.append(arrival)
-            self._bytes += len(arrival.data)
-            self.track_messages += arrival.has_tracks
-            while self.track_messages > MAX_MESSAGES or (self._bytes > MAX_BYTES and len(self) > 1):
-                self.pop()
-                self._dropped["shed under overload"] += 1
+            self._append(arrival)
+            self._pace[arrival.topic].append((stamp_of(arrival.data), arrival.received))
+            if self.track_messages > MAX_MESSAGES or (self._bytes > MAX_BYTES and arrival.has_tracks):
+                self._keep_newest()
+            while self._bytes > MAX_BYTES and len(self) > 1:
+                self._take_oldest()
+                self._dropped[_SHED] += 1
 
-    def pop(self) -> Arrival:
-        """Take the oldest message."""
+    def pop(self, now: float) -> Arrival:
+        """Take the message whose turn it is, at a monotonic time."""
+        oldest = self._arrivals[0]
+        if oldest.has_tracks and (waited := now - oldest.received) > _FRESH:
+            # Nobody steers by a fast replay, so it may fall further behind, and loses nothing in a hiccup.
+            (first_ns, first_received), (last_ns, last_received) = itemgetter(0, -1)(self._pace[oldest.topic])
+            rate = abs(last_ns - first_ns) / NANOSECONDS / max(last_received - first_received, 1e-3)
+            if waited > min(_FRESH * rate, _LONGEST_WAIT):
+                self._keep_newest()
+        return self._take_oldest()
+
+    def _append(self, arrival: Arrival) -> None:
+        self._arrivals.append(arrival)
+        self._newest[arrival.topic] = arrival
+        self._bytes += len(arrival.data)
+        self.track_messages += arrival.has_tracks
+
+    def _take_oldest(self) -> Arrival:
         arrival = self._arrivals.popleft()
         self._bytes -= len(arrival.data)
         self.track_messages -= arrival.has_tracks
         return arrival
+
+    def _keep_newest(self) -> None:
+        for _ in range(len(self)):
+            arrival = self._take_oldest()
+            if arrival.has_tracks and arrival is not self._newest[arrival.topic]:
+                self._dropped[_SHED] += 1
+            else:
+                self._append(arrival)

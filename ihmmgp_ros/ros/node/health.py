@@ -28,6 +28,7 @@ class _Interval:
     frames: int = 0
     busy: float = 0.0
     latency: float = 0.0
+    answer_latency: float = 0.0
 
 
 class Health:
@@ -61,6 +62,10 @@ class Health:
         elif time.monotonic() - self._stamp_changed > _SILENCE:
             text = f"stamps have stood at {stamp_ns / 1e9:.3f} s for a while; is the clock paused?"
             self.diagnostics.note("input", "paused", text)
+
+    def count_answer(self, *, received: float) -> None:
+        """Note that a message's paths have just gone out. The time is monotonic."""
+        self._interval.answer_latency = max(self._interval.answer_latency, time.monotonic() - received)
 
     def count_work(self, *, received: float, started: float, frames: int) -> None:
         """Note that a message has just been dealt with. The times are monotonic."""
@@ -106,6 +111,7 @@ class Health:
                     "frames": self._frames,
                     "ms per frame": f"{1e3 * interval.busy / interval.frames if interval.frames else 0:.2f}",
                     "longest latency in ms": f"{1e3 * interval.latency:.1f}",
+                    "slowest answer in ms": f"{1e3 * interval.answer_latency:.1f}",
                     "messages waiting": waiting,
                 },
                 "model": {

@@ -7,6 +7,7 @@ import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,26 +15,26 @@ from rcl_interfaces.msg import SetParametersResult
 from rclpy.callback_groups import MutuallyExclusiveCallbackGroup
 from rclpy.clock import Clock, ClockType
 from rclpy.node import Node
-from rclpy.serialization import deserialize_message
 from rclpy.task import Future
 from std_srvs.srv import Trigger
 
-from ihmmgp_ros.errors import IhmmgpError, InputError
-from ihmmgp_ros.formats.messages.track_types import read_tracks
-from ihmmgp_ros.formats.messages.transforms import STATIC_TF_TOPIC, read_transforms
+from ihmmgp_ros.errors import IhmmgpError
+from ihmmgp_ros.formats.messages.tracked_objects import TrackedObjects
+from ihmmgp_ros.formats.messages.transforms import STATIC_TF_TOPIC
 from ihmmgp_ros.formats.model_file import ModelFileError, load_model
-from ihmmgp_ros.publishing.topics import LATCHED_TOPICS, NODE_NAME, PATH_TOPICS, OutputTopics
+from ihmmgp_ros.publishing.topics import ANSWER_TOPICS, LATCHED_TOPICS, NODE_NAME, PATH_TOPICS, OutputTopics
 from ihmmgp_ros.ros.node import declarations
 from ihmmgp_ros.ros.node.backlog import Arrival, Backlog
+from ihmmgp_ros.ros.node.decoding import decode_tracks, decode_transforms
 from ihmmgp_ros.ros.node.health import Health
 from ihmmgp_ros.ros.node.publishers import Publishers
 from ihmmgp_ros.ros.node.saver import Saver
 from ihmmgp_ros.ros.node.subscriptions import TrackSubscription
 from ihmmgp_ros.ros.node.tf_topics import TfTopics
-from ihmmgp_ros.ros.rclpy_messages import make_message, message_class
+from ihmmgp_ros.ros.rclpy_messages import make_message
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.pipeline import Pipeline
-from ihmmgp_ros.traffic.results import FrameResult
+from ihmmgp_ros.traffic.results import FrameResult, LatestPaths
 from ihmmgp_ros.traffic.tracks import TrackBatch, Transform
 
 TICK = 0.1
@@ -74,7 +75,7 @@ class IhmmgpNode(Node):  # type: ignore[misc]
         deadline = time.monotonic() + TICK
         self._gather()
         while self._backlog and (started := time.monotonic()) < deadline:
-            arrival = self._backlog.pop()
+            arrival = self._backlog.pop(started)
             with self._surviving(arrival.topic):
                 results = self._push(arrival)
                 self._publish(results)
@@ -118,23 +119,20 @@ class IhmmgpNode(Node):  # type: ignore[misc]
         self._backlog.extend(heapq.merge(self._tf.take(), *topics, key=lambda arrival: arrival.sent_ns))
 
     def _push(self, arrival: Arrival) -> list[FrameResult]:
-        try:
-            message = deserialize_message(arrival.data, message_class(arrival.type_name))
-        except (RuntimeError, ValueError) as error:
-            raise InputError(
-                f"not a valid {arrival.type_name}; do both ends have the same definition?"
-            ) from error
-        if arrival.has_tracks:
-            return self._pipeline.push(self._read(arrival, message))
-        return self._pipeline.push_transforms(read_transforms(message, is_static=False))
-
-    def _read(self, arrival: Arrival, message: Any) -> TrackBatch:
-        batch = self._stamped(read_tracks(arrival.type_name, message, arrival.topic))
+        if not arrival.has_tracks:
+            return self._pipeline.push_transforms(decode_transforms(arrival))
+        batch, tracked = decode_tracks(arrival)
+        batch = self._stamped(batch)
         self._health.count_stamp(batch.stamp_ns)
-        self._topics.remember(batch, arrival.type_name, message)
         self._wanted = self._outputs.wanted()
         self._pipeline.with_paths = bool(self._wanted & PATH_TOPICS)
-        return batch
+        reply = partial(self._answer, arrival, tracked) if self._wanted & ANSWER_TOPICS else None
+        return self._pipeline.push(batch, reply)
+
+    def _answer(self, arrival: Arrival, tracked: TrackedObjects | None, latest: LatestPaths) -> None:
+        with self._surviving(arrival.topic):
+            self._outputs.publish(self._topics.answers(latest, tracked, self._wanted))
+            self._health.count_answer(received=arrival.received)
 
     def _stamped(self, batch: TrackBatch) -> TrackBatch:
         """Give the node's time to a topic that sends none. A single zero may be a recording's true start."""

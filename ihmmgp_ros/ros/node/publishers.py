@@ -6,13 +6,15 @@ from typing import Any
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile
 
-from ihmmgp_ros.publishing.predicted_objects import predicted_type
-from ihmmgp_ros.publishing.topics import LATCHED_TOPICS, PATH_TOPICS, TOPIC_TYPES
+from ihmmgp_ros.formats.messages.cdr import Serialised
+from ihmmgp_ros.formats.messages.tracked_objects import is_tracked_objects
+from ihmmgp_ros.publishing.path_messages import predicted_type
+from ihmmgp_ros.publishing.topics import ANSWER_TOPICS, LATCHED_TOPICS, PATH_TOPICS, TOPIC_TYPES
 from ihmmgp_ros.ros.node.events import NO_PUBLISHER_EVENTS
 from ihmmgp_ros.ros.rclpy_messages import message_class
 
 # Small messages queue deeply, so that a fast replay loses none.
-_DEPTH, _BULKY_DEPTH = 1000, 50
+_DEPTH, _BULKY_DEPTH, _ANSWER_DEPTH = 1000, 50, 250
 _ALWAYS_WANTED = frozenset({"state", "next_state"})
 
 
@@ -27,8 +29,8 @@ class Publishers:
 
     def follow_input(self, type_name: str) -> None:
         """Offer ~/predicted_objects if the input is Autoware's."""
-        if (output_type := predicted_type(type_name)) and "predicted_objects" not in self._publishers:
-            self._advertise("predicted_objects", output_type)
+        if is_tracked_objects(type_name) and "predicted_objects" not in self._publishers:
+            self._advertise("predicted_objects", predicted_type(type_name))
 
     def wanted(self) -> frozenset[str]:
         """Return the topics that are worth building."""
@@ -38,10 +40,16 @@ class Publishers:
     def publish(self, messages: Iterable[tuple[str, Any]]) -> None:
         """Publish each (topic, message)."""
         for topic, message in messages:
-            self._publishers[topic].publish(message)
+            publisher = self._publishers[topic]
+            if not isinstance(message, Serialised):
+                publisher.publish(message)
+            elif publisher.msg_type is message_class(message.type_name):  # or it is the other generation's
+                publisher.publish(message.data)
 
     def _advertise(self, topic: str, type_name: str) -> None:
         qos = QoSProfile(depth=_BULKY_DEPTH if topic in PATH_TOPICS else _DEPTH)
+        if topic in ANSWER_TOPICS:
+            qos = QoSProfile(depth=_ANSWER_DEPTH)
         if topic in LATCHED_TOPICS:
             qos = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
         self._publishers[topic] = self._node.create_publisher(

@@ -47,18 +47,22 @@ class FrameAssembler:
         else:
             samples, has_velocity = self._fill_velocities(samples, has_velocity, given.end_ns)
 
-        make_frame = partial(Frame.from_samples, end_ns=given.end_ns, starts_episode=given.starts_episode)
-        frame = make_frame(samples, region=self._parameters.region, z=z)
+        make_frame = partial(
+            Frame.from_samples,
+            end_ns=given.end_ns,
+            starts_episode=given.starts_episode,
+            region=self._parameters.region,
+        )
+        frame = make_frame(samples, z=z)
+        if len(frame.track_ids) > MAX_TRACKS:  # ids have turned over, so those that ended first make room
+            stays = np.isin(frame.track_rows, np.argsort(-frame.latest.stamps_ns, kind="stable")[:MAX_TRACKS])
+            self._dropped[f"over {MAX_TRACKS} tracks in a frame"] += int(np.sum(~stays))
+            frame, has_velocity = make_frame(samples[stays], z=z[stays]), has_velocity[stays]
         frame.observed[frame.track_rows[~has_velocity]] = False
-        if len(frame.track_ids) > MAX_TRACKS:
-            self._dropped[f"over {MAX_TRACKS} tracks in a frame"] += len(samples)
-            frame = make_frame(samples[:0])
         # A frame in which no message came leaves the vehicle where it was.
         self._ego = given.ego if given.ego or given.batches or given.starts_episode else self._ego
-        placements = {
-            (batch.topic, batch.stamp_ns): batch.placement for batch in given.batches if batch.placement
-        }
-        return replace(frame, ego=self._ego, jumps=given.jumps, placements=placements)
+        is_blind = not len(samples) and (bool(given.batches) or not given.is_heard)
+        return replace(frame, ego=self._ego, jumps=given.jumps, is_blind=is_blind)
 
     def velocity_warning(self) -> str | None:
         """Say how the latest frames' velocities disagree with their positions, if they do."""

@@ -19,12 +19,13 @@ MAX_SAMPLES = 50 * MAX_TRACKS
 
 @dataclass
 class FrameInput:
-    """The batches that fell into one frame, the vehicle's latest pose in it, and its jumps."""
+    """What fell into one frame: batches with tracks, whether any batch did, the latest pose, and jumps."""
 
     end_ns: int = 0
     starts_episode: bool = False
     batches: list[PlacedBatch] = field(default_factory=list)
     sample_count: int = 0
+    is_heard: bool = False
     ego: Ego | None = None
     jumps: list[Jump] = field(default_factory=list)
 
@@ -89,8 +90,9 @@ class Framer:
 
     def _add(self, batch: PlacedBatch, index: int) -> None:
         count = len(batch.ids)
-        if batch.ego and index >= self._next_index:
-            self._open[index].ego = batch.ego
+        if index >= self._next_index:
+            self._open[index].is_heard = True
+            self._open[index].ego = batch.ego or self._open[index].ego
         if batch.jump:
             self._open[max(index, self._next_index)].jumps.append(batch.jump)
         if not count:

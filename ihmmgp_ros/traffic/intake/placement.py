@@ -15,6 +15,7 @@ from ihmmgp_ros.traffic.intake.links import MissingTransformError
 from ihmmgp_ros.traffic.intake.poses import Pose
 from ihmmgp_ros.traffic.intake.tree import Chain, TransformTree
 from ihmmgp_ros.traffic.parameters import Parameters
+from ihmmgp_ros.traffic.results import Reply
 from ihmmgp_ros.traffic.tracks import TrackBatch, Transform, to_nanoseconds
 
 _MAX_WAITING = 1000  # batches; a paused clock never lets their time run out
@@ -37,6 +38,10 @@ class PlacedBatch(TrackBatch):
     jump: Jump | None = None
 
 
+Request = tuple[TrackBatch, Reply | None]
+"""A batch, and who awaits its paths."""
+
+
 class Placer:
     """Holds each batch until tf can place it, for `max_wait` at most.
 
@@ -52,7 +57,7 @@ class Placer:
         self._ego_frame = parameters.ego_frame.lstrip("/")
         self._dropped = dropped
         self._tree = TransformTree()
-        self._waiting: deque[TrackBatch] = deque()
+        self._waiting: deque[Request] = deque()
         self._jumps = JumpWatch()
         self._given_origin = (0.0, 0.0)
         self._first_pose: Pose | None = None
@@ -65,7 +70,7 @@ class Placer:
             if not self._tree.add(transform):
                 self._dropped["invalid transform"] += 1
 
-    def add(self, batch: TrackBatch) -> None:
+    def add(self, batch: TrackBatch, reply: Reply | None = None) -> None:
         """Put a batch in line.
 
         Raises:
@@ -79,15 +84,15 @@ class Placer:
                 f"the input is in frame_id '{source}' but the model is in '{self.frame_id}'; "
                 "publish tf between them, or start a new model"
             )
-        self._waiting.append(batch)
+        self._waiting.append((batch, reply))
 
-    def release(self, *, wait: bool = True) -> list[PlacedBatch]:
-        """Return the batches that can be placed, in their order, and drop those that have waited in vain."""
-        placed = []
+    def release(self, *, wait: bool = True) -> list[Request]:
+        """Return, in order, each batch as a `PlacedBatch` or, if it has waited in vain, as it came."""
+        released: list[Request] = []
         while self._waiting:
-            batch = self._waiting[0]
+            batch, reply = self._waiting[0]
             try:
-                placed.append(self._place(batch))
+                batch = self._place(batch)
                 self._obstacles.pop(batch.topic, None)
             except MissingTransformError as error:
                 if wait and self._may_wait(batch):
@@ -96,19 +101,21 @@ class Placer:
                 self._dropped += Counter({cause: len(batch.ids)})
                 self._obstacles[batch.topic] = f"{cause}: {error}"
             self._waiting.popleft()
-        return placed
+            released.append((batch, reply))
+        return released
 
     def steady_frame(self) -> str:
         """Return the frame that would be chosen now: another one, if tf has shown the fixed frame to move."""
         return self.frame_id if self._parameters.fixed_frame else self._tree.steady_frame(self.frame_id)
 
-    def start_over(self) -> None:
-        """Take the steady frame as the fixed one, and forget the batches."""
+    def start_over(self) -> list[Request]:
+        """Take the steady frame as the fixed one. Return the batches that were waiting."""
         self.frame_id = self.steady_frame()
         self.origin = self._given_origin = (0.0, 0.0)
-        self._waiting.clear()
+        waiting, self._waiting = list(self._waiting), deque()
         self._first_pose = None
         self._jumps = JumpWatch()
+        return waiting
 
     def warnings(self) -> dict[str, str]:
         """Say what is amiss with the frames, by subject."""
@@ -127,7 +134,7 @@ class Placer:
         return bool(self.frame_id) and batch.frame_id.lstrip("/") not in ("", self.frame_id)
 
     def _may_wait(self, batch: TrackBatch) -> bool:
-        waited_ns = abs(self._waiting[-1].stamp_ns - batch.stamp_ns)
+        waited_ns = abs(self._waiting[-1][0].stamp_ns - batch.stamp_ns)
         return waited_ns <= to_nanoseconds(self._parameters.max_wait) and len(self._waiting) < _MAX_WAITING
 
     def _place(self, batch: TrackBatch) -> PlacedBatch:

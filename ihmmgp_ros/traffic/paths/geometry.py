@@ -13,6 +13,12 @@ def unit(vectors: Points) -> Points:
     return np.asarray(vectors * (1 / np.maximum(np.abs(vectors), 1e-12)))
 
 
+def last_nonzero(vectors: Points) -> Points:
+    """Replace each zero among (r, s) vectors with the last one before it in its row that is not."""
+    columns = np.maximum.accumulate((vectors != 0) * np.arange(vectors.shape[1]), axis=1)
+    return np.asarray(vectors[np.arange(len(vectors))[:, None], columns])
+
+
 def interpolate_rows(wanted: Floats, knots: Floats, values: NDArray[Any]) -> NDArray[Any]:
     """Interpolate (..., a) values at rising (..., a) knots, row by row, onto (..., b); ends are held."""
     # Laid end to end, the rows need only one call.

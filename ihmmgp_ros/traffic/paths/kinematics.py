@@ -11,7 +11,7 @@ from ihmmgp_ros.traffic.results import PATH_STEP
 from ihmmgp_ros.traffic.structured_arrays import Records
 
 STEPS = 16
-"""How many steps of a path are learned. A longer path carries straight on."""
+"""How many steps a snippet holds. A longer path is a chain of several."""
 
 TIMES = PATH_STEP * np.arange(1, STEPS + 1)
 """When each step ends."""

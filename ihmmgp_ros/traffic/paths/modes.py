@@ -17,7 +17,7 @@ from ihmmgp_ros.traffic.paths.kinematics import (
 from ihmmgp_ros.traffic.paths.uncertainty import POSITION_STD, PathKind, scatter
 from ihmmgp_ros.traffic.structured_arrays import Records, make_records
 
-_MAX_MODES = 3
+MAX_MODES = 3
 
 MODE = np.dtype(
     [
@@ -125,14 +125,14 @@ def _cluster(progress: Floats, directions: Points, weights: Floats) -> tuple[Int
     apart = ((ends[..., None] - ends[..., None, :]) ** 2).sum(axis=0)
     likeness, unclaimed, rows = np.exp(-apart), weights, np.arange(len(weights))
     to_peaks = []
-    for mode in range(_MAX_MODES):
+    for mode in range(MAX_MODES):
         support = (likeness @ unclaimed[..., None])[..., 0] * (unclaimed > 0)
         to_peak = apart[rows, support.argmax(axis=1)]
         is_mode = (support.max(axis=1, keepdims=True) > _LEAST_SUPPORT) | (mode == 0)
         to_peaks.append(np.where(is_mode, to_peak, np.inf))
         unclaimed = unclaimed * (to_peak > _SAME_MODE)
 
-    members = weights[:, None] * (np.argmin(to_peaks, axis=0)[:, None] == np.arange(_MAX_MODES)[:, None])
+    members = weights[:, None] * (np.argmin(to_peaks, axis=0)[:, None] == np.arange(MAX_MODES)[:, None])
     members = members[rows[:, None], np.argsort(-members.sum(axis=2), axis=1, kind="stable")]
     owners, modes = np.nonzero(members.any(axis=2))
     return owners, members[owners, modes]

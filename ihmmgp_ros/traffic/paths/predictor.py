@@ -5,23 +5,27 @@ from contextlib import suppress
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Bools, Floats, Ints, NamedArrays, as_pairs, nest, unnest
+from ihmmgp_ros.arrays import Bools, Ints, NamedArrays, nest, unnest
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.model.checks import stored
 from ihmmgp_ros.traffic.frames import Frame, Jump
+from ihmmgp_ros.traffic.intake.assembly import qualified_ids
 from ihmmgp_ros.traffic.parameters import Parameters
+from ihmmgp_ros.traffic.paths.horizons import horizons_up_to, make_paths
 from ihmmgp_ros.traffic.paths.kinematics import STEPS, TIMES
+from ihmmgp_ros.traffic.paths.latest import LatestTracks
 from ihmmgp_ros.traffic.paths.memory import Memory
-from ihmmgp_ros.traffic.paths.modes import MODE, kinematic_modes, learned_modes
 from ihmmgp_ros.traffic.paths.moments import Penalties
-from ihmmgp_ros.traffic.paths.situations import TRACK_COLUMNS, Situations
+from ihmmgp_ros.traffic.paths.outlook import Outlook
+from ihmmgp_ros.traffic.paths.recall import in_traffic
+from ihmmgp_ros.traffic.paths.situations import TRACK, TRACK_COLUMNS, Situations
 from ihmmgp_ros.traffic.paths.snippets import MOMENT_COLUMNS, make_snippets
-from ihmmgp_ros.traffic.paths.trails import Trails
-from ihmmgp_ros.traffic.paths.uncertainty import POSITION_STD, Calibration
+from ihmmgp_ros.traffic.paths.trails import Trails, frame_samples
+from ihmmgp_ros.traffic.paths.uncertainty import Calibration
 from ihmmgp_ros.traffic.results import NO_SITE, PATH_STEP, Paths
 from ihmmgp_ros.traffic.sites.pattern_history import PatternHistory
 from ihmmgp_ros.traffic.structured_arrays import Records, from_columns, join, recast, to_columns
-from ihmmgp_ros.traffic.tracks import to_nanoseconds, track_keys
+from ihmmgp_ros.traffic.tracks import TrackBatch, to_nanoseconds, track_keys
 
 _PENDING = np.dtype(
     [
@@ -37,21 +41,22 @@ _PENDING = np.dtype(
 _NO_PATH = -1
 _ROUND = 5  # frames; odd, so that it does not keep step with the input or the snippets
 _SNIPPET_NS = to_nanoseconds(PATH_STEP)
-_STRANGE = 15.0  # squared distance beyond which there is no experience to go on
-_PARKED = 180.0  # s; longer than any red light
 
 
 class PathPredictor:
     """Gives each track its paths, and learns from where it then goes."""
 
     def __init__(self, parameters: Parameters) -> None:
-        self._horizons: Floats = np.arange(parameters.path_horizon // PATH_STEP + 1, dtype=float) * PATH_STEP
+        self._parameters = parameters
+        self._horizons = horizons_up_to(parameters.path_horizon)
         self._trail_span = TIMES[-1] + (_ROUND + 2) * parameters.frame_duration
         self._frame_ns = to_nanoseconds(parameters.frame_duration)
         self._end_ns = 0
         self._frames_learned = 0
         self._memory = Memory()
         self._calibration = Calibration()
+        self._latest = LatestTracks(parameters)
+        self._look_at(np.zeros(0, TRACK), np.zeros(0, bool), {})
         self._start_episode()
 
     def _start_episode(self) -> None:
@@ -70,13 +75,11 @@ class PathPredictor:
             self._start_episode()
         for jump in frame.jumps:
             self._follow(jump)
-        self._site_ids, self._histories = site_ids, histories
         keys = track_keys(frame.track_ids)
-        self._trails.add(frame, keys)
+        self._trails.add(frame_samples(frame, keys), frame.end_ns)
         self._track_ids = frame.track_ids
-        self._tracks, earlier_ns = self._situations.update(self._trails, keys)
-        self._in_traffic: Bools = frame.observed & (self._tracks["waited"] < _PARKED)
-        self._modes: Records | None = None
+        tracks, earlier_ns = self._situations.update(self._trails, keys)
+        self._look_at(tracks, in_traffic(tracks, frame.observed), histories)
 
         if not learn:
             self._pending = self._pending[:0]
@@ -88,23 +91,29 @@ class PathPredictor:
         if turn == 0:
             self._learn_outcomes()
         # However short the frames, a track gives one snippet in each period.
-        is_next = self._tracks["stamp_ns"] // _SNIPPET_NS != earlier_ns // _SNIPPET_NS
-        self._await_outcomes(self._in_traffic & is_next, with_paths=turn == 1)
+        is_next = tracks["stamp_ns"] // _SNIPPET_NS != earlier_ns // _SNIPPET_NS
+        self._await_outcomes(self._outlook.in_traffic & is_next, site_ids, histories, with_paths=turn == 1)
 
     def predict(self) -> Paths:
         """Return the paths of every track in the frame last observed."""
-        modes = self._current_modes()
-        rows = modes["row"]
-        offsets, covariances = _up_to(len(self._horizons), modes)
-        return Paths(
-            track_ids=self._track_ids[rows],
-            stamps_ns=self._tracks["stamp_ns"][rows],
-            modes=np.arange(len(rows)) - np.searchsorted(rows, rows),
-            confidences=modes["confidence"].copy(),
-            horizons=self._horizons,
-            positions=as_pairs(self._tracks["position"][rows, None]) + offsets,
-            covariances=covariances,
-        )
+        outlook = self._outlook
+        return make_paths(self._track_ids, outlook.tracks, outlook.modes, outlook.offsets, self._horizons)
+
+    def expect_messages(self) -> None:
+        """Get ready, so that `predict_latest` is quick."""
+        self._outlook.prepare()
+
+    def predict_latest(self, batch: TrackBatch) -> Paths:
+        """Return the paths of a batch's tracks, in its order, from where they are now. Nothing is learned."""
+        tracks, observed = self._latest.situations(batch, self._situations, self._trails.noise)
+        modes, offsets = self._outlook.carried_forward(tracks, in_traffic(tracks, observed))
+        tracks["position"] = batch.positions.copy().view(complex)[:, 0]  # also one that was set aside
+        return make_paths(qualified_ids(batch, self._parameters), tracks, modes, offsets, self._horizons)
+
+    def _look_at(self, tracks: Records, are_traffic: Bools, histories: Mapping[int, PatternHistory]) -> None:
+        penalties = Penalties.at_present(histories, self._parameters.frame_duration)
+        steps = len(self._horizons) - 1
+        self._outlook = Outlook(tracks, are_traffic, steps, self._memory, penalties, self._calibration)
 
     def _follow(self, jump: Jump) -> None:
         self._trails.follow(jump)
@@ -112,37 +121,15 @@ class PathPredictor:
         self._pending["heading"] *= jump.turn
         self._pending["offsets"] *= jump.turn
 
-    def _current_modes(self) -> Records:
-        if self._modes is None:
-            modes = self._recall()
-            left = np.delete(np.arange(len(self._tracks)), modes["row"])
-            if len(left):
-                modes = join(modes, kinematic_modes(self._tracks, left))
-                modes = modes.take(np.argsort(modes["row"], kind="stable"))
-            scales = self._calibration.scales(modes["kind"])
-            modes["covariances"] *= np.where(self._in_traffic[modes["row"], None, None, None], scales, 1.0)
-            self._modes = modes
-        return self._modes
-
-    def _recall(self) -> Records:
-        """Return the paths of the vehicles whose situation has been met before."""
-        rows = np.flatnonzero(self._in_traffic)
-        if not len(rows):
-            return np.zeros(0, MODE)
-        analogues, distances = self._memory.search(self._tracks.take(rows), Penalties(self._histories))
-        known = distances.min(axis=1) < _STRANGE
-        if not known.any():
-            return np.zeros(0, MODE)
-        return learned_modes(self._tracks, rows[known], analogues.compress(known, axis=0), distances[known])
-
-    def _await_outcomes(self, teaches: Bools, *, with_paths: bool) -> None:
-        tracks = self._tracks.compress(teaches)
-        new = recast(tracks, _PENDING, site=NO_SITE, kind=_NO_PATH)
-        for site_id, history in self._histories.items():
-            is_there = self._site_ids[teaches] == site_id
+    def _await_outcomes(
+        self, teaches: Bools, site_ids: Ints, histories: Mapping[int, PatternHistory], *, with_paths: bool
+    ) -> None:
+        new = recast(self._outlook.tracks.compress(teaches), _PENDING, site=NO_SITE, kind=_NO_PATH)
+        for site_id, history in histories.items():
+            is_there = site_ids[teaches] == site_id
             new["site"][is_there], new["frame"][is_there] = site_id, history.frame_count
         if with_paths and len(new):
-            modes = self._current_modes()
+            modes = self._outlook.modes
             firsts = np.searchsorted(modes["row"], np.flatnonzero(teaches))
             for name in ("kind", "offsets", "covariances"):
                 new[name] = modes[name][firsts]
@@ -181,14 +168,3 @@ class PathPredictor:
             self._situations.load_arrays(unnest("recent/situations", arrays))
             self._pending = from_columns(_PENDING, unnest("recent/pending", arrays))
             self._end_ns, self._frames_learned = stored(arrays, "recent/clock", (2,), np.int64).tolist()
-
-
-def _up_to(points: int, modes: Records) -> tuple[Floats, Floats]:
-    """Return (r, points, 2) offsets and their covariances: the start, the steps, and then straight on."""
-    steps = np.arange(points)
-    learned = steps.clip(1, STEPS) - 1
-    last_steps = modes["offsets"][:, -1:] - modes["offsets"][:, -2:-1]
-    offsets = modes["offsets"][:, learned] + last_steps * (steps - STEPS).clip(min=0)
-    covariances = modes["covariances"][:, learned] * ((steps / STEPS).clip(min=1) ** 3)[:, None, None]
-    offsets[:, 0], covariances[:, 0] = 0.0, POSITION_STD**2 * np.eye(2)
-    return as_pairs(offsets), covariances

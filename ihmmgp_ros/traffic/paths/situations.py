@@ -6,7 +6,7 @@ from ihmmgp_ros.arrays import Bools, Floats, Ints, NamedArrays, Points
 from ihmmgp_ros.traffic.paths.geometry import unit
 from ihmmgp_ros.traffic.paths.kinematics import MAX_ACCELERATION, MAX_BRAKING, MIN_RADIUS, STANDING_SPEED
 from ihmmgp_ros.traffic.paths.trails import Trails
-from ihmmgp_ros.traffic.structured_arrays import Records, from_columns, join, make_records, to_columns
+from ihmmgp_ros.traffic.structured_arrays import Records, from_columns, join, make_records, raw, to_columns
 from ihmmgp_ros.traffic.tracks import NANOSECONDS
 
 SITUATION_COLUMNS = [
@@ -22,7 +22,7 @@ SITUATION_COLUMNS = [
     ("leader_acceleration", "f4"),
 ]
 TRACK_COLUMNS = [("key", "i8"), ("stamp_ns", "i8"), *SITUATION_COLUMNS]
-_TRACK = np.dtype(TRACK_COLUMNS)
+TRACK = np.dtype(TRACK_COLUMNS)
 
 _NEVER = -(2**61)  # the previous stamp of a new track
 _WINDOW = 24  # samples
@@ -38,19 +38,29 @@ class Situations:
     """The latest situation of every track with a trail, so that a heading outlasts a stop or a dropout."""
 
     def __init__(self) -> None:
-        self._tracks: Records = np.zeros(0, _TRACK)
+        self._tracks: Records = np.zeros(0, TRACK)
 
     def update(self, trails: Trails, keys: Ints) -> tuple[Records, Ints]:
         """Return the (n,) tracks' new situations, and the stamps of their previous ones."""
-        known = self._tracks.compress(self._tracks["stamp_ns"] >= trails.start_ns)
-        tracks = earlier = make_records(_TRACK, key=keys, stamp_ns=_NEVER)
-        _, rows, known_rows = np.intersect1d(keys, known["key"], assume_unique=True, return_indices=True)
-        earlier[rows] = known[known_rows]
+        self._tracks = self._tracks.compress(self._tracks["stamp_ns"] >= trails.start_ns)
+        tracks, earlier_ns, known_rows = self._estimate(trails, keys)
+        self._tracks = join(tracks, np.delete(self._tracks, known_rows))
+        return tracks, earlier_ns
+
+    def preview(self, trails: Trails, keys: Ints) -> Records:
+        """Return the (n,) tracks' new situations, and keep none of them."""
+        return self._estimate(trails, keys)[0]
+
+    def _estimate(self, trails: Trails, keys: Ints) -> tuple[Records, Ints, Ints]:
+        tracks = earlier = make_records(TRACK, key=keys, stamp_ns=_NEVER)
+        _, rows, known_rows = np.intersect1d(
+            keys, self._tracks["key"], assume_unique=True, return_indices=True
+        )
+        raw(earlier)[rows] = raw(self._tracks)[known_rows]
         if len(keys):
             tracks = _estimate_motion(trails, earlier)
             _find_leaders(tracks)
-        self._tracks = join(tracks, np.delete(known, known_rows))
-        return tracks, earlier["stamp_ns"]
+        return tracks, earlier["stamp_ns"], known_rows
 
     def to_arrays(self) -> NamedArrays:
         """Copy the situations out."""
@@ -58,7 +68,7 @@ class Situations:
 
     def load_arrays(self, arrays: NamedArrays) -> None:
         """Take back what `to_arrays` gave."""
-        self._tracks = from_columns(_TRACK, arrays)
+        self._tracks = from_columns(TRACK, arrays)
 
 
 def _estimate_motion(trails: Trails, earlier: Records) -> Records:
@@ -74,7 +84,7 @@ def _estimate_motion(trails: Trails, earlier: Records) -> Records:
     velocities, accelerations, jerks = derivatives.T * headings.conj()  # real ahead, imaginary to the left
     speeds = np.maximum(velocities.real, 0)
     return make_records(
-        _TRACK,
+        TRACK,
         key=earlier["key"],
         stamp_ns=stamps_ns,
         position=samples["position"][:, 0],
@@ -84,7 +94,8 @@ def _estimate_motion(trails: Trails, earlier: Records) -> Records:
         jerk=jerks.real.clip(-_MAX_JERK, _MAX_JERK),
         # A curve barely shows at walking pace, so there it is damped.
         curvature=(accelerations.imag / (speeds**2 + 4)).clip(-1 / MIN_RADIUS, 1 / MIN_RADIUS),
-        waited=is_waiting * (earlier["waited"] + (stamps_ns - earlier["stamp_ns"]) / NANOSECONDS),
+        waited=is_waiting
+        * (earlier["waited"] + np.maximum(stamps_ns - earlier["stamp_ns"], 0) / NANOSECONDS),
     )
 
 

@@ -73,7 +73,7 @@ def _coordinates(situations: Records, origin: complex | Points) -> Floats:
 
 
 def squared_distances(situations: Records, snippets: Records) -> Floats:
-    """Return the (n,) distances within n pairs. An offset across the lane counts again, and for more."""
+    """Return the distances within pairs, which broadcast. An offset across the lane counts for more."""
     differences, normals = _coordinates(snippets, 0j) - _coordinates(situations, 0j), _normals(situations)
     across = normals.real * differences[0] + normals.imag * differences[1]
     return np.asarray((differences**2).sum(axis=0) + across**2)

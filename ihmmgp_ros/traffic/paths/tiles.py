@@ -27,6 +27,7 @@ class Tile:
     def __init__(self, centre: complex, snippets: Records) -> None:
         self.centre = centre
         self._rows, self._start, self._stop = snippets, 0, len(snippets)
+        self._penalties: Penalties | None = None  # those that the last row of terms includes
         self._drop_index()
 
     def __len__(self) -> int:
@@ -61,7 +62,8 @@ class Tile:
         self._catch_up()
         used = slice(self._start, self._stop)
         terms = self._terms[:, used]
-        terms[-1] = self._norms[used] + penalties.of(*self._moments[:, used])
+        if penalties is not self._penalties:
+            self._penalties, terms[-1] = penalties, self._norms[used] + penalties.of(*self._moments[:, used])
         found = [
             _few_smallest(factors[first : first + _BATCH] @ terms, count) + first * len(self)
             for first in range(0, len(factors), _BATCH)
@@ -87,7 +89,7 @@ class Tile:
             self._terms[:, new] = snippet_terms(self._rows[new], self.centre)
             self._norms[new] = self._terms[-1, new]
             self._moments[:, new] = self._rows["site"][new], self._rows["frame"][new]
-            self._indexed = self._stop
+            self._indexed, self._penalties = self._stop, None
 
     def _move(self, *, room: int) -> None:
         rows = np.empty(len(self) + room, SNIPPET)

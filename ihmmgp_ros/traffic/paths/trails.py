@@ -4,11 +4,13 @@ import numpy as np
 
 from ihmmgp_ros.arrays import Bools, Ints, NamedArrays, Points, as_points
 from ihmmgp_ros.traffic.frames import Frame, Jump
+from ihmmgp_ros.traffic.intake.plausibility import MAX_SPEED
 from ihmmgp_ros.traffic.paths.kinematics import TIMES
 from ihmmgp_ros.traffic.structured_arrays import Records, from_columns, join, make_records, to_columns
 from ihmmgp_ros.traffic.tracks import NANOSECONDS, SAMPLE, to_nanoseconds
 
 _LEAST_NOISE = 0.01  # m/s
+_MOST_IN_WINDOW = 32
 _MOMENTS = np.append(0.0, TIMES)
 _SMOOTHING = np.array([-0.1, 0.0, 0.1])  # s; a mean over these keeps the tracker's noise out of the truth
 
@@ -32,19 +34,27 @@ class Trails:
         """The speed below which this tracker cannot tell moving from standing."""
         return 2.5 * self.noise
 
-    def add(self, frame: Frame, keys: Ints) -> None:
-        """Take in the samples of a frame whose tracks have these (n,) keys, and drop the stale ones."""
-        new = make_records(
-            SAMPLE,
-            key=keys[frame.track_rows],
-            stamp_ns=frame.samples.stamps_ns,
-            position=as_points(frame.samples.positions),
-            velocity=as_points(frame.samples.velocities),
-        )
-        self.start_ns = frame.end_ns - self._span_ns
-        samples = join(self._samples.compress(self._samples["stamp_ns"] >= self.start_ns), new)
+    def add(self, new: Records, end_ns: int, noise: float | None = None) -> None:
+        """Take in later samples, and drop the stale ones. Unless `noise` is given, it is measured."""
+        self.start_ns = end_ns - self._span_ns
+        stamps_ns = self._samples["stamp_ns"]
+        samples = join(self._samples.compress((stamps_ns >= self.start_ns) & (stamps_ns < end_ns)), new)
         self._samples = samples.take(np.argsort(samples["key"], kind="stable"))
-        self.noise = max(_velocity_noise(self._samples), _LEAST_NOISE)
+        self.noise = noise or max(_velocity_noise(self._samples), _LEAST_NOISE)
+
+    def derive_velocities(self, keys: Ints, window_ns: int) -> None:
+        """Give the latest sample of each of these tracks the velocity that its positions show."""
+        (firsts, lasts), samples = self._bounds(keys), self._samples
+        recent, _ = self.latest(keys, _MOST_IN_WINDOW)
+        within = (recent["stamp_ns"] >= recent["stamp_ns"][:, :1] - window_ns).sum(axis=1)
+        starts = np.maximum(lasts - np.maximum(within - 1, 1), firsts)
+        seconds = np.maximum(samples["stamp_ns"][lasts] - samples["stamp_ns"][starts], 1) / NANOSECONDS
+        velocities = (samples["position"][lasts] - samples["position"][starts]) / seconds
+        velocities[np.abs(velocities) > MAX_SPEED] = 0
+        # A track's first sample had none to go by.
+        samples["velocity"][lasts] = samples["velocity"][np.where(lasts == firsts + 1, firsts, lasts)] = (
+            velocities
+        )
 
     def follow(self, jump: Jump) -> None:
         """Move every sample with the localisation."""
@@ -86,6 +96,17 @@ class Trails:
     def load_arrays(self, arrays: NamedArrays) -> None:
         """Take back what `to_arrays` gave."""
         self._samples = from_columns(SAMPLE, arrays)
+
+
+def frame_samples(frame: Frame, keys: Ints) -> Records:
+    """Return the samples of a frame whose tracks have these (n,) keys."""
+    return make_records(
+        SAMPLE,
+        key=keys[frame.track_rows],
+        stamp_ns=frame.samples.stamps_ns,
+        position=as_points(frame.samples.positions),
+        velocity=as_points(frame.samples.velocities),
+    )
 
 
 def _velocity_noise(samples: Records) -> float:

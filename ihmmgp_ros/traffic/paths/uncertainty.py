@@ -7,6 +7,7 @@ import numpy as np
 from ihmmgp_ros.arrays import Bools, Floats, Ints, NamedArrays, Points
 from ihmmgp_ros.model.checks import stored
 from ihmmgp_ros.traffic.paths.kinematics import STEPS
+from ihmmgp_ros.traffic.structured_arrays import Records
 
 POSITION_STD = 0.1
 """m. How well a track's position is taken to be known."""
@@ -52,9 +53,11 @@ class Calibration:
     def __init__(self) -> None:
         self._log_scales = np.zeros((len(PathKind), STEPS))
 
-    def scales(self, kinds: Ints) -> Floats:
-        """Return the (r, STEPS, 1, 1) factors for paths of these (r,) kinds."""
-        return np.exp(self._log_scales[kinds])[..., None, None]
+    def scale(self, modes: Records, in_traffic: Bools) -> Records:
+        """Multiply, in place, the covariances of the paths of those (n,) tracks that are in traffic."""
+        log_scales = self._log_scales[modes["kind"]] * in_traffic[modes["row"], None]
+        modes["covariances"] *= np.exp(log_scales)[..., None, None]
+        return modes
 
     def update(self, kinds: Ints, errors: Points, covariances: Floats, is_seen: Bools) -> None:
         """Learn from the (r, STEPS) errors of past paths, which were given these covariances."""

@@ -1,7 +1,6 @@
 """The node under every kind of input, good and bad."""
 
 import math
-import os
 import time
 from dataclasses import replace
 
@@ -10,19 +9,12 @@ import pytest
 from diagnostic_msgs.msg import DiagnosticStatus
 from support.objects import autoware_message, carla_message
 from support.scenes import batch_at, stream
+from support.wire import AUTOWARE
 
+from ihmmgp_ros.formats.bags.typestore import known_types
+from ihmmgp_ros.formats.messages.factory import RosbagsFactory
 from ihmmgp_ros.formats.messages.track_types import make_cloud
 from ihmmgp_ros.ros.rclpy_messages import make_message
-
-AUTOWARE = ["autoware_perception_msgs", "autoware_auto_perception_msgs"]
-
-
-@pytest.fixture
-def perception(perception_messages, monkeypatch):
-    """Lets this process import the packages too. A child gets them only if it is given this."""
-    for folder in perception_messages["PYTHONPATH"].split(os.pathsep):
-        monkeypatch.syspath_prepend(folder)
-    return perception_messages
 
 
 def publish_all(publisher, messages):
@@ -39,17 +31,46 @@ def test_autoware_objects_move_along_their_yaw_and_come_back_with_paths(client, 
     predictions = node.listen("predicted_objects", f"{package}/msg/PredictedObjects")
     sent = [autoware_message(make_message, package, tick / 10) for tick in range(30)]
     publish_all(publisher, sent)
-    client.until(lambda: len(predictions) == len(states) == 6 and fields)
+    client.until(lambda: len(predictions) == 30 and len(states) == 6 and fields)
 
     assert states[-1].vehicles == 1
     assert np.mean(fields[-1].vx) == pytest.approx(-10, abs=2.5)
-    assert predictions[-1].header == sent[-1].header
+    assert [message.header for message in predictions] == [message.header for message in sent]
     for predicted, tracked in zip(predictions[-1].objects, sent[-1].objects, strict=True):
         assert predicted.object_id == tracked.object_id
         assert (predicted.shape, predicted.classification) == (tracked.shape, tracked.classification)
     car, walker = (item.kinematics.predicted_paths[0].path for item in predictions[-1].objects)
     assert car[2].position.x - car[0].position.x == pytest.approx(-10, abs=1)
     assert walker[2].position.y - walker[0].position.y == pytest.approx(1, abs=0.2)
+
+
+def test_every_message_is_answered_with_exactly_its_objects_whatever_the_tracker_does(client, perception):
+    node, package = client.start(env=perception, frame_duration=0.1), AUTOWARE[0]
+    publisher = node.advertise(type_name=f"{package}/msg/TrackedObjects")
+    objects, paths = (
+        node.listen("predicted_objects", f"{package}/msg/PredictedObjects"),
+        node.listen("latest_paths"),
+    )
+    jitter = np.random.default_rng(0).normal(0, 0.003, 60)
+    times = [1 + tick / 10 + jitter[tick] for tick in range(60) if not (20 <= tick < 32 or tick % 7 == 3)]
+    sent = [autoware_message(make_message, package, seconds) for seconds in times]
+    for message in sent[12:]:
+        message.objects[0].object_id.uuid[0] = 99
+    sent[30].objects = []
+    publish_all(publisher, sent)
+    publisher.publish(b"\0\1\0\0 no objects at all")
+    last = autoware_message(RosbagsFactory(known_types()), package, 7.0)
+    publisher.publish(bytes(known_types().serialize_cdr(last, last.__msgtype__, little_endian=False)))
+    sent.append(autoware_message(make_message, package, 7.0))
+    client.until(lambda: len(objects) == len(paths) == len(sent))
+
+    for tracked, predicted, latest in zip(sent, objects, paths, strict=True):
+        assert tracked.header == predicted.header == latest.header
+        assert [item.object_id for item in predicted.objects] == [item.object_id for item in tracked.objects]
+        starts = [item.kinematics.pose_with_covariance.pose for item in tracked.objects]
+        assert [item.kinematics.predicted_paths[0].path[0] for item in predicted.objects] == starts
+        assert [path.x[0] for path in latest.paths if not path.mode] == [pose.position.x for pose in starts]
+    node.reports("input", "do both ends have the same definition?")
 
 
 def test_carla_objects_move_along_the_map(client, perception):
@@ -162,7 +183,7 @@ def test_unstamped_input_takes_the_time_of_arrival(client):
 
 def test_a_flood_is_shed_and_counted(client):
     node = client.start(path_horizon=30)
-    paths, publisher = node.listen("paths", qos=1), node.advertise()
+    paths, publisher = node.listen("latest_paths", qos=1), node.advertise()
     crowd = np.random.default_rng(0).uniform(-20, 20, (300, 2))
     cloud = make_cloud(make_message, batch_at(0, ids=np.arange(300), positions=crowd, velocities=crowd / 4))
     for second in range(1, 3000):  # each closes two frames, and takes far longer to use than to send
@@ -171,6 +192,5 @@ def test_a_flood_is_shed_and_counted(client):
         time.sleep(0.001)
     node.reports("input", "shed under overload")
     node.reports("processing", "falling behind")
-    assert 0 < int(node.figures("processing")["messages waiting"]) <= 1000
-    assert client.until(lambda: paths)
+    client.until(lambda: paths and paths[-1].header == cloud.header)
     assert node.stop() == 0

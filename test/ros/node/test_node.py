@@ -62,6 +62,7 @@ def test_every_output_follows_the_traffic_and_the_last_frame_closes(client):
     field = received["field"][-1]
     assert field.pattern_id == 1
     assert np.array(field.vx) == pytest.approx(-8, abs=0.5)
+    assert len(client.until(lambda: received["latest_paths"][199:] and received["latest_paths"])) == 200
     paths = received["paths"][-1].paths
     assert len({path.track_id for path in paths}) == last.vehicles
     assert all(len(path.x) == 17 and path.x[1] < path.x[0] for path in paths)

@@ -6,17 +6,25 @@ from support.driving import drive, frames
 
 from ihmmgp_ros.traffic.paths.geometry import interpolate_rows, weighted_medians
 from ihmmgp_ros.traffic.paths.kinematics import STEPS
+from ihmmgp_ros.traffic.paths.modes import MODE
 from ihmmgp_ros.traffic.paths.situations import Situations
-from ihmmgp_ros.traffic.paths.trails import Trails
+from ihmmgp_ros.traffic.paths.trails import Trails, frame_samples
 from ihmmgp_ros.traffic.paths.uncertainty import REGION_90, Calibration, PathKind
+from ihmmgp_ros.traffic.structured_arrays import make_records
 from ihmmgp_ros.traffic.tracks import track_keys
+
+
+def scaled(calibration, kinds):
+    """Return unit covariances, as the calibration scales them."""
+    modes = make_records(MODE, kind=kinds, covariances=np.eye(2))
+    return calibration.scale(modes, np.ones(1, bool))["covariances"]
 
 
 def situations_of(seen):
     trails, situations = Trails(10.0), Situations()
     for frame in seen:
         keys = track_keys(frame.track_ids)
-        trails.add(frame, keys)
+        trails.add(frame_samples(frame, keys), frame.end_ns)
         yield situations.update(trails, keys)[0]
 
 
@@ -63,7 +71,7 @@ def test_calibration_finds_the_scale_of_the_errors(true_std):
     rng, calibration, kinds = np.random.default_rng(0), Calibration(), np.full(10, PathKind.MOVING)
     for _ in range(400):
         errors = rng.normal(0, true_std, (10, STEPS, 2)) @ [1, 1j]
-        calibration.update(kinds, errors, calibration.scales(kinds) * np.eye(2), np.ones((10, STEPS), bool))
-    moving, staying = calibration.scales(np.array([PathKind.MOVING, PathKind.STAYING]))
+        calibration.update(kinds, errors, scaled(calibration, kinds), np.ones((10, STEPS), bool))
+    moving, staying = scales(calibration, np.array([PathKind.MOVING, PathKind.STAYING]))
     assert np.exp(-REGION_90 * np.median(moving) / true_std**2 / 2) == pytest.approx(0.1, abs=0.02)
     assert (staying == 1).all()

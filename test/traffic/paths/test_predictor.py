@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from support.driving import AT_5S, Watcher, drive, frames, left_turn, straight, waits_then_goes
 
-from ihmmgp_ros.arrays import as_points
+from ihmmgp_ros.arrays import as_pairs, as_points
 from ihmmgp_ros.errors import InputError
+from ihmmgp_ros.traffic import TrackBatch
 from ihmmgp_ros.traffic.frames import Jump
 from ihmmgp_ros.traffic.paths import memory
 
@@ -150,6 +151,17 @@ def test_new_places_do_not_push_out_an_old_one(monkeypatch):
     watcher.watch(frames([drive(n, 100 + n, 12, lambda t: straight(t) + 5000) for n in range(200)]))
     (path,) = watcher.watch(frames([drive("me", 900, 3, straight)])).outlook("me").positions
     assert abs(path[-1] - left_turn(np.array(10.9))) < 2.0
+
+
+def test_beyond_eight_seconds_a_path_takes_the_turn_that_traffic_takes():
+    def late_turn(seconds):
+        return left_turn(seconds - 7)
+
+    cars = [drive(turn, 6 * turn, 25, late_turn) for turn in range(5)]
+    watcher = Watcher(path_horizon=15).watch(frames([*cars, drive("me", 60, 3, late_turn)]))
+    now = TrackBatch(63_100_000_000, ["me"], as_pairs(late_turn(np.array([3.1]))), [[8.0, 0.0]])
+    for paths, start in ((watcher.predict(), 2.9), (watcher.predict_latest(now), 3.1)):
+        assert np.abs(as_points(paths.positions[0]) - late_turn(start + paths.horizons)).max() < 2.5
 
 
 def test_a_jump_of_the_localisation_bends_no_path():

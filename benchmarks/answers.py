@@ -1,0 +1,227 @@
+"""The answer to each of Autoware's messages: is there always one, how good is it, and how soon does it come?
+
+`python -m benchmarks.answers CLONE` also measures the CPU time of the node in another clone, after its
+`make demo`.
+"""
+
+import gc
+import signal
+import subprocess
+import sys
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+from threadpoolctl import threadpool_limits
+
+from benchmarks.autoware import PREDICTED, TRACKED, ensure_autoware, rebuilder, tracked_objects
+from benchmarks.measuring import print_table, scene_folder
+from benchmarks.node import ros_client, spread
+from ihmmgp_ros.arrays import as_points
+from ihmmgp_ros.formats.messages.cdr import stamp_of
+from ihmmgp_ros.formats.recording import open_recording
+from ihmmgp_ros.ros.rclpy_messages import message_class
+from ihmmgp_ros.ros.wheels.message_build import ensure_messages
+from ihmmgp_ros.traffic import Paths, Pipeline, TrackBatch
+from ihmmgp_ros.traffic.simulation import simulate
+from ihmmgp_ros.traffic.tracks import NANOSECONDS
+
+AT_5S = 10
+RATE = 5
+TOPIC = "/ihmmgp/predicted_objects"
+HORIZON = ("-p", "path_horizon:=15.0")
+CROWDS = {30: 1500, 100: 400, 300: 200, 1000: 100}
+"""Objects in a message, and how many messages are timed."""
+
+
+def spoiled(batches: Iterable[TrackBatch]) -> list[TrackBatch]:
+    """Add 3 ms of jitter, lose 2% of the messages, stall for 1.2 s a minute, and change ids every 20 s."""
+    random, kept = np.random.default_rng(0), []
+    for batch in batches:
+        if random.random() > 0.02 and batch.stamp_ns / NANOSECONDS % 60 < 58.8:
+            ids = batch.ids.astype(int)
+            ids = ids + 10_000 * ((batch.stamp_ns // 10**8 + 37 * ids) // 200)
+            kept.append(replace(batch, stamp_ns=max(batch.stamp_ns + int(random.normal(0, 3e6)), 1), ids=ids))
+    return kept
+
+
+def play(batches: Sequence[TrackBatch], clone: Path | None = None) -> tuple[list[bytes], float]:
+    """Play to the node in another process. Return its answers, and its CPU seconds."""
+    import rclpy
+    from rclpy.serialization import serialize_message
+
+    messages, answers = [serialize_message(tracked_objects(batch)) for batch in batches], []
+    with ros_client() as client:
+        publisher = client.create_publisher(message_class(TRACKED), "/tracks", 1000)
+        client.create_subscription(message_class(PREDICTED), TOPIC, answers.append, 1000, raw=True)
+        python = clone / ".venv/bin/python" if clone else sys.executable
+        command = [python, "-m", "ihmmgp_ros", "node", "--ros-args", *HORIZON]
+        node = psutil.Popen(command, cwd=clone, stderr=subprocess.DEVNULL)
+        try:
+            while node.poll() is None and not (
+                publisher.get_subscription_count() and client.count_publishers(TOPIC)
+            ):
+                time.sleep(0.1)
+            time.sleep(2.0)
+            start_up, started = sum(node.cpu_times()[:2]), time.monotonic()
+            for batch, message in zip([*batches, None], [*messages, None], strict=True):
+                due = started + batch.stamp_ns / NANOSECONDS / RATE if batch else time.monotonic() + 3.0
+                while (left := due - time.monotonic()) > 0:
+                    rclpy.spin_once(client, timeout_sec=left)
+                if message:
+                    publisher.publish(message)
+            return answers, sum(node.cpu_times()[:2]) - start_up
+        finally:
+            node.send_signal(signal.SIGINT)
+            node.wait()
+
+
+def error_at_5s(truth: Sequence[TrackBatch], guesses: Iterable[tuple[int, int, complex]]) -> float:
+    """Return the mean error of (id, stamp, position 5 s on) over the second half."""
+    ids = np.concatenate([batch.ids.astype(int) for batch in truth])
+    stamps_ns = np.repeat([batch.stamp_ns for batch in truth], [len(batch.ids) for batch in truth])
+    points = as_points(np.vstack([batch.positions for batch in truth]))
+    own_ids, own_ns, ends = map(
+        np.array, zip(*(each for each in guesses if each[1] > stamps_ns[-1] / 2), strict=True)
+    )
+    errors = []
+    for number in np.unique(ids):
+        seen, own = ids == number, own_ids % 10_000 == number
+        errors += [
+            np.abs(np.interp(own_ns[own] + 5e9, stamps_ns[seen], points[seen], right=np.nan) - ends[own])
+        ]
+    return float(np.nanmean(np.concatenate(errors)))
+
+
+def first_paths(paths: Paths) -> Iterator[tuple[int, int, complex]]:
+    """Yield the guesses of `error_at_5s`."""
+    rows = paths.modes == 0
+    return zip(
+        paths.track_ids[rows].astype(int),
+        paths.stamps_ns[rows],
+        as_points(paths.positions[rows, AT_5S]),
+        strict=True,
+    )
+
+
+def completeness(name: str, truth: list[TrackBatch], batches: list[TrackBatch]) -> tuple[list[object], float]:
+    """Return a row that compares the live answers with the messages and with the per-frame paths."""
+    from ihmmgp_ros.formats.bags.typestore import known_types
+
+    answers, cpu = play(batches)
+    by_stamp, exact, guesses = {stamp_of(data): data for data in answers}, 0, []
+    for batch in (batch for batch in batches if batch.stamp_ns in by_stamp):
+        objects = known_types().deserialize_cdr(by_stamp[batch.stamp_ns], PREDICTED).objects
+        ids = [int.from_bytes(bytes(item.object_id.uuid), "big") for item in objects]
+        exact += ids == batch.ids.astype(int).tolist()
+        ends = (item.kinematics.predicted_paths[0].path[AT_5S].position for item in objects)
+        guesses += [
+            (number, batch.stamp_ns, complex(end.x, end.y)) for number, end in zip(ids, ends, strict=True)
+        ]
+    live = error_at_5s(truth, guesses)
+    framed = error_at_5s(
+        truth, (each for result in Pipeline().run(batches) for each in first_paths(result.paths))
+    )
+    return [
+        name,
+        f"{exact} of {len(batches)}",
+        f"{live:.2f} m",
+        f"{framed:.2f} m",
+        f"{live / framed:.3f}",
+    ], cpu
+
+
+def crowd(objects: int, seconds: float) -> Iterator[TrackBatch]:
+    """Yield exactly so many objects, from as many simulated intersections in a row as it takes."""
+    count = objects // 24 + 1
+    for parts in zip(*(simulate(seconds, seed=seed, demand=1.3) for seed in range(count)), strict=True):
+        ids = np.concatenate([part.ids.astype(int) * count + row for row, part in enumerate(parts)])
+        positions = np.vstack([part.positions + np.array([130 * row, 0]) for row, part in enumerate(parts)])
+        velocities = np.vstack([part.velocities for part in parts])
+        yield TrackBatch(parts[0].stamp_ns, ids[:objects], positions[:objects], velocities[:objects])
+
+
+def latencies(objects: int, timed: int) -> list[object]:
+    """Return a row of milliseconds, from taking a message to having published its answer."""
+    from rclpy.executors import SingleThreadedExecutor
+    from rclpy.serialization import deserialize_message, serialize_message
+
+    from ihmmgp_ros.ros.node.ihmmgp_node import IhmmgpNode
+
+    class TimedNode(IhmmgpNode):
+        answered = 0.0
+
+        def _answer(self, *arguments: Any) -> None:
+            super()._answer(*arguments)
+            self.answered = time.perf_counter()
+
+    answers, ours, whole, theirs = [], [], [], []
+    with ros_client(*HORIZON) as client, threadpool_limits(1):
+        node, executor, listener = TimedNode(), SingleThreadedExecutor(), SingleThreadedExecutor()
+        executor.add_node(node)
+        listener.add_node(client)
+        publisher = client.create_publisher(message_class(TRACKED), "/tracks", 10)
+        client.create_subscription(message_class(PREDICTED), TOPIC, answers.append, 1, raw=True)
+        while not (
+            publisher.get_subscription_count()
+            and node.count_subscribers(TOPIC) * client.count_publishers(TOPIC)
+        ):
+            executor.spin_once(timeout_sec=0.1)
+        time.sleep(1.0)
+        gc.freeze()  # as the node's own process does
+        # Three times as many come first, so that there is something to search.
+        for row, batch in enumerate(crowd(objects, 4 * timed / 10)):
+            publisher.publish(tracked_objects(batch))
+            before = node.answered
+            while node.answered == before:
+                started = time.perf_counter()
+                node.work()
+            if row >= 3 * timed:
+                ours.append(1e3 * (node.answered - started))
+                whole.append(1e3 * (time.perf_counter() - started))
+            if row >= 3 * timed and row % 20 == 0:
+                listener.spin_once(timeout_sec=1.0)
+                build = rebuilder(deserialize_message(answers[-1], message_class(PREDICTED)))
+                started = time.perf_counter()
+                serialize_message(build())
+                theirs.append(1e3 * (time.perf_counter() - started))
+    ratios = "{:.2f} and {:.2f}".format(*np.percentile(ours, [50, 99]) / np.median(theirs))
+    return [objects, spread(np.array(ours)), f"{np.median(theirs):.0f}", ratios, f"{np.mean(whole):.0f}"]
+
+
+def main() -> None:
+    """Print the tables."""
+    ensure_messages()
+    ensure_autoware()
+    header = ["objects", "answer, ms", "rclpy alone, ms", "ratio", "with learning, ms"]
+    print_table(
+        "Time to answer: median and 99th percentile", header, [latencies(*each) for each in CROWDS.items()]
+    )
+
+    with open_recording(scene_folder("dlr_ut") / "tracks.csv.gz") as recording:
+        truth = list(recording.batches())
+    (clean, cpu), (rough, _) = (
+        completeness("as it is", truth, truth),
+        completeness("spoiled", truth, spoiled(truth)),
+    )
+    header = [
+        "dlr_ut",
+        "answered with exactly their objects",
+        "error at 5 s",
+        "of the per-frame paths",
+        "ratio",
+    ]
+    print_table(f"TrackedObjects over DDS, at {RATE}x", header, [clean, rough])
+    rows = [["this", len(truth), f"{cpu:.0f}"]]
+    for clone in sys.argv[1:]:
+        answers, cpu = play(truth, Path(clone).resolve())
+        rows.append([clone, len(answers), f"{cpu:.0f}"])
+    print_table("The whole node on dlr_ut as it is", ["clone", "answers", "CPU s"], rows)
+
+
+if __name__ == "__main__":
+    main()

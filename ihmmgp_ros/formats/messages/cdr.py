@@ -1,0 +1,82 @@
+"""Reads and writes ROS's little-endian CDR, for messages too large to go through Python objects."""
+
+import struct
+from dataclasses import dataclass
+
+from ihmmgp_ros.traffic.tracks import NANOSECONDS
+
+LITTLE_ENDIAN = b"\0\1"
+_START = 4  # bytes that say how the rest is encoded. Alignment counts from their end
+_COUNT, _TIME = struct.Struct("<I"), struct.Struct("<iI")
+
+
+@dataclass(frozen=True)
+class Serialised:
+    """A message that is ready to be published or stored."""
+
+    type_name: str
+    data: bytes
+
+
+class Reader:
+    """Takes fields off the front. One that the data is too short for raises `ValueError`."""
+
+    def __init__(self, data: bytes) -> None:
+        self._data, self._at = data, _START
+
+    def take(self, size: int, alignment: int = 1) -> bytes:
+        """Return the next bytes, after any padding."""
+        start = self._at + (_START - self._at) % alignment
+        self._at = start + size
+        if self._at > len(self._data):
+            raise ValueError("the message ends early")
+        return self._data[start : self._at]
+
+    def count(self) -> int:
+        """Return the length of a sequence."""
+        return int.from_bytes(self.take(4, 4), "little")
+
+    def header(self) -> tuple[int, str]:
+        """Return a Header's stamp in nanoseconds, and its frame_id."""
+        seconds, nanoseconds = _TIME.unpack(self.take(_TIME.size, 4))
+        return seconds * NANOSECONDS + nanoseconds, self.take(self.count())[:-1].decode()
+
+
+class Writer:
+    """Puts fields on the end, after the Header with which each of these messages starts."""
+
+    def __init__(self, type_name: str, stamp_ns: int, frame_id: str) -> None:
+        self._type_name = type_name
+        self._data = bytearray(LITTLE_ENDIAN.ljust(_START, b"\0") + time_bytes(stamp_ns))
+        self.text(frame_id)
+
+    def put(self, data: bytes, alignment: int = 1) -> None:
+        """Add bytes, after any padding."""
+        self._data += bytes((_START - len(self._data)) % alignment)
+        self._data += data
+
+    def count(self, count: int) -> None:
+        """Add the length of a sequence."""
+        self.put(_COUNT.pack(count), 4)
+
+    def text(self, text: str) -> None:
+        """Add a string."""
+        data = text.encode(errors="replace") + b"\0"
+        self.put(_COUNT.pack(len(data)) + data, 4)
+
+    def finish(self) -> Serialised:
+        """Return the message."""
+        return Serialised(self._type_name, bytes(self._data))
+
+
+def time_bytes(nanoseconds: int) -> bytes:
+    """Return a Time or a Duration."""
+    return _TIME.pack(*divmod(nanoseconds, NANOSECONDS))
+
+
+def stamp_of(data: bytes) -> int:
+    """Return the stamp of a message that starts with a Header, or 0 if it cannot be read."""
+    if not data.startswith(LITTLE_ENDIAN) or len(data) < _START + _TIME.size:
+        return 0
+    seconds, nanoseconds = _TIME.unpack_from(data, _START)
+    return int(seconds * NANOSECONDS + nanoseconds)

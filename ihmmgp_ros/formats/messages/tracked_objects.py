@@ -1,0 +1,91 @@
+"""Autoware's TrackedObjects, straight from their bytes, and with all that must go out again."""
+
+import struct
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ihmmgp_ros.arrays import Floats
+from ihmmgp_ros.formats.messages.cdr import Reader, Serialised
+from ihmmgp_ros.formats.messages.object_lists import autoware_batch, check_count, is_autoware_vehicle
+from ihmmgp_ros.traffic.tracks import TrackBatch
+
+POSE, POSE_COVARIANCE = slice(0, 7), slice(7, 43)
+_LINEAR_TWIST = slice(43, 46)
+_STATE_SIZE = 7 + 6 + 6 + 3 * 36
+_POSE_SIZE = 8 * POSE_COVARIANCE.stop  # bytes
+_CLASS = struct.Struct("<B3xf")
+
+
+class Description(NamedTuple):
+    """The parts of an object that a PredictedObject repeats, as bytes. Each starts on a multiple of four.
+
+    Attributes:
+        head: The UUID, the probability of existence, and the count of classes.
+        classes: Those classes.
+        outline: The shape's type, and its footprint.
+        dimensions: The shape's.
+    """
+
+    head: bytes
+    classes: bytes
+    outline: bytes
+    dimensions: bytes
+
+
+@dataclass(frozen=True)
+class TrackedObjects:
+    """A message of n objects, of either generation.
+
+    Attributes:
+        type_name: The message's.
+        stamp_ns: Its header's.
+        frame_id: Likewise.
+        descriptions: (n,).
+        states: (n, 127) the pose, the twist and the acceleration, each followed by its covariance.
+    """
+
+    type_name: str
+    stamp_ns: int
+    frame_id: str
+    descriptions: list[Description]
+    states: Floats
+
+    def batch(self, topic: str) -> TrackBatch:
+        """Return the tracks."""
+        ids = [each.head[:16].hex() for each in self.descriptions]
+        is_vehicle = [
+            is_autoware_vehicle(list(_CLASS.iter_unpack(each.classes))) for each in self.descriptions
+        ]
+        poses, twists = self.states[:, POSE], self.states[:, _LINEAR_TWIST]
+        return autoware_batch((self.stamp_ns, self.frame_id, topic), ids, is_vehicle, poses, twists)
+
+
+def is_tracked_objects(type_name: str) -> bool:
+    """Whether this is the type of either generation."""
+    return type_name.endswith("/TrackedObjects")
+
+
+def read_tracked_objects(message: Serialised) -> TrackedObjects:
+    """Read a little-endian message. One that ends early raises `ValueError`."""
+    # The older generation has its first flag after the pose, padded to eight bytes.
+    is_older = message.type_name.startswith("autoware_auto_")
+    reader = Reader(message.data)
+    stamp_ns, frame_id = reader.header()
+    take, descriptions, states = reader.take, [], []
+    for _ in range(check_count(reader.count())):
+        head = take(24)
+        classes = take(_CLASS.size * int.from_bytes(head[-4:], "little"))
+        state = take(8 * (_STATE_SIZE + is_older), 8)
+        states.append(state[:_POSE_SIZE] + state[_POSE_SIZE + 8 :] if is_older else state)
+        flags = take(8)  # two or one, then the shape's type, padding, and the count of the footprint's points
+        outline = (
+            flags[2 - is_older : 3 - is_older]
+            + bytes(3)
+            + flags[4:]
+            + take(12 * int.from_bytes(flags[4:], "little"))
+        )
+        descriptions.append(Description(head, classes, outline, take(24, 8)))
+    values = np.frombuffer(b"".join(states), "<f8").reshape(-1, _STATE_SIZE)
+    return TrackedObjects(message.type_name, stamp_ns, frame_id, descriptions, values)

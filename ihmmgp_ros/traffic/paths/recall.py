@@ -1,0 +1,53 @@
+"""Each track's analogues, and the paths that follow from them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ihmmgp_ros.arrays import Bools, Floats, Ints
+from ihmmgp_ros.traffic.paths.memory import Memory
+from ihmmgp_ros.traffic.paths.modes import MODE, kinematic_modes, learned_modes
+from ihmmgp_ros.traffic.paths.moments import Penalties
+from ihmmgp_ros.traffic.structured_arrays import Records, join
+
+_STRANGE = 15.0  # squared distance beyond which there is no experience to go on
+_PARKED = 180.0  # s; longer than any red light
+
+
+def in_traffic(tracks: Records, observed: Bools) -> Bools:
+    """Return which of the (n,) tracks teach, and get learned paths."""
+    return np.asarray(observed & (tracks["waited"] < _PARKED))
+
+
+@dataclass(frozen=True)
+class Recall:
+    """The snippets most like the situations of m tracks.
+
+    Attributes:
+        rows: (m,) which tracks.
+        analogues: (m, k) snippets.
+        distances: (m, k) squared, with the penalties for their moments.
+    """
+
+    rows: Ints
+    analogues: Records
+    distances: Floats
+
+    @staticmethod
+    def search(memory: Memory, tracks: Records, rows: Ints, penalties: Penalties) -> Recall:
+        """Find the analogues of the tracks at `rows`."""
+        return Recall(rows, *memory.search(tracks.take(rows), penalties))
+
+    def modes(self, tracks: Records) -> Records:
+        """Return the paths of all tracks, in their order. One with no analogue near gets a kinematic path."""
+        is_known = self.distances.min(axis=1) < _STRANGE
+        rows, modes = self.rows[is_known], np.zeros(0, MODE)
+        if len(rows):
+            modes = learned_modes(
+                tracks, rows, self.analogues.compress(is_known, axis=0), self.distances[is_known]
+            )
+        if len(rows) < len(tracks):
+            modes = join(modes, kinematic_modes(tracks, np.delete(np.arange(len(tracks)), rows)))
+        return modes.take(np.argsort(modes["row"], kind="stable"))

@@ -1,0 +1,74 @@
+"""Checks the hand-made CDR against a library's own, given its factory, its encoder and its decoder."""
+
+import numpy as np
+from support.objects import random_objects
+
+from ihmmgp_ros.formats.messages.cdr import Serialised
+from ihmmgp_ros.formats.messages.factory import stamp_to_ns
+from ihmmgp_ros.formats.messages.track_types import read_tracks
+from ihmmgp_ros.formats.messages.tracked_objects import read_tracked_objects
+from ihmmgp_ros.publishing.path_messages import predicted_objects, predicted_paths
+from ihmmgp_ros.traffic import LatestPaths, Paths
+
+AUTOWARE = ["autoware_perception_msgs", "autoware_auto_perception_msgs"]
+
+
+def random_paths(random, ids, starts):
+    counts, points = random.integers(1, 4, len(ids)), random.integers(2, 62)
+    rows = np.repeat(np.arange(len(ids)), counts)
+    steps = random.normal(size=(len(rows), points, 2)) * (np.arange(points) > 0)[:, None]
+    return Paths(
+        track_ids=np.array(ids, str)[rows],
+        stamps_ns=random.integers(2**60, size=len(rows)),
+        modes=np.arange(len(rows)) - np.searchsorted(rows, rows),
+        confidences=random.random(len(rows)),
+        horizons=np.arange(points) / 2,
+        positions=starts[rows, None] + steps.cumsum(axis=1),
+        covariances=random.normal(size=(len(rows), points, 2, 2)),
+    )
+
+
+def check_paths(decode, seed, ids, frame_id):
+    random = np.random.default_rng(seed)
+    paths = random_paths(random, ids, random.normal(size=(len(ids), 2)))
+    message = decode(predicted_paths(paths, seed, frame_id, (5.0, -7.0)))
+    assert (stamp_to_ns(message.header.stamp), message.header.frame_id, message.time_step) == (
+        seed,
+        frame_id,
+        0.5,
+    )
+    assert [path.track_id for path in message.paths] == paths.track_ids.tolist()
+    for row, path in enumerate(message.paths):
+        assert (stamp_to_ns(path.stamp), path.mode) == (paths.stamps_ns[row], paths.modes[row])
+        assert path.confidence == paths.confidences[row]
+        np.testing.assert_equal(np.array([path.x, path.y]).T, paths.positions[row] - (5, -7))
+        covariances = np.array([path.covariance_xx, path.covariance_xy, path.covariance_yy]).T
+        np.testing.assert_equal(covariances, paths.covariances[row].reshape(-1, 4)[:, [0, 1, 3]])
+
+
+def check_objects(make, encode, decode, package, seed, frame_id):
+    random, type_name = np.random.default_rng(seed), f"{package}/msg/TrackedObjects"
+    sent = random_objects(make, package, random, frame_id)
+    tracked = read_tracked_objects(Serialised(type_name, encode(sent)))
+    batch = read_tracks(type_name, sent, "/tracks")
+    np.testing.assert_equal(vars(tracked.batch("/tracks")), vars(batch))
+
+    paths = random_paths(random, batch.ids, batch.positions)
+    message = decode(
+        predicted_objects(tracked, LatestPaths(batch.stamp_ns, frame_id, (0, 0), paths), frame_id)
+    )
+    assert message.header == sent.header
+    rows = iter(range(len(paths.modes)))
+    for ours, theirs in zip(message.objects, sent.objects, strict=True):
+        for name in ("object_id", "existence_probability", "classification", "shape"):
+            assert repr(getattr(ours, name)) == repr(getattr(theirs, name))
+        for name in ("pose", "twist", "acceleration"):
+            given = getattr(theirs.kinematics, f"{name}_with_covariance")
+            assert repr(getattr(ours.kinematics, f"initial_{name}_with_covariance")) == repr(given)
+        for path, row in zip(ours.kinematics.predicted_paths, rows, strict=False):
+            assert path.path[0] == theirs.kinematics.pose_with_covariance.pose
+            assert (stamp_to_ns(path.time_step), path.confidence) == (5e8, np.float32(paths.confidences[row]))
+            np.testing.assert_allclose(
+                [(pose.position.x, pose.position.y) for pose in path.path], paths.positions[row]
+            )
+    assert next(rows, None) is None

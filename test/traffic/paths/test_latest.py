@@ -1,0 +1,168 @@
+"""The answer to each batch."""
+
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+import pytest
+from support.driving import AT_5S
+from support.scenes import batch_at, drive, in_map, intersection, stream
+
+from ihmmgp_ros.arrays import as_points
+from ihmmgp_ros.errors import InputError
+from ihmmgp_ros.traffic import Parameters, Pipeline, Transform
+from ihmmgp_ros.traffic.intake.plausibility import MAX_TRACKS
+
+
+def answered(batches, **parameters):
+    pipeline, answers = Pipeline(Parameters(**parameters)), []
+    results = [result for batch in batches for result in pipeline.push(batch, answers.append)]
+    return answers, results + pipeline.flush()
+
+
+def assert_exactly_answered(batches, answers):
+    for batch, answer in zip(batches, answers, strict=True):
+        paths, is_first = answer.paths, answer.paths.modes == 0
+        assert {answer.stamp_ns, *paths.stamps_ns.tolist()} == {batch.stamp_ns}
+        assert paths.track_ids[is_first].tolist() == batch.ids.tolist()
+        np.testing.assert_allclose(paths.positions[is_first, 0], batch.positions, rtol=0, atol=1e-6)
+        np.testing.assert_allclose(np.bincount(np.cumsum(is_first), paths.confidences)[1:], 1)
+
+
+@pytest.fixture(scope="module")
+def learned():
+    """Only the last minute is answered, as when a planner starts late."""
+    pipeline, answers, results = Pipeline(Parameters(path_horizon=15)), [], []
+    for row, batch in enumerate(intersection(240)):
+        pipeline.with_paths = row >= 1800
+        results += pipeline.push(batch, answers.append if row >= 1800 else None)
+    return answers, [result.paths for result in results if result.paths]
+
+
+def error_at(step, all_paths):
+    truth = {
+        batch.stamp_ns: dict(zip(batch.ids, as_points(batch.positions), strict=True))
+        for batch in intersection(240)
+    }
+    errors = [
+        abs(truth.get(stamp_ns + step * 500_000_000, {}).get(track_id, np.nan) - end)
+        for paths in all_paths
+        for track_id, stamp_ns, end, mode in zip(
+            paths.track_ids, paths.stamps_ns, as_points(paths.positions[:, step]), paths.modes, strict=True
+        )
+        if mode == 0
+    ]
+    return np.nanmean(errors)
+
+
+def test_the_answers_are_about_as_good_as_each_frames_paths(learned):
+    answers, framed = learned
+    assert_exactly_answered(intersection(240)[1800:], answers)
+    for step in (AT_5S, 30):
+        assert error_at(step, [answer.paths for answer in answers]) < 1.1 * error_at(step, framed)
+
+
+def test_long_paths_are_smooth_and_keep_to_the_roads(learned):
+    for all_paths in ([answer.paths for answer in learned[0]], learned[1]):
+        points = as_points(np.vstack([paths.positions for paths in all_paths]))
+        assert np.abs(np.diff(np.abs(np.diff(points)))).max() <= 8 * 0.5**2 + 1e-6
+        near = points[:, -1][np.abs(points[:, -1]) < 60]
+        assert np.mean(np.minimum(np.abs(near.real), np.abs(near.imag)) < 14) > 0.98
+
+
+def test_answering_changes_nothing_that_is_learned():
+    pipeline, silent = Pipeline(), Pipeline()
+    for batch in intersection(120)[:400]:
+        pipeline.push(batch, lambda _: None)
+        silent.push(batch)
+    np.testing.assert_equal(pipeline.to_arrays(), silent.to_arrays())
+
+
+def test_a_batch_is_answered_before_the_frame_that_it_closes_is_learned():
+    pipeline, patterns = Pipeline(), []
+    for batch in stream(0, 0.7):
+        pipeline.push(batch, lambda _: patterns.append(len(pipeline.filter.pattern_ids)))
+    assert patterns == [0] * 6 + [1]
+
+
+@pytest.mark.parametrize("frame_duration", [0.1, 0.5])
+def test_every_batch_is_answered_through_jitter_stalls_strays_loops_and_new_ids(frame_duration):
+    random = np.random.default_rng(0)
+    batches = [*stream(1, 4), *stream(5.2, 7), batch_at(9000), *stream(7, 8), *stream(1, 3), batch_at(2.9)]
+    batches = [
+        replace(
+            batch,
+            stamp_ns=batch.stamp_ns + int(random.normal(0, 3e6)),
+            ids=batch.ids.astype(int) + row // 7 * 100,
+        )
+        for row, batch in enumerate(batches)
+    ]
+    answers, _ = answered(batches, frame_duration=frame_duration)
+    assert_exactly_answered(batches, answers)
+    for paths in (answer.paths for answer in answers):
+        np.testing.assert_allclose(
+            paths.positions[:, 2] - paths.positions[:, 0], [[8, 0]] * len(paths.modes), atol=0.5
+        )
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_bad_sample_still_comes_out_and_spoils_no_other():
+    batch = batch_at(2.0)
+    batch.velocities[:2], batch.positions[2:4], batch.ids[5] = (
+        [[np.nan, 0], [1e300, 0]],
+        [[np.nan, 0], [np.inf, 0]],
+        batch.ids[4],
+    )
+    batches = [*stream(0, 2), batch, batch_at(2.1, ids=[], positions=np.empty((0, 2)), velocities=None)]
+    answers, _ = answered(batches)
+    assert_exactly_answered(batches, answers)
+    paths = answers[-2].paths.positions[[0, 1, 4, 5, 6, 7]]
+    assert np.isfinite(paths).all()
+    np.testing.assert_allclose((paths[:, 2, 0] - paths[:, 0, 0])[[2, 3, 4, 5]], 8, atol=0.5)
+
+
+def test_without_velocities_a_track_moves_from_its_second_sample_on():
+    first, *later = answered(stream(0, 0.6, velocities=None))[0]
+    assert np.ptp(first.paths.positions, axis=1).max() == 0
+    for paths in (answer.paths for answer in later):
+        np.testing.assert_allclose(paths.positions[:, 2, 0] - paths.positions[:, 0, 0], 8, atol=0.5)
+
+
+def test_a_batch_waits_for_tf_and_is_answered_in_the_fixed_frame():
+    pipeline, answers, batches = Pipeline(), [], drive(400)[150:200]
+    for before, batch in pairwise(batches):
+        pipeline.push(replace(batch, transforms=before.transforms), answers.append)
+    assert {answer.frame_id for answer in answers} == {"map"}
+    assert_exactly_answered(map(in_map, batches[1:-1]), answers)
+
+
+def test_a_batch_that_tf_cannot_place_is_answered_in_its_own_frame():
+    batches = stream(0, 3, frame_id="radar")
+    answers, _ = answered(batches, fixed_frame="map")
+    assert {answer.frame_id for answer in answers} == {"radar"}
+    assert_exactly_answered(batches, answers)
+
+    pipeline, answers = Pipeline(), []
+    pipeline.push(batch_at(0))
+    with pytest.raises(InputError):
+        pipeline.push(batches[1], answers.append)
+    assert_exactly_answered(batches[1:2], answers)
+
+
+def test_starting_over_in_a_steady_frame_answers_no_batch_twice():
+    batches = stream(0, 0.4, frame_id="base_link")
+    batches[-1] = replace(
+        batches[-1], transforms=[Transform(batch.stamp_ns, "map", "base_link") for batch in batches]
+    )
+    assert_exactly_answered(batches, answered(batches)[0])
+
+
+def test_a_full_tracker_whose_ids_turn_over_empties_no_frame():
+    grid = np.column_stack(np.divmod(np.arange(MAX_TRACKS), 50)) * 4.0
+    crowd = {"positions": grid, "velocities": 0 * grid, "is_vehicle": np.arange(MAX_TRACKS) % 100 == 0}
+    batches = [
+        batch_at(tick / 10, ids=np.arange(MAX_TRACKS) + 100 * (tick // 2), **crowd) for tick in range(3)
+    ]
+    answers, (result,) = answered(batches)
+    assert_exactly_answered(batches, answers)
+    assert set(result.frame.track_ids) == set(batches[-1].ids)
