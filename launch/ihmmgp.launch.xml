@@ -3,7 +3,7 @@
 <launch>
   <arg name="input_topic" default="/tracks" description="The tracks. It stands in for /tracks among input_topics"/>
   <arg name="params_file" default="$(find-pkg-share ihmmgp_ros)/config/ihmmgp.yaml" description="The node's parameters"/>
-  <arg name="namespace" default="" description="Give each intersection its own. A relative one goes under a pushed namespace"/>
+  <arg name="namespace" default="" description="Of the node and its topics. A relative one goes under a pushed namespace"/>
   <arg name="use_sim_time" default="false" description="Whether ROS time comes from /clock"/>
 
   <node pkg="ihmmgp_ros" exec="ihmmgp_node" name="ihmmgp" namespace="$(var namespace)" output="screen">

@@ -1,4 +1,8 @@
-"""Reads model format 1, which knew one site, and kept its history twice and its snippets in one ring."""
+"""Reads model format 1, which knew one site, and so kept that site's arrays at the top.
+
+Its history of patterns was there twice, under `forecast/` and `paths/`, padded to an hour with -1. Its
+snippets were the columns of one ring under `paths/snippets/`, whose next row was `count` mod 32,768.
+"""
 
 import math
 

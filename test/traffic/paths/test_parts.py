@@ -72,6 +72,6 @@ def test_calibration_finds_the_scale_of_the_errors(true_std):
     for _ in range(400):
         errors = rng.normal(0, true_std, (10, STEPS, 2)) @ [1, 1j]
         calibration.update(kinds, errors, scaled(calibration, kinds), np.ones((10, STEPS), bool))
-    moving, staying = scales(calibration, np.array([PathKind.MOVING, PathKind.STAYING]))
+    moving, staying = scaled(calibration, [PathKind.MOVING, PathKind.STAYING])[..., 0, 0]
     assert np.exp(-REGION_90 * np.median(moving) / true_std**2 / 2) == pytest.approx(0.1, abs=0.02)
     assert (staying == 1).all()
