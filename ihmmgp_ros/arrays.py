@@ -19,7 +19,7 @@ NamedArrays = dict[str, NDArray[Any]]
 
 def as_points(pairs: Floats) -> Points:
     """Turn (..., 2) coordinates into (...) points."""
-    return np.asarray(pairs[..., 0] + 1j * pairs[..., 1])
+    return np.array(pairs[..., :2], dtype=float, order="C").view(complex)[..., 0]
 
 
 def as_pairs(points: Points) -> Floats:

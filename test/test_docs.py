@@ -33,6 +33,7 @@ def anchors(page):
 
 
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
+@pytest.mark.slow
 def test_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {}
@@ -46,6 +47,7 @@ def test_command_lines_parse(page):
     assert all(callable(parse(words).run) for words in commands(page))
 
 
+@pytest.mark.slow
 def test_the_offline_commands_run_as_typed(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     write_table(Path("tracks.csv"), intersection(100))

@@ -12,8 +12,8 @@ from ihmmgp_ros.arrays import NamedArrays, nest, unnest
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.model.checks import stored
 from ihmmgp_ros.traffic.parameters import Parameters
-from ihmmgp_ros.traffic.paths.memory import Memory
-from ihmmgp_ros.traffic.paths.snippets import SNIPPET
+from ihmmgp_ros.traffic.paths.memory.snippets import SNIPPET
+from ihmmgp_ros.traffic.paths.memory.store import Memory
 from ihmmgp_ros.traffic.pipeline import Pipeline
 from ihmmgp_ros.traffic.results import NO_SITE
 from ihmmgp_ros.traffic.structured_arrays import from_columns

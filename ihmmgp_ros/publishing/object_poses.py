@@ -50,7 +50,7 @@ def poses_along(states: Floats, paths: Floats) -> Floats:
             yaw.imag,
             yaw.real,
         )
-    return np.stack(parts, axis=2)
+    return np.array(parts).transpose(1, 2, 0)
 
 
 def _oriented(states: Floats) -> Floats:

@@ -66,4 +66,5 @@ def predicted_objects(tracked: TrackedObjects, latest: LatestPaths, frame_id: st
 
 
 def _rows(values: Floats) -> list[bytes]:
-    return [row.tobytes() for row in values.astype("<f8", copy=False)]
+    rows: list[bytes] = np.ascontiguousarray(values, "<f8").view(f"V{8 * values.shape[1]}")[:, 0].tolist()
+    return rows

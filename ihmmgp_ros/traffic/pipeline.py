@@ -224,7 +224,7 @@ class Pipeline:
             self._answer(batch, reply)
             if isinstance(batch, PlacedBatch):
                 results += map(self._step, self._framer.push(batch))
-            if reply and results:
+            if reply:
                 self._learner.path_predictor.expect_messages()
         return results
 

@@ -5,11 +5,13 @@ from ihmmgp_ros.model import ExactFields
 
 
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.slow
 def test_the_fields_are_recovered(seed):
     frames, truth = simulate(seed)
     assert is_recovered(truth, run_filter(fitted_filter(frames, NOISE_STD), frames).patterns)
 
 
+@pytest.mark.slow
 def test_the_likelihood_picks_the_true_sigma():
     frames, _ = simulate(0, frames=20)
     models = {sigma: fitted_filter(frames, sigma, kernel_frames=1, solver=ExactFields) for sigma in SIGMAS}

@@ -66,6 +66,7 @@ def test_a_second_run_needs_force(convert):
     assert [convert(TABLE), convert(TABLE), convert(TABLE, "--force")] == [0, 1, 0]
 
 
+@pytest.mark.slow
 def test_taf_bws_backward_velocities_are_reported_and_can_be_replaced(shared, tmp_path, caplog):
     table = str(shared / "data/taf_bw/k733_2018_vehicle_tracks.csv")
     assert main(["convert", table, str(tmp_path / "stated")]) == 0
@@ -75,6 +76,7 @@ def test_taf_bws_backward_velocities_are_reported_and_can_be_replaced(shared, tm
     assert np.corrcoef(both.vx_x, both.vx_y)[0, 1] < -0.9
 
 
+@pytest.mark.slow
 def test_fit_learns_the_same_from_a_table_and_from_its_bag(shared, tmp_path):
     table = [str(shared / "data/dlr_ut/tracks.csv.gz"), "--duration", "120"]
     quickly = ["--no-report", "-p", "path_horizon=0"]

@@ -9,6 +9,8 @@ from ihmmgp_ros.cli.main import main
 from ihmmgp_ros.formats.bags.reader import open_bag
 from ihmmgp_ros.formats.read_options import METRES
 
+pytestmark = pytest.mark.slow
+
 QUICK = ["--no-report", "-p", "path_horizon=0"]
 
 

@@ -15,6 +15,8 @@ from ihmmgp_ros.cli.main import main
 from ihmmgp_ros.formats.bags.writer import BagWriter
 from ihmmgp_ros.formats.result_tables import COLUMNS
 
+pytestmark = pytest.mark.slow
+
 UTM = np.array([604_700.0, 5_792_800.0])
 
 

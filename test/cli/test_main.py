@@ -27,6 +27,7 @@ def fit_with(library, source, folder):
         ("pandas", "raise ValueError('numpy.dtype size changed, may indicate binary incompatibility')"),
     ],
 )
+@pytest.mark.slow
 def test_a_library_built_for_another_numpy_is_named_in_one_line(library, source, tmp_path):
     ended = fit_with(library, source, tmp_path)
     (line,) = ended.stderr.splitlines()

@@ -10,6 +10,8 @@ from ihmmgp_ros.formats.parameter_files import read_parameter_file
 from ihmmgp_ros.resources import share_path
 from ihmmgp_ros.traffic.tuning import TUNED
 
+pytestmark = pytest.mark.slow
+
 PAPER = share_path("config") / "paper.yaml"
 KERNEL = ("-p", "length_scale=10", "-p", "signal_std=4")
 

@@ -42,6 +42,7 @@ def rewrite(path, **changes):
     [{}, {"half_life": 60.0, "estimate_rho": True}, {"velocity_source": "positions"}, {"max_patterns": 3}],
     ids=str,
 )
+@pytest.mark.slow
 def test_carrying_on_equals_an_unbroken_run(tmp_path, parameters):
     before, after = intersection(150)[:1000], intersection(150)[1000:]
     save_model(trained(before, **parameters), tmp_path / "model.npz")
@@ -54,6 +55,7 @@ def test_carrying_on_equals_an_unbroken_run(tmp_path, parameters):
 
 
 @pytest.mark.parametrize("cut", [250, 900, 1850])
+@pytest.mark.slow
 def test_a_restart_during_a_drive_changes_nothing(tmp_path, cut):
     batches, unbroken = drive(400)[: cut + 1200], Pipeline()
     list(unbroken.run(batches[:cut]))
@@ -67,6 +69,7 @@ def test_a_restart_during_a_drive_changes_nothing(tmp_path, cut):
         np.testing.assert_allclose(ours.paths.positions, theirs.paths.positions, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_snapshot_stays_as_it_was_while_learning_goes_on():
     pipeline = trained(drive(400)[:1500])
     snapshot = take_snapshot(pipeline)
@@ -96,6 +99,7 @@ def test_a_model_of_format_1_opens_whole_and_carries_on():
     assert results[0].forecast.probabilities.argmax(axis=1).tolist() == [0, 0, 1, 0, 0, 0]
 
 
+@pytest.mark.slow
 def test_a_model_of_format_1_stays_one_site_and_is_kept_when_saved_over(tmp_path):
     path = Path(shutil.copy(FIXTURES / "model_format_1.npz", tmp_path / "model.npz"))
     save_model(load_model(path, region=[]), path)
@@ -157,6 +161,7 @@ def test_a_mismatched_parameter_is_named(path):
         ({"frame_id": np.array([print], object)}, "damaged"),
     ],
 )
+@pytest.mark.slow
 def test_a_file_that_is_not_a_model_is_refused(path, changes, cause):
     rewrite(path, **changes)
     with pytest.raises(ModelFileError, match=cause):
@@ -179,6 +184,7 @@ def test_damage_anywhere_is_refused_or_harmless(path):
 
 
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+@pytest.mark.slow
 def test_a_kill_at_any_moment_of_saving_leaves_a_whole_model(path):
     pipeline, interrupted = load_model(path), 0
     for delay in np.random.default_rng(0).uniform(0, 0.02, 50):

@@ -30,6 +30,7 @@ def test_one_frame_gives_scikit_learns_optimum():
 
 
 @pytest.mark.parametrize(("rho", "unit"), [(0.0, 1.0), (0.8, 1.0), (0.0, 1e-3)])
+@pytest.mark.slow
 def test_several_frames_recover_the_truth_in_any_units(rho, unit):
     frames = [(places * unit, values * unit) for places, values in draws(12, 50, rho)]
     fit = fit_kernel([([], []), *frames], rho=rho)

@@ -33,6 +33,7 @@ def trained(solver):
 @pytest.mark.parametrize(
     "options", [{}, {"rho": -0.3, "estimate_rho": True, "upkeep": Upkeep(3, half_life=200)}], ids=str
 )
+@pytest.mark.slow
 def test_carrying_on_equals_an_unbroken_run(solver, cut, options):
     frames = flows(cycle(4, 10, 4), solver, points=4, noise=2.5)
     unbroken, resumed = new_filter(solver, **options), new_filter(solver, **options)
@@ -104,4 +105,6 @@ def test_another_solvers_arrays_are_refused():
 def test_the_manual_lists_exactly_the_saved_arrays():
     manual = (Path(__file__).parents[2] / "docs" / "model.md").read_text().split("## Saved arrays")[1]
     saved = {re.sub(r"/\d+/", "/ROW/", name) for solver in SOLVERS for name in trained(solver).to_arrays()}
-    assert set(re.findall(r"^\| `(\S+)` \|", manual, re.MULTILINE)) == saved
+    rows = re.findall(r"^\| (?:`(\S+)`|the top) \|(.*)", manual, re.MULTILINE)
+    listed = {f"{under}{name}" for under, cell in rows for name in re.findall(r"`(\w+)`", cell)}
+    assert {name.replace("ROW/", "") for name in listed} == {name.replace("ROW/", "") for name in saved}

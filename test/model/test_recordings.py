@@ -10,6 +10,8 @@ from model.scenes import ids, new_filter, run
 
 from ihmmgp_ros.model import ExactFields, Upkeep
 
+pytestmark = pytest.mark.slow
+
 both_scenes = pytest.mark.parametrize("scene", ["dlr_ut", "sumo_fixed"])
 
 

@@ -54,6 +54,7 @@ def test_no_transition_is_counted_across_episodes():
 
 @settings(max_examples=4)
 @given(st.floats(0, 2 * math.pi), st.floats(-6e6, 6e6), st.integers(0, 1000))
+@pytest.mark.slow
 def test_moving_the_map_or_reordering_vehicles_keeps_the_patterns(angle, shift, seed):
     turn = np.array([[math.cos(angle), math.sin(angle)], [-math.sin(angle), math.cos(angle)]])
     generator = np.random.default_rng(seed)
@@ -178,6 +179,7 @@ def test_the_expected_velocity_follows_the_forecast():
         pipeline.expected_velocity(places, -1)
 
 
+@pytest.mark.slow
 def test_asking_for_paths_changes_nothing_learned():
     asked, quiet = Pipeline(), Pipeline()
     quiet.with_paths = False

@@ -47,6 +47,7 @@ def test_the_seed_decides_the_traffic():
     assert first == again != other
 
 
+@pytest.mark.slow
 def test_cars_never_touch(scene):
     for batch in scene[1]:
         # Two discs cover a car. One that stands is in a queue, and so lies along its arm.
@@ -59,6 +60,7 @@ def test_cars_never_touch(scene):
         assert np.all(distances[owners[:, None] != owners] > 2.6)
 
 
+@pytest.mark.slow
 def test_motion_is_smooth_and_agrees_with_the_velocities(scene):
     for track in tracks_of(scene[1]):
         steps = np.diff(track, axis=0)
@@ -68,6 +70,7 @@ def test_motion_is_smooth_and_agrees_with_the_velocities(scene):
         assert np.linalg.norm(track[:, 3:], axis=1).max() < 15.0
 
 
+@pytest.mark.slow
 def test_cars_enter_only_in_their_own_stage(scene):
     simulation, batches = scene
     movements = set()
@@ -103,6 +106,7 @@ def test_no_demand_gives_empty_batches():
     assert {batch.positions.shape for batch in simulate(2, demand=0)} == {(0, 2)}
 
 
+@pytest.mark.slow
 def test_memory_stays_flat():
     simulation = simulate(1e9)
     tracemalloc.start()

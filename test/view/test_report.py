@@ -17,6 +17,8 @@ from ihmmgp_ros.view import plots
 from ihmmgp_ros.view.colours import GROUND, pattern_colour
 from ihmmgp_ros.view.report import Report
 
+pytestmark = pytest.mark.slow
+
 MARKUP = '<b>a&amp;b</b> "$\\frac{$" </title> ü'
 PICTURES = 7
 

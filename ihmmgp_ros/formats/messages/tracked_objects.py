@@ -2,6 +2,7 @@
 
 import struct
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -55,11 +56,14 @@ class TrackedObjects:
     def batch(self, topic: str) -> TrackBatch:
         """Return the tracks."""
         ids = [each.head[:16].hex() for each in self.descriptions]
-        is_vehicle = [
-            is_autoware_vehicle(list(_CLASS.iter_unpack(each.classes))) for each in self.descriptions
-        ]
+        is_vehicle = [_is_vehicle(each.classes) for each in self.descriptions]
         poses, twists = self.states[:, POSE], self.states[:, _LINEAR_TWIST]
         return autoware_batch((self.stamp_ns, self.frame_id, topic), ids, is_vehicle, poses, twists)
+
+
+@lru_cache(maxsize=256)
+def _is_vehicle(classes: bytes) -> bool:
+    return is_autoware_vehicle(list(_CLASS.iter_unpack(classes)))
 
 
 def is_tracked_objects(type_name: str) -> bool:

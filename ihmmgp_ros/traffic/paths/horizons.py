@@ -3,17 +3,14 @@
 import numpy as np
 
 from ihmmgp_ros.arrays import Floats, Points, Strings, as_pairs
-from ihmmgp_ros.traffic.paths.geometry import interpolate_rows, last_nonzero, unit
-from ihmmgp_ros.traffic.paths.kinematics import MAX_ACCELERATION, MAX_BRAKING, MIN_RADIUS, STEPS
-from ihmmgp_ros.traffic.paths.memory import Memory
-from ihmmgp_ros.traffic.paths.moments import Penalties
+from ihmmgp_ros.traffic.paths.geometry import last_nonzero, unit
+from ihmmgp_ros.traffic.paths.kinematics import MIN_RADIUS, STEPS
+from ihmmgp_ros.traffic.paths.memory.moments import Penalties
+from ihmmgp_ros.traffic.paths.memory.store import Memory
 from ihmmgp_ros.traffic.paths.recall import Recall
 from ihmmgp_ros.traffic.paths.uncertainty import POSITION_STD, PathKind
 from ihmmgp_ros.traffic.results import PATH_STEP, Paths
 from ihmmgp_ros.traffic.structured_arrays import Records
-
-_SAME_LANE = 3.0  # m
-_FAR = 1000.0  # m by which a route runs straight on past its end
 
 
 def horizons_up_to(path_horizon: float) -> Floats:
@@ -41,32 +38,11 @@ def straight_on(offsets: Points, steps: int) -> Points:
     return np.hstack([offsets[:, :steps], offsets[:, -1:] + further])
 
 
-def along_routes(offsets: Points, routes: Points) -> Points:
-    """Carry (r, STEPS) offsets on along (r, s) routes, which were paths a moment ago, if they end on them."""
-    ends, steps = offsets[:, -1:], np.diff(routes)
-    lengths = np.abs(steps)
-    directions = unit(last_nonzero(steps))
-    reached = np.hstack([np.zeros((len(routes), 1)), lengths, np.full((len(routes), 1), _FAR)]).cumsum(axis=1)
-    joint = slice(STEPS - 1, STEPS)
-    start = reached[:, joint] + ((ends - routes[:, joint]) * directions[:, joint].conj()).real
-
-    last, gains = np.abs(ends - offsets[:, -2:-1]), PATH_STEP**2 * np.arange(1, routes.shape[1] - STEPS + 1)
-    further = lengths[:, STEPS - 1 :].clip(last - MAX_BRAKING * gains, last + MAX_ACCELERATION * gains)
-    wanted = np.hstack([start, further]).cumsum(axis=1)
-    points = interpolate_rows(
-        wanted, reached, np.hstack([routes, routes[:, -1:] + _FAR * directions[:, -1:]])
-    )
-    followed = np.hstack([offsets, points[:, 1:] + (ends - points[:, :1])])
-    return np.where(
-        np.abs(ends - points[:, :1]) < _SAME_LANE, followed, straight_on(offsets, routes.shape[1])
-    )
-
-
 def make_paths(ids: Strings, tracks: Records, modes: Records, offsets: Points, horizons: Floats) -> Paths:
-    """Return the paths of (n,) tracks, given their modes and (r, s - 1) offsets."""
+    """Return the paths of (n,) tracks, given their modes and enough offsets."""
     rows, steps = modes["row"], np.arange(len(horizons))
-    growth = (steps / STEPS).clip(min=1) ** 3
-    covariances = modes["covariances"][:, steps.clip(1, STEPS) - 1] * growth[:, None, None]
+    covariances = modes["covariances"].take(steps - 1, axis=1, mode="clip")
+    covariances[:, STEPS + 1 :] *= (steps[STEPS + 1 :, None, None] / STEPS) ** 3
     covariances[:, 0] = POSITION_STD**2 * np.eye(2)
     starts = tracks["position"][rows, None]
     return Paths(
@@ -75,7 +51,7 @@ def make_paths(ids: Strings, tracks: Records, modes: Records, offsets: Points, h
         modes=np.arange(len(rows)) - np.searchsorted(rows, rows),
         confidences=modes["confidence"].copy(),
         horizons=horizons,
-        positions=as_pairs(np.hstack([starts, starts + offsets])),
+        positions=as_pairs(np.hstack([starts, starts + offsets[:, : len(steps) - 1]])),
         covariances=covariances,
     )
 

@@ -14,23 +14,26 @@ from ihmmgp_ros.traffic.paths.kinematics import (
     kinematic_progress,
     step_lengths,
 )
+from ihmmgp_ros.traffic.paths.memory.store import ANALOGUES
 from ihmmgp_ros.traffic.paths.uncertainty import POSITION_STD, PathKind, scatter
 from ihmmgp_ros.traffic.structured_arrays import Records, make_records
 
 MAX_MODES = 3
+TRAITS = 6
 
 MODE = np.dtype(
     [
         ("row", "i8"),  # of its track in the frame
         ("confidence", "f8"),
         ("kind", "i8"),
+        ("members", "?", (ANALOGUES,)),  # which of the track's analogues went this way
         ("offsets", "c16", (STEPS,)),  # from the track's position
         ("covariances", "f8", (STEPS, 2, 2)),
     ]
 )
 
 _WIDENING = 0.1  # the less alike the nearest analogue is, the more of them get a say
-_RIDGE = 0.15
+_RIDGE = 0.15 * np.eye(TRAITS)
 _PROGRESS_SCALE = 2.5  # in the root of metres: waiting and driving 15 m are different modes
 _ANGLE_SCALE = 0.5  # rad
 _SAME_MODE = 2.0  # squared distance, on those two scales
@@ -60,10 +63,8 @@ def kinematic_modes(tracks: Records, rows: Ints) -> Records:
 def learned_modes(tracks: Records, rows: Ints, analogues: Records, distances: Floats) -> Records:
     """Return the paths of the tracks at (n,) `rows` from their (n, k) analogues, most confident first."""
     tracks = tracks.take(rows)
-    nearest = distances.min(axis=1, keepdims=True)
-    weights = np.exp((nearest - distances) / (1 + _WIDENING * nearest))
-    weights /= weights.sum(axis=1, keepdims=True)
-    progress = _adapted_progress(tracks, analogues, weights)
+    weights = analogue_weights(distances)
+    progress = adapted_progress(tracks, surprises_of(analogues), traits_of(analogues), weights)
     owners, members = _cluster(progress[..., -1], analogues["directions"][..., -1], weights)
 
     lengths = feasible_lengths(weighted_medians(progress[owners], members), tracks["speed"][owners])
@@ -81,13 +82,22 @@ def learned_modes(tracks: Records, rows: Ints, analogues: Records, distances: Fl
         row=rows[owners],
         confidence=members.sum(axis=1),
         kind=np.where(covered[:, -1] < _STAYING, PathKind.STAYING, PathKind.MOVING),
+        members=members > 0,
         offsets=offsets,
         covariances=spread + (POSITION_STD + _LEAST_SPREAD * covered)[..., None, None] ** 2 * np.eye(2),
     )
 
 
-def _traits(situations: Records) -> Floats:
-    """(n, k, 6) what progress depends on about linearly, scaled for one ridge penalty."""
+def analogue_weights(distances: Floats) -> Floats:
+    """Turn (n, k) squared distances into each analogue's share of the say."""
+    nearest = distances.min(axis=1, keepdims=True)
+    weights: Floats = np.exp((nearest - distances) / (1 + _WIDENING * nearest))
+    weights /= weights.sum(axis=1, keepdims=True)
+    return weights
+
+
+def traits_of(situations: Records) -> Floats:
+    """Return (n, k, TRAITS) what progress depends on about linearly, scaled for one ridge penalty."""
     speeds, closeness = situations["speed"], situations["leader_closeness"]
     traits = [
         0.5 * speeds,
@@ -100,17 +110,21 @@ def _traits(situations: Records) -> Floats:
     return np.array(traits, dtype=float).transpose(1, 2, 0)
 
 
-def _adapted_progress(tracks: Records, analogues: Records, weights: Floats) -> Floats:
+def surprises_of(analogues: Records) -> Floats:
+    """Return the (n, k, STEPS) metres by which analogues outran their own kinematic paths."""
+    return np.asarray(analogues["progress"] - kinematic_progress(analogues))
+
+
+def adapted_progress(tracks: Records, surprises: Floats, traits: Floats, weights: Floats) -> Floats:
     """Return the (n, k, STEPS) progress that each analogue would have made in the track's situation.
 
-    What carries over is its surprise: how far it outran its own kinematic path. A ridge regression among
-    the analogues removes the part of that which their differences from the track explain.
+    What carries over is its surprise. A ridge regression among the analogues removes the part of that which
+    the differences between their traits and the track's explain.
     """
-    surprises = analogues["progress"] - kinematic_progress(analogues)
-    differences = _traits(analogues) - _traits(tracks[:, None])
+    differences = traits - traits_of(tracks[:, None])
     centred = differences - weights[:, None] @ differences
     weighted = (centred * weights[..., None]).transpose(0, 2, 1)
-    slopes = np.linalg.inv(weighted @ centred + _RIDGE * np.eye(centred.shape[2])) @ (weighted @ surprises)
+    slopes = np.linalg.inv(weighted @ centred + _RIDGE) @ (weighted @ surprises)
     return np.asarray(np.maximum(kinematic_progress(tracks)[:, None] + surprises - differences @ slopes, 0))
 
 

@@ -1,45 +1,32 @@
-"""What one frame's search found: its paths, and what the messages up to the next frame can reuse."""
+"""The paths of a frame's tracks, and of the messages up to the next frame."""
 
-from dataclasses import dataclass
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Bools, Floats, Ints, Points
+from ihmmgp_ros.arrays import Bools, Floats, Points
 from ihmmgp_ros.traffic.intake.plausibility import MAX_TRACKS
-from ihmmgp_ros.traffic.paths.horizons import along_routes, searched_on, straight_on
-from ihmmgp_ros.traffic.paths.kinematics import STEPS
-from ihmmgp_ros.traffic.paths.memory import ANALOGUES, Memory
-from ihmmgp_ros.traffic.paths.modes import MAX_MODES
-from ihmmgp_ros.traffic.paths.moments import Penalties
+from ihmmgp_ros.traffic.paths.carrying import carried_modes, distances_now, make_plans, plan_type
+from ihmmgp_ros.traffic.paths.horizons import searched_on, straight_on
+from ihmmgp_ros.traffic.paths.memory.moments import Penalties
+from ihmmgp_ros.traffic.paths.memory.store import Memory
+from ihmmgp_ros.traffic.paths.modes import kinematic_modes
 from ihmmgp_ros.traffic.paths.recall import Recall
-from ihmmgp_ros.traffic.paths.snippets import SNIPPET, squared_distances
 from ihmmgp_ros.traffic.paths.uncertainty import Calibration
-from ihmmgp_ros.traffic.structured_arrays import Records, raw
-
-_CHANGED = 2.0  # by which the squared distance to a track's nearest analogue may grow before a new search
-
-
-@dataclass(frozen=True)
-class _Found:
-    """One track's (k,) analogues, the penalties of their moments, and the least distance that they had."""
-
-    analogues: bytes
-    penalties: Floats
-    nearest: float
-
-
-_NOTHING = _Found(bytes(ANALOGUES * SNIPPET.itemsize), np.zeros(ANALOGUES), -np.inf)
+from ihmmgp_ros.traffic.structured_arrays import Records, join, make_records, raw
 
 
 @dataclass(frozen=True)
 class Outlook:
-    """The paths of a frame's n tracks, worked out when they are first asked for.
+    """The paths of n tracks, worked out when they are first asked for.
 
     Attributes:
         tracks: Their situations.
         in_traffic: (n,) which of them get learned paths.
-        steps: How many a path has.
+        steps: How many a path has; at least STEPS.
     """
 
     tracks: Records
@@ -59,67 +46,68 @@ class Outlook:
         """(r, steps) the whole paths, from their tracks' positions."""
         return searched_on(self.tracks, self.modes, self.steps, self.memory, self.penalties)
 
-    def prepare(self) -> None:
-        """Do ahead of time what `carried_forward` would."""
-        _ = self._found, self.steps > STEPS and self._routes
-
-    def carried_forward(self, tracks: Records, in_traffic: Bools) -> tuple[Records, Points]:
-        """Return the modes and offsets of tracks a moment later. Only new or changed ones need a search."""
-        rows = np.flatnonzero(in_traffic)
-        modes = self.calibration.scale(self._recalled_again(tracks, rows).modes(tracks), in_traffic)
-        offsets = straight_on(modes["offsets"], self.steps)
-        if self.steps > STEPS:
-            row_of, routes = self._routes
-            earlier = np.array([row_of.get(key, -1) for key in tracks["key"].tolist()], np.int64)[
-                modes["row"]
-            ]
-            if len(known := np.flatnonzero(earlier >= 0)):
-                own, first = modes["offsets"][known], tracks["position"][modes["row"][known], None]
-                choices = np.abs(routes[earlier[known], :, STEPS - 1] - first - own[:, -1:]).argmin(axis=1)
-                offsets[known] = along_routes(own, routes[earlier[known], choices] - first)
-        return modes, offsets
+    def plans(self, *, in_haste: bool = False) -> Records:
+        """Return those of the tracks in traffic. In haste, their routes run straight on beyond STEPS."""
+        offsets = straight_on(self.modes["offsets"], self.steps) if in_haste else self.offsets
+        return make_plans(self.tracks, self._recall, self.modes, offsets)
 
     @cached_property
     def _recall(self) -> Recall:
         return Recall.search(self.memory, self.tracks, np.flatnonzero(self.in_traffic), self.penalties)
 
-    @cached_property
-    def _found(self) -> dict[int, _Found]:
-        return _by_key(self._recall, self.tracks)
 
-    @cached_property
-    def _routes(self) -> tuple[dict[int, int], Points]:
-        """Return each key's row, and the (n, MAX_MODES, steps) points of its paths, the last one repeated."""
-        rows, owners = np.arange(len(self.tracks)), self.modes["row"]
-        firsts, stops = np.searchsorted(owners, rows), np.searchsorted(owners, rows, side="right")
-        paths = np.minimum(firsts[:, None] + np.arange(MAX_MODES), stops[:, None] - 1)
-        row_of = dict(zip(self.tracks["key"].tolist(), rows.tolist(), strict=True))
-        return row_of, self.tracks["position"][:, None, None] + self.offsets[paths]
+class Carrier:
+    """Answers the messages from one frame to the next. Only a new or much changed track needs a search."""
 
-    def _recalled_again(self, tracks: Records, rows: Ints) -> Recall:
-        found = [self._found.get(key, _NOTHING) for key in tracks["key"][rows].tolist()]
-        analogues = np.frombuffer(bytearray().join(each.analogues for each in found), SNIPPET).reshape(
-            -1, ANALOGUES
+    def __init__(self, outlook: Outlook) -> None:
+        self._outlook = outlook
+        self._plans: dict[int, bytes] = {}
+        self._unfinished = [outlook]
+        self._plan_type = plan_type(outlook.steps)
+        self._no_plan = make_records(self._plan_type, limit=[-np.inf]).tobytes()
+
+    def prepare(self) -> None:
+        """Do the work that need not wait for the next message."""
+        for outlook in self._unfinished:
+            self._keep(outlook.plans())
+        self._unfinished.clear()
+
+    def carry(self, tracks: Records, in_traffic: Bools) -> tuple[Records, Points]:
+        """Return the modes and the (r, steps) offsets of tracks in their new situations."""
+        self.prepare()
+        rows = np.flatnonzero(in_traffic)
+        plans, distances = self._plans_of(tracks.take(rows))
+        if not (is_learned := plans["is_learned"]).all():
+            rows, plans, distances = rows[is_learned], plans.compress(is_learned), distances[is_learned]
+        parts = [carried_modes(tracks, rows, plans, distances)] if len(rows) else []
+        if len(rows) == len(tracks) > 0:
+            return parts[0]
+
+        others = kinematic_modes(tracks, np.delete(np.arange(len(tracks)), rows))
+        parts.append(
+            (
+                self._outlook.calibration.scale(others, in_traffic),
+                straight_on(others["offsets"], self._outlook.steps),
+            )
         )
-        distances = squared_distances(tracks.take(rows)[:, None], analogues)
-        distances += np.reshape([each.penalties for each in found], distances.shape)
-        changed = np.flatnonzero(distances.min(axis=1) > [each.nearest + _CHANGED for each in found])
-        if len(changed):
-            fresh = Recall.search(self.memory, tracks, rows[changed], self.penalties)
-            raw(analogues)[changed], distances[changed] = raw(fresh.analogues), fresh.distances
-            if len(self._found) > MAX_TRACKS:  # ids may come and go while no frame closes
-                self._found.clear()
-            self._found.update(_by_key(fresh, tracks))
-        return Recall(rows, analogues, distances)
+        modes, offsets = join(*(modes for modes, _ in parts)), np.vstack([offsets for _, offsets in parts])
+        order = np.argsort(modes["row"], kind="stable")
+        return modes.take(order), offsets[order]
 
+    def _plans_of(self, tracks: Records) -> tuple[Records, Floats]:
+        known = [self._plans.get(key, self._no_plan) for key in tracks["key"].tolist()]
+        plans = np.frombuffer(bytearray().join(known), self._plan_type)
+        distances = distances_now(tracks, plans)
+        if len(changed := np.flatnonzero(distances.min(axis=1) > plans["limit"])):
+            outlook = replace(
+                self._outlook, tracks=tracks.take(changed), in_traffic=np.ones(len(changed), bool)
+            )
+            fresh = outlook.plans(in_haste=True)
+            raw(plans)[changed], distances[changed] = raw(fresh), distances_now(outlook.tracks, fresh)
+            self._unfinished.append(outlook)
+        return plans, distances
 
-def _by_key(recall: Recall, tracks: Records) -> dict[int, _Found]:
-    tracks = tracks.take(recall.rows)
-    penalties = recall.distances - squared_distances(tracks[:, None], recall.analogues)
-    found = map(
-        _Found,
-        map(np.ndarray.tobytes, raw(recall.analogues)),
-        penalties,
-        recall.distances.min(axis=1).tolist(),
-    )
-    return dict(zip(tracks["key"].tolist(), found, strict=True))
+    def _keep(self, plans: Records) -> None:
+        if len(self._plans) > 2 * MAX_TRACKS:  # ids may come and go while no frame closes
+            self._plans.clear()
+        self._plans.update(zip(plans["key"].tolist(), raw(plans).tolist(), strict=True))

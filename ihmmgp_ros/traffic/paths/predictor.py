@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Bools, Ints, NamedArrays, nest, unnest
+from ihmmgp_ros.arrays import Bools, Ints, NamedArrays, as_points, nest, unnest
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.model.checks import stored
 from ihmmgp_ros.traffic.frames import Frame, Jump
@@ -14,12 +14,12 @@ from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.paths.horizons import horizons_up_to, make_paths
 from ihmmgp_ros.traffic.paths.kinematics import STEPS, TIMES
 from ihmmgp_ros.traffic.paths.latest import LatestTracks
-from ihmmgp_ros.traffic.paths.memory import Memory
-from ihmmgp_ros.traffic.paths.moments import Penalties
-from ihmmgp_ros.traffic.paths.outlook import Outlook
+from ihmmgp_ros.traffic.paths.memory.moments import Penalties
+from ihmmgp_ros.traffic.paths.memory.snippets import MOMENT_COLUMNS, make_snippets
+from ihmmgp_ros.traffic.paths.memory.store import Memory
+from ihmmgp_ros.traffic.paths.outlook import Carrier, Outlook
 from ihmmgp_ros.traffic.paths.recall import in_traffic
 from ihmmgp_ros.traffic.paths.situations import TRACK, TRACK_COLUMNS, Situations
-from ihmmgp_ros.traffic.paths.snippets import MOMENT_COLUMNS, make_snippets
 from ihmmgp_ros.traffic.paths.trails import Trails, frame_samples
 from ihmmgp_ros.traffic.paths.uncertainty import Calibration
 from ihmmgp_ros.traffic.results import NO_SITE, PATH_STEP, Paths
@@ -101,19 +101,20 @@ class PathPredictor:
 
     def expect_messages(self) -> None:
         """Get ready, so that `predict_latest` is quick."""
-        self._outlook.prepare()
+        self._carrier.prepare()
 
     def predict_latest(self, batch: TrackBatch) -> Paths:
         """Return the paths of a batch's tracks, in its order, from where they are now. Nothing is learned."""
         tracks, observed = self._latest.situations(batch, self._situations, self._trails.noise)
-        modes, offsets = self._outlook.carried_forward(tracks, in_traffic(tracks, observed))
-        tracks["position"] = batch.positions.copy().view(complex)[:, 0]  # also one that was set aside
+        modes, offsets = self._carrier.carry(tracks, in_traffic(tracks, observed))
+        tracks["position"] = as_points(batch.positions)  # also one that was set aside
         return make_paths(qualified_ids(batch, self._parameters), tracks, modes, offsets, self._horizons)
 
     def _look_at(self, tracks: Records, are_traffic: Bools, histories: Mapping[int, PatternHistory]) -> None:
         penalties = Penalties.at_present(histories, self._parameters.frame_duration)
-        steps = len(self._horizons) - 1
+        steps = max(len(self._horizons) - 1, STEPS)
         self._outlook = Outlook(tracks, are_traffic, steps, self._memory, penalties, self._calibration)
+        self._carrier = Carrier(self._outlook)
 
     def _follow(self, jump: Jump) -> None:
         self._trails.follow(jump)

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ihmmgp_ros.arrays import Bools, Floats, Ints
-from ihmmgp_ros.traffic.paths.memory import Memory
+from ihmmgp_ros.traffic.paths.memory.moments import Penalties
+from ihmmgp_ros.traffic.paths.memory.store import Memory
 from ihmmgp_ros.traffic.paths.modes import MODE, kinematic_modes, learned_modes
-from ihmmgp_ros.traffic.paths.moments import Penalties
 from ihmmgp_ros.traffic.structured_arrays import Records, join
 
 _STRANGE = 15.0  # squared distance beyond which there is no experience to go on

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Bools, Floats, Ints, NamedArrays, Points
+from ihmmgp_ros.arrays import Bools, Floats, Ints, NamedArrays, Points, as_pairs
 from ihmmgp_ros.traffic.paths.geometry import unit
 from ihmmgp_ros.traffic.paths.kinematics import MAX_ACCELERATION, MAX_BRAKING, MIN_RADIUS, STANDING_SPEED
 from ihmmgp_ros.traffic.paths.trails import Trails
@@ -26,7 +26,7 @@ TRACK = np.dtype(TRACK_COLUMNS)
 
 _NEVER = -(2**61)  # the previous stamp of a new track
 _WINDOW = 24  # samples
-_PRIOR_STDS = np.array([100.0, 2.0, 1.0])  # of velocity, acceleration and jerk
+_PRIOR_PRECISIONS = np.diag(np.array([100.0, 2.0, 1.0]) ** -2)  # of velocity, acceleration and jerk
 _MISFIT = 0.2  # m/s by which a velocity one second old strays from the parabola; it grows with the cube
 _MAX_JERK = 3.0  # m/s^3
 _NEIGHBOURS = 16  # among which a leader is sought
@@ -104,8 +104,9 @@ def _fit_parabolas(times: Floats, velocities: Points, is_real: Bools, noise: flo
     squares = times * times
     design = np.array([np.ones(times.shape), times, squares / 2]).swapaxes(0, 1)
     weighted = design * (is_real / (noise**2 + (_MISFIT * squares * times) ** 2))[:, None]
-    precisions = weighted @ design.transpose(0, 2, 1) + np.diag(_PRIOR_STDS**-2.0)
-    return np.asarray(np.linalg.solve(precisions, weighted @ velocities[..., None])[..., 0])
+    precisions = weighted @ design.transpose(0, 2, 1) + _PRIOR_PRECISIONS
+    # As pairs of real numbers, which takes half the time.
+    return np.asarray(np.linalg.solve(precisions, weighted @ as_pairs(velocities)).view(complex)[..., 0])
 
 
 def _find_leaders(tracks: Records) -> None:

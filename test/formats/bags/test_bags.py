@@ -168,6 +168,7 @@ def objects(types, list_type):
         ("derived_object_msgs/msg/ObjectArray", Stores.ROS2_FOXY),
     ],
 )
+@pytest.mark.slow
 def test_object_lists_are_read_and_can_be_copied(tmp_path, list_type, distribution, has_definitions):
     types = known_types(distribution)
     bag = record(tmp_path / "bag", [("/objects", objects(types, list_type), 1)], types=types)

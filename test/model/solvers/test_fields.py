@@ -119,6 +119,7 @@ def test_rho_follows_the_papers_moment_formula(solver, outputs):
 
 @every_solver
 @pytest.mark.parametrize("rho", [-0.6, 0.0, 0.6])
+@pytest.mark.slow
 def test_rho_is_recovered_from_simulated_fields(solver, rho):
     estimates = []
     for seed in range(12):

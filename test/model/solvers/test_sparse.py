@@ -85,6 +85,7 @@ def test_no_density_exceeds_its_ceiling(seed, rho, estimate_rho, cap, noise):
 
 
 @pytest.mark.parametrize("options", [{}, {"estimate_rho": True}, {"rho": 0.5, "max_basis_points": 40}])
+@pytest.mark.slow
 def test_the_ceilings_change_no_choice(options):
     rng = np.random.default_rng(0)
     stages = np.repeat(rng.uniform(0, 4, 60), 4)

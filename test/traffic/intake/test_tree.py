@@ -46,6 +46,7 @@ def random_case(random):
     return transforms, [(*random.choice(frames, 2, replace=False).tolist(), stamp) for stamp in stamps_ns]
 
 
+@pytest.mark.slow
 def test_lookups_agree_with_the_real_tf2():
     if not Path(SYSTEM_PYTHON[0]).exists() or subprocess.call([*SYSTEM_PYTHON, "-c", "import tf2_py"]):
         (pytest.fail if os.environ.get("IHMMGP_REQUIRE_TF2") else pytest.skip)("apt's python3-tf2 is absent")

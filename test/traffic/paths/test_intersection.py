@@ -14,6 +14,8 @@ from ihmmgp_ros.traffic.pipeline import Pipeline
 from ihmmgp_ros.traffic.results import PATH_STEP
 from ihmmgp_ros.traffic.simulation import simulate
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def truth():

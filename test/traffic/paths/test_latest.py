@@ -55,6 +55,7 @@ def error_at(step, all_paths):
     return np.nanmean(errors)
 
 
+@pytest.mark.slow
 def test_the_answers_are_about_as_good_as_each_frames_paths(learned):
     answers, framed = learned
     assert_exactly_answered(intersection(240)[1800:], answers)
@@ -62,6 +63,7 @@ def test_the_answers_are_about_as_good_as_each_frames_paths(learned):
         assert error_at(step, [answer.paths for answer in answers]) < 1.1 * error_at(step, framed)
 
 
+@pytest.mark.slow
 def test_long_paths_are_smooth_and_keep_to_the_roads(learned):
     for all_paths in ([answer.paths for answer in learned[0]], learned[1]):
         points = as_points(np.vstack([paths.positions for paths in all_paths]))
@@ -70,6 +72,7 @@ def test_long_paths_are_smooth_and_keep_to_the_roads(learned):
         assert np.mean(np.minimum(np.abs(near.real), np.abs(near.imag)) < 14) > 0.98
 
 
+@pytest.mark.slow
 def test_answering_changes_nothing_that_is_learned():
     pipeline, silent = Pipeline(), Pipeline()
     for batch in intersection(120)[:400]:

@@ -8,7 +8,7 @@ from ihmmgp_ros.arrays import as_pairs, as_points
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.traffic import TrackBatch
 from ihmmgp_ros.traffic.frames import Jump
-from ihmmgp_ros.traffic.paths import memory
+from ihmmgp_ros.traffic.paths.memory import store
 
 UTM = 604_755.98 + 5_792_823.36j
 
@@ -56,13 +56,14 @@ def test_a_car_that_may_turn_gets_both_routes_and_not_their_average(rate, frame_
 
 
 def test_paths_follow_a_change_of_the_road(monkeypatch):
-    monkeypatch.setattr(memory, "CAPACITY", 256)
+    monkeypatch.setattr(store, "CAPACITY", 256)
     watcher = Watcher().watch(frames(platoon([straight] * 15)))
     (path,) = watcher.watch(frames(platoon([left_turn] * 15, start=200))).outlook("me").positions
     assert abs(path[-1] - left_turn(np.array(10.9))) < 2.0
 
 
 @pytest.mark.parametrize("noise", [0, 1])
+@pytest.mark.slow
 def test_a_queued_car_starts_when_the_flow_is_about_to_change(noise):
     """Waits vary, so only pattern 1, which comes 4 s before each start, tells when it ends."""
     waits = [12, 25, 16, 30, 10, 21, 27, 18]
@@ -125,6 +126,7 @@ def test_an_id_that_jumps_to_another_car_teaches_no_jump():
     assert abs(path[-1] - straight(10.9)) < 1.0
 
 
+@pytest.mark.slow
 def test_a_frame_may_hold_no_track_or_two_thousand():
     crowd = [
         drive(n, 0, 11, lambda t, n=n: straight(t) + n // 40 * 7 + n % 40 * 3j, rate=2) for n in range(2000)
@@ -136,7 +138,7 @@ def test_a_frame_may_hold_no_track_or_two_thousand():
 
 
 def test_ever_new_ids_and_patterns_fill_a_bounded_memory(monkeypatch):
-    monkeypatch.setattr(memory, "CAPACITY", 256)
+    monkeypatch.setattr(store, "CAPACITY", 256)
     seen, watcher = frames([drive(turn, 3 * turn, 6, straight) for turn in range(70)]), Watcher()
     sizes = []
     for part in (seen[:180], seen[180:360]):
@@ -146,7 +148,7 @@ def test_ever_new_ids_and_patterns_fill_a_bounded_memory(monkeypatch):
 
 
 def test_new_places_do_not_push_out_an_old_one(monkeypatch):
-    monkeypatch.setattr(memory, "CAPACITY", 1000)
+    monkeypatch.setattr(store, "CAPACITY", 1000)
     watcher = Watcher().watch(frames(platoon([left_turn] * 3)))
     watcher.watch(frames([drive(n, 100 + n, 12, lambda t: straight(t) + 5000) for n in range(200)]))
     (path,) = watcher.watch(frames([drive("me", 900, 3, straight)])).outlook("me").positions

@@ -12,6 +12,8 @@ from ihmmgp_ros.errors import InputError, ParameterError
 from ihmmgp_ros.traffic import Parameters, Pipeline, Transform
 from ihmmgp_ros.traffic.simulation import simulate
 
+pytestmark = pytest.mark.slow
+
 
 def run(batches, **parameters):
     pipeline = Pipeline(Parameters(path_horizon=0, **parameters))

@@ -25,6 +25,7 @@ def origin(batches, max_basis_points=1000):
     return Lattice.around(excerpts_of(batches)[0], {}, max_basis_points=max_basis_points).origin
 
 
+@pytest.mark.slow
 def test_a_trial_learns_what_the_pipeline_does():
     settings = {"region": (-40, -40, 40, 20), "alpha": 3.0}
     states = [
@@ -53,6 +54,7 @@ def test_a_forecast_cannot_know_of_a_change_to_come():
 @pytest.mark.parametrize(
     ("change", "cap"), [({"noise_std": 0.01}, "max_patterns"), ({"length_scale": 0.1}, "max_basis_points")]
 )
+@pytest.mark.slow
 def test_a_hopeless_candidate_is_given_up(algorithm, change, cap):
     hopeless = experiment(intersection(100), algorithm=algorithm, max_patterns=10, max_basis_points=300)
     trial = hopeless.run(replace(DEFAULT, **change))
@@ -88,6 +90,7 @@ def test_a_lone_vehicle_still_gives_candidates():
     assert 1 < origin(lone).length_scale < 80
 
 
+@pytest.mark.slow
 def test_a_drive_is_tuned_site_by_site():
     excerpts = excerpts_of(drive(400))
     assert len(excerpts) > 1

@@ -57,6 +57,7 @@ def test_merged_patterns_count_as_the_one_that_they_became():
     assert 1 not in run.history().forecast_ids
 
 
+@pytest.mark.slow
 def test_path_errors_match_a_plain_loop_over_the_tracks():
     pipeline = Pipeline()
     results = list(pipeline.run(intersection(120)))
@@ -90,6 +91,7 @@ def test_a_path_is_not_checked_against_a_later_episode():
     assert np.isnan(errors.most_confident[6])
 
 
+@pytest.mark.slow
 def test_a_long_run_costs_a_few_dozen_bytes_a_frame_and_its_tracks_cover_all_of_it():
     pipeline = Pipeline(Parameters(path_horizon=0.0))
     results = list(pipeline.run(intersection(120)))

@@ -16,6 +16,8 @@ from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.pipeline import Pipeline
 from ihmmgp_ros.view.colours import pattern_colour
 
+pytestmark = pytest.mark.slow
+
 MAKE = RosbagsFactory(known_types())
 NAMESPACES = {"road", "field", "queues", "paths", "vehicles", "label"}
 UTM = np.array([604_800.0, 5_792_800.0])

@@ -22,6 +22,7 @@ SNIPPET = np.dtype(
     ]
 )
 
+COORDINATES = 11
 TERMS = 15
 """How many numbers stand for a snippet in a search."""
 
@@ -51,8 +52,8 @@ def make_snippets(
     return snippets.compress(is_seen[:, 2] & (jolts < _LARGEST_JOLT))
 
 
-def _coordinates(situations: Records, origin: complex | Points) -> Floats:
-    """Return (11, ...) x, y and the rest, scaled so that a difference of 1 matters alike in each."""
+def coordinates(situations: Records, origin: complex | Points) -> Floats:
+    """Return (COORDINATES, ...) x, y and the rest, scaled so that a difference of 1 matters alike in each."""
     places = (situations["position"] - origin) / _ALONG
     pace, closeness = np.sqrt(situations["speed"] + 0.3), situations["leader_closeness"]
     return np.array(
@@ -72,23 +73,23 @@ def _coordinates(situations: Records, origin: complex | Points) -> Floats:
     )
 
 
-def squared_distances(situations: Records, snippets: Records) -> Floats:
-    """Return the distances within pairs, which broadcast. An offset across the lane counts for more."""
-    differences, normals = _coordinates(snippets, 0j) - _coordinates(situations, 0j), _normals(situations)
+def squared_distances(situations: Records, others: Floats) -> Floats:
+    """Return the distances to `coordinates` about 0. An offset across the lane counts for more."""
+    differences, normals = others - coordinates(situations, 0j), _normals(situations)
     across = normals.real * differences[0] + normals.imag * differences[1]
     return np.asarray((differences**2).sum(axis=0) + across**2)
 
 
 def snippet_terms(snippets: Records, origin: complex) -> Floats:
     """Return (TERMS, m) terms. Their product with `situation_factors` ranks as `squared_distances` does."""
-    own = _coordinates(snippets, origin)
+    own = coordinates(snippets, origin)
     x, y = own[:2]
     return np.array([*(-2 * own), x * x, y * y, 2 * x * y, (own**2).sum(axis=0)])
 
 
 def situation_factors(situations: Records, origin: complex | Points) -> Floats:
     """Return the (n, TERMS) factors. Expanded, a squared distance is linear in the snippet's terms."""
-    own, normals = _coordinates(situations, origin), _normals(situations)
+    own, normals = coordinates(situations, origin), _normals(situations)
     across = normals.real * own[0] + normals.imag * own[1]
     places = own[0] + across * normals.real, own[1] + across * normals.imag
     products = normals.real**2, normals.imag**2, normals.real * normals.imag

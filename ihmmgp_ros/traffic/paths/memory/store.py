@@ -1,4 +1,4 @@
-"""What vehicles did at every place, and the search for situations like a present one."""
+"""The snippets of all tiles, and the search for situations like a present one."""
 
 from collections import defaultdict
 
@@ -6,9 +6,14 @@ import numpy as np
 
 from ihmmgp_ros.arrays import Floats, Ints, NamedArrays, Points
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.traffic.paths.moments import Penalties
-from ihmmgp_ros.traffic.paths.snippets import SNIPPET, situation_factors, squared_distances
-from ihmmgp_ros.traffic.paths.tiles import Tile
+from ihmmgp_ros.traffic.paths.memory.moments import Penalties
+from ihmmgp_ros.traffic.paths.memory.snippets import (
+    SNIPPET,
+    coordinates,
+    situation_factors,
+    squared_distances,
+)
+from ihmmgp_ros.traffic.paths.memory.tiles import Tile
 from ihmmgp_ros.traffic.structured_arrays import Records, join, raw
 
 CAPACITY = 400_000
@@ -55,7 +60,7 @@ class Memory:
         analogues = np.zeros((len(situations), ANALOGUES), SNIPPET)
         distances = np.full(analogues.shape, np.inf)
         owners, candidates = self._candidates(situations, penalties)
-        found = squared_distances(situations.take(owners), candidates)
+        found = squared_distances(situations.take(owners), coordinates(candidates, 0j))
         found += penalties.of(candidates["site"], candidates["frame"])
         order = np.lexsort((found, owners))
         ranks = np.arange(len(order)) - np.searchsorted(owners[order], owners[order])

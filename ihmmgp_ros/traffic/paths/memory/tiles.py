@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ihmmgp_ros.arrays import Ints
-from ihmmgp_ros.traffic.paths.moments import Penalties
-from ihmmgp_ros.traffic.paths.snippets import SNIPPET, TERMS, snippet_terms
+from ihmmgp_ros.traffic.paths.memory.moments import Penalties
+from ihmmgp_ros.traffic.paths.memory.snippets import SNIPPET, TERMS, snippet_terms
 from ihmmgp_ros.traffic.structured_arrays import Records, raw
 
 TILE_CAPACITY = 32_768
@@ -27,7 +27,8 @@ class Tile:
     def __init__(self, centre: complex, snippets: Records) -> None:
         self.centre = centre
         self._rows, self._start, self._stop = snippets, 0, len(snippets)
-        self._penalties: Penalties | None = None  # those that the last row of terms includes
+        self._penalties: Penalties | None = None
+        self._penalised: NDArray[Any] = np.empty(0)
         self._drop_index()
 
     def __len__(self) -> int:
@@ -62,8 +63,12 @@ class Tile:
         self._catch_up()
         used = slice(self._start, self._stop)
         terms = self._terms[:, used]
-        if penalties is not self._penalties:
-            self._penalties, terms[-1] = penalties, self._norms[used] + penalties.of(*self._moments[:, used])
+        if penalties.lead or penalties is not self._penalties:
+            terms[-1] = self._norms[used] + penalties.of(*self._moments[:, used])
+        else:
+            terms[-1] = self._penalised
+        if not penalties.lead and penalties is not self._penalties:  # each message may ask for these again
+            self._penalties, self._penalised = penalties, terms[-1].copy()
         found = [
             _few_smallest(factors[first : first + _BATCH] @ terms, count) + first * len(self)
             for first in range(0, len(factors), _BATCH)
@@ -72,10 +77,10 @@ class Tile:
         return rows, self.snippets.take(columns)
 
     def _drop_index(self) -> None:
-        self._terms = np.empty((TERMS, 0), np.float32)
-        self._norms = np.empty(0, np.float32)
-        self._moments = np.empty((2, 0), np.int64)
-        self._indexed = 0
+        self._terms: NDArray[Any] = np.empty((TERMS, 0), np.float32)
+        self._norms: NDArray[Any] = np.empty(0, np.float32)
+        self._moments: NDArray[Any] = np.empty((2, 0), np.int64)
+        self._indexed, self._penalties, self._penalised = 0, None, np.empty(0)
 
     def _catch_up(self) -> None:
         """Lay out the columns that a search reads, for the snippets added since the last one."""

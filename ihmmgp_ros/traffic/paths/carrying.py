@@ -1,0 +1,113 @@
+"""Carries paths forward to a later message. Routes stay, and the progress along them is judged afresh."""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from ihmmgp_ros.arrays import Floats, Ints, Points
+from ihmmgp_ros.traffic.paths.geometry import interpolate_rows, last_nonzero, unit, weighted_medians
+from ihmmgp_ros.traffic.paths.kinematics import MAX_ACCELERATION, MAX_BRAKING, STEPS, feasible_lengths
+from ihmmgp_ros.traffic.paths.memory.snippets import COORDINATES, coordinates, squared_distances
+from ihmmgp_ros.traffic.paths.memory.store import ANALOGUES
+from ihmmgp_ros.traffic.paths.modes import (
+    MAX_MODES,
+    MODE,
+    TRAITS,
+    adapted_progress,
+    analogue_weights,
+    surprises_of,
+    traits_of,
+)
+from ihmmgp_ros.traffic.paths.recall import Recall
+from ihmmgp_ros.traffic.paths.uncertainty import PathKind
+from ihmmgp_ros.traffic.results import PATH_STEP
+from ihmmgp_ros.traffic.structured_arrays import Records, make_records
+
+_CHANGED = 2.0  # by which the squared distance to the nearest analogue may grow, before they no longer fit
+_FAR = 1000.0  # m by which a route runs straight on past its end
+
+
+@cache
+def plan_type(steps: int) -> np.dtype[Any]:
+    """A plan is all that there is to carry forward for one track, whose paths have so many steps."""
+    points = steps + 2
+    plan = [
+        ("key", "i8"),
+        ("is_learned", "?"),
+        ("limit", "f8"),  # of the squared distance to the nearest analogue
+        ("coordinates", "f8", (COORDINATES, ANALOGUES)),
+        ("surprises", "f8", (ANALOGUES, STEPS)),
+        ("traits", "f8", (ANALOGUES, TRAITS)),
+        ("penalties", "f8", (ANALOGUES,)),
+        ("members", "?", (MAX_MODES, ANALOGUES)),
+        ("covariances", "f8", (MAX_MODES, STEPS, 2, 2)),
+        ("route", "c16", (MAX_MODES, points)),
+        ("reached", "f8", (MAX_MODES, points)),  # metres along the route
+    ]
+    return np.dtype(plan, align=True)
+
+
+def make_plans(tracks: Records, recall: Recall, modes: Records, offsets: Points) -> Records:
+    """Return a plan for each track that was searched for, given all (r, s) offsets."""
+    own = tracks.take(recall.rows)
+    firsts, stops = (np.searchsorted(modes["row"], recall.rows, side)[:, None] for side in ("left", "right"))
+    wanted = firsts + np.arange(MAX_MODES)
+    paths = np.minimum(wanted, stops - 1)
+    starts = tracks.take(modes["row"])
+    routes = np.column_stack([np.zeros(len(offsets)), offsets])
+    onward = unit(last_nonzero(np.column_stack([starts["heading"], np.diff(routes)]))[:, -1])
+    routes = np.column_stack([routes, routes[:, -1] + _FAR * onward])
+    places = coordinates(recall.analogues, 0j)
+    return make_records(
+        plan_type(offsets.shape[1]),
+        key=own["key"],
+        is_learned=modes["kind"][paths[:, 0]] != PathKind.KINEMATIC,
+        limit=recall.distances.min(axis=1) + _CHANGED,
+        coordinates=places.swapaxes(0, 1),
+        surprises=surprises_of(recall.analogues),
+        traits=traits_of(recall.analogues),
+        penalties=recall.distances - squared_distances(own[:, None], places),
+        members=modes["members"][paths] & (wanted < stops)[..., None],
+        covariances=modes["covariances"][paths],
+        route=own["position"][:, None, None] + routes[paths],
+        reached=np.abs(np.diff(routes, prepend=0)).cumsum(axis=1)[paths],
+    )
+
+
+def distances_now(tracks: Records, plans: Records) -> Floats:
+    """Return the (n, k) squared distances from tracks to the analogues of their plans."""
+    return np.asarray(
+        squared_distances(tracks[:, None], plans["coordinates"].swapaxes(0, 1)) + plans["penalties"]
+    )
+
+
+def carried_modes(tracks: Records, rows: Ints, plans: Records, distances: Floats) -> tuple[Records, Points]:
+    """Return the modes and the (r, s) offsets of the tracks at `rows`, which have these learned plans."""
+    tracks, weights = tracks.take(rows), analogue_weights(distances)
+    progress = adapted_progress(tracks, plans["surprises"], plans["traits"], weights)
+    members = weights[:, None] * plans["members"]
+    supports = members.sum(axis=2)
+    order = np.argsort(-supports, axis=1, kind="stable")
+    owners, ranks = np.nonzero(-np.sort(-supports, axis=1))
+    chosen = owners, order[owners, ranks]
+
+    lengths = feasible_lengths(weighted_medians(progress[owners], members[chosen]), tracks["speed"][owners])
+    offsets = _along(plans["route"][chosen], plans["reached"][chosen], tracks["position"][owners], lengths)
+    confidences = supports[chosen] / supports.sum(axis=1)[owners]
+    return make_records(
+        MODE, row=rows[owners], confidence=confidences, covariances=plans["covariances"][chosen]
+    ), offsets
+
+
+def _along(routes: Points, reached: Floats, positions: Points, lengths: Floats) -> Points:
+    """Step along (r, s + 2) routes from (r,) positions: by (r, STEPS) lengths, then at their own pace."""
+    pace = np.diff(reached[:, STEPS:-1])
+    gains = PATH_STEP**2 * np.arange(1, pace.shape[1] + 1)
+    pace = np.minimum(
+        np.maximum(pace, lengths[:, -1:] - MAX_BRAKING * gains), lengths[:, -1:] + MAX_ACCELERATION * gains
+    )
+    ahead = unit(routes[np.arange(len(routes)), (reached > 0).argmax(axis=1)] - routes[:, 0])
+    start = np.maximum(((positions - routes[:, 0]) * ahead.conj()).real, 0)
+    points = interpolate_rows(np.column_stack([start, lengths, pace]).cumsum(axis=1), reached, routes)
+    return np.asarray(points[:, 1:] - points[:, :1])

@@ -1,0 +1,1 @@
+"""What vehicles did at every place, and the search among it."""
