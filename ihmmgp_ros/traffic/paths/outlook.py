@@ -80,16 +80,12 @@ class Carrier:
         if not (is_learned := plans["is_learned"]).all():
             rows, plans, distances = rows[is_learned], plans.compress(is_learned), distances[is_learned]
         parts = [carried_modes(tracks, rows, plans, distances)] if len(rows) else []
-        if len(rows) == len(tracks) > 0:
+        if parts and len(rows) == len(tracks):
             return parts[0]
 
         others = kinematic_modes(tracks, np.delete(np.arange(len(tracks)), rows))
-        parts.append(
-            (
-                self._outlook.calibration.scale(others, in_traffic),
-                straight_on(others["offsets"], self._outlook.steps),
-            )
-        )
+        self._outlook.calibration.scale(others, in_traffic)
+        parts.append((others, straight_on(others["offsets"], self._outlook.steps)))
         modes, offsets = join(*(modes for modes, _ in parts)), np.vstack([offsets for _, offsets in parts])
         order = np.argsort(modes["row"], kind="stable")
         return modes.take(order), offsets[order]
