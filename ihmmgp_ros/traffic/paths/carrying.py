@@ -1,5 +1,7 @@
 """Carries paths forward to a later message. Routes stay, and the progress along them is judged afresh."""
 
+from __future__ import annotations
+
 from functools import cache
 from typing import Any
 
