@@ -35,7 +35,7 @@ class Pipeline:
     Attributes:
         parameters: Its settings.
         learn: Whether frames teach, or are only recognised. It may be changed at any time.
-        with_paths: Whether frames' results hold paths. Turning it off saves time, and changes nothing learned.
+        with_paths: Whether each frame has paths. Turning it off saves time, and changes nothing learned.
         dropped: How many samples were not used, by cause.
     """
 
