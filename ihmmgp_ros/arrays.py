@@ -27,6 +27,11 @@ def as_pairs(points: Points) -> Floats:
     return np.array(points[..., None], dtype=complex, order="C").view(float)
 
 
+def unit(vectors: Points) -> Points:
+    """Scale vectors to length 1. Zero, which stands for an unknown direction, stays zero."""
+    return np.asarray(vectors * (1 / np.maximum(np.abs(vectors), 1e-12)))
+
+
 def nest(prefix: str, arrays: Mapping[str, NDArray[Any]]) -> NamedArrays:
     """Name a part's arrays `prefix/name`, so that several parts fit in one dictionary."""
     return {f"{prefix}/{name}": array for name, array in arrays.items()}

@@ -16,10 +16,11 @@ from ihmmgp_ros.traffic.paths.memory.snippets import SNIPPET
 from ihmmgp_ros.traffic.paths.memory.store import Memory
 from ihmmgp_ros.traffic.pipeline import Pipeline
 from ihmmgp_ros.traffic.results import NO_SITE
+from ihmmgp_ros.traffic.sites.clock import Clock
 from ihmmgp_ros.traffic.structured_arrays import from_columns
 
 _RING = 32_768
-_UNCHANGED = ("frame_id", "origin", "framing/", "trail/", "merged", "paths/log_scales", "paths/recent/")
+_UNCHANGED = ("frame_id", "origin", "framing/", "trail/", "merged", "paths/log_scales")
 _OF_THE_SITE = ("filter/", "occupancy/", "age_frames")
 
 
@@ -34,12 +35,13 @@ def upgraded(old: NamedArrays, parameters: Parameters) -> NamedArrays:
         **{name: array for name, array in old.items() if name.startswith(_UNCHANGED)},
         **nest("sites/0", {name: array for name, array in old.items() if name.startswith(_OF_THE_SITE)}),
         **nest("sites/0/history", _history(unnest("forecast", old))),
+        **nest("sites/0/clock", Clock(parameters.frame_duration).to_arrays()),
         **nest("atlas/sites", _facts(old)),
         **nest("paths/tiles", _tiles(unnest("paths/snippets", old), site_of_snippets)),
-        "paths/recent/clock": np.array([old["paths/recent/end_ns"], old["paths/frame_count"]]),
-        "paths/recent/pending/site": np.full(len(old["paths/recent/pending/key"]), site_of_snippets),
+        "paths/habits/shares": np.array([0.0, 0.0, 1.0]),  # its analogues have long earned their say
         "atlas/next_ids": np.array([1, old["filter/history/next_id"]]),
         "atlas/frames": old["forecast/frame_count"],
+        "takes_tracks_as_given": np.array(True),
         "survey/is_closed": np.array(True),
         "current_site": np.array(0),
     }

@@ -15,7 +15,7 @@ COLUMNS = {
     "states.csv": "stamp,pattern_id,probability,is_new,vehicles,log_likelihood,age,novelty,site_id",
     "forecast.csv": "stamp,horizon,pattern_id,probability",
     "paths.csv": "stamp,track_id,mode,confidence,horizon,x,y,covariance_xx,covariance_xy,covariance_yy",
-    "sites.csv": "site_id,x,y,z,patterns,watched,visits",
+    "sites.csv": "site_id,x,y,z,patterns,watched,visits,cycle",
 }
 
 
@@ -54,7 +54,9 @@ class ResultTables:
 
 def _site_row(site: Site) -> str:
     place = ",".join(f"{coordinate:.2f}" for coordinate in (*site.centre, site.height))
-    return f"{site.site_id},{place},{len(site.pattern_ids)},{site.watched:.10g},{site.visits}\n"
+    return (
+        f"{site.site_id},{place},{len(site.pattern_ids)},{site.watched:.10g},{site.visits},{site.cycle:.1f}\n"
+    )
 
 
 def _state_row(result: FrameResult) -> str:

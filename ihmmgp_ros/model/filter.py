@@ -82,16 +82,21 @@ class PatternFilter:
         self._patterns = Patterns(fields, Transitions(alpha, gamma), Ledger(new_id))
         self._upkeep = upkeep
 
-    def update(self, locations: ArrayLike, values: ArrayLike, *, learn: bool = True) -> Assignment:
+    def update(
+        self, locations: ArrayLike, values: ArrayLike, *, learn: bool = True, cues: ArrayLike | None = None
+    ) -> Assignment:
         """Assign a frame of (n, p) locations and (n, d) values to a pattern, and learn from it.
 
-        With `learn` false, nothing changes but the current pattern, and none is founded.
+        With `learn` false, nothing changes but the current pattern, and none is founded. Given (n, d)
+        `cues`, the frame is judged by those. The fields that `predict` gives are still those of the values.
         """
         patterns, fields, previous = self._patterns, self.fields, self._patterns.current_row
         locations, values = as_frame(locations, values, fields.inputs, fields.outputs)
         if not len(values) or not (learn or len(patterns)):
             return self._pass_over(len(values), learn=learn)
-        frame, new_row = fields.observe(locations, values, learn=learn), len(patterns)
+        if cues is not None:
+            cues = as_frame(locations, cues, locations.shape[1], values.shape[1])[1]
+        frame, new_row = fields.observe(locations, values, cues, learn=learn), len(patterns)
 
         # 1. The prior of each known pattern and of a new one, and the frame's density under each.
         log_prior = np.log(patterns.transitions.prior(previous))
@@ -103,6 +108,7 @@ class PatternFilter:
         log_joint = {row: log_prior[row] + fit.log_density for row, fit in fits.items()}
         row = max(log_joint, key=log_joint.__getitem__)
         probability = 1 / sum(math.exp(other - log_joint[row]) for other in log_joint.values())
+        residuals = fields.residuals(row, frame, fits[row])
 
         if learn:
             # 3 and 4. Count the transition, and the oracle if it was used.
@@ -113,7 +119,7 @@ class PatternFilter:
         patterns.enter(row)
 
         # The rest is not in the paper.
-        novelty = patterns.novelty.measure(frame, fits[row].residuals, row, learn=learn)
+        novelty = patterns.novelty.measure(frame, residuals, row, learn=learn)
         merged, retired = tidy(patterns, self._upkeep) if learn and self._upkeep else ({}, ())
         is_new = row == new_row and not merged
         return Assignment(

@@ -42,7 +42,7 @@ class Novelty:
         surprises = np.square(residuals / self._fields.noise_std).sum(axis=1)
         missed = (surprises > _ORDINARY).nonzero()[0][:_MOST_LOOKUPS]
         if len(missed) and (learn or len(self._precedents)):
-            points = np.concatenate([frame.locations, frame.values], axis=1)[missed]
+            points = np.concatenate([frame.locations, frame.plain_values], axis=1)[missed]
             surprises[missed] = self._excused(points, surprises[missed], row, alarming, learn=learn)
         worst = min(float(surprises.max()) / alarming, 1e9)
         if learn and self._ledger.frames[row] < _ESTABLISHED_FRAMES:

@@ -67,6 +67,7 @@ def make_sites(make: MessageFactory, header: Any, result: FrameResult, origin: O
             "ihmmgp_ros/msg/SiteState",
             site_id=seen.site.site_id,
             centre=make("geometry_msgs/msg/Point", x=x, y=y, z=seen.site.height),
+            cycle=seen.site.cycle,
             state=make_state(make, header, seen.state, result.merged),
             next_state=make_distribution(make, header, **vars(seen.next_state)),
             forecast=make_forecast(make, header, seen.forecast),

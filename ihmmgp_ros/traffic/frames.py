@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ihmmgp_ros.arrays import Bools, Floats, Ints, Strings, as_pairs, as_points
+from ihmmgp_ros.traffic.belief.road_users import ROAD_USER
+from ihmmgp_ros.traffic.structured_arrays import Records
 from ihmmgp_ros.traffic.tracks import TrackSamples
 
 
@@ -63,11 +65,14 @@ class Frame:
         latest: The latest sample of each track.
         positions: (n, 2) each track's mean position.
         velocities: (n, 2) each track's mean velocity.
-        observed: (n,) which tracks the model sees: motor vehicles inside the region.
+        observed: (n,) which tracks the model sees: motor vehicles inside the region, unless set aside.
         heights: (n,) each track's latest z.
         ego: Where the vehicle was, if tf knows of one.
         jumps: Those of the localisation during the frame. The samples already allow for them.
         is_blind: Whether no usable message fell into it. It then has no tracks, and yet the road may be full.
+        road_users: (n,) the ROAD_USER that each track is, at its latest sample.
+        sample_keys: (m,) that of each sample.
+        verdicts: (n,) the Verdict on each track.
     """
 
     end_ns: int
@@ -82,6 +87,9 @@ class Frame:
     ego: Ego | None = None
     jumps: Sequence[Jump] = ()
     is_blind: bool = False
+    road_users: Records = field(default_factory=lambda: np.zeros(0, ROAD_USER))
+    sample_keys: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
+    verdicts: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
 
     @property
     def track_ids(self) -> Strings:
@@ -111,6 +119,18 @@ class Frame:
         return Frame(
             end_ns, starts_episode, samples, track_rows, latest, positions, velocities, observed, heights
         )
+
+    def by_road_user(self) -> Frame:
+        """Return it with each track's means taken over its road user's samples, under whichever ids."""
+        keys, owners = np.unique(self.sample_keys, return_inverse=True)
+        kept_their_ids = (self.road_users["key"][self.track_rows] == self.sample_keys).all()
+        if kept_their_ids and len(keys) == len(self.road_users):
+            return self
+        rows = np.searchsorted(keys, self.road_users["key"])
+        sums = np.zeros((len(keys), 4))
+        np.add.at(sums, owners, np.hstack([self.samples.positions, self.samples.velocities]))
+        means = sums[rows] / np.bincount(owners)[rows, None]
+        return replace(self, positions=means[:, :2], velocities=means[:, 2:])
 
 
 def is_inside(positions: Floats, region: Sequence[float]) -> Bools:

@@ -1,12 +1,16 @@
 """Everything that is learned, and the step that updates it with one frame."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from ihmmgp_ros.arrays import Bools, NamedArrays, as_points, nest, unnest
 from ihmmgp_ros.model.checks import stored
-from ihmmgp_ros.traffic.frames import Frame
+from ihmmgp_ros.traffic.belief.follower import Followed, qualified_ids
+from ihmmgp_ros.traffic.belief.judge import Judge
+from ihmmgp_ros.traffic.belief.road_users import Verdict
+from ihmmgp_ros.traffic.frames import Frame, is_inside
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.paths import PathPredictor
 from ihmmgp_ros.traffic.results import NO_PATTERN, NO_SITE, FrameResult, Paths, PatternState, SiteResult
@@ -31,11 +35,17 @@ _BETWEEN_SITES = PatternState(
 
 
 class Learner:
-    """The sites with their patterns, and the paths, which hold at and between them."""
+    """The sites with their patterns, and the paths, which hold at and between them.
+
+    Attributes:
+        takes_tracks_as_given: Whether patterns see every track, at its plain velocity, as in the paper.
+    """
 
     def __init__(self, parameters: Parameters, ids: Ids) -> None:
         self.atlas = Atlas(parameters, ids)
+        self.takes_tracks_as_given = parameters.algorithm == "paper"
         self._parameters = parameters
+        self._judge = Judge(parameters)
         self._survey = Survey(parameters, self.atlas)
         self._survey.list_sites()
         self.path_predictor = PathPredictor(parameters)
@@ -52,7 +62,8 @@ class Learner:
 
     def step(self, frame: Frame, *, learn: bool, with_paths: bool) -> FrameResult:
         """Find the pattern at each site in view, learn from it, and look ahead."""
-        sighting = Sighting.of(frame, frame.observed, frame.starts_episode)
+        frame = self.judged(frame, learn=learn)
+        sighting = Sighting.of(frame, self._parameters.scale, as_given=self.takes_tracks_as_given)
         if learn:
             self._survey.update(frame, sighting)
 
@@ -76,12 +87,32 @@ class Learner:
         )
         return FrameResult(frame, *outlook, paths, self._merged, self._current_id, tuple(results.values()))
 
+    def judged(self, frame: Frame, *, learn: bool) -> Frame:
+        """Return a frame with the verdicts on its tracks. Patterns observe only those that are believed."""
+        verdicts = self._judge.judge(frame.road_users, learn=learn)
+        counts = self.takes_tracks_as_given | (verdicts == Verdict.BELIEVED)
+        return replace(frame, verdicts=verdicts, observed=frame.observed & counts)
+
+    def answer(self, followed: Followed) -> Paths:
+        """Return the paths of a batch's tracks, in its order, from where they are now. Nothing is learned."""
+        batch, users = followed.batch, followed.users
+        is_seen = followed.reports.has_position & is_inside(batch.positions, self._parameters.region)
+        return self.path_predictor.predict_latest(
+            qualified_ids(batch, self._parameters),
+            as_points(batch.positions),
+            users,
+            self._judge.verdicts(users),
+            is_seen & users["is_vehicle"],
+        )
+
     def to_arrays(self) -> NamedArrays:
         """All that was learned, in arrays that nothing will change."""
         return {
             **self.atlas.to_arrays(),
             **nest("survey", self._survey.to_arrays()),
             **nest("paths", self.path_predictor.to_arrays()),
+            **nest("judge", self._judge.to_arrays()),
+            "takes_tracks_as_given": np.array(self.takes_tracks_as_given),
             "current_site": np.array(self._current_id),
             "merged": np.array(list(self._merged.items()), np.int64).reshape(-1, 2),
         }
@@ -92,6 +123,9 @@ class Learner:
         self._survey.load_arrays(unnest("survey", arrays))
         self._survey.list_sites()
         self.path_predictor.load_arrays(unnest("paths", arrays))
+        self._judge.load_arrays(unnest("judge", arrays))
+        # Patterns that were learned one way would not know the same traffic, seen the other way.
+        self.takes_tracks_as_given = bool(stored(arrays, "takes_tracks_as_given", (), np.bool_))
         self._current_id = int(stored(arrays, "current_site", (), np.int64))
         self._merged = dict(stored(arrays, "merged", (None, 2), np.int64).tolist())
 

@@ -205,6 +205,11 @@ class Parameters:
         """Below it a vehicle stands, and the direction of its velocity is noise."""
         return self.signal_std / 4
 
+    @property
+    def scale(self) -> float:
+        """The size of a road user, where a car is 1. Only a scene far slower than a road has less."""
+        return min(self.signal_std / 2, 1.0)
+
     def updated(self, values: Mapping[str, Any]) -> Parameters:
         """Return a copy with these values, refusing names that are no parameter."""
         for name in values:

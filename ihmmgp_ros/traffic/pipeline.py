@@ -10,13 +10,14 @@ from numpy.typing import ArrayLike
 from ihmmgp_ros.arrays import Floats, NamedArrays, nest, unnest
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.model import PatternFilter, SparseFields
+from ihmmgp_ros.traffic.belief.follower import Follower
+from ihmmgp_ros.traffic.belief.road_users import Verdict
 from ihmmgp_ros.traffic.intake.assembly import FrameAssembler
 from ihmmgp_ros.traffic.intake.framing import FrameInput, Framer
 from ihmmgp_ros.traffic.intake.placement import PlacedBatch, Placer, Request
 from ihmmgp_ros.traffic.intake.plausibility import MAX_TRACKS
 from ihmmgp_ros.traffic.learner import Learner
 from ihmmgp_ros.traffic.parameters import Parameters
-from ihmmgp_ros.traffic.paths import PathPredictor
 from ihmmgp_ros.traffic.results import FrameResult, LatestPaths, Reply, Site, VelocityField
 from ihmmgp_ros.traffic.sites.atlas import Ids
 from ihmmgp_ros.traffic.sites.expectation import expected_velocity
@@ -37,6 +38,7 @@ class Pipeline:
         learn: Whether frames teach, or are only recognised. It may be changed at any time.
         with_paths: Whether each frame has paths. Turning it off saves time, and changes nothing learned.
         dropped: How many samples were not used, by cause.
+        set_aside: How many samples were not learned from, and how many ids were not believed.
     """
 
     def __init__(self, parameters: Parameters | None = None) -> None:
@@ -44,8 +46,9 @@ class Pipeline:
         self.learn = self.parameters.learn
         self.with_paths = True
         self.dropped: Counter[str] = Counter()
+        self.set_aside: Counter[str] = Counter()
         self._placer = Placer(self.parameters, self.dropped)
-        self._unplaced = PathPredictor(self.parameters)  # it never learns
+        self._unplaced = Follower(self.parameters), Learner(self.parameters, Ids())  # it never learns
         self._start(Ids())
 
     @property
@@ -180,6 +183,7 @@ class Pipeline:
             "frame_id": np.array(self.frame_id),
             "origin": np.array(self.origin, float),
             **nest("framing", self._framer.to_arrays()),
+            **nest("follower", self._follower.to_arrays()),
             **nest("trail", self._assembler.to_arrays()),
             **self._learner.to_arrays(),
         }
@@ -192,12 +196,16 @@ class Pipeline:
         self.origin = (x, y)
         self._framer.load_arrays(unnest("framing", arrays))
         self._assembler.load_arrays(unnest("trail", arrays))
+        self._follower.load_arrays(unnest("follower", arrays))
         self._learner.load_arrays(arrays)
+        self._assembler.trusts_ids = self._learner.takes_tracks_as_given
 
     def _start(self, ids: Ids) -> None:
-        self._framer = Framer(self.parameters, self.dropped)
+        self._follower = Follower(self.parameters)
+        self._framer = Framer(self.parameters, self.dropped, self._follower)
         self._assembler = FrameAssembler(self.parameters, self.dropped)
         self._learner = Learner(self.parameters, ids)
+        self._assembler.trusts_ids = self._learner.takes_tracks_as_given
         self._opening: deque[TrackBatch] = deque(maxlen=_OPENING_BATCHES)
         self._may_start_over = True
         self._frames = self._frames_outside_region = 0
@@ -232,16 +240,14 @@ class Pipeline:
         if not (reply and self.parameters.path_horizon):
             return
         if isinstance(batch, PlacedBatch):
-            paths = self._learner.path_predictor.predict_latest(batch)
-            reply(
-                LatestPaths(
-                    batch.stamp_ns, self.frame_id or batch.frame_id, self.origin, paths, batch.placement
-                )
-            )
+            paths = self._learner.answer(self._follower.preview(batch, batch.jump))
+            frame_id = self.frame_id or batch.frame_id
+            reply(LatestPaths(batch.stamp_ns, frame_id, self.origin, paths, batch.placement))
         else:
+            follower, learner = self._unplaced
             reply(
                 LatestPaths(
-                    batch.stamp_ns, batch.frame_id, batch.origin, self._unplaced.predict_latest(batch)
+                    batch.stamp_ns, batch.frame_id, batch.origin, learner.answer(follower.follow(batch))
                 )
             )
 
@@ -251,4 +257,9 @@ class Pipeline:
         frame = self._assembler.assemble(closed)
         if self.parameters.region and frame.latest.is_vehicle.any():
             self._frames_outside_region = 0 if frame.observed.any() else self._frames_outside_region + 1
-        return self._learner.step(frame, learn=self.learn, with_paths=self.with_paths)
+        result = self._learner.step(frame, learn=self.learn, with_paths=self.with_paths)
+        verdicts = np.bincount(result.frame.verdicts[frame.track_rows], minlength=len(Verdict))
+        self.set_aside["samples of parked vehicles"] += int(verdicts[Verdict.PARKED])
+        self.set_aside["samples of ghosts and new tracks"] += int(verdicts[Verdict.UNPROVEN])
+        self.set_aside["changed or swapped ids"] += sum(followed.joins for followed in closed.batches)
+        return result

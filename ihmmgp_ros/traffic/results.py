@@ -139,6 +139,7 @@ class Site:
         pattern_ids: (k,) its patterns, which no other site shares.
         watched: Seconds of it that were learned from.
         visits: Into how many unbroken stretches they fall.
+        cycle: Seconds that its signal's fixed cycle takes; 0 if none holds, or none is known yet.
     """
 
     site_id: int
@@ -147,6 +148,7 @@ class Site:
     pattern_ids: Ints
     watched: float
     visits: int
+    cycle: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -52,7 +52,13 @@ class Report:
         with matplotlib.style.context("default"):  # the user's own style may need TeX, or be dark
             pictures = _pictures_of_sites if pipeline.is_divided else _pictures_of_one_site
             body.extend([*pictures(self._run), _checks(self._run)])
-        body.extend([_dropped_section(dropped), _parameter_section(pipeline.parameters)])
+        body.extend(
+            [
+                _set_aside_section(pipeline.set_aside),
+                _dropped_section(dropped),
+                _parameter_section(pipeline.parameters),
+            ]
+        )
         page = tostring(tag("html", head, body, lang="en"), encoding="unicode", method="html")
         # A file name need not be valid Unicode.
         Path(path).write_text(f"<!DOCTYPE html>\n{page}\n", encoding="utf-8", errors="replace")
@@ -68,6 +74,8 @@ def _headlines(run: plots.RunLog) -> Iterator[Element]:
         yield _headline("Sites seen", f"{len(histories):,}", f"visits: {visits:,}")
     changes = f"changes of pattern: {sum(len(history.stays().pattern_ids) for history in histories):,}"
     yield _headline("Patterns seen", f"{sum(len(history.shares()) for history in histories):,}", changes)
+    if not pipeline.is_divided and pipeline.sites[0].cycle:
+        yield _headline("Signal cycle", _cycle(pipeline.sites[0]), "at the end of the run")
 
     accuracy = run.forecast_accuracy()
     row = np.abs(accuracy.horizons - _HEADLINE_FORECAST).argmin()
@@ -103,7 +111,7 @@ def _pictures_of_sites(run: plots.RunLog) -> Iterator[Element]:
         f"Below are the most frequent patterns of the {len(pictured)} sites that this run saw the longest. "
         f"{_PATTERNS_EXPLAINED} In a timeline, a dashed line parts one visit from the next."
     )
-    listing = table(("site", "x (m)", "y (m)", "patterns", "learned from", "visits"), rows)
+    listing = table(("site", "x (m)", "y (m)", "patterns", "learned from", "visits", "cycle"), rows)
     yield section("Sites", listing, *([tag("p", text=note)] if pictured else []))
     for site_id in sorted(pictured):
         name, log = f"Site {site_id}", run.at(site_id)
@@ -113,7 +121,11 @@ def _pictures_of_sites(run: plots.RunLog) -> Iterator[Element]:
 
 def _site_row(site: Site) -> list[str]:
     counts = (site.site_id, *map(round, site.centre), len(site.pattern_ids))
-    return [*map(str, counts), _span(site.watched), str(site.visits)]
+    return [*map(str, counts), _span(site.watched), str(site.visits), _cycle(site)]
+
+
+def _cycle(site: Site) -> str:
+    return f"{site.cycle:.1f} s" if site.cycle else "none"
 
 
 def _span(seconds: float) -> str:
@@ -163,6 +175,12 @@ def _checks(run: plots.RunLog) -> Element:
         plots.plot_path_errors(run),
     )
     return tag("div", forecasts, paths, class_="pair")
+
+
+def _set_aside_section(set_aside: Counter[str]) -> Element:
+    note = "These did not teach. Every object still got its paths, under the tracker's own id."
+    rows = [(what, f"{count:,}") for what, count in set_aside.items()]
+    return section("Set aside", tag("p", text=note), table(("what", "count"), rows))
 
 
 def _dropped_section(dropped: Counter[str]) -> Element:

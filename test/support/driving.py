@@ -1,15 +1,20 @@
 """Scripted drivers, and a path predictor that watches them with no model in between."""
 
-from dataclasses import dataclass
+from collections import Counter
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ihmmgp_ros.arrays import as_pairs, as_points, unnest
-from ihmmgp_ros.traffic.frames import Frame
+from ihmmgp_ros.traffic.belief.follower import Follower
+from ihmmgp_ros.traffic.belief.road_users import Verdict
+from ihmmgp_ros.traffic.intake.assembly import FrameAssembler
+from ihmmgp_ros.traffic.intake.framing import Framer
+from ihmmgp_ros.traffic.intake.placement import PlacedBatch
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.paths import PathPredictor
 from ihmmgp_ros.traffic.sites.pattern_history import PatternHistory
-from ihmmgp_ros.traffic.tracks import TrackSamples, to_nanoseconds
+from ihmmgp_ros.traffic.tracks import TrackBatch, TrackSamples
 
 AT_5S = 10
 """The index of that horizon in a path."""
@@ -45,23 +50,30 @@ def waits_then_goes(wait):
     return lambda seconds: np.maximum(seconds - 4 - wait, 0) ** 2 - np.maximum(4 - seconds, 0) ** 2 + 0j
 
 
-def frames(tracks, *, duration=0.5, region=(), noise=0.0):
-    """Cut tracks into frames. `noise` scales a tracker's 0.1 m and 0.2 m/s."""
+def batches_of(tracks, *, noise=0.0):
+    """Cut tracks into a tracker's messages. `noise` scales a tracker's 0.1 m and 0.2 m/s."""
     samples = TrackSamples.concatenate(tracks)
     jitter = noise * np.random.default_rng(0).normal(size=(2, len(samples), 2))
     samples.positions[:] += 0.1 * jitter[0]
     samples.velocities[:] += 0.2 * jitter[1]
-    duration_ns = to_nanoseconds(duration)
-    slots = samples.stamps_ns // duration_ns
-    samples, slots = samples[np.lexsort((samples.stamps_ns, samples.ids, slots))], np.sort(slots)
+    samples = samples[np.argsort(samples.stamps_ns, kind="stable")]
+    stamps, firsts = np.unique(samples.stamps_ns, return_index=True)
     return [
-        Frame.from_samples(
-            samples[slice(*np.searchsorted(slots, [slot, slot + 1]))],
-            end_ns=(slot + 1) * duration_ns,
-            starts_episode=slot == slots[0],
-            region=region,
-        )
-        for slot in range(slots[0], slots[-1] + 1)
+        TrackBatch(stamp, each.ids, each.positions, each.velocities, each.is_vehicle)
+        for stamp, rows in zip(stamps.tolist(), np.split(np.arange(len(samples)), firsts[1:]), strict=True)
+        for each in [samples[rows]]
+    ]
+
+
+def frames(tracks, *, duration=0.5, noise=0.0):
+    """Cut tracks into frames, in which every one is believed."""
+    parameters, dropped = Parameters(frame_duration=duration, max_gap=600.0), Counter()
+    framer, assembler = Framer(parameters, dropped, Follower(parameters)), FrameAssembler(parameters, dropped)
+    placed = [PlacedBatch(**vars(batch)) for batch in batches_of(tracks, noise=noise)]
+    closed = [frame for batch in placed for frame in framer.push(batch)] + framer.flush()
+    return [
+        replace(frame, verdicts=np.full(len(frame.track_ids), Verdict.BELIEVED))
+        for frame in map(assembler.assemble, closed)
     ]
 
 

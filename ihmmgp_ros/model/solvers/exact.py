@@ -41,6 +41,7 @@ class _ExactField(Field):
         super().__init__(prior)
         self._locations: Floats = np.empty((0, prior.inputs))
         self._values: Floats = np.empty((0, prior.outputs))
+        self._shifts: Floats = np.empty((0, prior.outputs))
         self._weights: Floats = np.empty(0)
         self._products: Floats = np.zeros((self.outputs + 1, self.outputs + 1))
         self._kernel_norm, self._points_in_moments = 0.0, 0
@@ -52,7 +53,12 @@ class _ExactField(Field):
 
     def condition(self, frame: Observation, fit: Fit) -> None:
         self._extend_factors(fit)
-        self._append(frame.locations, frame.values, np.ones(len(frame.values)))
+        self._append(
+            frame.locations, frame.values, frame.plain_values - frame.values, np.ones(len(frame.values))
+        )
+
+    def expected_shifts(self, frame: Observation, fit: Fit) -> Floats:  # noqa: ARG002
+        return self._shifts_at([innovation.link for innovation in fit.innovations])
 
     def marginals(self, locations: Floats) -> tuple[Floats, Floats]:
         links, mean = self._links_and_mean(locations)
@@ -60,7 +66,7 @@ class _ExactField(Field):
             channel.scale * self.kernel.variance - np.einsum("ij,ij->i", link, link)
             for channel, link in zip(self.channels, links, strict=True)
         ]
-        return mean, np.array(variances)
+        return mean + self._shifts_at(links), np.array(variances)
 
     def moments(self) -> tuple[Floats, float, Floats]:
         weighted = with_ones(self._values) * self._weights[:, None]
@@ -82,7 +88,7 @@ class _ExactField(Field):
 
     def absorb(self, other: _ExactField) -> None:
         known = len(self._weights)
-        self._append(other._locations, other._values, other._weights)
+        self._append(other._locations, other._values, other._shifts, other._weights)
         self._factor_from(known)
 
     def discount(self, factor: float) -> None:
@@ -101,12 +107,15 @@ class _ExactField(Field):
             "locations": self._locations.copy(),
             "values": self._values.copy(),
             "weights": self._weights.copy(),
+            **({"shifts": self._shifts.copy()} if self._shifts.any() else {}),
         }
 
     def load_arrays(self, arrays: Mapping[str, NDArray[Any]]) -> None:
         weights = stored(arrays, "weights", (None,), least=_LEAST_WEIGHT)
         locations = stored(arrays, "locations", (len(weights), self._locations.shape[1]))
-        self._append(locations, stored(arrays, "values", (len(weights), self.outputs)), weights)
+        values = stored(arrays, "values", (len(weights), self.outputs))
+        shifts = stored(arrays, "shifts", values.shape) if "shifts" in arrays else np.zeros_like(values)
+        self._append(locations, values, shifts, weights)
         self.refactor()
 
     def _fit(self, locations: Floats, values: Floats, prior: Floats, noise: float | Floats) -> Fit:
@@ -129,6 +138,13 @@ class _ExactField(Field):
             mean += links[-1] @ whitened @ channel.axes.T
         return links, mean
 
+    def _shifts_at(self, links: list[Floats]) -> Floats:
+        mean = np.zeros((len(links[0]), self.outputs))
+        if self._shifts.any():
+            for channel, factor, link in zip(self.channels, self._factors, links, strict=True):
+                mean += link @ factor.solve(self._shifts @ channel.axes) @ channel.axes.T
+        return mean
+
     def _mean_at(self, locations: Floats) -> Floats:
         coefficients = sum(
             channel.scale * factor.solve_transposed(whitened) @ channel.axes.T
@@ -149,9 +165,10 @@ class _ExactField(Field):
             prior = self.kernel(locations, locations)
             self._extend_factors(self._fit(locations, self._values[block], prior, noise))
 
-    def _append(self, locations: Floats, values: Floats, weights: Floats) -> None:
+    def _append(self, locations: Floats, values: Floats, shifts: Floats, weights: Floats) -> None:
         self._locations = np.vstack([self._locations, locations])
         self._values = np.vstack([self._values, values])
+        self._shifts = np.vstack([self._shifts, shifts])
         self._weights = np.concatenate([self._weights, weights])
 
 

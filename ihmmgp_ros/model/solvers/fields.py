@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -28,15 +28,22 @@ class Observation:
 
     Attributes:
         locations: (n, p).
-        values: (n, d).
+        values: (n, d) what it is judged by: the cues, if it has any.
         features: (n, m) the locations in the solver's basis, if it has one.
         remainder: (n, n) the prior covariance that the features leave out. None if they leave none.
+        shifts: (n, d) from the cues to the plain values, if it has cues.
     """
 
     locations: Floats
     values: Floats
     features: Floats
     remainder: Floats | None
+    shifts: Floats | None = None
+
+    @property
+    def plain_values(self) -> Floats:
+        """(n, d) what the fields are asked about."""
+        return self.values if self.shifts is None else self.values + self.shifts
 
 
 @dataclass(frozen=True)
@@ -60,7 +67,11 @@ class Fit:
 
 
 class Field(ABC):
-    """One pattern's posterior. It starts as the prior."""
+    """One pattern's posterior. It starts as the prior.
+
+    A posterior's covariance does not depend on the values. So beside the cues, a field learns their shifts
+    to the plain values for next to nothing.
+    """
 
     def __init__(self, prior: Fields) -> None:
         self.kernel = prior.kernel
@@ -97,8 +108,12 @@ class Field(ABC):
         """Learn from the frame that was just scored."""
 
     @abstractmethod
+    def expected_shifts(self, frame: Observation, fit: Fit) -> Floats:
+        """Return the (n, d) mean shifts in the frame that was just scored."""
+
+    @abstractmethod
     def marginals(self, locations: Floats) -> tuple[Floats, Floats]:
-        """Return the (n, d) mean and each channel's variance, (channels, n)."""
+        """Return the plain values' (n, d) mean and each channel's variance, (channels, n)."""
 
     @abstractmethod
     def moments(self) -> tuple[Floats, float, Floats]:
@@ -159,11 +174,16 @@ class Fields(ABC):
         """What a new pattern expects. It exists once a frame has fixed p and d."""
         return self.new_field()
 
-    def observe(self, locations: Floats, values: Floats, *, learn: bool) -> Observation:
+    def observe(
+        self, locations: Floats, values: Floats, cues: Floats | None = None, *, learn: bool
+    ) -> Observation:
         """Prepare a checked frame for scoring. The first one fixes p and d."""
         if not self.outputs:
             self._set_dimensions(locations.shape[1], values.shape[1])
-        return self._observe(locations, values, learn=learn)
+        if cues is None:
+            return self._observe(locations, values, learn=learn)
+        frame = self._observe(locations, np.hstack([cues, values - cues]), learn=learn)
+        return replace(frame, values=frame.values[:, : self.outputs], shifts=frame.values[:, self.outputs :])
 
     def score(self, frame: Observation, log_prior: Floats) -> dict[int, Fit]:
         """Return the frame's fit by row: one for each of the k patterns, and row k for a new one.
@@ -172,6 +192,13 @@ class Fields(ABC):
         """
         candidates = [*self.patterns, self.prior]
         return {row: field.fit(frame) for row, field in enumerate(candidates) if log_prior[row] > -np.inf}
+
+    def residuals(self, row: int, frame: Observation, fit: Fit) -> Floats:
+        """Return the (n, d) plain values less a pattern's mean, before it learns from them."""
+        if frame.shifts is None:
+            return fit.residuals
+        field = self.patterns[row] if row < len(self.patterns) else self.prior
+        return fit.residuals + frame.shifts - field.expected_shifts(frame, fit)
 
     def condition(self, row: int, frame: Observation, fit: Fit) -> None:
         """Teach a pattern the frame. Row k founds a new one."""

@@ -68,6 +68,7 @@ class _SpectralField(Field):
         self._spectrum = spectrum
         self._count = 0.0
         self._sum: Floats = np.zeros((len(spectrum.locations), self.outputs))
+        self._shift_sum: Floats = np.zeros_like(self._sum)
         self.refactor()
 
     def fit(self, frame: Observation) -> Fit:
@@ -82,7 +83,10 @@ class _SpectralField(Field):
         return Fit(float(log_density), residuals)
 
     def condition(self, frame: Observation, fit: Fit) -> None:  # noqa: ARG002
-        self._add(1.0, frame.values)
+        self._add(1.0, frame.values, frame.plain_values - frame.values)
+
+    def expected_shifts(self, frame: Observation, fit: Fit) -> Floats:  # noqa: ARG002
+        return self._at_sensors(self._coefficients(self._shift_sum))
 
     def marginals(self, locations: Floats) -> tuple[Floats, Floats]:
         cross = self.kernel(locations, self._spectrum.locations) @ self._spectrum.vectors
@@ -90,7 +94,7 @@ class _SpectralField(Field):
             channel.scale * (self.kernel.variance - self._count * cross**2 @ gain)
             for channel, gain in zip(self.channels, self._gains, strict=True)
         ]
-        return cross @ self._coefficients, np.array(variances)
+        return cross @ self._coefficients(self._sum + self._shift_sum), np.array(variances)
 
     def moments(self) -> tuple[Floats, float, Floats]:
         eigenvalues = self._spectrum.eigenvalues
@@ -103,32 +107,41 @@ class _SpectralField(Field):
         return float(np.sum((self._mean - other._mean) ** 2) / len(self._mean))
 
     def absorb(self, other: _SpectralField) -> None:
-        self._add(other._count, other._sum)
+        self._add(other._count, other._sum, other._shift_sum)
 
     def discount(self, factor: float) -> None:
         self._count *= factor
         self._sum *= factor
+        self._shift_sum *= factor
         self.refactor()
 
     def refactor(self) -> None:
-        eigenvalues, vectors = self._spectrum.eigenvalues, self._spectrum.vectors
+        eigenvalues = self._spectrum.eigenvalues
         self._gains = [
             channel.scale / (self.noise + self._count * channel.scale * eigenvalues)
             for channel in self.channels
         ]
-        spectral = vectors.T @ self._sum
-        self._coefficients = np.zeros_like(spectral)
-        for channel, gain in zip(self.channels, self._gains, strict=True):
-            self._coefficients += gain[:, None] * (spectral @ channel.axes @ channel.axes.T)
-        self._mean = vectors @ (eigenvalues[:, None] * self._coefficients)
+        self._mean = self._at_sensors(self._coefficients(self._sum))
 
     def to_arrays(self) -> NamedArrays:
-        return {"count": np.array(self._count), "sum": self._sum.copy()}
+        shifts = {"shift_sum": self._shift_sum.copy()} if self._shift_sum.any() else {}
+        return {"count": np.array(self._count), "sum": self._sum.copy(), **shifts}
 
     def load_arrays(self, arrays: Mapping[str, NDArray[Any]]) -> None:
-        self._add(float(stored(arrays, "count", (), least=0)), stored(arrays, "sum", self._sum.shape))
+        values = stored(arrays, "sum", self._sum.shape)
+        shifts = stored(arrays, "shift_sum", values.shape) if "shift_sum" in arrays else np.zeros_like(values)
+        self._add(float(stored(arrays, "count", (), least=0)), values, shifts)
 
-    def _add(self, count: float, values: Floats) -> None:
+    def _coefficients(self, sums: Floats) -> Floats:
+        spectral = self._spectrum.vectors.T @ sums
+        parts = zip(self.channels, self._gains, strict=True)
+        return np.asarray(sum(gain[:, None] * (spectral @ each.axes @ each.axes.T) for each, gain in parts))
+
+    def _at_sensors(self, coefficients: Floats) -> Floats:
+        return self._spectrum.vectors @ (self._spectrum.eigenvalues[:, None] * coefficients)
+
+    def _add(self, count: float, values: Floats, shifts: Floats) -> None:
         self._count += count
         self._sum += values
+        self._shift_sum += shifts
         self.refactor()

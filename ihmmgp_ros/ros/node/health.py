@@ -106,6 +106,7 @@ class Health:
                     "messages per second": f"{interval.messages / seconds:.1f}",
                     **{f"dropped samples: {cause}": n for cause, n in pipeline.dropped.items()},
                     **{f"dropped messages: {cause}": n for cause, n in self.dropped_messages.items()},
+                    **{f"set aside: {what}": n for what, n in pipeline.set_aside.items()},
                 },
                 "processing": {
                     "frames": self._frames,

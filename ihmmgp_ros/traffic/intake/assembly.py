@@ -8,28 +8,31 @@ from functools import partial
 import numpy as np
 
 from ihmmgp_ros.arrays import Bools, Floats, NamedArrays, Strings
+from ihmmgp_ros.traffic.belief.follower import Followed, carried, qualified_ids
+from ihmmgp_ros.traffic.belief.road_users import ROAD_USER
 from ihmmgp_ros.traffic.frames import Ego, Frame
 from ihmmgp_ros.traffic.intake.framing import FrameInput
 from ihmmgp_ros.traffic.intake.plausibility import MAX_COORDINATE, MAX_SPEED, MAX_TRACKS, plausible_rows
 from ihmmgp_ros.traffic.intake.velocities import velocities_from_positions, velocity_warning
 from ihmmgp_ros.traffic.parameters import Parameters
-from ihmmgp_ros.traffic.tracks import TrackBatch, TrackSamples, to_nanoseconds
+from ihmmgp_ros.traffic.structured_arrays import Records, join
+from ihmmgp_ros.traffic.tracks import TrackSamples, to_nanoseconds
 
 _CHECKED_FRAMES = 20
 _TRAIL_NS = to_nanoseconds(2.0)  # reaches the previous sample of even a slow tracker
 
 
-def qualified_ids(batch: TrackBatch, parameters: Parameters) -> Strings:
-    """Return the batch's ids as results give them: "TOPIC:ID" where several topics are merged."""
-    return np.char.add(f"{batch.topic}:", batch.ids) if len(parameters.input_topics) > 1 else batch.ids
-
-
 class FrameAssembler:
-    """Turns each frame's input, in order, into a `Frame`."""
+    """Turns each frame's input, in order, into a `Frame`.
+
+    Attributes:
+        trusts_ids: Whether a track's samples are those of its id, and not those of its road user.
+    """
 
     def __init__(self, parameters: Parameters, dropped: Counter[str]) -> None:
         self._parameters = parameters
         self._dropped = dropped
+        self.trusts_ids = False
         self._recent: deque[TrackSamples] = deque(maxlen=_CHECKED_FRAMES)
         self._trail = TrackSamples.empty()
         self._ego: Ego | None = None
@@ -39,13 +42,14 @@ class FrameAssembler:
         if given.starts_episode:
             self._recent.clear()
             self._trail = TrackSamples.empty()
-        samples, has_velocity, z = self._usable_samples(given.batches)
+        samples, users, has_velocity, z = self._usable_samples(given.batches)
         for jump in given.jumps:
-            samples, self._trail = jump.carry(samples), jump.carry(self._trail)
+            samples, users, self._trail = jump.carry(samples), carried(users, jump), jump.carry(self._trail)
         if has_velocity.all():
             self._recent.append(samples)
         else:
-            samples, has_velocity = self._fill_velocities(samples, has_velocity, given.end_ns)
+            names = samples.ids if self.trusts_ids else users["key"].astype(str)
+            samples, has_velocity = self._fill_velocities(samples, names, has_velocity, given.end_ns)
 
         make_frame = partial(
             Frame.from_samples,
@@ -58,11 +62,21 @@ class FrameAssembler:
             stays = np.isin(frame.track_rows, np.argsort(-frame.latest.stamps_ns, kind="stable")[:MAX_TRACKS])
             self._dropped[f"over {MAX_TRACKS} tracks in a frame"] += int(np.sum(~stays))
             frame, has_velocity = make_frame(samples[stays], z=z[stays]), has_velocity[stays]
+            users = users.compress(stays)
+        lasts = np.searchsorted(frame.track_rows, np.arange(len(frame.track_ids)), side="right") - 1
         frame.observed[frame.track_rows[~has_velocity]] = False
         # A frame in which no message came leaves the vehicle where it was.
         self._ego = given.ego if given.ego or given.batches or given.starts_episode else self._ego
         is_blind = not len(samples) and (bool(given.batches) or not given.is_heard)
-        return replace(frame, ego=self._ego, jumps=given.jumps, is_blind=is_blind)
+        frame = replace(
+            frame,
+            ego=self._ego,
+            jumps=given.jumps,
+            is_blind=is_blind,
+            road_users=users.take(lasts),
+            sample_keys=users["key"].copy(),
+        )
+        return frame if self.trusts_ids else frame.by_road_user()
 
     def velocity_warning(self) -> str | None:
         """Say how the latest frames' velocities disagree with their positions, if they do."""
@@ -79,11 +93,11 @@ class FrameAssembler:
         """Carry on from `to_arrays`."""
         self._trail = TrackSamples(**arrays)
 
-    def _usable_samples(self, batches: Sequence[TrackBatch]) -> tuple[TrackSamples, Bools, Floats]:
-        """Return the samples by track and time, which came with a velocity (the rest have 0), and z."""
-        if not batches:
-            return TrackSamples.empty(), np.empty(0, bool), np.empty(0)
-        parameters = self._parameters
+    def _usable_samples(self, followed: Sequence[Followed]) -> tuple[TrackSamples, Records, Bools, Floats]:
+        """Return the samples by track and time, their road users, which came with a velocity, and z."""
+        if not followed:
+            return TrackSamples.empty(), np.zeros(0, ROAD_USER), np.empty(0, bool), np.empty(0)
+        parameters, batches = self._parameters, [each.batch for each in followed]
         if parameters.velocity_source == "positions":
             batches = [replace(batch, velocities=None) for batch in batches]
         if not parameters.vehicles_only:
@@ -106,15 +120,16 @@ class FrameAssembler:
             samples.stamps_ns, samples.ids, samples.positions, samples.velocities, self._dropped
         )
         z = np.concatenate([np.zeros(len(b.ids)) if b.z is None else b.z for b in batches])[rows]
-        return samples[rows], has_velocity[rows], np.where(np.abs(z) <= MAX_COORDINATE, z, 0.0)
+        users = join(*(each.users for each in followed)).take(rows)
+        return samples[rows], users, has_velocity[rows], np.where(np.abs(z) <= MAX_COORDINATE, z, 0.0)
 
     def _fill_velocities(
-        self, samples: TrackSamples, has_velocity: Bools, end_ns: int
+        self, samples: TrackSamples, names: Strings, has_velocity: Bools, end_ns: int
     ) -> tuple[TrackSamples, Bools]:
         """Take the missing velocities from positions, except where a track is too new, or leapt."""
-        joined = TrackSamples.concatenate([self._trail, samples])
+        joined = TrackSamples.concatenate([self._trail, replace(samples, ids=names)])
         order = np.lexsort((joined.stamps_ns, joined.ids))
-        derived = velocities_from_positions(joined[order])[order >= len(self._trail)]
+        derived = velocities_from_positions(joined[order])[np.argsort(order)[len(self._trail) :]]
         self._trail = joined[joined.stamps_ns >= end_ns - _TRAIL_NS]
         filled = ~has_velocity & (np.hypot(*derived.T) <= MAX_SPEED)
         velocities = np.where(filled[:, None], derived, samples.velocities)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ihmmgp_ros.arrays import NamedArrays
+from ihmmgp_ros.traffic.belief.follower import Followed, Follower
 from ihmmgp_ros.traffic.frames import Ego, Jump
 from ihmmgp_ros.traffic.intake.clock import InputClock
 from ihmmgp_ros.traffic.intake.placement import PlacedBatch
@@ -23,7 +24,7 @@ class FrameInput:
 
     end_ns: int = 0
     starts_episode: bool = False
-    batches: list[PlacedBatch] = field(default_factory=list)
+    batches: list[Followed] = field(default_factory=list)
     sample_count: int = 0
     is_heard: bool = False
     ego: Ego | None = None
@@ -33,7 +34,8 @@ class FrameInput:
 class Framer:
     """Closes each frame once every topic has passed its end, or the fastest is `max_wait` beyond it."""
 
-    def __init__(self, parameters: Parameters, dropped: Counter[str]) -> None:
+    def __init__(self, parameters: Parameters, dropped: Counter[str], follower: Follower) -> None:
+        self._follower = follower
         self._topic_count = len(parameters.input_topics)
         self._duration_ns = to_nanoseconds(parameters.frame_duration)
         self._max_gap_ns = to_nanoseconds(parameters.max_gap)
@@ -77,6 +79,7 @@ class Framer:
         ):
             closed = self._close_all()
             self._open.clear()
+            self._follower.start_episode()
             self._starts_episode, self._next_index = True, index
             self._latest_ns = self._episode_start_ns = stamp_ns
             self._latest_by_topic.clear()
@@ -95,6 +98,7 @@ class Framer:
             self._open[index].ego = batch.ego or self._open[index].ego
         if batch.jump:
             self._open[max(index, self._next_index)].jumps.append(batch.jump)
+            self._follower.move(batch.jump)
         if not count:
             return
         if index < self._next_index:
@@ -102,7 +106,7 @@ class Framer:
         elif self._open[index].sample_count + count > MAX_SAMPLES:
             self._dropped["frame overfull"] += count
         else:
-            self._open[index].batches.append(batch)
+            self._open[index].batches.append(self._follower.follow(batch))
             self._open[index].sample_count += count
 
     def _complete_until(self, latest_ns: int) -> int:
@@ -126,5 +130,7 @@ class Framer:
             self._next_index += 1
             frame.end_ns = self._next_index * self._duration_ns
             frame.starts_episode, self._starts_episode = self._starts_episode, False
+            for followed in frame.batches:
+                self._follower.settle(followed)
             closed.append(frame)
         return closed

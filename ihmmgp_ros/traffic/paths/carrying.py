@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Floats, Ints, Points
-from ihmmgp_ros.traffic.paths.geometry import interpolate_rows, last_nonzero, unit, weighted_medians
+from ihmmgp_ros.arrays import Floats, Ints, Points, unit
+from ihmmgp_ros.traffic.paths.geometry import interpolate_rows, last_nonzero, weighted_medians
 from ihmmgp_ros.traffic.paths.kinematics import MAX_ACCELERATION, MAX_BRAKING, STEPS, feasible_lengths
 from ihmmgp_ros.traffic.paths.memory.snippets import COORDINATES, coordinates, squared_distances
 from ihmmgp_ros.traffic.paths.memory.store import ANALOGUES
@@ -18,6 +18,7 @@ from ihmmgp_ros.traffic.paths.modes import (
     TRAITS,
     adapted_progress,
     analogue_weights,
+    evidence,
     surprises_of,
     traits_of,
 )
@@ -96,10 +97,14 @@ def carried_modes(tracks: Records, rows: Ints, plans: Records, distances: Floats
 
     lengths = feasible_lengths(weighted_medians(progress[owners], members[chosen]), tracks["speed"][owners])
     offsets = _along(plans["route"][chosen], plans["reached"][chosen], tracks["position"][owners], lengths)
-    confidences = supports[chosen] / supports.sum(axis=1)[owners]
-    return make_records(
-        MODE, row=rows[owners], confidence=confidences, covariances=plans["covariances"][chosen]
-    ), offsets
+    modes = make_records(
+        MODE,
+        row=rows[owners],
+        confidence=supports[chosen] / supports.sum(axis=1)[owners],
+        covariances=plans["covariances"][chosen],
+        **evidence(distances, progress, weights, owners, lengths),
+    )
+    return modes, offsets
 
 
 def _along(routes: Points, reached: Floats, positions: Points, lengths: Floats) -> Points:

@@ -8,11 +8,6 @@ from numpy.typing import NDArray
 from ihmmgp_ros.arrays import Floats, Points
 
 
-def unit(vectors: Points) -> Points:
-    """Scale vectors to length 1. Zero, which stands for an unknown direction, stays zero."""
-    return np.asarray(vectors * (1 / np.maximum(np.abs(vectors), 1e-12)))
-
-
 def last_nonzero(vectors: Points) -> Points:
     """Replace each zero among (r, s) vectors with the last one before it in its row that is not."""
     columns = np.maximum.accumulate((vectors != 0) * np.arange(vectors.shape[1]), axis=1)

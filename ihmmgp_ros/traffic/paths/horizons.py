@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Floats, Points, Strings, as_pairs
-from ihmmgp_ros.traffic.paths.geometry import last_nonzero, unit
+from ihmmgp_ros.arrays import Floats, Points, Strings, as_pairs, unit
+from ihmmgp_ros.traffic.paths.geometry import last_nonzero
 from ihmmgp_ros.traffic.paths.kinematics import MIN_RADIUS, STEPS
 from ihmmgp_ros.traffic.paths.memory.moments import Penalties
 from ihmmgp_ros.traffic.paths.memory.store import Memory
@@ -11,6 +11,8 @@ from ihmmgp_ros.traffic.paths.recall import Recall
 from ihmmgp_ros.traffic.paths.uncertainty import POSITION_STD, PathKind
 from ihmmgp_ros.traffic.results import PATH_STEP, Paths
 from ihmmgp_ros.traffic.structured_arrays import Records
+
+_SETTLING_STEPS = 4  # in which a car that stays gets from its measured position to its likelier one
 
 
 def horizons_up_to(path_horizon: float) -> Floats:
@@ -45,13 +47,15 @@ def make_paths(ids: Strings, tracks: Records, modes: Records, offsets: Points, h
     covariances[:, STEPS + 1 :] *= (steps[STEPS + 1 :, None, None] / STEPS) ** 3
     covariances[:, 0] = POSITION_STD**2 * np.eye(2)
     starts = tracks["position"][rows, None]
+    trembles = tracks["tremble"][rows] * (offsets[:, _SETTLING_STEPS] == 0)
+    settling = trembles[:, None] * np.minimum(steps / _SETTLING_STEPS, 1)
     return Paths(
         track_ids=ids[rows],
         stamps_ns=tracks["stamp_ns"][rows],
         modes=np.arange(len(rows)) - np.searchsorted(rows, rows),
         confidences=modes["confidence"].copy(),
         horizons=horizons,
-        positions=as_pairs(np.hstack([starts, starts + offsets[:, : len(steps) - 1]])),
+        positions=as_pairs(np.hstack([starts, starts + offsets[:, : len(steps) - 1]]) - settling),
         covariances=covariances,
     )
 

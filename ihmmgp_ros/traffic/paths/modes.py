@@ -2,16 +2,17 @@
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Floats, Ints, Points
-from ihmmgp_ros.traffic.paths.geometry import interpolate_rows, unit, weighted_medians
+from ihmmgp_ros.arrays import Floats, Ints, Points, unit
+from ihmmgp_ros.traffic.paths.geometry import interpolate_rows, weighted_medians
 from ihmmgp_ros.traffic.paths.kinematics import (
-    STANDING_SPEED,
     STEPS,
     TIMES,
+    TYPICAL_STEP,
     feasible_lengths,
     feasible_offsets,
-    kinematic_directions,
+    kinematic_offsets,
     kinematic_progress,
+    nearest_feasible,
     step_lengths,
 )
 from ihmmgp_ros.traffic.paths.memory.store import ANALOGUES
@@ -26,6 +27,9 @@ MODE = np.dtype(
         ("row", "i8"),  # of its track in the frame
         ("confidence", "f8"),
         ("kind", "i8"),
+        ("likeness", "f8"),  # of the track's nearest analogue: from 0, with none, to 1
+        ("spread", "f8"),  # of the analogues' progress at TYPICAL_STEP, in metres
+        ("skew", "f8"),  # by how much its mean exceeds this path's
         ("members", "?", (ANALOGUES,)),  # which of the track's analogues went this way
         ("offsets", "c16", (STEPS,)),  # from the track's position
         ("covariances", "f8", (STEPS, 2, 2)),
@@ -33,6 +37,7 @@ MODE = np.dtype(
 )
 
 _WIDENING = 0.1  # the less alike the nearest analogue is, the more of them get a say
+_UNLIKE = 6.0  # squared distance
 _RIDGE = 0.15 * np.eye(TRAITS)
 _PROGRESS_SCALE = 2.5  # in the root of metres: waiting and driving 15 m are different modes
 _ANGLE_SCALE = 0.5  # rad
@@ -47,15 +52,15 @@ _STAYING = 1.0  # m; a path that goes less far stays put
 def kinematic_modes(tracks: Records, rows: Ints) -> Records:
     """Return one path for each of the tracks at `rows`, from its own motion."""
     tracks = tracks.take(rows)
-    is_moving = tracks["speed"][:, None] > STANDING_SPEED
-    lengths = feasible_lengths(kinematic_progress(tracks) * is_moving, tracks["speed"])
-    stds = POSITION_STD + 0.05 * TIMES**2 + 0.15 * lengths.cumsum(axis=1)
+    headings = tracks["heading"]
+    offsets = nearest_feasible(kinematic_offsets(tracks) * headings[:, None], tracks["speed"], headings)
+    stds = POSITION_STD + 0.05 * TIMES**2 + 0.15 * np.abs(offsets)
     return make_records(
         MODE,
         row=rows,
         confidence=1.0,
         kind=PathKind.KINEMATIC,
-        offsets=feasible_offsets(lengths, kinematic_directions(tracks), tracks["heading"]),
+        offsets=offsets,
         covariances=stds[..., None, None] ** 2 * np.eye(2),
     )
 
@@ -85,7 +90,21 @@ def learned_modes(tracks: Records, rows: Ints, analogues: Records, distances: Fl
         members=members > 0,
         offsets=offsets,
         covariances=spread + (POSITION_STD + _LEAST_SPREAD * covered)[..., None, None] ** 2 * np.eye(2),
+        **evidence(distances, progress, weights, owners, lengths),
     )
+
+
+def evidence(
+    distances: Floats, progress: Floats, weights: Floats, owners: Ints, lengths: Floats
+) -> dict[str, Floats]:
+    """Return the columns that say how well (n, k) analogues bear out r paths, of (r, STEPS) step lengths."""
+    reached = progress[..., TYPICAL_STEP]
+    means = (weights * reached).sum(axis=1)
+    return {
+        "likeness": np.exp(-distances.min(axis=1) / _UNLIKE)[owners],
+        "spread": np.sqrt((weights * (reached - means[:, None]) ** 2).sum(axis=1))[owners],
+        "skew": means[owners] - lengths[:, : TYPICAL_STEP + 1].sum(axis=1),
+    }
 
 
 def analogue_weights(distances: Floats) -> Floats:

@@ -5,40 +5,41 @@ from contextlib import suppress
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Bools, Ints, NamedArrays, as_points, nest, unnest
+from ihmmgp_ros.arrays import Bools, Ints, NamedArrays, Points, Strings, nest, unnest
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.model.checks import stored
-from ihmmgp_ros.traffic.frames import Frame, Jump
-from ihmmgp_ros.traffic.intake.assembly import qualified_ids
+from ihmmgp_ros.traffic.belief.motion import chance_speeds
+from ihmmgp_ros.traffic.belief.road_users import Verdict
+from ihmmgp_ros.traffic.frames import Frame, Jump, is_inside
 from ihmmgp_ros.traffic.parameters import Parameters
+from ihmmgp_ros.traffic.paths.habits.corrector import LESSON_COLUMNS, Corrector
 from ihmmgp_ros.traffic.paths.horizons import horizons_up_to, make_paths
 from ihmmgp_ros.traffic.paths.kinematics import STEPS, TIMES
-from ihmmgp_ros.traffic.paths.latest import LatestTracks
 from ihmmgp_ros.traffic.paths.memory.moments import Penalties
 from ihmmgp_ros.traffic.paths.memory.snippets import MOMENT_COLUMNS, make_snippets
 from ihmmgp_ros.traffic.paths.memory.store import Memory
 from ihmmgp_ros.traffic.paths.outlook import Carrier, Outlook
-from ihmmgp_ros.traffic.paths.recall import in_traffic
-from ihmmgp_ros.traffic.paths.situations import TRACK, TRACK_COLUMNS, Situations
-from ihmmgp_ros.traffic.paths.trails import Trails, frame_samples
+from ihmmgp_ros.traffic.paths.situations import TRACK, TRACK_COLUMNS, situations
+from ihmmgp_ros.traffic.paths.trails import Trails
 from ihmmgp_ros.traffic.paths.uncertainty import Calibration
 from ihmmgp_ros.traffic.results import NO_SITE, PATH_STEP, Paths
 from ihmmgp_ros.traffic.sites.pattern_history import PatternHistory
 from ihmmgp_ros.traffic.structured_arrays import Records, from_columns, join, recast, to_columns
-from ihmmgp_ros.traffic.tracks import TrackBatch, to_nanoseconds, track_keys
+from ihmmgp_ros.traffic.tracks import to_nanoseconds
 
 _PENDING = np.dtype(
     [
         *TRACK_COLUMNS,
         *MOMENT_COLUMNS,
+        ("jitter", "f4"),  # m/s, below which its tracker cannot tell moving from standing
+        *LESSON_COLUMNS,
         ("kind", "i8"),
         ("offsets", "c8", (STEPS,)),
-        ("covariances", "f8", (STEPS, 2, 2)),
+        ("covariances", "f4", (STEPS, 2, 2)),
     ]
 )
-"""A situation and perhaps the first path given for it, waiting to be compared with what happens."""
+"""A situation and the first path given for it, waiting to be compared with what happens."""
 
-_NO_PATH = -1
 _ROUND = 5  # frames; odd, so that it does not keep step with the input or the snippets
 _SNIPPET_NS = to_nanoseconds(PATH_STEP)
 
@@ -54,14 +55,13 @@ class PathPredictor:
         self._end_ns = 0
         self._frames_learned = 0
         self._memory = Memory()
+        self._corrector = Corrector()
         self._calibration = Calibration()
-        self._latest = LatestTracks(parameters)
         self._look_at(np.zeros(0, TRACK), np.zeros(0, bool), {})
         self._start_episode()
 
     def _start_episode(self) -> None:
         self._trails = Trails(self._trail_span)
-        self._situations = Situations()
         self._pending: Records = np.zeros(0, _PENDING)
 
     def observe(
@@ -75,40 +75,53 @@ class PathPredictor:
             self._start_episode()
         for jump in frame.jumps:
             self._follow(jump)
-        keys = track_keys(frame.track_ids)
-        self._trails.add(frame_samples(frame, keys), frame.end_ns)
-        self._track_ids = frame.track_ids
-        tracks, earlier_ns = self._situations.update(self._trails, keys)
-        self._look_at(tracks, in_traffic(tracks, frame.observed), histories)
+        self._trails.add(frame)
+        self._track_ids, users = frame.track_ids, frame.road_users
+        is_believed = frame.verdicts == Verdict.BELIEVED
+        is_seen = users["is_vehicle"] & is_inside(frame.positions, self._parameters.region)
+        self._look_at(situations(users, is_believed), is_seen & (frame.verdicts != Verdict.PARKED), histories)
 
         if not learn:
             self._pending = self._pending[:0]
             return
 
-        # Two jobs that need not run in every frame take turns, so that no frame pays for both.
         self._frames_learned += 1
-        turn = self._frames_learned % _ROUND
-        if turn == 0:
+        if self._frames_learned % _ROUND == 0:
             self._learn_outcomes()
-        # However short the frames, a track gives one snippet in each period.
-        is_next = tracks["stamp_ns"] // _SNIPPET_NS != earlier_ns // _SNIPPET_NS
-        self._await_outcomes(self._outlook.in_traffic & is_next, site_ids, histories, with_paths=turn == 1)
+        # However short the frames, a road user gives one snippet in each period.
+        is_recent = self._pending["stamp_ns"] // _SNIPPET_NS == (frame.end_ns - self._frame_ns) // _SNIPPET_NS
+        teaches = is_seen & is_believed
+        if self._frame_ns < _SNIPPET_NS:
+            teaches &= ~np.isin(users["key"], self._pending["key"][is_recent])
+        if teaches.any():
+            self._await_outcomes(users, teaches, site_ids, histories)
 
     def predict(self) -> Paths:
         """Return the paths of every track in the frame last observed."""
         outlook = self._outlook
-        return make_paths(self._track_ids, outlook.tracks, outlook.modes, outlook.offsets, self._horizons)
+        offsets = self._corrected(outlook.tracks, outlook.in_traffic, outlook.modes, outlook.offsets)
+        return make_paths(self._track_ids, outlook.tracks, outlook.modes, offsets, self._horizons)
 
     def expect_messages(self) -> None:
         """Get ready, so that `predict_latest` is quick."""
         self._carrier.prepare()
 
-    def predict_latest(self, batch: TrackBatch) -> Paths:
-        """Return the paths of a batch's tracks, in its order, from where they are now. Nothing is learned."""
-        tracks, observed = self._latest.situations(batch, self._situations, self._trails.noise)
-        modes, offsets = self._carrier.carry(tracks, in_traffic(tracks, observed))
-        tracks["position"] = as_points(batch.positions)  # also one that was set aside
-        return make_paths(qualified_ids(batch, self._parameters), tracks, modes, offsets, self._horizons)
+    def predict_latest(
+        self, ids: Strings, positions: Points, users: Records, verdicts: Ints, is_seen: Bools
+    ) -> Paths:
+        """Return the paths of a message's (n,) tracks, some of which the model sees. Nothing is learned."""
+        tracks = situations(users, verdicts == Verdict.BELIEVED)
+        in_traffic = is_seen & (verdicts != Verdict.PARKED)
+        modes, offsets = self._carrier.carry(tracks, in_traffic)
+        offsets = self._corrected(tracks, in_traffic, modes, offsets)
+        tracks["position"] = positions  # also an impossible one
+        return make_paths(ids, tracks, modes, offsets, self._horizons)
+
+    def _corrected(self, tracks: Records, in_traffic: Bools, modes: Records, offsets: Points) -> Points:
+        rows, offsets = np.flatnonzero(in_traffic), offsets.copy()
+        firsts = np.searchsorted(modes["row"], rows)
+        offsets[firsts], _ = self._corrector.correct(tracks.take(rows), modes.take(firsts), offsets[firsts])
+        return offsets
 
     def _look_at(self, tracks: Records, are_traffic: Bools, histories: Mapping[int, PatternHistory]) -> None:
         penalties = Penalties.at_present(histories, self._parameters.frame_duration)
@@ -119,21 +132,22 @@ class PathPredictor:
     def _follow(self, jump: Jump) -> None:
         self._trails.follow(jump)
         self._pending["position"] = jump.turn * self._pending["position"] + jump.shift
-        self._pending["heading"] *= jump.turn
-        self._pending["offsets"] *= jump.turn
+        for name in ("heading", "axis", "offsets"):
+            self._pending[name] *= jump.turn
 
     def _await_outcomes(
-        self, teaches: Bools, site_ids: Ints, histories: Mapping[int, PatternHistory], *, with_paths: bool
+        self, users: Records, teaches: Bools, site_ids: Ints, histories: Mapping[int, PatternHistory]
     ) -> None:
-        new = recast(self._outlook.tracks.compress(teaches), _PENDING, site=NO_SITE, kind=_NO_PATH)
+        tracks, modes = self._outlook.tracks.compress(teaches), self._outlook.modes
+        firsts = modes.take(np.searchsorted(modes["row"], np.flatnonzero(teaches)))
+        offsets, lessons = self._corrector.correct(tracks, firsts, firsts["offsets"])
+        new = recast(tracks, _PENDING, site=NO_SITE, offsets=offsets, **to_columns(lessons))
+        new["kind"], new["covariances"] = firsts["kind"], firsts["covariances"]
+        new["jitter"] = chance_speeds(users)[teaches]
+        new["position"] -= tracks["tremble"]
         for site_id, history in histories.items():
             is_there = site_ids[teaches] == site_id
             new["site"][is_there], new["frame"][is_there] = site_id, history.frame_count
-        if with_paths and len(new):
-            modes = self._outlook.modes
-            firsts = np.searchsorted(modes["row"], np.flatnonzero(teaches))
-            for name in ("kind", "offsets", "covariances"):
-                new[name] = modes[name][firsts]
         self._pending = join(self._pending, new)
 
     def _learn_outcomes(self) -> None:
@@ -142,20 +156,21 @@ class PathPredictor:
             return
         due, self._pending = self._pending.compress(is_due), self._pending.compress(~is_due)
         positions, velocities, is_seen = self._trails.after(due["key"], due["stamp_ns"])
-        self._memory.add(make_snippets(due, positions, velocities, is_seen, self._trails.jitter))
-        if (had_path := due["kind"] != _NO_PATH).any():
-            given = due.compress(had_path)
-            errors = positions[had_path, 1:] - given["position"][:, None] - given["offsets"]
-            self._calibration.update(given["kind"], errors, given["covariances"], is_seen[had_path, 1:])
+        self._memory.add(make_snippets(due, positions, velocities, is_seen))
+        outcomes, is_seen = positions[:, 1:] - due["position"][:, None], is_seen[:, 1:]
+        self._corrector.learn(due, outcomes, is_seen)
+        self._calibration.update(
+            due["kind"], outcomes - due["offsets"], due["covariances"].astype(float), is_seen
+        )
 
     def to_arrays(self) -> NamedArrays:
         """Return what was learned, and under `recent/` what is known of the present."""
         return {
             **self._calibration.to_arrays(),
             **nest("tiles", self._memory.to_arrays()),
+            **nest("habits", self._corrector.to_arrays()),
             "recent/clock": np.array([self._end_ns, self._frames_learned]),
             **nest("recent/trails", self._trails.to_arrays()),
-            **nest("recent/situations", self._situations.to_arrays()),
             **nest("recent/pending", to_columns(self._pending)),
         }
 
@@ -163,9 +178,9 @@ class PathPredictor:
         """Take back what `to_arrays` gave."""
         self._calibration.load_arrays(arrays)
         self._memory.load_arrays(unnest("tiles", arrays))
+        self._corrector.load_arrays(unnest("habits", arrays))
         # The present is not worth a migration: if another release kept it otherwise, an episode starts.
         with suppress(InputError):
             self._trails.load_arrays(unnest("recent/trails", arrays))
-            self._situations.load_arrays(unnest("recent/situations", arrays))
             self._pending = from_columns(_PENDING, unnest("recent/pending", arrays))
             self._end_ns, self._frames_learned = stored(arrays, "recent/clock", (2,), np.int64).tolist()

@@ -6,19 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Bools, Floats, Ints
+from ihmmgp_ros.arrays import Floats, Ints
 from ihmmgp_ros.traffic.paths.memory.moments import Penalties
 from ihmmgp_ros.traffic.paths.memory.store import Memory
 from ihmmgp_ros.traffic.paths.modes import MODE, kinematic_modes, learned_modes
 from ihmmgp_ros.traffic.structured_arrays import Records, join
 
 _STRANGE = 15.0  # squared distance beyond which there is no experience to go on
-_PARKED = 180.0  # s; longer than any red light
-
-
-def in_traffic(tracks: Records, observed: Bools) -> Bools:
-    """Return which of the (n,) tracks teach, and get learned paths."""
-    return np.asarray(observed & (tracks["waited"] < _PARKED))
 
 
 @dataclass(frozen=True)

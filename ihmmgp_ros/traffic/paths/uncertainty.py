@@ -25,7 +25,8 @@ class PathKind(IntEnum):
 
 
 _MISS_RATE = 0.1
-_STEP_PER_PATH, _STEP_PER_FRAME = 0.04, 0.8  # in log variance; small, since the verdict comes seconds late
+_STEP_PER_PATH, _STEP_PER_FRAME = 0.01, 0.8  # in log variance; small, since the verdict comes seconds late
+_FIRST_LOG_SCALE = 1.0  # until errors have been seen, too wide is the safer fault
 _LOG_SCALE_LIMITS = (-3.0, 6.0)
 
 
@@ -51,7 +52,7 @@ class Calibration:
     """
 
     def __init__(self) -> None:
-        self._log_scales = np.zeros((len(PathKind), STEPS))
+        self._log_scales = np.full((len(PathKind), STEPS), _FIRST_LOG_SCALE)
 
     def scale(self, modes: Records, in_traffic: Bools) -> Records:
         """Multiply, in place, the covariances of the paths of those (n,) tracks that are in traffic."""

@@ -5,6 +5,7 @@ import numpy as np
 from ihmmgp_ros.arrays import Floats, Ints
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.results import Forecast
+from ihmmgp_ros.traffic.sites.clock import Clock
 from ihmmgp_ros.traffic.sites.pattern_history import PatternHistory
 
 _STRICTNESS = np.array([2.0, 1.0, 3.0, 12.0])  # log weight that a full mismatch costs, by time scale
@@ -12,21 +13,25 @@ _VOTERS = 256
 
 
 class Forecaster:
-    """Lets the past frames whose run-up most resembles the present's vote for what followed them."""
+    """Lets the past frames whose run-up most resembles the present's vote for what followed them.
 
-    def __init__(self, parameters: Parameters, history: PatternHistory) -> None:
+    Where the signal has a fixed cycle, its clock takes over as much of the say as it deserves.
+    """
+
+    def __init__(self, parameters: Parameters, history: PatternHistory, clock: Clock) -> None:
         self._horizons = np.array(parameters.forecast_horizons)
         self._leads = np.maximum(np.rint(self._horizons / parameters.frame_duration), 1).astype(np.int64)
-        self._history = history
+        self._history, self._clock = history, clock
 
     def predict(self, current_id: int, pattern_ids: Ints, transition_matrix: Floats) -> Forecast:
         """Forecast from the history's present, given the (k,) patterns and their (k, k + 1) transitions."""
         pattern_ids = np.asarray(pattern_ids, dtype=np.int64)
-        votes = self._prior(
-            current_id, pattern_ids, transition_matrix
-        )  # it has as much say as the best voter
+        # The prior has as much say as the best voter.
+        votes = self._prior(current_id, pattern_ids, transition_matrix)
         votes[:, :-1] += self._votes(pattern_ids)
-        votes /= votes.sum(axis=1, keepdims=True)
+        foretold = self._clock.foretell(self._horizons, pattern_ids)
+        votes *= (1 - foretold.sum(axis=1, keepdims=True)) / votes.sum(axis=1, keepdims=True)
+        votes[:, :-1] += foretold
         return Forecast(self._horizons, pattern_ids, votes[:, :-1], votes[:, -1])
 
     def _votes(self, pattern_ids: Ints) -> Floats:

@@ -79,6 +79,11 @@ class KnownSite:
             return self._model.filter.pattern_ids
         return self._asleep[f"{self._prefix}/filter/history/pattern_ids"].copy()
 
+    @property
+    def cycle(self) -> float:
+        """The length of its signal's cycle, as it was last seen. Asking does not wake it."""
+        return self._model.clock.cycle if self._model else float(self._asleep[f"{self._prefix}/clock/cycle"])
+
     def describe(self) -> Site:
         """Say what users may know of it."""
         facts = self.facts
@@ -89,6 +94,7 @@ class KnownSite:
             pattern_ids=self.pattern_ids,
             watched=facts.frames * self._parameters.frame_duration,
             visits=facts.visits,
+            cycle=self.cycle,
         )
 
     def is_shown_by(self, own: Sighting) -> bool:
@@ -111,9 +117,7 @@ class KnownSite:
         facts.busyness += weight * (len(own) - facts.busyness)
         if learn:
             self._count(own)
-        return self._model.step(
-            own.positions, own.velocities, starts_visit=facts.visit_frames == 1, learn=learn
-        )
+        return self._model.step(own, starts_visit=facts.visit_frames == 1, learn=learn)
 
     def leave(self) -> None:
         """Note a frame that does not show it, so that no transition is counted across the absence."""

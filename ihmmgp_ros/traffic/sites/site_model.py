@@ -4,15 +4,17 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Floats, NamedArrays, nest, unnest
+from ihmmgp_ros.arrays import NamedArrays, nest, unnest
 from ihmmgp_ros.model import Assignment, ExactFields, Fields, Kernel, PatternFilter, SparseFields, Upkeep
 from ihmmgp_ros.model.checks import stored
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.results import NO_PATTERN, Forecast, PatternState
+from ihmmgp_ros.traffic.sites.clock import Clock
 from ihmmgp_ros.traffic.sites.field_sampler import FieldSampler
 from ihmmgp_ros.traffic.sites.forecast import Forecaster
 from ihmmgp_ros.traffic.sites.occupancy import Occupancy
 from ihmmgp_ros.traffic.sites.pattern_history import PatternHistory
+from ihmmgp_ros.traffic.sites.sightings import Sighting
 
 
 class SiteModel:
@@ -21,26 +23,28 @@ class SiteModel:
     def __init__(self, parameters: Parameters, new_id: Callable[[], int] | None = None) -> None:
         self.filter = build_filter(parameters, new_id)
         self.history = PatternHistory(parameters.frame_duration)
+        self.clock = Clock(parameters.frame_duration)
         self.occupancy = Occupancy(
             spacing=parameters.field_spacing,
             standing_speed=parameters.standing_speed,
             half_life=_half_life_in_frames(parameters),
         )
         self.sampler = FieldSampler(self.filter, self.occupancy)
-        self._forecaster = Forecaster(parameters, self.history)
+        self._forecaster = Forecaster(parameters, self.history, self.clock)
         self._frame_duration = parameters.frame_duration
         self._age_frames = 0
 
     def step(
-        self, positions: Floats, velocities: Floats, *, starts_visit: bool, learn: bool
+        self, seen: Sighting, *, starts_visit: bool, learn: bool
     ) -> tuple[PatternState, Mapping[int, int]]:
-        """Find the pattern of (n, 2) vehicles, and learn from them. Return it, and any merges."""
+        """Find the pattern of a frame's vehicles, and learn from them. Return it, and any merges."""
+        positions, velocities = seen.positions, seen.velocities
         if starts_visit:
             self.filter.start_episode()
             self._age_frames = 0
 
         previous_id = self.filter.current_id
-        assignment = self.filter.update(positions, velocities, learn=learn)
+        assignment = self.filter.update(positions, velocities, learn=learn, cues=seen.cues)
         pattern_id = assignment.pattern_id
         self._follow_upkeep(assignment)
         stayed = pattern_id == assignment.merged.get(previous_id, previous_id)
@@ -48,6 +52,8 @@ class SiteModel:
         if learn and len(positions):
             self.occupancy.observe(pattern_id, positions, velocities)
         self.history.add(pattern_id, starts_episode=starts_visit, learn=learn)
+        if seen.time is not None:  # also while nothing is learned, since a plan holds only for hours
+            self.clock.add(pattern_id, seen.time)
         return self._state(assignment, vehicles=len(positions)), assignment.merged
 
     def forecast(self) -> Forecast:
@@ -60,6 +66,7 @@ class SiteModel:
         return {
             **nest("filter", self.filter.to_arrays()),
             **nest("history", self.history.to_arrays()),
+            **nest("clock", self.clock.to_arrays()),
             **nest("occupancy", self.occupancy.to_arrays()),
             "age_frames": np.array(self._age_frames),
         }
@@ -68,15 +75,18 @@ class SiteModel:
         """Carry on from `to_arrays`."""
         self.filter.load_arrays(unnest("filter", arrays))
         self.history.load_arrays(unnest("history", arrays))
+        self.clock.load_arrays(unnest("clock", arrays))
         self.occupancy.load_arrays(unnest("occupancy", arrays))
         self._age_frames = int(stored(arrays, "age_frames", (), np.int64))
 
     def _follow_upkeep(self, assignment: Assignment) -> None:
         for gone_id, kept_id in assignment.merged.items():
             self.history.rename(gone_id, kept_id)
+            self.clock.rename(gone_id, kept_id)
             self.occupancy.merge(gone_id, kept_id)
         for pattern_id in assignment.retired:
             self.history.rename(pattern_id, NO_PATTERN)
+            self.clock.rename(pattern_id, NO_PATTERN)
             self.occupancy.retire(pattern_id)
 
     def _state(self, assignment: Assignment, *, vehicles: int) -> PatternState:

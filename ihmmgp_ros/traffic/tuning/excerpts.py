@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.pipeline import Pipeline
@@ -23,15 +24,17 @@ def site_finder(parameters: Parameters) -> Pipeline:
 def busiest_excerpts(pipeline: Pipeline, results: Iterable[FrameResult]) -> list[Excerpt]:
     """Return the excerpts of the busiest sites, given all of a pipeline's results."""
     by_site: defaultdict[int, list[Sighting]] = defaultdict(list)
-    was_divided = False
+    was_divided, parameters = False, pipeline.parameters
     for result in results:
         if pipeline.is_divided and not was_divided:  # so far, one site has seen all places at once
             was_divided, by_site = True, defaultdict(list)
         for shown in result.sites:
-            by_site[shown.site.site_id].append(Sighting.of(result.frame, shown.observed, shown.starts_visit))
+            own = replace(result.frame, observed=shown.observed, starts_episode=shown.starts_visit)
+            sighting = Sighting.of(own, parameters.scale, as_given=parameters.algorithm == "paper")
+            by_site[shown.site.site_id].append(sighting)
 
     excerpts: list[Excerpt] = []
     for excerpt in sorted(by_site.values(), key=lambda frames: -sum(map(len, frames))):
-        if any(map(len, excerpt)) and sum(map(len, excerpts)) * pipeline.parameters.frame_duration < _ENOUGH:
+        if any(map(len, excerpt)) and sum(map(len, excerpts)) * parameters.frame_duration < _ENOUGH:
             excerpts.append(excerpt)
     return excerpts

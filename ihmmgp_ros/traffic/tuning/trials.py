@@ -111,9 +111,7 @@ class _Course:
         means = CellMeans(self._cell_count)
         log_likelihood, misses = 0.0, []
         for index, frame in enumerate(self._frames):
-            state, merged = model.step(
-                frame.positions, frame.velocities, starts_visit=frame.starts_episode, learn=True
-            )
+            state, merged = model.step(frame, starts_visit=frame.starts_episode, learn=True)
             _require_room(model.filter, parameters)
             log_likelihood += state.log_likelihood
             means.follow(merged)

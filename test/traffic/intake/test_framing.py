@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support.scenes import batch_at, stream
 
+from ihmmgp_ros.traffic.belief.follower import Follower
 from ihmmgp_ros.traffic.intake.framing import MAX_SAMPLES, Framer
 from ihmmgp_ros.traffic.intake.placement import PlacedBatch
 from ihmmgp_ros.traffic.parameters import Parameters
@@ -17,10 +18,14 @@ def placed(batch):
     return PlacedBatch(**vars(batch))
 
 
+def make_framer(dropped, **parameters):
+    return Framer(Parameters(**parameters), dropped, Follower(Parameters(**parameters)))
+
+
 def frame(batches, **parameters):
     """Return (end in seconds, batches, starts an episode) for each frame, and the drops."""
     dropped = Counter()
-    framer = Framer(Parameters(**parameters), dropped)
+    framer = make_framer(dropped, **parameters)
     closed = [closed for batch in batches for closed in framer.push(placed(batch))] + framer.flush()
     return [(f.end_ns / 1e9, len(f.batches), f.starts_episode) for f in closed], dropped
 
@@ -66,7 +71,7 @@ def test_a_slow_input_loses_nothing():
 
 
 def test_a_slow_input_is_followed_back_in_time():
-    framer = Framer(Parameters(), Counter())
+    framer = make_framer(Counter())
     closed = [
         f for t in (100, 103, 0, 3, 6) for f in framer.push(placed(batch_at(t))) + framer.flush() if f.batches
     ]
@@ -79,7 +84,7 @@ def test_a_paused_clock_fills_a_frame_only_so_far():
 
 
 def test_input_that_resumes_after_a_flush_repeats_no_frame():
-    framer = Framer(Parameters(), Counter())
+    framer = make_framer(Counter())
     parts = (stream(0, 0.7), stream(0.7, 1.5))
     closed = [
         f for part in parts for f in [*(f for b in part for f in framer.push(placed(b))), *framer.flush()]
@@ -106,7 +111,7 @@ def test_a_topic_past_max_wait_is_dropped_and_makes_no_episodes():
 
 
 def test_the_wait_for_a_silent_topic_is_bounded_and_then_ends():
-    framer = Framer(Parameters(input_topics=["a", "b"]), Counter())
+    framer = make_framer(Counter(), input_topics=["a", "b"])
     delays = [(b.stamp_ns - f.end_ns) / 1e9 for b in stream(0, 20, topic="a") for f in framer.push(placed(b))]
     assert (delays[0], max(delays), delays[-1]) == (1.0, 1.0, 0.0)
 

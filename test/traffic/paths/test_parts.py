@@ -7,11 +7,9 @@ from support.driving import drive, frames
 from ihmmgp_ros.traffic.paths.geometry import interpolate_rows, weighted_medians
 from ihmmgp_ros.traffic.paths.kinematics import STEPS
 from ihmmgp_ros.traffic.paths.modes import MODE
-from ihmmgp_ros.traffic.paths.situations import Situations
-from ihmmgp_ros.traffic.paths.trails import Trails, frame_samples
+from ihmmgp_ros.traffic.paths.situations import situations
 from ihmmgp_ros.traffic.paths.uncertainty import REGION_90, Calibration, PathKind
 from ihmmgp_ros.traffic.structured_arrays import make_records
-from ihmmgp_ros.traffic.tracks import track_keys
 
 
 def scaled(calibration, kinds):
@@ -21,11 +19,7 @@ def scaled(calibration, kinds):
 
 
 def situations_of(seen):
-    trails, situations = Trails(10.0), Situations()
-    for frame in seen:
-        keys = track_keys(frame.track_ids)
-        trails.add(frame_samples(frame, keys), frame.end_ns)
-        yield situations.update(trails, keys)[0]
+    return [situations(frame.road_users, frame.observed) for frame in seen]
 
 
 def test_rows_are_interpolated_apart():
@@ -74,4 +68,4 @@ def test_calibration_finds_the_scale_of_the_errors(true_std):
         calibration.update(kinds, errors, scaled(calibration, kinds), np.ones((10, STEPS), bool))
     moving, staying = scaled(calibration, [PathKind.MOVING, PathKind.STAYING])[..., 0, 0]
     assert np.exp(-REGION_90 * np.median(moving) / true_std**2 / 2) == pytest.approx(0.1, abs=0.02)
-    assert (staying == 1).all()
+    assert (staying == scaled(Calibration(), [PathKind.STAYING])[..., 0, 0]).all()

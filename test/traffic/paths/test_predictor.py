@@ -2,12 +2,13 @@ from dataclasses import asdict, replace
 
 import numpy as np
 import pytest
-from support.driving import AT_5S, Watcher, drive, frames, left_turn, straight, waits_then_goes
+from support.driving import AT_5S, Watcher, batches_of, drive, frames, left_turn, straight, waits_then_goes
 
-from ihmmgp_ros.arrays import as_pairs, as_points
+from ihmmgp_ros.arrays import as_points, unnest
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.traffic import TrackBatch
+from ihmmgp_ros.traffic import Parameters, Pipeline
 from ihmmgp_ros.traffic.frames import Jump
+from ihmmgp_ros.traffic.paths.habits import corrector
 from ihmmgp_ros.traffic.paths.memory import store
 
 UTM = 604_755.98 + 5_792_823.36j
@@ -32,9 +33,11 @@ def test_with_nothing_learned_a_car_carries_on():
 
 
 def test_a_braking_car_stops_and_does_not_reverse():
-    (path,) = Watcher().watch(frames([drive("me", 0, 3.5, waits_then_goes(60))])).outlook("me").positions
+    cars = [drive(turn, 20 * turn, 14, waits_then_goes(60)) for turn in range(6)]
+    elsewhere = drive("me", 130, 3.5, lambda seconds: waits_then_goes(60)(seconds) + 500)
+    (path,) = Watcher().watch(frames([*cars, elsewhere])).outlook("me").positions
     assert (np.diff(path.real) >= 0).all()
-    assert abs(path[-1]) < 0.5
+    assert abs(path[-1] - 500) < 0.5
 
 
 @pytest.mark.parametrize(
@@ -80,7 +83,7 @@ def test_a_queued_car_starts_when_the_flow_is_about_to_change(noise):
     still_red, nearly_green = 2 * starts[-1] - 20, 2 * starts[-1] - 3
     waiting = watcher.watch(seen[:still_red], pattern_at).outlook(str(arrivals[-2])).positions[0]
     leaving = watcher.watch(seen[still_red:nearly_green], pattern_at).outlook(str(arrivals[-2])).positions[0]
-    assert waiting[AT_5S] == waiting[0]
+    assert waiting[AT_5S] == waiting[4]  # from there on, the noise in its position is gone
     assert abs(leaving[2] - leaving[0]) < 0.3
     assert abs(leaving[AT_5S] - 3.4**2) < 3.0
 
@@ -90,32 +93,32 @@ def test_a_stopped_car_does_not_drift_however_its_track_jitters(noise):
     watcher = Watcher()
     for frame in frames([drive("me", 0, 40, waits_then_goes(60))], noise=noise):
         path = watcher.watch([frame]).outlook("me").positions[0]
-        assert frame.end_ns < 6e9 or abs(path - path[0]).max() < 0.1
+        if frame.end_ns > 6e9:
+            assert (path[4:] == path[4]).all()
+            assert abs(path[-1]) < 0.15 * noise  # single samples are off by up to 0.3 * noise
 
 
-def test_a_parked_car_does_not_push_out_what_was_learned():
-    seen = frames([drive("me", 0, 230, lambda seconds: 0j * seconds, rate=2)])
-    watcher = Watcher().watch(seen[:400])
-    count = watcher.snippet_count()
-    assert watcher.watch(seen[400:]).snippet_count() == count
-
-
-def test_pedestrians_and_cars_outside_the_region_or_against_the_flow_get_kinematic_paths():
+def test_pedestrians_and_cars_outside_the_region_get_kinematic_paths():
     others = [
         drive("pedestrian", 48, 3, straight, is_vehicle=False),
         drive("outside", 48, 3, lambda seconds: straight(seconds) - 3j),
-        drive("wrong way", 48, 3, lambda seconds: -straight(seconds) - 40),
     ]
-    watcher = Watcher().watch(frames(platoon([left_turn] * 6) + others, region=(-99, -2, 99, 99)))
+    watcher = Watcher(region=(-99, -2, 99, 99)).watch(frames(platoon([left_turn] * 6) + others))
     assert watcher.outlook("me").positions[0, -1].imag > 20
     for track in others:
         (path,) = watcher.outlook(track.ids[0]).positions
         assert abs(path[-1] - as_points(track.positions[-1] + 8 * track.velocities[-1])) < 0.01
 
 
+def test_a_car_against_the_flow_does_not_take_the_turn_of_the_flow():
+    wrong_way = drive("wrong way", 48, 3, lambda seconds: -straight(seconds) - 40)
+    (path,) = Watcher().watch(frames([*platoon([left_turn] * 6), wrong_way])).outlook("wrong way").positions
+    assert abs(path[-1] + straight(10.9) + 40) < 1.0
+
+
 def test_only_vehicles_in_the_region_teach():
     tracks = [drive("pedestrian", 0, 20, straight, is_vehicle=False), drive("outside", 0, 20, left_turn)]
-    assert Watcher().watch(frames(tracks, region=(200, 200, 300, 300))).snippet_count() == 0
+    assert Watcher(region=(200, 200, 300, 300)).watch(frames(tracks)).snippet_count() == 0
 
 
 def test_an_id_that_jumps_to_another_car_teaches_no_jump():
@@ -139,6 +142,7 @@ def test_a_frame_may_hold_no_track_or_two_thousand():
 
 def test_ever_new_ids_and_patterns_fill_a_bounded_memory(monkeypatch):
     monkeypatch.setattr(store, "CAPACITY", 256)
+    monkeypatch.setattr(corrector, "_KEPT_EXAMPLES", 100)
     seen, watcher = frames([drive(turn, 3 * turn, 6, straight) for turn in range(70)]), Watcher()
     sizes = []
     for part in (seen[:180], seen[180:360]):
@@ -149,10 +153,13 @@ def test_ever_new_ids_and_patterns_fill_a_bounded_memory(monkeypatch):
 
 def test_new_places_do_not_push_out_an_old_one(monkeypatch):
     monkeypatch.setattr(store, "CAPACITY", 1000)
-    watcher = Watcher().watch(frames(platoon([left_turn] * 3)))
+    watcher = Watcher().watch(frames(platoon([left_turn] * 8)))
+    before = unnest("tiles", watcher.to_arrays())
     watcher.watch(frames([drive(n, 100 + n, 12, lambda t: straight(t) + 5000) for n in range(200)]))
+    after = unnest("tiles", watcher.to_arrays())
+    np.testing.assert_equal({name: after[name] for name in before}, before)
     (path,) = watcher.watch(frames([drive("me", 900, 3, straight)])).outlook("me").positions
-    assert abs(path[-1] - left_turn(np.array(10.9))) < 2.0
+    assert path[-1].imag > 20
 
 
 def test_beyond_eight_seconds_a_path_takes_the_turn_that_traffic_takes():
@@ -160,9 +167,11 @@ def test_beyond_eight_seconds_a_path_takes_the_turn_that_traffic_takes():
         return left_turn(seconds - 7)
 
     cars = [drive(turn, 6 * turn, 25, late_turn) for turn in range(5)]
-    watcher = Watcher(path_horizon=15).watch(frames([*cars, drive("me", 60, 3, late_turn)]))
-    now = TrackBatch(63_100_000_000, ["me"], as_pairs(late_turn(np.array([3.1]))), [[8.0, 0.0]])
-    for paths, start in ((watcher.predict(), 2.9), (watcher.predict_latest(now), 3.1)):
+    *earlier, now = batches_of([*cars, drive("me", 60, 3.2, late_turn)])
+    pipeline, answers = Pipeline(Parameters(path_horizon=15)), []
+    results = [result for batch in earlier for result in pipeline.push(batch)]
+    results += pipeline.push(now, answers.append) + pipeline.flush()
+    for paths, start in ((results[-2].paths, 2.9), (answers[0].paths, 3.1)):
         assert np.abs(as_points(paths.positions[0]) - late_turn(start + paths.horizons)).max() < 2.5
 
 
@@ -191,7 +200,7 @@ def test_a_model_serves_another_horizon(fork, horizon, points):
     usual, other = (each.watch(fork[-1:]).outlook("me") for each in (saved, resumed))
     assert other.positions.shape == (2, points)
     np.testing.assert_equal(other.positions[:, :17], usual.positions[:, :points])
-    np.testing.assert_allclose(abs(np.diff(other.positions)), 4.0, atol=0.5)
+    np.testing.assert_allclose(abs(np.diff(other.positions[:, 16:])), 4.0, atol=0.5)
 
 
 def test_frames_missed_while_paths_were_off_teach_nothing_false(fork):

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.traffic.parameters import Parameters
+from ihmmgp_ros.traffic.sites.clock import Clock
 from ihmmgp_ros.traffic.sites.forecast import Forecaster
 from ihmmgp_ros.traffic.sites.pattern_history import PatternHistory
 
@@ -19,7 +20,7 @@ class Site:
 
     def __init__(self, **parameters):
         self.history = PatternHistory(Parameters(**parameters).frame_duration)
-        self.forecaster = Forecaster(Parameters(**parameters), self.history)
+        self.forecaster = Forecaster(Parameters(**parameters), self.history, Clock(0.5))
         self.current_id = -1
 
 

@@ -21,8 +21,8 @@ def experiment(batches, **settings):
     return Experiment(excerpts_of(batches, **settings), Parameters(**settings), 10.0)
 
 
-def origin(batches, max_basis_points=1000):
-    return Lattice.around(excerpts_of(batches)[0], {}, max_basis_points=max_basis_points).origin
+def origin(batches, max_basis_points=1000, **settings):
+    return Lattice.around(excerpts_of(batches, **settings)[0], {}, max_basis_points=max_basis_points).origin
 
 
 @pytest.mark.slow
@@ -73,7 +73,7 @@ def test_the_candidates_scale_with_the_scene():
         replace(batch, positions=batch.positions / 10 + 5e5, velocities=batch.velocities / 100)
         for batch in intersection(3)
     ]
-    expected = np.array(astuple(origin(intersection(3)))) / [10, 100, 100]
+    expected = np.array(astuple(origin(intersection(3), algorithm="paper"))) / [10, 100, 100]
     np.testing.assert_allclose(astuple(origin(small)), expected, rtol=0.01)
 
 

@@ -23,16 +23,20 @@ class Evidence:
         gram: (m, m) F^T F.
         sums: (m, d + 1) F^T [X 1].
         totals: (d + 1,) the column sums of [X 1].
+        shift_sums: (k, d) F^T times the shifts, up to the last feature that met any. It is always up to date.
     """
 
     def __init__(self, outputs: int) -> None:
         self.gram: Floats = np.zeros((0, 0))
         self.sums: Floats = np.zeros((0, outputs + 1))
         self.totals: Floats = np.zeros(outputs + 1)
+        self.shift_sums: Floats = np.zeros((0, outputs))
         self._waiting: list[tuple[Floats, Floats]] = []
 
-    def add(self, features: Floats, values: Floats) -> None:
+    def add(self, features: Floats, values: Floats, shifts: Floats | None) -> None:
         """Add a frame. It may have more features than earlier ones, whose missing features are 0."""
+        if shifts is not None:
+            self._add_shift_sums(features.T @ shifts)
         self._waiting.append((features, values.copy()))
         if len(self._waiting) == _BATCH_FRAMES:
             self.settle()
@@ -53,6 +57,7 @@ class Evidence:
         """Add another pattern's sums."""
         other.settle()
         self._add_sums(other.gram, other.sums, other.totals)
+        self._add_shift_sums(other.shift_sums)
 
     def discount(self, factor: float) -> None:
         """Multiply the weight of every point."""
@@ -60,6 +65,7 @@ class Evidence:
         self.gram *= factor
         self.sums *= factor
         self.totals *= factor
+        self.shift_sums *= factor
 
     def to_arrays(self) -> NamedArrays:
         """Return copies of the sums, and of the symmetric one only half."""
@@ -68,6 +74,7 @@ class Evidence:
             "feature_products": self.gram[np.tri(len(self.gram), dtype=bool)],
             "feature_sums": self.sums.copy(),
             "totals": self.totals.copy(),
+            **({"shift_sums": self.shift_sums.copy()} if len(self.shift_sums) else {}),
         }
 
     def load_arrays(self, arrays: Mapping[str, NDArray[Any]]) -> None:
@@ -75,9 +82,15 @@ class Evidence:
         self.sums = stored(arrays, "feature_sums", (None, len(self.totals)))
         self.totals = stored(arrays, "totals", self.totals.shape)
         size = len(self.sums)
+        if "shift_sums" in arrays:
+            self.shift_sums = stored(arrays, "shift_sums", (None, len(self.totals) - 1))[:size]
         products = stored(arrays, "feature_products", (size * (size + 1) // 2,))
         self.gram, lower = np.empty((size, size)), np.tri(size, dtype=bool)
         self.gram[lower] = self.gram.T[lower] = products
+
+    def _add_shift_sums(self, sums: Floats) -> None:
+        self.shift_sums = padded(self.shift_sums, max(len(sums), len(self.shift_sums)), sums.shape[1])
+        self.shift_sums[: len(sums)] += sums
 
     def _add_sums(self, gram: Floats, sums: Floats, totals: Floats) -> None:
         size = max(len(gram), len(self.gram))

@@ -57,7 +57,7 @@ class SparseField(Field):
             self._condition_where_covered(frame)
             return
         self._widen(len(self._basis))
-        self._evidence.add(frame.features, frame.values)
+        self._evidence.add(frame.features, frame.values, frame.shifts)
         for index, (channel, innovation) in enumerate(zip(self.channels, fit.innovations, strict=True)):
             gain = (invert_lower(innovation.factor) @ innovation.link).T
             self.mean = self.mean + gain @ (innovation.whitened @ channel.axes.T)
@@ -70,15 +70,20 @@ class SparseField(Field):
         if self._updates >= _UPDATES_PER_REFACTOR:
             self.refactor()
 
+    def expected_shifts(self, frame: Observation, fit: Fit) -> Floats:  # noqa: ARG002
+        """Return the (n, d) mean shifts in the frame that was just scored."""
+        return self._shifts_at([innovation.link for innovation in fit.innovations])
+
     def marginals(self, locations: Floats) -> tuple[Floats, Floats]:
         """Return the (n, d) mean and each channel's variance, (channels, n)."""
         features = self._basis.features(locations)
         missed = self._basis.missing(features) * self.kernel.variance
+        links = [self._link(features, index) for index in range(len(self.channels))]
         variances = [
-            np.einsum("ij,ij->i", self._link(features, index), features) + channel.scale * missed
-            for index, channel in enumerate(self.channels)
+            np.einsum("ij,ij->i", link, features) + channel.scale * missed
+            for channel, link in zip(self.channels, links, strict=True)
         ]
-        return self._mean_at(features), np.array(variances)
+        return self._mean_at(features) + self._shifts_at(links), np.array(variances)
 
     def moments(self) -> tuple[Floats, float, Floats]:
         """Return the moments for rho, with K = F F^T."""
@@ -129,6 +134,11 @@ class SparseField(Field):
     def _mean_at(self, features: Floats) -> Floats:
         return features[:, : len(self.mean)] @ self.mean[: features.shape[1]]
 
+    def _shifts_at(self, links: list[Floats]) -> Floats:
+        sums = self._evidence.shift_sums[: links[0].shape[1]] / self.noise
+        parts = zip(self.channels, links, strict=True)
+        return np.asarray(sum(link[:, : len(sums)] @ sums @ each.axes @ each.axes.T for each, link in parts))
+
     def _link(self, features: Floats, index: int) -> Floats:
         """Return F P, (n, M), for one channel."""
         size, scale = min(len(self.mean), features.shape[1]), self.channels[index].scale
@@ -143,7 +153,8 @@ class SparseField(Field):
         """Leave out the places beyond a full basis: to explain them, the weights would have to bend."""
         covered = self._basis.missing(frame.features) <= self._tolerance
         if covered.any():
-            part = Observation(frame.locations[covered], frame.values[covered], frame.features[covered], None)
+            columns = frame.locations[covered], frame.values[covered], frame.features[covered]
+            part = Observation(*columns, None, None if frame.shifts is None else frame.shifts[covered])
             self.condition(part, self.fit(part))
 
     def _widen(self, size: int) -> None:

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Bools, Floats, Points
-from ihmmgp_ros.traffic.paths.geometry import unit
+from ihmmgp_ros.arrays import Bools, Floats, Points, unit
 from ihmmgp_ros.traffic.paths.kinematics import MAX_BRAKING, STEPS
 from ihmmgp_ros.traffic.paths.situations import SITUATION_COLUMNS
 from ihmmgp_ros.traffic.results import PATH_STEP
@@ -31,14 +30,12 @@ _MOVING_SPEED = 0.7  # m/s
 _LARGEST_JOLT = 4 * MAX_BRAKING * PATH_STEP**2  # m between one step and the next
 
 
-def make_snippets(
-    tracks: Records, positions: Points, velocities: Points, is_seen: Bools, jitter: float
-) -> Records:
+def make_snippets(tracks: Records, positions: Points, velocities: Points, is_seen: Bools) -> Records:
     """Join past situations to the (n, 1 + STEPS) motion that followed, unless it was brief or jumped."""
     steps = np.diff(positions)
     # Jitter moves a standing track's position and velocity, but not in concert.
     agreement = (steps * (velocities[:, 1:] + velocities[:, :-1]).conj()).real / (2 * PATH_STEP)
-    is_moving = agreement > max(_MOVING_SPEED, jitter) ** 2
+    is_moving = agreement > np.maximum(_MOVING_SPEED, tracks["jitter"])[:, None] ** 2
     rows = np.arange(len(tracks))
     first_directions = unit(steps[rows, is_moving.argmax(axis=1)]) * is_moving.any(axis=1)
     headings = np.where(tracks["heading"] == 0, first_directions, tracks["heading"])

@@ -1,0 +1,1 @@
+"""Which tracks to believe, and how they move. Patterns and paths alike rest on it."""

@@ -1,0 +1,48 @@
+"""Where traffic drives, so that a queue is told from a row of parked cars."""
+
+import numpy as np
+
+from ihmmgp_ros.arrays import Bools, Floats, NamedArrays, Points
+from ihmmgp_ros.traffic.count_grid import CountGrid
+
+_CELL = 1.0  # m
+_BLOCK = 64  # cells along its side
+_MOST_MARKS = 128
+_NEAR = np.array([0, 0.7, 0.7j, -0.7, -0.7j])  # m
+_AROUND = np.concatenate([radius * np.exp(2j * np.pi * np.arange(8) / 8) for radius in (2.5, 3.5)])
+_LEAST_SHARE = 0.03  # of the traffic alongside; less is a car that pulled over
+_WELL_USED = 3  # passes
+
+
+class Lanes:
+    """Counts the vehicles that drive over each square metre."""
+
+    def __init__(self, scale: float) -> None:
+        self._scale = scale
+        self._grid = CountGrid(_CELL * scale, _BLOCK, layers=1)
+
+    @property
+    def are_known(self) -> bool:
+        """Whether anybody has driven yet."""
+        return bool(self._grid)
+
+    def mark(self, positions: Points, velocities: Points, seconds: Floats) -> None:
+        """Count the ground that (n,) vehicles have covered in the last seconds."""
+        steps = velocities * seconds
+        count = min(int(np.abs(steps).max(initial=0) / (_CELL * self._scale)) + 1, _MOST_MARKS)
+        self._grid.add((positions[:, None] - steps[:, None] * (np.arange(count) / count)).ravel())
+
+    def locate(self, positions: Points) -> tuple[Bools, Bools]:
+        """Return which (n,) positions are in a lane, and which are beside a well-used one."""
+        passes = self._grid.counts(positions[:, None] + self._scale * np.r_[_NEAR, _AROUND])[..., 0]
+        near, around = passes[:, : len(_NEAR)].max(axis=1), passes[:, len(_NEAR) :].max(axis=1)
+        is_in_lane = near > _LEAST_SHARE * around
+        return is_in_lane, ~is_in_lane & (around >= _WELL_USED)
+
+    def to_arrays(self) -> NamedArrays:
+        """Copy the counts out."""
+        return self._grid.to_arrays()
+
+    def load_arrays(self, arrays: NamedArrays) -> None:
+        """Take back what `to_arrays` gave."""
+        self._grid.load_arrays(arrays)

@@ -1,0 +1,1 @@
+"""How vehicles drive wherever they are, and how far their analogues deserve to be trusted."""
