@@ -4,7 +4,9 @@ import subprocess
 import sys
 
 NAMES = (
+    "trackers",
     "predictions",
+    "beginnings",
     "driving",
     "route",
     "node",

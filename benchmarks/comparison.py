@@ -5,6 +5,7 @@ from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
@@ -13,10 +14,11 @@ from benchmarks.baselines.gaussian_hmm import gaussian_hmm
 from benchmarks.baselines.methods import ALL, PAST, STATE_COUNTS, SWEEPS, Methods, online, timed
 from benchmarks.eight_fields import Frames
 from benchmarks.measuring import print_table, scene_folder, score
-from ihmmgp_ros.arrays import Ints
+from ihmmgp_ros.arrays import Floats, Ints
 from ihmmgp_ros.formats.recording import open_recording
 from ihmmgp_ros.model import Kernel
 from ihmmgp_ros.traffic.parameters import Parameters
+from ihmmgp_ros.traffic.sites.cues import led_velocities
 from ihmmgp_ros.traffic.sites.site_model import build_filter
 from ihmmgp_ros.traffic.tracks import NANOSECONDS
 from ihmmgp_ros.traffic.tuning import site_finder
@@ -37,6 +39,7 @@ def compare_on_scene(name: str) -> None:
     with open_recording(scene / "tracks.csv.gz") as recording:
         results = site_finder(Parameters()).run(recording.batches())
         seen = [result.frame for result in results if result.state.vehicles]
+    cues = [led_velocities(frame, scale=1.0)[frame.observed] for frame in seen]
     frames = [(frame.positions[frame.observed], frame.velocities[frame.observed]) for frame in seen]
     stamps = [frame.end_ns / NANOSECONDS for frame in seen]
 
@@ -47,7 +50,7 @@ def compare_on_scene(name: str) -> None:
             scores = score(Path(run), scene)
         return [f"{seconds:.1f}", *(f"{scores[key]:g}" for key in ("patterns", "switches", "stage_accuracy"))]
 
-    methods = _scene_methods(stages=pd.read_csv(scene / "stages.csv").stage.nunique())
+    methods = _scene_methods(cues, stages=pd.read_csv(scene / "stages.csv").stage.nunique())
     print_table(
         f"Baselines on {name}",
         ["method", "sees", "CPU s", "patterns", "switches", "stage_accuracy"],
@@ -55,12 +58,21 @@ def compare_on_scene(name: str) -> None:
     )
 
 
-def _scene_methods(stages: int) -> Methods:
+def _with_cues(cues: list[Floats], frames: Frames) -> Ints:
+    model = build_filter(Parameters())
+    return np.array(
+        [model.update(*frame, cues=cue).pattern_id for frame, cue in zip(frames, cues, strict=True)]
+    )
+
+
+def _scene_methods(cues: list[Floats], stages: int) -> Methods:
     defaults = Parameters()
     kernel = Kernel(defaults.length_scale, defaults.signal_std)
     methods: Methods = {
-        ("ihmmgp_ros", PAST): online(build_filter(defaults)),
-        ("exact solver", PAST): online(build_filter(Parameters(solver="exact", algorithm="paper"))),
+        ("ihmmgp_ros", PAST): partial(_with_cues, cues),
+        ("the paper, exact solver", PAST): online(
+            build_filter(Parameters(solver="exact", algorithm="paper"))
+        ),
         ("DP-GP", ALL): partial(dp_gp, kernel=kernel, noise_std=defaults.noise_std, sweeps=SWEEPS),
     }
     # The number of cells matters, and only the true stages could choose it, so several are shown.

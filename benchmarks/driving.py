@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.measuring import ihmmgp, print_table, scene_folder, score
+from benchmarks.regions import share_inside
 
 DRIVES = ("town/a", "town/b", "town/c", "nuscenes_boston")
-SCORES = ("stage_accuracy", "stage_accuracy_10s", "persistence_10s", "fde_5s", "cv_fde_5s")
+SCORES = ("stage_accuracy", "stage_accuracy_10s", "persistence_10s", "fde_5s", "cv_fde_5s", "inside")
 
 
 def measure(name: str) -> list[object]:
@@ -18,16 +19,24 @@ def measure(name: str) -> list[object]:
     with TemporaryDirectory() as run:
         ihmmgp("fit", scene / "tracks.csv.gz", "--ego", scene / "ego.csv.gz", "--out", run, "--no-report")
         scores, sites = score(Path(run), scene), pd.read_csv(Path(run, "sites.csv"))
+        scores["inside"] = share_inside(Path(run), scene)
     worst = ""
     if (truth := scene.with_name("junctions.csv")).exists():
         offsets = pd.read_csv(truth)[["x", "y"]].to_numpy()[:, None] - sites[["x", "y"]].to_numpy()
         worst = f"{np.linalg.norm(offsets, axis=2).min(axis=1).max():.1f} m"
-    return [name, len(sites), worst, *(f"{scores[key]:.2f}" if key in scores else "" for key in SCORES)]
+    cycles = ", ".join(f"{cycle:.1f}" for cycle in sorted(sites["cycle"]) if cycle)
+    return [
+        name,
+        len(sites),
+        worst,
+        cycles,
+        *(f"{scores[key]:.3f}" if key in scores else "" for key in SCORES),
+    ]
 
 
 def main() -> None:
     """Print the table."""
-    print_table("Drives", ["drive", "sites", "worst centre", *SCORES], map(measure, DRIVES))
+    print_table("Drives", ["drive", "sites", "worst centre", "cycles", *SCORES], map(measure, DRIVES))
 
 
 if __name__ == "__main__":

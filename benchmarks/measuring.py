@@ -1,8 +1,10 @@
 """What the benchmarks share: the recordings, the scorer and Markdown tables."""
 
 import json
+import re
 import subprocess
 import sys
+import time
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
@@ -18,11 +20,19 @@ def scene_folder(name: str) -> Path:
     return folder
 
 
-def ihmmgp(*arguments: object) -> None:
-    """Run a command of the product in a process of its own."""
-    subprocess.run(
-        [sys.executable, "-m", "ihmmgp_ros", *map(str, arguments)], check=True, stdout=subprocess.DEVNULL
-    )
+def ihmmgp(*arguments: object) -> float:
+    """Run a command of the product in a process of its own, and return its peak memory in MB."""
+    command = [sys.executable, "-m", "ihmmgp_ros", *map(str, arguments)]
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
+        peak = 0
+        # The kernel's own figure for a child starts from its parent's size.
+        while process.poll() is None:
+            status = Path(f"/proc/{process.pid}/status").read_text()
+            peak = max(peak, *map(int, re.findall(r"VmHWM:\s*(\d+)", status)), 0)
+            time.sleep(0.05)
+    if process.returncode:
+        raise subprocess.CalledProcessError(process.returncode, command)
+    return peak * 1024 / 1e6
 
 
 def score(run: Path, scene: Path) -> dict[str, float]:

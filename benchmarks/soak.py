@@ -1,5 +1,6 @@
-"""A day of simulated traffic through the pipeline, with paths: does anything grow or decay?"""
+"""A day of simulated traffic and ghosts through the pipeline, with paths: does anything grow or decay?"""
 
+import sys
 import time
 from collections import Counter, defaultdict
 from collections.abc import Iterator
@@ -10,6 +11,7 @@ import numpy as np
 import psutil
 from threadpoolctl import threadpool_limits
 
+from benchmarks.ghosts import with_ghosts
 from benchmarks.measuring import print_table
 from ihmmgp_ros.formats.model_file import take_snapshot
 from ihmmgp_ros.traffic import FrameResult, Pipeline
@@ -49,7 +51,7 @@ def hours_of_traffic(pipeline: Pipeline) -> Iterator[Hour]:
     """Run the pipeline, and pause after each hour."""
     traffic = simulate(HOURS * 3600, seed=1, actuated=True)
     half_frame_ns = to_nanoseconds(pipeline.parameters.frame_duration / 2)
-    for _, batches in groupby(traffic, lambda batch: batch.stamp_ns // HOUR_NS):
+    for _, batches in groupby(with_ghosts(traffic), lambda batch: batch.stamp_ns // HOUR_NS):
         hour, finished = Hour(), time.process_time()
         for batch in batches:
             started = time.process_time()
@@ -86,6 +88,7 @@ def main() -> None:
                 "least field variance": f"{least_field_variance(pipeline):.1e}",
                 "least path variance": f"{hour.least_path_variance:.1e}",
             }
+            print(*row.values(), file=sys.stderr)  # it takes long
             if number in SHOWN:
                 rows.append(row)
             before = hour

@@ -42,7 +42,7 @@ def table(tmp_path):
 
 @pytest.mark.parametrize(
     ("scene", "least", "greatest_error"),
-    [("dlr_ut", [0.75, 0.73, 0.95], 2.7), ("sumo_fixed", [0.88, 0.88, 0.95], 2.4)],
+    [("dlr_ut", [0.82, 0.80, 0.95], 2.0), ("sumo_fixed", [0.95, 0.93, 0.95], 1.2)],
 )
 def test_the_defaults_score_on_the_recordings(shared, tmp_path, scene, least, greatest_error):
     folder = shared / "data" / scene

@@ -35,8 +35,8 @@ def converging_flows():
     """A fast flow, then a slow one that creeps up to its speed. With a half-life of 20 s, the two merge."""
     speeds = [12.0] * 40 + [*np.linspace(4.0, 12.0, 200)] + [12.0] * 100
     return [
-        batch_at(frame / 2, 0.0, velocities=np.tile([speed, 0.0], (8, 1)))
-        for frame, speed in enumerate(speeds)
+        replace(batch_at(metres, 1.0, velocities=np.tile([speed, 0.0], (8, 1))), stamp_ns=frame * 500_000_000)
+        for frame, (speed, metres) in enumerate(zip(speeds, np.cumsum(speeds) / 2, strict=True))
     ]
 
 

@@ -82,6 +82,20 @@ def test_it_lists_the_drops_and_every_parameter(written):
     assert {"1,234", *DECLARATIONS} <= set(written[1].texts)
 
 
+def test_it_says_what_was_set_aside_and_the_cycle(tmp_path):
+    def with_parked_car(batch):
+        positions, velocities = np.vstack([batch.positions, [0, 30]]), np.vstack([batch.velocities, [0, 0]])
+        return replace(batch, ids=[*batch.ids, "parked"], positions=positions, velocities=velocities)
+
+    tides = [
+        batch for start in range(0, 200, 20) for batch in stream(start, start + 20, 8 - 0.8 * (start % 40))
+    ]
+    pipeline = Pipeline(Parameters(path_horizon=0))
+    texts = write(tmp_path / "report.html", pipeline, pipeline.run(map(with_parked_car, tides))).texts
+    assert texts[texts.index("samples of parked vehicles") + 1] == "2,000"
+    assert "40.0 s" in texts
+
+
 def test_chromium_shows_the_maps_in_the_patterns_colours(written, tmp_path):
     if not (chromium := shutil.which("chromium")):
         (pytest.fail if os.environ.get("IHMMGP_REQUIRE_BROWSER") else pytest.skip)(

@@ -107,7 +107,7 @@ class Follower:
 
     def preview(self, batch: TrackBatch, jump: Jump | None = None) -> Followed:
         """Follow a batch that may yet prove stray or late, and keep nothing of it."""
-        roster = self._rosters.get(batch.topic) or Roster()
+        roster = self._rosters.get(self._tracker(batch)) or Roster()
         self._previewed = Followed(batch, roster.after(jump) if jump else roster, self._parameters)
         return self._previewed
 
@@ -115,7 +115,7 @@ class Follower:
         """Follow a batch for good."""
         is_done = self._previewed is not None and self._previewed.batch is batch
         followed = self._previewed if self._previewed and is_done else self.preview(batch)
-        self._rosters[batch.topic], self._previewed = followed.roster, None
+        self._rosters[self._tracker(batch)], self._previewed = followed.roster, None
         return followed
 
     def move(self, jump: Jump) -> None:
@@ -129,7 +129,7 @@ class Follower:
 
     def settle(self, followed: Followed) -> None:
         """Note that a batch's frame has closed. Only such batches are saved."""
-        self._settled[followed.batch.topic] = followed.roster
+        self._settled[self._tracker(followed.batch)] = followed.roster
 
     def to_arrays(self) -> NamedArrays:
         """Return the rosters."""
@@ -146,6 +146,10 @@ class Follower:
             users = from_columns(ROAD_USER, unnest("users", parts[str(row)]))
             self._settled[topic] = Roster(users, Noise.from_arrays(unnest("noise", parts[str(row)])), True)
         self._rosters = dict(self._settled)
+
+    def _tracker(self, batch: TrackBatch) -> str:
+        """A lone topic may have another name after a restart."""
+        return batch.topic if len(self._parameters.input_topics) > 1 else ""
 
 
 def carried(users: Records, jump: Jump) -> Records:

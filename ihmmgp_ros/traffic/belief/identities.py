@@ -63,14 +63,17 @@ class Matching:
         known, reports = self._known, self._reports
         tracks = np.flatnonzero((self.rows == NOBODY) & reports.has_position)
         unseen = (reports.stamp_ns - known["stamp_ns"]) / NANOSECONDS
-        # One that is too young may be a ghost, and ghosts must not add up to a track.
-        is_free = (unseen > 0) & ((unseen <= _LONGEST_JOIN) | ~known["is_moving"]) & (known["samples"] > 1)
+        is_free = (unseen > 0) & ((unseen <= _LONGEST_JOIN) | ~known["is_moving"])
+        is_free &= unseen <= 2 * known["age"]  # or ghosts would add up to a track
         is_free[self.rows[self.rows != NOBODY]] = False
         rows = np.flatnonzero(is_free)[: _MOST_PAIRS // max(len(tracks), 1)]
         if not (len(tracks) and len(rows)):
             return
         misses, gates = self._compare(tracks[:, None], rows[None])
+        onward = known["motion"][rows, 0] * known["is_moving"][rows]
         fits = (misses <= gates) & (reports.is_vehicle[tracks, None] == known["is_vehicle"][rows])
+        # One that comes the other way is another.
+        fits &= (reports.velocities[tracks, None] * onward.conj()).real >= -(np.abs(onward) ** 2) / 2
         pairs = np.argwhere(fits)[np.argsort(misses[fits], kind="stable")]
         for track, row in zip(tracks[pairs[:, 0]].tolist(), rows[pairs[:, 1]].tolist(), strict=True):
             if self.rows[track] == NOBODY and is_free[row]:

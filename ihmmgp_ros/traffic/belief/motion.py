@@ -19,6 +19,7 @@ _DRIFT_POWERS = np.array([[5, 4, 3], [4, 3, 2], [3, 2, 1]])
 _DRIFT = 0.7 * np.array([[1 / 20, 1 / 8, 1 / 6], [1 / 8, 1 / 3, 1 / 2], [1 / 6, 1 / 2, 1]])  # of white snap
 _LONGEST_STEP = 3.0  # s; after it, the past says no more
 _SURE = 3.5  # standard deviations by which a speed must exceed 0
+_JOLT = 5.0  # m/s
 _SETTLING = 0.7  # s over which a standing track's positions are averaged
 _CREEP = 2.0  # m; a box may shift this far as more of a parked car comes into view
 _SLOW = np.array([0.5, 1.5])  # m/s, between which a standing track's noise gives way to a moving one's
@@ -39,6 +40,10 @@ def advance(
     stds = np.interp(np.abs(motion[:, 0]), scale * _SLOW, [noise.standing, noise.moving])
     # A sample is noisier than its block's mean, by the number of them in a block.
     variances = stds**2 * np.where(seconds > 0, np.maximum(BLOCK / np.maximum(seconds, 0.01), 1), 1)
+    chance = _SURE * np.sqrt(covariance[:, 0, 0] + variances)
+    # No car jolts so. The tracker has changed its mind, and that is no acceleration.
+    starts_over = is_measured & (np.abs(velocities - motion[:, 0]) > _JOLT * scale + chance)
+    motion[starts_over], covariance[starts_over] = 0, PRIOR * scale**2
     gains = covariance[:, 0] * (is_measured / (covariance[:, 0, 0] + variances))[:, None]
     users["motion"] = motion + gains * (velocities - motion[:, 0])[:, None]
     users["covariance"] = covariance - gains[:, :, None] * covariance[:, None, 0]

@@ -9,7 +9,7 @@ import numpy as np
 
 from ihmmgp_ros.arrays import Floats, Ints, Points, unit
 from ihmmgp_ros.traffic.paths.geometry import interpolate_rows, last_nonzero, weighted_medians
-from ihmmgp_ros.traffic.paths.kinematics import MAX_ACCELERATION, MAX_BRAKING, STEPS, feasible_lengths
+from ihmmgp_ros.traffic.paths.kinematics import MAX_ACCELERATION, STEPS, feasible_lengths
 from ihmmgp_ros.traffic.paths.memory.snippets import COORDINATES, coordinates, squared_distances
 from ihmmgp_ros.traffic.paths.memory.store import ANALOGUES
 from ihmmgp_ros.traffic.paths.modes import (
@@ -110,10 +110,8 @@ def carried_modes(tracks: Records, rows: Ints, plans: Records, distances: Floats
 def _along(routes: Points, reached: Floats, positions: Points, lengths: Floats) -> Points:
     """Step along (r, s + 2) routes from (r,) positions: by (r, STEPS) lengths, then at their own pace."""
     pace = np.diff(reached[:, STEPS:-1])
-    gains = PATH_STEP**2 * np.arange(1, pace.shape[1] + 1)
-    pace = np.minimum(
-        np.maximum(pace, lengths[:, -1:] - MAX_BRAKING * gains), lengths[:, -1:] + MAX_ACCELERATION * gains
-    )
+    leeway = MAX_ACCELERATION * PATH_STEP**2 * np.arange(1, pace.shape[1] + 1)
+    pace = pace.clip(lengths[:, -1:] - leeway, lengths[:, -1:] + leeway)
     ahead = unit(routes[np.arange(len(routes)), (reached > 0).argmax(axis=1)] - routes[:, 0])
     start = np.maximum(((positions - routes[:, 0]) * ahead.conj()).real, 0)
     points = interpolate_rows(np.column_stack([start, lengths, pace]).cumsum(axis=1), reached, routes)

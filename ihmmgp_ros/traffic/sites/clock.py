@@ -5,6 +5,7 @@ import numpy as np
 from ihmmgp_ros.arrays import Floats, Ints, NamedArrays, nest, unnest
 from ihmmgp_ros.model.checks import stored
 from ihmmgp_ros.traffic.sites.folding import SPELL, UNSEEN, convincing_fold, rounds_before
+from ihmmgp_ros.traffic.sites.wagers import Wagers
 from ihmmgp_ros.traffic.structured_arrays import Records, from_columns, join, to_columns
 
 _SPAN = 3 * 3600.0  # s; plans change with the time of day
@@ -26,6 +27,7 @@ class Clock:
         self.cycle = 0.0
         self._frame_duration = frame_duration
         self._spells: Records = np.zeros(0, SPELL)
+        self._wagers = Wagers(frame_duration)
         self._now = self._since = self._say = self._unreviewed = 0.0
 
     def add(self, pattern_id: int, end: float) -> None:
@@ -35,6 +37,9 @@ class Clock:
         if is_stale.any():
             self._spells = spells = spells.compress(~is_stale)
             self._unreviewed = _REVIEW_TIME
+        if not len(spells):
+            self._wagers = Wagers(self._frame_duration)
+        self._wagers.settle(pattern_id, end)
         self._now = end
         follows = len(spells) and start - spells["end"][-1] < self._frame_duration / 2
         if follows and spells["pattern_id"][-1] == pattern_id:
@@ -47,15 +52,14 @@ class Clock:
 
     def foretell(self, horizons: Floats, pattern_ids: Ints) -> Floats:
         """Return (h, k) the votes of earlier rounds. A row sums to the say that the clock deserves."""
-        spells = self._spells.compress(self._spells["end"] > self._since)
-        if not (self.cycle and len(spells)):
-            return np.zeros((len(horizons), len(pattern_ids)))
-        times = self._now + horizons - self._frame_duration / 2
-        votes = rounds_before(spells, times, self.cycle)[..., None] == pattern_ids
-        weights = _FADING ** (votes.any(axis=2).cumsum(axis=0) - 1.0)
-        totals = (votes * weights[..., None]).sum(axis=0)
-        says = self._say * -np.expm1(-horizons[:, None] / _NEAR)
-        return np.asarray(says * totals / np.maximum(totals.sum(axis=1, keepdims=True), _QUORUM))
+        says = self._say * self._wagers.trust * -np.expm1(-horizons[:, None] / _NEAR)
+        return np.asarray(says * self._votes(horizons, pattern_ids))
+
+    def challenge(self, horizon: float, pattern_ids: Ints, expected_id: int) -> None:
+        """Take on a rival forecast, which expects this pattern at the horizon."""
+        votes = self._votes(np.array([horizon]), pattern_ids)[0]
+        if votes.any():
+            self._wagers.place(self._now + horizon, pattern_ids[votes.argmax()], expected_id)
 
     def rename(self, old_id: int, new_id: int) -> None:
         """Give a pattern's spells to another, or to -1, which forgets them."""
@@ -68,6 +72,7 @@ class Clock:
             "cycle": np.array(self.cycle),
             "state": np.array([self._now, self._since, self._say, self._unreviewed]),
             **nest("spells", to_columns(self._spells)),
+            **nest("wagers", self._wagers.to_arrays()),
         }
 
     def load_arrays(self, arrays: NamedArrays) -> None:
@@ -75,6 +80,17 @@ class Clock:
         self.cycle = float(stored(arrays, "cycle", (), least=0))
         self._now, self._since, self._say, self._unreviewed = stored(arrays, "state", (4,)).tolist()
         self._spells = from_columns(SPELL, unnest("spells", arrays))
+        self._wagers.load_arrays(unnest("wagers", arrays))
+
+    def _votes(self, horizons: Floats, pattern_ids: Ints) -> Floats:
+        spells = self._spells.compress(self._spells["end"] > self._since)
+        if not (self.cycle and len(spells)):
+            return np.zeros((len(horizons), len(pattern_ids)))
+        times = self._now + horizons - self._frame_duration / 2
+        votes = rounds_before(spells, times, self.cycle)[..., None] == pattern_ids
+        weights = _FADING ** (votes.any(axis=2).cumsum(axis=0) - 1.0)
+        totals = (votes * weights[..., None]).sum(axis=0)
+        return np.asarray(totals / np.maximum(totals.sum(axis=1, keepdims=True), _QUORUM))
 
     def _review(self) -> None:
         """Seek the cycle in all spells, and then in ever later ones, since the plan may have changed."""

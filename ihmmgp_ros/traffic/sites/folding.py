@@ -31,7 +31,7 @@ class Fold:
     Attributes:
         period: In seconds.
         agreement: How often two rounds show the same pattern at one phase: 0 by chance, and 1 always.
-        lately: The same, for the latest period's worth of moments alone.
+        lately: The same, for the latest moments alone.
         depth: How many other rounds a moment is compared with, on average.
     """
 
@@ -54,24 +54,25 @@ class Fold:
         same = (np.bincount(cells)[cells] - 1)[others > 0] / others[others > 0]
         chance = ((np.bincount(kinds[others > 0]) / len(same)) ** 2).sum()
         gains = (same - chance) / max(1 - chance, _LEAST_VARIETY)
-        return Fold(period, float(gains.mean()), float(gains[:_PHASES].mean()), float(others.mean()))
+        lately = min(gains[:_PHASES].mean(), gains[: 3 * _PHASES].mean())  # one round may agree by luck
+        return Fold(period, float(gains.mean()), float(lately), float(others.mean()))
 
     @property
-    def is_convincing(self) -> bool:
-        """Whether it holds at present, and agrees better than the luckiest period of an actuated signal."""
-        is_proven = self.depth >= _LEAST_DEPTH and self.agreement > _HOLDING + _LUCK / self.depth**0.5
-        return is_proven and self.lately > _HOLDING
+    def is_proven(self) -> bool:
+        """Whether it agrees better than the luckiest period of an actuated signal."""
+        return self.depth >= _LEAST_DEPTH and self.agreement > _HOLDING + _LUCK / self.depth**0.5
 
 
 def convincing_fold(spells: Records) -> Fold | None:
-    """Return the convincing fold that agrees best, if there is one."""
+    """Return the proven fold that agrees best, if there is one and it still holds."""
     folds = [Fold.of(spells, period) for period in _likely_periods(spells).tolist()]
-    folds = [fold for fold in folds if fold.is_convincing]
+    folds = [fold for fold in folds if fold.is_proven]
     best = max(folds, key=lambda fold: fold.agreement, default=None)
     if best is None:
         return None
     halves = [fold for fold in folds if abs(2 * fold.period / best.period - 1) < 0.01]
-    return next((fold for fold in halves if fold.agreement > best.agreement - _AS_GOOD), best)
+    best = next((fold for fold in halves if fold.agreement > best.agreement - _AS_GOOD), best)
+    return best if best.lately > _HOLDING else None
 
 
 def rounds_before(spells: Records, times: Floats, period: float) -> Ints:

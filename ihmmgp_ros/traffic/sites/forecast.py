@@ -10,6 +10,7 @@ from ihmmgp_ros.traffic.sites.pattern_history import PatternHistory
 
 _STRICTNESS = np.array([2.0, 1.0, 3.0, 12.0])  # log weight that a full mismatch costs, by time scale
 _VOTERS = 256
+_CONTESTED = 10.0  # s ahead
 
 
 class Forecaster:
@@ -26,13 +27,23 @@ class Forecaster:
     def predict(self, current_id: int, pattern_ids: Ints, transition_matrix: Floats) -> Forecast:
         """Forecast from the history's present, given the (k,) patterns and their (k, k + 1) transitions."""
         pattern_ids = np.asarray(pattern_ids, dtype=np.int64)
-        # The prior has as much say as the best voter.
-        votes = self._prior(current_id, pattern_ids, transition_matrix)
-        votes[:, :-1] += self._votes(pattern_ids)
+        votes = self._by_analogy(current_id, pattern_ids, transition_matrix)
         foretold = self._clock.foretell(self._horizons, pattern_ids)
         votes *= (1 - foretold.sum(axis=1, keepdims=True)) / votes.sum(axis=1, keepdims=True)
         votes[:, :-1] += foretold
         return Forecast(self._horizons, pattern_ids, votes[:, :-1], votes[:, -1])
+
+    def challenge_clock(self, current_id: int, pattern_ids: Ints, transition_matrix: Floats) -> None:
+        """Set the forecast by analogy against the clock's. Call it once a frame, while a cycle holds."""
+        row = np.abs(self._horizons - _CONTESTED).argmin()
+        votes = self._by_analogy(current_id, pattern_ids, transition_matrix)[row, :-1]
+        self._clock.challenge(self._horizons[row], pattern_ids, pattern_ids[votes.argmax()])
+
+    def _by_analogy(self, current_id: int, pattern_ids: Ints, transition_matrix: Floats) -> Floats:
+        # The prior has as much say as the best voter.
+        votes = self._prior(current_id, pattern_ids, transition_matrix)
+        votes[:, :-1] += self._votes(pattern_ids)
+        return votes
 
     def _votes(self, pattern_ids: Ints) -> Floats:
         """(h, k) the weight of the similar frames that each pattern followed."""

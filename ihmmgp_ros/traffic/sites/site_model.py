@@ -54,6 +54,10 @@ class SiteModel:
         self.history.add(pattern_id, starts_episode=starts_visit, learn=learn)
         if seen.time is not None:  # also while nothing is learned, since a plan holds only for hours
             self.clock.add(pattern_id, seen.time)
+        if self.clock.cycle and pattern_id != NO_PATTERN:
+            self._forecaster.challenge_clock(
+                pattern_id, self.filter.pattern_ids, self.filter.transition_matrix()
+            )
         return self._state(assignment, vehicles=len(positions)), assignment.merged
 
     def forecast(self) -> Forecast:

@@ -194,3 +194,10 @@ def test_a_flood_is_shed_and_counted(client):
     node.reports("processing", "falling behind")
     client.until(lambda: paths and paths[-1].header == cloud.header)
     assert node.stop() == 0
+
+
+def test_diagnostics_say_what_was_set_aside(client):
+    node, batches = client.start(), stream(0, 2)
+    renamed = [replace(batch, ids=batch.ids.astype(int) + 50) for batch in batches[12:]]
+    node.send(node.advertise(), batches[:12] + renamed)
+    assert client.until(lambda: node.figures("input").get("set aside: changed or swapped ids") == "8")
