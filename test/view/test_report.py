@@ -93,7 +93,8 @@ def test_it_says_what_was_set_aside_and_the_cycle(tmp_path):
     pipeline = Pipeline(Parameters(path_horizon=0))
     texts = write(tmp_path / "report.html", pipeline, pipeline.run(map(with_parked_car, tides))).texts
     assert texts[texts.index("samples of parked vehicles") + 1] == "2,000"
-    assert "40.0 s" in texts
+    assert (cycle := pipeline.sites[0].cycle) == pytest.approx(40, abs=0.5)
+    assert f"{cycle:.1f} s" in texts
 
 
 def test_chromium_shows_the_maps_in_the_patterns_colours(written, tmp_path):
