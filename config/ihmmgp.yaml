@@ -20,7 +20,7 @@
     # estimate_rho: false
     # The exact solver is a reference: it slows down with every frame. [sparse | exact]
     # solver: sparse
-    # The paper's algorithm never merges, retires or forgets, and has no caps. [default | paper]
+    # The paper's algorithm believes every track, never merges or forgets, and has no caps. [default | paper]
     # algorithm: default
     # False freezes the model, which then only recognises its patterns.
     learn: true

@@ -88,7 +88,7 @@ class Parameters:
     )
     algorithm: str = _declare(
         "default",
-        "The paper's algorithm never merges, retires or forgets, and has no caps.",
+        "The paper's algorithm believes every track, never merges or forgets, and has no caps.",
         choices=("default", "paper"),
     )
     learn: bool = _declare(
