@@ -18,6 +18,7 @@ from ihmmgp_ros.errors import IhmmgpError
 COMMANDS = {
     "demo": "run the live node on a simulated intersection, or a drive",
     "fit": "learn from a bag or table at full speed, without ROS",
+    "inspect": "say what a model file holds, or draw it",
     "convert": "turn a table of tracks into a ROS 2 bag",
     "replay": "play a bag over DDS, with /clock",
     "play": "run `ros2 bag play` once the tracks have a subscriber, with one /clock",

@@ -4,12 +4,14 @@ Each is written in a hidden folder beside its destination, and moved there only 
 """
 
 import os
+import shutil
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from ihmmgp_ros.errors import IhmmgpError
+from ihmmgp_ros.formats.safe_files import draft_for, inherit, is_protected
 
 
 class OutputError(IhmmgpError):
@@ -70,6 +72,8 @@ def _check_destination(file: Path, *, force: bool, inputs: Collection[Path]) -> 
         raise OutputError(f"{file} exists and is not a plain file; choose another output")
     if file.exists() and not force:
         raise OutputError(f"{file} exists; choose another output, or replace it with --force")
+    if is_protected(file):
+        raise OutputError(f"{file} is write-protected; choose another output")
 
 
 def _move_files(staged: Path, folder: Path, names: Collection[str], *, force: bool) -> None:
@@ -77,7 +81,10 @@ def _move_files(staged: Path, folder: Path, names: Collection[str], *, force: bo
     for name in written:  # again: another run may have finished meanwhile
         _check_destination(folder / name, force=force, inputs=())
     for name in written:
-        (staged / name).replace(folder / name)
+        with draft_for(folder / name) as draft:  # a link may lead to another disk
+            inherit(staged / name, folder / name)
+            shutil.move(staged / name, draft)
+            draft.replace((folder / name).resolve())
     if force:
         for name in set(names) - written:
             (folder / name).unlink(missing_ok=True)

@@ -1,13 +1,10 @@
 """model.npz: all that a pipeline has learned, as plain arrays. docs/model-file.md gives the format."""
 
-import glob
-import itertools
 import json
 import logging
-import os
-import shutil
-import uuid
 import zipfile
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -17,6 +14,7 @@ import numpy as np
 from ihmmgp_ros.arrays import NamedArrays
 from ihmmgp_ros.errors import IhmmgpError
 from ihmmgp_ros.formats import model_format_1
+from ihmmgp_ros.formats.safe_files import draft_for, inherit, is_protected, keep_beside, put, sync
 from ihmmgp_ros.traffic.parameters import DECLARATIONS, Parameters, Scope
 from ihmmgp_ros.traffic.pipeline import Pipeline
 
@@ -77,24 +75,58 @@ def take_snapshot(pipeline: Pipeline) -> NamedArrays:
 
 def write_snapshot(snapshot: NamedArrays, path: Path) -> None:
     """Write beside `path`, wait for the disk, and only then take its place."""
-    path = path.resolve()  # a link keeps pointing at the model
-    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.part")
+    path = path.resolve()
+    with saving_to(path), drafted(snapshot, path, like=path) as draft:
+        if not is_protected(path):
+            keep_older_format(path)
+        put(draft, path)
+
+
+@contextmanager
+def drafted(snapshot: NamedArrays, path: Path, *, like: Path) -> Iterator[Path]:
+    """Yield a hidden file beside `path` that holds the snapshot on disk, and is as private as `like`."""
+    with draft_for(path) as draft:
+        inherit(draft, path if path.exists() else like)
+        with draft.open("wb") as file:
+            np.savez(file, **snapshot)  # type: ignore[arg-type]
+        sync(draft)
+        yield draft
+
+
+@contextmanager
+def saving_to(path: Path) -> Iterator[None]:
+    """Turn a failure of the file system into one line."""
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        for abandoned in path.parent.glob(f".{glob.escape(path.name)}.{'?' * 32}.part"):
-            abandoned.unlink(missing_ok=True)
-        try:
-            with draft.open("xb") as file:
-                np.savez(file, **snapshot)  # type: ignore[arg-type]
-                file.flush()
-                os.fsync(file.fileno())
-            _keep_older_format(path)
-            draft.replace(path)
-        finally:
-            draft.unlink(missing_ok=True)
-        _sync_folder(path.parent)
+        yield
     except OSError as error:
         raise ModelFileError(f"cannot save the model to {path}: {error.strerror or error}") from error
+
+
+def format_of(path: Path) -> int | None:
+    """Return a model file's format version, or None if no release would open it."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return int(np.lib.format.read_array(archive.open("format_version.npy")))
+    except Exception:
+        return None
+
+
+def fingerprint(path: Path) -> Hashable:
+    """Return what changes with a file's content alone: the checksums that it lists. None if it is absent."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return tuple((member.filename, member.CRC) for member in archive.infolist())
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    except Exception:  # it is no model, or only half copied
+        return object()
+
+
+def keep_older_format(path: Path) -> None:
+    """Copy aside a file that an earlier release can open, so that a user can go back to that release."""
+    if (version := format_of(path)) and version < FORMAT_VERSION:
+        kept = keep_beside(path, f"format{version}")
+        _logger.warning("%s now has format %d; the earlier file is kept as %s", path, FORMAT_VERSION, kept)
 
 
 def _check_overrides(path: str | Path, saved: Parameters, wanted: Parameters) -> None:
@@ -109,35 +141,6 @@ def _check_overrides(path: str | Path, saved: Parameters, wanted: Parameters) ->
                 "use that value, or start a new model file"
             )
         _logger.warning("%s was saved with %s = %s, which is overridden with %s", path, name, old, new)
-
-
-def _keep_older_format(path: Path) -> None:
-    """Copy aside a file that an earlier release can open, so that a user can go back to that release."""
-    try:
-        with zipfile.ZipFile(path) as archive:
-            version = int(np.lib.format.read_array(archive.open("format_version.npy")))
-    except Exception:  # absent or damaged, so that no release opens it
-        return
-    if version < FORMAT_VERSION:
-        names = (
-            f"{path.stem}.format{version}{f'-{n}' if n > 1 else ''}{path.suffix}" for n in itertools.count(1)
-        )
-        kept = next(other for other in map(path.with_name, names) if not other.exists())
-        try:
-            kept.hardlink_to(path)
-        except OSError:  # not every file system has links
-            shutil.copy2(path, kept)
-        _logger.warning("%s now has format %d; the earlier file is kept as %s", path, FORMAT_VERSION, kept)
-
-
-def _sync_folder(folder: Path) -> None:
-    """Make the rename itself survive a power cut."""
-    if os.name == "posix":
-        descriptor = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
 
 
 def _read(path: Path) -> NamedArrays:

@@ -1,8 +1,11 @@
 """Batches of track samples in, one result per frame out. The node and `ihmmgp fit` both drive it."""
 
+from __future__ import annotations
+
 import logging
 from collections import Counter, deque
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -177,6 +180,12 @@ class Pipeline:
             found["frozen"] = "learn is false and no pattern is known; load a model, or set learn to true"
         return found
 
+    def successor(self) -> Pipeline:
+        """Return a pipeline that has learned nothing, and gives none of this one's site or pattern ids."""
+        successor = Pipeline(replace(self.parameters, learn=self.learn))
+        successor._start(replace(self._learner.atlas.ids))
+        return successor
+
     def to_arrays(self) -> NamedArrays:
         """All that was learned from the frames closed so far, in arrays that nothing will change."""
         return {
@@ -191,13 +200,13 @@ class Pipeline:
     def load_arrays(self, arrays: NamedArrays) -> None:
         """Carry on from `to_arrays`. The pipeline must be new."""
         self.frame_id = str(arrays["frame_id"]) or self.frame_id
-        self._may_start_over = not str(arrays["frame_id"])
         x, y = arrays["origin"].tolist()
         self.origin = (x, y)
         self._framer.load_arrays(unnest("framing", arrays))
         self._assembler.load_arrays(unnest("trail", arrays))
         self._follower.load_arrays(unnest("follower", arrays))
         self._learner.load_arrays(arrays)
+        self._may_start_over = not (str(arrays["frame_id"]) or any(site.watched for site in self.sites))
         self._assembler.trusts_ids = self._learner.takes_tracks_as_given
 
     def _start(self, ids: Ids) -> None:
@@ -219,9 +228,11 @@ class Pipeline:
         opening, ids = self._opening, self._learner.atlas.ids
         if self._frames:
             _logger.warning("tf moves %s; starting over in %s", self.frame_id, self._placer.steady_frame())
+        else:
+            ids.site = min(self._learner.atlas.sites, default=ids.site)  # nobody has heard of them
         for waiting in self._placer.start_over():
             self._answer(*waiting)
-        self._start(ids if self._frames else Ids())
+        self._start(ids)
         for batch in opening:
             self._placer.add(batch)
         self._opening = opening

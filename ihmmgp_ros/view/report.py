@@ -3,25 +3,21 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from xml.etree.ElementTree import Element, tostring
+from xml.etree.ElementTree import Element
 
 import matplotlib.style
 import numpy as np
 
-from ihmmgp_ros.traffic.parameters import DECLARATIONS, Parameters
 from ihmmgp_ros.traffic.pipeline import Pipeline
-from ihmmgp_ros.traffic.results import FrameResult, Site
+from ihmmgp_ros.traffic.results import FrameResult
 from ihmmgp_ros.view import plots
-from ihmmgp_ros.view.page import image, picture, section, table, tag
-from ihmmgp_ros.view.plots.style import time_unit
+from ihmmgp_ros.view.facts import Rows, Table, cycle_of, parameter_table, site_table, span
+from ihmmgp_ros.view.page import MAX_PICTURED_SITES, headline, image, picture, section, table, tag, write_page
+from ihmmgp_ros.view.plots.fields import ARROWS_EXPLAINED
 
 _CLOSE_UP = 900.0  # s: about ten cycles of a signal
 _HEADLINE_FORECAST, _HEADLINE_PATH = 10.0, 5.0  # s
-_MAX_PICTURED_SITES = 32  # each takes about a second and half a megabyte
-_PATTERNS_EXPLAINED = (
-    "They are in the order in which they usually follow each other. "
-    "An arrow is larger where more traffic flows, and fainter where the field is less certain."
-)
+_PATTERNS_EXPLAINED = f"They are in the order in which they usually follow each other. {ARROWS_EXPLAINED}"
 
 
 class Report:
@@ -37,65 +33,47 @@ class Report:
     def write(self, path: Path, *, source: str, dropped: Counter[str], warnings: Sequence[str]) -> None:
         """Write the report, given the input's name, its unused samples by cause, and what was amiss."""
         pipeline = self._run.pipeline
-        head = tag(
-            "head",
-            tag("meta", charset="utf-8"),
-            tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
-            tag("title", text=f"Traffic patterns in {source}"),
-            tag("style", text=Path(__file__).with_suffix(".css").read_text(encoding="utf-8")),
-        )
         where = f", in frame_id {pipeline.frame_id}" if pipeline.frame_id else ""
-        body = tag("body", tag("h1", text="Traffic patterns"), tag("p", text=source + where))
+        body = [tag("h1", text="Traffic patterns"), tag("p", text=source + where)]
         if warnings:
             body.append(tag("ul", *(tag("li", text=text) for text in warnings), class_="warnings"))
         body.append(tag("dl", *_headlines(self._run), class_="figures"))
         with matplotlib.style.context("default"):  # the user's own style may need TeX, or be dark
             pictures = _pictures_of_sites if pipeline.is_divided else _pictures_of_one_site
-            body.extend([*pictures(self._run), _checks(self._run)])
-        body.extend(
-            [
-                _set_aside_section(pipeline.set_aside),
-                _dropped_section(dropped),
-                _parameter_section(pipeline.parameters),
-            ]
-        )
-        page = tostring(tag("html", head, body, lang="en"), encoding="unicode", method="html")
-        # A file name need not be valid Unicode.
-        Path(path).write_text(f"<!DOCTYPE html>\n{page}\n", encoding="utf-8", errors="replace")
+            body += [*pictures(self._run), _checks(self._run)]
+        body += [_set_aside_section(pipeline.set_aside), _dropped_section(dropped)]
+        body.append(section("Parameters", table(parameter_table(pipeline.parameters))))
+        write_page(path, f"Traffic patterns in {source}", *body)
 
 
 def _headlines(run: plots.RunLog) -> Iterator[Element]:
     pipeline, errors = run.pipeline, run.path_errors()
     frames = f"frames: {run.frames:,}" + (f"; episodes: {run.episodes:,}" if run.episodes > 1 else "")
-    yield _headline("Traffic watched", _span(run.frames * pipeline.parameters.frame_duration), frames)
+    yield headline("Traffic watched", span(run.frames * pipeline.parameters.frame_duration), frames)
     histories = [run.at(site_id).history() for site_id in run.site_ids()]
     if pipeline.is_divided:
         visits = sum(int(history.starts_episode[1:].sum()) + 1 for history in histories)
-        yield _headline("Sites seen", f"{len(histories):,}", f"visits: {visits:,}")
+        yield headline("Sites seen", f"{len(histories):,}", f"visits: {visits:,}")
     changes = f"changes of pattern: {sum(len(history.stays().pattern_ids) for history in histories):,}"
-    yield _headline("Patterns seen", f"{sum(len(history.shares()) for history in histories):,}", changes)
+    yield headline("Patterns seen", f"{sum(len(history.shares()) for history in histories):,}", changes)
     if not pipeline.is_divided and pipeline.sites[0].cycle:
-        yield _headline("Signal cycle", _cycle(pipeline.sites[0]), "at the end of the run")
+        yield headline("Signal cycle", cycle_of(pipeline.sites[0]), "at the end of the run")
 
     accuracy = run.forecast_accuracy()
     row = np.abs(accuracy.horizons - _HEADLINE_FORECAST).argmin()
     if np.isfinite(accuracy.forecast[row]):
-        yield _headline(
+        yield headline(
             f"Forecast right at {accuracy.horizons[row]:g} s",
             f"{accuracy.forecast[row]:.0%}",
             f"no change: {accuracy.no_change[row]:.0%}",
         )
     if errors.cases[1:].any():
         row = np.flatnonzero((errors.horizons <= _HEADLINE_PATH) & (errors.cases > 0))[-1]
-        yield _headline(
+        yield headline(
             f"Path error at {errors.horizons[row]:g} s",
             f"{errors.most_confident[row]:.1f} m",
             f"constant velocity: {errors.constant_velocity[row]:.1f} m",
         )
-
-
-def _headline(name: str, figure: str, context: str) -> Element:
-    return tag("div", tag("dt", text=name), tag("dd", text=figure, class_="large"), tag("dd", text=context))
 
 
 def _pictures_of_sites(run: plots.RunLog) -> Iterator[Element]:
@@ -105,32 +83,17 @@ def _pictures_of_sites(run: plots.RunLog) -> Iterator[Element]:
         "A site learns from the vehicles inside its ring.",
         plots.plot_route(run),
     )
-    pictured = run.site_ids()[:_MAX_PICTURED_SITES]
-    rows = [_site_row(site) for site in run.pipeline.sites]
+    pictured = run.site_ids()[:MAX_PICTURED_SITES]
     note = (
         f"Below are the most frequent patterns of the {len(pictured)} sites that this run saw the longest. "
         f"{_PATTERNS_EXPLAINED} In a timeline, a dashed line parts one visit from the next."
     )
-    listing = table(("site", "x (m)", "y (m)", "patterns", "learned from", "visits", "cycle"), rows)
+    listing = table(site_table(run.pipeline))
     yield section("Sites", listing, *([tag("p", text=note)] if pictured else []))
     for site_id in sorted(pictured):
         name, log = f"Site {site_id}", run.at(site_id)
         patterns = image(f"{name}: patterns", plots.plot_patterns(log))
         yield section(name, patterns, image(f"{name}: timeline", plots.plot_timeline(log)))
-
-
-def _site_row(site: Site) -> list[str]:
-    counts = (site.site_id, *map(round, site.centre), len(site.pattern_ids))
-    return [*map(str, counts), _span(site.watched), str(site.visits), _cycle(site)]
-
-
-def _cycle(site: Site) -> str:
-    return f"{site.cycle:.1f} s" if site.cycle else "none"
-
-
-def _span(seconds: float) -> str:
-    unit, length = time_unit(seconds)
-    return f"{seconds / length:.3g} {unit}"
 
 
 def _pictures_of_one_site(run: plots.RunLog) -> Iterator[Element]:
@@ -179,28 +142,11 @@ def _checks(run: plots.RunLog) -> Element:
 
 def _set_aside_section(set_aside: Counter[str]) -> Element:
     note = "These did not teach. Every object still got its paths, under the tracker's own id."
-    rows = [(what, f"{count:,}") for what, count in set_aside.items()]
-    return section("Set aside", tag("p", text=note), table(("what", "count"), rows))
+    rows: Rows = [(what, f"{count:,}") for what, count in set_aside.items()]
+    return section("Set aside", tag("p", text=note), table(Table(("what", "count"), rows)))
 
 
 def _dropped_section(dropped: Counter[str]) -> Element:
-    rows = [(cause, f"{count:,}") for cause, count in dropped.most_common() if count]
-    content = table(("cause", "samples"), rows) if rows else tag("p", text="No sample was dropped.")
+    rows: Rows = [(cause, f"{count:,}") for cause, count in dropped.most_common() if count]
+    content = table(Table(("cause", "samples"), rows)) if rows else tag("p", text="No sample was dropped.")
     return section("Dropped input", content)
-
-
-def _parameter_section(parameters: Parameters) -> Element:
-    rows = []
-    for name, declaration in DECLARATIONS.items():
-        value, default = getattr(parameters, name), getattr(Parameters, name)
-        changed = "" if value == default else f" (default: {_spelled(default)})"
-        rows.append((name, _spelled(value) + changed, declaration.summary))
-    return section("Parameters", table(("name", "value", "meaning"), rows))
-
-
-def _spelled(value: object) -> str:
-    if isinstance(value, tuple):
-        value = ", ".join(map(_spelled, value))
-    if isinstance(value, float):
-        return f"{value:.12g}"
-    return str(value).lower() if isinstance(value, bool) else str(value) or "none"

@@ -61,3 +61,15 @@ def test_files_and_folders_do_not_replace_each_other(tmp_path, output, cause):
     (tmp_path / "file").touch()
     with pytest.raises(OutputError, match=cause):
         write(tmp_path / output, "new", force=True)
+
+
+def test_even_force_respects_a_link_a_mode_and_protection(tmp_path):
+    (real := tmp_path / "real").write_text("old")
+    real.chmod(0o640)
+    (link := tmp_path / "link").symlink_to(real)
+    with output_file(link, force=True) as staged:
+        staged.write_text("new")
+    assert (link.is_symlink(), real.read_text(), real.stat().st_mode & 0o777) == (True, "new", 0o640)
+    real.chmod(0o440)
+    with pytest.raises(OutputError, match="write-protected"), output_file(link, force=True):
+        pass

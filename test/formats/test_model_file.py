@@ -10,11 +10,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support.scenes import drive, intersection, stream, tidal_flow, town
+from support.scenes import batch_at, drive, intersection, stream, tidal_flow, town
 
 from ihmmgp_ros.arrays import unnest
 from ihmmgp_ros.formats.model_file import ModelFileError, load_model, save_model, take_snapshot
-from ihmmgp_ros.traffic import Parameters, Pipeline
+from ihmmgp_ros.traffic import Parameters, Pipeline, Transform
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -221,6 +221,29 @@ def test_a_write_that_runs_out_of_room_loses_nothing(path):
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert path.read_bytes() == whole
     assert list(path.parent.iterdir()) == [path]
+
+
+def test_a_save_keeps_the_mode_and_spares_a_protected_file(path):
+    path.chmod(0o640)
+    save_model(load_model(path), path)
+    assert path.stat().st_mode & 0o777 == 0o640
+    path.chmod(0o400)
+    whole = path.read_bytes()
+    with pytest.raises(ModelFileError, match="write-protected"):
+        save_model(Pipeline(), path)
+    assert (path.read_bytes(), list(path.parent.iterdir())) == (whole, [path])
+
+
+@pytest.mark.parametrize("tf_comes_late", [False, True])
+def test_no_id_returns_after_a_reset_and_a_restart(path, tf_comes_late):
+    save_model(load_model(path, region=[]).successor(), path)
+    pipeline = load_model(path)
+    if tf_comes_late:  # and the young model starts over
+        pipeline.push(batch_at(0, frame_id="base_link"))
+        pipeline.push_transforms([Transform(0, "map", "base_link", (0, 0, 0), (0, 0, 0, 1))])
+        assert pipeline.frame_id == "map"
+    results = list(pipeline.run(tidal_flow(0, 10)))
+    assert {(result.site_id, result.state.pattern_id) for result in results} == {(1, 2), (1, 3)}
 
 
 def test_saving_through_a_link_keeps_the_link(path):

@@ -73,6 +73,7 @@ class RunningNode:
         self.process = process
         self.namespace = namespace
         self.name = f"{namespace}/ihmmgp"
+        self._callers = {}
         self._diagnostics = client.subscribe("/diagnostics", "diagnostic_msgs/msg/DiagnosticArray")
 
     def listen(self, topic, type_name=None, **options):
@@ -107,10 +108,11 @@ class RunningNode:
             time.sleep(pause)
 
     def call(self, service, service_type, request=None):
-        caller = self.client.node.create_client(service_type, f"{self.name}/{service}")
-        self.client.until(caller.service_is_ready)
-        self.settle()
-        reply = caller.call_async(request or service_type.Request())
+        if service not in self._callers:
+            self._callers[service] = self.client.node.create_client(service_type, f"{self.name}/{service}")
+            self.client.until(self._callers[service].service_is_ready)
+            self.settle()
+        reply = self._callers[service].call_async(request or service_type.Request())
         self.client.until(reply.done)
         return reply.result()
 

@@ -78,6 +78,12 @@ class Backlog:
                 self._keep_newest()
         return self._take_oldest()
 
+    def abandon(self) -> None:
+        """Count the tracks that still wait as lost, since the node stops."""
+        while self._arrivals:
+            if self._take_oldest().has_tracks:
+                self._dropped["unread at exit"] += 1
+
     def _append(self, arrival: Arrival) -> None:
         self._arrivals.append(arrival)
         self._newest[arrival.topic] = arrival

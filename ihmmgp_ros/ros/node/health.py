@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from rclpy.node import Node
 
 from ihmmgp_ros.ros.node.diagnostics import Diagnostics
-from ihmmgp_ros.ros.node.saver import Saver
+from ihmmgp_ros.ros.node.keeper import Keeper
 from ihmmgp_ros.ros.node.subscriptions import TrackSubscription
 from ihmmgp_ros.traffic.intake.plausibility import describe_drops
 from ihmmgp_ros.traffic.pipeline import Pipeline
@@ -40,6 +40,7 @@ class Health:
     """
 
     def __init__(self, node: Node) -> None:
+        self._node = node
         self.diagnostics = Diagnostics(node)
         self.dropped_messages: Counter[str] = Counter()
         self._started = time.monotonic()
@@ -75,14 +76,15 @@ class Health:
         interval.latency = max(interval.latency, now - received)
         self._frames += frames
 
-    def report(
-        self,
-        pipeline: Pipeline,
-        subscriptions: Sequence[TrackSubscription],
-        saver: Saver | None,
-        waiting: int,
-    ) -> None:
+    def log_drops(self, pipeline: Pipeline) -> None:
+        """Sum up the run's losses, which the throttled lines may have left out."""
+        for unit, dropped in (("samples", pipeline.dropped), ("messages", self.dropped_messages)):
+            if +dropped:
+                self._node.get_logger().warning(f"dropped {unit} in all: {describe_drops(+dropped)}")
+
+    def report(self, keeper: Keeper, subscriptions: Sequence[TrackSubscription], waiting: int) -> None:
         """Look for problems, and publish the diagnostics."""
+        pipeline, saver = keeper.pipeline, keeper.saver
         interval, self._interval = self._interval, _Interval()
         for subscription in subscriptions:
             self._check_silence(subscription)
@@ -98,6 +100,8 @@ class Health:
             self.diagnostics.note("input" if subject in _OF_THE_INPUT else "model", subject, warning)
         if saver and saver.failure:
             self.diagnostics.note("model", "save", saver.failure, is_error=True)
+        if saver and saver.custody.diversion:
+            self.diagnostics.note("model", "diversion", saver.custody.diversion)
 
         seconds, sites = self._interval.started - interval.started, pipeline.sites
         self.diagnostics.publish(
@@ -121,6 +125,7 @@ class Health:
                     "basis points": getattr(pipeline.filter.fields, "basis_size", 0),
                     "learning": pipeline.learn,
                     "frame_id": pipeline.frame_id,
+                    "file": keeper.destination,
                 },
             }
         )

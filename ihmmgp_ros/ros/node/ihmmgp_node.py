@@ -8,31 +8,26 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 from rcl_interfaces.msg import SetParametersResult
-from rclpy.callback_groups import MutuallyExclusiveCallbackGroup
 from rclpy.clock import Clock, ClockType
 from rclpy.node import Node
-from rclpy.task import Future
-from std_srvs.srv import Trigger
 
 from ihmmgp_ros.errors import IhmmgpError
 from ihmmgp_ros.formats.messages.tracked_objects import TrackedObjects
 from ihmmgp_ros.formats.messages.transforms import STATIC_TF_TOPIC
-from ihmmgp_ros.formats.model_file import ModelFileError, load_model
 from ihmmgp_ros.publishing.topics import ANSWER_TOPICS, LATCHED_TOPICS, NODE_NAME, PATH_TOPICS, OutputTopics
 from ihmmgp_ros.ros.node import declarations
 from ihmmgp_ros.ros.node.backlog import Arrival, Backlog
 from ihmmgp_ros.ros.node.decoding import decode_tracks, decode_transforms
 from ihmmgp_ros.ros.node.health import Health
+from ihmmgp_ros.ros.node.keeper import Keeper
 from ihmmgp_ros.ros.node.publishers import Publishers
-from ihmmgp_ros.ros.node.saver import Saver
+from ihmmgp_ros.ros.node.silence import Silence
 from ihmmgp_ros.ros.node.subscriptions import TrackSubscription
 from ihmmgp_ros.ros.node.tf_topics import TfTopics
 from ihmmgp_ros.ros.rclpy_messages import make_message
-from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.pipeline import Pipeline
 from ihmmgp_ros.traffic.results import FrameResult, LatestPaths
 from ihmmgp_ros.traffic.tracks import TrackBatch, Transform
@@ -47,8 +42,8 @@ class IhmmgpNode(Node):  # type: ignore[misc]
 
     def __init__(self) -> None:
         super().__init__(NODE_NAME)
-        self._saver: Saver | None = None
-        self._drive(self._first_pipeline(declarations.read_overrides(self)))
+        self._keeper = Keeper(self, declarations.read_overrides(self), self._on_reset)
+        self._drive(self._keeper.pipeline)
         parameters = self._pipeline.parameters
         declarations.declare(self, parameters)
         self.add_on_set_parameters_callback(self._on_parameters)
@@ -60,12 +55,9 @@ class IhmmgpNode(Node):  # type: ignore[misc]
         self._tf = TfTopics(self, self._on_static_transforms, dropped)
         self._inputs = [TrackSubscription(self, name, dropped) for name in parameters.input_topics]
         self._wanted = self._outputs.wanted()
-        self._silent_ticks = 0
+        self._silence = Silence(self, tick=TICK, patience=parameters.patience)
         self._unstamped_topics: set[str] = set()
 
-        # In a group of its own, so that frames go on while it waits for the disk.
-        self.create_service(Trigger, "~/save", self._on_save, callback_group=MutuallyExclusiveCallbackGroup())
-        self.create_service(Trigger, "~/reset", self._on_reset)
         wall_clock = Clock(clock_type=ClockType.STEADY_TIME)  # simulated time may stand still, or jump
         self.create_timer(TICK, self._on_tick, clock=wall_clock)
         self.create_timer(_REPORT_PERIOD, self._on_report, clock=wall_clock)
@@ -84,26 +76,21 @@ class IhmmgpNode(Node):  # type: ignore[misc]
         return bool(self._backlog)
 
     def close(self) -> None:
-        """Close the last frame, and save the model."""
-        self._flush()
-        if self._saver:
-            self._saver.close(self._pipeline)
-            if self._saver.failure:
-                raise ModelFileError(self._saver.failure)
+        """Close the last frame, count what is left unread, and save the model."""
+        try:
+            self._gather()
+            self._backlog.abandon()
+            self._flush()
+            self._on_report()
+            self._health.log_drops(self._pipeline)
+        finally:
+            self._keeper.close()
 
-    def _first_pipeline(self, overrides: dict[str, Any]) -> Pipeline:
-        parameters = Parameters().updated(overrides)
-        if parameters.model_path:
-            path = Path(parameters.model_path).expanduser()
-            self._saver = Saver(path, parameters.save_period)
-            if path.exists():
-                pipeline = load_model(path, **overrides)
-                self.get_logger().info(f"loaded {_pattern_count(pipeline)} patterns from {path}")
-                return pipeline
-            if not parameters.learn:
-                raise ModelFileError(f"learn is false, but there is no model at {path}; check model_path")
-            self.get_logger().info(f"starting a new model, to be saved at {path}")
-        return Pipeline(parameters)
+    def destroy_node(self) -> Any:
+        """Let the model file go too, even if the node was not closed."""
+        if self._keeper.saver:
+            self._keeper.saver.custody.release()
+        return super().destroy_node()
 
     def _drive(self, pipeline: Pipeline) -> None:
         self._pipeline = pipeline
@@ -114,7 +101,7 @@ class IhmmgpNode(Node):  # type: ignore[misc]
         """Queue what has come in the order of sending, so that tf keeps step with the tracks."""
         topics = [subscription.take() for subscription in self._inputs]
         for arrival in itertools.chain(*topics):
-            self._silent_ticks = 0
+            self._silence.end()
             self._health.count_arrival(arrival.topic)
         self._backlog.extend(heapq.merge(self._tf.take(), *topics, key=lambda arrival: arrival.sent_ns))
 
@@ -149,15 +136,11 @@ class IhmmgpNode(Node):  # type: ignore[misc]
     def _publish(self, results: list[FrameResult]) -> None:
         if not results:
             return
-        self._note_learning()
+        self._keeper.note_learning()
         self._outputs.publish(self._topics.messages(results, self._wanted))
         if "markers" in self._wanted and (view := self._topics.viewpoint(results[-1], self._tf.view_frame)):
             self._tf.publish(view)
         self._unpictured = None if self._wanted >= LATCHED_TOPICS else results[-1]
-
-    def _note_learning(self) -> None:
-        if self._saver and self._pipeline.learn:
-            self._saver.is_stale = True
 
     def _flush(self) -> None:
         with self._surviving("the last frame"):
@@ -186,47 +169,30 @@ class IhmmgpNode(Node):  # type: ignore[misc]
                 subscription.follow_graph()
                 self._outputs.follow_input(subscription.type_name)
 
-        # Counting ticks, and not time, keeps a stall of this process from passing for silence.
-        self._silent_ticks = 0 if self._backlog.track_messages else self._silent_ticks + 1
-        if self._silent_ticks == round(self._pipeline.parameters.patience / TICK):
+        if self._backlog.track_messages:
+            self._silence.end()
+        elif self._silence.tick():
             self._flush()
         if self._unpictured and self._outputs.wanted() >= LATCHED_TOPICS:
             with self._surviving("the latched field"):
                 latest, self._unpictured = self._unpictured, None
                 self._outputs.publish(self._topics.pictures(latest, LATCHED_TOPICS))
-        if self._saver:
-            self._saver.poll(self._pipeline)
+        self._keeper.poll()
 
     def _on_report(self) -> None:
-        self._health.report(self._pipeline, self._inputs, self._saver, self._backlog.track_messages)
+        self._health.report(self._keeper, self._inputs, self._backlog.track_messages)
 
     def _on_parameters(self, changes: list[Any]) -> SetParametersResult:
         if reason := declarations.refusal(changes, self._pipeline.parameters):
             return SetParametersResult(successful=False, reason=reason)
         for change in changes:
             if change.name == "learn":
-                self._pipeline.learn = change.value
+                try:
+                    self._keeper.set_learn(learn=change.value)
+                except IhmmgpError as error:
+                    return SetParametersResult(successful=False, reason=str(error))
         return SetParametersResult(successful=True)
 
-    async def _on_save(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
-        if self._saver is None:
-            response.message = "model_path is not set; restart the node with it"
-            return response
-        saved = Future(executor=self.executor)
-        self._saver.request(saved.set_result)
-        failure = await saved
-        response.success, response.message = not failure, failure or f"saved to {self._saver.path}"
-        return response
-
-    def _on_reset(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
-        forgotten = _pattern_count(self._pipeline)
-        self._drive(Pipeline(replace(self._pipeline.parameters, learn=self._pipeline.learn)))
+    def _on_reset(self) -> None:
+        self._drive(self._keeper.pipeline)
         self._on_static_transforms(list(self._tf.static.values()))
-        self._note_learning()
-        response.success, response.message = True, f"forgot {forgotten} patterns"
-        self.get_logger().info(response.message)
-        return response
-
-
-def _pattern_count(pipeline: Pipeline) -> int:
-    return sum(len(site.pattern_ids) for site in pipeline.sites)

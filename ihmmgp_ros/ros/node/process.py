@@ -23,10 +23,11 @@ class _RosLogHandler(logging.Handler):
 
 
 def run_node(args: Sequence[str]) -> None:
-    """Spin the node until SIGINT or SIGTERM, then close its last frame and save its model."""
+    """Spin the node until SIGINT, SIGTERM or SIGHUP, then close its last frame and save its model."""
     # rclpy's own handlers would shut the context down before that last frame is published.
     signals: list[int] = []
-    for number in (signal.SIGINT, signal.SIGTERM):
+    hangup = [] if signal.getsignal(signal.SIGHUP) == signal.SIG_IGN else [signal.SIGHUP]  # as nohup asks
+    for number in (signal.SIGINT, signal.SIGTERM, *hangup):
         signal.signal(number, lambda received, _: signals.append(received))
     try:
         rclpy.init(args=list(args), signal_handler_options=SignalHandlerOptions.NO)
@@ -41,9 +42,11 @@ def run_node(args: Sequence[str]) -> None:
         gc.freeze()  # or a full collection walks every imported module, and holds up a frame
         executor = SingleThreadedExecutor()
         executor.add_node(node)
-        while not signals:
-            executor.spin_once(timeout_sec=0.0 if node.work() else TICK)
-        node.close()
+        try:
+            while not signals:
+                executor.spin_once(timeout_sec=0.0 if node.work() else TICK)
+        finally:
+            node.close()
         node.destroy_node()
     finally:
         rclpy.shutdown()

@@ -11,14 +11,18 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Rectangle
 
-from ihmmgp_ros.arrays import Floats
+from ihmmgp_ros.arrays import Floats, as_pairs, as_points, unit
 from ihmmgp_ros.traffic.parameters import Parameters
-from ihmmgp_ros.traffic.results import VelocityField
+from ihmmgp_ros.traffic.pipeline import Pipeline
+from ihmmgp_ros.traffic.results import NO_PATTERN, VelocityField
 from ihmmgp_ros.view import colours
 from ihmmgp_ros.view.plots.maps import are_moves, axes_origin, draw_road, label_metres, points_per_metre
 from ihmmgp_ros.view.plots.style import FAINT_INK, WIDE, add_axes, ink_on, new_figure, notice
 from ihmmgp_ros.view.run.log import RunLog
+from ihmmgp_ros.view.run.samples import TrackSteps
 from ihmmgp_ros.view.shapes import SPOT_SIZE, flow_arrows, queue_spots
+
+ARROWS_EXPLAINED = "An arrow is larger where more traffic flows, and fainter where the field is less certain."
 
 _LEFT, _BETWEEN, _TITLE, _FOOT = 0.75, 0.14, 0.34, 1.15  # inches
 _MAX_ROAD_STEPS, _MAX_PATTERN_STEPS = 6000, 2000
@@ -33,28 +37,54 @@ def plot_patterns(run: RunLog, count: int | None = None) -> Figure:
     """
     history, pipeline = run.history(), run.pipeline
     shares = history.shares()
-    if count is None:
-        most = _MAX_SMALL_MAPS if pipeline.is_divided else _MAX_MAPS
-        count = min(1 + int(np.searchsorted(np.cumsum(list(shares.values())), _TIME_SHOWN)), most)
-    known = run.filter().pattern_ids.tolist()
-    fields = [pipeline.field(pattern_id) for pattern_id in history.cycle(count, among=known)]
+    count = _enough(list(shares.values()), pipeline) if count is None else count
+    shown = history.cycle(count, among=run.filter().pattern_ids.tolist())
+    return _maps(pipeline, {pattern_id: shares[pattern_id] for pattern_id in shown}, run.track_steps())
+
+
+def plot_learned_patterns(pipeline: Pipeline, site_id: int) -> Figure:
+    """Map a site's most frequent patterns from the model alone."""
+    usage = pipeline.site_filter(site_id).usage()
+    rows = np.argsort(-usage.shares, kind="stable")
+    rows = rows[: _enough(usage.shares[rows].tolist(), pipeline)]
+    return _maps(pipeline, dict(zip(usage.pattern_ids[rows].tolist(), usage.shares[rows], strict=True)), None)
+
+
+def _enough(descending_shares: list[float], pipeline: Pipeline) -> int:
+    most = _MAX_SMALL_MAPS if pipeline.is_divided else _MAX_MAPS
+    return min(1 + int(np.searchsorted(np.cumsum(descending_shares), _TIME_SHOWN)), most)
+
+
+def _maps(pipeline: Pipeline, shares: dict[int, float], steps: TrackSteps | None) -> Figure:
+    fields = [pipeline.field(pattern_id) for pattern_id in shares]
     if not any(len(field.positions) for field in fields):
         return notice("No pattern has been learned.", WIDE)
 
-    steps = run.track_steps()
-    drawn = are_moves(steps.ends, fields[0].spacing)
-    bounds = _bounds(fields)
+    bounds, spacing = _bounds(fields), fields[0].spacing
     origin = axes_origin(bounds)
-    road = _thinned(steps.ends[drawn], _MAX_ROAD_STEPS) - origin
+    if steps is None:
+        moves, pattern_ids = _ground(fields), np.array(NO_PATTERN)
+    else:
+        drawn = are_moves(steps.ends, spacing)
+        moves, pattern_ids = steps.ends[drawn], steps.pattern_ids[drawn]
+    road = _thinned(moves, _MAX_ROAD_STEPS) - origin
 
     figure, panels = _panels(len(fields), bounds - origin, origin, is_small=pipeline.is_divided)
     for axes, field in zip(panels, fields, strict=True):
-        own = _thinned(steps.ends[drawn & (steps.pattern_ids == field.pattern_id)], _MAX_PATTERN_STEPS)
-        _draw_tracks(axes, road, own - origin, field.spacing)
+        own = _thinned(moves[np.flatnonzero(pattern_ids == field.pattern_id)], _MAX_PATTERN_STEPS)
+        _draw_tracks(axes, road, own - origin, spacing)
         _draw_field(axes, field, pipeline.parameters, origin)
         _draw_title(axes, field.pattern_id, shares[field.pattern_id])
-    _draw_key(figure, pipeline.parameters)
+    _draw_key(figure, pipeline.parameters, with_tracks=steps is not None)
     return figure
+
+
+def _ground(fields: list[VelocityField]) -> Floats:
+    """Return (m, 2, 2) strokes along the flow, wherever the fields have seen traffic."""
+    places = np.concatenate([field.positions for field in fields])
+    flows = unit(np.concatenate([as_points(field.velocities) for field in fields]))
+    halves = as_pairs(flows * fields[0].spacing / 2)
+    return np.stack([places - halves, places + halves], axis=1)
 
 
 def _bounds(fields: list[VelocityField]) -> Floats:
@@ -117,7 +147,7 @@ def _draw_title(axes: Axes, pattern_id: int, share: float) -> None:
     write(0.975, s=f"{share:.0%} of the time", fontsize=10, ha="right")
 
 
-def _draw_key(figure: Figure, parameters: Parameters) -> None:
+def _draw_key(figure: Figure, parameters: Parameters, *, with_tracks: bool) -> None:
     speeds = ScalarMappable(
         Normalize(0, colours.top_speed(parameters)), ListedColormap(colours.speed_colours(np.linspace(0, 1)))
     )
@@ -127,7 +157,9 @@ def _draw_key(figure: Figure, parameters: Parameters) -> None:
     handles = [
         Line2D([], [], marker="o", markersize=9, linestyle="", color=colours.QUEUE, label="traffic stands"),
         Line2D([], [], linewidth=1, color=FAINT_INK, label="tracks during the pattern"),
-        Line2D([], [], linewidth=7, color=colours.ROAD, label="all tracks"),
+        Line2D([], [], linewidth=7, color=colours.ROAD, label="all tracks" if with_tracks else "road"),
     ]
+    if not with_tracks:
+        del handles[1]
     corner = (_LEFT / WIDE, 0.37 / figure.get_figheight())
     figure.legend(handles=handles, loc="center left", bbox_to_anchor=corner, ncol=3, frameon=False)

@@ -55,8 +55,3 @@ def notice(text: str, width: float) -> Figure:
     figure = new_figure(width, 1.0)
     figure.text(0.5, 0.5, text, ha="center", va="center", color=FAINT_INK)
     return figure
-
-
-def time_unit(seconds: float) -> tuple[str, float]:
-    """Return the unit that suits a span of time, and its length in seconds."""
-    return ("s", 1.0) if seconds < 600 else ("min", 60.0) if seconds < 4 * 3600 else ("h", 3600.0)

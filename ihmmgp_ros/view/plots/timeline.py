@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 from ihmmgp_ros.arrays import Bools, Floats, Ints
 from ihmmgp_ros.traffic.results import NO_PATTERN
 from ihmmgp_ros.view.colours import pattern_colour
+from ihmmgp_ros.view.facts import time_unit
 from ihmmgp_ros.view.plots import style
 from ihmmgp_ros.view.run.log import RunLog
 from ihmmgp_ros.view.run.sequence import PatternSequence
@@ -25,7 +26,7 @@ def plot_timeline(run: RunLog, last: float | None = None) -> Figure:
     first = 0 if last is None else min(max(frames - round(last / history.frame_duration), 0), frames - 1)
     # In a long run, a column of the picture holds many frames.
     edges = np.linspace(first, frames, min(frames - first, _MAX_COLUMNS) + 1).round().astype(int)
-    unit, seconds = style.time_unit(history.duration)
+    unit, seconds = time_unit(history.duration)
     times = np.arange(frames + 1) * history.frame_duration / seconds
 
     height = _ROW * (len(shown) + 1)

@@ -1,12 +1,16 @@
 """The node under every kind of input, good and bad."""
 
 import math
+import re
 import time
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from diagnostic_msgs.msg import DiagnosticStatus
+from rclpy.duration import Duration
+from rclpy.time import Time
+from rosgraph_msgs.msg import Clock
 from support.objects import autoware_message, carla_message
 from support.scenes import batch_at, stream
 from support.wire import AUTOWARE
@@ -15,6 +19,7 @@ from ihmmgp_ros.formats.bags.typestore import known_types
 from ihmmgp_ros.formats.messages.factory import RosbagsFactory
 from ihmmgp_ros.formats.messages.track_types import make_cloud
 from ihmmgp_ros.ros.rclpy_messages import make_message
+from ihmmgp_ros.traffic.pipeline import Pipeline
 
 
 def publish_all(publisher, messages):
@@ -171,6 +176,37 @@ def test_output_resumes_after_loops_and_jumps(client, use_sim_time):
         22,
     ]
     assert {state.pattern_id for state in states} == {0}
+
+
+def test_a_slow_simulator_gives_the_states_of_any_other_rate(client):
+    node = client.start("-r", "/clock:=clock", use_sim_time=True)
+    states, publisher = node.listen("state"), node.advertise()
+    clock = node.advertise("clock", "rosgraph_msgs/msg/Clock")
+    batches = list(stream(0, 1))
+    for step, batch in enumerate(batches):
+        clock.publish(Clock(clock=Time(nanoseconds=batch.stamp_ns).to_msg()))
+        node.send(publisher, [batch], pause=1.8 if step in (0, 1, 6) else 0.01)
+    client.node.destroy_publisher(clock)  # the simulator ends, so the last frame closes
+    client.until(lambda: len(states) == 2)
+    assert [(state.vehicles, round(state.log_likelihood, 3)) for state in states] == [
+        (result.state.vehicles, round(result.state.log_likelihood, 3)) for result in Pipeline().run(batches)
+    ]
+    assert node.stop() == 0
+    assert "dropped" not in client.logs()
+
+
+def test_a_backlog_at_exit_is_counted(client):
+    node = client.start()
+    answers, publisher = node.listen("latest_paths"), node.advertise()
+    crowd = np.random.default_rng(0).uniform(-20, 20, (300, 2))
+    batches = [batch_at(t, ids=np.arange(300), positions=crowd, velocities=crowd / 4) for t in range(200)]
+    node.send(publisher, batches, pause=0)  # they take far longer to use than to send
+    assert publisher.wait_for_all_acked(Duration(seconds=30))
+    assert node.stop() == 0
+    (summary,) = re.findall("dropped messages in all: (.*)", client.logs())
+    assert "unread at exit" in summary
+    lost = sum(map(int, re.findall(r"\d+", summary)))
+    assert client.until(lambda: len(answers) + lost == len(batches))
 
 
 def test_unstamped_input_takes_the_time_of_arrival(client):

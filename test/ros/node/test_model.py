@@ -1,18 +1,11 @@
 """The node and its model file."""
 
 from std_srvs.srv import Trigger
+from support.models import saved_model
 from support.scenes import stream, tidal_flow
 
-from ihmmgp_ros.formats.model_file import load_model, save_model
-from ihmmgp_ros.traffic.parameters import Parameters
+from ihmmgp_ros.formats.model_file import load_model
 from ihmmgp_ros.traffic.pipeline import Pipeline
-
-
-def saved_model(path, **parameters):
-    pipeline = Pipeline(Parameters(**parameters))
-    list(pipeline.run(tidal_flow(0, 10)))
-    save_model(pipeline, path)
-    return path.read_bytes()
 
 
 def test_a_restart_carries_on_as_an_unbroken_run(client, tmp_path):
@@ -35,28 +28,33 @@ def test_it_saves_periodically(client, tmp_path):
     path = tmp_path / "model.npz"
     node = client.start(model_path=path, save_period=0.2)
     node.send(node.advertise(), tidal_flow(0, 10))
+    assert f"the model is saved to {path}" in client.logs()
     assert client.until(lambda: path.exists() and load_model(path).filter.pattern_ids.tolist() == [0, 1])
 
 
-def test_a_failed_save_is_reported_and_the_next_one_works(client, tmp_path):
+def test_a_folder_that_cannot_be_written_is_reported_at_start_and_may_be_mended(client, tmp_path):
     obstacle = tmp_path / "folder"
     obstacle.touch()
     node = client.start(model_path=obstacle / "model.npz")
+    node.reports("model", "cannot save the model")  # at start, before there is anything to save
+    assert "cannot save the model" in client.logs()
     states = node.listen("state")
     node.send(node.advertise(), stream(0, 2))
     client.until(lambda: len(states) == 4)
     reply = node.call("save", Trigger)
     assert not reply.success
-    assert node.reports("model", "cannot save the model").message == reply.message
+    assert node.reports("model", reply.message)
 
     obstacle.unlink()
     assert node.call("save", Trigger).success
     assert load_model(obstacle / "model.npz").filter.pattern_ids.tolist() == [0]
 
 
-def test_save_says_when_there_is_no_path(client):
-    reply = client.start().call("save", Trigger)
+def test_it_says_so_if_a_namespace_keeps_the_model_path_from_it(client, tmp_path):
+    (tmp_path / "own.yaml").write_text(f"ihmmgp:\n  ros__parameters:\n    model_path: {tmp_path}/m.npz\n")
+    reply = client.start("--params-file", tmp_path / "own.yaml").call("save", Trigger)
     assert (reply.success, "model_path" in reply.message) == (False, True)
+    assert "model_path is not set, so the model is not saved" in client.logs()
 
 
 def test_a_frozen_model_recognises_and_its_file_stays_as_it_is(client, tmp_path):
@@ -69,6 +67,9 @@ def test_a_frozen_model_recognises_and_its_file_stays_as_it_is(client, tmp_path)
     client.until(lambda: len(states) == 4)
     assert [(state.pattern_id, state.pattern_count) for state in states] == [(1, 2)] * 2 + [(0, 2)] * 2
     assert states[-1].novelty > 0.5 > states[0].novelty
+    assert node.call("save", Trigger).message == f"learn is false, so {path} is not written"
+    assert node.call("reset", Trigger).success
+    assert not node.call("save", Trigger).success
     assert node.stop() == 0
     assert path.stat().st_mtime_ns == written
 

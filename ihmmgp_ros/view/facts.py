@@ -1,0 +1,92 @@
+"""What a model holds, as tables of text for the terminal and the reports."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ihmmgp_ros.traffic.parameters import DECLARATIONS, Parameters, Scope
+from ihmmgp_ros.traffic.pipeline import Pipeline
+from ihmmgp_ros.traffic.results import Site
+
+Rows = list[tuple[str, ...]]
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of text under their headings."""
+
+    headings: tuple[str, ...]
+    rows: Rows
+
+
+def summary(pipeline: Pipeline, format_version: int | None) -> list[tuple[str, str]]:
+    """Return the main facts, by name."""
+    sites = pipeline.sites
+    hours = sum(site.watched for site in sites) / 3600
+    return [
+        ("format", str(format_version)),
+        ("frame_id", pipeline.frame_id or "none yet"),
+        ("origin", spelled(pipeline.origin)),
+        ("sites", str(len(sites)) if pipeline.is_divided else "1, which sees all traffic"),
+        ("patterns", str(sum(len(site.pattern_ids) for site in sites))),
+        ("hours learned", f"{hours:.{2 if hours >= 0.1 else 4}f}" + ", over all sites" * (len(sites) > 1)),
+    ]
+
+
+def site_table(pipeline: Pipeline) -> Table:
+    """Return a row for each site."""
+    headings = ("site", "x (m)", "y (m)", "patterns", "learned from", "visits", "cycle")
+    return Table(headings, [_site_row(site) for site in pipeline.sites])
+
+
+def pattern_table(pipeline: Pipeline) -> Table:
+    """Return a row for each pattern of each site."""
+    rows: Rows = []
+    for site in pipeline.sites:
+        usage = pipeline.site_filter(site.site_id).usage()
+        stays = usage.mean_durations * pipeline.parameters.frame_duration
+        for row in np.argsort(-usage.shares, kind="stable"):
+            stay = span(stays[row]) if usage.stays[row] else "none ended"
+            rows.append((str(site.site_id), str(usage.pattern_ids[row]), f"{usage.shares[row]:.1%}", stay))
+    return Table(("site", "pattern", "share of the time", "mean stay"), rows)
+
+
+def parameter_table(parameters: Parameters, *, saved_only: bool = False) -> Table:
+    """Return a row for each parameter, or for those that a model file holds."""
+    rows: Rows = []
+    for name, declaration in DECLARATIONS.items():
+        value, default = getattr(parameters, name), getattr(Parameters, name)
+        changed = "" if value == default else f" (default: {spelled(default)})"
+        if not (saved_only and declaration.scope is Scope.RUN):
+            rows.append((name, spelled(value) + changed, declaration.summary))
+    return Table(("name", "value", "meaning"), rows)
+
+
+def cycle_of(site: Site) -> str:
+    """Spell out a site's cycle."""
+    return f"{site.cycle:.1f} s" if site.cycle else "none"
+
+
+def time_unit(seconds: float) -> tuple[str, float]:
+    """Return the unit that suits a span of time, and its length in seconds."""
+    return ("s", 1.0) if seconds < 600 else ("min", 60.0) if seconds < 4 * 3600 else ("h", 3600.0)
+
+
+def span(seconds: float) -> str:
+    """Spell out a span of time."""
+    unit, length = time_unit(seconds)
+    return f"{float(f'{seconds / length:.3g}'):g} {unit}"
+
+
+def spelled(value: object) -> str:
+    """Spell out a parameter's value."""
+    if isinstance(value, tuple):
+        value = ", ".join(map(spelled, value))
+    if isinstance(value, float):
+        return f"{value:.12g}"
+    return str(value).lower() if isinstance(value, bool) else str(value) or "none"
+
+
+def _site_row(site: Site) -> tuple[str, ...]:
+    counts = (site.site_id, *map(round, site.centre), len(site.pattern_ids))
+    return (*map(str, counts), span(site.watched), str(site.visits), cycle_of(site))
