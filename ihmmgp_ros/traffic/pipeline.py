@@ -52,7 +52,8 @@ class Pipeline:
         self.set_aside: Counter[str] = Counter()
         self._placer = Placer(self.parameters, self.dropped)
         self._unplaced = Follower(self.parameters), Learner(self.parameters, Ids())  # it never learns
-        self._start(Ids())
+        self._youth = RECALL  # s within which late tf may still change the fixed frame
+        self._start(Learner(self.parameters, Ids()))
 
     @property
     def frame_id(self) -> str:
@@ -183,7 +184,7 @@ class Pipeline:
     def successor(self) -> Pipeline:
         """Return a pipeline that has learned nothing, and gives none of this one's site or pattern ids."""
         successor = Pipeline(replace(self.parameters, learn=self.learn))
-        successor._start(replace(self._learner.atlas.ids))
+        successor._start(Learner(successor.parameters, replace(self._learner.atlas.ids)))
         return successor
 
     def to_arrays(self) -> NamedArrays:
@@ -206,33 +207,34 @@ class Pipeline:
         self._assembler.load_arrays(unnest("trail", arrays))
         self._follower.load_arrays(unnest("follower", arrays))
         self._learner.load_arrays(arrays)
-        self._may_start_over = not (str(arrays["frame_id"]) or any(site.watched for site in self.sites))
+        if str(arrays["frame_id"]):
+            self._youth = 0.0
+        elif any(site.watched for site in self.sites):
+            self._youth = self.parameters.frame_duration  # later, starting over would forget it
         self._assembler.trusts_ids = self._learner.takes_tracks_as_given
 
-    def _start(self, ids: Ids) -> None:
+    def _start(self, learner: Learner) -> None:
         self._follower = Follower(self.parameters)
         self._framer = Framer(self.parameters, self.dropped, self._follower)
         self._assembler = FrameAssembler(self.parameters, self.dropped)
-        self._learner = Learner(self.parameters, ids)
+        self._learner = learner
         self._assembler.trusts_ids = self._learner.takes_tracks_as_given
         self._opening: deque[TrackBatch] = deque(maxlen=_OPENING_BATCHES)
-        self._may_start_over = True
         self._frames = self._frames_outside_region = 0
 
     def _take(self, transforms: Sequence[Transform]) -> None:
         """If tf comes after the first tracks, and shows their frame to move, a young model starts over."""
         self._placer.add_transforms(transforms)
-        is_young = self._may_start_over and self._frames * self.parameters.frame_duration < RECALL
+        is_young = self._frames * self.parameters.frame_duration < self._youth
         if not (transforms and is_young) or self._placer.steady_frame() == self.frame_id:
             return
-        opening, ids = self._opening, self._learner.atlas.ids
+        opening, learner = self._opening, self._learner
         if self._frames:
             _logger.warning("tf moves %s; starting over in %s", self.frame_id, self._placer.steady_frame())
-        else:
-            ids.site = min(self._learner.atlas.sites, default=ids.site)  # nobody has heard of them
+            learner = Learner(self.parameters, learner.atlas.ids)
         for waiting in self._placer.start_over():
             self._answer(*waiting)
-        self._start(ids)
+        self._start(learner)
         for batch in opening:
             self._placer.add(batch)
         self._opening = opening

@@ -4,6 +4,7 @@ import resource
 import shutil
 import signal
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -244,6 +245,16 @@ def test_no_id_returns_after_a_reset_and_a_restart(path, tf_comes_late):
         assert pipeline.frame_id == "map"
     results = list(pipeline.run(tidal_flow(0, 10)))
     assert {(result.site_id, result.state.pattern_id) for result in results} == {(1, 2), (1, 3)}
+
+
+@pytest.mark.parametrize(("seconds", "frame_id"), [(0.1, "map"), (2, "base_link")])
+def test_late_tf_never_costs_a_model_that_names_no_frame(tmp_path, seconds, frame_id):
+    save_model(trained(replace(batch, frame_id="") for batch in tidal_flow(0, 10)), tmp_path / "model.npz")
+    pipeline = load_model(tmp_path / "model.npz")
+    for batch in stream(0, seconds, frame_id="base_link"):
+        pipeline.push(batch)
+    pipeline.push_transforms([Transform(0, "map", "base_link", (0, 0, 0), (0, 0, 0, 1))])
+    assert (pipeline.frame_id, pipeline.filter.pattern_ids.tolist()) == (frame_id, [0, 1])
 
 
 def test_saving_through_a_link_keeps_the_link(path):
