@@ -1,5 +1,6 @@
 """The whole pipeline on the simulated intersection, through trackers that go wrong."""
 
+from collections import Counter, defaultdict
 from dataclasses import replace
 from functools import cache
 
@@ -95,3 +96,10 @@ def test_an_incident_on_the_way_out_is_believed_and_raises_the_alarm(speed):
         return [result.state.novelty for result in pipeline.run(ending)]
 
     assert max(novelties(later)) < ALARM < min(novelties(incident)[1:])
+
+
+def test_through_traffic_and_its_left_turns_stay_apart():
+    scene, met = simulate(DURATION, seed=1, actuated=True), defaultdict(Counter)
+    for result in Pipeline(Parameters(path_horizon=0)).run(scene):
+        met[result.state.pattern_id][scene.stage_at(result.frame.end_ns - 250_000_000)] += 1
+    assert {stages.most_common(1)[0][0] for stages in met.values()} == {0, 1, 2, 3}
