@@ -1,6 +1,6 @@
 """Draws the node's markers in Debian's RViz 1, on a virtual screen, and saves what it shows.
 
-docs/viewing.md lists the Debian packages that it needs.
+RViz 2 is not on PyPI. This runs on loopback, and also checks that the markers expire.
 """
 
 import argparse
@@ -36,6 +36,10 @@ DEBIAN_PYTHON = "/usr/bin/python3"
 MARKER_ARRAY, TOPIC = "visualization_msgs/msg/MarkerArray", "/ihmmgp/markers"
 SCREEN = (1500, 1100)
 VIEW = (40, 80, SCREEN[0] - 40, SCREEN[1] - 50)  # inside RViz's own menus and bars
+PACKAGES = (
+    "rviz python3-rosmaster python3-rospy python3-tf2-msgs python3-visualization-msgs "
+    "xvfb libgl1-mesa-dri iproute2"
+)
 PROGRAMS = ("unshare", "ip", "Xvfb", "rosmaster", "rviz")
 ISOLATED = "IHMMGP_OWN_NETWORK"
 PATIENCE = 90  # seconds; software rendering starts slowly
@@ -147,7 +151,7 @@ def draw(messages: Sequence[bytes], scale: float | None) -> Image.Image:
 def isolate() -> None:
     """Start again in a network that has only loopback. RViz 1 listens on every interface that it finds."""
     if missing := [name for name in PROGRAMS if not shutil.which(name, path=os.defpath)]:
-        raise IhmmgpError(f"{missing[0]} is missing; docs/viewing.md lists the packages to install")
+        raise IhmmgpError(f"{missing[0]} is missing; run: sudo apt-get install {PACKAGES}")
     if ISOLATED not in os.environ:
         command = ["unshare", "--net", "--map-root-user", sys.executable, *sys.argv]
         os.execvpe(command[0], command, os.environ | {ISOLATED: "1"})

@@ -104,7 +104,11 @@ def test_another_solvers_arrays_are_refused():
 
 def test_the_manual_lists_exactly_the_saved_arrays():
     manual = (Path(__file__).parents[2] / "docs" / "model.md").read_text().split("## Saved arrays")[1]
-    saved = {re.sub(r"/\d+/", "/ROW/", name) for solver in SOLVERS for name in trained(solver).to_arrays()}
+    saved = set()
+    for solver in SOLVERS:
+        model, (locations, values) = trained(solver), flows([0], solver)[0]
+        model.update(locations, values, cues=values + 1)
+        saved |= {re.sub(r"/\d+/", "/ROW/", name) for name in model.to_arrays()}
     rows = re.findall(r"^\| (?:`(\S+)`|the top) \|(.*)", manual, re.MULTILINE)
     listed = {f"{under}{name}" for under, cell in rows for name in re.findall(r"`(\w+)`", cell)}
     assert {name.replace("ROW/", "") for name in listed} == {name.replace("ROW/", "") for name in saved}
