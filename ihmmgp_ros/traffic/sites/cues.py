@@ -7,9 +7,7 @@ from ihmmgp_ros.traffic.frames import Frame
 
 _LEAD = 5.0  # s
 _LASTING = 1.5  # m/s^2; no harder acceleration is kept up for so long
-_SPREAD = (
-    1.4  # led velocities vary so much more than plain ones; any more, and like stages become one
-)
+_SPREAD = 1.4  # led velocities vary so much more than plain ones; any more, and like stages become one
 _DOUBT = 0.7  # m/s^2; an acceleration that is known no better than this gets half the lead
 
 
