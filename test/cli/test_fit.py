@@ -100,7 +100,8 @@ def test_a_model_carries_on_with_its_own_parameters(tmp_path):
     )
     fit(first, tmp_path / "first", "-p", "noise_std=1")
     resumed = fit(second, tmp_path / "second", "--model", tmp_path / "first/model.npz")
-    pd.testing.assert_frame_equal(resumed["states"], unbroken["states"][14:].reset_index(drop=True))
+    expected = unbroken["states"][14:].reset_index(drop=True)
+    pd.testing.assert_frame_equal(resumed["states"], expected, check_dtype=False)  # all ones read as integers
 
 
 def test_the_record_holds_the_tracks_and_the_nodes_topics(table, tmp_path):
