@@ -48,7 +48,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--rate",
         type=positive_number,
         default=20.0,
-        help="times faster than real time (default: %(default)g)",
+        help="times faster than real time, if the node keeps up (default: %(default)g)",
     )
     parser.add_argument("--drive", action="store_true", help="ride in a vehicle, past four intersections")
     parser.add_argument("--seed", type=int, default=0, help="another seed gives other traffic")
@@ -72,10 +72,10 @@ def run(arguments: argparse.Namespace) -> None:
             writer.write("/tracks", make_cloud(writer.make, batch), batch.stamp_ns)
 
     scene = "a simulated drive, in base_link with tf," if arguments.drive else "a simulated intersection"
-    print(f"Playing {duration:g} s of {scene} to the node at {arguments.rate:g}x.", flush=True)
+    print(f"Playing {duration:g} s of {scene} to the node at up to {arguments.rate:g}x.", flush=True)
     states = _listen(bag, arguments.rate, frames)
     if len(states) < frames:
-        raise IhmmgpError(f"only {len(states)} of {frames} states arrived; try a lower --rate")
+        raise IhmmgpError(f"only {len(states)} of {frames} states arrived; the machine may be overloaded")
     print(f"All {frames} states arrived. The node saw only the cars, never the signal:\n")
     print(_compare_with_stages(states, simulation), end="\n\n", flush=True)
 

@@ -5,7 +5,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -14,13 +14,17 @@ from rclpy.executors import SingleThreadedExecutor
 
 from ihmmgp_ros.errors import IhmmgpError
 from ihmmgp_ros.formats.bags.reader import Bag
+from ihmmgp_ros.formats.messages.factory import stamp_to_ns
 from ihmmgp_ros.msg import PatternState
 from ihmmgp_ros.ros.player import QUEUE_DEPTH, Player
 from ihmmgp_ros.ros.standalone import open_node
+from ihmmgp_ros.traffic.tracks import NANOSECONDS
 
 _STATE_TOPIC = "/ihmmgp/state"
 _PATIENCE = 30.0
 """Seconds for the node to start, to answer or to exit."""
+_LEAD_NS = 2 * NANOSECONDS
+"""How far the play may be ahead of the node: a few frames, so that the node need not wait either."""
 
 
 def live_states(bag: Bag, *, rate: float, count: int) -> Generator[Any, None, None]:
@@ -44,18 +48,32 @@ def live_states(bag: Bag, *, rate: float, count: int) -> Generator[Any, None, No
                 raise IhmmgpError("the node cannot be reached; check that nothing blocks UDP on loopback")
         listener.destroy_subscription(watch)
 
-        playing = player.play(rate)
-        while count:
-            require_running()
-            is_playing = next(playing, None) is not None
-            executor.spin_once(timeout_sec=0.0 if is_playing else 0.1)
-            if is_playing or received:
-                deadline = time.monotonic() + _PATIENCE
-            elif time.monotonic() > deadline:
-                return
-            if received:
-                count -= 1
-                yield received.pop(0)
+        playing = play_in_step(player, rate, received)
+        for index in range(count):
+            deadline = time.monotonic() + _PATIENCE
+            while len(received) <= index:
+                require_running()
+                has_sent = next(playing, False)
+                executor.spin_once(timeout_sec=0.0 if has_sent else 0.1)
+                if has_sent:
+                    deadline = time.monotonic() + _PATIENCE
+                elif time.monotonic() > deadline:
+                    return
+            yield received[index]
+
+
+def play_in_step(player: Player, rate: float, states: Sequence[Any]) -> Iterator[bool]:
+    """Play no faster than the node's `states` come in, so that it sheds nothing on a slow machine.
+
+    Yields:
+        Whether a message was sent. Between steps, the caller must receive the states.
+    """
+    start_ns = None
+    for message in player.play(rate):
+        start_ns = message.stamp_ns if start_ns is None else start_ns
+        yield True
+        while message.stamp_ns - (stamp_to_ns(states[-1].header.stamp) if states else start_ns) > _LEAD_NS:
+            yield False
 
 
 @contextmanager

@@ -23,8 +23,8 @@ sys.exit(main.main(["demo", "--duration", "10"]))
 """
 
 
-def test_the_demo_finds_the_stages_and_can_run_again(tmp_path):
-    printed = subprocess.check_output([*DEMO, "--duration", "182", "--rate", "40"], cwd=tmp_path, text=True)
+def test_the_demo_finds_the_stages_at_any_rate_and_can_run_again(tmp_path):
+    printed = subprocess.check_output([*DEMO, "--duration", "182", "--rate", "999"], cwd=tmp_path, text=True)
     assert "All 364 states arrived" in printed
     assert all(name in printed for name in STAGE_NAMES)
     assert int(re.search(r"true signal stage in (\d+)%", printed)[1]) >= 80
@@ -36,7 +36,7 @@ def test_the_demo_finds_the_stages_and_can_run_again(tmp_path):
 
 def test_the_drive_plays_past_several_intersections(tmp_path):
     printed = subprocess.check_output(
-        [*DEMO, "--drive", "--duration", "150", "--rate", "40"], cwd=tmp_path, text=True
+        [*DEMO, "--drive", "--duration", "150", "--rate", "999"], cwd=tmp_path, text=True
     )
     assert "All 300 states arrived" in printed
     assert len(set(re.findall(r"of intersection (\w)", printed))) > 1

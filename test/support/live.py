@@ -12,8 +12,10 @@ import rclpy
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 
+from ihmmgp_ros.formats.bags.reader import open_bag
 from ihmmgp_ros.formats.messages.track_types import make_cloud
 from ihmmgp_ros.publishing.topics import TOPIC_TYPES
+from ihmmgp_ros.ros.player import Player
 from ihmmgp_ros.ros.rclpy_messages import make_message, message_class
 
 TIMEOUT = 90.0
@@ -106,6 +108,17 @@ class RunningNode:
             publisher.publish(make_cloud(make_message, batch))
             self.client.executor.spin_once(timeout_sec=0)
             time.sleep(pause)
+
+    def replay(self, path, states):
+        """Play a bag as fast as the node gets through it, by its `states`."""
+        from ihmmgp_ros.ros.live_run import play_in_step  # Only now do the messages exist.
+
+        player = Player(self.client.node, self.client.stack.enter_context(open_bag(path)))
+        assert player.wait_for_subscribers(TIMEOUT)
+        for has_sent in play_in_step(player, 100, states):
+            if not has_sent:
+                heard = len(states)
+                self.client.until(lambda heard=heard: len(states) > heard)
 
     def call(self, service, service_type, request=None):
         if service not in self._callers:

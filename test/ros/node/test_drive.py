@@ -25,7 +25,7 @@ def test_a_replayed_drive_in_base_link_gives_the_patterns_of_the_map_frame(clien
             bag.write_transforms(batch.transforms, batch.stamp_ns + 200_000_000)
     node = client.start(topic="/tracks")
     states, sites = node.listen("state"), node.listen("sites")
-    client.spawn("-m", "ihmmgp_ros", "replay", tmp_path / "bag", "--rate", 20)
+    node.replay(tmp_path / "bag", states)
     client.until(lambda: len(states) == len(sites) == len(expected))
 
     assert [state.pattern_id for state in states] == [result.state.pattern_id for result in expected]

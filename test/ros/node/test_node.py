@@ -33,7 +33,7 @@ def test_a_replay_of_real_traffic_gives_the_patterns_that_fit_does(client, share
 
     node = client.start(topic="/tracks")
     states = node.listen("state")
-    client.spawn("-m", "ihmmgp_ros", "replay", bag, "--rate", 20)
+    node.replay(bag, states)
     client.until(lambda: len(states) == 600)
 
     assert [state.pattern_id for state in states] == expected.pattern_id.tolist()
