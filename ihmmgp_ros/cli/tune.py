@@ -22,6 +22,7 @@ from ihmmgp_ros.formats.parameter_files import format_parameter_file, parse_assi
 from ihmmgp_ros.formats.recording import Recording
 from ihmmgp_ros.traffic.intake.plausibility import describe_drops
 from ihmmgp_ros.traffic.parameters import Parameters
+from ihmmgp_ros.traffic.pipeline import Pipeline
 from ihmmgp_ros.traffic.tuning import (
     CRITERIA,
     TUNED,
@@ -73,11 +74,14 @@ def run(arguments: argparse.Namespace) -> None:
         stack.enter_context(_cluster(arguments.scheduler) if arguments.scheduler else ExitStack())
         stack.enter_context(threadpool_limits(1))
         with open_input(arguments, parameters) as recording:
-            excerpts = _read_excerpts(recording, arguments.input, parameters)
+            excerpts, lattice = _survey(recording, arguments, parameters)
+            # Which tracks are believed, and their cues, depend on a road user's size, known only now.
+            sized = parameters.updated({"signal_std": lattice.at((0, 0, 0)).signal_std})
+            if sized.scale != parameters.scale:
+                excerpts, lattice = _survey(recording, arguments, sized, warn=False)
         if arguments.topic:
             overrides["input_topics"] = recording.topics
 
-        lattice = Lattice.around(excerpts[0], _fixed(arguments), max_basis_points=parameters.max_basis_points)
         experiment = Experiment(excerpts, parameters, lattice.origin.length_scale)
         trials = _search(experiment, lattice, arguments)
         values = asdict(parameters.updated(asdict(trials[0].candidate)))
@@ -91,20 +95,31 @@ def run(arguments: argparse.Namespace) -> None:
     print(f"Tried {len(trials)} in {elapsed:.1f} s. The first row's values are in {arguments.out}")
 
 
-def _read_excerpts(recording: Recording, source: Path, parameters: Parameters) -> list[Excerpt]:
+def _survey(
+    recording: Recording, arguments: argparse.Namespace, parameters: Parameters, *, warn: bool = True
+) -> tuple[list[Excerpt], Lattice]:
+    """Read the recording through. Return the frames to try candidates on, and the candidates."""
     pipeline = site_finder(parameters.updated({"input_topics": recording.topics}))
     batches = tqdm(recording.batches(), total=recording.batch_count, unit=" msg", leave=False, disable=None)
     excerpts = busiest_excerpts(pipeline, pipeline.run(batches))
+    if warn:
+        _warn_of_input(recording, pipeline)
+    if not excerpts and pipeline.is_divided and not pipeline.sites:
+        raise InputError(
+            f"no intersection was found in {arguments.input}; give more traffic, or list some in sites"
+        )
+    if not excerpts:
+        raise no_vehicles(arguments.input, parameters)
+    lattice = Lattice.around(excerpts[0], _fixed(arguments), max_basis_points=parameters.max_basis_points)
+    return excerpts, lattice
+
+
+def _warn_of_input(recording: Recording, pipeline: Pipeline) -> None:
     if dropped := recording.dropped + pipeline.dropped:
         _logger.warning("dropped samples: %s", describe_drops(dropped))
     for subject, warning in pipeline.warnings().items():
         if subject in ("velocity", "transform", "frame"):
             _logger.warning(warning)
-    if not excerpts and pipeline.is_divided and not pipeline.sites:
-        raise InputError(f"no intersection was found in {source}; give more traffic, or list some in sites")
-    if not excerpts:
-        raise no_vehicles(source, parameters)
-    return excerpts
 
 
 def _fixed(arguments: argparse.Namespace) -> dict[str, Any]:

@@ -3,7 +3,7 @@ from dataclasses import replace
 
 import pandas as pd
 import pytest
-from support.scenes import stream, tidal_flow, write_table
+from support.scenes import intersection, stream, tidal_flow, write_table
 
 from ihmmgp_ros.cli.main import main
 from ihmmgp_ros.formats.parameter_files import read_parameter_file
@@ -41,6 +41,15 @@ def test_it_recovers_a_scene_that_the_defaults_cannot_see(tmp_path, capsys):
     assert dict(zip(header.split()[:3], map(float, best.split()[:3]), strict=True)) == chosen
     assert set(patterns(table)) == {0}
     assert patterns(table, "--config", tmp_path / "tuned.yaml") == ([0] * 10 + [1] * 10) * 4
+
+
+def test_at_a_small_scale_the_trials_see_about_what_fit_then_sees(tmp_path, capsys):
+    small = [replace(b, positions=b.positions / 20, velocities=b.velocities / 20) for b in intersection(100)]
+    table = write_table(tmp_path / "tracks.csv", small)
+    tune(table, "-p", "length_scale=0.5", "-p", "noise_std=0.1")
+    tried = float(capsys.readouterr().out.splitlines()[1].split()[-1].replace(",", ""))
+    patterns(table, "--config", tmp_path / "tuned.yaml", "-p", "path_horizon=0")
+    assert tried == pytest.approx(pd.read_csv(tmp_path / "run/states.csv").log_likelihood.sum(), rel=0.05)
 
 
 def test_the_number_of_jobs_changes_nothing(table, capsys):

@@ -51,7 +51,7 @@ class Lattice:
 
     @staticmethod
     def around(frames: Excerpt, fixed: Mapping[str, float], *, max_basis_points: int) -> Lattice:
-        """Measure one site's scales, so that the same traffic in other units gets the same search."""
+        """Measure one site's scales, so that the search starts near its goal in any units."""
         positions = np.vstack([frame.positions for frame in frames])
         speed = float(np.sqrt(np.mean(np.vstack([frame.velocities for frame in frames]) ** 2)))
         spread = float(np.linalg.norm(positions.std(axis=0)))
