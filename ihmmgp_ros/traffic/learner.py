@@ -101,7 +101,7 @@ class Learner:
             qualified_ids(batch, self._parameters),
             as_points(batch.positions),
             users,
-            self._judge.verdicts(users),
+            self._judge.uphold(users),
             is_seen & users["is_vehicle"],
         )
 

@@ -52,7 +52,8 @@ class Writer:
 
     def put(self, data: bytes, alignment: int = 1) -> None:
         """Add bytes, after any padding."""
-        self._data += bytes((_START - len(self._data)) % alignment)
+        if padding := (_START - len(self._data)) % alignment:
+            self._data += bytes(padding)
         self._data += data
 
     def count(self, count: int) -> None:

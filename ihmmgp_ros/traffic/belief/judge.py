@@ -26,9 +26,40 @@ class Judge:
         self._frame_duration = parameters.frame_duration
         self._lanes = Lanes(parameters.scale)
         self._seen = self._lasting = 0
+        self._latest: dict[int, int] = {}
 
-    def verdicts(self, users: Records) -> Ints:
-        """Return an (n,) Verdict on each road user."""
+    def judge(self, users: Records, *, learn: bool) -> Ints:
+        """Return the (n,) verdicts on a frame's tracks, and learn where they drive."""
+        self._seen += len(users)
+        self._lasting += int(np.sum(users["samples"] >= _PROOF_SAMPLES))
+        verdicts = self._verdicts(users)
+        is_renamed = _is_renamed(users)
+        self._latest = dict(
+            zip(users["key"][~is_renamed].tolist(), verdicts[~is_renamed].tolist(), strict=True)
+        )
+        verdicts[is_renamed] = Verdict.RENAMED
+        if learn:
+            teach = (verdicts == Verdict.BELIEVED) & users["is_vehicle"] & _is_proven(users)
+            self._mark(users.compress(teach & self._is_driving(users)))
+        return verdicts
+
+    def uphold(self, users: Records) -> Ints:
+        """Return (n,) verdicts between frames: the last frame's, unless a parked car has since driven off."""
+        unknown = Verdict.UNPROVEN.value
+        verdicts = np.array([self._latest.get(key, unknown) for key in users["key"].tolist()], np.int64)
+        verdicts[(verdicts == Verdict.PARKED.value) & self._is_driving(users)] = Verdict.BELIEVED.value
+        return verdicts
+
+    def to_arrays(self) -> NamedArrays:
+        """Copy out what was learned."""
+        return {"counts": np.array([self._seen, self._lasting]), **nest("lanes", self._lanes.to_arrays())}
+
+    def load_arrays(self, arrays: NamedArrays) -> None:
+        """Take back what `to_arrays` gave."""
+        self._seen, self._lasting = stored(arrays, "counts", (2,), np.int64, least=0).tolist()
+        self._lanes.load_arrays(unnest("lanes", arrays))
+
+    def _verdicts(self, users: Records) -> Ints:
         verdicts = np.full(len(users), Verdict.BELIEVED.value)
         is_proven, is_driving = _is_proven(users), self._is_driving(users)
         doubted = np.flatnonzero(users["is_vehicle"] & ~(is_proven & is_driving))
@@ -44,26 +75,6 @@ class Judge:
         is_brief = ~is_proven & ~(is_in_lane & (users["age"] >= _PROOF_IN_LANE))
         verdicts[doubted[is_brief]] = Verdict.UNPROVEN
         return verdicts
-
-    def judge(self, users: Records, *, learn: bool) -> Ints:
-        """Return the (n,) verdicts on a frame's tracks, and learn where they drive."""
-        self._seen += len(users)
-        self._lasting += int(np.sum(users["samples"] >= _PROOF_SAMPLES))
-        verdicts = self.verdicts(users)
-        verdicts[_is_renamed(users)] = Verdict.RENAMED
-        if learn:
-            teach = (verdicts == Verdict.BELIEVED) & users["is_vehicle"] & _is_proven(users)
-            self._mark(users.compress(teach & self._is_driving(users)))
-        return verdicts
-
-    def to_arrays(self) -> NamedArrays:
-        """Copy out what was learned."""
-        return {"counts": np.array([self._seen, self._lasting]), **nest("lanes", self._lanes.to_arrays())}
-
-    def load_arrays(self, arrays: NamedArrays) -> None:
-        """Take back what `to_arrays` gave."""
-        self._seen, self._lasting = stored(arrays, "counts", (2,), np.int64, least=0).tolist()
-        self._lanes.load_arrays(unnest("lanes", arrays))
 
     def _is_driving(self, users: Records) -> Bools:
         return np.asarray(users["is_moving"] & (np.abs(users["motion"][:, 0]) > _DRIVING * self._scale))

@@ -11,6 +11,7 @@ _BLOCK = 64  # cells along its side
 _MOST_MARKS = 128
 _NEAR = np.array([0, 0.7, 0.7j, -0.7, -0.7j])  # m
 _AROUND = np.concatenate([radius * np.exp(2j * np.pi * np.arange(8) / 8) for radius in (2.5, 3.5)])
+_PROBES = np.concatenate([_NEAR, _AROUND])
 _LEAST_SHARE = 0.03  # of the traffic alongside; less is a car that pulled over
 _WELL_USED = 3  # passes
 
@@ -44,7 +45,7 @@ class Lanes:
 
     def locate(self, positions: Points) -> tuple[Bools, Bools]:
         """Return which (n,) positions are in a lane, and which are beside a well-used one."""
-        probes = self._on_grid(positions)[:, None] + self._scale * np.r_[_NEAR, _AROUND]
+        probes = self._on_grid(positions)[:, None] + self._scale * _PROBES
         passes = self._grid.counts(probes)[..., 0]
         near, around = passes[:, : len(_NEAR)].max(axis=1), passes[:, len(_NEAR) :].max(axis=1)
         is_in_lane = near > _LEAST_SHARE * around

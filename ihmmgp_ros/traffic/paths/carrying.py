@@ -8,20 +8,11 @@ from typing import Any
 import numpy as np
 
 from ihmmgp_ros.arrays import Floats, Ints, Points, unit
-from ihmmgp_ros.traffic.paths.geometry import interpolate_rows, last_nonzero, weighted_medians
-from ihmmgp_ros.traffic.paths.kinematics import MAX_ACCELERATION, STEPS, feasible_lengths
+from ihmmgp_ros.traffic.paths.geometry import interpolate_rows, last_nonzero
+from ihmmgp_ros.traffic.paths.kinematics import MAX_ACCELERATION, STEPS, feasible_lengths, kinematic_progress
 from ihmmgp_ros.traffic.paths.memory.snippets import COORDINATES, coordinates, squared_distances
 from ihmmgp_ros.traffic.paths.memory.store import ANALOGUES
-from ihmmgp_ros.traffic.paths.modes import (
-    MAX_MODES,
-    MODE,
-    TRAITS,
-    adapted_progress,
-    analogue_weights,
-    evidence,
-    surprises_of,
-    traits_of,
-)
+from ihmmgp_ros.traffic.paths.modes import MAX_MODES, MODE, TRAITS, analogue_weights, likeness_of, traits_of
 from ihmmgp_ros.traffic.paths.recall import Recall
 from ihmmgp_ros.traffic.paths.uncertainty import PathKind
 from ihmmgp_ros.traffic.results import PATH_STEP
@@ -40,10 +31,12 @@ def plan_type(steps: int) -> np.dtype[Any]:
         ("is_learned", "?"),
         ("limit", "f8"),  # of the squared distance to the nearest analogue
         ("coordinates", "f8", (COORDINATES, ANALOGUES)),
-        ("surprises", "f8", (ANALOGUES, STEPS)),
-        ("traits", "f8", (ANALOGUES, TRAITS)),
         ("penalties", "f8", (ANALOGUES,)),
         ("members", "?", (MAX_MODES, ANALOGUES)),
+        ("spread", "f8"),
+        ("skew", "f8", (MAX_MODES,)),
+        ("slopes", "f8", (TRAITS, STEPS)),
+        ("surprises", "f8", (MAX_MODES, STEPS)),  # the progress that the situation does not explain
         ("covariances", "f8", (MAX_MODES, STEPS, 2, 2)),
         ("route", "c16", (MAX_MODES, points)),
         ("reached", "f8", (MAX_MODES, points)),  # metres along the route
@@ -61,20 +54,23 @@ def make_plans(tracks: Records, recall: Recall, modes: Records, offsets: Points)
     routes = np.column_stack([np.zeros(len(offsets)), offsets])
     onward = unit(last_nonzero(np.column_stack([starts["heading"], np.diff(routes)]))[:, -1])
     routes = np.column_stack([routes, routes[:, -1] + _FAR * onward])
-    places = coordinates(recall.analogues, 0j)
+    reached = np.abs(np.diff(routes, prepend=0)).cumsum(axis=1)[paths]
+    places, slopes = coordinates(recall.analogues, 0j), modes["slopes"][paths[:, 0]]
     return make_records(
         plan_type(offsets.shape[1]),
         key=own["key"],
         is_learned=modes["kind"][paths[:, 0]] != PathKind.KINEMATIC,
         limit=recall.distances.min(axis=1) + _CHANGED,
         coordinates=places.swapaxes(0, 1),
-        surprises=surprises_of(recall.analogues),
-        traits=traits_of(recall.analogues),
         penalties=recall.distances - squared_distances(own[:, None], places),
         members=modes["members"][paths] & (wanted < stops)[..., None],
+        spread=modes["spread"][paths[:, 0]],
+        skew=modes["skew"][paths],
+        slopes=slopes,
+        surprises=reached[..., 1 : STEPS + 1] - _explained_progress(own, slopes)[:, None],
         covariances=modes["covariances"][paths],
         route=own["position"][:, None, None] + routes[paths],
-        reached=np.abs(np.diff(routes, prepend=0)).cumsum(axis=1)[paths],
+        reached=reached,
     )
 
 
@@ -87,24 +83,29 @@ def distances_now(tracks: Records, plans: Records) -> Floats:
 
 def carried_modes(tracks: Records, rows: Ints, plans: Records, distances: Floats) -> tuple[Records, Points]:
     """Return the modes and the (r, s) offsets of the tracks at `rows`, which have these learned plans."""
-    tracks, weights = tracks.take(rows), analogue_weights(distances)
-    progress = adapted_progress(tracks, plans["surprises"], plans["traits"], weights)
-    members = weights[:, None] * plans["members"]
-    supports = members.sum(axis=2)
+    tracks = tracks.take(rows)
+    supports = (plans["members"] @ analogue_weights(distances)[..., None])[..., 0]
     order = np.argsort(-supports, axis=1, kind="stable")
     owners, ranks = np.nonzero(-np.sort(-supports, axis=1))
     chosen = owners, order[owners, ranks]
 
-    lengths = feasible_lengths(weighted_medians(progress[owners], members[chosen]), tracks["speed"][owners])
+    progress = _explained_progress(tracks, plans["slopes"])[owners] + plans["surprises"][chosen]
+    lengths = feasible_lengths(progress, tracks["speed"][owners])
     offsets = _along(plans["route"][chosen], plans["reached"][chosen], tracks["position"][owners], lengths)
     modes = make_records(
         MODE,
         row=rows[owners],
         confidence=supports[chosen] / supports.sum(axis=1)[owners],
+        likeness=likeness_of(distances)[owners],
+        spread=plans["spread"][owners],
+        skew=plans["skew"][chosen],
         covariances=plans["covariances"][chosen],
-        **evidence(distances, progress, weights, owners, lengths),
     )
     return modes, offsets
+
+
+def _explained_progress(tracks: Records, slopes: Floats) -> Floats:
+    return np.asarray(kinematic_progress(tracks) + (traits_of(tracks[:, None]) @ slopes)[:, 0])
 
 
 def _along(routes: Points, reached: Floats, positions: Points, lengths: Floats) -> Points:

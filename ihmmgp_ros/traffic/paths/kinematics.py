@@ -4,6 +4,8 @@ A path is held as steps of PATH_STEP seconds, each with a length and a direction
 covered so far.
 """
 
+from functools import cache
+
 import numpy as np
 
 from ihmmgp_ros.arrays import Floats, Points, unit
@@ -56,20 +58,26 @@ def step_lengths(progress: Floats) -> Floats:
 
 def feasible_lengths(progress: Floats, speeds: Floats) -> Floats:
     """Turn (r, s) progress into step lengths that a car can drive from its (r,) speed."""
-    middles = np.maximum(np.arange(progress.shape[1] + 1) - 0.5, 0) * PATH_STEP
-    full_throttle, full_brake = MAX_ACCELERATION * middles, -MAX_BRAKING * middles
-    least = np.where(speeds < _CREEP, _SETTING_OFF, 0.0)[:, None]
+    full_throttle, full_brake = _speed_changes(progress.shape[1])
+    least = (speeds < _CREEP)[:, None] * _SETTING_OFF
     wanted = step_lengths(np.maximum.accumulate(progress * (progress > least), axis=1)) / PATH_STEP
-    wanted = np.column_stack([speeds, np.where(wanted < _CREEP, 0.0, wanted)])
+    wanted = np.concatenate([speeds[:, None], wanted * (wanted >= _CREEP)], axis=1)
     wanted = np.minimum.accumulate(wanted - full_throttle, axis=1) + full_throttle
     wanted = np.maximum.accumulate(wanted - full_brake, axis=1) + full_brake
     return np.asarray(PATH_STEP * wanted[:, 1:])
 
 
+@cache
+def _speed_changes(steps: int) -> tuple[Floats, Floats]:
+    """Return the greatest gain and loss of speed, at the start and by the middle of each step."""
+    middles = np.maximum(np.arange(steps + 1) - 0.5, 0) * PATH_STEP
+    return MAX_ACCELERATION * middles, -MAX_BRAKING * middles
+
+
 def feasible_offsets(lengths: Floats, directions: Points, headings: Points) -> Points:
     """Chain (r, s) steps into offsets from the start, turning no harder than a car can."""
     first = np.where(headings == 0, directions[:, 0], headings)[:, None]
-    turns = np.angle(directions * np.hstack([first, directions[:, :-1]]).conj())
+    turns = np.angle(directions * np.concatenate([first, directions[:, :-1]], axis=1).conj())
     limits = np.minimum(lengths / MIN_RADIUS, MAX_BRAKING * PATH_STEP**2 / np.maximum(lengths, 1e-9))
     return np.asarray(
         (lengths * first * np.exp(1j * turns.clip(-limits, limits).cumsum(axis=1))).cumsum(axis=1)

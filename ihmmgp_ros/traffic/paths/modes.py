@@ -31,6 +31,7 @@ MODE = np.dtype(
         ("spread", "f8"),  # of the analogues' progress at TYPICAL_STEP, in metres
         ("skew", "f8"),  # by how much its mean exceeds this path's
         ("members", "?", (ANALOGUES,)),  # which of the track's analogues went this way
+        ("slopes", "f4", (TRAITS, STEPS)),  # metres of progress that each trait adds
         ("offsets", "c16", (STEPS,)),  # from the track's position
         ("covariances", "f8", (STEPS, 2, 2)),
     ]
@@ -52,8 +53,9 @@ _STAYING = 1.0  # m; a path that goes less far stays put
 def kinematic_modes(tracks: Records, rows: Ints) -> Records:
     """Return one path for each of the tracks at `rows`, from its own motion."""
     tracks = tracks.take(rows)
-    headings = tracks["heading"]
-    offsets = nearest_feasible(kinematic_offsets(tracks) * headings[:, None], tracks["speed"], headings)
+    headings, speeds, offsets = tracks["heading"], tracks["speed"], np.zeros((len(rows), STEPS), complex)
+    if speeds.any():  # often all are parked
+        offsets = nearest_feasible(kinematic_offsets(tracks) * headings[:, None], speeds, headings)
     stds = POSITION_STD + 0.05 * TIMES**2 + 0.15 * np.abs(offsets)
     return make_records(
         MODE,
@@ -69,7 +71,7 @@ def learned_modes(tracks: Records, rows: Ints, analogues: Records, distances: Fl
     """Return the paths of the tracks at (n,) `rows` from their (n, k) analogues, most confident first."""
     tracks = tracks.take(rows)
     weights = analogue_weights(distances)
-    progress = adapted_progress(tracks, surprises_of(analogues), traits_of(analogues), weights)
+    progress, slopes = _adapted_progress(tracks, analogues, weights)
     owners, members = _cluster(progress[..., -1], analogues["directions"][..., -1], weights)
 
     lengths = feasible_lengths(weighted_medians(progress[owners], members), tracks["speed"][owners])
@@ -81,30 +83,26 @@ def learned_modes(tracks: Records, rows: Ints, analogues: Records, distances: Fl
     outcomes = (step_lengths(progress) * analogues["directions"]).cumsum(axis=2)
     witnesses = np.where(is_first[:, None], weights[owners], members)
     spread = scatter(outcomes[owners] - offsets[:, None], witnesses)
-    covered = lengths.cumsum(axis=1)
+    covered, reached = lengths.cumsum(axis=1), progress[..., TYPICAL_STEP]
+    means = (weights * reached).sum(axis=1)
     return make_records(
         MODE,
         row=rows[owners],
         confidence=members.sum(axis=1),
         kind=np.where(covered[:, -1] < _STAYING, PathKind.STAYING, PathKind.MOVING),
+        likeness=likeness_of(distances)[owners],
+        spread=np.sqrt((weights * (reached - means[:, None]) ** 2).sum(axis=1))[owners],
+        skew=means[owners] - covered[:, TYPICAL_STEP],
         members=members > 0,
+        slopes=slopes[owners],
         offsets=offsets,
         covariances=spread + (POSITION_STD + _LEAST_SPREAD * covered)[..., None, None] ** 2 * np.eye(2),
-        **evidence(distances, progress, weights, owners, lengths),
     )
 
 
-def evidence(
-    distances: Floats, progress: Floats, weights: Floats, owners: Ints, lengths: Floats
-) -> dict[str, Floats]:
-    """Return the columns that say how well (n, k) analogues bear out r paths, of (r, STEPS) step lengths."""
-    reached = progress[..., TYPICAL_STEP]
-    means = (weights * reached).sum(axis=1)
-    return {
-        "likeness": np.exp(-distances.min(axis=1) / _UNLIKE)[owners],
-        "spread": np.sqrt((weights * (reached - means[:, None]) ** 2).sum(axis=1))[owners],
-        "skew": means[owners] - lengths[:, : TYPICAL_STEP + 1].sum(axis=1),
-    }
+def likeness_of(distances: Floats) -> Floats:
+    """Turn (n, k) squared distances into the (n,) likeness of the nearest."""
+    return np.asarray(np.exp(-distances.min(axis=1) / _UNLIKE))
 
 
 def analogue_weights(distances: Floats) -> Floats:
@@ -129,22 +127,19 @@ def traits_of(situations: Records) -> Floats:
     return np.array(traits, dtype=float).transpose(1, 2, 0)
 
 
-def surprises_of(analogues: Records) -> Floats:
-    """Return the (n, k, STEPS) metres by which analogues outran their own kinematic paths."""
-    return np.asarray(analogues["progress"] - kinematic_progress(analogues))
-
-
-def adapted_progress(tracks: Records, surprises: Floats, traits: Floats, weights: Floats) -> Floats:
+def _adapted_progress(tracks: Records, analogues: Records, weights: Floats) -> tuple[Floats, Floats]:
     """Return the (n, k, STEPS) progress that each analogue would have made in the track's situation.
 
-    What carries over is its surprise. A ridge regression among the analogues removes the part of that which
-    the differences between their traits and the track's explain.
+    What carries over is its surprise: the metres by which it outran its own kinematic path. A ridge
+    regression among the analogues removes the part of that which the differences between their traits and
+    the track's explain. Its (n, TRAITS, STEPS) slopes are returned too.
     """
-    differences = traits - traits_of(tracks[:, None])
+    surprises = analogues["progress"] - kinematic_progress(analogues)
+    differences = traits_of(analogues) - traits_of(tracks[:, None])
     centred = differences - weights[:, None] @ differences
     weighted = (centred * weights[..., None]).transpose(0, 2, 1)
     slopes = np.linalg.inv(weighted @ centred + _RIDGE) @ (weighted @ surprises)
-    return np.asarray(np.maximum(kinematic_progress(tracks)[:, None] + surprises - differences @ slopes, 0))
+    return np.maximum(kinematic_progress(tracks)[:, None] + surprises - differences @ slopes, 0), slopes
 
 
 def _cluster(progress: Floats, directions: Points, weights: Floats) -> tuple[Ints, Floats]:

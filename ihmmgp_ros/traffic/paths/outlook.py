@@ -72,25 +72,30 @@ class Carrier:
             self._keep(outlook.plans())
         self._unfinished.clear()
 
-    def carry(self, tracks: Records, in_traffic: Bools) -> tuple[Records, Points]:
-        """Return the modes and the (r, steps) offsets of tracks in their new situations."""
+    def carry(self, tracks: Records, in_traffic: Bools, *, search_later: bool) -> tuple[Records, Points]:
+        """Return the modes and the (r, steps) offsets of tracks in their new situations.
+
+        If searches are left for later, a changed track keeps its plan this once, and a new one has none.
+        """
         self.prepare()
         rows = np.flatnonzero(in_traffic)
-        plans, distances = self._plans_of(tracks.take(rows))
-        if not (is_learned := plans["is_learned"]).all():
+        plans, distances = self._plans_of(tracks.take(rows), search_later=search_later)
+        is_carried = in_traffic.copy()
+        is_carried[rows] = is_learned = plans["is_learned"]
+        if not is_learned.all():
             rows, plans, distances = rows[is_learned], plans.compress(is_learned), distances[is_learned]
         parts = [carried_modes(tracks, rows, plans, distances)] if len(rows) else []
         if parts and len(rows) == len(tracks):
             return parts[0]
 
-        others = kinematic_modes(tracks, np.delete(np.arange(len(tracks)), rows))
+        others = kinematic_modes(tracks, np.flatnonzero(~is_carried))
         self._outlook.calibration.scale(others, in_traffic)
         parts.append((others, straight_on(others["offsets"], self._outlook.steps)))
         modes, offsets = join(*(modes for modes, _ in parts)), np.vstack([offsets for _, offsets in parts])
         order = np.argsort(modes["row"], kind="stable")
         return modes.take(order), offsets[order]
 
-    def _plans_of(self, tracks: Records) -> tuple[Records, Floats]:
+    def _plans_of(self, tracks: Records, *, search_later: bool) -> tuple[Records, Floats]:
         known = [self._plans.get(key, self._no_plan) for key in tracks["key"].tolist()]
         plans = np.frombuffer(bytearray().join(known), self._plan_type)
         distances = distances_now(tracks, plans)
@@ -98,9 +103,10 @@ class Carrier:
             outlook = replace(
                 self._outlook, tracks=tracks.take(changed), in_traffic=np.ones(len(changed), bool)
             )
-            fresh = outlook.plans(in_haste=True)
-            raw(plans)[changed], distances[changed] = raw(fresh), distances_now(outlook.tracks, fresh)
             self._unfinished.append(outlook)
+            if not search_later:
+                fresh = outlook.plans(in_haste=True)
+                raw(plans)[changed], distances[changed] = raw(fresh), distances_now(outlook.tracks, fresh)
         return plans, distances
 
     def _keep(self, plans: Records) -> None:

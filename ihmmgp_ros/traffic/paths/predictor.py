@@ -42,6 +42,7 @@ _PENDING = np.dtype(
 
 _ROUND = 5  # frames; odd, so that it does not keep step with the input or the snippets
 _SNIPPET_NS = to_nanoseconds(PATH_STEP)
+_SOON_NS = to_nanoseconds(0.15)  # if messages come this often, a search may wait for the next
 
 
 class PathPredictor:
@@ -53,6 +54,7 @@ class PathPredictor:
         self._trail_span = TIMES[-1] + (_ROUND + 2) * parameters.frame_duration
         self._frame_ns = to_nanoseconds(parameters.frame_duration)
         self._end_ns = 0
+        self._answered_ns = -_SOON_NS
         self._frames_learned = 0
         self._memory = Memory()
         self._corrector = Corrector()
@@ -112,7 +114,9 @@ class PathPredictor:
         """Return the paths of a message's (n,) tracks, some of which the model sees. Nothing is learned."""
         tracks = situations(users, verdicts == Verdict.BELIEVED)
         in_traffic = is_seen & (verdicts != Verdict.PARKED)
-        modes, offsets = self._carrier.carry(tracks, in_traffic)
+        stamp_ns = int(users["stamp_ns"][0]) if len(users) else self._answered_ns
+        is_frequent, self._answered_ns = abs(stamp_ns - self._answered_ns) < _SOON_NS, stamp_ns
+        modes, offsets = self._carrier.carry(tracks, in_traffic, search_later=is_frequent)
         offsets = self._corrected(tracks, in_traffic, modes, offsets)
         tracks["position"] = positions  # also an impossible one
         return make_paths(ids, tracks, modes, offsets, self._horizons)
@@ -120,7 +124,7 @@ class PathPredictor:
     def _corrected(self, tracks: Records, in_traffic: Bools, modes: Records, offsets: Points) -> Points:
         rows, offsets = np.flatnonzero(in_traffic), offsets.copy()
         firsts = np.searchsorted(modes["row"], rows)
-        offsets[firsts], _ = self._corrector.correct(tracks.take(rows), modes.take(firsts), offsets[firsts])
+        offsets[firsts] = self._corrector.correct(tracks.take(rows), modes.take(firsts), offsets[firsts])
         return offsets
 
     def _look_at(self, tracks: Records, are_traffic: Bools, histories: Mapping[int, PatternHistory]) -> None:
@@ -140,7 +144,7 @@ class PathPredictor:
     ) -> None:
         tracks, modes = self._outlook.tracks.compress(teaches), self._outlook.modes
         firsts = modes.take(np.searchsorted(modes["row"], np.flatnonzero(teaches)))
-        offsets, lessons = self._corrector.correct(tracks, firsts, firsts["offsets"])
+        offsets, lessons = self._corrector.set_lessons(tracks, firsts)
         new = recast(tracks, _PENDING, site=NO_SITE, offsets=offsets, **to_columns(lessons))
         new["kind"], new["covariances"] = firsts["kind"], firsts["covariances"]
         new["jitter"] = chance_speeds(users)[teaches]

@@ -7,6 +7,7 @@ import pytest
 from support.driving import batches_of, drive, straight, waits_then_goes
 
 from ihmmgp_ros.traffic import Parameters, Pipeline
+from ihmmgp_ros.traffic.belief.judge import Judge
 from ihmmgp_ros.traffic.belief.road_users import Verdict
 
 
@@ -106,3 +107,15 @@ def test_the_papers_algorithm_takes_every_track_as_given():
     tracks = [drive("car", 0, 5, straight), drive("parked", 0, 5, stands_at(30j))]
     pipeline = Pipeline(Parameters(algorithm="paper"))
     assert {result.state.vehicles for result in pipeline.run(batches_of(tracks))} == {2}
+
+
+def test_between_frames_verdicts_stand_unless_a_parked_car_drives_off():
+    *_, result = Pipeline().run(
+        batches_of([drive("car", 0, 5, straight), drive("parked", 0, 5, stands_at(30j))])
+    )
+    judge, users = Judge(Parameters()), result.frame.road_users.copy()
+    assert judge.uphold(users).tolist() == [Verdict.UNPROVEN] * 2
+    judge.judge(users, learn=True)
+    assert judge.uphold(users).tolist() == [Verdict.BELIEVED, Verdict.PARKED]
+    users["is_moving"], users["motion"][:, 0] = True, 5
+    assert judge.uphold(users).tolist() == [Verdict.BELIEVED] * 2

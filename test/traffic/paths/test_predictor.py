@@ -228,3 +228,21 @@ def test_a_present_that_cannot_be_read_only_starts_an_episode(fork):
     saved, resumed = Watcher().watch(fork), Watcher()
     resumed.load_arrays(saved.to_arrays() | {"recent/pending/key": np.zeros(())})
     assert len(resumed.watch(fork[-6:]).outlook("me").confidences) == 2
+
+
+def turns_left(name, tracks):
+    """Return whether a track's first path does, in each answer."""
+    pipeline, answers = Pipeline(), []
+    for batch in batches_of(tracks):
+        pipeline.push(batch, answers.append)
+    own = [answer.paths.positions[answer.paths.track_ids == name] for answer in answers]
+    return [bool(paths[0, -1, 1] > 10) for paths in own if len(paths)]
+
+
+@pytest.mark.parametrize(("rate", "first"), [(10, False), (2, True)])
+def test_a_newcomer_waits_for_its_search_only_if_the_next_message_is_near(rate, first):
+    cars = [drive(turn, 6 * turn, 12, left_turn, rate=rate) for turn in range(6)]
+    newcomer = drive("me", 37, 1, lambda seconds: left_turn(seconds + 3), rate=rate)
+    turns = turns_left("me", [*cars, newcomer])
+    assert turns[0] == first
+    assert all(turns[2:])  # its first message closes a frame, which renews all plans

@@ -45,21 +45,23 @@ class Corrector:
         self._examples: Records = np.zeros(0, _EXAMPLE)
         self._shares: Floats = np.array(_FIRST_SHARES)
 
-    def correct(self, tracks: Records, firsts: Records, offsets: Points) -> tuple[Points, Records]:
-        """Return better (n, s) offsets for tracks and their most confident modes, and the lessons to keep."""
+    def correct(self, tracks: Records, firsts: Records, offsets: Points) -> Points:
+        """Return better (n, s) offsets for tracks and their most confident modes."""
         cases = Cases.of(tracks, firsts, offsets[:, :STEPS])
-        amendments = self._network.predict(cases.inputs.astype(np.float32)) * USUAL_ERRORS
-        rivals = np.stack([cases.steady, cases.kinematic, cases.suggested + amendments], axis=2)
-        blend = rivals @ self._shares * cases.axes[:, None]
-        wanted = np.hstack([blend, blend[:, -1:] + offsets[:, STEPS:] - offsets[:, STEPS - 1, None]])
+        return self._blend(tracks, cases, self._rivals(cases), offsets)
+
+    def set_lessons(self, tracks: Records, firsts: Records) -> tuple[Points, Records]:
+        """Return what `correct` does for the modes' own offsets, and the lessons to keep."""
+        cases = Cases.of(tracks, firsts, firsts["offsets"])
+        rivals = self._rivals(cases)
         lessons = make_records(
             np.dtype(LESSON_COLUMNS),
             axis=cases.axes,
             inputs=cases.inputs,
             suggested=cases.suggested,
-            rivals=rivals[:, TYPICAL_STEP],
+            rivals=rivals[:, :, TYPICAL_STEP].T,
         )
-        return nearest_feasible(wanted, tracks["speed"], cases.axes), lessons
+        return self._blend(tracks, cases, rivals, firsts["offsets"]), lessons
 
     def learn(self, lessons: Records, outcomes: Points, is_seen: Bools) -> None:
         """Learn from the (n, STEPS) offsets that vehicles really reached, as far as they were seen."""
@@ -94,6 +96,17 @@ class Corrector:
         self._shares = stored(arrays, "shares", (len(_FIRST_SHARES),), least=0)
         self._network.load_arrays(unnest("network", arrays))
         self._examples = from_columns(_EXAMPLE, unnest("examples", arrays))
+
+    def _rivals(self, cases: Cases) -> Points:
+        """Return (3, n, STEPS) offsets, in the tracks' own axes."""
+        amendments = self._network.predict(cases.inputs.astype(np.float32)) * USUAL_ERRORS
+        return np.array([cases.steady, cases.kinematic, cases.suggested + amendments])
+
+    def _blend(self, tracks: Records, cases: Cases, rivals: Points, offsets: Points) -> Points:
+        blend = (rivals * self._shares[:, None, None]).sum(axis=0) * cases.axes[:, None]
+        wanted = offsets + (blend[:, -1] - offsets[:, STEPS - 1])[:, None]
+        wanted[:, :STEPS] = blend
+        return nearest_feasible(wanted, tracks["speed"], cases.axes)
 
     def _reshare(self, rivals: Points, outcomes: Points) -> None:
         """Take an exponentiated gradient step on the blend's mean distance."""
