@@ -32,6 +32,7 @@ from ihmmgp_ros.traffic.tracks import NANOSECONDS
 
 AT_5S = 10
 RATE = 5
+PERIOD = 0.1  # s between dlr_ut's messages
 TOPIC = "/ihmmgp/predicted_objects"
 HORIZON = ("-p", "path_horizon:=15.0")
 CROWDS = {30: 1500, 100: 400, 300: 200, 1000: 100}
@@ -49,35 +50,61 @@ def spoiled(batches: Iterable[TrackBatch]) -> list[TrackBatch]:
     return kept
 
 
-def play(batches: Sequence[TrackBatch], clone: Path | None = None) -> tuple[list[bytes], float]:
-    """Play to the node in another process. Return its answers, and its CPU seconds."""
+class RemoteNode:
+    """The node of this clone or another, in a process and a namespace of its own."""
+
+    def __init__(self, client: Any, namespace: str, clone: Path | None) -> None:
+        self.answers: list[bytes] = []
+        self.tracks = client.create_publisher(message_class(TRACKED), f"{namespace}/tracks", 1000)
+        self._client, self._topic = client, namespace + TOPIC
+        client.create_subscription(message_class(PREDICTED), self._topic, self.answers.append, 1000, raw=True)
+        python = clone / ".venv/bin/python" if clone else sys.executable
+        remaps = ("-r", f"__ns:={namespace}", "-r", f"/tracks:={namespace}/tracks")
+        command = [python, "-m", "ihmmgp_ros", "node", "--ros-args", *HORIZON, *remaps]
+        self.process = psutil.Popen(command, cwd=clone, stderr=subprocess.DEVNULL)
+
+    def wait_until_ready(self) -> None:
+        """Return once it listens and offers answers, or has ended."""
+        while self.process.poll() is None and not (
+            self.tracks.get_subscription_count() and self._client.count_publishers(self._topic)
+        ):
+            time.sleep(0.1)
+        time.sleep(2.0)
+
+    def cpu(self) -> float:
+        """Return its CPU seconds so far."""
+        return float(sum(self.process.cpu_times()[:2]))
+
+
+def play(batches: Sequence[TrackBatch], clones: Sequence[Path] = ()) -> list[tuple[list[bytes], float]]:
+    """Return the answers and CPU seconds of our node and each clone's.
+
+    They get each message by turns, so that a change in the machine's speed hits all alike.
+    """
     import rclpy
     from rclpy.serialization import serialize_message
 
-    messages, answers = [serialize_message(tracked_objects(batch)) for batch in batches], []
+    def spin_until(due: float) -> None:
+        while (left := due - time.monotonic()) > 0:
+            rclpy.spin_once(client, timeout_sec=left)
+
+    messages = [serialize_message(tracked_objects(batch)) for batch in batches]
     with ros_client() as client:
-        publisher = client.create_publisher(message_class(TRACKED), "/tracks", 1000)
-        client.create_subscription(message_class(PREDICTED), TOPIC, answers.append, 1000, raw=True)
-        python = clone / ".venv/bin/python" if clone else sys.executable
-        command = [python, "-m", "ihmmgp_ros", "node", "--ros-args", *HORIZON]
-        node = psutil.Popen(command, cwd=clone, stderr=subprocess.DEVNULL)
+        nodes = [RemoteNode(client, f"/clone{row}", clone) for row, clone in enumerate([None, *clones])]
         try:
-            while node.poll() is None and not (
-                publisher.get_subscription_count() and client.count_publishers(TOPIC)
-            ):
-                time.sleep(0.1)
-            time.sleep(2.0)
-            start_up, started = sum(node.cpu_times()[:2]), time.monotonic()
-            for batch, message in zip([*batches, None], [*messages, None], strict=True):
-                due = started + batch.stamp_ns / NANOSECONDS / RATE if batch else time.monotonic() + 3.0
-                while (left := due - time.monotonic()) > 0:
-                    rclpy.spin_once(client, timeout_sec=left)
-                if message:
-                    publisher.publish(message)
-            return answers, sum(node.cpu_times()[:2]) - start_up
+            for node in nodes:
+                node.wait_until_ready()
+            start_ups, started = [node.cpu() for node in nodes], time.monotonic()
+            for batch, message in zip(batches, messages, strict=True):
+                for turn, node in enumerate(nodes):
+                    spin_until(started + (len(nodes) * batch.stamp_ns / NANOSECONDS + turn * PERIOD) / RATE)
+                    node.tracks.publish(message)
+            spin_until(time.monotonic() + 3.0)
+            return [(node.answers, node.cpu() - cpu) for node, cpu in zip(nodes, start_ups, strict=True)]
         finally:
-            node.send_signal(signal.SIGINT)
-            node.wait()
+            for node in nodes:
+                node.process.send_signal(signal.SIGINT)
+                node.process.wait()
 
 
 def error_at_5s(truth: Sequence[TrackBatch], guesses: Iterable[tuple[int, int, complex]]) -> float:
@@ -108,11 +135,11 @@ def first_paths(paths: Paths) -> Iterator[tuple[int, int, complex]]:
     )
 
 
-def completeness(name: str, truth: list[TrackBatch], batches: list[TrackBatch]) -> tuple[list[object], float]:
+def completeness(name: str, truth: list[TrackBatch], batches: list[TrackBatch]) -> list[object]:
     """Return a row that compares the live answers with the messages and with the per-frame paths."""
     from ihmmgp_ros.formats.bags.typestore import known_types
 
-    answers, cpu = play(batches)
+    ((answers, _),) = play(batches)
     by_stamp, exact, guesses = {stamp_of(data): data for data in answers}, 0, []
     for batch in (batch for batch in batches if batch.stamp_ns in by_stamp):
         objects = known_types().deserialize_cdr(by_stamp[batch.stamp_ns], PREDICTED).objects
@@ -132,7 +159,7 @@ def completeness(name: str, truth: list[TrackBatch], batches: list[TrackBatch]) 
         f"{live:.2f} m",
         f"{framed:.2f} m",
         f"{live / framed:.3f}",
-    ], cpu
+    ]
 
 
 def crowd(objects: int, seconds: float) -> Iterator[TrackBatch]:
@@ -204,10 +231,7 @@ def main() -> None:
 
     with open_recording(scene_folder("dlr_ut") / "tracks.csv.gz") as recording:
         truth = list(recording.batches())
-    (clean, cpu), (rough, _) = (
-        completeness("as it is", truth, truth),
-        completeness("spoiled", truth, spoiled(truth)),
-    )
+    rows = [completeness("as it is", truth, truth), completeness("spoiled", truth, spoiled(truth))]
     header = [
         "dlr_ut",
         "answered with exactly their objects",
@@ -215,12 +239,11 @@ def main() -> None:
         "of the per-frame paths",
         "ratio",
     ]
-    print_table(f"TrackedObjects over DDS, at {RATE}x", header, [clean, rough])
-    rows = [["this", len(truth), f"{cpu:.0f}"]]
-    for clone in sys.argv[1:]:
-        answers, cpu = play(truth, Path(clone).resolve())
-        rows.append([clone, len(answers), f"{cpu:.0f}"])
-    print_table("The whole node on dlr_ut as it is", ["clone", "answers", "CPU s"], rows)
+    print_table(f"TrackedObjects over DDS, at {RATE}x", header, rows)
+    if clones := [Path(name).resolve() for name in sys.argv[1:]]:
+        runs = zip(["this", *clones], play(truth, clones), strict=True)
+        rows = [[name, len(answers), f"{cpu:.0f}"] for name, (answers, cpu) in runs]
+        print_table("The whole node on dlr_ut as it is", ["clone", "answers", "CPU s"], rows)
 
 
 if __name__ == "__main__":
