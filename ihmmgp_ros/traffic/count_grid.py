@@ -52,11 +52,11 @@ class CountGrid:
 
     def counts(self, points: Points) -> Counts:
         """Return the (..., layers) counts at points."""
-        counts = np.zeros((points.size, self._shape[2]), np.uint8)
-        for key, rows, cells in self._by_block(points.ravel()):
+        counts = np.zeros((*points.shape, self._shape[2]), np.uint8)
+        for key, rows, cells in self._by_block(points):
             if key in self._blocks:
-                counts[rows] = self._blocks[key].reshape(-1, self._shape[2]).take(cells, axis=0)
-        return counts.reshape(*points.shape, self._shape[2])
+                counts[rows] = self._blocks[key].reshape(-1, self._shape[2])[cells]
+        return counts
 
     def centres(self, points: Points) -> Points:
         """Return the middles of the cells that points lie in."""
@@ -85,6 +85,6 @@ class CountGrid:
         side = self._shape[0]
         (block_columns, columns), (block_rows, rows) = (np.divmod(each, side) for each in self._cells(points))
         keys, cells = block_columns * _ROW + block_rows, columns * side + rows
-        for key in sorted(set(keys.ravel().tolist())):
+        for key in np.unique(keys).tolist():
             is_there = keys == key
             yield key, is_there, cells[is_there]
