@@ -42,6 +42,8 @@
     ego_frame: base_link
     # Where the input gives a class, learn from motor vehicles alone.
     # vehicles_only: true
+    # The classes that are motor vehicles, where their names do not tell.
+    # vehicle_classes: []
     # The input's velocities are over the ground, or relative to its frame_id, or to be ignored. [input | relative | positions]
     velocity_source: input
     # A longer silence starts a new episode. [s]

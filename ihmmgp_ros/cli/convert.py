@@ -11,6 +11,7 @@ from ihmmgp_ros.cli.inputs import add_input_arguments, input_files, read_options
 from ihmmgp_ros.cli.settings import add_parameter_arguments, read_parameters
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.bags.writer import STORAGES, BagWriter
+from ihmmgp_ros.formats.checked_recording import CheckedRecording
 from ihmmgp_ros.formats.messages.point_cloud import make_cloud
 from ihmmgp_ros.formats.recording import is_bag
 from ihmmgp_ros.formats.tables.conversion import Conversion
@@ -45,6 +46,8 @@ def run(arguments: argparse.Namespace) -> None:
         table = TableRecording(
             arguments.input, replace(options, frame_id=options.frame_id or DEFAULT_FRAME_ID)
         )
+        CheckedRecording(table, arguments.input, options, parameters, print)
+        bag.note_projection(table.projection)
         conversion = Conversion(table, parameters)
         for batch in tqdm(conversion.batches(), total=table.batch_count, leave=False, disable=None):
             bag.write_transforms(batch.transforms, batch.stamp_ns)

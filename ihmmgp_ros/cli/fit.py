@@ -14,10 +14,10 @@ from typing import TYPE_CHECKING
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from ihmmgp_ros.cli.inputs import add_input_arguments, input_files, no_vehicles, open_input
+from ihmmgp_ros.cli.inputs import add_input_arguments, common_projection, input_files, no_vehicles, open_input
 from ihmmgp_ros.cli.settings import add_parameter_arguments, read_overrides
 from ihmmgp_ros.formats.destinations import output_folder
-from ihmmgp_ros.formats.model_file import load_model, save_model
+from ihmmgp_ros.formats.model_file import load_model, projection_of, save_model
 from ihmmgp_ros.formats.recording import Recording
 from ihmmgp_ros.formats.result_tables import COLUMNS, ResultTables
 from ihmmgp_ros.traffic.intake.plausibility import describe_drops
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from ihmmgp_ros.publishing.bag_publisher import BagPublisher
     from ihmmgp_ros.view.report import Report
 
-_MODEL, _REPORT = "model.npz", "report.html"
+_MODEL, _REPORT, _PROJECTION = "model.npz", "report.html", "projection.txt"
 _FRAMES_BETWEEN_CHECKS = 100
 
 _logger = logging.getLogger(__name__)
@@ -60,13 +60,16 @@ def run(arguments: argparse.Namespace) -> None:
 
     with ExitStack() as stack:
         stack.enter_context(threadpool_limits(1))
-        names = [*COLUMNS, _MODEL, _REPORT]
+        names = [*COLUMNS, _MODEL, _REPORT, _PROJECTION]
         folder = stack.enter_context(
             output_folder(arguments.out, names, force=arguments.force, inputs=inputs)
         )
-        recording = stack.enter_context(open_input(arguments, parameters))
+        recording = stack.enter_context(
+            open_input(arguments, parameters, print, projection=projection_of(model) if model else "")
+        )
         overrides["input_topics"] = recording.topics
         pipeline = load_model(model, **overrides) if model else Pipeline(parameters.updated(overrides))
+        pipeline.projection = common_projection(pipeline.projection, recording.projection, arguments.input)
 
         fit = _Fit(
             pipeline, stack.enter_context(ResultTables(folder, with_paths=parameters.path_horizon > 0))
@@ -125,6 +128,8 @@ class _Fit:
             raise no_vehicles(source, self.pipeline.parameters)
         self.tables.add_sites(self.pipeline.sites)
         save_model(self.pipeline, folder / _MODEL)
+        if self.pipeline.projection:
+            (folder / _PROJECTION).write_text(self.pipeline.projection + "\n", encoding="utf-8")
         if self.report:
             warnings = list(self.warnings.values())
             self.report.write(folder / _REPORT, source=str(source), dropped=dropped, warnings=warnings)

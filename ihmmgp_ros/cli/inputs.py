@@ -2,12 +2,14 @@
 
 import argparse
 import math
+from collections.abc import Callable
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from pathlib import Path
 
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.formats.read_options import COLUMN_NAMES, METRES, SECONDS, ReadOptions
-from ihmmgp_ros.formats.recording import Recording, open_recording
+from ihmmgp_ros.formats.checked_recording import CheckedRecording, open_checked
+from ihmmgp_ros.formats.read_options import COLUMN_NAMES, DEGREES, METRES, SECONDS, ReadOptions
 from ihmmgp_ros.traffic.parameters import Parameters
 
 
@@ -30,9 +32,23 @@ def add_input_arguments(parser: argparse.ArgumentParser) -> None:
         help=f"table: its heading for one of {', '.join(COLUMN_NAMES)}; may be repeated",
     )
     option("--ego", type=Path, metavar="FILE", help="table: the t,x,y,yaw of the vehicle that saw it")
+    option("--table", metavar="NAME", help="zip or xlsx: part of the name of the table or sheet to read")
+    option("--frame-rate", type=float, metavar="HZ", help="table: its times count frames, at this rate")
     option("--time-unit", choices=SECONDS, help="table: the unit of its times")
     option(
-        "--length-unit", choices=METRES, help="table: the unit of its positions, and per second of velocities"
+        "--length-unit",
+        choices=(*METRES, DEGREES),
+        help="table: the unit of its positions, and per second of velocities; in deg, x is a longitude",
+    )
+    option(
+        "--projection", default="", metavar="CRS", help="table: the map for degrees (default: their UTM zone)"
+    )
+    option(
+        "--vehicle-class",
+        action="extend",
+        type=lambda text: text.split(","),
+        metavar="NAME",
+        help="a class of motor vehicles; may be repeated (default: vehicle_classes)",
     )
     option(
         "--decimal", choices=(".", ","), metavar="MARK", help="table: its decimal mark, a point or a comma"
@@ -50,6 +66,10 @@ def read_options(arguments: argparse.Namespace, parameters: Parameters) -> ReadO
         period=arguments.period,
         intersection=arguments.intersection,
         columns=dict(arguments.column or ()),
+        table=arguments.table,
+        frame_rate=arguments.frame_rate,
+        projection=arguments.projection,
+        vehicle_classes=tuple(arguments.vehicle_class or parameters.vehicle_classes),
         time_unit=arguments.time_unit,
         length_unit=arguments.length_unit,
         decimal=arguments.decimal,
@@ -58,14 +78,30 @@ def read_options(arguments: argparse.Namespace, parameters: Parameters) -> ReadO
     )
 
 
-def open_input(arguments: argparse.Namespace, parameters: Parameters) -> AbstractContextManager[Recording]:
-    """Open the input, for use in a `with` statement."""
-    return open_recording(arguments.input, read_options(arguments, parameters))
+def open_input(
+    arguments: argparse.Namespace,
+    parameters: Parameters,
+    tell: Callable[[str], None],
+    *,
+    projection: str = "",
+) -> AbstractContextManager[CheckedRecording]:
+    """Open the input, and tell what it holds. Without --projection, degrees go onto `projection`."""
+    options = read_options(arguments, parameters)
+    return open_checked(
+        arguments.input, replace(options, projection=options.projection or projection), parameters, tell
+    )
 
 
 def input_files(arguments: argparse.Namespace) -> list[Path]:
     """Return the files that no output may touch."""
     return [arguments.input, arguments.ego] if arguments.ego else [arguments.input]
+
+
+def common_projection(known: str, own: str, source: Path) -> str:
+    """Return the projection of a model and of its input, either of which may have none."""
+    if known and own and known != own:
+        raise InputError(f"{source} is on the map {own}, and the model on {known}; use --projection {known}")
+    return known or own
 
 
 def no_vehicles(source: Path, parameters: Parameters) -> InputError:

@@ -3,6 +3,7 @@
 import argparse
 import importlib
 import logging
+import sys
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -73,12 +74,14 @@ def run(arguments: argparse.Namespace) -> None:
         file = stack.enter_context(output_file(arguments.out, force=arguments.force, inputs=inputs))
         stack.enter_context(_cluster(arguments.scheduler) if arguments.scheduler else ExitStack())
         stack.enter_context(threadpool_limits(1))
-        with open_input(arguments, parameters) as recording:
+        read: list[str] = []
+        with open_input(arguments, parameters, read.append) as recording:
             excerpts, lattice = _survey(recording, arguments, parameters)
             # Which tracks are believed, and their cues, depend on a road user's size, known only now.
             sized = parameters.updated({"signal_std": lattice.at((0, 0, 0)).signal_std})
             if sized.scale != parameters.scale:
                 excerpts, lattice = _survey(recording, arguments, sized, warn=False)
+        print(*read, file=sys.stderr)  # the output is a table, which scripts read
         if arguments.topic:
             overrides["input_topics"] = recording.topics
 

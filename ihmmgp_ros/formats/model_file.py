@@ -111,6 +111,15 @@ def format_of(path: Path) -> int | None:
         return None
 
 
+def projection_of(path: Path) -> str:
+    """Return a model's projection, without loading the model. "" if it has none, or cannot be read."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return str(np.lib.format.read_array(archive.open("projection.npy")))
+    except Exception:
+        return ""
+
+
 def fingerprint(path: Path) -> Hashable:
     """Return what changes with a file's content alone: the checksums that it lists. None if it is absent."""
     try:

@@ -16,6 +16,8 @@ SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 """In each unit of time."""
 METRES = {"m": 1.0, "ft": 0.3048, "cm": 1e-2, "mm": 1e-3, "km": 1e3}
 """In each unit of length."""
+DEGREES = "deg"
+"""As a unit of length: x is a longitude and y a latitude."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,8 +33,12 @@ class ReadOptions:
         period: One of several recordings in a table, counted from 1.
         intersection: The NGSIM Int_ID to crop around.
         columns: The table's own headings, by their name in `COLUMN_NAMES`.
+        table: Part of the name of one table in a zip or a workbook.
+        frame_rate: In Hz, of a table whose times count frames.
         time_unit: Of a table's times, from `SECONDS`.
-        length_unit: Of a table's positions, and per second of its velocities, from `METRES`.
+        length_unit: Of a table's positions, and per second of its velocities, from `METRES`; or `DEGREES`.
+        projection: The map onto which degrees are projected. By default it is their UTM zone.
+        vehicle_classes: The classes that are motor vehicles, where their names do not tell.
         decimal: A table's decimal mark.
         ego: A second table, of the poses of the vehicle that saw a table's tracks.
         ego_frame: That vehicle's coordinate frame. It is a parameter, and no option.
@@ -46,8 +52,12 @@ class ReadOptions:
     period: int | None = None
     intersection: int | None = None
     columns: Mapping[str, str] = field(default_factory=dict)
+    table: str | None = None
+    frame_rate: float | None = None
     time_unit: str | None = None
     length_unit: str | None = None
+    projection: str = ""
+    vehicle_classes: tuple[str, ...] = ()
     decimal: str | None = None
     ego: Path | str | None = None
     ego_frame: str = DEFAULT_EGO_FRAME
@@ -55,6 +65,9 @@ class ReadOptions:
     def __post_init__(self) -> None:
         if not (0 <= self.start < 2**31 and self.duration > 0):
             raise ParameterError("--start must be 0 or more seconds, and --duration more than 0")
+        if self.frame_rate is not None and (self.time_unit or not 0 < self.frame_rate < math.inf):
+            raise ParameterError("--frame-rate must be more than 0 Hz, and takes the place of --time-unit")
+        object.__setattr__(self, "vehicle_classes", tuple(self.vehicle_classes))
         if unknown := [name for name in self.columns if name not in COLUMN_NAMES]:
             raise ParameterError(f"--column maps {', '.join(COLUMN_NAMES)}, not {unknown[0]}")
 

@@ -1,19 +1,25 @@
 """Opens any table or bag of tracks."""
 
+import logging
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Protocol
 
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats import signatures
+from ihmmgp_ros.formats.misreading import check_reading
+from ihmmgp_ros.formats.overview import Overview
 from ihmmgp_ros.formats.read_options import ReadOptions
+from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.tracks import TrackBatch
 
 __all__ = ["ReadOptions", "Recording", "is_bag", "open_recording"]
 
 _DEFAULTS = ReadOptions()
+
+_logger = logging.getLogger(__name__)
 
 
 class Recording(Protocol):
@@ -24,11 +30,13 @@ class Recording(Protocol):
         batch_count: For showing progress. A bag may yield fewer: it counts all of its topics' messages.
         dropped: Rows or messages left out, by cause. For a bag, complete once it has been read through.
             A bag's samples are left to the pipeline to check.
+        projection: The map that the positions are on, such as "EPSG:32632", if they came from degrees.
     """
 
     topics: tuple[str, ...]
     batch_count: int
     dropped: Counter[str]
+    projection: str
 
     def batches(self) -> Iterator[TrackBatch]:
         """Yield a table's instants in the order of time, or a bag's messages in the order of recording."""
@@ -44,7 +52,24 @@ def open_recording(path: Path | str, options: ReadOptions = _DEFAULTS) -> Iterat
     Raises:
         InputError: It cannot be read, or could be read in more than one way.
     """
-    path = Path(path)
+    with open_unchecked(Path(path), options) as recording:
+        if overview := overview_of(recording):
+            try:
+                check_reading(overview, options, Parameters(), is_table=True)
+            except InputError as doubt:  # a program may have its reasons
+                _logger.warning("%s: %s", path, doubt)
+        yield recording
+
+
+def overview_of(recording: Recording) -> Overview | None:
+    """Sum up a table. A bag would have to be read through."""
+    sum_up: Callable[[], Overview] | None = getattr(recording, "overview", None)
+    return sum_up() if sum_up else None
+
+
+@contextmanager
+def open_unchecked(path: Path, options: ReadOptions) -> Iterator[Recording]:
+    """Open a table or a bag, for a caller who checks what it holds."""
     # Imported late: pandas and rosbags each take a good part of a short run to load.
     if is_bag(path):
         from ihmmgp_ros.formats.bags.bag_tracks import BagRecording
@@ -62,7 +87,7 @@ def is_bag(path: Path) -> bool:
     """Whether this is meant as a bag, sound or not."""
     if not path.exists():
         raise InputError(f"{path} does not exist; check the path")
-    if path.is_dir() or path.name.endswith((".db3", ".mcap", ".zstd", "metadata.yaml")):
+    if path.is_dir() or path.name.endswith((".bag", ".db3", ".mcap", ".zstd", "metadata.yaml")):
         return True
     bag_signatures = signatures.MCAP, signatures.SQLITE, signatures.ROS1_BAG
     return path.is_file() and signatures.starts_with(path, *bag_signatures)

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
 from contextlib import ExitStack
 from decimal import Decimal
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +19,8 @@ COLUMNS = {
     "paths.csv": "stamp,track_id,mode,confidence,horizon,x,y,covariance_xx,covariance_xy,covariance_yy",
     "sites.csv": "site_id,x,y,z,patterns,watched,visits,cycle",
 }
+# A negative number is none. An id that only looks marked is marked again, so that ids stay apart.
+_FORMULA = re.compile(r"(?!-\d+\Z)'*\s*[-=+@]|'*[\t\r]")
 
 
 class ResultTables:
@@ -85,7 +89,7 @@ def _path_rows(result: FrameResult) -> str:
     ends = ["", *(f"{horizon},%.3f,%.3f,%.4g,%.4g,%.4g\n" for horizon in paths.horizons.tolist())]
     heads = (paths.stamps_ns, paths.track_ids, paths.modes, paths.confidences)
     template = "".join(
-        f"{_seconds(stamp_ns)},{_quoted(track_id).replace('%', '%%')},{mode},{confidence:.6g},".join(ends)
+        f"{_seconds(stamp_ns)},{_as_text(track_id).replace('%', '%%')},{mode},{confidence:.6g},".join(ends)
         for stamp_ns, track_id, mode, confidence in zip(*(column.tolist() for column in heads), strict=True)
     )
     numbers = np.concatenate([paths.positions, paths.covariances[..., [0, 0, 1], [0, 1, 1]]], axis=2)
@@ -98,5 +102,9 @@ def _seconds(stamp_ns: int) -> str:
     return text + "0" if text.endswith(".") else text
 
 
-def _quoted(text: str) -> str:
-    return '"' + text.replace('"', '""') + '"' if any(mark in text for mark in ',"\r\n') else text
+@lru_cache(maxsize=4096)
+def _as_text(text: str) -> str:
+    """Return a cell that no spreadsheet takes for a formula, whichever separator it expects."""
+    if _FORMULA.match(text):
+        text = f"'{text}"
+    return '"' + text.replace('"', '""') + '"' if any(mark in text for mark in ',;\t"\r\n') else text

@@ -61,4 +61,5 @@ def open_bag_publisher(
 ) -> Iterator[BagPublisher]:
     """Record into an mcap bag, which embeds the definitions that a viewer needs."""
     with BagWriter(path, storage="mcap", force=force, inputs=inputs) as bag:
+        bag.note_projection(pipeline.projection)
         yield BagPublisher(bag, pipeline)

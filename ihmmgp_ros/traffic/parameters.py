@@ -118,6 +118,9 @@ class Parameters:
         DEFAULT_EGO_FRAME, "Coordinate frame of the vehicle, if tf has it.", scope=Scope.RUN
     )
     vehicles_only: bool = _declare(True, "Where the input gives a class, learn from motor vehicles alone.")
+    vehicle_classes: tuple[str, ...] = _declare(
+        (), "The classes that are motor vehicles, where their names do not tell.", scope=Scope.RUN
+    )
     velocity_source: str = _declare(
         "input",
         "The input's velocities are over the ground, or relative to its frame_id, or to be ignored.",
@@ -227,6 +230,7 @@ ITEM_TYPES: dict[str, type] = {
     "sites": float,
     "forecast_horizons": float,
     "input_topics": str,
+    "vehicle_classes": str,
 }
 """The parameters that are lists, with the type of their items."""
 
@@ -258,6 +262,8 @@ def _checked(name: str, value: Any) -> Any:
 
 def _checked_item(name: str, value: Any) -> Any:
     declaration, kind = DECLARATIONS[name], item_type(name)
+    if name == "vehicle_classes" and type(value) is int:  # classes are often numbered
+        value = str(value)
     accepted, in_words = _ACCEPTED[kind]
     if not isinstance(value, accepted) or (isinstance(value, bool) and kind is not bool):
         raise ParameterError(f"{name} takes {in_words}, not {value!r}")

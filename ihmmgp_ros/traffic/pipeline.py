@@ -40,6 +40,7 @@ class Pipeline:
         parameters: Its settings.
         learn: Whether frames teach, or are only recognised. It may be changed at any time.
         with_paths: Whether each frame has paths. Turning it off saves time, and changes nothing learned.
+        projection: The map that positions in degrees were put on, such as "EPSG:32632", or "".
         dropped: How many samples were not used, by cause.
         set_aside: How many samples were not learned from, and how many ids were not believed.
     """
@@ -48,6 +49,7 @@ class Pipeline:
         self.parameters = parameters or Parameters()
         self.learn = self.parameters.learn
         self.with_paths = True
+        self.projection = ""
         self.dropped: Counter[str] = Counter()
         self.set_aside: Counter[str] = Counter()
         self._placer = Placer(self.parameters, self.dropped)
@@ -192,6 +194,7 @@ class Pipeline:
         return {
             "frame_id": np.array(self.frame_id),
             "origin": np.array(self.origin, float),
+            **({"projection": np.array(self.projection)} if self.projection else {}),
             **nest("framing", self._framer.to_arrays()),
             **nest("follower", self._follower.to_arrays()),
             **nest("trail", self._assembler.to_arrays()),
@@ -201,6 +204,7 @@ class Pipeline:
     def load_arrays(self, arrays: NamedArrays) -> None:
         """Carry on from `to_arrays`. The pipeline must be new."""
         self.frame_id = str(arrays["frame_id"]) or self.frame_id
+        self.projection = str(arrays.get("projection", ""))
         x, y = arrays["origin"].tolist()
         self.origin = (x, y)
         self._framer.load_arrays(unnest("framing", arrays))
@@ -274,5 +278,8 @@ class Pipeline:
         verdicts = np.bincount(result.frame.verdicts[frame.track_rows], minlength=len(Verdict))
         self.set_aside["samples of parked vehicles"] += int(verdicts[Verdict.PARKED])
         self.set_aside["samples of ghosts and new tracks"] += int(verdicts[Verdict.UNPROVEN])
+        unobserved = frame.latest.is_vehicle[frame.track_rows][~frame.observed[frame.track_rows]]
+        self.set_aside["samples of other road users"] += int(np.sum(~unobserved))
+        self.set_aside["samples outside region, or with no velocity"] += int(np.sum(unobserved))
         self.set_aside["changed or swapped ids"] += sum(followed.joins for followed in closed.batches)
         return result

@@ -34,6 +34,7 @@ class Report:
         """Write the report, given the input's name, its unused samples by cause, and what was amiss."""
         pipeline = self._run.pipeline
         where = f", in frame_id {pipeline.frame_id}" if pipeline.frame_id else ""
+        where += f", projected to {pipeline.projection}" if pipeline.projection else ""
         body = [tag("h1", text="Traffic patterns"), tag("p", text=source + where)]
         if warnings:
             body.append(tag("ul", *(tag("li", text=text) for text in warnings), class_="warnings"))

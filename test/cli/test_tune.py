@@ -88,7 +88,7 @@ def test_a_short_recording_gets_a_file_and_a_warning(table, caplog):
     ("batches", "options", "cause"),
     [
         (stream(0, 0.4), [], "too short"),
-        (stream(0, 5, speed=0.0), [], "no vehicle is seen to move"),
+        (stream(0, 5, speed=0.0), [], "nothing moves"),
         (stream(0, 5), ["-p", "region=500,500,600,600"], "inside region"),
         (stream(0, 5), ["-p", "noise_std=-1"], "noise_std must be between"),
         (stream(0, 5), ["-p", "length_scale=0.1", "-p", "max_basis_points=5"], "reached max_basis_points"),

@@ -31,7 +31,7 @@ def pytest_pycollect_makemodule(module_path, parent):
 
 @pytest.fixture(scope="session")
 def perception_messages():
-    """The variables to add to a child's environment, so that it can import Autoware's and CARLA's messages.
+    """The variables to add to a child's environment, so that it can import every type of tracks.
 
     They are built once for each Python environment, outside its import path.
     """

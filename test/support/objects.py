@@ -60,6 +60,45 @@ def carla_message(make, seconds):
     return make("derived_object_msgs/msg/ObjectArray", header=header, objects=[car])
 
 
+def detection(make, track, x, classes=(("car", 0.9),), *, boxed=True):
+    where = pose(make, x, 5.0, 0.0)
+    results = [
+        make(
+            "vision_msgs/msg/ObjectHypothesisWithPose",
+            hypothesis=make("vision_msgs/msg/ObjectHypothesis", class_id=name, score=score),
+            **({} if boxed else {"pose": make("geometry_msgs/msg/PoseWithCovariance", pose=where)}),
+        )
+        for name, score in classes
+    ]
+    box = {"bbox": make("vision_msgs/msg/BoundingBox3D", center=where)} if boxed else {}
+    return make("vision_msgs/msg/Detection3D", id=track, results=results, **box)
+
+
+def detections_message(make, seconds, detections=None):
+    """By default a car that goes east at 10 m/s, and a pedestrian."""
+    if detections is None:
+        walker = detection(make, "b", -20.0 - seconds, [("car", 0.2), ("pedestrian", 0.7)])
+        detections = [detection(make, "a", 10.0 * seconds), walker]
+    header = make_header(make, to_nanoseconds(seconds), "map")
+    return make("vision_msgs/msg/Detection3DArray", header=header, detections=detections)
+
+
+def radar_message(make, seconds, classes=(2, 1), frame_id="map"):
+    """A track of each class, 10 m apart, all going along x at 10 m/s."""
+    tracks = [
+        make(
+            "radar_msgs/msg/RadarTrack",
+            uuid=make("unique_identifier_msgs/msg/UUID", uuid=np.full(16, number, np.uint8)),
+            position=make("geometry_msgs/msg/Point", x=10.0 * seconds, y=10.0 * number),
+            velocity=make("geometry_msgs/msg/Vector3", x=10.0),
+            classification=classification,
+        )
+        for number, classification in enumerate(classes)
+    ]
+    header = make_header(make, to_nanoseconds(seconds), frame_id)
+    return make("radar_msgs/msg/RadarTracks", header=header, tracks=tracks)
+
+
 def random_objects(make, package, random, frame_id="map"):
     """A message in which every field is drawn at random, and every sequence has any length."""
 

@@ -10,13 +10,18 @@ from typing import Any
 
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.bags.decoder import Decoder
+from ihmmgp_ros.formats.bags.files import noted_projection
 from ihmmgp_ros.formats.bags.reader import Bag, RawMessage
-from ihmmgp_ros.formats.messages.track_types import TRACK_TYPES, read_tracks
+from ihmmgp_ros.formats.messages.track_types import OPEN_CLASS_TYPES, TRACK_TYPES, advice_on, read_tracks
 from ihmmgp_ros.formats.messages.transforms import STATIC_TF_TOPIC, TF_TOPIC, TF_TYPE, read_transforms
 from ihmmgp_ros.formats.read_options import DEFAULT_TOPIC, ReadOptions
 from ihmmgp_ros.traffic.intake.links import KEPT_NS
 from ihmmgp_ros.traffic.tracks import TrackBatch, Transform
 
+_TABLE_OPTIONS = (
+    *("site", "period", "intersection", "table", "columns", "decimal", "ego"),
+    *("time_unit", "frame_rate", "length_unit"),
+)
 _PROBED_MESSAGES = 20
 """How many of a topic's first messages show what it is like."""
 
@@ -27,9 +32,8 @@ class BagRecording:
     """A `Recording` of a bag's track topics."""
 
     def __init__(self, bag: Bag, options: ReadOptions) -> None:
-        options.refuse(
-            "a bag", "site", "period", "intersection", "columns", "time_unit", "length_unit", "decimal", "ego"
-        )
+        options.refuse("a bag", *_TABLE_OPTIONS)
+        self.projection = noted_projection(bag.path)
         self._bag, self._options = bag, options
         self._candidates = [
             item for item in bag.topics if item.type_name in TRACK_TYPES and item.message_count
@@ -47,6 +51,9 @@ class BagRecording:
         self._on_bag_time = {name for name in self.topics if self._has_no_stamps(name)}
         for name in sorted(self._on_bag_time):
             _logger.warning("the stamps on %s are all zero; using the times of recording instead", name)
+        types = {item.type_name for item in self._candidates if item.name in self.topics}
+        if options.vehicle_classes and types.isdisjoint(OPEN_CLASS_TYPES):
+            _logger.warning("vehicle_classes has no say in %s", ", ".join(sorted(types)))
 
     def batches(self) -> Iterator[TrackBatch]:
         """See `Recording`."""
@@ -108,7 +115,7 @@ class BagRecording:
     def _read(self, raw: RawMessage) -> tuple[TrackBatch, Any]:
         message = self._decode(raw)
         try:
-            return read_tracks(raw.type_name, message, raw.topic), message
+            return read_tracks(raw.type_name, message, raw.topic, self._options.vehicle_classes), message
         except AttributeError as error:
             raise InputError(f"this version of {raw.type_name} is not supported: {error}") from error
 
@@ -119,7 +126,7 @@ class BagRecording:
             return (self._only_track_topic(),)
         for name in names:
             if name not in recorded:
-                raise InputError(f"{self._bag.path} has no tracks on {name}; {self._list_topics()}")
+                raise InputError(f"{self._bag.path} has no tracks on {name}; {self._list_topics(name)}")
             if fault := self._fault_of(recorded[name]):
                 raise InputError(f"{name} cannot be read: {fault}")
         return tuple(recorded[name] for name in names)
@@ -135,10 +142,14 @@ class BagRecording:
         _logger.warning("reading the only track topic, %s", usable[0])
         return usable[0]
 
-    def _list_topics(self) -> str:
-        return "its topics are " + ", ".join(
-            f"{item.name} ({item.type_name}, {item.message_count:,} messages)" for item in self._bag.topics
+    def _list_topics(self, wanted: str = "") -> str:
+        """List the topics, and say what would do in place of the wanted one, or of any."""
+        topics = self._bag.topics
+        listing = ", ".join(
+            f"{item.name} ({item.type_name}, {item.message_count:,} messages)" for item in topics
         )
+        advice = advice_on([item.type_name for item in topics if wanted in ("", _full(item.name))])
+        return f"its topics are {listing}; {advice}"
 
     def _fault_of(self, topic: str) -> str:
         """Return why a topic's first messages hold no tracks, as a lidar's clouds do not, or ""."""

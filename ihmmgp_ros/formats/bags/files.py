@@ -7,15 +7,17 @@ import sqlite3
 from contextlib import closing
 from pathlib import Path, PurePath
 from tempfile import mkdtemp
+from typing import Any
 
 import yaml
 
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.bags import mcap_recovery
 from ihmmgp_ros.formats.bags.zstandard import zstd
-from ihmmgp_ros.formats.signatures import MCAP, SQLITE, ZSTD, starts_with
+from ihmmgp_ros.formats.signatures import MCAP, ROS1_BAG, SQLITE, ZSTD, starts_with
 
 METADATA = "metadata.yaml"
+PROJECTION_KEY = "projection"
 _STORAGE_NAME = re.compile(r"[^.].*\.(db3|mcap)(\.zstd)?")
 
 _logger = logging.getLogger(__name__)
@@ -24,11 +26,20 @@ _logger = logging.getLogger(__name__)
 def listed_files(folder: Path) -> list[str]:
     """Return the storage files that a folder's metadata names; none, if that is absent or damaged."""
     try:
-        metadata = yaml.safe_load((folder / METADATA).read_bytes())["rosbag2_bagfile_information"]
-        names = [PurePath(name).name for name in metadata["relative_file_paths"]]
-    except (OSError, yaml.YAMLError, LookupError, TypeError):
+        names = [PurePath(name).name for name in _metadata(folder)["relative_file_paths"]]
+    except (LookupError, TypeError):
         return []
     return [name for name in names if _STORAGE_NAME.fullmatch(name)]
+
+
+def noted_projection(path: Path) -> str:
+    """Return the projection in the metadata of a bag's folder, or beside one of its files, or ""."""
+    folder = path if path.is_dir() else path.parent
+    try:
+        is_own = path.is_dir() or path.name in (METADATA, *listed_files(folder))
+        return str(_metadata(folder)["custom_data"][PROJECTION_KEY]) if is_own else ""
+    except (LookupError, TypeError):
+        return ""
 
 
 def storage_files(path: Path) -> list[Path]:
@@ -61,8 +72,10 @@ def make_readable(file: Path, scratch: Path) -> Path:
         file = _unpack(file, _new_path(scratch))
     if starts_with(file, SQLITE):
         return _with_log_merged(file, scratch)
+    if starts_with(file, ROS1_BAG):
+        return file
     if not starts_with(file, MCAP):
-        raise InputError(f"{name} is not a ROS 2 bag: it is neither sqlite3 nor mcap")
+        raise InputError(f"{name} is not a ROS 2 bag, in sqlite3 or mcap, nor a ROS 1 bag")
     if mcap_recovery.is_whole(file):
         return file
     _logger.warning("%s is cut off; reading the messages before the cut", name)
@@ -74,6 +87,13 @@ def make_readable(file: Path, scratch: Path) -> Path:
 def unpack_message(data: bytes) -> bytes:
     """Undo per-message compression. No CDR starts as zstd does, so this needs no metadata."""
     return zstd.decompress(data) if data[: len(ZSTD)] == ZSTD else data
+
+
+def _metadata(folder: Path) -> Any:
+    try:
+        return yaml.safe_load((folder / METADATA).read_bytes())["rosbag2_bagfile_information"]
+    except (OSError, yaml.YAMLError):
+        return {}
 
 
 def _in_counting_order(name: str) -> list[str]:

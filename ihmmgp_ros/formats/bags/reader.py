@@ -1,4 +1,4 @@
-"""Reads the raw messages of a ROS 2 bag of any distribution.
+"""Reads the raw messages of a bag of any distribution.
 
 Everything comes from the storage files themselves. Metadata may be missing, or disagree with them,
 and rosbags' own folder reader then passes over messages in silence.
@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 from ihmmgp_ros.errors import IhmmgpError, InputError
 from ihmmgp_ros.formats.bags.files import make_readable, storage_files, unpack_message
+from ihmmgp_ros.formats.bags.ros1 import Ros1Storage
 from ihmmgp_ros.formats.bags.storage import BagTopic, McapStorage, SqliteStorage
 from ihmmgp_ros.formats.signatures import MCAP, ROS1_BAG, starts_with
 
@@ -75,12 +76,10 @@ class Bag:
 
 @contextmanager
 def open_bag(path: Path) -> Iterator[Bag]:
-    """Open a bag's folder or one storage file: sqlite3 or mcap, split, compressed or cut off."""
+    """Open a bag's folder or one storage file: sqlite3, mcap or ROS 1's; split, compressed or cut off."""
     path = Path(path)
     if not path.exists():
         raise InputError(f"{path} does not exist; check the path")
-    if path.is_file() and starts_with(path, ROS1_BAG):
-        raise InputError(f"{path} is a ROS 1 bag; turn it into a ROS 2 bag with rosbags-convert")
     with TemporaryDirectory(prefix="ihmmgp-") as scratch:
         files = storage_files(path)
         if empty := [file.name for file in files if not file.stat().st_size]:
@@ -102,8 +101,12 @@ def _explaining_damage(path: Path) -> Iterator[None]:
 
 
 @contextmanager
-def _opened_storage(file: Path, path: Path) -> Iterator[McapStorage | SqliteStorage]:
+def _opened_storage(file: Path, path: Path) -> Iterator[McapStorage | Ros1Storage | SqliteStorage]:
     with _explaining_damage(path):
-        storage = McapStorage(file) if starts_with(file, MCAP) else SqliteStorage(file)
+        storage: McapStorage | Ros1Storage | SqliteStorage
+        if starts_with(file, ROS1_BAG):
+            storage = Ros1Storage(file)
+        else:
+            storage = McapStorage(file) if starts_with(file, MCAP) else SqliteStorage(file)
         with closing(storage):
             yield storage

@@ -5,7 +5,15 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from rosbags.interfaces import ConnectionExtRosbag2, Qos, QosDurability, QosReliability
+from rosbags.interfaces import (
+    ConnectionExtRosbag2,
+    Qos,
+    QosDurability,
+    QosHistory,
+    QosLiveliness,
+    QosReliability,
+    QosTime,
+)
 from rosbags.rosbag2.metadata import parse_qos
 from rosbags.rosbag2.storage_mcap import McapReader, Schema
 
@@ -40,6 +48,22 @@ class BagTopic:
     def best_effort(self) -> bool:
         """Whether every publisher was best effort."""
         return {qos.reliability for qos in self.qos} == {QosReliability.BEST_EFFORT}
+
+
+def offered_qos(*, latched: bool) -> Qos:
+    """Return that of a reliable publisher."""
+    unlimited = QosTime(0, 0)
+    return Qos(
+        history=QosHistory.KEEP_LAST,
+        depth=1 if latched else 100,
+        reliability=QosReliability.RELIABLE,
+        durability=QosDurability.TRANSIENT_LOCAL if latched else QosDurability.VOLATILE,
+        deadline=unlimited,
+        lifespan=unlimited,
+        liveliness=QosLiveliness.AUTOMATIC,
+        liveliness_lease_duration=unlimited,
+        avoid_ros_namespace_conventions=False,
+    )
 
 
 class SqliteStorage:

@@ -9,19 +9,12 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
-from rosbags.interfaces import (
-    Connection,
-    Qos,
-    QosDurability,
-    QosHistory,
-    QosLiveliness,
-    QosReliability,
-    QosTime,
-)
+from rosbags.interfaces import Connection
 from rosbags.rosbag2 import StoragePlugin, Writer
 
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.formats.bags.files import METADATA, listed_files
+from ihmmgp_ros.formats.bags.files import METADATA, PROJECTION_KEY, listed_files
+from ihmmgp_ros.formats.bags.storage import offered_qos
 from ihmmgp_ros.formats.bags.typestore import known_types
 from ihmmgp_ros.formats.destinations import OutputError, output_folder
 from ihmmgp_ros.formats.messages.cdr import Serialised
@@ -63,6 +56,11 @@ class BagWriter:
     def __exit__(self, *exception: Any) -> None:
         self._opening.__exit__(*exception)
 
+    def note_projection(self, projection: str) -> None:
+        """Say in the metadata which map the positions are on, if any."""
+        if projection:
+            self._writer.set_custom_data(PROJECTION_KEY, projection)
+
     def serialise(self, message: Any) -> Serialised:
         """Return a message as it would be stored."""
         if isinstance(message, Serialised):
@@ -78,7 +76,7 @@ class BagWriter:
         type_name = serialised.type_name
         if (topic, type_name) not in self._connections:
             self._connections[topic, type_name] = self._writer.add_connection(
-                topic, type_name, typestore=self._types, offered_qos_profiles=[_qos(latched=latched)]
+                topic, type_name, typestore=self._types, offered_qos_profiles=[offered_qos(latched=latched)]
             )
         self._writer.write(self._connections[topic, type_name], int(stamp_ns), serialised.data)
         self._latest_ns = stamp_ns
@@ -116,18 +114,3 @@ def _staged_writer(path: Path, storage: str, *, force: bool, inputs: Collection[
             file.rename(staged / file.name)
         bag.rmdir()
         bag.parent.rmdir()
-
-
-def _qos(*, latched: bool) -> Qos:
-    unlimited = QosTime(0, 0)
-    return Qos(
-        history=QosHistory.KEEP_LAST,
-        depth=1 if latched else 100,
-        reliability=QosReliability.RELIABLE,
-        durability=QosDurability.TRANSIENT_LOCAL if latched else QosDurability.VOLATILE,
-        deadline=unlimited,
-        lifespan=unlimited,
-        liveliness=QosLiveliness.AUTOMATIC,
-        liveliness_lease_duration=unlimited,
-        avoid_ros_namespace_conventions=False,
-    )

@@ -32,8 +32,8 @@ def read_autoware_objects(message: Any, topic: str) -> TrackBatch:
             is_autoware_vehicle([(each.label, each.probability) for each in item.classification])
             for item in objects
         ],
-        np.hstack([_vectors([pose.position for pose in poses]), turns]),
-        _vectors([item.kinematics.twist_with_covariance.twist.linear for item in objects]),
+        np.hstack([as_array([pose.position for pose in poses]), turns]),
+        as_array([item.kinematics.twist_with_covariance.twist.linear for item in objects]),
     )
 
 
@@ -59,8 +59,8 @@ def autoware_batch(
 def read_carla_objects(message: Any, topic: str) -> TrackBatch:
     """Read an ObjectArray, whose twists are already in its frame's axes."""
     objects = _objects_of(message)
-    positions = _vectors([item.pose.position for item in objects])
-    velocities = _vectors([item.twist.linear for item in objects])
+    positions = as_array([item.pose.position for item in objects])
+    velocities = as_array([item.twist.linear for item in objects])
     return TrackBatch(
         stamp_ns=stamp_to_ns(message.header.stamp),
         ids=np.array([str(item.id) for item in objects], dtype=str),
@@ -92,7 +92,8 @@ def _objects_of(message: Any) -> Sequence[Any]:
     return objects
 
 
-def _vectors(vectors: Sequence[Any]) -> Floats:
+def as_array(vectors: Sequence[Any]) -> Floats:
+    """Return (n, 3) from points or vectors."""
     return np.array([(vector.x, vector.y, vector.z) for vector in vectors], dtype=float).reshape(-1, 3)
 
 

@@ -3,7 +3,7 @@
 import logging
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from statistics import mode
 from typing import Any
@@ -11,15 +11,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ihmmgp_ros.arrays import Floats, Ints
+from ihmmgp_ros.arrays import Bools, Floats, Ints
 from ihmmgp_ros.errors import InputError
+from ihmmgp_ros.formats.tables.files.text import TableText
 from ihmmgp_ros.formats.tables.header import SPACES, Header, split_line
 from ihmmgp_ros.formats.tables.numbers import detect_style
 from ihmmgp_ros.formats.tables.rows import count_drops
-from ihmmgp_ros.formats.tables.text import TableText
 
 _SAMPLED_LINES = 300
 _SPARE_COLUMNS = 3
+_PADDING = " \t\u00a0\u202f\u3000"
 _CHUNK_CELLS = 2_500_000
 
 _logger = logging.getLogger(__name__)
@@ -31,6 +32,10 @@ class TextColumn:
 
     texts: list[str]
     codes: Ints
+
+    def is_filled(self) -> Bools:
+        """Return (m,) which rows have any text."""
+        return np.array(list(map(bool, self.texts)))[self.codes]
 
 
 class CellReader:
@@ -64,7 +69,9 @@ class CellReader:
         code_parts: dict[str, list[Ints]] = {name: [] for name in texts}
         codes: dict[str, dict[str, int]] = {name: {} for name in texts}
         row_count = 0
-        for chunk in self._sound_rows(max(*numbers.values(), *texts.values()), list(texts.values()), dropped):
+        for chunk in self._sound_rows(
+            max([*numbers.values(), *texts.values()]), list(texts.values()), dropped
+        ):
             row_count += len(chunk)
             for name, column in numbers.items():
                 number_parts[name].append(self._numbers_of(chunk[column], column))
@@ -75,8 +82,11 @@ class CellReader:
         self._report_unreadable(row_count)
         return (
             {name: np.concatenate(number_parts.pop(name)) for name in numbers},
-            {name: TextColumn(list(codes[name]), np.concatenate(code_parts[name])) for name in texts},
+            {name: TextColumn(self._texts(codes[name]), np.concatenate(code_parts[name])) for name in texts},
         )
+
+    def _texts(self, cells: Iterable[str]) -> list[str]:
+        return [self._text.unmarked(cell) if "\n" in cell else cell for cell in cells]
 
     def _sound_rows(
         self, last_column: int, text_columns: list[int], dropped: Counter[str]
@@ -102,7 +112,7 @@ class CellReader:
 
     def _chunks(self, text_columns: list[int]) -> Iterator[pd.DataFrame]:
         # pandas pads short rows and can trim long ones, in silence. A mark shows where each really ended.
-        self._text.start_rows(self._header.line_count, suffix=f"{self._header.separator}0")
+        self._text.start_rows(self._header.line_count, self._header.separator)
         width = max(len(self._header.headings), *map(len, self.first_rows)) + _SPARE_COLUMNS
         text: Any = self._text
         try:
@@ -122,6 +132,8 @@ class CellReader:
                 chunksize=max(1, _CHUNK_CELLS // width),
             )
         except pd.errors.ParserError as error:
+            if "out of memory" in str(error):
+                raise MemoryError from error
             raise InputError(self._explain(str(error))) from error
 
     def _explain(self, parser_error: str) -> str:
@@ -159,6 +171,7 @@ def _encode(cells: "pd.Series[Any]", codes: dict[str, int]) -> Ints:
     """Return each row's code, adding new texts to `codes`. An empty cell has the text ""."""
     rows, texts = pd.factorize(cells, use_na_sentinel=False)
     known = [
-        codes.setdefault(text.strip() if isinstance(text, str) else "", len(codes)) for text in texts.tolist()
+        codes.setdefault(text.strip(_PADDING) if isinstance(text, str) else "", len(codes))
+        for text in texts.tolist()
     ]
     return np.array(known, dtype=np.int64).take(rows)

@@ -1,49 +1,49 @@
 """Which rows of a table are motor vehicles."""
 
 import logging
-import re
 from collections.abc import Mapping
 
 import numpy as np
 
 from ihmmgp_ros.arrays import Bools, Floats
+from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.tables.cells import TextColumn
+from ihmmgp_ros.formats.tables.header import Header, key
+from ihmmgp_ros.formats.vehicle_classes import is_motor_vehicle
 
-PROBABILITY_PREFIX = "classifications"
-"""DLR-UT has a column for each class, such as classifications_car."""
-
-_VEHICLES = {
-    *("auto", "automobile", "bus", "car", "lorry", "moped", "motorbike", "motorcycle"),
-    *("suv", "taxi", "trailer", "truck", "van", "vehicle"),
-}
-_OTHERS = {
-    *("animal", "bicycle", "bicyclist", "bike", "cyclist", "ped", "pedestrian", "person"),
-    *("scooter", "train", "tram", "tricycle", "unknown", "walker"),
-}
+_PROBABILITY_PREFIX = "classifications"
 
 _logger = logging.getLogger(__name__)
 
 
-def vehicles_by_name(classes: TextColumn) -> Bools:
-    """Return (m,) from names such as "Car" or "pedestrian/bicycle". Unfamiliar names count as vehicles."""
-    verdicts = [_is_vehicle(name) for name in classes.texts]
-    unfamiliar = [classes.texts[code] for code in np.unique(classes.codes) if verdicts[code] is None]
-    if unfamiliar:
-        _logger.warning("counting unfamiliar classes as motor vehicles: %s", str(unfamiliar[:10])[1:-1])
-    is_vehicle: Bools = np.array([verdict is not False for verdict in verdicts])[classes.codes]
-    return is_vehicle
+def probability_columns(header: Header) -> dict[str, int]:
+    """Return the column of each class, where there is one for each, such as DLR-UT's classifications_car."""
+    return {
+        name.removeprefix(_PROBABILITY_PREFIX): column
+        for column, name in enumerate(map(key, header.headings))
+        if name.startswith(_PROBABILITY_PREFIX) and name != _PROBABILITY_PREFIX
+    }
 
 
-def vehicles_by_probability(probabilities: Mapping[str, Floats]) -> Bools:
-    """Return (m,) by each row's likeliest class, given (m,) probabilities by the name of their class."""
+def likeliest_classes(probabilities: Mapping[str, Floats]) -> TextColumn:
+    """Return each row's class, given (m,) probabilities by the name of their class."""
     likeliest = np.nan_to_num(np.column_stack(list(probabilities.values()))).argmax(axis=1)
-    return vehicles_by_name(TextColumn(list(probabilities), likeliest))
+    return TextColumn(list(probabilities), likeliest)
 
 
-def _is_vehicle(name: str) -> bool | None:
-    words = re.findall(r"[a-z]+", name.casefold())
-    if "".join(words) in _VEHICLES:  # "motor bike" is no bike
-        return True
-    if _OTHERS.intersection(words):
-        return False
-    return True if _VEHICLES.intersection(words) else None
+def vehicles_among(classes: TextColumn | None, vehicle_classes: tuple[str, ...]) -> Bools | None:
+    """Return (m,) which rows are motor vehicles. Unfamiliar names count as such."""
+    if classes is None:
+        if vehicle_classes:
+            raise InputError("--vehicle-class needs a column of classes; name it with --column class=HEADING")
+        return None
+    verdicts = {name: is_motor_vehicle(name, vehicle_classes) for name in classes.texts}
+    present = [classes.texts[code] for code in np.flatnonzero(np.bincount(classes.codes))]
+    if vehicle_classes and not any(map(verdicts.get, present)):
+        raise InputError(f"no row has such a --vehicle-class; choose from {str(present[:20])[1:-1]}")
+    if unfamiliar := [name for name in present if verdicts[name] is None]:
+        _logger.warning(
+            "counting unfamiliar classes as motor vehicles: %s; --vehicle-class names those that are",
+            str(unfamiliar[:10])[1:-1],
+        )
+    return np.array([verdicts[name] is not False for name in classes.texts])[classes.codes]

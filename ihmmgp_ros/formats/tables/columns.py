@@ -1,51 +1,59 @@
-"""Works out which of a table's columns hold what, and in which units."""
-
-import re
+"""Works out which of a table's columns hold what."""
 
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.formats.read_options import METRES, SECONDS, ReadOptions
-from ihmmgp_ros.formats.tables.header import Header, key, split_unit
+from ihmmgp_ros.formats.read_options import ReadOptions
+from ihmmgp_ros.formats.tables.forms import Form
+from ihmmgp_ros.formats.tables.header import Header, key
+from ihmmgp_ros.formats.tables.units import (
+    LATITUDES,
+    LONGITUDES,
+    is_in_degrees,
+    is_in_pixels,
+    names_any,
+    split_heading,
+)
 
 # The plain format's heading comes first. The others are DLR-UT's, INTERACTION's and everyday ones.
 HEADINGS = {
-    "t": ("t", "timestamp_ms", "timestamp", "time", "t_s", "time_s", "t_ms", "time_ms"),
-    "id": ("id", "track_id", "vehicle_id", "object_id"),
-    "x": ("x", "center_easting", "x_m"),
-    "y": ("y", "center_northing", "y_m"),
+    "t": ("t", "timestamp_ms", "timestamp", "time", "t_s", "time_s", "t_ms", "time_ms", "global_time"),
+    "id": ("id", "track_id", "vehicle_id", "object_id", "car_id", "agent_id"),
+    "x": ("x", "center_easting", "x_m", "easting", "position_x", "pos_x", "center_x", "local_x"),
+    "y": ("y", "center_northing", "y_m", "northing", "position_y", "pos_y", "center_y", "local_y"),
     "vx": ("vx", "velocity_easting"),
     "vy": ("vy", "velocity_northing"),
-    "class": ("class", "agent_type", "object_type", "classification", "type"),
+    "class": (
+        *("class", "agent_type", "object_type", "classification", "type", "class_name", "object_class"),
+        *("agent_class", "vehicle_class", "vehicle_type", "category", "label", "class_id", "cls"),
+    ),
 }
+FRAME_HEADINGS = ("frame", "frame_id", "frame_num", "frame_number", "frame_no", "frame_idx", "frame_index")
+
+_LAST_RESORTS = {"t": FRAME_HEADINGS, "x": LONGITUDES, "y": LATITUDES}
 _REQUIRED = ("t", "id", "x", "y")
-_DEGREES = {"lat", "latitude", "lon", "lng", "long", "longitude"}
-
-_TIME_UNITS = SECONDS | {"sec": 1.0, "seconds": 1.0, "msec": 1e-3, "\u03bcs": 1e-6, "utc": 1.0}
-_LENGTH_UNITS = METRES | {"metres": 1.0, "meters": 1.0, "feet": METRES["ft"]}
-_SPEED_UNITS = {f"{unit}/s": metres for unit, metres in METRES.items()} | {
-    "mps": 1.0,
-    "km/h": 1 / 3.6,
-    "kmh": 1 / 3.6,
-    "kph": 1 / 3.6,
-    "mph": 0.44704,
-}
 
 
-def find_columns(header: Header, options: ReadOptions) -> dict[str, int]:
+def find_columns(header: Header, form: Form, options: ReadOptions) -> dict[str, int]:
     """Return the column of t, id, x and y, and of vx, vy and class if the table has them."""
     listing = ", ".join(heading[:40] for heading in header.headings[:40])
-    theirs, columns = options.columns, {}
-    for name, usual in HEADINGS.items():
-        column = header.find(theirs[name]) if name in theirs else header.find(*usual)
-        if column is not None:
+    columns = {}
+    for name, theirs in options.columns.items():
+        if (column := header.find(theirs)) is None:
+            raise InputError(f"there is no column {theirs}; choose from {listing}")
+        columns[name] = column
+    for name in [name for name in HEADINGS if name not in columns]:
+        own = [form.headings[name]] if name in form.headings else []
+        own += FRAME_HEADINGS if name == "t" and options.frame_rate else ()
+        column = find_column(header, name, (*own, *HEADINGS[name]))
+        if column is not None and not (name == "class" and column in columns.values()):
             columns[name] = column
-        elif name in theirs:
-            raise InputError(f"there is no column {theirs[name]}; choose from {listing}")
 
     needed = [*_REQUIRED, *(("vx", "vy") if columns.keys() & {"vx", "vy"} else ())]
     if missing := [name for name in needed if name not in columns]:
         raise InputError(
             f"there is no column for {', '.join(missing)} among {listing}; "
             f"name one with --column {missing[0]}=HEADING"
+            + ", or run a tracker first if these are detections"
+            * (missing == ["id"])
         )
     if len(set(columns.values())) < len(columns):
         raise InputError("one column is used for two things; check each --column")
@@ -53,28 +61,25 @@ def find_columns(header: Header, options: ReadOptions) -> dict[str, int]:
     return columns
 
 
-def si_factor(name: str, heading: str, options: ReadOptions) -> float:
-    """Return the factor to SI units, by the options or by a heading such as "x (ft)" or "t_ms"."""
-    if name == "t" and options.time_unit:
-        return SECONDS[options.time_unit]
-    if name in ("x", "y") and options.length_unit:
-        return METRES[options.length_unit]
-
-    units = {"t": _TIME_UNITS, "x": _LENGTH_UNITS, "y": _LENGTH_UNITS}.get(name, _SPEED_UNITS)
-    title, unit = (part.casefold() for part in split_unit(heading))
-    if unit and unit not in units:
-        raise InputError(f"the unit of {heading} is not known; use one of {', '.join(units)}")
-    suffix = "ms" if key(title) == "timestampms" else re.split(r"[\W_]", title)[-1]
-    return units.get(unit or suffix, 1.0 if name == "t" else METRES[options.length_unit or "m"])
+def find_column(header: Header, name: str, headings: tuple[str, ...]) -> int | None:
+    """Return the column with the first of these headings, or else with one of them before a unit."""
+    for choices in (headings, _LAST_RESORTS.get(name, ())):
+        if (column := header.find(*choices)) is not None:
+            return column
+        titles = [split_heading(name, heading)[0] for heading in header.headings]
+        found = [column for choice in choices for column, title in enumerate(titles) if title == key(choice)]
+        if found:
+            return min(found, key=lambda column: is_in_pixels(name, header.headings[column]))
+    return None
 
 
 def _check_coordinates(header: Header, columns: dict[str, int], options: ReadOptions) -> None:
-    coordinates = {key(header.headings[columns[name]]) for name in "xy"}
-    if coordinates & _DEGREES:
-        raise InputError("x and y cannot be degrees; project them to metres first, such as to UTM")
-    if (
-        coordinates & {"localx", "globalx"}
-        and header.find("Vehicle_ID") is not None
-        and not options.length_unit
-    ):
-        raise InputError("these columns are NGSIM's, which are usually in feet; give --length-unit")
+    """Refuse positions whose unit is in doubt, and make x the longitude whichever way they were named."""
+    x, y = (header.headings[columns[name]] for name in "xy")
+    if is_in_degrees(x, options) != is_in_degrees(y, options):
+        raise InputError(f"one of {x} and {y} cannot be degrees without the other; check each --column")
+    if is_in_degrees(x, options) and names_any(x, LATITUDES):
+        columns["x"], columns["y"] = columns["y"], columns["x"]
+    is_stated = options.length_unit or split_heading("x", x)[1]
+    if key(x) in ("localx", "globalx") and header.find("Vehicle_ID") is not None and not is_stated:
+        raise InputError(f"{x} is NGSIM's heading, usually in feet; give --length-unit m or ft")

@@ -15,10 +15,7 @@ from ihmmgp_ros.formats.tables.table_tracks import TableRecording
 from ihmmgp_ros.traffic.intake.plausibility import describe_drops
 from ihmmgp_ros.traffic.intake.velocities import velocities_from_positions, velocity_warning
 from ihmmgp_ros.traffic.parameters import Parameters
-from ihmmgp_ros.traffic.tracks import TrackBatch, TrackSamples
-
-_CHECKED_ROWS = 200_000
-"""About this many are enough to show velocities that disagree with the positions."""
+from ihmmgp_ros.traffic.tracks import TrackBatch
 
 _logger = logging.getLogger(__name__)
 
@@ -52,20 +49,12 @@ def _with_velocities(table: TableRecording, *, from_positions: bool) -> TrackRow
     if table.is_relative:  # its positions show no velocity until tf has placed them
         return replace(rows, velocities=None) if from_positions else rows
     if from_positions:
-        return replace(rows, velocities=velocities_from_positions(_as_samples(rows)))
+        return replace(rows, velocities=velocities_from_positions(rows.as_samples()))
     if rows.velocities is None:  # the pipeline will derive them, exactly as it does for the table
         return rows
-    some_tracks = rows.tracks % (len(rows) // _CHECKED_ROWS + 1) == 0
-    if warning := velocity_warning(_as_samples(rows[some_tracks])):
+    if warning := velocity_warning(rows.some_tracks().as_samples()):
         _logger.warning(warning)
     return rows
-
-
-def _as_samples(rows: TrackRows) -> TrackSamples:
-    velocities = np.zeros_like(rows.positions) if rows.velocities is None else rows.velocities
-    return TrackSamples(
-        rows.stamps_ns, rows.ids[rows.tracks], rows.positions, velocities, np.ones(len(rows), dtype=bool)
-    )
 
 
 def _wanted(rows: TrackRows, dropped: Counter[str], *, vehicles_only: bool) -> Bools:

@@ -8,23 +8,23 @@ from pathlib import Path
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Floats, Ints, Points
+from ihmmgp_ros.arrays import Floats, Ints, Points, as_points
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.read_options import ReadOptions
 from ihmmgp_ros.formats.tables.cells import CellReader
-from ihmmgp_ros.formats.tables.columns import HEADINGS, si_factor
-from ihmmgp_ros.formats.tables.header import Header, find_header, key, split_unit
-from ihmmgp_ros.formats.tables.named_columns import has_dates, seconds_of_dates
+from ihmmgp_ros.formats.tables.columns import HEADINGS, find_column
+from ihmmgp_ros.formats.tables.files.sources import chosen_source
+from ihmmgp_ros.formats.tables.files.text import open_text
+from ihmmgp_ros.formats.tables.header import Header, find_header
+from ihmmgp_ros.formats.tables.projection import project
 from ihmmgp_ros.formats.tables.rows import LATEST_SECOND, count_drops, to_stamps_ns
-from ihmmgp_ros.formats.tables.text import open_text
+from ihmmgp_ros.formats.tables.times import is_written_out, seconds_of
+from ihmmgp_ros.formats.tables.units import is_in_degrees, si_factor
 from ihmmgp_ros.traffic.intake.links import KEPT_NS
 from ihmmgp_ros.traffic.intake.plausibility import MAX_COORDINATE, describe_drops
 from ihmmgp_ros.traffic.tracks import NANOSECONDS, Transform
 
-_HEADINGS = {name: HEADINGS[name] for name in "txy"} | {"yaw": ("yaw", "yaw_rad", "psi_rad", "yaw_deg")}
-_RADIANS = {"": 1.0, "rad": 1.0, "radians": 1.0} | dict.fromkeys(
-    ("deg", "degrees", "\N{DEGREE SIGN}"), np.pi / 180
-)
+_HEADINGS = {name: HEADINGS[name] for name in "txy"} | {"yaw": ("yaw", "psi_rad")}
 _DRIVING_SPEED = 3.0  # m/s; faster than this, a vehicle mostly goes where it points
 _LEAST_ALIGNMENT = 0.9  # the median cosine between the two
 
@@ -39,11 +39,13 @@ class EgoPoses:
         stamps_ns: (m,) on the tracks' clock.
         points: (m,) x + iy, in map coordinates.
         yaws: (m,) in radians, anticlockwise from x.
+        projection: By which the points came from degrees, if they did.
     """
 
     stamps_ns: Ints
     points: Points
     yaws: Floats
+    projection: str
 
     def transforms(
         self, instants_ns: Ints, parent: str, child: str, origin: tuple[float, float]
@@ -65,7 +67,7 @@ def read_ego(path: Path, options: ReadOptions) -> EgoPoses:
     dropped: Counter[str] = Counter()
     try:
         with np.errstate(all="ignore"):  # what is not finite is counted
-            poses = _usable(_read_columns(path, options, dropped), dropped)
+            poses = _usable(*_read_columns(path, options, dropped), dropped)
         _check_yaws(poses)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
@@ -74,34 +76,35 @@ def read_ego(path: Path, options: ReadOptions) -> EgoPoses:
     return poses
 
 
-def _read_columns(path: Path, options: ReadOptions, dropped: Counter[str]) -> dict[str, Floats]:
-    with open_text(path) as text:
+def _read_columns(path: Path, options: ReadOptions, dropped: Counter[str]) -> tuple[dict[str, Floats], str]:
+    """Return the columns in SI units, and any projection."""
+    with chosen_source(path, None, lambda _: True) as source, open_text(source) as text:
         header = find_header(text.head, [heading for usual in _HEADINGS.values() for heading in usual])
         columns = {name: _column(header, name, options) for name in _HEADINGS}
         cells = CellReader(text, header, options.decimal)
-        dates = {"t": columns.pop("t")} if has_dates(cells, columns["t"]) else {}
-        numbers, texts = cells.read(columns, dates, dropped)
+        written = {"t": columns.pop("t")} if is_written_out(cells, columns["t"]) else {}
+        numbers, texts = cells.read(columns, written, dropped)
     for name, column in columns.items():
-        heading = header.headings[column]
-        numbers[name] *= _radians(heading) if name == "yaw" else si_factor(name, heading, options)
-    return numbers | {name: seconds_of_dates(column) for name, column in texts.items()}
+        numbers[name] *= si_factor(name, header.headings[column], options)
+    numbers |= {name: seconds_of(column) for name, column in texts.items()}
+    if not is_in_degrees(header.headings[columns["x"]], options):
+        return numbers, ""
+    ahead = np.column_stack([np.cos(numbers["yaw"]), np.sin(numbers["yaw"])])
+    positions, turned, projection = project(
+        np.column_stack([numbers["x"], numbers["y"]]), ahead, options.projection
+    )
+    yaws = np.angle(as_points(np.asarray(turned)))
+    return numbers | {"x": positions[:, 0], "y": positions[:, 1], "yaw": yaws}, projection
 
 
 def _column(header: Header, name: str, options: ReadOptions) -> int:
-    column = header.find(*_HEADINGS[name], options.columns.get(name, name))
+    column = find_column(header, name, (*_HEADINGS[name], options.columns.get(name, name)))
     if column is None:
         raise InputError(f"there is no column {name}; --ego takes a table with the header t, x, y, yaw")
     return column
 
 
-def _radians(heading: str) -> float:
-    unit = split_unit(heading)[1].casefold() or ("deg" if key(heading).endswith("deg") else "")
-    if unit not in _RADIANS:
-        raise InputError(f"the unit of {heading} is not known; use rad or deg")
-    return _RADIANS[unit]
-
-
-def _usable(columns: dict[str, Floats], dropped: Counter[str]) -> EgoPoses:
+def _usable(columns: dict[str, Floats], projection: str, dropped: Counter[str]) -> EgoPoses:
     seconds, points, yaws = columns["t"], columns["x"] + 1j * columns["y"], columns["yaw"]
     is_possible = (np.abs(seconds) <= LATEST_SECOND) & (np.abs(points) <= MAX_COORDINATE) & np.isfinite(yaws)
     rows = np.flatnonzero(count_drops(is_possible, "missing or impossible value", dropped))
@@ -109,7 +112,7 @@ def _usable(columns: dict[str, Floats], dropped: Counter[str]) -> EgoPoses:
         raise InputError("no row is usable; check the columns and their units")
     stamps_ns, firsts = np.unique(to_stamps_ns(seconds[rows]), return_index=True)
     dropped += Counter({"repeated time": len(rows) - len(firsts)})
-    return EgoPoses(stamps_ns, points[rows[firsts]], yaws[rows[firsts]])
+    return EgoPoses(stamps_ns, points[rows[firsts]], yaws[rows[firsts]], projection)
 
 
 def _check_yaws(poses: EgoPoses) -> None:

@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 from ihmmgp_ros.errors import InputError
@@ -13,7 +13,6 @@ SPACES = " "
 
 _SEPARATORS = (",", ";", "\t", "|", SPACES)
 _SEARCHED_LINES = 100
-_FEWEST_COLUMNS = 4
 _BRACKETED_UNIT = re.compile(r"(.+?)\s*[(\[](.*)[)\]]\s*")
 
 
@@ -43,6 +42,10 @@ class Header:
                 return columns[0]
         return None
 
+    def find_each(self, headings: Mapping[str, str]) -> dict[str, int]:
+        """Return the columns of those headings that the table has, under the same names."""
+        return {name: column for name, each in headings.items() if (column := self.find(each)) is not None}
+
 
 def key(heading: str) -> str:
     """Reduce a heading to what identifies it: "Track ID" and "track_id [-]" are both "trackid"."""
@@ -62,14 +65,14 @@ def split_line(line: str, separator: str) -> list[str]:
     return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])]
 
 
-def find_header(lines: Sequence[str], known_names: Collection[str]) -> Header:
+def find_header(lines: Sequence[str], known_names: Collection[str], fewest_columns: int = 3) -> Header:
     """Take the line and separator that show the most known names, or else go by the first numbers."""
     known = {key(name) for name in known_names}
     candidates = []
     for number, line in enumerate(lines[:_SEARCHED_LINES]):
         for separator in _SEPARATORS:
             cells = split_line(line.lstrip("#% ") if separator == SPACES else line, separator)
-            if len(cells) >= _FEWEST_COLUMNS - 1:
+            if len(cells) >= fewest_columns:
                 candidates.append(Header(separator, tuple(cells), number + 1))
     if not candidates:
         if not "".join(lines).strip():
@@ -78,7 +81,7 @@ def find_header(lines: Sequence[str], known_names: Collection[str]) -> Header:
 
     header = max(candidates, key=lambda item: len(known.intersection(map(key, item.headings))))
     first_row = _first_row(candidates)
-    if len(known.intersection(map(key, header.headings))) >= _FEWEST_COLUMNS - 1:
+    if len(known.intersection(map(key, header.headings))) >= fewest_columns:
         above = [item for item in candidates if item.line_count < header.line_count]
         if any(_is_row(item) and _same_form(item, header) for item in above):
             raise InputError(

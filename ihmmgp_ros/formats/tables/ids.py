@@ -1,6 +1,7 @@
 """Track ids from a table's text."""
 
 import re
+from collections import Counter
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from ihmmgp_ros.arrays import Bools, Ints, Strings
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.tables.cells import TextColumn
 from ihmmgp_ros.formats.tables.numbers import NumberStyle
+from ihmmgp_ros.formats.tables.rows import TrackRows, count_drops
 
 MAX_ID_LENGTH = 256
 
@@ -26,6 +28,18 @@ def read_ids(column: TextColumn, style: NumberStyle) -> tuple[Strings, Ints, Boo
     texts = ["" if _MISSING.fullmatch(text) else text for text in column.texts]
     ids, codes = np.unique(np.array(_without_formatting(texts, style), dtype=str), return_inverse=True)
     return ids, codes[column.codes], (ids != "")[codes][column.codes]
+
+
+def tracked_rows(rows: TrackRows, has_id: Bools, dropped: Counter[str]) -> Bools:
+    """Return (m,) False where the id is -1 and means "no track": nobody has another, or several share it."""
+    is_untracked: Bools = (rows.ids == "-1")[rows.tracks]
+    if np.all(is_untracked | ~has_id):
+        raise InputError(
+            "no row has a track's id, so these are detections; "
+            "run a tracker on them first, or name the ids with --column id=HEADING"
+        )
+    is_shared = len(np.unique(rows.stamps_ns[is_untracked])) < is_untracked.sum()
+    return count_drops(~(is_untracked & is_shared), "not tracked", dropped)
 
 
 def _without_formatting(texts: list[str], style: NumberStyle) -> list[str]:

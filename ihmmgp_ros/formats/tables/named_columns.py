@@ -1,117 +1,123 @@
-"""Tables that name their columns: the plain format, DLR-UT's, INTERACTION's, and any that --column maps."""
+"""Tables that name their columns: the plain format, every `Form`, and any that --column maps."""
 
 import logging
-import re
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from ihmmgp_ros.arrays import Bools, Floats
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.read_options import ReadOptions
-from ihmmgp_ros.formats.tables.cells import CellReader, TextColumn
-from ihmmgp_ros.formats.tables.classes import PROBABILITY_PREFIX, vehicles_by_name, vehicles_by_probability
-from ihmmgp_ros.formats.tables.columns import find_columns, si_factor
-from ihmmgp_ros.formats.tables.header import Header, key
-from ihmmgp_ros.formats.tables.ids import read_ids
+from ihmmgp_ros.formats.tables.cells import CellReader
+from ihmmgp_ros.formats.tables.classes import likeliest_classes, probability_columns, vehicles_among
+from ihmmgp_ros.formats.tables.columns import find_columns
+from ihmmgp_ros.formats.tables.files.sources import Source
+from ihmmgp_ros.formats.tables.forms import Columns, Form, form_of
+from ihmmgp_ros.formats.tables.header import Header
+from ihmmgp_ros.formats.tables.ids import read_ids, tracked_rows
+from ihmmgp_ros.formats.tables.meta_files import classes_beside, frame_rate_beside
+from ihmmgp_ros.formats.tables.projection import project
 from ihmmgp_ros.formats.tables.rows import LATEST_SECOND, TrackRows, choose_period, to_stamps_ns, usable_rows
-from ihmmgp_ros.traffic.tracks import NANOSECONDS
-
-_ISO_TIME = re.compile(r"\d{4}-?\d\d-?\d\d[T ]\d\d:?\d\d", re.IGNORECASE)
-_SLOWEST_SAMPLING = 10.0
-"""s. Tracks with longer steps more likely have their times in milliseconds."""
+from ihmmgp_ros.formats.tables.times import counts_frames, is_written_out, seconds_of
+from ihmmgp_ros.formats.tables.units import is_in_degrees, si_factor
+from ihmmgp_ros.traffic.intake.velocities import velocity_warning
 
 _logger = logging.getLogger(__name__)
 
 
 def read_named_columns(
-    cells: CellReader, header: Header, options: ReadOptions, dropped: Counter[str]
+    cells: CellReader, header: Header, source: Source, options: ReadOptions, dropped: Counter[str]
 ) -> TrackRows:
     """Return the usable rows, ordered by track and then time."""
-    options.refuse("a table that is not NGSIM's", "site", "intersection")
-    columns = find_columns(header, options)
-    if (cases := header.find("case_id")) is not None:
-        columns["case"] = cases
-    probabilities = _probability_columns(header) if "class" not in columns else {}
-    as_text = {"id", "class", "t"} if has_dates(cells, columns["t"]) else {"id", "class"}
+    options.refuse("a table that is not read as NGSIM's", "site", "intersection")
+    form = form_of(header)
+    places = find_columns(header, form, options)
+    headings = {name: header.headings[place] for name, place in places.items()}
+    is_counted = counts_frames(headings["t"]) and not (options.frame_rate or options.time_unit)
+    if is_counted and form.has_meta_files and (rate := frame_rate_beside(source)):
+        options, is_counted = replace(options, frame_rate=rate), False
+
+    columns = _read(cells, header, form, places, options, dropped)
+    if all(header.find(form.headings.get(name, headings[name])) == places[name] for name in "xy"):
+        form.complete(columns)
+    _check_values(columns.numbers, headings, is_counted=is_counted)
+    columns.keep(_chosen_case(columns, options.period))
+
+    numbers, texts = columns.numbers, columns.texts
+    ids, tracks, has_id = read_ids(texts["id"], cells.style)
+    classes = texts.get("class")
+    if classes is None and form.has_meta_files:
+        classes = classes_beside(source, ids, tracks)
+    positions, velocities, projection = (
+        np.column_stack([numbers["x"], numbers["y"]]),
+        _velocities(numbers),
+        "",
+    )
+    if is_in_degrees(headings["x"], options):
+        positions, velocities, projection = project(positions, velocities, options.projection)
+    stamps_ns = to_stamps_ns(np.nan_to_num(numbers["t"]))
+    is_vehicle = vehicles_among(classes, options.vehicle_classes)
+    rows = TrackRows(stamps_ns, tracks, ids, positions, velocities, is_vehicle, projection)
+
+    is_tracked = tracked_rows(rows, has_id, dropped)
+    known = has_id & np.isfinite(numbers["t"]) & np.isfinite(numbers.get("case", 0.0))
+    rows, _ = usable_rows(rows[is_tracked], known[is_tracked], dropped)
+    return _with_angles_checked(rows) if "angle" in numbers and "vx" not in places else rows
+
+
+def _read(
+    cells: CellReader,
+    header: Header,
+    form: Form,
+    places: dict[str, int],
+    options: ReadOptions,
+    dropped: Counter[str],
+) -> Columns:
+    """Read the columns that were found, and the further ones that the table has."""
+    is_written = is_written_out(cells, places["t"])
+    as_text = {"id", "class", "t"} if is_written else {"id", "class"}
     factors = {
-        name: si_factor(name, header.headings[column], options)
-        for name, column in columns.items()
-        if name not in as_text | {"case"}
+        name: si_factor(name, header.headings[place], options)
+        for name, place in places.items()
+        if name not in as_text
     }
+    probabilities = {} if "class" in options.columns else probability_columns(header)
+    more_numbers = header.find_each({"case": "case_id", **form.numbers})
+    more_texts = header.find_each({"day": "date", **form.texts} if is_written else form.texts)
     numbers, texts = cells.read(
-        {name: column for name, column in (columns | probabilities).items() if name not in as_text},
-        {name: column for name, column in columns.items() if name in as_text},
+        {name: places[name] for name in factors} | more_numbers | probabilities,
+        {name: places[name] for name in as_text & places.keys()} | more_texts,
         dropped,
     )
-    numbers |= {name: numbers[name] * factor for name, factor in factors.items()}
-
-    seconds = seconds_of_dates(texts["t"]) if "t" in texts else numbers["t"]
-    _check_values(
-        numbers | {"t": seconds}, {name: header.headings[column] for name, column in columns.items()}
-    )
-    ids, tracks, has_id = read_ids(texts["id"], cells.style)
-    is_vehicle = vehicles_by_name(texts["class"]) if "class" in texts else None
+    for name, factor in factors.items():
+        numbers[name] *= factor
+    if is_written:
+        numbers["t"] = seconds_of(texts.pop("t"), texts.pop("day", None))
     if probabilities:
-        is_vehicle = vehicles_by_probability({name: numbers[name] for name in probabilities})
-    positions = np.column_stack([numbers["x"], numbers["y"]])
-    rows = TrackRows(
-        to_stamps_ns(np.nan_to_num(seconds)), tracks, ids, positions, _velocities(numbers), is_vehicle
-    )
-
-    known = has_id & np.isfinite(seconds)
-    if "case" in numbers:
-        known &= np.isfinite(numbers["case"])
-        chosen = _chosen_case(numbers["case"], options.period)
-        rows, known = rows[chosen], known[chosen]
-    else:
-        choose_period(1, lambda _: "the whole table", options.period)
-    rows, _ = usable_rows(rows, known, dropped)
-    _check_sampling(rows)
-    return rows
+        texts.setdefault("class", likeliest_classes({name: numbers.pop(name) for name in probabilities}))
+    return Columns(numbers, texts, dropped)
 
 
-def _probability_columns(header: Header) -> dict[str, int]:
-    keys = [key(heading) for heading in header.headings]
-    return {
-        name.removeprefix(PROBABILITY_PREFIX): column
-        for column, name in enumerate(keys)
-        if name.startswith(PROBABILITY_PREFIX) and name != PROBABILITY_PREFIX
-    }
-
-
-def has_dates(cells: CellReader, column: int) -> bool:
-    """Whether a column's times are ISO dates, and not numbers."""
-    times = [row[column] for row in cells.first_rows if len(row) > column]
-    if 2 * sum(bool(_ISO_TIME.match(time)) for time in times) > len(times):
-        return True
-    if 2 * len(others := [time for time in times if ":" in time or "/" in time]) > len(times):
-        raise InputError(f"the time {others[0][:40]} is unclear; write seconds, or 2024-01-31T12:00:00.5Z")
-    return False
-
-
-def seconds_of_dates(dates: TextColumn) -> Floats:
-    """Return epoch seconds. A time that names no zone is UTC."""
-    texts = [
-        text.upper().replace(",", ".").removesuffix(" UTC") if _ISO_TIME.match(text) else ""
-        for text in dates.texts
-    ]
-    times = pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce")
-    seconds: Floats = (times - pd.Timestamp(0, tz="UTC")).total_seconds().to_numpy()[dates.codes]
-    return seconds
-
-
-def _check_values(numbers: dict[str, Floats], headings: dict[str, str]) -> None:
-    empty = [
-        name
-        for name in ("t", "x", "y", "vx", "vy", "case")
-        if name in numbers and not np.isfinite(numbers[name]).any()
-    ]
-    if empty and empty != ["vx", "vy"]:
+def _check_values(numbers: dict[str, Floats], headings: dict[str, str], *, is_counted: bool) -> None:
+    times = numbers["t"]
+    if not len(times):
+        raise InputError("no row holds a road user")
+    headings = headings | {"case": "case_id"}
+    empty = [name for name in headings if name in numbers and not np.isfinite(numbers[name]).any()]
+    if empty and set(empty) != {"vx", "vy"}:
         raise InputError(f"the column {headings[empty[0]]} holds no values; fill it in")
-    if 2 * np.sum(np.abs(numbers["t"]) > LATEST_SECOND) > len(numbers["t"]):
-        raise InputError(f"times such as {np.nanmedian(numbers['t']):.0f} are not seconds; give --time-unit")
+    if is_counted and not np.any(times % 1 > 0):
+        # No rate would help a tracker's output that has its positions only in the image.
+        x, y = (np.unique(numbers[axis][np.isfinite(numbers[axis])]) for axis in "xy")
+        if len(times) > len(x) == len(y) == 1:
+            raise InputError(
+                f"nothing moves: every position is ({x[0]:g}, {y[0]:g}); "
+                "name the positions on the ground with --column x=HEADING --column y=HEADING"
+            )
+        raise InputError(f"{headings['t']} counts frames, not seconds; give their rate with --frame-rate HZ")
+    if 2 * np.sum(np.abs(times) > LATEST_SECOND) > len(times):
+        raise InputError(f"times such as {np.nanmedian(times):.0f} are not seconds; give --time-unit")
 
 
 def _velocities(numbers: dict[str, Floats]) -> Floats | None:
@@ -121,15 +127,20 @@ def _velocities(numbers: dict[str, Floats]) -> Floats | None:
     return None
 
 
-def _chosen_case(cases: Floats, period: int | None) -> Bools:
+def _with_angles_checked(rows: TrackRows) -> TrackRows:
+    """Velocities that were made from an angle rest on a convention, which the positions must bear out."""
+    if rows.velocities is None or not velocity_warning(rows.some_tracks().as_samples()):
+        return rows
+    _logger.warning("the angles are not those of the motion, so velocities come from the positions")
+    return replace(rows, velocities=None)
+
+
+def _chosen_case(columns: Columns, period: int | None) -> Bools:
     """Treat INTERACTION's cases as periods. Rows with no case stay, to be counted as dropped."""
+    if (cases := columns.numbers.get("case")) is None:
+        choose_period(1, lambda _: "the whole table", period)
+        return np.ones(len(columns.numbers["t"]), bool)
     numbers, counts = np.unique(cases[np.isfinite(cases)], return_counts=True)
     index = choose_period(len(numbers), lambda i: f"case_id {numbers[i]:g}, {counts[i]:,} rows", period)
     chosen: Bools = (cases == numbers[index]) | ~np.isfinite(cases)
     return chosen
-
-
-def _check_sampling(rows: TrackRows) -> None:
-    steps_ns = np.diff(rows.stamps_ns)[rows.tracks[1:] == rows.tracks[:-1]]
-    if len(steps_ns) and (step := np.median(steps_ns) / NANOSECONDS) >= _SLOWEST_SAMPLING:
-        _logger.warning("a track's samples are %g s apart; if times are not seconds, give --time-unit", step)

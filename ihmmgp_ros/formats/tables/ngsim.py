@@ -10,12 +10,13 @@ import pandas as pd
 
 from ihmmgp_ros.arrays import Bools, Floats, Ints
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.formats.read_options import METRES, ReadOptions
+from ihmmgp_ros.formats.read_options import DEGREES, METRES, ReadOptions
 from ihmmgp_ros.formats.tables.cells import CellReader, TextColumn
-from ihmmgp_ros.formats.tables.columns import si_factor
-from ihmmgp_ros.formats.tables.header import Header, split_line, split_unit
+from ihmmgp_ros.formats.tables.columns import HEADINGS as USUAL_HEADINGS
+from ihmmgp_ros.formats.tables.header import Header, key, split_line
 from ihmmgp_ros.formats.tables.ngsim_motion import local_unit, velocities_of
 from ihmmgp_ros.formats.tables.rows import TrackRows, choose_period, count_drops, to_stamps_ns, usable_rows
+from ihmmgp_ros.formats.tables.units import si_factor, split_heading
 
 _START = (
     *("Vehicle_ID", "Frame_ID", "Total_Frames", "Global_Time", "Local_X", "Local_Y", "Global_X", "Global_Y"),
@@ -36,6 +37,8 @@ _OPTIONAL = (
     "Int_ID",
     "Direction",
 )
+_TELLING = ("Total_Frames", "Global_X", "v_Length", "v_Class", "v_Vel", "v_Acc", "Int_ID", "Space_Headway")
+_REPLACEABLE = {"id": "Vehicle_ID", "x": "Local_X", "y": "Local_Y"}
 _STEP_MS = 100
 _APPROACH = 30.0
 """m. Kept around an intersection, so that its queues are in view."""
@@ -45,10 +48,22 @@ _Columns = dict[str, Floats]
 _logger = logging.getLogger(__name__)
 
 
-def is_ngsim(header: Header) -> bool:
-    """Whether the table has NGSIM's own columns, and has not been given plain ones as well."""
+def is_ngsim(header: Header, options: ReadOptions) -> bool:
+    """Whether the table is NGSIM's, and no option asks for what only its plain columns can give."""
+    is_overruled = (
+        options.columns.keys() - _REPLACEABLE.keys()
+        or any(header.find(heading) is None for heading in options.columns.values())
+        or options.length_unit == DEGREES
+        or any((options.time_unit, options.frame_rate, options.vehicle_classes))
+    )
     is_plain = all(header.find(name) is not None for name in ("t", "x", "y"))
-    return all(header.find(name) is not None for name in _REQUIRED) and not is_plain
+    if is_overruled or is_plain or any(header.find(name) is None for name in _REQUIRED):
+        return False
+    if header.find("Global_Time") is not None:
+        return True
+    has_only_its_headings = set(map(key, header.headings)) <= {"", *map(key, HEADINGS)}
+    has_own_clock = header.find(*USUAL_HEADINGS["t"]) is not None
+    return not has_own_clock and (has_only_its_headings or header.find(*_TELLING) is not None)
 
 
 def implied_header(header: Header, first_line: str) -> Header:
@@ -65,10 +80,13 @@ def implied_header(header: Header, first_line: str) -> Header:
 
 def read_ngsim(cells: CellReader, header: Header, options: ReadOptions, dropped: Counter[str]) -> TrackRows:
     """Return the usable rows of one site and period, ordered by track and then time."""
-    options.refuse("an NGSIM table", "columns", "time_unit")
-    found = {name: column for name in (*_REQUIRED, *_OPTIONAL) if (column := header.find(name)) is not None}
-    location = header.find("Location")
-    columns, texts = cells.read(found, {} if location is None else {"Location": location}, dropped)
+    if header.find("Global_Time", *_TELLING) is None:
+        _logger.warning(
+            "taking this for NGSIM's, in feet at 10 Hz; if not, give --frame-rate and --length-unit"
+        )
+    theirs = {_REPLACEABLE[name]: heading for name, heading in options.columns.items()}
+    found = header.find_each({name: name for name in (*_REQUIRED, *_OPTIONAL)} | theirs)
+    columns, texts = cells.read(found, header.find_each({"Location": "Location"}), dropped)
     _select(columns, _site_rows(texts.get("Location"), options.site, dropped))
     _select(
         columns,
@@ -85,7 +103,7 @@ def read_ngsim(cells: CellReader, header: Header, options: ReadOptions, dropped:
     stamps_ns = to_stamps_ns(first_frame_ms / 1e3 + columns["Frame_ID"] * (_STEP_MS / 1e3))
     local = np.column_stack([columns.pop("Local_X"), columns.pop("Local_Y")])
     heading = header.headings[found["Local_X"]]
-    is_stated = options.length_unit or split_unit(heading)[1]
+    is_stated = options.length_unit or split_heading("x", heading)[1]
     metres = si_factor("x", heading, options) if is_stated else METRES[local_unit(tracks, local, columns)]
     rows = TrackRows(stamps_ns, tracks, ids, local * metres)
 
@@ -133,6 +151,7 @@ def _site_name(text: str) -> str:
 def _select_period(columns: _Columns, period: int | None, dropped: Counter[str]) -> float:
     """Keep one period's rows, and return the time of its Frame_ID 0, which is what tells periods apart."""
     if "Global_Time" not in columns or not _follows_frames(columns):
+        _refuse_other_rates(columns)
         _refuse_joined_periods(columns)
         choose_period(1, lambda _: "the whole table", period)
         _logger.warning(
@@ -165,6 +184,20 @@ def _follows_frames(columns: _Columns) -> bool:
 
 def _is_precise(times: Floats, frames: Floats) -> bool:
     return bool(np.mean(times % 1000 == 0) < 0.9 or len(np.unique(frames % 10)) == 1)
+
+
+def _refuse_other_rates(columns: _Columns) -> None:
+    """Refuse a whole Global_Time that shows frames at another rate, in milliseconds or in seconds."""
+    if "Global_Time" not in columns:
+        return
+    order = np.lexsort((columns["Frame_ID"], columns["Vehicle_ID"]))
+    steps, frames = np.diff(columns["Global_Time"][order]), np.diff(columns["Frame_ID"][order])
+    step = np.nanmedian(steps[frames > 0] / frames[frames > 0]) if np.any((steps > 0) & (frames > 0)) else 0
+    if step and not np.isclose(step, [_STEP_MS, _STEP_MS / 1e3], rtol=0.02).any():
+        raise InputError(
+            f"Global_Time advances by {step:.3g} a frame, which is not NGSIM's 100 ms; "
+            "give --time-unit or --frame-rate, and --length-unit"
+        )
 
 
 def _refuse_joined_periods(columns: _Columns) -> None:

@@ -11,8 +11,9 @@ import numpy as np
 
 from ihmmgp_ros.arrays import Bools, Floats, Ints, Strings
 from ihmmgp_ros.errors import InputError
+from ihmmgp_ros.formats.overview import ENOUGH_SAMPLES
 from ihmmgp_ros.traffic.intake.plausibility import MAX_SPEED, describe_drops, plausible_rows
-from ihmmgp_ros.traffic.tracks import NANOSECONDS
+from ihmmgp_ros.traffic.tracks import NANOSECONDS, TrackSamples
 
 LATEST_SECOND = 2**31 - 1
 """A ROS stamp goes no further."""
@@ -36,6 +37,7 @@ class TrackRows:
         positions: (m, 2) in metres.
         velocities: (m, 2) in m/s, or None if the table has none.
         is_vehicle: (m,), or None if the table gives no class.
+        projection: By which the positions came from degrees, if they did.
     """
 
     stamps_ns: Ints
@@ -44,6 +46,7 @@ class TrackRows:
     positions: Floats
     velocities: Floats | None = None
     is_vehicle: Bools | None = None
+    projection: str = ""
 
     def __len__(self) -> int:
         return len(self.stamps_ns)
@@ -57,6 +60,17 @@ class TrackRows:
         return replace(
             self, **{name: array.take(indices, axis=0) for name, array in arrays.items() if array is not None}
         )
+
+    def some_tracks(self) -> TrackRows:
+        """Return whole tracks, evenly spread, with enough rows to show how they move."""
+        numbers = np.cumsum(np.r_[False, self.tracks[1:] != self.tracks[:-1]])
+        return self[numbers % (len(self) // ENOUGH_SAMPLES + 1) == 0]
+
+    def as_samples(self) -> TrackSamples:
+        """Return them with their ids as text, and with zeros where there are no velocities."""
+        velocities = np.zeros_like(self.positions) if self.velocities is None else self.velocities
+        is_vehicle = np.ones(len(self), dtype=bool) if self.is_vehicle is None else self.is_vehicle
+        return TrackSamples(self.stamps_ns, self.ids[self.tracks], self.positions, velocities, is_vehicle)
 
 
 def to_stamps_ns(seconds: Floats) -> Ints:

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,21 +10,34 @@ import numpy as np
 
 from ihmmgp_ros.arrays import Floats, Ints, as_points
 from ihmmgp_ros.errors import InputError
+from ihmmgp_ros.formats.overview import Motion, Overview
 from ihmmgp_ros.formats.read_options import DEFAULT_TOPIC, ReadOptions
 from ihmmgp_ros.formats.tables import ngsim
 from ihmmgp_ros.formats.tables.cells import CellReader
-from ihmmgp_ros.formats.tables.columns import HEADINGS
+from ihmmgp_ros.formats.tables.columns import FRAME_HEADINGS, HEADINGS, find_columns
 from ihmmgp_ros.formats.tables.ego import EgoPoses, read_ego
-from ihmmgp_ros.formats.tables.header import find_header
+from ihmmgp_ros.formats.tables.files.sources import Source, chosen_source
+from ihmmgp_ros.formats.tables.files.text import TableText, open_text
+from ihmmgp_ros.formats.tables.forms import FORMS, form_of
+from ihmmgp_ros.formats.tables.header import Header, find_header
 from ihmmgp_ros.formats.tables.named_columns import read_named_columns
 from ihmmgp_ros.formats.tables.rows import TrackRows
-from ihmmgp_ros.formats.tables.text import open_text
+from ihmmgp_ros.formats.tables.units import LATITUDES, LONGITUDES
 from ihmmgp_ros.traffic.intake.plausibility import MAX_TRACKS
 from ihmmgp_ros.traffic.tracks import DEFAULT_FRAME_ID, NANOSECONDS, TrackBatch
 
 _NEAR_ORIGIN = 100.0
 """m. A scene further out would open outside RViz's view, so it gets an origin of its own."""
 _OUT_OF_SIGHT = 300.0  # m from a vehicle
+_KNOWN_HEADINGS = [
+    heading
+    for headings in (
+        *HEADINGS.values(),
+        *(form.signature for form in FORMS),
+        (*FRAME_HEADINGS, *LATITUDES, *LONGITUDES, *ngsim.HEADINGS),
+    )
+    for heading in headings
+]
 
 
 class TableRecording:
@@ -45,10 +59,13 @@ class TableRecording:
             self._instants = _instants_of(self.rows)
         except InputError as error:
             raise InputError(f"{path}: {error}") from error
+        except MemoryError:
+            raise InputError(f"{path}: there is too little memory to read it; split it by time") from None
         self.batch_count = len(self._instants)
         self.is_relative = bool(options.ego) and self._frame_id.lstrip("/") == self._ego_frame.lstrip("/")
         self.origin = (0.0, 0.0) if self.is_relative else _round_origin(self.rows.positions)
         self._ego = self._read_ego(Path(options.ego), options) if options.ego else None
+        self.projection = self.rows.projection or (self._ego.projection if self._ego else "")
 
     def batches(self) -> Iterator[TrackBatch]:
         """See `Recording`."""
@@ -57,6 +74,25 @@ class TableRecording:
     def messages(self) -> Iterator[tuple[TrackBatch, str | None, Any]]:
         """See `Recording`."""
         return ((batch, None, None) for batch in self.batches())
+
+    def overview(self) -> Overview:
+        """Sum up the rows."""
+        rows = self.rows
+        vehicles = rows if rows.is_vehicle is None or not rows.is_vehicle.any() else rows[rows.is_vehicle]
+        everyone, counted = (np.count_nonzero(np.bincount(each.tracks)) for each in (rows, vehicles))
+        counted *= rows.is_vehicle is None or bool(rows.is_vehicle.any())
+        x, y = rows.positions.T
+        return Overview(
+            vehicles=int(counted),
+            others=int(everyone - counted),
+            duration=int(self._instants[-1] - self._instants[0]) / NANOSECONDS,
+            corners=np.array([[x.min(), y.min()], [x.max(), y.max()]]),
+            motion=replace(
+                Motion.of(vehicles.some_tracks().as_samples(), has_velocities=rows.velocities is not None),
+                repeats=self.dropped["repeated id and time"] / (len(rows) + self.dropped.total()),
+            ),
+            where=self._frame_id if self.is_relative else self.projection,
+        )
 
     def batches_of(self, rows: TrackRows) -> Iterator[TrackBatch]:
         """Yield a batch for each of the table's instants, from these rows, which derive from `self.rows`."""
@@ -81,7 +117,8 @@ class TableRecording:
 
     def _read_ego(self, path: Path, options: ReadOptions) -> EgoPoses:
         """Read the poses, and refuse those of another time or place."""
-        ego, rows = read_ego(path, options), self.rows
+        rows = self.rows
+        ego = read_ego(path, replace(options, projection=rows.projection or options.projection))
         is_covered = (rows.stamps_ns >= ego.stamps_ns[0]) & (rows.stamps_ns <= ego.stamps_ns[-1])
         if not is_covered.any():
             spans = (
@@ -103,15 +140,34 @@ class TableRecording:
         return ego
 
 
+def holds_tracks(source: Source, options: ReadOptions) -> bool:
+    """Whether a table's head has the columns of tracks."""
+    try:
+        with open_text(source, head_only=True) as text:
+            header = _header_of(text, options)
+        # Its unit may be in doubt, which is for the reading itself to say.
+        certain = replace(options, length_unit=options.length_unit or "m")
+        return ngsim.is_ngsim(header, options) or bool(find_columns(header, form_of(header), certain))
+    except InputError:
+        return False
+
+
 def _read_rows(path: Path, options: ReadOptions, dropped: Counter[str]) -> TrackRows:
-    usual = [heading for headings in HEADINGS.values() for heading in headings]
-    with open_text(path) as text, np.errstate(all="ignore"):  # what is not finite is counted later
-        header = find_header(text.head, [*usual, *ngsim.HEADINGS, *options.columns.values()])
-        if not header.headings:
-            header = ngsim.implied_header(header, text.head[header.line_count])
+    with (
+        chosen_source(path, options.table, lambda each: holds_tracks(each, options)) as source,
+        open_text(source) as text,
+        np.errstate(all="ignore"),  # what is not finite is counted later
+    ):
+        header = _header_of(text, options)
         cells = CellReader(text, header, options.decimal)
-        read = ngsim.read_ngsim if ngsim.is_ngsim(header) else read_named_columns
-        return read(cells, header, options, dropped)
+        if ngsim.is_ngsim(header, options):
+            return ngsim.read_ngsim(cells, header, options, dropped)
+        return read_named_columns(cells, header, source, options, dropped)
+
+
+def _header_of(text: TableText, options: ReadOptions) -> Header:
+    header = find_header(text.head, [*_KNOWN_HEADINGS, *options.columns.values()])
+    return header if header.headings else ngsim.implied_header(header, text.head[header.line_count])
 
 
 def _in_window(rows: TrackRows, options: ReadOptions) -> TrackRows:

@@ -20,10 +20,12 @@ from ihmmgp_ros.ros.rclpy_messages import message_class
 from ihmmgp_ros.traffic.tracks import TrackBatch, Transform
 
 
-def decode_tracks(arrival: Arrival) -> tuple[TrackBatch, TrackedObjects | None]:
+def decode_tracks(
+    arrival: Arrival, vehicle_classes: tuple[str, ...]
+) -> tuple[TrackBatch, TrackedObjects | None]:
     """Return a message's tracks and, if it is Autoware's, its objects."""
     if not is_tracked_objects(arrival.type_name):
-        return read_tracks(arrival.type_name, _message(arrival), arrival.topic), None
+        return read_tracks(arrival.type_name, _message(arrival), arrival.topic, vehicle_classes), None
     data = arrival.data if arrival.data.startswith(LITTLE_ENDIAN) else serialize_message(_message(arrival))
     with _blaming(arrival):
         tracked = read_tracked_objects(Serialised(arrival.type_name, data))

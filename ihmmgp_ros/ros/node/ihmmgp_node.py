@@ -108,7 +108,7 @@ class IhmmgpNode(Node):  # type: ignore[misc]
     def _push(self, arrival: Arrival) -> list[FrameResult]:
         if not arrival.has_tracks:
             return self._pipeline.push_transforms(decode_transforms(arrival))
-        batch, tracked = decode_tracks(arrival)
+        batch, tracked = decode_tracks(arrival, self._pipeline.parameters.vehicle_classes)
         batch = self._stamped(batch)
         self._health.count_stamp(batch.stamp_ns)
         self._wanted = self._outputs.wanted()

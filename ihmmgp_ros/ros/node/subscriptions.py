@@ -8,7 +8,7 @@ from rclpy.node import Node
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 
 from ihmmgp_ros.errors import ParameterError
-from ihmmgp_ros.formats.messages.track_types import TRACK_TYPES
+from ihmmgp_ros.formats.messages.track_types import TRACK_TYPES, advice_on
 from ihmmgp_ros.ros.node.backlog import MAX_MESSAGES, Arrival
 from ihmmgp_ros.ros.node.inbox import Inbox
 from ihmmgp_ros.ros.rclpy_messages import message_class
@@ -46,7 +46,7 @@ class TrackSubscription:
         usable = [name for name in (self.type_name, *TRACK_TYPES) if name in types]
         if not usable:
             self.obstacle = (
-                f"{self.topic} carries {types[0]}, not one of {', '.join(TRACK_TYPES)}"
+                f"{self.topic} carries {types[0]}; {advice_on(types)}"
                 if types
                 else f"nobody publishes {self.topic}"
             )

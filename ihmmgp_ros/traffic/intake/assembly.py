@@ -34,14 +34,14 @@ class FrameAssembler:
         self._dropped = dropped
         self.trusts_ids = False
         self._recent: deque[TrackSamples] = deque(maxlen=_CHECKED_FRAMES)
-        self._trail = TrackSamples.empty()
+        self._trail = self._previous = TrackSamples.empty()
         self._ego: Ego | None = None
 
     def assemble(self, given: FrameInput) -> Frame:
         """Return the frame."""
         if given.starts_episode:
             self._recent.clear()
-            self._trail = TrackSamples.empty()
+            self._trail = self._previous = TrackSamples.empty()
         samples, users, has_velocity, z = self._usable_samples(given.batches)
         for jump in given.jumps:
             samples, users, self._trail = jump.carry(samples), carried(users, jump), jump.carry(self._trail)
@@ -132,5 +132,17 @@ class FrameAssembler:
         derived = velocities_from_positions(joined[order])[np.argsort(order)[len(self._trail) :]]
         self._trail = joined[joined.stamps_ns >= end_ns - _TRAIL_NS]
         filled = ~has_velocity & (np.hypot(*derived.T) <= MAX_SPEED)
+        if not np.all(filled | has_velocity):
+            self._count_leaps(samples, ~(filled | has_velocity))
+        self._previous = samples
         velocities = np.where(filled[:, None], derived, samples.velocities)
         return replace(samples, velocities=velocities), has_velocity | filled
+
+    def _count_leaps(self, samples: TrackSamples, lacks_velocity: Bools) -> None:
+        """Go by the ids, since a track that leaps passes for a new road user at every sample."""
+        joined = TrackSamples.concatenate([self._previous, samples])
+        order = np.lexsort((joined.stamps_ns, joined.ids))
+        speeds = np.hypot(*velocities_from_positions(joined[order]).T)[
+            np.argsort(order)[len(self._previous) :]
+        ]
+        self._dropped += Counter({"impossible speed": int(np.sum(lacks_velocity & (speeds > MAX_SPEED)))})

@@ -258,7 +258,7 @@ def test_other_things_than_ros_2_bags_are_named(tmp_path):
     with pytest.raises(InputError, match=r"holds no \.db3"):
         read(tmp_path)
     (tmp_path / "old.bag").write_bytes(b"#ROSBAG V2.0\n")
-    with pytest.raises(InputError, match="ROS 1 bag"):
+    with pytest.raises(InputError, match="is damaged"):
         read(tmp_path / "old.bag")
 
 

@@ -191,7 +191,7 @@ REFUSALS = {
     "2,001 road users share the time 0 s": HEADER + "".join(f"0,{i},1,1,1,1\n" for i in range(2001)),
     "cut off": gzip.compress(PLAIN.encode())[:-20],
     "or damaged": b"BZh" + bytes(50),
-    "must hold one table": zipped({"a.csv": PLAIN, "b.csv": PLAIN}),
+    "2 tables of tracks; choose with --table": zipped({"a.csv": PLAIN, "b.csv": PLAIN}),
     "save it as CSV": zipped({"[Content_Types].xml": ""}),
     "neither text nor": bytes(range(256)) * 9,
 }

@@ -11,7 +11,7 @@ from diagnostic_msgs.msg import DiagnosticStatus
 from rclpy.duration import Duration
 from rclpy.time import Time
 from rosgraph_msgs.msg import Clock
-from support.objects import autoware_message, carla_message
+from support.objects import autoware_message, carla_message, detections_message, radar_message
 from support.scenes import batch_at, stream
 from support.wire import AUTOWARE
 
@@ -78,13 +78,22 @@ def test_every_message_is_answered_with_exactly_its_objects_whatever_the_tracker
     node.reports("input", "do both ends have the same definition?")
 
 
-def test_carla_objects_move_along_the_map(client, perception):
+@pytest.mark.parametrize(
+    ("type_name", "message"),
+    [
+        ("derived_object_msgs/msg/ObjectArray", carla_message),
+        ("vision_msgs/msg/Detection3DArray", detections_message),
+        ("radar_msgs/msg/RadarTracks", radar_message),
+    ],
+)
+def test_other_types_of_tracks_show_one_vehicle_going_east(client, perception, type_name, message):
     node = client.start(env=perception)
-    fields = node.listen("field")
-    publisher = node.advertise(type_name="derived_object_msgs/msg/ObjectArray")
-    publish_all(publisher, [carla_message(make_message, tick / 10) for tick in range(30)])
-    client.until(lambda: fields and fields[-1].header.stamp.sec == 3)
+    states, fields = node.listen("state"), node.listen("field")
+    publisher = node.advertise(type_name=type_name)
+    publish_all(publisher, [message(make_message, tick / 10) for tick in range(30)])
+    client.until(lambda: states and fields and fields[-1].header.stamp.sec == 3)
     assert np.mean(fields[-1].vx) == pytest.approx(10, abs=2.5)
+    assert states[-1].vehicles == 1
 
 
 @pytest.mark.usefixtures("perception")

@@ -1,0 +1,76 @@
+"""A recording as the commands read it: summed up for the user, and refused if it was plainly misread."""
+
+import logging
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from ihmmgp_ros.errors import InputError
+from ihmmgp_ros.formats.misreading import check_reading
+from ihmmgp_ros.formats.overview import Census, Overview
+from ihmmgp_ros.formats.read_options import ReadOptions
+from ihmmgp_ros.formats.recording import Recording, open_unchecked, overview_of
+from ihmmgp_ros.traffic.parameters import Parameters
+from ihmmgp_ros.traffic.tracks import TrackBatch
+
+_logger = logging.getLogger(__name__)
+
+
+class CheckedRecording:
+    """A `Recording`. A table is checked at once, and a bag when it has first been read through.
+
+    Args:
+        tell: Gets the line that says what was read.
+    """
+
+    def __init__(
+        self,
+        recording: Recording,
+        path: Path,
+        options: ReadOptions,
+        parameters: Parameters,
+        tell: Callable[[str], None],
+    ) -> None:
+        self.topics, self.batch_count = recording.topics, recording.batch_count
+        self.dropped: Counter[str] = recording.dropped
+        self.projection = recording.projection
+        self._recording, self._path, self._tell = recording, path, tell
+        self._options, self._parameters = options, parameters
+        self._is_checked = False
+        if overview := overview_of(recording):
+            self._check(overview, is_table=True)
+
+    def batches(self) -> Iterator[TrackBatch]:
+        """See `Recording`."""
+        return (batch for batch, _, _ in self.messages())
+
+    def messages(self) -> Iterator[tuple[TrackBatch, str | None, Any]]:
+        """See `Recording`."""
+        census = Census()
+        for message in self._recording.messages():
+            if not self._is_checked:
+                census.add(message[0])
+            yield message
+        if overview := census.overview(self.projection):
+            self._check(overview, is_table=False)
+
+    def _check(self, overview: Overview, *, is_table: bool) -> None:
+        try:
+            doubt = check_reading(overview, self._options, self._parameters, is_table=is_table)
+        except InputError as error:
+            raise InputError(f"{self._path}: {error}") from error
+        self._is_checked = True
+        self._tell(f"Read {overview}.")
+        if doubt:
+            _logger.warning(doubt)
+
+
+@contextmanager
+def open_checked(
+    path: Path, options: ReadOptions, parameters: Parameters, tell: Callable[[str], None]
+) -> Iterator[CheckedRecording]:
+    """Open a table or a bag."""
+    with open_unchecked(path, options) as recording:
+        yield CheckedRecording(recording, path, options, parameters, tell)

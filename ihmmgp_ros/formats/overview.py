@@ -1,0 +1,186 @@
+"""What a recording holds, in a few figures."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ihmmgp_ros.arrays import Floats, Points, as_points
+from ihmmgp_ros.traffic.intake.plausibility import MAX_COORDINATE
+from ihmmgp_ros.traffic.intake.velocities import velocities_from_positions
+from ihmmgp_ros.traffic.tracks import NANOSECONDS, TrackBatch, TrackSamples
+
+ENOUGH_SAMPLES = 50_000
+"""For rates and speeds. Counts and times come from all."""
+
+_RUN = 64  # batches that are kept or left out together, so that tracks keep their steps
+
+
+@dataclass(frozen=True)
+class Motion:
+    """How some tracks move. A figure that they do not show is NaN.
+
+    Attributes:
+        step: The usual seconds between a track's samples.
+        speeds: The quartiles of the speed of what moves, by its positions. 0 if nothing does.
+        stated_speed: The median of that, by the input's own velocities.
+        overstatement: Their ratio to the motion of the positions, if they point the same way.
+        repeats: The share of samples that put an id in a second place at one time.
+    """
+
+    step: float
+    speeds: tuple[float, float, float]
+    stated_speed: float
+    overstatement: float
+    repeats: float
+
+    @staticmethod
+    def of(samples: TrackSamples, *, has_velocities: bool) -> Motion:
+        """Measure samples that are ordered by track and then time."""
+        is_same = samples.ids[1:] == samples.ids[:-1]
+        steps = np.diff(samples.stamps_ns) / NANOSECONDS
+        is_repeat = np.r_[False, is_same & (steps == 0)][: len(samples)]
+        is_elsewhere = np.diff(as_points(samples.positions), prepend=0) != 0
+        unique = samples[~is_repeat]
+        actual, stated = as_points(velocities_from_positions(unique)), as_points(unique.velocities)
+        return Motion(
+            step=_median(steps[is_same & (steps > 0)]),
+            speeds=_quartiles(actual),
+            stated_speed=_quartiles(stated)[1] if has_velocities else math.nan,
+            overstatement=_overstatement(stated, actual),
+            repeats=float(np.sum(is_repeat & is_elsewhere) / max(len(samples), 1)),
+        )
+
+    @property
+    def usual_speed(self) -> float:
+        """The stated one if there is any, since it holds in a moving frame too."""
+        return self.stated_speed if self.stated_speed > 0 else self.speeds[1]
+
+
+@dataclass(frozen=True)
+class Overview:
+    """A recording as it was read, before tf and before any track is doubted.
+
+    Attributes:
+        vehicles: The ids of motor vehicles.
+        others: Those of other road users.
+        duration: Seconds from the first sample to the last.
+        corners: (2, 2) the least and the greatest x and y.
+        motion: Of the vehicles, or of everyone if there are none.
+        where: The coordinate frame or the projection, if there is any.
+    """
+
+    vehicles: int
+    others: int
+    duration: float
+    corners: Floats
+    motion: Motion
+    where: str
+
+    def __str__(self) -> str:
+        motion = self.motion
+        who = _counted(self.vehicles, "vehicle")
+        who += f" and {_counted(self.others, 'other road user')}" * bool(self.others)
+        rate = f" at {_rounded(1 / motion.step)} Hz" if motion.step > 0 else ""
+        width, height = map(_rounded, np.ptp(self.corners, axis=0))
+        where = f" in {self.where}" * bool(self.where)
+        speed = f", usually at {_rounded(motion.usual_speed)} m/s" if motion.usual_speed > 0 else ""
+        return f"{who}: {_rounded(self.duration)} s{rate}, over {width} by {height} m{where}{speed}"
+
+
+class Census:
+    """Gathers the overview of batches as they pass, and keeps only some of them."""
+
+    def __init__(self) -> None:
+        self._vehicles: set[str] = set()
+        self._everyone: set[str] = set()
+        self._stamps_ns: tuple[float, float] = (math.inf, -math.inf)
+        self._corners = np.array([[math.inf] * 2, [-math.inf] * 2])
+        self._kept: list[tuple[int, TrackSamples]] = []
+        self._count = self._kept_samples = 0
+        self._stride = 1
+        self._has_velocities = False
+        self._frame_id = ""
+
+    def add(self, batch: TrackBatch) -> None:
+        """Take the next batch."""
+        samples = _samples_of(batch)
+        if not len(samples):
+            return
+        self._everyone.update(samples.ids.tolist())
+        self._vehicles.update(samples.ids[samples.is_vehicle].tolist())
+        self._stamps_ns = min(self._stamps_ns[0], batch.stamp_ns), max(self._stamps_ns[1], batch.stamp_ns)
+        points = np.vstack([samples.positions, self._corners]) if self._count else samples.positions
+        self._corners = np.array([points.min(axis=0), points.max(axis=0)])
+        self._has_velocities |= batch.velocities is not None
+        self._frame_id = self._frame_id or batch.frame_id
+        self._keep(samples)
+
+    def overview(self, projection: str) -> Overview | None:
+        """Return that of the batches so far, if any had a track."""
+        if not self._kept:
+            return None
+        samples = TrackSamples.concatenate([each for _, each in self._kept])
+        samples = samples[samples.is_vehicle] if samples.is_vehicle.any() else samples
+        ordered = samples[np.lexsort((samples.stamps_ns, samples.ids))]
+        return Overview(
+            vehicles=len(self._vehicles),
+            others=len(self._everyone - self._vehicles),
+            duration=(self._stamps_ns[1] - self._stamps_ns[0]) / NANOSECONDS,
+            corners=self._corners,
+            motion=Motion.of(ordered, has_velocities=self._has_velocities),
+            where=projection or self._frame_id,
+        )
+
+    def _keep(self, samples: TrackSamples) -> None:
+        run, self._count = self._count // _RUN, self._count + 1
+        if run % self._stride == 0:
+            self._kept.append((run, samples))
+            self._kept_samples += len(samples)
+        if self._kept_samples > ENOUGH_SAMPLES and run >= self._stride:
+            self._stride *= 2
+            self._kept = [(run, each) for run, each in self._kept if run % self._stride == 0]
+            self._kept_samples = sum(len(each) for _, each in self._kept)
+
+
+def _samples_of(batch: TrackBatch) -> TrackSamples:
+    """Return those with a possible position, under ids that tell topics apart."""
+    count = len(batch.ids)
+    samples = TrackSamples(
+        np.full(count, batch.stamp_ns),
+        np.array([f"{batch.topic}:{track}" for track in batch.ids.tolist()], dtype=str),
+        batch.positions,
+        np.zeros((count, 2)) if batch.velocities is None else batch.velocities,
+        np.ones(count, bool) if batch.is_vehicle is None else batch.is_vehicle,
+    )
+    return samples[np.abs(batch.positions).max(axis=1) <= MAX_COORDINATE]
+
+
+def _quartiles(velocities: Points) -> tuple[float, float, float]:
+    """What moves is found without a unit: it has a tenth of the speed of the fastest, or more."""
+    speeds = np.abs(velocities[np.isfinite(velocities)])
+    if not speeds.any():
+        return (0.0,) * 3 if len(speeds) else (math.nan,) * 3
+    fastest = np.percentile(speeds[speeds > 0], 95)
+    lower, median, upper = np.percentile(speeds[speeds >= fastest / 10], [25, 50, 75]).tolist()
+    return lower, median, upper
+
+
+def _overstatement(stated: Points, actual: Points) -> float:
+    moves = (np.abs(stated) >= _quartiles(stated)[1]) & np.isfinite(actual * stated) & (actual * stated != 0)
+    ratios = stated[moves] / actual[moves]
+    return _median(np.abs(ratios)) if _median(np.cos(np.angle(ratios))) > 0.9 else math.nan
+
+
+def _median(values: Floats) -> float:
+    return float(np.median(values)) if len(values) else math.nan
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" + "s" * (count != 1)
+
+
+def _rounded(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"

@@ -1,0 +1,1 @@
+"""From a file to the text of one table, whatever holds it."""

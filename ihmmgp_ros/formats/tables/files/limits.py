@@ -1,0 +1,67 @@
+"""How large a table may be. It is read whole, so one that is too large is refused before it is parsed."""
+
+import logging
+from collections.abc import Iterator
+from typing import IO
+
+from ihmmgp_ros.errors import InputError
+
+MAX_LINES = 50_000_000
+MAX_BYTES = 10 * 10**9
+"""Unpacked. The NGSIM portal's whole file has 12 million lines, and under 2 GB."""
+
+_MAX_PACKING = 200
+"""Trajectories pack to a tenth or so. Only repetition packs this much."""
+_HARMLESS_BYTES = 200 * 10**6
+_MANY_LINES = 5_000_000
+_CHUNK_BYTES = 1 << 20
+
+_logger = logging.getLogger(__name__)
+
+
+def measure_text(stream: IO[bytes], packed_size: int) -> int:
+    """Return a text's size in bytes, unless it is over a limit. Counting is far quicker than parsing."""
+    size = lines = 0
+    for chunk in chunks_within_limits(stream):
+        size += len(chunk)
+        lines += chunk.count(b"\n") or chunk.count(b"\r")
+        check_lines(lines)
+        check_packing(size, packed_size)
+    announce(lines)
+    return size
+
+
+def chunks_within_limits(stream: IO[bytes]) -> Iterator[bytes]:
+    """Yield a stream's bytes, and raise once they are too many."""
+    size = 0
+    while chunk := stream.read(_CHUNK_BYTES):
+        size += len(chunk)
+        check_bytes(size)
+        yield chunk
+
+
+def check_lines(count: int) -> None:
+    """Refuse too many lines."""
+    if count > MAX_LINES:
+        raise InputError(f"it has over {MAX_LINES:,} lines, which is the limit; split it by time or place")
+
+
+def check_bytes(size: int) -> None:
+    """Refuse too many bytes."""
+    if size > MAX_BYTES:
+        raise InputError(f"it has over {MAX_BYTES / 1e9:g} GB, which is the limit; split it by time or place")
+
+
+def check_packing(size: int, packed_size: int) -> None:
+    """Refuse a small file that unpacks to a great deal."""
+    if size > max(_HARMLESS_BYTES, _MAX_PACKING * packed_size):
+        raise InputError(
+            f"it unpacks to over {_MAX_PACKING} times its size, which is the limit, so its rows must repeat; "
+            "check how it was made"
+        )
+
+
+def announce(lines: int) -> None:
+    """Explain a long wait, also in a log, which shows no progress bar."""
+    if lines > _MANY_LINES:
+        _logger.warning("reading %s lines, which takes a while", f"{lines:,}")

@@ -1,0 +1,143 @@
+"""What fit, convert and tune say of their input, and when they stop."""
+
+import csv
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from support.reading import read, two_cars
+from support.tables import SCENE, degrees, plain, table
+
+from ihmmgp_ros.cli.main import main
+from ihmmgp_ros.formats import overview
+from ihmmgp_ros.formats.bags.writer import BagWriter
+from ihmmgp_ros.formats.messages.track_types import make_cloud
+from ihmmgp_ros.formats.model_file import load_model
+
+LINE = "Read 6 vehicles: 15.9 s at 10 Hz, over 59 by 59 m{}, usually at 10 m/s."
+
+
+@pytest.fixture
+def run(tmp_path, capsys):
+    """Run a command on a table or a path. Return its status, and what it printed."""
+
+    def run(command, rows, *options, out="out"):
+        if isinstance(rows, pd.DataFrame):
+            rows.to_csv(tmp_path / "table.csv", index=False, quoting=csv.QUOTE_NONNUMERIC)
+            rows = tmp_path / "table.csv"
+        more = {"fit": ["--no-report", "--out"], "tune": ["--jobs", "1", "--out"], "convert": []}[command]
+        status = main([command, *map(str, [rows, *more, tmp_path / out, "--force", *options])])
+        return status, "".join(capsys.readouterr())
+
+    return run
+
+
+@pytest.mark.parametrize("command", ["fit", "convert", pytest.param("tune", marks=pytest.mark.slow)])
+def test_each_command_says_once_what_it_read(run, command):
+    status, printed = run(command, plain())
+    assert status == 0
+    assert [line for line in printed.splitlines() if line.startswith("Read")] == [LINE.format("")]
+
+
+def test_a_bag_is_summed_up_alike_from_a_part_of_its_samples(run, tmp_path, monkeypatch):
+    run("convert", plain(), out="bag")
+    monkeypatch.setattr(overview, "ENOUGH_SAMPLES", 100)
+    assert run("fit", tmp_path / "bag")[1].startswith(LINE.format(" in map"))
+
+
+LON, LAT = degrees()
+MISREAD = {
+    "--length-unit deg": plain(x=LON, y=LAT),
+    "too small or slow": plain(x=500 + SCENE.x / 1e4, y=SCENE.y / 1e4),
+    "100 s apart; if the times are not seconds, give --time-unit": plain(t=SCENE.t * 1000, vx="vx", vy="vy"),
+    "10 times the motion of the positions; .* --frame-rate": plain(t="frame", vx="vx", vy="vy"),
+    "move at 10,000 m/s; give their --length-unit": plain(x=SCENE.x * 1000, y=SCENE.y * 1000),
+    "nothing moves; name the positions": plain(x="id", y=-1),
+    "nothing moves: every position is .-1, -1.": table(frame="frame", id="id", bb_left="x", x=-1, y=-1),
+    "no row has a track's id, so these are detections": plain(id=-1),
+    "one id is in several places at once, .* tracker": plain(id=0),
+    "no id is seen twice, .* tracker": plain(id=SCENE.index),
+}
+
+
+@pytest.mark.parametrize("command", ["fit", "convert", "tune"])
+@pytest.mark.parametrize("cause", MISREAD)
+def test_what_cannot_be_traffic_stops_the_command(run, tmp_path, command, cause):
+    status, printed = run(command, MISREAD[cause])
+    assert (status, printed.count("\n")) == (1, 1)
+    assert re.search(cause, printed)
+    assert not (tmp_path / "out").exists()
+
+
+def test_a_bag_in_which_nothing_moves_stops_fit(run, tmp_path):
+    with BagWriter(tmp_path / "bag") as bag:
+        for step in range(20):
+            batch = two_cars(step, positions=two_cars(0).positions, velocities=None)
+            bag.write("/tracks", make_cloud(bag.make, batch), batch.stamp_ns)
+    status, printed = run("fit", tmp_path / "bag")
+    assert status == 1
+    assert "nothing moves; choose another --topic" in printed
+
+
+@pytest.mark.parametrize("metres", [10, 60, 600])
+def test_small_scenes_keep_working(run, metres):
+    rows = plain(**{name: SCENE[name] / metres for name in ("x", "y", "vx", "vy")})
+    assert run("fit", rows, "-p", f"signal_std={5 / metres}", "-p", f"length_scale={10 / metres}")[0] == 0
+
+
+@pytest.mark.parametrize("ids", [np.arange(600), np.arange(600) % 20], ids=["new", "reused"])
+def test_the_papers_unit_square_of_scattered_samples_keeps_working(run, ids):
+    x, y = np.random.default_rng(0).random((2, 600))
+    rows = pd.DataFrame({"t": np.arange(600) // 20, "id": ids, "x": x, "y": y, "vx": 9 * y, "vy": -9 * x})
+    assert run("fit", rows, "-p", "algorithm=paper")[0] == 0
+
+
+@pytest.mark.parametrize("algorithm", ["default", "paper"])
+def test_samples_too_fast_to_use_are_counted(run, caplog, algorithm):
+    zoom = np.where(SCENE.id % 2, 10, 20)
+    rows = plain(x=SCENE.x * zoom, y=SCENE.y * zoom)
+    assert run("fit", rows, "-p", f"algorithm={algorithm}")[0] == 0
+    assert "dropped samples: 180 impossible speed" in caplog.messages
+    assert "in pixels" in caplog.text
+
+
+def test_vehicle_classes_are_an_option_or_a_parameter(run):
+    rows = plain(**{"class": SCENE.id % 3})
+    for options in (["--vehicle-class", "1,2"], ["-p", "vehicle_classes=[1, 2]"]):
+        assert run("fit", rows, *options)[1].startswith("Read 4 vehicles and 2 other road users")
+
+
+def test_a_second_recording_lands_on_the_first_across_the_edge_of_a_zone(run, tmp_path):
+    west, east = (
+        table(t="t", id="id", **dict(zip(("lon", "lat"), degrees(longitude), strict=True)))
+        for longitude in (11.9999, 12.0001)
+    )
+    assert "in EPSG:32633" in run("convert", east, out="bag")[1]
+    run("fit", west, out="first")
+    model = ["--model", tmp_path / "first/model.npz"]
+    assert run("fit", east, *model, out="second")[0] == 0
+
+    assert (tmp_path / "second/projection.txt").read_text() == "EPSG:32632\n"
+    assert load_model(tmp_path / "second/model.npz").projection == "EPSG:32632"
+    first, second = (pd.read_csv(tmp_path / name / "paths.csv").x[0] for name in ("first", "second"))
+    assert second - first == pytest.approx(14.9, abs=0.2)
+    assert "is on the map EPSG:32633, and the model on EPSG:32632" in run("fit", tmp_path / "bag", *model)[1]
+
+
+def test_a_vehicles_poses_may_be_in_degrees(run, tmp_path):
+    table(t="t", lon=LON, lat=LAT, yaw=0)[:60].to_csv(tmp_path / "ego.csv")
+    relative = plain(x=5, y=SCENE.t)[:60]
+    assert run("fit", relative, "--ego", tmp_path / "ego.csv", "--frame-id", "base_link")[0] == 0
+    start = pd.read_csv(tmp_path / "out/paths.csv").iloc[0]
+    assert (start.x, start.y) == pytest.approx((686_100.8, 5_330_435.9), abs=0.2)
+
+
+def test_ids_stay_text(run, tmp_path):
+    ids = ["=1+1", "@SUM(1,2)", "'=1+1", "a\r\nb\nc\rd", "-7", "+1;=2"]
+    rows = plain(id=SCENE.id.map(dict(enumerate(ids, 1))))
+    assert run("fit", rows)[0] == 0
+    assert set(read(tmp_path / "table.csv")[0].id) == set(ids)
+    with (tmp_path / "out/paths.csv").open(newline="") as file:
+        written = {row["track_id"] for row in csv.DictReader(file)}
+    assert written == {"'=1+1", "'@SUM(1,2)", "''=1+1", "a\r\nb\nc\rd", "-7", "'+1;=2"}
