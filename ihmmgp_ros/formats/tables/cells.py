@@ -132,7 +132,7 @@ class CellReader:
                 chunksize=max(1, _CHUNK_CELLS // width),
             )
         except pd.errors.ParserError as error:
-            if "out of memory" in str(error):
+            if re.search("out of memory|on source failed", str(error)):
                 raise MemoryError from error
             raise InputError(self._explain(str(error))) from error
 

@@ -11,7 +11,7 @@ import numpy as np
 from ihmmgp_ros.arrays import Floats, Ints, as_points
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.overview import Motion, Overview
-from ihmmgp_ros.formats.read_options import DEFAULT_TOPIC, ReadOptions
+from ihmmgp_ros.formats.read_options import DEFAULT_TOPIC, METRES, ReadOptions
 from ihmmgp_ros.formats.tables import ngsim
 from ihmmgp_ros.formats.tables.cells import CellReader
 from ihmmgp_ros.formats.tables.columns import FRAME_HEADINGS, HEADINGS, find_columns
@@ -35,6 +35,7 @@ _KNOWN_HEADINGS = [
         *HEADINGS.values(),
         *(form.signature for form in FORMS),
         (*FRAME_HEADINGS, *LATITUDES, *LONGITUDES, *ngsim.HEADINGS),
+        [axis + unit for axis in "xy" for unit in METRES],
     )
     for heading in headings
 ]

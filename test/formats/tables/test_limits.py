@@ -24,12 +24,12 @@ def unparsed(monkeypatch):
     [
         (b"\n", "over 50,000,000 lines"),
         (b"\r", "over 50,000,000 lines"),
-        (b"0.1,17,604755.98,5792823.36\n", "200 times its size"),
+        (b"0.1,17,604755.98,5792823.36".ljust(80) + b"\n", "200 times its size"),
     ],
 )
-def test_a_small_file_of_gigabytes_is_refused(tmp_path, row, cause):
+def test_a_small_file_of_a_gigabyte_is_refused(tmp_path, row, cause):
     ten_megabytes = gzip.compress(row * (10**7 // len(row)))
-    (tmp_path / "table.gz").write_bytes(gzip.compress(HEADER) + ten_megabytes * 400)
+    (tmp_path / "table.gz").write_bytes(gzip.compress(HEADER) + ten_megabytes * 100)
     with pytest.raises(InputError, match=cause):
         read(tmp_path / "table.gz")
 
@@ -59,5 +59,13 @@ def test_running_out_of_memory_is_one_line(tmp_path, monkeypatch, error):
 
     plain().to_csv(tmp_path / "table")
     monkeypatch.setattr(pd, "read_csv", exhausted)
+    with pytest.raises(InputError, match="too little memory"):
+        read(tmp_path / "table")
+
+
+@pytest.mark.usefixtures("unparsed")
+def test_a_table_that_cannot_fit_in_memory_is_refused_at_once(tmp_path, monkeypatch):
+    plain().to_csv(tmp_path / "table")
+    monkeypatch.setattr(limits, "_memory_allowed", lambda: 30_000)
     with pytest.raises(InputError, match="too little memory"):
         read(tmp_path / "table")

@@ -1,7 +1,11 @@
 """How large a table may be. It is read whole, so one that is too large is refused before it is parsed."""
 
 import logging
+import os
+import resource
 from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
 from typing import IO
 
 from ihmmgp_ros.errors import InputError
@@ -14,6 +18,7 @@ _MAX_PACKING = 200
 """Trajectories pack to a tenth or so. Only repetition packs this much."""
 _HARMLESS_BYTES = 200 * 10**6
 _MANY_LINES = 5_000_000
+_LEAST_ROW_BYTES = 100  # of memory
 _CHUNK_BYTES = 1 << 20
 
 _logger = logging.getLogger(__name__)
@@ -62,6 +67,19 @@ def check_packing(size: int, packed_size: int) -> None:
 
 
 def announce(lines: int) -> None:
-    """Explain a long wait, also in a log, which shows no progress bar."""
+    """Explain a long wait, also in a log, which shows no progress bar. Raise if it would be in vain."""
+    if lines * _LEAST_ROW_BYTES > _memory_allowed():
+        raise MemoryError
     if lines > _MANY_LINES:
         _logger.warning("reading %s lines, which takes a while", f"{lines:,}")
+
+
+def _memory_allowed() -> int:
+    """Return the least of the machine's bytes, the process's limit and its container's."""
+    caps = [
+        os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"),
+        resource.getrlimit(resource.RLIMIT_AS)[0],
+    ]
+    with suppress(OSError, ValueError):
+        caps.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(cap for cap in caps if cap > 0)

@@ -135,10 +135,11 @@ def _unfolded(header: re.Match[str], lines: Iterable[str]) -> Iterator[list[str]
 
 
 def _cells(line: str, separator: str) -> list[str]:
+    """Return a line's cells, up to the last that is filled."""
     try:
-        cells = next(
-            csv.reader([line.rstrip(f" \r\n{separator}")], delimiter=separator, skipinitialspace=True)
-        )
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
     except csv.Error as error:
         raise InputError(f"the row that starts {line[:20]!r} cannot be read: {error}") from error
+    while cells and not cells[-1].strip():
+        cells.pop()
     return [cell.strip() for cell in cells]

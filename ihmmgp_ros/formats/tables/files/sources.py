@@ -38,12 +38,15 @@ class Source:
         return PurePosixPath(self.member).name or self.file.name
 
     def beside(self, name: str) -> Source | None:
-        """Return the file of this name in the same folder, if there is one."""
+        """Return the file of this name, in any case, in the same folder, if there is one."""
         if not self.member:
-            return Source(self.file.with_name(name)) if self.file.with_name(name).is_file() else None
-        member = str(PurePosixPath(self.member).with_name(name))
+            files = sorted(self.file.parent.iterdir())
+            return next((Source(file) for file in files if file.name.lower() == name.lower()), None)
+        wanted = str(PurePosixPath(self.member).with_name(name)).lower()
         with zipfile.ZipFile(self.file) as archive:
-            return Source(self.file, member) if member in archive.namelist() else None
+            return next(
+                (Source(self.file, each) for each in archive.namelist() if each.lower() == wanted), None
+            )
 
     @contextmanager
     def open(self) -> Iterator[Any]:
