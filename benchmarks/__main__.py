@@ -2,27 +2,31 @@
 
 import subprocess
 import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
 
-NAMES = (
-    "trackers",
-    "predictions",
-    "beginnings",
-    "driving",
-    "route",
-    "node",
-    "answers",
-    "soak",
-    "solvers",
-    "scaling",
-    "paper_simulation",
-    "comparison",
-    "tuning",
-    "conversion",
+SHARING = ("soak", "trackers", "route", "driving", "predictions", "beginnings")
+"""These give accuracies, or ratios of work done by turns, so two run at a time. The longest come first."""
+ALONE = (
+    *("node", "answers", "solvers", "scaling", "paper_simulation"),
+    *("comparison", "tuning", "conversion", "fleet"),
 )
 
-if unknown := set(sys.argv[1:]) - set(NAMES):
-    sys.exit(f"there is no benchmark {', '.join(sorted(unknown))}; choose from {', '.join(NAMES)}")
-for name in sys.argv[1:] or NAMES:
-    # A process each, so that none inherits another's memory or threads.
-    if status := subprocess.call([sys.executable, "-m", f"benchmarks.{name}"]):
-        sys.exit(status)
+
+def run(name: str) -> bool:
+    """Print a benchmark's tables, and say if it succeeded. In its own process, it inherits no memory."""
+    started = time.monotonic()
+    done = subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], stdout=subprocess.PIPE, text=True)
+    print(done.stdout, end="", flush=True)
+    outcome = "failed after" if done.returncode else "took"
+    print(f"{name} {outcome} {(time.monotonic() - started) / 60:.1f} min", file=sys.stderr)
+    return not done.returncode
+
+
+wanted = set(sys.argv[1:]) or {*SHARING, *ALONE}
+if unknown := wanted - {*SHARING, *ALONE}:
+    sys.exit(f"there is no benchmark {', '.join(sorted(unknown))}; choose from {', '.join(SHARING + ALONE)}")
+with ThreadPoolExecutor(2) as pool:
+    successes = list(pool.map(run, [name for name in SHARING if name in wanted]))
+successes += [run(name) for name in ALONE if name in wanted]
+sys.exit(not all(successes))

@@ -1,4 +1,4 @@
-"""A day of simulated traffic and ghosts through the pipeline, with paths: does anything grow or decay?"""
+"""Hours of simulated traffic and ghosts through the pipeline, with paths: does anything grow or decay?"""
 
 import sys
 import time
@@ -18,8 +18,9 @@ from ihmmgp_ros.traffic import FrameResult, Pipeline
 from ihmmgp_ros.traffic.simulation import simulate
 from ihmmgp_ros.traffic.tracks import to_nanoseconds
 
-HOURS = 24
-SHOWN = (1, 2, 3, 6, 12, 18, 24)
+HOURS = int(sys.argv[1]) if sys.argv[1:] else 12
+"""The memory of paths is full after seven."""
+SHOWN = (1, 2, 3, 7, 9, 12, 18, 24)
 HOUR_NS = to_nanoseconds(3600)
 
 
