@@ -16,6 +16,11 @@ from ihmmgp_ros.traffic.parameters import Parameters
 def add_input_arguments(parser: argparse.ArgumentParser) -> None:
     """Add INPUT, which becomes `arguments.input`, and the options that say how to read it."""
     parser.add_argument("input", type=Path, metavar="INPUT", help="the recording of tracks")
+    add_reading_arguments(parser)
+
+
+def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add only those options."""
     option = parser.add_argument_group("reading the input").add_argument
     option("--start", type=float, default=0.0, metavar="SECONDS", help="skip this long from the first sample")
     option("--duration", type=float, default=math.inf, metavar="SECONDS", help="read only this long")

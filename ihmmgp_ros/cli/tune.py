@@ -1,23 +1,23 @@
 """`ihmmgp tune`: searches a recording for hyperparameters, and writes them as a parameter file."""
 
 import argparse
-import importlib
 import logging
 import sys
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from dataclasses import asdict, astuple
 from pathlib import Path
 from typing import Any
 
-from joblib import Parallel, delayed, parallel_config
+from joblib import Parallel, delayed
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from ihmmgp_ros.cli.inputs import add_input_arguments, input_files, no_vehicles, open_input
 from ihmmgp_ros.cli.settings import add_parameter_arguments, read_overrides
-from ihmmgp_ros.errors import IhmmgpError, InputError
+from ihmmgp_ros.cli.workers import add_worker_arguments, cluster
+from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.destinations import output_file
 from ihmmgp_ros.formats.parameter_files import format_parameter_file, parse_assignment
 from ihmmgp_ros.formats.recording import Recording
@@ -38,7 +38,6 @@ from ihmmgp_ros.traffic.tuning import (
 )
 
 _ENOUGH_TRAFFIC = 300.0  # seconds: about three signal cycles
-_SCHEDULER_TIMEOUT = 10.0  # seconds
 
 _logger = logging.getLogger(__name__)
 
@@ -55,11 +54,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="forecast",
         help="the least error of the velocity forecast (default), or the paper's greatest likelihood",
     )
-    workers = parser.add_mutually_exclusive_group()
-    workers.add_argument(
-        "--jobs", type=_count, default=-1, metavar="N", help="processes to use (default: one for each core)"
-    )
-    workers.add_argument("--scheduler", metavar="ADDRESS", help="run the trials on this Dask cluster")
+    add_worker_arguments(parser)
     parser.add_argument("--force", action="store_true", help="replace FILE if it exists")
 
 
@@ -72,7 +67,7 @@ def run(arguments: argparse.Namespace) -> None:
 
     with ExitStack() as stack:
         file = stack.enter_context(output_file(arguments.out, force=arguments.force, inputs=inputs))
-        stack.enter_context(_cluster(arguments.scheduler) if arguments.scheduler else ExitStack())
+        stack.enter_context(cluster(arguments.scheduler))
         stack.enter_context(threadpool_limits(1))
         read: list[str] = []
         with open_input(arguments, parameters, read.append) as recording:
@@ -144,24 +139,6 @@ def _search(experiment: Experiment, lattice: Lattice, arguments: argparse.Namesp
         return Search(lattice, arguments.criterion, try_all).run()
 
 
-@contextmanager
-def _cluster(address: str) -> Iterator[None]:
-    """Send joblib's work to a Dask scheduler."""
-    try:
-        distributed = importlib.import_module("distributed")
-    except ModuleNotFoundError as error:
-        raise IhmmgpError('--scheduler needs Dask; pip install "dask[distributed]"') from error
-    try:
-        client = distributed.Client(address, timeout=_SCHEDULER_TIMEOUT)
-    except (OSError, ValueError) as error:
-        raise IhmmgpError(f"no Dask scheduler answers at {address}; start one, or use --jobs") from error
-    with client:
-        if not client.nthreads():
-            raise IhmmgpError(f"the scheduler has no workers; start some with `dask worker {address}`")
-        with parallel_config(backend="dask"):
-            yield
-
-
 def _print_table(trials: Sequence[Trial], horizon: float) -> None:
     header = [*TUNED, "patterns", f"error at {horizon:g} s (m/s)", "log-likelihood"]
     print("  ".join(header))
@@ -186,9 +163,3 @@ def _warn_if_doubtful(best: Trial, excerpts: Sequence[Excerpt], parameters: Para
         _logger.warning(
             "one pattern did best, so nothing here recurs clearly; -p noise_std=LOWER forces more"
         )
-
-
-def _count(text: str) -> int:
-    if not text.isdecimal() or int(text) < 1:
-        raise argparse.ArgumentTypeError(f"give a whole number from 1 up, not {text}")
-    return int(text)

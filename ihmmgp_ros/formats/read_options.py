@@ -12,6 +12,10 @@ from ihmmgp_ros.traffic.tracks import DEFAULT_EGO_FRAME, NANOSECONDS
 
 DEFAULT_TOPIC = "/tracks"
 COLUMN_NAMES = ("t", "id", "x", "y", "vx", "vy", "class")
+TABLE_OPTIONS = (
+    *("site", "period", "intersection", "table", "columns", "decimal", "ego"),
+    *("time_unit", "frame_rate", "length_unit"),
+)
 SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 """In each unit of time."""
 METRES = {"m": 1.0, "ft": 0.3048, "cm": 1e-2, "mm": 1e-3, "km": 1e3}

@@ -1,49 +1,53 @@
-"""The CSV files that `ihmmgp fit` writes, a frame at a time."""
+"""The CSV files that `ihmmgp fit` writes."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from decimal import Decimal
 from functools import lru_cache
 from pathlib import Path
+from typing import NamedTuple, TextIO
 
 import numpy as np
 
-from ihmmgp_ros.traffic.results import NO_PATTERN, FrameResult, Site
+from ihmmgp_ros.traffic.results import NO_PATTERN, NO_SITE, FrameResult, PatternState, Site
 
 COLUMNS = {
     "states.csv": "stamp,pattern_id,probability,is_new,vehicles,log_likelihood,age,novelty,site_id",
     "forecast.csv": "stamp,horizon,pattern_id,probability",
     "paths.csv": "stamp,track_id,mode,confidence,horizon,x,y,covariance_xx,covariance_xy,covariance_yy",
     "sites.csv": "site_id,x,y,z,patterns,watched,visits,cycle",
+    "recordings.csv": "recording,is_used,summary,warnings",
 }
+_REFINED = "refined_pattern_id"
 # A negative number is none. An id that only looks marked is marked again, so that ids stay apart.
 _FORMULA = re.compile(r"(?!-\d+\Z)'*\s*[-=+@]|'*[\t\r]")
 
 
 class ResultTables:
-    """A context manager that writes the tables into a folder."""
+    """A context manager that writes one recording's tables into a folder, a frame at a time."""
 
     def __init__(self, folder: Path, *, with_paths: bool) -> None:
         self._folder = folder
-        self._rows = {"states.csv": _state_row, "forecast.csv": _forecast_rows}
+        self._rows = {"states.csv": _current_state_row, "forecast.csv": _forecast_rows}
         if with_paths:
             self._rows["paths.csv"] = _path_rows
 
     def __enter__(self) -> ResultTables:
         with ExitStack() as stack:
-            self._files = {
-                name: stack.enter_context((self._folder / name).open("w", encoding="utf-8", newline=""))
-                for name in (*self._rows, "sites.csv")
-            }
+            self._files = {name: stack.enter_context(_created(self._folder / name)) for name in self._rows}
             for name, file in self._files.items():
                 file.write(COLUMNS[name] + "\n")
             self._closing = stack.pop_all()
         return self
 
     def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Finish the files."""
         self._closing.close()
 
     def add(self, result: FrameResult) -> None:
@@ -51,9 +55,52 @@ class ResultTables:
         for name, rows in self._rows.items():
             self._files[name].write(rows(result))
 
-    def add_sites(self, sites: Iterable[Site]) -> None:
-        """Write the sites, as they are at the end."""
-        self._files["sites.csv"].writelines(map(_site_row, sites))
+
+class FleetState(NamedTuple):
+    """A site's state in one frame of one of many recordings."""
+
+    recording: str
+    end_ns: int
+    site_id: int
+    state: PatternState
+    refined_id: int | None
+
+
+def write_fleet_states(folder: Path, states: Iterable[FleetState], *, is_refined: bool) -> None:
+    """Write states.csv for many recordings."""
+    with _created(folder / "states.csv") as file:
+        file.write(COLUMNS["states.csv"] + f",{_REFINED}" * is_refined + ",recording\n")
+        for recording, end_ns, site_id, state, refined_id in states:
+            refined = f",{refined_id}" * is_refined
+            file.write(f"{_state_cells(end_ns, site_id, state)}{refined},{_as_text(recording)}\n")
+
+
+def add_refined_ids(folder: Path, patterns: Mapping[tuple[int, int], int]) -> None:
+    """Add a column to one recording's states.csv, given patterns by row and site, or by row and NO_SITE."""
+    causal = (folder / "states.csv").rename(folder / "causal")
+    with causal.open(encoding="utf-8") as rows, _created(folder / "states.csv") as file:
+        file.write(f"{next(rows).rstrip()},{_REFINED}\n")
+        for number, row in enumerate(rows):
+            site_id, otherwise = int(row.rpartition(",")[2]), patterns.get((number, NO_SITE), NO_PATTERN)
+            file.write(f"{row.rstrip()},{patterns.get((number, site_id), otherwise)}\n")
+    causal.unlink()
+
+
+def write_sites(folder: Path, sites: Iterable[Site]) -> None:
+    """Write sites.csv."""
+    with _created(folder / "sites.csv") as file:
+        file.writelines([COLUMNS["sites.csv"] + "\n", *map(_site_row, sites)])
+
+
+def write_recordings(folder: Path, rows: Iterable[Sequence[str]]) -> None:
+    """Write recordings.csv."""
+    with _created(folder / "recordings.csv") as file:
+        file.write(COLUMNS["recordings.csv"] + "\n")
+        file.writelines(",".join(map(_as_text, row)) + "\n" for row in rows)
+
+
+def _created(path: Path) -> TextIO:
+    return path.open("w", encoding="utf-8", newline="", errors="replace")  # a file's name need not be Unicode
 
 
 def _site_row(site: Site) -> str:
@@ -63,12 +110,14 @@ def _site_row(site: Site) -> str:
     )
 
 
-def _state_row(result: FrameResult) -> str:
-    state = result.state
+def _current_state_row(result: FrameResult) -> str:
+    return _state_cells(result.frame.end_ns, result.site_id, result.state) + "\n"
+
+
+def _state_cells(end_ns: int, site_id: int, state: PatternState) -> str:
     return (
-        f"{_seconds(result.frame.end_ns)},{state.pattern_id},{state.probability:.6g},{state.is_new:d},"
-        f"{state.vehicles},{state.log_likelihood:.4f},{state.age:.10g},{state.novelty:.4f},"
-        f"{result.site_id}\n"
+        f"{_seconds(end_ns)},{state.pattern_id},{state.probability:.6g},{state.is_new:d},{state.vehicles},"
+        f"{state.log_likelihood:.4f},{state.age:.10g},{state.novelty:.4f},{site_id}"
     )
 
 

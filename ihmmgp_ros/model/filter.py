@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,7 +15,7 @@ from ihmmgp_ros.model.checks import as_frame, as_rows
 from ihmmgp_ros.model.patterns import Patterns
 from ihmmgp_ros.model.solvers.fields import Fields
 from ihmmgp_ros.model.transitions import Transitions
-from ihmmgp_ros.model.upkeep import Upkeep, tidy
+from ihmmgp_ros.model.upkeep import Upkeep, forget, tidy
 from ihmmgp_ros.model.usage import Ledger, PatternUsage
 
 
@@ -83,15 +83,24 @@ class PatternFilter:
         self._upkeep = upkeep
 
     def update(
-        self, locations: ArrayLike, values: ArrayLike, *, learn: bool = True, cues: ArrayLike | None = None
+        self,
+        locations: ArrayLike,
+        values: ArrayLike,
+        *,
+        learn: bool = True,
+        cues: ArrayLike | None = None,
+        told: int = -1,
     ) -> Assignment:
         """Assign a frame of (n, p) locations and (n, d) values to a pattern, and learn from it.
 
         With `learn` false, nothing changes but the current pattern, and none is founded. Given (n, d)
         `cues`, the frame is judged by those. The fields that `predict` gives are still those of the values.
+        `told` names the frame's pattern, where hindsight knows it. No pattern then merges or retires.
         """
         patterns, fields, previous = self._patterns, self.fields, self._patterns.current_row
         locations, values = as_frame(locations, values, fields.inputs, fields.outputs)
+        if told != -1 and not len(values):
+            return self._wait_in(self._row_of(told), learn=learn)
         if not len(values) or not (learn or len(patterns)):
             return self._pass_over(len(values), learn=learn)
         if cues is not None:
@@ -102,6 +111,8 @@ class PatternFilter:
         log_prior = np.log(patterns.transitions.prior(previous))
         if not learn:
             log_prior[new_row] = -np.inf
+        if told != -1:
+            log_prior[np.arange(len(log_prior)) != self._row_of(told)] = -np.inf
         fits = fields.score(frame, log_prior)
 
         # 2. The most probable of them.
@@ -120,11 +131,18 @@ class PatternFilter:
 
         # The rest is not in the paper.
         novelty = patterns.novelty.measure(frame, residuals, row, learn=learn)
-        merged, retired = tidy(patterns, self._upkeep) if learn and self._upkeep else ({}, ())
+        merged, retired = self._tidy(is_told=told != -1) if learn else ({}, ())
         is_new = row == new_row and not merged
         return Assignment(
             self.current_id, probability, is_new, fits[row].log_density, novelty, merged, retired
         )
+
+    def reserve(self, pattern_ids: Iterable[int], *, inputs: int, outputs: int) -> None:
+        """Found patterns that have seen nothing, for frames to be `told` of. New ids must rise."""
+        self.fields.set_dimensions(inputs, outputs)
+        for pattern_id in pattern_ids:
+            if pattern_id not in self._patterns.ledger.ids:
+                self._patterns.found(pattern_id)
 
     def start_episode(self) -> None:
         """Let the next frame follow from nothing: it counts no transition, and takes its prior from none."""
@@ -163,11 +181,8 @@ class PatternFilter:
 
     def predict(self, pattern_id: int, locations: ArrayLike) -> tuple[Floats, Floats]:
         """Return a field's (n, d) mean and (n, d, d) covariance at (n, p) locations, without noise."""
-        ids = self._patterns.ledger.ids
-        if pattern_id not in ids:
-            raise InputError(f"there is no pattern {pattern_id}; the known ones are {ids}")
-        locations = as_rows("locations", locations, self.fields.inputs)
-        return self.fields.patterns[ids.index(pattern_id)].predict(locations)
+        field = self.fields.patterns[self._row_of(pattern_id)]
+        return field.predict(as_rows("locations", locations, self.fields.inputs))
 
     def to_arrays(self) -> NamedArrays:
         """Return copies of all that was learned. The constructor's arguments are not among them."""
@@ -177,10 +192,29 @@ class PatternFilter:
         """Carry on from `to_arrays`, in a new filter with the same kernel and solver."""
         self._patterns.load_arrays(arrays)
 
+    def _row_of(self, pattern_id: int) -> int:
+        ids = self._patterns.ledger.ids
+        if pattern_id not in ids:
+            raise InputError(f"there is no pattern {pattern_id}; the known ones are {ids}")
+        return ids.index(pattern_id)
+
+    def _tidy(self, *, is_told: bool) -> tuple[dict[int, int], tuple[int, ...]]:
+        if self._upkeep and is_told:
+            forget(self._patterns, self._upkeep.half_life)
+        return tidy(self._patterns, self._upkeep) if self._upkeep and not is_told else ({}, ())
+
+    def _wait_in(self, row: int, *, learn: bool) -> Assignment:
+        """Handle an empty frame whose pattern is told."""
+        if learn:
+            self._patterns.transitions.count(self._patterns.current_row, row)
+            self._patterns.ledger.record(row)
+            self._tidy(is_told=True)
+        self._patterns.enter(row)
+        return Assignment(self.current_id, 1.0, False, 0.0, 0.0)
+
     def _pass_over(self, points: int, *, learn: bool) -> Assignment:
         """Handle an empty frame, or one with no pattern to recognise: only time passes."""
         if learn and (row := self._patterns.current_row) is not None:
             self._patterns.ledger.record(row)
-            changes = tidy(self._patterns, self._upkeep) if self._upkeep else ({}, ())
-            return Assignment(self.current_id, 1.0, False, 0.0, 0.0, *changes)
+            return Assignment(self.current_id, 1.0, False, 0.0, 0.0, *self._tidy(is_told=False))
         return Assignment(self.current_id, float(self.current_id >= 0), False, 0.0, float(points > 0))

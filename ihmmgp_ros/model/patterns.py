@@ -43,6 +43,13 @@ class Patterns:
         """Make a pattern the current one."""
         self.current_id, self.in_episode = self.ledger.ids[row], True
 
+    def found(self, pattern_id: int) -> None:
+        """Add a pattern that has seen nothing."""
+        row = len(self)
+        self.ledger.found(pattern_id)
+        self.fields.patterns.append(self.fields.new_field())
+        self.transitions.count(None, row)
+
     def merge(self, first: int, second: int) -> dict[int, int]:
         """Add the younger of two patterns to the older. Return {gone id: kept id}."""
         kept, gone = sorted((first, second))

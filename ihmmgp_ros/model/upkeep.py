@@ -38,8 +38,7 @@ class Upkeep:
 
 def tidy(patterns: Patterns, upkeep: Upkeep) -> tuple[dict[int, int], tuple[int, ...]]:
     """Do what is due after a frame. Return the merges, as {gone id: kept id}, and the retired ids."""
-    if upkeep.half_life:
-        _forget(patterns, upkeep.half_life)
+    forget(patterns, upkeep.half_life)
     merged, retired = {}, []
     if patterns.ledger.clock % _MERGE_PERIOD == 0:
         merged = _merge_current(patterns, upkeep.merge_distance)
@@ -50,7 +49,10 @@ def tidy(patterns: Patterns, upkeep: Upkeep) -> tuple[dict[int, int], tuple[int,
     return merged, tuple(retired)
 
 
-def _forget(patterns: Patterns, half_life: float) -> None:
+def forget(patterns: Patterns, half_life: float) -> None:
+    """Discount the patterns whose turn it is."""
+    if not half_life:
+        return
     period = math.ceil(half_life / _STEPS_PER_HALF_LIFE)
     for row, pattern_id in enumerate(patterns.ledger.ids):
         if (patterns.ledger.clock + pattern_id) % period == 0:

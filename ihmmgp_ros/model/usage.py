@@ -82,12 +82,18 @@ class Ledger:
         last_seen: Ints = self._records["last_seen"]
         return self.clock - last_seen
 
+    def found(self, pattern_id: int) -> None:
+        """Add an empty record."""
+        if pattern_id < self._next_id:
+            raise InputError(f"a new pattern's id must be {self._next_id} or more, not {pattern_id}")
+        self.ids.append(pattern_id)
+        self._next_id = pattern_id + 1
+        self._records = np.append(self._records, np.zeros(1, _RECORD))
+
     def record(self, row: int) -> None:
         """Count a frame of this pattern. Row k founds a new one."""
         if row == len(self.ids):
-            self.ids.append(self._new_id() if self._new_id else self._next_id)
-            self._next_id = self.ids[-1] + 1
-            self._records = np.append(self._records, np.zeros(1, _RECORD))
+            self.found(self._new_id() if self._new_id else self._next_id)
         if self.ids[row] != self._stay_id:
             self._count_stay()
             self._stay_id, self._stay_length = self.ids[row], 0

@@ -36,19 +36,26 @@ class CountGrid:
     def add(self, points: Points, layers: Ints | int = 0) -> None:
         """Add 1 at (m,) points. Several in one cell and layer count once."""
         for key, rows, cells in self._by_block(points):
-            block = self._blocks.pop(key, None)
-            if block is None:
-                block = np.zeros(self._shape, np.uint8)
-                if len(self._blocks) >= _MOST_BLOCKS:
-                    del self._blocks[next(iter(self._blocks))]
-            self._blocks[key] = block
-            counts, places = (
-                block.reshape(-1),
-                cells * self._shape[2] + np.broadcast_to(layers, rows.shape)[rows],
-            )
+            counts = self._used(key).reshape(-1)
+            places = cells * self._shape[2] + np.broadcast_to(layers, rows.shape)[rows]
             if counts[places].max() == _FULL:
                 counts //= 2
             counts[places] += 1
+
+    def absorb(self, arrays: NamedArrays) -> None:
+        """Add another grid's counts."""
+        for key, counts in zip(arrays["blocks"].tolist(), arrays["counts"], strict=True):
+            block = self._used(key)
+            sums = block + counts.astype(np.uint16)
+            block[...] = sums if sums.max() <= _FULL else sums // 2
+
+    def blocks(self) -> Iterator[tuple[Points, Counts]]:
+        """Yield each block's (side, side) middles of cells, and their counts."""
+        side = self._shape[0]
+        within = np.arange(side)[:, None] + 1j * np.arange(side) + (0.5 - _OFFSET) * (1 + 1j)
+        for key, counts in self._blocks.items():
+            column, row = divmod(key + _ROW // 2, _ROW)
+            yield (within + side * complex(column, row - _ROW // 2)) * self._cell, counts
 
     def counts(self, points: Points) -> Counts:
         """Return the (..., layers) counts at points."""
@@ -75,6 +82,14 @@ class CountGrid:
         keys = stored(arrays, "blocks", (None,), np.int64).tolist()
         counts = stored(arrays, "counts", (len(keys), *self._shape), np.uint8)
         self._blocks = dict(zip(keys, counts, strict=True))
+
+    def _used(self, key: int) -> Counts:
+        """Return a block, which is now the last to go."""
+        block = self._blocks.pop(key, None)
+        if block is None and len(self._blocks) >= _MOST_BLOCKS:
+            del self._blocks[next(iter(self._blocks))]
+        self._blocks[key] = np.zeros(self._shape, np.uint8) if block is None else block
+        return self._blocks[key]
 
     def _cells(self, points: Points) -> tuple[Ints, Ints]:
         scaled = points / self._cell + _OFFSET * (1 + 1j)

@@ -73,6 +73,7 @@ class Frame:
         road_users: (n,) the ROAD_USER that each track is, at its latest sample.
         sample_keys: (m,) that of each sample.
         verdicts: (n,) the Verdict on each track.
+        candidates: (n,) which tracks were observed before those verdicts.
     """
 
     end_ns: int
@@ -90,6 +91,7 @@ class Frame:
     road_users: Records = field(default_factory=lambda: np.zeros(0, ROAD_USER))
     sample_keys: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
     verdicts: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
+    candidates: Bools = field(default_factory=lambda: np.zeros(0, bool))
 
     @property
     def track_ids(self) -> Strings:

@@ -1,7 +1,6 @@
 """Everything that is learned, and the step that updates it with one frame."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 
@@ -9,7 +8,6 @@ from ihmmgp_ros.arrays import Bools, NamedArrays, as_points, nest, unnest
 from ihmmgp_ros.model.checks import stored
 from ihmmgp_ros.traffic.belief.follower import Followed, qualified_ids
 from ihmmgp_ros.traffic.belief.judge import Judge
-from ihmmgp_ros.traffic.belief.road_users import Verdict
 from ihmmgp_ros.traffic.frames import Frame, is_inside
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.paths import PathPredictor
@@ -45,9 +43,9 @@ class Learner:
         self.atlas = Atlas(parameters, ids)
         self.takes_tracks_as_given = parameters.algorithm == "paper"
         self._parameters = parameters
-        self._judge = Judge(parameters)
-        self._survey = Survey(parameters, self.atlas)
-        self._survey.list_sites()
+        self.judge = Judge(parameters)
+        self.survey = Survey(parameters, self.atlas)
+        self.survey.list_sites()
         self.path_predictor = PathPredictor(parameters)
         self._nowhere = SiteModel(parameters)
         self._no_outlook = self._nowhere.filter.next_state(), self._nowhere.forecast()
@@ -62,10 +60,10 @@ class Learner:
 
     def step(self, frame: Frame, *, learn: bool, with_paths: bool) -> FrameResult:
         """Find the pattern at each site in view, learn from it, and look ahead."""
-        frame = self.judged(frame, learn=learn)
+        frame = self.judge.judged(frame, as_given=self.takes_tracks_as_given, learn=learn)
         sighting = Sighting.of(frame, self._parameters.scale, as_given=self.takes_tracks_as_given)
         if learn:
-            self._survey.update(frame, sighting)
+            self.survey.update(frame, sighting)
 
         owners = np.where(frame.observed, self.atlas.owners(as_points(frame.positions), RADIUS), NO_SITE)
         in_view, results = [], {}
@@ -73,7 +71,7 @@ class Learner:
             results[site.site_id] = self._step_site(site, own, owners == site.site_id, learn=learn)
             in_view.append(site)
         if learn:
-            self._survey.centre(in_view)
+            self.survey.centre(in_view)
 
         if frame.ego and not self.atlas.undivided:
             self._current_id = at_vehicle(in_view, frame.ego)
@@ -87,12 +85,6 @@ class Learner:
         )
         return FrameResult(frame, *outlook, paths, self._merged, self._current_id, tuple(results.values()))
 
-    def judged(self, frame: Frame, *, learn: bool) -> Frame:
-        """Return a frame with the verdicts on its tracks. Patterns observe only those that are believed."""
-        verdicts = self._judge.judge(frame.road_users, learn=learn)
-        counts = self.takes_tracks_as_given | (verdicts == Verdict.BELIEVED)
-        return replace(frame, verdicts=verdicts, observed=frame.observed & counts)
-
     def answer(self, followed: Followed) -> Paths:
         """Return the paths of a batch's tracks, in its order, from where they are now. Nothing is learned."""
         batch, users = followed.batch, followed.users
@@ -101,7 +93,7 @@ class Learner:
             qualified_ids(batch, self._parameters),
             as_points(batch.positions),
             users,
-            self._judge.uphold(users),
+            self.judge.uphold(users),
             is_seen & users["is_vehicle"],
         )
 
@@ -109,9 +101,9 @@ class Learner:
         """All that was learned, in arrays that nothing will change."""
         return {
             **self.atlas.to_arrays(),
-            **nest("survey", self._survey.to_arrays()),
+            **nest("survey", self.survey.to_arrays()),
             **nest("paths", self.path_predictor.to_arrays()),
-            **nest("judge", self._judge.to_arrays()),
+            **nest("judge", self.judge.to_arrays()),
             "takes_tracks_as_given": np.array(self.takes_tracks_as_given),
             "current_site": np.array(self._current_id),
             "merged": np.array(list(self._merged.items()), np.int64).reshape(-1, 2),
@@ -120,10 +112,10 @@ class Learner:
     def load_arrays(self, arrays: NamedArrays) -> None:
         """Carry on from `to_arrays`."""
         self.atlas.load_arrays(arrays)
-        self._survey.load_arrays(unnest("survey", arrays))
-        self._survey.list_sites()
+        self.survey.load_arrays(unnest("survey", arrays))
+        self.survey.list_sites()
         self.path_predictor.load_arrays(unnest("paths", arrays))
-        self._judge.load_arrays(unnest("judge", arrays))
+        self.judge.load_arrays(unnest("judge", arrays))
         # Patterns that were learned one way would not know the same traffic, seen the other way.
         self.takes_tracks_as_given = bool(stored(arrays, "takes_tracks_as_given", (), np.bool_))
         self._current_id = int(stored(arrays, "current_site", (), np.int64))

@@ -14,7 +14,7 @@ from ihmmgp_ros.arrays import Floats, NamedArrays, nest, unnest
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.model import PatternFilter, SparseFields
 from ihmmgp_ros.traffic.belief.follower import Follower
-from ihmmgp_ros.traffic.belief.road_users import Verdict
+from ihmmgp_ros.traffic.belief.judge import set_aside_in
 from ihmmgp_ros.traffic.intake.assembly import FrameAssembler
 from ihmmgp_ros.traffic.intake.framing import FrameInput, Framer
 from ihmmgp_ros.traffic.intake.placement import PlacedBatch, Placer, Request
@@ -41,6 +41,7 @@ class Pipeline:
         learn: Whether frames teach, or are only recognised. It may be changed at any time.
         with_paths: Whether each frame has paths. Turning it off saves time, and changes nothing learned.
         projection: The map that positions in degrees were put on, such as "EPSG:32632", or "".
+        is_refined: Whether any of what it knows was refined offline, which is no part of the paper.
         dropped: How many samples were not used, by cause.
         set_aside: How many samples were not learned from, and how many ids were not believed.
     """
@@ -49,7 +50,7 @@ class Pipeline:
         self.parameters = parameters or Parameters()
         self.learn = self.parameters.learn
         self.with_paths = True
-        self.projection = ""
+        self.projection, self.is_refined = "", False
         self.dropped: Counter[str] = Counter()
         self.set_aside: Counter[str] = Counter()
         self._placer = Placer(self.parameters, self.dropped)
@@ -74,6 +75,11 @@ class Pipeline:
     @origin.setter
     def origin(self, origin: tuple[float, float]) -> None:
         self._placer.origin = origin
+
+    @property
+    def learner(self) -> Learner:
+        """All that is learned, for this package's own offline work. It is not part of the public API."""
+        return self._learner
 
     @property
     def filter(self) -> PatternFilter:
@@ -195,6 +201,7 @@ class Pipeline:
             "frame_id": np.array(self.frame_id),
             "origin": np.array(self.origin, float),
             **({"projection": np.array(self.projection)} if self.projection else {}),
+            **({"is_refined": np.array(True)} if self.is_refined else {}),
             **nest("framing", self._framer.to_arrays()),
             **nest("follower", self._follower.to_arrays()),
             **nest("trail", self._assembler.to_arrays()),
@@ -204,7 +211,7 @@ class Pipeline:
     def load_arrays(self, arrays: NamedArrays) -> None:
         """Carry on from `to_arrays`. The pipeline must be new."""
         self.frame_id = str(arrays["frame_id"]) or self.frame_id
-        self.projection = str(arrays.get("projection", ""))
+        self.projection, self.is_refined = str(arrays.get("projection", "")), "is_refined" in arrays
         x, y = arrays["origin"].tolist()
         self.origin = (x, y)
         self._framer.load_arrays(unnest("framing", arrays))
@@ -275,11 +282,6 @@ class Pipeline:
         if self.parameters.region and frame.latest.is_vehicle.any():
             self._frames_outside_region = 0 if frame.observed.any() else self._frames_outside_region + 1
         result = self._learner.step(frame, learn=self.learn, with_paths=self.with_paths)
-        verdicts = np.bincount(result.frame.verdicts[frame.track_rows], minlength=len(Verdict))
-        self.set_aside["samples of parked vehicles"] += int(verdicts[Verdict.PARKED])
-        self.set_aside["samples of ghosts and new tracks"] += int(verdicts[Verdict.UNPROVEN])
-        unobserved = frame.latest.is_vehicle[frame.track_rows][~frame.observed[frame.track_rows]]
-        self.set_aside["samples of other road users"] += int(np.sum(~unobserved))
-        self.set_aside["samples outside region, or with no velocity"] += int(np.sum(unobserved))
+        self.set_aside.update(set_aside_in(result.frame))
         self.set_aside["changed or swapped ids"] += sum(followed.joins for followed in closed.batches)
         return result

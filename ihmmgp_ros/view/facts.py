@@ -27,6 +27,7 @@ def summary(pipeline: Pipeline, format_version: int | None) -> list[tuple[str, s
         ("format", str(format_version)),
         ("frame_id", pipeline.frame_id or "not named"),
         *([("projection", pipeline.projection)] if pipeline.projection else []),
+        *([("refined", "offline, beyond the paper")] if pipeline.is_refined else []),
         ("origin", spelled(pipeline.origin)),
         ("sites", str(len(sites)) if pipeline.is_divided else "1, which sees all traffic"),
         ("patterns", str(sum(len(site.pattern_ids) for site in sites))),

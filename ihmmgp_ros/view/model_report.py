@@ -1,22 +1,24 @@
 """A page that draws what a model file holds, with no recording at hand."""
 
 from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
 import matplotlib.style
 
 from ihmmgp_ros.traffic.pipeline import Pipeline
-from ihmmgp_ros.view import facts, plots
-from ihmmgp_ros.view.page import MAX_PICTURED_SITES, headline, picture, section, table, tag, write_page
+from ihmmgp_ros.view import facts
+from ihmmgp_ros.view.page import MAX_PICTURED_SITES, headline, image, picture, section, table, tag, write_page
 from ihmmgp_ros.view.plots.fields import ARROWS_EXPLAINED, plot_learned_patterns
+from ihmmgp_ros.view.plots.route import plot_learned_ground
 
 
 def write_model_report(pipeline: Pipeline, path: Path, *, source: str, format_version: int | None) -> None:
     """Write the page, given the model file's name and format."""
     figures = [headline(name, value) for name, value in facts.summary(pipeline, format_version)]
     with matplotlib.style.context("default"):
-        pictures = list(_pictures(pipeline))
+        pictures = [*learned_map(pipeline), *learned_patterns(pipeline)]
     write_page(
         path,
         f"The model in {source}",
@@ -30,11 +32,27 @@ def write_model_report(pipeline: Pipeline, path: Path, *, source: str, format_ve
     )
 
 
-def _pictures(pipeline: Pipeline) -> Iterator[Element]:
-    longest = sorted(pipeline.sites, key=lambda site: -site.watched)[:MAX_PICTURED_SITES]
+def learned_map(pipeline: Pipeline) -> Iterator[Element]:
+    """Yield the map of a model's sites, unless one sees all."""
     if pipeline.is_divided:
-        note = f"A site learns from the vehicles inside its ring. The {len(longest)} seen the longest follow."
-        yield picture("Where the sites are", note, plots.plot_route(plots.RunLog(pipeline)))
-    for site_id in sorted(site.site_id for site in longest):
-        note = f"Its most frequent patterns. {ARROWS_EXPLAINED}"
-        yield picture(f"Site {site_id}", note, plot_learned_patterns(pipeline, site_id))
+        note = "Traffic is grey. A site learns from the vehicles inside its ring."
+        yield picture("Where the sites are", note, plot_learned_ground(pipeline))
+
+
+def learned_patterns(pipeline: Pipeline, most_sites: int = MAX_PICTURED_SITES) -> Iterator[Element]:
+    """Yield the patterns of the sites that were seen the longest."""
+    longest = sorted(pipeline.sites, key=lambda site: -site.watched)[:most_sites]
+    which = (
+        f"the {len(longest)} sites that were seen the longest"
+        if len(longest) < len(pipeline.sites)
+        else "each site"
+    )
+    pictures = [
+        (
+            tag("h3", text=f"Site {site_id}"),
+            image(f"Site {site_id}", plot_learned_patterns(pipeline, site_id)),
+        )
+        for site_id in sorted(site.site_id for site in longest)
+    ]
+    note = tag("p", text=f"The most frequent patterns of {which}. {ARROWS_EXPLAINED}")
+    yield section("Refined patterns" if pipeline.is_refined else "Learned patterns", note, *chain(*pictures))

@@ -12,6 +12,7 @@ from ihmmgp_ros.traffic.pipeline import Pipeline
 from ihmmgp_ros.traffic.results import FrameResult
 from ihmmgp_ros.view import plots
 from ihmmgp_ros.view.facts import Rows, Table, cycle_of, parameter_table, site_table, span
+from ihmmgp_ros.view.model_report import learned_patterns
 from ihmmgp_ros.view.page import MAX_PICTURED_SITES, headline, image, picture, section, table, tag, write_page
 from ihmmgp_ros.view.plots.fields import ARROWS_EXPLAINED
 
@@ -30,8 +31,19 @@ class Report:
         """Take the next frame's result."""
         self._run.add(result)
 
-    def write(self, path: Path, *, source: str, dropped: Counter[str], warnings: Sequence[str]) -> None:
-        """Write the report, given the input's name, its unused samples by cause, and what was amiss."""
+    def write(
+        self,
+        path: Path,
+        *,
+        source: str,
+        dropped: Counter[str],
+        warnings: Sequence[str],
+        refined: Pipeline | None = None,
+    ) -> None:
+        """Write the report, given the input's name, its unused samples by cause, and what was amiss.
+
+        The run is shown as it went, and then the patterns of any `refined` copy of the pipeline.
+        """
         pipeline = self._run.pipeline
         where = f", in frame_id {pipeline.frame_id}" if pipeline.frame_id else ""
         where += f", projected to {pipeline.projection}" if pipeline.projection else ""
@@ -42,7 +54,8 @@ class Report:
         with matplotlib.style.context("default"):  # the user's own style may need TeX, or be dark
             pictures = _pictures_of_sites if pipeline.is_divided else _pictures_of_one_site
             body += [*pictures(self._run), _checks(self._run)]
-        body += [_set_aside_section(pipeline.set_aside), _dropped_section(dropped)]
+            body += learned_patterns(refined) if refined else ()
+        body += [set_aside_section(pipeline.set_aside), dropped_section(dropped)]
         body.append(section("Parameters", table(parameter_table(pipeline.parameters))))
         write_page(path, f"Traffic patterns in {source}", *body)
 
@@ -141,13 +154,15 @@ def _checks(run: plots.RunLog) -> Element:
     return tag("div", forecasts, paths, class_="pair")
 
 
-def _set_aside_section(set_aside: Counter[str]) -> Element:
+def set_aside_section(set_aside: Counter[str]) -> Element:
+    """List what did not teach."""
     note = "These did not teach. Every object still got its paths, under the tracker's own id."
     rows: Rows = [(what, f"{count:,}") for what, count in set_aside.items()]
     return section("Set aside", tag("p", text=note), table(Table(("what", "count"), rows)))
 
 
-def _dropped_section(dropped: Counter[str]) -> Element:
+def dropped_section(dropped: Counter[str]) -> Element:
+    """List what could not be used."""
     rows: Rows = [(cause, f"{count:,}") for cause, count in dropped.most_common() if count]
     content = table(Table(("cause", "samples"), rows)) if rows else tag("p", text="No sample was dropped.")
     return section("Dropped input", content)

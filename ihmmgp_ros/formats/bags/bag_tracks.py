@@ -14,14 +14,10 @@ from ihmmgp_ros.formats.bags.files import noted_projection
 from ihmmgp_ros.formats.bags.reader import Bag, RawMessage
 from ihmmgp_ros.formats.messages.track_types import OPEN_CLASS_TYPES, TRACK_TYPES, advice_on, read_tracks
 from ihmmgp_ros.formats.messages.transforms import STATIC_TF_TOPIC, TF_TOPIC, TF_TYPE, read_transforms
-from ihmmgp_ros.formats.read_options import DEFAULT_TOPIC, ReadOptions
+from ihmmgp_ros.formats.read_options import DEFAULT_TOPIC, TABLE_OPTIONS, ReadOptions
 from ihmmgp_ros.traffic.intake.links import KEPT_NS
 from ihmmgp_ros.traffic.tracks import TrackBatch, Transform
 
-_TABLE_OPTIONS = (
-    *("site", "period", "intersection", "table", "columns", "decimal", "ego"),
-    *("time_unit", "frame_rate", "length_unit"),
-)
 _PROBED_MESSAGES = 20
 """How many of a topic's first messages show what it is like."""
 
@@ -32,7 +28,7 @@ class BagRecording:
     """A `Recording` of a bag's track topics."""
 
     def __init__(self, bag: Bag, options: ReadOptions) -> None:
-        options.refuse("a bag", *_TABLE_OPTIONS)
+        options.refuse("a bag", *TABLE_OPTIONS)
         self.projection = noted_projection(bag.path)
         self._bag, self._options = bag, options
         self._candidates = [

@@ -174,12 +174,16 @@ class Fields(ABC):
         """What a new pattern expects. It exists once a frame has fixed p and d."""
         return self.new_field()
 
+    def set_dimensions(self, inputs: int, outputs: int) -> None:
+        """Fix p and d, unless they are fixed."""
+        if not self.outputs:
+            self._set_dimensions(inputs, outputs)
+
     def observe(
         self, locations: Floats, values: Floats, cues: Floats | None = None, *, learn: bool
     ) -> Observation:
         """Prepare a checked frame for scoring. The first one fixes p and d."""
-        if not self.outputs:
-            self._set_dimensions(locations.shape[1], values.shape[1])
+        self.set_dimensions(locations.shape[1], values.shape[1])
         if cues is None:
             return self._observe(locations, values, learn=learn)
         frame = self._observe(locations, np.hstack([cues, values - cues]), learn=learn)

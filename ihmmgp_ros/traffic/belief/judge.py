@@ -1,11 +1,17 @@
 """Decides which of a frame's tracks may teach."""
 
+from __future__ import annotations
+
+import copy
+from dataclasses import replace
+
 import numpy as np
 
 from ihmmgp_ros.arrays import Bools, Ints, NamedArrays, nest, unnest
 from ihmmgp_ros.model.checks import stored
 from ihmmgp_ros.traffic.belief.lanes import Lanes
 from ihmmgp_ros.traffic.belief.road_users import Verdict
+from ihmmgp_ros.traffic.frames import Frame
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.structured_arrays import Records
 
@@ -28,6 +34,12 @@ class Judge:
         self._seen = self._lasting = 0
         self._latest: dict[int, int] = {}
 
+    def judged(self, frame: Frame, *, as_given: bool, learn: bool) -> Frame:
+        """Return a frame with the verdicts on its tracks. Unless as given, only the believed are observed."""
+        verdicts = self.judge(frame.road_users, learn=learn)
+        counts = as_given | (verdicts == Verdict.BELIEVED)
+        return replace(frame, verdicts=verdicts, observed=frame.candidates & counts)
+
     def judge(self, users: Records, *, learn: bool) -> Ints:
         """Return the (n,) verdicts on a frame's tracks, and learn where they drive."""
         self._seen += len(users)
@@ -49,6 +61,19 @@ class Judge:
         verdicts = np.array([self._latest.get(key, unknown) for key in users["key"].tolist()], np.int64)
         verdicts[(verdicts == Verdict.PARKED.value) & self._is_driving(users)] = Verdict.BELIEVED.value
         return verdicts
+
+    def blank(self) -> Judge:
+        """Return one who has seen nothing, and whose arrays this one can absorb."""
+        blank = copy.copy(self)
+        blank._lanes, blank._latest = self._lanes.blank(), {}
+        blank._seen = blank._lasting = 0
+        return blank
+
+    def absorb(self, arrays: NamedArrays) -> None:
+        """Add what a blank one has since learned."""
+        seen, lasting = arrays["counts"].tolist()
+        self._seen, self._lasting = self._seen + seen, self._lasting + lasting
+        self._lanes.absorb(unnest("lanes", arrays))
 
     def to_arrays(self) -> NamedArrays:
         """Copy out what was learned."""
@@ -86,6 +111,18 @@ class Judge:
         self._lanes.mark(
             users["position"], np.where(is_fresh, users["trends"][:, 0], users["motion"][:, 0]), seconds
         )
+
+
+def set_aside_in(frame: Frame) -> dict[str, int]:
+    """Count a judged frame's samples that teach nothing, by cause."""
+    verdicts = np.bincount(frame.verdicts[frame.track_rows], minlength=len(Verdict))
+    is_vehicle = frame.latest.is_vehicle[frame.track_rows][~frame.candidates[frame.track_rows]]
+    return {
+        "samples of parked vehicles": int(verdicts[Verdict.PARKED]),
+        "samples of ghosts and new tracks": int(verdicts[Verdict.UNPROVEN]),
+        "samples of other road users": int(np.sum(~is_vehicle)),
+        "samples outside region, or with no velocity": int(np.sum(is_vehicle)),
+    }
 
 
 def _is_proven(users: Records) -> Bools:

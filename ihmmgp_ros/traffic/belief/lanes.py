@@ -1,5 +1,7 @@
 """Where traffic drives, so that a queue is told from a row of parked cars."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from ihmmgp_ros.arrays import Bools, Floats, NamedArrays, Points, unit
@@ -26,6 +28,7 @@ class Lanes:
         self._scale = scale
         self._grid = CountGrid(_CELL * scale, _BLOCK, layers=1)
         self._origin, self._axis = 0j, 1 + 0j
+        self._is_laid_out = False
 
     @property
     def are_known(self) -> bool:
@@ -34,7 +37,7 @@ class Lanes:
 
     def mark(self, positions: Points, velocities: Points, seconds: Floats) -> None:
         """Count the ground that (n,) vehicles have covered in the last seconds."""
-        if len(positions) and not self.are_known:
+        if len(positions) and not (self.are_known or self._is_laid_out):
             self._origin = complex(positions.mean())
             self._axis = complex(unit(velocities[np.abs(velocities).argmax(), None])[0]) or self._axis
         steps = velocities * seconds
@@ -50,6 +53,16 @@ class Lanes:
         near, around = passes[:, : len(_NEAR)].max(axis=1), passes[:, len(_NEAR) :].max(axis=1)
         is_in_lane = near > _LEAST_SHARE * around
         return is_in_lane, ~is_in_lane & (around >= _WELL_USED)
+
+    def blank(self) -> Lanes:
+        """Return an empty grid that keeps this one's layout, so that their counts can be added."""
+        blank = Lanes(self._scale)
+        blank._origin, blank._axis, blank._is_laid_out = self._origin, self._axis, True
+        return blank
+
+    def absorb(self, arrays: NamedArrays) -> None:
+        """Add a blank one's counts."""
+        self._grid.absorb(arrays)
 
     def to_arrays(self) -> NamedArrays:
         """Copy the counts out."""

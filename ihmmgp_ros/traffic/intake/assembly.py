@@ -73,6 +73,7 @@ class FrameAssembler:
             ego=self._ego,
             jumps=given.jumps,
             is_blind=is_blind,
+            candidates=frame.observed,
             road_users=users.take(lasts),
             sample_keys=users["key"].copy(),
         )

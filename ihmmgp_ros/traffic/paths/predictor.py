@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Bools, Ints, NamedArrays, Points, Strings, nest, unnest
+from ihmmgp_ros.arrays import Bools, Floats, Ints, NamedArrays, Points, Strings, nest, unnest
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.model.checks import stored
 from ihmmgp_ros.traffic.belief.motion import chance_speeds
@@ -14,7 +14,7 @@ from ihmmgp_ros.traffic.frames import Frame, Jump, is_inside
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.paths.habits.corrector import LESSON_COLUMNS, Corrector
 from ihmmgp_ros.traffic.paths.horizons import horizons_up_to, make_paths
-from ihmmgp_ros.traffic.paths.kinematics import STEPS, TIMES
+from ihmmgp_ros.traffic.paths.kinematics import STEPS, TIMES, TYPICAL_STEP
 from ihmmgp_ros.traffic.paths.memory.moments import Penalties
 from ihmmgp_ros.traffic.paths.memory.snippets import MOMENT_COLUMNS, make_snippets
 from ihmmgp_ros.traffic.paths.memory.store import Memory
@@ -41,6 +41,7 @@ _PENDING = np.dtype(
 """A situation and the first path given for it, waiting to be compared with what happens."""
 
 _ROUND = 5  # frames; odd, so that it does not keep step with the input or the snippets
+_REHEARSED = 48  # about as many as a round brings
 _SNIPPET_NS = to_nanoseconds(PATH_STEP)
 _SOON_NS = to_nanoseconds(0.15)  # if messages come this often, a search may wait for the next
 
@@ -120,6 +121,40 @@ class PathPredictor:
         offsets = self._corrected(tracks, in_traffic, modes, offsets)
         tracks["position"] = positions  # also an impossible one
         return make_paths(ids, tracks, modes, offsets, self._horizons)
+
+    def give_up_snippets(self) -> Records:
+        """Offline: return all snippets, and keep none, nor anything of the present."""
+        snippets, self._memory = self._memory.snippets(), Memory()
+        self._look_at(np.zeros(0, TRACK), np.zeros(0, bool), {})
+        self._start_episode()
+        return snippets
+
+    def some_snippets(self, most: int) -> Records:
+        """Return a sample from everywhere."""
+        return self._memory.snippets(step=len(self._memory) // most + 1)
+
+    def add_snippets(self, snippets: Records) -> None:
+        """Offline: store snippets."""
+        self._memory.add(snippets)
+
+    def rehearse(self, experiences: Records, guesses: Records) -> Floats:
+        """Offline: teach the habits and the calibration what `Practice` gave, a few at a time, shuffled.
+
+        Returns:
+            (m, 2) errors at TYPICAL_STEP: of each path before it taught, and of constant velocity.
+        """
+        errors, order = [np.zeros((0, 2))], np.random.default_rng(0).permutation(len(experiences))
+        for start in range(0, len(order), _REHEARSED):
+            tracks, firsts = (each.take(order[start : start + _REHEARSED]) for each in (experiences, guesses))
+            firsts["row"] = np.arange(len(firsts))
+            self._calibration.scale(firsts, np.ones(len(firsts), bool))
+            offsets, lessons = self._corrector.set_lessons(tracks, firsts)
+            outcomes, is_seen = tracks["outcomes"].astype(complex), tracks["is_seen"]
+            self._corrector.learn(lessons, outcomes, is_seen)
+            self._calibration.update(firsts["kind"], outcomes - offsets, firsts["covariances"], is_seen)
+            rivals = np.column_stack([offsets[:, TYPICAL_STEP], lessons["rivals"][:, 0] * lessons["axis"]])
+            errors.append(np.abs(rivals - outcomes[:, TYPICAL_STEP, None])[is_seen[:, TYPICAL_STEP]])
+        return np.concatenate(errors)
 
     def _corrected(self, tracks: Records, in_traffic: Bools, modes: Records, offsets: Points) -> Points:
         rows, offsets = np.flatnonzero(in_traffic), offsets.copy()

@@ -1,5 +1,7 @@
 """Every known site, and the share of each frame that each of them gets."""
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Iterator
 from dataclasses import astuple, dataclass, fields, replace
@@ -87,6 +89,27 @@ class Atlas:
         site.facts.centre = centre
         self._centres[np.searchsorted(self._ids, site.site_id)] = centre
 
+    def outline(self) -> Atlas:
+        """Return one with the same sites in the same places, which have learned nothing."""
+        outline = Atlas(self._parameters, Ids())
+        outline.sites = {}
+        for site_id, site in self.sites.items():
+            outline._add(site_id, site.facts.place()).sleep()
+        outline._awake = set(self.sites) if self.undivided else set()
+        outline.undivided = self.undivided and outline.sites[self.undivided.site_id]
+        outline._index()
+        return outline
+
+    def take_up(self, site_id: int, facts: Facts, arrays: NamedArrays, *, next_pattern_id: int) -> None:
+        """Put in a site's place what it has learned in another process."""
+        site = self.sites[site_id]
+        self._frames += max(facts.frames - site.facts.frames, 0)
+        site.take_up(replace(facts, last_seen=self._frames), arrays)
+        self.move(site, facts.centre)
+        self.ids.pattern = max(self.ids.pattern, next_pattern_id)
+        if not self.undivided:
+            site.sleep()
+
     def home_of(self, pattern_id: int) -> KnownSite:
         """Return the site that has a pattern."""
         in_view_first = itertools.chain((self.sites[site_id] for site_id in self._awake), self.sites.values())
@@ -105,6 +128,12 @@ class Atlas:
     def owners(self, points: Points, reach: float) -> Ints:
         """Return the (n,) site that sees each point. An undivided one sees all."""
         return np.full(len(points), self.undivided.site_id) if self.undivided else self.nearest(points, reach)
+
+    def owners_of_many(self, points: Points) -> Ints:
+        """Return the (n,) nearest site to each point, however far, without n distances to each at once."""
+        return np.concatenate(
+            [self.owners(some, np.inf) for some in np.array_split(points, len(points) // 4096 + 1)]
+        )
 
     def share_out(self, sighting: Sighting, owners: Ints) -> Iterator[tuple[KnownSite, Sighting]]:
         """Go on by one frame. Yield each site in view with its part, given each vehicle's (n,) site."""

@@ -42,6 +42,19 @@ class Crossings:
         self._grid.add(marks, axes.repeat(len(_MARKS)))
         return self._among(marks)
 
+    def absorb(self, arrays: NamedArrays) -> None:
+        """Add the counts of others."""
+        self._grid.absorb(arrays)
+
+    def everywhere(self) -> Points:
+        """Return all crossings, the busiest first."""
+        points, traffic = [np.zeros(0, complex)], [np.zeros(0, np.int64)]
+        for middles, counts in self._grid.blocks():
+            is_crossing = _is_crossing(counts)
+            points.append(middles[is_crossing])
+            traffic.append(counts[is_crossing].sum(axis=1, dtype=np.int64))
+        return np.concatenate(points)[np.argsort(-np.concatenate(traffic), kind="stable")]
+
     def junction_near(self, point: complex) -> complex | None:
         """Return the middle of the crossings around a point, if there are enough of them."""
         for _ in range(3):  # the first of them may be on a junction's edge

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ihmmgp_ros.arrays import Ints, NamedArrays, nest, unnest
 from ihmmgp_ros.traffic.parameters import Parameters
-from ihmmgp_ros.traffic.results import PatternState, Site
+from ihmmgp_ros.traffic.results import NO_PATTERN, PatternState, Site
 from ihmmgp_ros.traffic.sites.sightings import Sighting
 from ihmmgp_ros.traffic.sites.site_model import SiteModel
 
@@ -48,6 +48,10 @@ class Facts:
     visit_frames: int = 0
     quiet_frames: int = 0
     busyness: float = 0.0
+
+    def place(self) -> Facts:
+        """Return only where it is."""
+        return Facts(self.centre, self.is_junction, self.is_listed)
 
 
 class KnownSite:
@@ -107,17 +111,23 @@ class KnownSite:
         is_quiet = self.facts.quiet_frames * self._parameters.frame_duration < self._parameters.max_gap
         return is_quiet and self.facts.visit_frames > 0 and not own.starts_episode
 
-    def step(self, own: Sighting, *, learn: bool) -> tuple[PatternState, Mapping[int, int]]:
-        """Take its part of a frame that shows it. Return the pattern, and any merges."""
-        facts = self.facts
+    def step(
+        self, own: Sighting, *, learn: bool, told: int = NO_PATTERN
+    ) -> tuple[PatternState, Mapping[int, int]]:
+        """Take its part of a frame that shows it. Return the pattern, which may be told, and any merges."""
         self._model, self._asleep = self.model, {}
+        self.attend(own)
+        if learn:
+            self._count(own)
+        return self._model.step(own, starts_visit=self.facts.visit_frames == 1, learn=learn, told=told)
+
+    def attend(self, own: Sighting) -> None:
+        """Note a frame that shows it, without troubling its model."""
+        facts = self.facts
         facts.visit_frames = 1 if own.starts_episode else facts.visit_frames + 1
         facts.quiet_frames = 0 if len(own) else facts.quiet_frames + 1
         weight = max(1 / facts.visit_frames, self._parameters.frame_duration / _BUSYNESS_TIME)
         facts.busyness += weight * (len(own) - facts.busyness)
-        if learn:
-            self._count(own)
-        return self._model.step(own, starts_visit=facts.visit_frames == 1, learn=learn)
 
     def leave(self) -> None:
         """Note a frame that does not show it, so that no transition is counted across the absence."""
@@ -127,12 +137,19 @@ class KnownSite:
         """Keep only the model's arrays."""
         self._model, self._asleep = None, self.to_arrays()
 
+    def take_up(self, facts: Facts, arrays: NamedArrays) -> None:
+        """Wake as another process left it, given its `to_arrays`, or none for a new model."""
+        self.facts, self._asleep = replace(facts), {}
+        self._model = SiteModel(self._parameters, self._new_pattern_id)
+        if arrays:
+            self._model.load_arrays(unnest(self._prefix, arrays))
+
     def forget(self) -> None:
         """Start the model again. Its count of frames goes on, since snippets refer to it."""
         frame_count = self.model.history.frame_count
         self._model = SiteModel(self._parameters, self._new_pattern_id)
         self._model.history.frame_count = frame_count
-        self.facts = Facts(self.facts.centre, self.facts.is_junction, self.facts.is_listed)
+        self.facts = self.facts.place()
 
     def to_arrays(self) -> NamedArrays:
         """Return the model's arrays, under their names in a file. A sleeping site's cost no copy."""

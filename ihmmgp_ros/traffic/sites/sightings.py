@@ -70,8 +70,12 @@ class Sighting:
     @property
     def cues(self) -> Floats | None:
         """(n, 2) what the vehicles are judged by, if that is not their velocities."""
-        cues = self.vehicles[:, 5:]
-        return None if np.array_equal(cues, self.velocities) else cues
+        return None if np.array_equal(self.judged_by, self.velocities) else self.judged_by
+
+    @property
+    def judged_by(self) -> Floats:
+        """(n, 2) the cues, or failing those, the velocities."""
+        return self.vehicles[:, 5:]
 
 
 class RecentSightings:

@@ -35,7 +35,7 @@ class SiteModel:
         self._age_frames = 0
 
     def step(
-        self, seen: Sighting, *, starts_visit: bool, learn: bool
+        self, seen: Sighting, *, starts_visit: bool, learn: bool, told: int = NO_PATTERN
     ) -> tuple[PatternState, Mapping[int, int]]:
         """Find the pattern of a frame's vehicles, and learn from them. Return it, and any merges."""
         positions, velocities = seen.positions, seen.velocities
@@ -44,7 +44,7 @@ class SiteModel:
             self._age_frames = 0
 
         previous_id = self.filter.current_id
-        assignment = self.filter.update(positions, velocities, learn=learn, cues=seen.cues)
+        assignment = self.filter.update(positions, velocities, learn=learn, cues=seen.cues, told=told)
         pattern_id = assignment.pattern_id
         self._follow_upkeep(assignment)
         stayed = pattern_id == assignment.merged.get(previous_id, previous_id)
@@ -54,7 +54,7 @@ class SiteModel:
         self.history.add(pattern_id, starts_episode=starts_visit, learn=learn)
         if seen.time is not None:  # also while nothing is learned, since a plan holds only for hours
             self.clock.add(pattern_id, seen.time)
-        if self.clock.cycle and pattern_id != NO_PATTERN:
+        if seen.time is not None and self.clock.cycle and pattern_id != NO_PATTERN:
             self._forecaster.challenge_clock(
                 pattern_id, self.filter.pattern_ids, self.filter.transition_matrix()
             )

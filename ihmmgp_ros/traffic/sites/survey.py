@@ -1,6 +1,7 @@
 """Decides where the sites are, as the traffic and the vehicle's own motion reveal them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from itertools import islice
 
 import numpy as np
 
@@ -57,7 +58,7 @@ class Survey:
         if self.is_closed:
             return
         atlas, behind = self._atlas, []
-        junction = self._new_junction(self._crossings.observe(frame))
+        junction = next(self._new_junctions(self._crossings.observe(frame)), None)
         if first := atlas.undivided:
             if junction is not None and not first.facts.is_junction:
                 first.facts.is_junction = True
@@ -74,10 +75,30 @@ class Survey:
     def centre(self, sites: Iterable[KnownSite]) -> None:
         """Now and then, move these sites to the middle of their crossings, which fill in with time."""
         for site in sites:
-            facts = site.facts
-            is_due = facts.is_junction and not facts.is_listed and facts.frames % _CENTRING_FRAMES == 0
-            if is_due and (junction := self._crossings.junction_near(facts.centre)) is not None:
-                self._atlas.move(site, junction)
+            if site.facts.frames % _CENTRING_FRAMES == 0:
+                self._centre(site)
+
+    def absorb(self, crossings: NamedArrays) -> None:
+        """Offline: add the arrays of a recording's crossings. Then call `settle`."""
+        self._crossings.absorb(crossings)
+
+    def settle(self, *, has_moved: bool) -> None:
+        """Found a site at every junction at once, the busiest first, given whether any sensor has moved."""
+        if self.is_closed:
+            return
+        atlas, crossings = self._atlas, self._crossings.everywhere()
+        if first := atlas.undivided:
+            if not (has_moved or first.facts.is_junction):
+                for junction in islice(self._new_junctions(crossings), 1):
+                    first.facts.is_junction = True
+                    atlas.move(first, junction)
+            if has_moved or next(self._new_junctions(crossings), None) is not None:
+                self._divide(first)
+        for site in atlas.sites.values():
+            self._centre(site)
+        for junction in self._new_junctions(crossings):
+            if len(atlas.sites) < self._parameters.max_sites:
+                atlas.found(Facts(junction, is_junction=True))
 
     def to_arrays(self) -> NamedArrays:
         """Copy out what bears on the sites to come."""
@@ -93,14 +114,19 @@ class Survey:
         self._crossings.load_arrays(unnest("crossings", arrays))
         self._recent.load_arrays(unnest("recent", arrays))
 
-    def _new_junction(self, crossings: Points) -> complex | None:
+    def _new_junctions(self, crossings: Points) -> Iterator[complex]:
         candidates = self._unclaimed(crossings)
         while len(candidates):
             junction = self._crossings.junction_near(complex(candidates[0]))
             if junction is not None and len(self._unclaimed(np.array([junction]))):
-                return junction
+                yield junction
             candidates = candidates[np.abs(candidates - candidates[0]) > JUNCTION_RADIUS]
-        return None
+
+    def _centre(self, site: KnownSite) -> None:
+        facts = site.facts
+        is_free = facts.is_junction and not facts.is_listed
+        if is_free and (junction := self._crossings.junction_near(facts.centre)) is not None:
+            self._atlas.move(site, junction)
 
     def _unclaimed(self, points: Points) -> Points:
         first = self._atlas.undivided

@@ -4,7 +4,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
-from ihmmgp_ros.arrays import Floats
+from ihmmgp_ros.arrays import Floats, as_pairs
+from ihmmgp_ros.traffic.pipeline import Pipeline
+from ihmmgp_ros.traffic.results import PATH_STEP
 from ihmmgp_ros.traffic.sites.known_site import RADIUS
 from ihmmgp_ros.view import colours
 from ihmmgp_ros.view.plots.maps import are_moves, axes_origin, draw_road, label_metres, points_per_metre
@@ -13,13 +15,25 @@ from ihmmgp_ros.view.run.log import RunLog
 
 _LEFT, _FOOT, _EDGE = 0.75, 0.55, 0.14  # inches
 _LEAST_ASPECT, _GREATEST_ASPECT = 0.35, 0.85
+_MOST_STEPS = 60_000
 
 
 def plot_route(run: RunLog) -> Figure:
     """Map the traffic, the vehicle's own route and every site."""
-    sites = [site for site in run.pipeline.sites if site.watched or run.pipeline.is_divided]
+    return _plot_ground(run.pipeline, run.route(), run.traffic())
+
+
+def plot_learned_ground(pipeline: Pipeline) -> Figure:
+    """Map every site, and the traffic that the paths remember, from the model alone."""
+    snippets = pipeline.learner.path_predictor.some_snippets(_MOST_STEPS)
+    ahead = snippets["position"] + snippets["heading"] * snippets["speed"] * PATH_STEP
+    return _plot_ground(pipeline, np.zeros((0, 2)), as_pairs(np.column_stack([snippets["position"], ahead])))
+
+
+def _plot_ground(pipeline: Pipeline, route: Floats, traffic: Floats) -> Figure:
+    sites = [site for site in pipeline.sites if site.watched or pipeline.is_divided]
     centres = np.reshape([site.centre for site in sites], (-1, 2))
-    route, traffic, spacing = run.route(), run.traffic(), run.pipeline.parameters.field_spacing
+    spacing = pipeline.parameters.field_spacing
     traffic = traffic[are_moves(traffic, spacing)]
     landmarks = np.concatenate([centres, route[np.isfinite(route[:, 0])]])
     if not len(landmarks := landmarks if len(landmarks) else traffic[:, 0]):

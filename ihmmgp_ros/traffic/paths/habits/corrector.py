@@ -20,7 +20,7 @@ LESSON_COLUMNS = [
 """What must be kept of a prediction, to learn from its outcome."""
 
 _EXAMPLE = np.dtype([("inputs", "f2", (INPUTS,)), ("targets", "f2", (2 * STEPS,)), ("seen", "i1")])
-_KEPT_EXAMPLES = 16_384
+KEPT_EXAMPLES = 16_384
 _BATCH = 64
 _REHEARSALS = 8  # of an example, on average
 _MOST_STEPS = 12  # at a time
@@ -80,7 +80,7 @@ class Corrector:
             targets=targets.clip(-_LARGEST_TARGET, _LARGEST_TARGET),
             seen=is_seen.sum(axis=1),
         )
-        self._examples = join(self._examples, examples)[-_KEPT_EXAMPLES:]
+        self._examples = join(self._examples, examples)[-KEPT_EXAMPLES:]
         self._rehearse(min(math.ceil(_REHEARSALS * len(examples) / _BATCH), _MOST_STEPS))
 
     def to_arrays(self) -> NamedArrays:

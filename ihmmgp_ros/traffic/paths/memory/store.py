@@ -70,6 +70,10 @@ class Memory:
         self._rest_idle_tiles()
         return analogues, distances
 
+    def snippets(self, *, step: int = 1) -> Records:
+        """Return a copy of all, or of one in each step, tile by tile."""
+        return join(np.zeros(0, SNIPPET), *(tile.snippets[::step] for tile in self._tiles.values()))
+
     def to_arrays(self) -> NamedArrays:
         """Return each tile's snippets, under its centre. They never change, and so are not copied."""
         return {f"{centre.real:.0f},{centre.imag:.0f}": tile.snippets for centre, tile in self._tiles.items()}

@@ -1,0 +1,67 @@
+"""`ihmmgp fit` on several recordings."""
+
+import logging
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+
+from ihmmgp_ros.cli.fit_run import REPORT, Run
+from ihmmgp_ros.cli.inputs import read_options
+from ihmmgp_ros.errors import InputError
+from ihmmgp_ros.fleet.finding import find_recordings
+from ihmmgp_ros.fleet.fleet import Fleet
+from ihmmgp_ros.fleet.learning import Learned
+from ihmmgp_ros.fleet.reading import Reading
+from ihmmgp_ros.formats.result_tables import FleetState, write_fleet_states, write_recordings
+from ihmmgp_ros.traffic.intake.plausibility import describe_drops
+from ihmmgp_ros.traffic.pipeline import Pipeline
+
+_logger = logging.getLogger(__name__)
+
+
+def fit_many(run: Run) -> tuple[Pipeline, int]:
+    """Write the tables and the report. Return what was learned, and from how many frames."""
+    arguments, pipeline = run.arguments, run.pipeline()
+    paths = find_recordings(arguments.inputs, arguments.ego.name if arguments.ego else "")
+    fleet = Fleet(pipeline, run.workers)
+    readings = fleet.read(paths, read_options(arguments, pipeline.parameters))
+    _tell(readings)
+    logs = {str(reading.path): reading.frames for reading in readings if reading.frames}
+    if not logs:
+        raise InputError(f"none of the {len(readings):,} recordings can be used; the lines above say why")
+
+    fleet.survey(readings)
+    sites = fleet.learn(logs, refine=arguments.refine)
+    write_fleet_states(run.folder, _states(sites), is_refined=arguments.refine)
+    write_recordings(run.folder, (each.as_row() for each in readings))
+    warnings = list(pipeline.warnings().values())
+    for warning in warnings:
+        _logger.warning(warning)
+    if not arguments.no_report:
+        from ihmmgp_ros.view.fleet_report import write_fleet_report  # matplotlib is slow to load
+
+        write_fleet_report(pipeline, run.folder / REPORT, readings, fleet.path_errors, warnings)
+    return pipeline, sum(log.count for log in logs.values())
+
+
+def _tell(readings: Sequence[Reading]) -> None:
+    """Say what each recording holds. A warning that many share is given once."""
+    sharers: dict[str, list[Reading]] = {}
+    for reading in readings:
+        if reading.failure:
+            _logger.warning("leaving out %s: %s", reading.path, reading.failure)
+        else:
+            print(f"Read {reading.path}: {reading.overview}.")
+        for warning in reading.warnings:
+            sharers.setdefault(warning, []).append(reading)
+    for warning, (first, *others) in sharers.items():
+        _logger.warning("%s%s: %s", first.path, f" and {len(others):,} more" * bool(others), warning)
+    if dropped := sum((reading.dropped for reading in readings), Counter[str]()):
+        _logger.warning("dropped samples: %s", describe_drops(dropped))
+
+
+def _states(sites: Iterable[Learned]) -> Iterator[FleetState]:
+    for site in sites:
+        refined_ids = iter(site.refined["pattern_id"].tolist())
+        for some in site.states:
+            for recording, end_ns, state in some:
+                yield FleetState(recording, end_ns, site.site_id, state, next(refined_ids, None))

@@ -1,0 +1,1 @@
+"""One model from many recordings, on many cores. Start reading at fleet.py."""

@@ -1,0 +1,90 @@
+"""Runs tasks on joblib's workers, and again if a worker is lost."""
+
+import logging
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor, CancelledError
+from pathlib import Path
+from typing import Any, TypeVar
+
+from joblib import Parallel, delayed
+from threadpoolctl import threadpool_limits
+from tqdm import tqdm
+
+from ihmmgp_ros.errors import IhmmgpError
+from ihmmgp_ros.fleet.spool import Spool
+
+_Job = TypeVar("_Job")
+_Result = TypeVar("_Result")
+_ATTEMPTS = 3
+
+_logger = logging.getLogger(__name__)
+
+
+class Workers:
+    """Jobs and results go through files, so that they outlast any worker and wait in no process.
+
+    Args:
+        count: How many processes; -1 for one on each core, or for those of joblib's present backend.
+        scratch: A folder that all of them can reach.
+    """
+
+    def __init__(self, count: int, scratch: Path) -> None:
+        self.scratch = scratch
+        self._count = count
+
+    def map(
+        self,
+        task: Callable[[_Job, Path], _Result],
+        jobs: Iterable[_Job],
+        *,
+        unit: str,
+        if_fatal: Callable[[_Job], _Result] | None = None,
+    ) -> Iterator[_Result]:
+        """Run all jobs, and yield their results in the same order, one at a time.
+
+        Args:
+            task: Takes a job and the scratch folder.
+            jobs: They start in this order.
+            unit: What a job is, for the progress bar.
+            if_fatal: Gives the result of a job that kills every worker that takes it. None raises.
+        """
+        parcels = [Spool.holding(self.scratch, job) for job in jobs]
+        results: dict[int, Spool] = {}
+        with tqdm(total=len(parcels), unit=f" {unit}", leave=False, disable=None) as progress:
+            for attempt in range(_ATTEMPTS + 1):
+                left = [(number, job) for number, job in enumerate(parcels) if number not in results]
+                # In the end each runs alone, so that one which kills its worker takes no other with it.
+                for group in [left] if attempt < _ATTEMPTS else [[each] for each in left]:
+                    for number, result in self._until_lost(task, group):
+                        results[number] = result
+                        progress.update()
+        for number, job in enumerate(parcels):
+            if number in results:
+                yield results[number].first()
+            elif if_fatal:
+                yield if_fatal(job.first())
+            else:
+                raise IhmmgpError(f"one {unit} kills every worker that takes it; is there too little memory?")
+
+    def _until_lost(
+        self, task: Callable[[Any, Path], Any], jobs: Sequence[tuple[int, Spool]]
+    ) -> Iterator[tuple[int, Spool]]:
+        parallel = Parallel(self._count, return_as="generator_unordered", batch_size=1)
+        try:
+            yield from parallel(delayed(_run)(task, *job) for job in jobs) if jobs else ()
+        except Exception as error:
+            # Dask may be absent, so its error goes by its name.
+            if (
+                not isinstance(error, BrokenExecutor | CancelledError)
+                and type(error).__name__ != "KilledWorker"
+            ):
+                raise
+            _logger.warning("a worker was lost; what it had not finished is done again")
+
+
+def _run(task: Callable[[Any, Path], Any], number: int, job: Spool) -> tuple[int, Spool]:
+    scratch = job.file.parent
+    if not scratch.is_dir():
+        raise IhmmgpError(f"a worker cannot reach {scratch}; put --out on a disk that all workers share")
+    with threadpool_limits(1):
+        return number, Spool.holding(scratch, task(job.first(), scratch))
