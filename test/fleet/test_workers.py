@@ -1,0 +1,58 @@
+import os
+import signal
+from pathlib import Path
+
+import pytest
+from distributed import LocalCluster
+
+from ihmmgp_ros.cli.workers import cluster
+from ihmmgp_ros.errors import IhmmgpError
+from ihmmgp_ros.fleet.workers import Workers
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture
+def square():
+    """A local function, which reaches the workers by value. It kills its own at 3, once, and always at -1."""
+
+    def square(number, scratch):
+        mark = Path(scratch, "has killed")
+        if number == -1 or (number == 3 and not mark.exists()):
+            mark.touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return number**2
+
+    return square
+
+
+def test_a_lost_worker_loses_nothing(square, tmp_path, caplog):
+    assert list(Workers(2, tmp_path).map(square, range(6), unit="job")) == [0, 1, 4, 9, 16, 25]
+    assert caplog.text.count("a worker was lost") == 1
+
+
+def test_a_job_that_kills_every_worker_costs_only_itself(square, tmp_path):
+    results = Workers(2, tmp_path).map(square, [2, -1, 4], unit="job", if_fatal=lambda job: f"{job} is fatal")
+    assert list(results) == [4, "-1 is fatal", 16]
+
+
+def test_a_dask_cluster_survives_a_killed_worker(square, tmp_path):
+    loopback = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+    }
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, local_directory=str(tmp_path), **loopback) as local,
+        cluster(local.scheduler_address),
+    ):
+        assert list(Workers(-1, tmp_path).map(square, range(6), unit="job")) == [0, 1, 4, 9, 16, 25]
+    assert (tmp_path / "has killed").exists()
+
+
+def test_an_error_in_a_task_is_no_lost_worker(tmp_path):
+    def refuse(job, _):
+        raise IhmmgpError(f"not {job}")
+
+    with pytest.raises(IhmmgpError, match="not 7"):
+        list(Workers(1, tmp_path).map(refuse, [7], unit="job"))
