@@ -12,7 +12,6 @@ from ihmmgp_ros.cli.settings import add_parameter_arguments, read_parameters
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.bags.writer import STORAGES, BagWriter
 from ihmmgp_ros.formats.checked_recording import CheckedRecording
-from ihmmgp_ros.formats.messages.point_cloud import make_cloud
 from ihmmgp_ros.formats.recording import is_bag
 from ihmmgp_ros.formats.tables.conversion import Conversion
 from ihmmgp_ros.formats.tables.table_tracks import TableRecording
@@ -49,9 +48,11 @@ def run(arguments: argparse.Namespace) -> None:
         CheckedRecording(table, arguments.input, options, parameters, print)
         bag.note_projection(table.projection)
         conversion = Conversion(table, parameters)
-        for batch in tqdm(conversion.batches(), total=table.batch_count, leave=False, disable=None):
+        for batch, cloud in tqdm(
+            conversion.clouds(bag.make), total=table.batch_count, leave=False, disable=None
+        ):
             bag.write_transforms(batch.transforms, batch.stamp_ns)
-            bag.write(batch.topic, make_cloud(bag.make, batch), batch.stamp_ns)
+            bag.write(batch.topic, cloud, batch.stamp_ns)
 
     if conversion.dropped:
         _logger.warning("dropped rows: %s", describe_drops(conversion.dropped))

@@ -17,7 +17,7 @@ from ihmmgp_ros.errors import IhmmgpError
 # Each is a module here with `add_arguments(parser)` and `run(arguments)`.
 COMMANDS = {
     "demo": "run the live node on a simulated intersection, or a drive",
-    "fit": "learn from a bag or table at full speed, without ROS",
+    "fit": "learn from bags or tables at full speed, without ROS",
     "inspect": "say what a model file holds, or draw it",
     "convert": "turn a table of tracks into a ROS 2 bag",
     "replay": "play a bag over DDS, with /clock",
@@ -67,6 +67,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         arguments.run(arguments)
     except IhmmgpError as error:
         print(f"ihmmgp: {error}", file=sys.stderr)
+        return 1
+    except BrokenPipeError:  # as under `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except OSError as error:
         cause = f"{error.filename}: {error.strerror}" if error.filename else error

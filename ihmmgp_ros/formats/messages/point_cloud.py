@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ihmmgp_ros.arrays import Floats, Strings
+from ihmmgp_ros.arrays import Floats, Ints, Strings
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.messages.factory import MessageFactory, make_header, stamp_to_ns
 from ihmmgp_ros.traffic.intake.plausibility import MAX_TRACKS
@@ -63,14 +63,14 @@ def read_cloud(message: Any, topic: str) -> TrackBatch:
     )
 
 
-def make_cloud(make: MessageFactory, batch: TrackBatch) -> Any:
-    """Fill a cloud that `read_cloud` reads back. An id that is no whole number becomes a hash of it."""
+def make_cloud(make: MessageFactory, batch: TrackBatch, numbers: Ints | None = None) -> Any:
+    """Fill a cloud that `read_cloud` reads back. A caller who has the `id_numbers` saves time with them."""
     local = batch.positions - batch.origin
-    numbers = list(map(_id_number, batch.ids.tolist()))
+    numbers = id_numbers(batch.ids) if numbers is None else numbers
     reach = np.abs(local).max(initial=0.0)
     dtype = _cloud_dtype(
         coordinate="<f4" if reach <= _FLOAT32_REACH else "<f8",
-        track="<f8" if numbers and not 0 <= min(numbers) <= max(numbers) < 2**32 else "<u4",
+        track="<f8" if np.count_nonzero(numbers >> 32) else "<u4",
         has_velocity=batch.velocities is not None,
         has_vz=batch.vz is not None,
         has_origin=any(batch.origin),
@@ -97,6 +97,11 @@ def make_cloud(make: MessageFactory, batch: TrackBatch) -> Any:
         data=points.view(np.uint8),
         is_dense=math.isfinite(reach),
     )
+
+
+def id_numbers(ids: Strings) -> Ints:
+    """Return the (n,) ids as a cloud holds them. One that is no whole number becomes a hash of it."""
+    return np.fromiter(map(_id_number, ids.tolist()), np.int64, len(ids))
 
 
 def cloud_holds_id(text: str) -> bool:

@@ -4,12 +4,14 @@ import logging
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from ihmmgp_ros.arrays import Bools, Strings
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.formats.messages.point_cloud import cloud_holds_id
+from ihmmgp_ros.formats.messages.factory import MessageFactory
+from ihmmgp_ros.formats.messages.point_cloud import cloud_holds_id, id_numbers, make_cloud
 from ihmmgp_ros.formats.tables.rows import TrackRows, count_drops
 from ihmmgp_ros.formats.tables.table_tracks import TableRecording
 from ihmmgp_ros.traffic.intake.plausibility import describe_drops
@@ -36,12 +38,15 @@ class Conversion:
         wanted = _wanted(rows, self.dropped, vehicles_only=parameters.vehicles_only)
         if not wanted.any():
             raise InputError(f"no row is left to convert ({describe_drops(self.dropped)})")
-        self._rows = replace(rows[wanted], ids=_numeric_ids(rows.ids), is_vehicle=None)
-        self.row_count, self.track_count = len(self._rows), len(np.unique(self._rows.tracks))
+        self._rows = replace(rows[wanted], ids=_numeric_ids(rows.ids), is_vehicle=None).by_time()
+        self.row_count, self.track_count = len(self._rows), np.count_nonzero(np.bincount(self._rows.tracks))
 
-    def batches(self) -> Iterator[TrackBatch]:
+    def clouds(self, make: MessageFactory) -> Iterator[tuple[TrackBatch, Any]]:
         """Yield each of the table's instants, even one with nobody left, so that the frames stay the same."""
-        return self._table.batches_of(self._rows)
+        numbers, end = id_numbers(self._rows.ids), 0
+        for batch in self._table.batches_of(self._rows):
+            start, end = end, end + len(batch.ids)
+            yield batch, make_cloud(make, batch, numbers[self._rows.tracks[start:end]])
 
 
 def _with_velocities(table: TableRecording, *, from_positions: bool) -> TrackRows:

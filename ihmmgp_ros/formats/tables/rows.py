@@ -61,6 +61,10 @@ class TrackRows:
             self, **{name: array.take(indices, axis=0) for name, array in arrays.items() if array is not None}
         )
 
+    def by_time(self) -> TrackRows:
+        """Return them in order of time, and otherwise as they are."""
+        return self[np.argsort(self.stamps_ns, kind="stable")]
+
     def some_tracks(self) -> TrackRows:
         """Return whole tracks, evenly spread, with enough rows to show how they move."""
         numbers = np.cumsum(np.r_[False, self.tracks[1:] != self.tracks[:-1]])

@@ -70,7 +70,7 @@ class TableRecording:
 
     def batches(self) -> Iterator[TrackBatch]:
         """See `Recording`."""
-        return self.batches_of(self.rows)
+        return self.batches_of(self.rows.by_time())
 
     def messages(self) -> Iterator[tuple[TrackBatch, str | None, Any]]:
         """See `Recording`."""
@@ -96,8 +96,7 @@ class TableRecording:
         )
 
     def batches_of(self, rows: TrackRows) -> Iterator[TrackBatch]:
-        """Yield a batch for each of the table's instants, from these rows, which derive from `self.rows`."""
-        rows = rows[np.argsort(rows.stamps_ns, kind="stable")]
+        """Yield a batch for each of the table's instants, from some of its rows in order of time."""
         ends = np.searchsorted(rows.stamps_ns, self._instants, side="right").tolist()
         parent = DEFAULT_FRAME_ID if self.is_relative else self._frame_id
         poses = (

@@ -117,12 +117,15 @@ def set_aside_in(frame: Frame) -> dict[str, int]:
     """Count a judged frame's samples that teach nothing, by cause."""
     verdicts = np.bincount(frame.verdicts[frame.track_rows], minlength=len(Verdict))
     is_vehicle = frame.latest.is_vehicle[frame.track_rows][~frame.candidates[frame.track_rows]]
-    return {
+    doubted = {
         "samples of parked vehicles": int(verdicts[Verdict.PARKED]),
         "samples of ghosts and new tracks": int(verdicts[Verdict.UNPROVEN]),
+    }
+    unseen = {
         "samples of other road users": int(np.sum(~is_vehicle)),
         "samples outside region, or with no velocity": int(np.sum(is_vehicle)),
     }
+    return doubted | {cause: count for cause, count in unseen.items() if count}
 
 
 def _is_proven(users: Records) -> Bools:

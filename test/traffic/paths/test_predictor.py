@@ -142,7 +142,7 @@ def test_a_frame_may_hold_no_track_or_two_thousand():
 
 def test_ever_new_ids_and_patterns_fill_a_bounded_memory(monkeypatch):
     monkeypatch.setattr(store, "CAPACITY", 256)
-    monkeypatch.setattr(corrector, "_KEPT_EXAMPLES", 100)
+    monkeypatch.setattr(corrector, "KEPT_EXAMPLES", 100)
     seen, watcher = frames([drive(turn, 3 * turn, 6, straight) for turn in range(70)]), Watcher()
     sizes = []
     for part in (seen[:180], seen[180:360]):

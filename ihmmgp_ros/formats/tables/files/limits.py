@@ -1,12 +1,14 @@
 """How large a table may be. It is read whole, so one that is too large is refused before it is parsed."""
 
 import logging
+import math
 import os
-import resource
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import IO
+
+import numpy as np
 
 from ihmmgp_ros.errors import InputError
 
@@ -29,7 +31,7 @@ def measure_text(stream: IO[bytes], packed_size: int) -> int:
     size = lines = 0
     for chunk in chunks_within_limits(stream):
         size += len(chunk)
-        lines += chunk.count(b"\n") or chunk.count(b"\r")
+        lines += int(np.count_nonzero(np.frombuffer(chunk, np.uint8) == ord("\n"))) or chunk.count(b"\r")
         check_lines(lines)
         check_packing(size, packed_size)
     announce(lines)
@@ -74,12 +76,15 @@ def announce(lines: int) -> None:
         _logger.warning("reading %s lines, which takes a while", f"{lines:,}")
 
 
-def _memory_allowed() -> int:
-    """Return the least of the machine's bytes, the process's limit and its container's."""
-    caps = [
-        os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"),
-        resource.getrlimit(resource.RLIMIT_AS)[0],
-    ]
-    with suppress(OSError, ValueError):
+def _memory_allowed() -> float:
+    """Return the least of the machine's bytes, the process's limit and its container's, where they show."""
+    caps = [math.inf]
+    with suppress(ImportError, OSError, ValueError):
+        import resource  # Windows lacks it
+
+        caps += [
+            os.sysconf("SC_PHYS_PAGES") * resource.getpagesize(),
+            resource.getrlimit(resource.RLIMIT_AS)[0],
+        ]
         caps.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
     return min(cap for cap in caps if cap > 0)

@@ -59,7 +59,8 @@ class TableText(io.TextIOBase):
         text, self._pending = self._pending or self._next_block(), ""
         if "\r" in text:  # a NUL holds the place, since none is left in the text
             text = text.replace("\r\n", f"{self._separator}1\0").replace("\r", f"{self._separator}2\0")
-        text = text.replace("\n", f"{self._separator}0\n").replace("\0", "\n")
+        text = text.replace("\n", f"{self._separator}0\n")
+        text = text.replace("\0", "\n") if "\0" in text else text
         self.line_count += text.count("\n")
         limits.check_lines(self.line_count)
         return text
