@@ -15,7 +15,7 @@ from ihmmgp_ros.fleet.spool import Spool
 
 _Job = TypeVar("_Job")
 _Result = TypeVar("_Result")
-_ATTEMPTS = 3
+_LONE_ATTEMPTS = 2
 
 _logger = logging.getLogger(__name__)
 
@@ -51,13 +51,9 @@ class Workers:
         parcels = [Spool.holding(self.scratch, job) for job in jobs]
         results: dict[int, Spool] = {}
         with tqdm(total=len(parcels), unit=f" {unit}", leave=False, disable=None) as progress:
-            for attempt in range(_ATTEMPTS + 1):
-                left = [(number, job) for number, job in enumerate(parcels) if number not in results]
-                # In the end each runs alone, so that one which kills its worker takes no other with it.
-                for group in [left] if attempt < _ATTEMPTS else [[each] for each in left]:
-                    for number, result in self._until_lost(task, group):
-                        results[number] = result
-                        progress.update()
+            for number, result in self._finished(task, dict(enumerate(parcels))):
+                results[number] = result
+                progress.update()
         for number, job in enumerate(parcels):
             if number in results:
                 yield results[number].first()
@@ -66,12 +62,25 @@ class Workers:
             else:
                 raise IhmmgpError(f"one {unit} kills every worker that takes it; is there too little memory?")
 
+    def _finished(
+        self, task: Callable[[Any, Path], Any], left: dict[int, Spool]
+    ) -> Iterator[tuple[int, Spool]]:
+        """After each loss the oldest job left runs alone, so that one which kills takes no other with it."""
+        while left:
+            for number, result in self._until_lost(task, list(left.items())):
+                del left[number]
+                yield number, result
+            if left:
+                suspect = min(left), left.pop(min(left))
+                attempts = (list(self._until_lost(task, [suspect])) for _ in range(_LONE_ATTEMPTS))
+                yield from next(filter(None, attempts), [])
+
     def _until_lost(
         self, task: Callable[[Any, Path], Any], jobs: Sequence[tuple[int, Spool]]
     ) -> Iterator[tuple[int, Spool]]:
         parallel = Parallel(self._count, return_as="generator_unordered", batch_size=1)
         try:
-            yield from parallel(delayed(_run)(task, *job) for job in jobs) if jobs else ()
+            yield from parallel(delayed(_run)(task, *job) for job in jobs)
         except Exception as error:
             # Dask may be absent, so its error goes by its name.
             if (
