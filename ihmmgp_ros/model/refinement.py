@@ -2,9 +2,10 @@
 
 Each round fits a field to each pattern's frames, scores every frame by the fields as they would be without
 its own block of frames, and takes the likeliest sequence. A pattern that explains only the moment that
-founded it then explains nothing, and goes.
+founded it then explains nothing, and goes if another explains that moment.
 """
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import islice
 
@@ -21,6 +22,7 @@ Frames = Callable[[], Iterable[tuple[Floats, Floats]]]
 
 _ROUNDS = 4
 _TEMPERING = 0.5  # of log densities, since a frame's points are scored as if they were independent
+_NO_CHANCE = -1e6  # as a log density
 _TOLERANCE = 1e-3  # of the basis; coarser than the solver's, since only the assignments are kept
 
 
@@ -95,10 +97,11 @@ class _Scorer:
 
     def scores(self, labels: Ints) -> tuple[Ints, Floats]:
         """Return the (k,) patterns that have any evidence, and each frame's (T, k) log densities."""
-        totals = dict(self._earlier)
+        totals, sources = dict(self._earlier), Counter(list(self._earlier))
         for block in self._blocks():
             for pattern_id, sums in block.sums(labels).items():
                 totals[pattern_id] = sums + totals.get(pattern_id, 0.0)
+                sources[pattern_id] += 1
         pattern_ids = sorted(totals)
         posteriors = {pattern_id: self._posterior(sums) for pattern_id, sums in totals.items()}
         log_densities = np.zeros((len(labels), len(pattern_ids)))
@@ -106,6 +109,9 @@ class _Scorer:
             without = {each: self._posterior(totals[each] - own) for each, own in block.sums(labels).items()}
             for column, pattern_id in enumerate(pattern_ids):
                 by_point = self._log_densities(block, *without.get(pattern_id, posteriors[pattern_id]))
+                if pattern_id in without and sources[pattern_id] == 1:
+                    # Without this block it knows nothing, so it may keep frames but take none.
+                    by_point[labels[block.rows][block.frame_of_point] != pattern_id] = _NO_CHANCE
                 np.add.at(log_densities[block.rows, column], block.frame_of_point, by_point)
         return np.array(pattern_ids, np.int64), log_densities
 

@@ -32,6 +32,12 @@ def test_early_mistakes_are_mended_and_a_needless_pattern_goes(solver):
     assert refined(frames, labels, new_filter(solver)).tolist() == stages.tolist()
 
 
+@pytest.mark.parametrize("before", [0, 40])
+def test_patterns_that_were_seen_only_once_stay_apart(before):
+    stages = np.repeat([0, 1, 2], [before, 10, 10])
+    assert refined(frames_of(stages), stages).tolist() == stages.tolist()
+
+
 def test_a_pattern_from_an_earlier_day_is_known_by_its_evidence():
     earlier = new_filter()
     for frame in frames_of([2] * 30):
