@@ -18,7 +18,7 @@ from ihmmgp_ros.fleet.finding import is_one_recording
 from ihmmgp_ros.fleet.workers import Workers
 from ihmmgp_ros.formats.destinations import output_folder
 from ihmmgp_ros.formats.model_file import save_model
-from ihmmgp_ros.formats.result_tables import COLUMNS, write_sites
+from ihmmgp_ros.formats.result_tables import COLUMNS, RECORDINGS, write_sites
 from ihmmgp_ros.traffic.parameters import Parameters
 
 _MODEL, _PROJECTION = "model.npz", "projection.txt"
@@ -56,7 +56,7 @@ def run(arguments: argparse.Namespace) -> None:
     arguments.input = arguments.inputs[0]
     model = arguments.model or _existing(parameters.model_path)
     inputs = [*arguments.inputs, *filter(None, [arguments.ego, model])]
-    names = [*COLUMNS, _MODEL, REPORT, _PROJECTION]
+    names = [*COLUMNS, RECORDINGS, _MODEL, REPORT, _PROJECTION]
 
     with (
         threadpool_limits(1),

@@ -76,7 +76,6 @@ def run(arguments: argparse.Namespace) -> None:
             sized = parameters.updated({"signal_std": lattice.at((0, 0, 0)).signal_std})
             if sized.scale != parameters.scale:
                 excerpts, lattice = _survey(recording, arguments, sized, warn=False)
-        print(*read, file=sys.stderr)  # the output is a table, which scripts read
         if arguments.topic:
             overrides["input_topics"] = recording.topics
 
@@ -87,6 +86,7 @@ def run(arguments: argparse.Namespace) -> None:
         text = format_parameter_file({name: values[name] for name in (*TUNED, *overrides)}, heading=heading)
         file.write_text(text, encoding="utf-8")
 
+    print(*read, file=sys.stderr)  # the output is a table, which scripts read
     _print_table(trials, experiment.horizon)
     _warn_if_doubtful(trials[0], excerpts, parameters)
     elapsed = time.perf_counter() - started

@@ -19,8 +19,8 @@ COLUMNS = {
     "forecast.csv": "stamp,horizon,pattern_id,probability",
     "paths.csv": "stamp,track_id,mode,confidence,horizon,x,y,covariance_xx,covariance_xy,covariance_yy",
     "sites.csv": "site_id,x,y,z,patterns,watched,visits,cycle",
-    "recordings.csv": "recording,is_used,summary,warnings",
 }
+RECORDINGS = "recordings.csv"
 _REFINED = "refined_pattern_id"
 # A negative number is none. An id that only looks marked is marked again, so that ids stay apart.
 _FORMULA = re.compile(r"(?!-\d+\Z)'*\s*[-=+@]|'*[\t\r]")
@@ -94,8 +94,8 @@ def write_sites(folder: Path, sites: Iterable[Site]) -> None:
 
 def write_recordings(folder: Path, rows: Iterable[Sequence[str]]) -> None:
     """Write recordings.csv."""
-    with _created(folder / "recordings.csv") as file:
-        file.write(COLUMNS["recordings.csv"] + "\n")
+    with _created(folder / RECORDINGS) as file:
+        file.write("recording,is_used,summary,warnings\n")
         file.writelines(",".join(map(_as_text, row)) + "\n" for row in rows)
 
 
