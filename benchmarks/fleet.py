@@ -4,6 +4,7 @@ import subprocess
 import sys
 import time
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -18,10 +19,16 @@ PIECE = 180
 """Seconds in each of the recordings whose number grows."""
 
 
+@cache
+def table_of(drive: str, name: str) -> pd.DataFrame:
+    """Return a drive's tracks or its poses."""
+    return pd.read_csv(scene_folder(drive) / f"{name}.csv.gz")
+
+
 def excerpt(drive: str, start: float, duration: float, folder: Path) -> Path:
     """Write a stretch of a drive's tracks and poses into a new folder."""
     folder.mkdir(parents=True)
-    tracks, ego = (pd.read_csv(scene_folder(drive) / f"{name}.csv.gz") for name in ("tracks", "ego"))
+    tracks, ego = table_of(drive, "tracks"), table_of(drive, "ego")
     first = tracks["t"].min() + start
     for name, rows, margin in (("tracks", tracks, 0), ("ego", ego, 1)):
         is_inside = rows["t"].between(first - margin, first + duration + margin, inclusive="left")
