@@ -102,11 +102,12 @@ def growth(folder: Path) -> None:
     ]
     rows = []
     for count in (len(pieces) // 10, len(pieces)):
-        seconds, megabytes = timed_fit(*pieces[:count], "--out", folder / f"out{count}", "--jobs", 2)
-        rows.append([count, f"{seconds:.0f}", f"{megabytes:.0f}"])
-    print_table(
-        f"Recordings of {PIECE} s, with two workers", ["recordings", "wall s", "largest process, MB"], rows
-    )
+        out = folder / f"out{count}"
+        seconds, megabytes = timed_fit(*pieces[:count], "--out", out, "--jobs", 2)
+        model_megabytes = (out / "model.npz").stat().st_size / 1e6
+        rows.append([count, *(f"{each:.0f}" for each in (seconds, megabytes, model_megabytes))])
+    header = ["recordings", "wall s", "largest process, MB", "model, MB"]
+    print_table(f"Recordings of {PIECE} s, with two workers", header, rows)
 
 
 def refinement(name: str, folder: Path) -> list[object]:

@@ -78,10 +78,17 @@ class Ground:
 
 @dataclass(frozen=True)
 class CuttingJob:
-    """A recording's name and frames, and a spool that holds the `Ground`."""
+    """A recording's name and frames.
+
+    Attributes:
+        frames_before: Those of the earlier recordings. The count for practice runs on, or a large fleet
+            would practise only on each recording's first frame.
+        ground: It holds the `Ground`.
+    """
 
     recording: str
     frames: FrameLog
+    frames_before: int
     ground: Spool
 
 
@@ -101,13 +108,14 @@ def cut_recording(job: CuttingJob, scratch: Path) -> Cuttings:
     for number, seen in enumerate(in_hindsight(judged, ground.parameters), job.frames.void):
         cutter.cuttings.set_aside.update(set_aside_in(seen.frame))
         cutter.end_passages(None if seen.frame.starts_episode else seen.frame.end_ns)
-        for site_id, step in _steps(number, seen, ground):
+        practises = ground.practice_period > 0 and (job.frames_before + number) % ground.practice_period == 0
+        for site_id, step in _steps(number, seen, ground, practises=practises):
             cutter.add(site_id, step)
     cutter.end_passages(None)
     return cutter.cuttings
 
 
-def _steps(number: int, seen: Hindsight, ground: Ground) -> Iterator[tuple[int, Step]]:
+def _steps(number: int, seen: Hindsight, ground: Ground, *, practises: bool) -> Iterator[tuple[int, Step]]:
     frame, atlas, snippets = seen.frame, ground.atlas, seen.snippets
     sighting = Sighting.of(frame, ground.parameters.scale, as_given=ground.as_given)
     in_view = {}
@@ -124,9 +132,7 @@ def _steps(number: int, seen: Hindsight, ground: Ground) -> Iterator[tuple[int, 
 
     heeded = atlas.owners(snippets["position"], APPROACH)
     snippets["site"] = np.where(np.isin(heeded, list(in_view)), heeded, NO_SITE)
-    experiences = seen.experiences
-    if not ground.practice_period or number % ground.practice_period:
-        experiences = experiences[:0]
+    experiences = seen.experiences if practises else seen.experiences[:0]
     of_snippets, of_experiences = (atlas.owners(each["position"], np.inf) for each in (snippets, experiences))
     for site_id in sorted({*in_view, *of_snippets.tolist(), *of_experiences.tolist()}):
         own_rows = snippets.compress(of_snippets == site_id), experiences.compress(of_experiences == site_id)

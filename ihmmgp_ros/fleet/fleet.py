@@ -150,7 +150,8 @@ class Fleet:
         )
         shared = Spool.holding(self._workers.scratch, ground)
         passages: defaultdict[int, list[Passage]] = defaultdict(list)
-        jobs = (CuttingJob(name, log, shared) for name, log in logs.items())
+        frames_before = itertools.accumulate((log.count for log in logs.values()), initial=0)
+        jobs = (CuttingJob(name, log, next(frames_before), shared) for name, log in logs.items())
         for cuttings in self._workers.map(cut_recording, jobs, unit="recording"):
             if practises:
                 self._pipeline.set_aside.update(cuttings.set_aside)
