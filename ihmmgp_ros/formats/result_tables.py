@@ -135,7 +135,8 @@ def _path_rows(result: FrameResult) -> str:
     if paths is None:
         return ""
     # Filling one template for the whole frame is several times faster than the csv module.
-    ends = ["", *(f"{horizon},%.3f,%.3f,%.4g,%.4g,%.4g\n" for horizon in paths.horizons.tolist())]
+    # With fewer digits, a long thin ellipse is rounded to no ellipse at all.
+    ends = ["", *(f"{horizon},%.3f,%.3f,%.7g,%.7g,%.7g\n" for horizon in paths.horizons.tolist())]
     heads = (paths.stamps_ns, paths.track_ids, paths.modes, paths.confidences)
     template = "".join(
         f"{_seconds(stamp_ns)},{_as_text(track_id).replace('%', '%%')},{mode},{confidence:.6g},".join(ends)
