@@ -112,7 +112,8 @@ class Fleet:
         for learned in self._workers.map(learn_site, jobs, unit="site"):
             if learned.site_id != NO_SITE:
                 atlas.take_up(learned.site_id, *learned.knowledge, next_pattern_id=learned.next_id)
-            paths.add_snippets(learned.snippets)
+            for tile in learned.tiles:
+                paths.add_snippets(tile)
             experiences.append(learned.experiences)
             guesses.append(learned.guesses)
             yield learned

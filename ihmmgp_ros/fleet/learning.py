@@ -59,7 +59,7 @@ class Learned:
         next_id: Above every pattern id that it gave.
         states: Lists of the recording, end and state of each frame that showed it, as they were first seen.
         refined: A record for each of those frames, if it was refined.
-        snippets: Those of its ground, old and new.
+        tiles: The snippets of its ground, old and new, in pieces so that no process copies them all.
         experiences: Some of its traffic.
         guesses: The most confident mode of each, by the snippets before it.
     """
@@ -69,7 +69,7 @@ class Learned:
     next_id: int
     states: Spool
     refined: Records
-    snippets: Records
+    tiles: Spool
     experiences: Records
     guesses: Records
 
@@ -94,7 +94,10 @@ def learn_site(job: LearningJob, scratch: Path) -> Learned:
             pass
     site.leave()
     knowledge, next_id = (site.facts, site.to_arrays()), next(new_ids) - job.new_ids[1] + 1
-    return Learned(job.site_id, knowledge, next_id, states, refined, *practice.finish())
+    tiles = Spool(scratch)
+    for snippets in practice.tiles():
+        tiles.append(snippets)
+    return Learned(job.site_id, knowledge, next_id, states, refined, tiles, *practice.finish())
 
 
 def _site(job: LearningJob, knowledge: Knowledge, new_ids: Iterator[int]) -> KnownSite:

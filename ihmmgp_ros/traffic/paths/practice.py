@@ -54,9 +54,13 @@ class Practice:
         if self._waiting:
             self._store(self._waiting[-1][0])
 
-    def finish(self) -> tuple[Records, Records, Records]:
-        """Return the snippets, the experiences, and the most confident mode of each."""
-        return self._memory.snippets(), join(*self._experiences), join(*self._guesses)
+    def tiles(self) -> list[Records]:
+        """Return each tile's snippets, without a copy."""
+        return list(self._memory.to_arrays().values())
+
+    def finish(self) -> tuple[Records, Records]:
+        """Return the experiences, and the most confident mode of each."""
+        return join(*self._experiences), join(*self._guesses)
 
     def _store(self, until_ns: int) -> None:
         due = []
