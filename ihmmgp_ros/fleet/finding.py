@@ -38,11 +38,9 @@ def options_for(path: Path, options: ReadOptions) -> ReadOptions:
     if options.ego:
         return replace(options, ego=path.with_name(Path(options.ego).name))
     stem = path.name.split(".")[0]
-    names = (stem.replace("tracks", "ego") if "tracks" in stem else "", f"{stem}_ego")
-    beside = (
-        file for file in sorted(path.parent.iterdir()) if file.name.split(".")[0] in filter(None, names)
-    )
-    return replace(options, ego=next(beside, None))
+    names = [f"{stem}_ego", stem.replace("tracks", "ego")] if "tracks" in stem else [f"{stem}_ego"]
+    beside = (file for file in path.parent.iterdir() if file.name.split(".")[0] in names)
+    return replace(options, ego=min(beside, default=None))
 
 
 def _recordings_in(path: Path, ego_name: str, entered: set[Path]) -> Iterator[Path]:

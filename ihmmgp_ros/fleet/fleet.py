@@ -94,6 +94,7 @@ class Fleet:
             passages, key=lambda site_id: (-sum(each.length for each in passages[site_id]), site_id)
         )
         stride = next(number for number in itertools.count(len(order)) if math.gcd(number, _COLOURS) == 1)
+        first_ids = dict(zip(sorted(order), itertools.count(atlas.ids.pattern)))
         jobs = (
             LearningJob(
                 site_id,
@@ -101,7 +102,7 @@ class Fleet:
                 sorted(passages[site_id], key=lambda each: each.start_ns),
                 self._earlier(site_id, before) if before else self._knowledge(site_id),
                 snippets.compress(owners == site_id),
-                (atlas.ids.pattern + sorted(order).index(site_id), stride),
+                (first_ids[site_id], stride),
                 refine,
                 self._knowledge(site_id) if before else None,
             )

@@ -199,9 +199,12 @@ class PatternFilter:
         return ids.index(pattern_id)
 
     def _tidy(self, *, is_told: bool) -> tuple[dict[int, int], tuple[int, ...]]:
-        if self._upkeep and is_told:
+        if not self._upkeep:
+            return {}, ()
+        if is_told:
             forget(self._patterns, self._upkeep.half_life)
-        return tidy(self._patterns, self._upkeep) if self._upkeep and not is_told else ({}, ())
+            return {}, ()
+        return tidy(self._patterns, self._upkeep)
 
     def _wait_in(self, row: int, *, learn: bool) -> Assignment:
         """Handle an empty frame whose pattern is told."""

@@ -10,10 +10,10 @@ from ihmmgp_ros.traffic.belief.road_users import Verdict
 from ihmmgp_ros.traffic.frames import Frame, is_inside
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.paths.kinematics import STEPS, TIMES
-from ihmmgp_ros.traffic.paths.memory.snippets import MOMENT_COLUMNS, SNIPPET, make_snippets
+from ihmmgp_ros.traffic.paths.memory.snippets import MOMENT_COLUMNS, SNIPPET, SNIPPET_NS, make_snippets
 from ihmmgp_ros.traffic.paths.situations import TRACK, situations
 from ihmmgp_ros.traffic.paths.trails import Trails
-from ihmmgp_ros.traffic.results import NO_SITE, PATH_STEP
+from ihmmgp_ros.traffic.results import NO_SITE
 from ihmmgp_ros.traffic.structured_arrays import Records, join, recast
 from ihmmgp_ros.traffic.tracks import to_nanoseconds
 
@@ -28,7 +28,6 @@ EXPERIENCE = np.dtype(
 )
 
 _ROUND = 16  # frames that are looked up at once
-_SNIPPET_NS = to_nanoseconds(PATH_STEP)
 
 
 @dataclass(frozen=True)
@@ -76,8 +75,7 @@ def _looked_up(frames: list[Frame], trails: Trails, parameters: Parameters) -> I
 
 def _teachers(frame: Frame, number: int, parameters: Parameters) -> Records:
     users, is_believed = frame.road_users, frame.verdicts == Verdict.BELIEVED
-    # However short the frames, a road user gives one snippet in each period.
-    is_due = frame.end_ns % _SNIPPET_NS < to_nanoseconds(parameters.frame_duration)
+    is_due = frame.end_ns % SNIPPET_NS < to_nanoseconds(parameters.frame_duration)
     teaches = is_due & is_believed & users["is_vehicle"] & is_inside(frame.positions, parameters.region)
     if not teaches.any():
         return np.zeros(0, EXPERIENCE)

@@ -37,10 +37,8 @@ class Practice:
         if len(experiences) or len(self._waiting) > _MOST_WAITING:
             self._store(end_ns - _FUTURE_NS)  # later ones would give the outcome away
         if len(experiences):
-            rows, penalties = (
-                np.arange(len(experiences)),
-                Penalties.at_present(histories, self._frame_duration),
-            )
+            rows = np.arange(len(experiences))
+            penalties = Penalties.at_present(histories, self._frame_duration)
             modes = Recall.search(self._memory, experiences, rows, penalties).modes(experiences)
             self._experiences.append(experiences)
             self._guesses.append(modes.take(np.searchsorted(modes["row"], rows)))

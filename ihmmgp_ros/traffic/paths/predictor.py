@@ -16,13 +16,13 @@ from ihmmgp_ros.traffic.paths.habits.corrector import LESSON_COLUMNS, Corrector
 from ihmmgp_ros.traffic.paths.horizons import horizons_up_to, make_paths
 from ihmmgp_ros.traffic.paths.kinematics import STEPS, TIMES, TYPICAL_STEP
 from ihmmgp_ros.traffic.paths.memory.moments import Penalties
-from ihmmgp_ros.traffic.paths.memory.snippets import MOMENT_COLUMNS, make_snippets
+from ihmmgp_ros.traffic.paths.memory.snippets import MOMENT_COLUMNS, SNIPPET_NS, make_snippets
 from ihmmgp_ros.traffic.paths.memory.store import Memory
 from ihmmgp_ros.traffic.paths.outlook import Carrier, Outlook
 from ihmmgp_ros.traffic.paths.situations import TRACK, TRACK_COLUMNS, situations
 from ihmmgp_ros.traffic.paths.trails import Trails
 from ihmmgp_ros.traffic.paths.uncertainty import Calibration
-from ihmmgp_ros.traffic.results import NO_SITE, PATH_STEP, Paths
+from ihmmgp_ros.traffic.results import NO_SITE, Paths
 from ihmmgp_ros.traffic.sites.pattern_history import PatternHistory
 from ihmmgp_ros.traffic.structured_arrays import Records, from_columns, join, recast, to_columns
 from ihmmgp_ros.traffic.tracks import to_nanoseconds
@@ -42,7 +42,6 @@ _PENDING = np.dtype(
 
 _ROUND = 5  # frames; odd, so that it does not keep step with the input or the snippets
 _REHEARSED = 48  # about as many as a round brings
-_SNIPPET_NS = to_nanoseconds(PATH_STEP)
 _SOON_NS = to_nanoseconds(0.15)  # if messages come this often, a search may wait for the next
 
 
@@ -91,10 +90,9 @@ class PathPredictor:
         self._frames_learned += 1
         if self._frames_learned % _ROUND == 0:
             self._learn_outcomes()
-        # However short the frames, a road user gives one snippet in each period.
-        is_recent = self._pending["stamp_ns"] // _SNIPPET_NS == (frame.end_ns - self._frame_ns) // _SNIPPET_NS
+        is_recent = self._pending["stamp_ns"] // SNIPPET_NS == (frame.end_ns - self._frame_ns) // SNIPPET_NS
         teaches = is_seen & is_believed
-        if self._frame_ns < _SNIPPET_NS:
+        if self._frame_ns < SNIPPET_NS:
             teaches &= ~np.isin(users["key"], self._pending["key"][is_recent])
         if teaches.any():
             self._await_outcomes(users, teaches, site_ids, histories)

@@ -40,8 +40,8 @@ class Source:
     def beside(self, name: str) -> Source | None:
         """Return the file of this name, in any case, in the same folder, if there is one."""
         if not self.member:
-            files = sorted(self.file.parent.iterdir())
-            return next((Source(file) for file in files if file.name.lower() == name.lower()), None)
+            files = [file for file in self.file.parent.iterdir() if file.name.lower() == name.lower()]
+            return Source(min(files)) if files else None
         wanted = str(PurePosixPath(self.member).with_name(name)).lower()
         with zipfile.ZipFile(self.file) as archive:
             return next(

@@ -7,6 +7,10 @@ from ihmmgp_ros.traffic.paths.kinematics import MAX_BRAKING, STEPS
 from ihmmgp_ros.traffic.paths.situations import SITUATION_COLUMNS
 from ihmmgp_ros.traffic.results import PATH_STEP
 from ihmmgp_ros.traffic.structured_arrays import Records, recast
+from ihmmgp_ros.traffic.tracks import to_nanoseconds
+
+SNIPPET_NS = to_nanoseconds(PATH_STEP)
+"""However short the frames, a road user gives one snippet in each such period."""
 
 MOMENT_COLUMNS = [("site", "i8"), ("frame", "i8")]
 """The site that a vehicle was near, if any, and the frame count of that site's history."""
