@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ihmmgp_ros.arrays import Bools
-from ihmmgp_ros.traffic.paths.uncertainty import REGION_90, squared_mahalanobis
+from ihmmgp_ros.traffic.prediction.calibration import REGION_90, squared_mahalanobis
 
 HORIZON = 5.0
 _COVARIANCE = ["covariance_xx", "covariance_xy", "covariance_xy", "covariance_yy"]

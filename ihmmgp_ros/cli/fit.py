@@ -16,9 +16,9 @@ from ihmmgp_ros.cli.workers import add_worker_arguments, cluster
 from ihmmgp_ros.errors import ParameterError
 from ihmmgp_ros.fleet.finding import is_one_recording
 from ihmmgp_ros.fleet.workers import Workers
-from ihmmgp_ros.formats.destinations import output_folder
 from ihmmgp_ros.formats.model_file import save_model
-from ihmmgp_ros.formats.result_tables import COLUMNS, RECORDINGS, write_sites
+from ihmmgp_ros.formats.outputs.destinations import output_folder
+from ihmmgp_ros.formats.outputs.result_tables import COLUMNS, RECORDINGS, write_sites
 from ihmmgp_ros.traffic.parameters import Parameters
 
 _MODEL, _PROJECTION = "model.npz", "projection.txt"

@@ -11,7 +11,7 @@ from ihmmgp_ros.fleet.finding import find_recordings
 from ihmmgp_ros.fleet.fleet import Fleet
 from ihmmgp_ros.fleet.learning import Learned
 from ihmmgp_ros.fleet.reading import Reading
-from ihmmgp_ros.formats.result_tables import FleetState, write_fleet_states, write_recordings
+from ihmmgp_ros.formats.outputs.result_tables import FleetState, write_fleet_states, write_recordings
 from ihmmgp_ros.traffic.intake.plausibility import describe_drops
 from ihmmgp_ros.traffic.pipeline import Pipeline
 

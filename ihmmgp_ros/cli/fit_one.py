@@ -12,9 +12,9 @@ from tqdm import tqdm
 from ihmmgp_ros.cli.fit_run import REPORT, Run
 from ihmmgp_ros.cli.inputs import common_projection, no_vehicles, open_input
 from ihmmgp_ros.fleet.reading import FrameLog
-from ihmmgp_ros.fleet.second_look import refined
+from ihmmgp_ros.fleet.refinement import refined
+from ihmmgp_ros.formats.outputs.result_tables import ResultTables, add_refined_ids
 from ihmmgp_ros.formats.recording import Recording
-from ihmmgp_ros.formats.result_tables import ResultTables, add_refined_ids
 from ihmmgp_ros.traffic.intake.plausibility import describe_drops
 from ihmmgp_ros.traffic.pipeline import Pipeline
 from ihmmgp_ros.traffic.results import FrameResult

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.checked_recording import CheckedRecording, open_checked
-from ihmmgp_ros.formats.read_options import COLUMN_NAMES, DEGREES, METRES, SECONDS, ReadOptions
+from ihmmgp_ros.formats.reading.options import COLUMN_NAMES, DEGREES, METRES, SECONDS, ReadOptions
 from ihmmgp_ros.traffic.parameters import Parameters
 
 

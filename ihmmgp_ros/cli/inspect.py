@@ -4,8 +4,8 @@ import argparse
 from collections.abc import Sequence
 from pathlib import Path
 
-from ihmmgp_ros.formats.destinations import output_file
 from ihmmgp_ros.formats.model_file import format_of, load_model
+from ihmmgp_ros.formats.outputs.destinations import output_file
 from ihmmgp_ros.view import facts
 
 

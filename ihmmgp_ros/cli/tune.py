@@ -18,7 +18,7 @@ from ihmmgp_ros.cli.inputs import add_input_arguments, input_files, no_vehicles,
 from ihmmgp_ros.cli.settings import add_parameter_arguments, read_overrides
 from ihmmgp_ros.cli.workers import add_worker_arguments, cluster
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.formats.destinations import output_file
+from ihmmgp_ros.formats.outputs.destinations import output_file
 from ihmmgp_ros.formats.parameter_files import format_parameter_file, parse_assignment
 from ihmmgp_ros.formats.recording import Recording
 from ihmmgp_ros.traffic.intake.plausibility import describe_drops

@@ -12,15 +12,15 @@ import numpy as np
 from ihmmgp_ros.arrays import as_points
 from ihmmgp_ros.fleet.reading import FrameLog
 from ihmmgp_ros.fleet.spool import Spool
-from ihmmgp_ros.traffic.belief.judge import Judge, set_aside_in
+from ihmmgp_ros.records import Records
 from ihmmgp_ros.traffic.parameters import Parameters
-from ihmmgp_ros.traffic.paths.experiences import Hindsight, in_hindsight
+from ihmmgp_ros.traffic.prediction.experiences import Hindsight, in_hindsight
 from ihmmgp_ros.traffic.results import NO_SITE
-from ihmmgp_ros.traffic.sites.atlas import Atlas
 from ihmmgp_ros.traffic.sites.current import at_vehicle, busiest
 from ihmmgp_ros.traffic.sites.known_site import APPROACH, RADIUS
-from ihmmgp_ros.traffic.sites.sightings import Sighting
-from ihmmgp_ros.traffic.structured_arrays import Records
+from ihmmgp_ros.traffic.sites.observations import Observation
+from ihmmgp_ros.traffic.sites.site_map import SiteMap
+from ihmmgp_ros.traffic.tracking.validation import TrackValidator, set_aside_in
 from ihmmgp_ros.traffic.tracks import to_nanoseconds
 
 _STEPS_AT_ONCE = 128
@@ -40,7 +40,7 @@ class Step:
 
     number: int
     end_ns: int
-    sighting: Sighting | None
+    sighting: Observation | None
     is_current: bool
     snippets: Records
     experiences: Records
@@ -71,8 +71,8 @@ class Ground:
 
     parameters: Parameters
     as_given: bool
-    judge: Judge
-    atlas: Atlas
+    judge: TrackValidator
+    atlas: SiteMap
     practice_period: int
 
 
@@ -117,7 +117,7 @@ def cut_recording(job: CuttingJob, scratch: Path) -> Cuttings:
 
 def _steps(number: int, seen: Hindsight, ground: Ground, *, practises: bool) -> Iterator[tuple[int, Step]]:
     frame, atlas, snippets = seen.frame, ground.atlas, seen.snippets
-    sighting = Sighting.of(frame, ground.parameters.scale, as_given=ground.as_given)
+    sighting = Observation.of(frame, ground.parameters.scale, as_given=ground.as_given)
     in_view = {}
     for site, own in atlas.share_out(
         sighting, atlas.owners(as_points(frame.positions[frame.observed]), RADIUS)

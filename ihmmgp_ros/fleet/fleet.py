@@ -24,14 +24,14 @@ from ihmmgp_ros.fleet.learning import Knowledge, Learned, LearningJob, learn_sit
 from ihmmgp_ros.fleet.reading import FrameLog, Reading, ReadingJob, read_recording
 from ihmmgp_ros.fleet.spool import Spool
 from ihmmgp_ros.fleet.workers import Workers
-from ihmmgp_ros.formats.read_options import ReadOptions
-from ihmmgp_ros.traffic.paths.experiences import EXPERIENCE
-from ihmmgp_ros.traffic.paths.habits.corrector import KEPT_EXAMPLES
-from ihmmgp_ros.traffic.paths.modes import MODE
+from ihmmgp_ros.formats.reading.options import ReadOptions
+from ihmmgp_ros.records import Records, join
 from ihmmgp_ros.traffic.pipeline import Pipeline
+from ihmmgp_ros.traffic.prediction.experiences import EXPERIENCE
+from ihmmgp_ros.traffic.prediction.modes import MODE
+from ihmmgp_ros.traffic.prediction.residual.model import KEPT_EXAMPLES
 from ihmmgp_ros.traffic.results import NO_SITE
-from ihmmgp_ros.traffic.sites.known_site import Facts
-from ihmmgp_ros.traffic.structured_arrays import Records, join
+from ihmmgp_ros.traffic.sites.known_site import SiteStats
 
 _COLOURS = 12  # ids this far apart look alike
 
@@ -163,12 +163,12 @@ class Fleet:
 
     def _knowledge(self, site_id: int) -> Knowledge:
         site = self._learner.atlas.sites.get(site_id)
-        return (site.facts, site.to_arrays()) if site else (Facts(), {})
+        return (site.facts, site.to_arrays()) if site else (SiteStats(), {})
 
     def _earlier(self, site_id: int, before: Pipeline) -> Knowledge:
         """Return what a site knew before, at the centre that it has now. It may have started afresh since."""
         now, then = (each.learner.atlas.sites.get(site_id) for each in (self._pipeline, before))
-        place = now.facts.place() if now else Facts()
+        place = now.facts.place() if now else SiteStats()
         if not (now and then and np.isin(then.pattern_ids, now.pattern_ids).any()):
             return place, {}
         return replace(then.facts, centre=place.centre, is_junction=place.is_junction), then.to_arrays()

@@ -14,18 +14,18 @@ from ihmmgp_ros.arrays import NamedArrays
 from ihmmgp_ros.fleet.cutting import Passage, Step
 from ihmmgp_ros.fleet.spool import Spool
 from ihmmgp_ros.model.refinement import refine
+from ihmmgp_ros.records import Records
 from ihmmgp_ros.traffic.parameters import Parameters
-from ihmmgp_ros.traffic.paths.practice import Practice
+from ihmmgp_ros.traffic.prediction.practice import Practice
 from ihmmgp_ros.traffic.results import NO_PATTERN, PatternState
-from ihmmgp_ros.traffic.sites.known_site import Facts, KnownSite
-from ihmmgp_ros.traffic.sites.sightings import Sighting
-from ihmmgp_ros.traffic.structured_arrays import Records
+from ihmmgp_ros.traffic.sites.known_site import KnownSite, SiteStats
+from ihmmgp_ros.traffic.sites.observations import Observation
 
 _BLOCK = 60.0  # s of watching. No frame is judged by what its own block has taught
 _STATES_AT_ONCE = 4096
 _REFINED = np.dtype([("number", "i8"), ("is_current", "?"), ("starts_visit", "?"), ("pattern_id", "i8")])
 
-Knowledge = tuple[Facts, NamedArrays]
+Knowledge = tuple[SiteStats, NamedArrays]
 """Of one site. Its model's arrays are empty if it has learned nothing."""
 
 
@@ -101,7 +101,7 @@ def learn_site(job: LearningJob, scratch: Path) -> Learned:
 
 
 def _site(job: LearningJob, knowledge: Knowledge, new_ids: Iterator[int]) -> KnownSite:
-    site = KnownSite(job.site_id, Facts(), job.parameters, new_ids.__next__)
+    site = KnownSite(job.site_id, SiteStats(), job.parameters, new_ids.__next__)
     site.take_up(*knowledge)
     return site
 
@@ -149,5 +149,5 @@ def _refined(job: LearningJob, mature: KnownSite, earlier: KnownSite) -> Records
     return frames
 
 
-def _shown(passages: Iterable[Passage]) -> Iterator[tuple[Step, Sighting]]:
+def _shown(passages: Iterable[Passage]) -> Iterator[tuple[Step, Observation]]:
     return ((step, step.sighting) for passage in passages for step in passage if step.sighting is not None)

@@ -14,14 +14,14 @@ from ihmmgp_ros.errors import IhmmgpError, InputError
 from ihmmgp_ros.fleet.finding import options_for
 from ihmmgp_ros.fleet.spool import Spool
 from ihmmgp_ros.formats.checked_recording import open_checked
-from ihmmgp_ros.formats.destinations import OutputError
-from ihmmgp_ros.formats.read_options import ReadOptions
-from ihmmgp_ros.traffic.belief.judge import Judge
+from ihmmgp_ros.formats.outputs.destinations import OutputError
+from ihmmgp_ros.formats.reading.options import ReadOptions
 from ihmmgp_ros.traffic.frames import Frame
 from ihmmgp_ros.traffic.intake.plausibility import describe_drops
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.pipeline import Pipeline
 from ihmmgp_ros.traffic.sites.crossings import Crossings
+from ihmmgp_ros.traffic.tracking.validation import TrackValidator
 
 _FRAMES_AT_ONCE = 64
 
@@ -71,7 +71,7 @@ class ReadingJob:
     path: Path
     options: ReadOptions
     parameters: Parameters
-    judge: Judge
+    judge: TrackValidator
 
 
 @dataclass

@@ -12,7 +12,7 @@ from typing import Any
 
 import lz4.frame
 
-from ihmmgp_ros.formats.destinations import OutputError
+from ihmmgp_ros.formats.outputs.destinations import OutputError
 
 _SIZE_BYTES = 8
 

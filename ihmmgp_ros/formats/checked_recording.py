@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.formats.misreading import check_reading
-from ihmmgp_ros.formats.overview import Census, Overview
-from ihmmgp_ros.formats.read_options import ReadOptions
+from ihmmgp_ros.formats.reading.misreading import check_reading
+from ihmmgp_ros.formats.reading.options import ReadOptions
+from ihmmgp_ros.formats.reading.overview import Census, Overview
 from ihmmgp_ros.formats.recording import Recording, open_unchecked, overview_of
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.tracks import TrackBatch

@@ -13,8 +13,8 @@ import numpy as np
 
 from ihmmgp_ros.arrays import NamedArrays
 from ihmmgp_ros.errors import IhmmgpError
-from ihmmgp_ros.formats import model_format_1
-from ihmmgp_ros.formats.safe_files import draft_for, inherit, is_protected, keep_beside, put, sync
+from ihmmgp_ros.formats.models import format_1 as model_format_1
+from ihmmgp_ros.formats.outputs.safe_files import draft_for, inherit, is_protected, keep_beside, put, sync
 from ihmmgp_ros.traffic.parameters import DECLARATIONS, Parameters, Scope
 from ihmmgp_ros.traffic.pipeline import Pipeline
 

@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.formats import signatures
-from ihmmgp_ros.formats.misreading import check_reading
-from ihmmgp_ros.formats.overview import Overview
-from ihmmgp_ros.formats.read_options import ReadOptions
+from ihmmgp_ros.formats.reading import signatures
+from ihmmgp_ros.formats.reading.misreading import check_reading
+from ihmmgp_ros.formats.reading.options import ReadOptions
+from ihmmgp_ros.formats.reading.overview import Overview
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.tracks import TrackBatch
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from ihmmgp_ros.arrays import Floats, as_points
 from ihmmgp_ros.formats.messages.tracked_objects import POSE, POSE_COVARIANCE
-from ihmmgp_ros.traffic.intake.poses import Pose
-from ihmmgp_ros.traffic.paths.geometry import last_nonzero
+from ihmmgp_ros.traffic.poses import Pose
+from ihmmgp_ros.traffic.prediction.geometry import last_nonzero
 
 _LEAST_STEP = 0.25  # m; a shorter step is jitter, and says nothing about the heading
 

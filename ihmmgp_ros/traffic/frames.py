@@ -8,8 +8,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ihmmgp_ros.arrays import Bools, Floats, Ints, Strings, as_pairs, as_points
-from ihmmgp_ros.traffic.belief.road_users import ROAD_USER
-from ihmmgp_ros.traffic.structured_arrays import Records
+from ihmmgp_ros.records import Records
+from ihmmgp_ros.traffic.road_users import ROAD_USER
 from ihmmgp_ros.traffic.tracks import TrackSamples
 
 
@@ -72,7 +72,7 @@ class Frame:
         is_blind: Whether no usable message fell into it. It then has no tracks, and yet the road may be full.
         road_users: (n,) the ROAD_USER that each track is, at its latest sample.
         sample_keys: (m,) that of each sample.
-        verdicts: (n,) the Verdict on each track.
+        verdicts: (n,) the TrackStatus on each track.
         candidates: (n,) which tracks were observed before those verdicts.
     """
 

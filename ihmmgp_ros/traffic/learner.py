@@ -6,18 +6,18 @@ import numpy as np
 
 from ihmmgp_ros.arrays import Bools, NamedArrays, as_points, nest, unnest
 from ihmmgp_ros.model.checks import stored
-from ihmmgp_ros.traffic.belief.follower import Followed, qualified_ids
-from ihmmgp_ros.traffic.belief.judge import Judge
 from ihmmgp_ros.traffic.frames import Frame, is_inside
 from ihmmgp_ros.traffic.parameters import Parameters
-from ihmmgp_ros.traffic.paths import PathPredictor
+from ihmmgp_ros.traffic.prediction import PathPredictor
 from ihmmgp_ros.traffic.results import NO_PATTERN, NO_SITE, FrameResult, Paths, PatternState, SiteResult
-from ihmmgp_ros.traffic.sites.atlas import Atlas, Ids
 from ihmmgp_ros.traffic.sites.current import at_vehicle, busiest
+from ihmmgp_ros.traffic.sites.detector import SiteDetector
 from ihmmgp_ros.traffic.sites.known_site import APPROACH, RADIUS, KnownSite
-from ihmmgp_ros.traffic.sites.sightings import Sighting
+from ihmmgp_ros.traffic.sites.observations import Observation
+from ihmmgp_ros.traffic.sites.site_map import Ids, SiteMap
 from ihmmgp_ros.traffic.sites.site_model import SiteModel
-from ihmmgp_ros.traffic.sites.survey import Survey
+from ihmmgp_ros.traffic.tracking.tracker import TrackedBatch, qualified_ids
+from ihmmgp_ros.traffic.tracking.validation import TrackValidator
 
 _REMEMBERED_MERGES = 256
 _BETWEEN_SITES = PatternState(
@@ -40,11 +40,11 @@ class Learner:
     """
 
     def __init__(self, parameters: Parameters, ids: Ids) -> None:
-        self.atlas = Atlas(parameters, ids)
+        self.atlas = SiteMap(parameters, ids)
         self.takes_tracks_as_given = parameters.algorithm == "paper"
         self._parameters = parameters
-        self.judge = Judge(parameters)
-        self.survey = Survey(parameters, self.atlas)
+        self.judge = TrackValidator(parameters)
+        self.survey = SiteDetector(parameters, self.atlas)
         self.survey.list_sites()
         self.path_predictor = PathPredictor(parameters)
         self._nowhere = SiteModel(parameters)
@@ -61,7 +61,7 @@ class Learner:
     def step(self, frame: Frame, *, learn: bool, with_paths: bool) -> FrameResult:
         """Find the pattern at each site in view, learn from it, and look ahead."""
         frame = self.judge.judged(frame, as_given=self.takes_tracks_as_given, learn=learn)
-        sighting = Sighting.of(frame, self._parameters.scale, as_given=self.takes_tracks_as_given)
+        sighting = Observation.of(frame, self._parameters.scale, as_given=self.takes_tracks_as_given)
         if learn:
             self.survey.update(frame, sighting)
 
@@ -85,7 +85,7 @@ class Learner:
         )
         return FrameResult(frame, *outlook, paths, self._merged, self._current_id, tuple(results.values()))
 
-    def answer(self, followed: Followed) -> Paths:
+    def answer(self, followed: TrackedBatch) -> Paths:
         """Return the paths of a batch's tracks, in its order, from where they are now. Nothing is learned."""
         batch, users = followed.batch, followed.users
         is_seen = followed.reports.has_position & is_inside(batch.positions, self._parameters.region)
@@ -121,7 +121,7 @@ class Learner:
         self._current_id = int(stored(arrays, "current_site", (), np.int64))
         self._merged = dict(stored(arrays, "merged", (None, 2), np.int64).tolist())
 
-    def _step_site(self, site: KnownSite, own: Sighting, observed: Bools, *, learn: bool) -> SiteResult:
+    def _step_site(self, site: KnownSite, own: Observation, observed: Bools, *, learn: bool) -> SiteResult:
         state, merged = site.step(own, learn=learn)
         self._remember(merged)
         model, starts_visit = site.model, site.facts.visit_frames == 1

@@ -13,18 +13,18 @@ from numpy.typing import ArrayLike
 from ihmmgp_ros.arrays import Floats, NamedArrays, nest, unnest
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.model import PatternFilter, SparseFields
-from ihmmgp_ros.traffic.belief.follower import Follower
-from ihmmgp_ros.traffic.belief.judge import set_aside_in
-from ihmmgp_ros.traffic.intake.assembly import FrameAssembler
-from ihmmgp_ros.traffic.intake.framing import FrameInput, Framer
+from ihmmgp_ros.traffic.framing.assembler import FrameAssembler
+from ihmmgp_ros.traffic.framing.framer import FrameInput, Framer
 from ihmmgp_ros.traffic.intake.placement import PlacedBatch, Placer, Request
 from ihmmgp_ros.traffic.intake.plausibility import MAX_TRACKS
 from ihmmgp_ros.traffic.learner import Learner
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.results import FrameResult, LatestPaths, Reply, Site, VelocityField
-from ihmmgp_ros.traffic.sites.atlas import Ids
 from ihmmgp_ros.traffic.sites.expectation import expected_velocity
-from ihmmgp_ros.traffic.sites.sightings import RECALL
+from ihmmgp_ros.traffic.sites.observations import RECALL
+from ihmmgp_ros.traffic.sites.site_map import Ids
+from ihmmgp_ros.traffic.tracking.tracker import Tracker
+from ihmmgp_ros.traffic.tracking.validation import set_aside_in
 from ihmmgp_ros.traffic.tracks import TrackBatch, Transform
 
 _FRAMES_OUTSIDE_REGION = 120  # in a row, before the region itself is in doubt
@@ -54,7 +54,7 @@ class Pipeline:
         self.dropped: Counter[str] = Counter()
         self.set_aside: Counter[str] = Counter()
         self._placer = Placer(self.parameters, self.dropped)
-        self._unplaced = Follower(self.parameters), Learner(self.parameters, Ids())  # it never learns
+        self._unplaced = Tracker(self.parameters), Learner(self.parameters, Ids())  # it never learns
         self._youth = RECALL  # s within which late tf may still change the fixed frame
         self._start(Learner(self.parameters, Ids()))
 
@@ -225,7 +225,7 @@ class Pipeline:
         self._assembler.trusts_ids = self._learner.takes_tracks_as_given
 
     def _start(self, learner: Learner) -> None:
-        self._follower = Follower(self.parameters)
+        self._follower = Tracker(self.parameters)
         self._framer = Framer(self.parameters, self.dropped, self._follower)
         self._assembler = FrameAssembler(self.parameters, self.dropped)
         self._learner = learner

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from ihmmgp_ros.arrays import Bools, Floats, Ints, Strings
 from ihmmgp_ros.model import PatternDistribution
 from ihmmgp_ros.traffic.frames import Frame
-from ihmmgp_ros.traffic.intake.poses import Pose
+from ihmmgp_ros.traffic.poses import Pose
 
 NO_PATTERN = -1
 """No pattern yet or, in a distribution, one not seen so far."""

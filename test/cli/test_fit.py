@@ -13,7 +13,7 @@ from support.scenes import converging_flows, intersection, stream, tidal_flow, w
 
 from ihmmgp_ros.cli.main import main
 from ihmmgp_ros.formats.bags.writer import BagWriter
-from ihmmgp_ros.formats.result_tables import COLUMNS
+from ihmmgp_ros.formats.outputs.result_tables import COLUMNS
 
 pytestmark = pytest.mark.slow
 

@@ -10,10 +10,10 @@ from support.reading import read, two_cars
 from support.tables import SCENE, degrees, plain, table
 
 from ihmmgp_ros.cli.main import main
-from ihmmgp_ros.formats import overview
 from ihmmgp_ros.formats.bags.writer import BagWriter
 from ihmmgp_ros.formats.messages.track_types import make_cloud
 from ihmmgp_ros.formats.model_file import load_model
+from ihmmgp_ros.formats.reading import overview
 
 LINE = "Read 6 vehicles: 15.9 s at 10 Hz, over 59 by 59 m{}, usually at 10 m/s."
 

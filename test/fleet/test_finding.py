@@ -2,7 +2,7 @@ import pytest
 
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.fleet.finding import find_recordings, is_one_recording, options_for
-from ihmmgp_ros.formats.read_options import ReadOptions
+from ihmmgp_ros.formats.reading.options import ReadOptions
 
 RECORDINGS = [
     *("drones/00_tracks.csv", "loose/car_a.mcap", "loose/car_b.mcap", "monday/bag", "old.bag", "split"),

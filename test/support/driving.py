@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ihmmgp_ros.arrays import as_pairs, as_points, unnest
-from ihmmgp_ros.traffic.belief.follower import Follower
-from ihmmgp_ros.traffic.belief.road_users import Verdict
-from ihmmgp_ros.traffic.intake.assembly import FrameAssembler
-from ihmmgp_ros.traffic.intake.framing import Framer
+from ihmmgp_ros.traffic.framing.assembler import FrameAssembler
+from ihmmgp_ros.traffic.framing.framer import Framer
 from ihmmgp_ros.traffic.intake.placement import PlacedBatch
 from ihmmgp_ros.traffic.parameters import Parameters
-from ihmmgp_ros.traffic.paths import PathPredictor
-from ihmmgp_ros.traffic.sites.pattern_history import PatternHistory
+from ihmmgp_ros.traffic.prediction import PathPredictor
+from ihmmgp_ros.traffic.road_users import TrackStatus
+from ihmmgp_ros.traffic.sites.forecast.pattern_history import PatternHistory
+from ihmmgp_ros.traffic.tracking.tracker import Tracker
 from ihmmgp_ros.traffic.tracks import TrackBatch, TrackSamples
 
 AT_5S = 10
@@ -68,11 +68,11 @@ def batches_of(tracks, *, noise=0.0):
 def frames(tracks, *, duration=0.5, noise=0.0):
     """Cut tracks into frames, in which every one is believed."""
     parameters, dropped = Parameters(frame_duration=duration, max_gap=600.0), Counter()
-    framer, assembler = Framer(parameters, dropped, Follower(parameters)), FrameAssembler(parameters, dropped)
+    framer, assembler = Framer(parameters, dropped, Tracker(parameters)), FrameAssembler(parameters, dropped)
     placed = [PlacedBatch(**vars(batch)) for batch in batches_of(tracks, noise=noise)]
     closed = [frame for batch in placed for frame in framer.push(batch)] + framer.flush()
     return [
-        replace(frame, verdicts=np.full(len(frame.track_ids), Verdict.BELIEVED))
+        replace(frame, verdicts=np.full(len(frame.track_ids), TrackStatus.CONFIRMED))
         for frame in map(assembler.assemble, closed)
     ]
 

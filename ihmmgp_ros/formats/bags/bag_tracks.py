@@ -14,7 +14,7 @@ from ihmmgp_ros.formats.bags.files import noted_projection
 from ihmmgp_ros.formats.bags.reader import Bag, RawMessage
 from ihmmgp_ros.formats.messages.track_types import OPEN_CLASS_TYPES, TRACK_TYPES, advice_on, read_tracks
 from ihmmgp_ros.formats.messages.transforms import STATIC_TF_TOPIC, TF_TOPIC, TF_TYPE, read_transforms
-from ihmmgp_ros.formats.read_options import DEFAULT_TOPIC, TABLE_OPTIONS, ReadOptions
+from ihmmgp_ros.formats.reading.options import DEFAULT_TOPIC, TABLE_OPTIONS, ReadOptions
 from ihmmgp_ros.traffic.intake.links import KEPT_NS
 from ihmmgp_ros.traffic.tracks import TrackBatch, Transform
 

@@ -14,7 +14,7 @@ import yaml
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.bags import mcap_recovery
 from ihmmgp_ros.formats.bags.zstandard import zstd
-from ihmmgp_ros.formats.signatures import MCAP, ROS1_BAG, SQLITE, ZSTD, starts_with
+from ihmmgp_ros.formats.reading.signatures import MCAP, ROS1_BAG, SQLITE, ZSTD, starts_with
 
 METADATA = "metadata.yaml"
 PROJECTION_KEY = "projection"

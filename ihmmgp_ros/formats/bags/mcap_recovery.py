@@ -13,7 +13,7 @@ from typing import BinaryIO
 import lz4.frame
 
 from ihmmgp_ros.formats.bags.zstandard import zstd
-from ihmmgp_ros.formats.signatures import MCAP
+from ihmmgp_ros.formats.reading.signatures import MCAP
 
 _RECORD = struct.Struct("<BQ")  # kind, size
 _CHUNK_START = struct.Struct("<28xI")  # times, size and checksum, then the length of the compression's name

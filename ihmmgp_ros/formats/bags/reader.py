@@ -16,7 +16,7 @@ from ihmmgp_ros.errors import IhmmgpError, InputError
 from ihmmgp_ros.formats.bags.files import make_readable, storage_files, unpack_message
 from ihmmgp_ros.formats.bags.ros1 import Ros1Storage
 from ihmmgp_ros.formats.bags.storage import BagTopic, McapStorage, SqliteStorage
-from ihmmgp_ros.formats.signatures import MCAP, ROS1_BAG, starts_with
+from ihmmgp_ros.formats.reading.signatures import MCAP, ROS1_BAG, starts_with
 
 __all__ = ["Bag", "BagTopic", "RawMessage", "open_bag"]
 

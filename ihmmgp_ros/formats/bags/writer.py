@@ -16,10 +16,10 @@ from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.bags.files import METADATA, PROJECTION_KEY, listed_files
 from ihmmgp_ros.formats.bags.storage import offered_qos
 from ihmmgp_ros.formats.bags.typestore import known_types
-from ihmmgp_ros.formats.destinations import OutputError, output_folder
 from ihmmgp_ros.formats.messages.cdr import Serialised
 from ihmmgp_ros.formats.messages.factory import RosbagsFactory
 from ihmmgp_ros.formats.messages.transforms import STATIC_TF_TOPIC, TF_TOPIC, make_transforms
+from ihmmgp_ros.formats.outputs.destinations import OutputError, output_folder
 from ihmmgp_ros.traffic.tracks import Transform
 
 STORAGES = {"sqlite3": ".db3", "mcap": ".mcap"}

@@ -7,7 +7,7 @@ import numpy as np
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.messages.factory import stamp_to_ns
 from ihmmgp_ros.formats.messages.object_lists import as_array, check_count
-from ihmmgp_ros.formats.vehicle_classes import is_motor_vehicle
+from ihmmgp_ros.formats.reading.vehicle_classes import is_motor_vehicle
 from ihmmgp_ros.traffic.tracks import TrackBatch
 
 _RADAR_OTHERS = (1, 32006, 32007)  # static; and bicycle and pedestrian, as Autoware's drivers number them

@@ -1,10 +1,10 @@
 """Works out which of a table's columns hold what."""
 
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.formats.read_options import ReadOptions
-from ihmmgp_ros.formats.tables.forms import Form
+from ihmmgp_ros.formats.reading.options import ReadOptions
+from ihmmgp_ros.formats.tables.datasets.forms import Form
 from ihmmgp_ros.formats.tables.header import Header, key
-from ihmmgp_ros.formats.tables.units import (
+from ihmmgp_ros.formats.tables.values.units import (
     LATITUDES,
     LONGITUDES,
     is_in_degrees,

@@ -10,16 +10,16 @@ import numpy as np
 
 from ihmmgp_ros.arrays import Floats, Ints, Points, as_points
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.formats.read_options import ReadOptions
-from ihmmgp_ros.formats.tables.cells import CellReader
+from ihmmgp_ros.formats.reading.options import ReadOptions
 from ihmmgp_ros.formats.tables.columns import HEADINGS, find_column
 from ihmmgp_ros.formats.tables.files.sources import chosen_source
 from ihmmgp_ros.formats.tables.files.text import open_text
 from ihmmgp_ros.formats.tables.header import Header, find_header
-from ihmmgp_ros.formats.tables.projection import project
 from ihmmgp_ros.formats.tables.rows import LATEST_SECOND, count_drops, to_stamps_ns
-from ihmmgp_ros.formats.tables.times import is_written_out, seconds_of
-from ihmmgp_ros.formats.tables.units import is_in_degrees, si_factor
+from ihmmgp_ros.formats.tables.values.cells import CellReader
+from ihmmgp_ros.formats.tables.values.projection import project
+from ihmmgp_ros.formats.tables.values.times import is_written_out, seconds_of
+from ihmmgp_ros.formats.tables.values.units import is_in_degrees, si_factor
 from ihmmgp_ros.traffic.intake.links import KEPT_NS
 from ihmmgp_ros.traffic.intake.plausibility import MAX_COORDINATE, describe_drops
 from ihmmgp_ros.traffic.tracks import NANOSECONDS, Transform

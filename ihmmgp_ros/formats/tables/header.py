@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.formats.tables.numbers import is_number
+from ihmmgp_ros.formats.tables.values.numbers import is_number
 
 SPACES = " "
 """As a separator: any run of spaces and tabs."""

@@ -8,19 +8,19 @@ import numpy as np
 
 from ihmmgp_ros.arrays import Bools, Floats
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.formats.read_options import ReadOptions
-from ihmmgp_ros.formats.tables.cells import CellReader
-from ihmmgp_ros.formats.tables.classes import likeliest_classes, probability_columns, vehicles_among
+from ihmmgp_ros.formats.reading.options import ReadOptions
 from ihmmgp_ros.formats.tables.columns import find_columns
+from ihmmgp_ros.formats.tables.datasets.forms import Columns, Form, form_of
+from ihmmgp_ros.formats.tables.datasets.levelx import classes_beside, frame_rate_beside
 from ihmmgp_ros.formats.tables.files.sources import Source
-from ihmmgp_ros.formats.tables.forms import Columns, Form, form_of
 from ihmmgp_ros.formats.tables.header import Header
-from ihmmgp_ros.formats.tables.ids import read_ids, tracked_rows
-from ihmmgp_ros.formats.tables.meta_files import classes_beside, frame_rate_beside
-from ihmmgp_ros.formats.tables.projection import project
 from ihmmgp_ros.formats.tables.rows import LATEST_SECOND, TrackRows, choose_period, to_stamps_ns, usable_rows
-from ihmmgp_ros.formats.tables.times import counts_frames, is_written_out, seconds_of
-from ihmmgp_ros.formats.tables.units import is_in_degrees, si_factor
+from ihmmgp_ros.formats.tables.values.cells import CellReader
+from ihmmgp_ros.formats.tables.values.classes import likeliest_classes, probability_columns, vehicles_among
+from ihmmgp_ros.formats.tables.values.ids import read_ids, tracked_rows
+from ihmmgp_ros.formats.tables.values.projection import project
+from ihmmgp_ros.formats.tables.values.times import counts_frames, is_written_out, seconds_of
+from ihmmgp_ros.formats.tables.values.units import is_in_degrees, si_factor
 from ihmmgp_ros.traffic.intake.velocities import velocity_warning
 
 _logger = logging.getLogger(__name__)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ihmmgp_ros.arrays import Bools, Floats, Ints, Strings
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.formats.overview import ENOUGH_SAMPLES
+from ihmmgp_ros.formats.reading.overview import ENOUGH_SAMPLES
 from ihmmgp_ros.traffic.intake.plausibility import MAX_SPEED, describe_drops, plausible_rows
 from ihmmgp_ros.traffic.tracks import NANOSECONDS, TrackSamples
 

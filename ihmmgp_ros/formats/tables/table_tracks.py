@@ -10,19 +10,19 @@ import numpy as np
 
 from ihmmgp_ros.arrays import Floats, Ints, as_points
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.formats.overview import Motion, Overview
-from ihmmgp_ros.formats.read_options import DEFAULT_TOPIC, METRES, ReadOptions
-from ihmmgp_ros.formats.tables import ngsim
-from ihmmgp_ros.formats.tables.cells import CellReader
+from ihmmgp_ros.formats.reading.options import DEFAULT_TOPIC, METRES, ReadOptions
+from ihmmgp_ros.formats.reading.overview import Motion, Overview
 from ihmmgp_ros.formats.tables.columns import FRAME_HEADINGS, HEADINGS, find_columns
+from ihmmgp_ros.formats.tables.datasets import ngsim
+from ihmmgp_ros.formats.tables.datasets.forms import FORMS, form_of
 from ihmmgp_ros.formats.tables.ego import EgoPoses, read_ego
 from ihmmgp_ros.formats.tables.files.sources import Source, chosen_source
 from ihmmgp_ros.formats.tables.files.text import TableText, open_text
-from ihmmgp_ros.formats.tables.forms import FORMS, form_of
 from ihmmgp_ros.formats.tables.header import Header, find_header
 from ihmmgp_ros.formats.tables.named_columns import read_named_columns
 from ihmmgp_ros.formats.tables.rows import TrackRows
-from ihmmgp_ros.formats.tables.units import LATITUDES, LONGITUDES
+from ihmmgp_ros.formats.tables.values.cells import CellReader
+from ihmmgp_ros.formats.tables.values.units import LATITUDES, LONGITUDES
 from ihmmgp_ros.traffic.intake.plausibility import MAX_TRACKS
 from ihmmgp_ros.traffic.tracks import DEFAULT_FRAME_ID, NANOSECONDS, TrackBatch
 

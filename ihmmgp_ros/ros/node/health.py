@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from rclpy.node import Node
 
 from ihmmgp_ros.ros.node.diagnostics import Diagnostics
-from ihmmgp_ros.ros.node.keeper import Keeper
+from ihmmgp_ros.ros.node.model_manager import ModelManager
 from ihmmgp_ros.ros.node.subscriptions import TrackSubscription
 from ihmmgp_ros.traffic.intake.plausibility import describe_drops
 from ihmmgp_ros.traffic.pipeline import Pipeline
@@ -82,7 +82,7 @@ class Health:
             if +dropped:
                 self._node.get_logger().warning(f"dropped {unit} in all: {describe_drops(+dropped)}")
 
-    def report(self, keeper: Keeper, subscriptions: Sequence[TrackSubscription], waiting: int) -> None:
+    def report(self, keeper: ModelManager, subscriptions: Sequence[TrackSubscription], waiting: int) -> None:
         """Look for problems, and publish the diagnostics."""
         pipeline, saver = keeper.pipeline, keeper.saver
         interval, self._interval = self._interval, _Interval()

@@ -22,7 +22,7 @@ from ihmmgp_ros.ros.node import declarations
 from ihmmgp_ros.ros.node.backlog import Arrival, Backlog
 from ihmmgp_ros.ros.node.decoding import decode_tracks, decode_transforms
 from ihmmgp_ros.ros.node.health import Health
-from ihmmgp_ros.ros.node.keeper import Keeper
+from ihmmgp_ros.ros.node.model_manager import ModelManager
 from ihmmgp_ros.ros.node.publishers import Publishers
 from ihmmgp_ros.ros.node.silence import Silence
 from ihmmgp_ros.ros.node.subscriptions import TrackSubscription
@@ -42,7 +42,7 @@ class IhmmgpNode(Node):  # type: ignore[misc]
 
     def __init__(self) -> None:
         super().__init__(NODE_NAME)
-        self._keeper = Keeper(self, declarations.read_overrides(self), self._on_reset)
+        self._keeper = ModelManager(self, declarations.read_overrides(self), self._on_reset)
         self._drive(self._keeper.pipeline)
         parameters = self._pipeline.parameters
         declarations.declare(self, parameters)

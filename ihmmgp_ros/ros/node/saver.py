@@ -6,9 +6,9 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
-from ihmmgp_ros.formats.model_custody import Custody
 from ihmmgp_ros.formats.model_file import ModelFileError, take_snapshot
-from ihmmgp_ros.formats.model_lock import ModelInUseError
+from ihmmgp_ros.formats.models.lock import ModelInUseError
+from ihmmgp_ros.formats.models.store import ModelStore
 from ihmmgp_ros.traffic.pipeline import Pipeline
 
 OnDone = Callable[[Future[Path]], object]
@@ -24,7 +24,7 @@ class Saver:
         failure: Why the latest save failed, or the first one will; empty if all is well.
     """
 
-    def __init__(self, custody: Custody, period: float) -> None:
+    def __init__(self, custody: ModelStore, period: float) -> None:
         self.custody = custody
         self.is_stale = False
         self.failure = ""

@@ -3,7 +3,7 @@
 import math
 from bisect import bisect_left, bisect_right
 
-from ihmmgp_ros.traffic.intake.poses import Pose, Twist
+from ihmmgp_ros.traffic.poses import Pose, Twist
 from ihmmgp_ros.traffic.tracks import NANOSECONDS, to_nanoseconds
 
 KEPT_NS = to_nanoseconds(10.0)

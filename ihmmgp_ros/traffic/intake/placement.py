@@ -12,9 +12,9 @@ from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.traffic.frames import Ego, Jump
 from ihmmgp_ros.traffic.intake.jumps import JumpWatch
 from ihmmgp_ros.traffic.intake.links import MissingTransformError
-from ihmmgp_ros.traffic.intake.poses import Pose
 from ihmmgp_ros.traffic.intake.tree import Chain, TransformTree
 from ihmmgp_ros.traffic.parameters import Parameters
+from ihmmgp_ros.traffic.poses import Pose
 from ihmmgp_ros.traffic.results import Reply
 from ihmmgp_ros.traffic.tracks import TrackBatch, Transform, to_nanoseconds
 

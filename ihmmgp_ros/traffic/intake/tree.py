@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from ihmmgp_ros.traffic.intake.links import KEPT_NS, Link, MissingTransformError
-from ihmmgp_ros.traffic.intake.poses import Pose
+from ihmmgp_ros.traffic.poses import Pose
 from ihmmgp_ros.traffic.tracks import NANOSECONDS, Transform
 
 _CROWD = 256  # frames; some trackers make a new one for every object

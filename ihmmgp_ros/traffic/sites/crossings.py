@@ -3,9 +3,9 @@
 import numpy as np
 
 from ihmmgp_ros.arrays import Bools, NamedArrays, Points, nest, unnest
+from ihmmgp_ros.records import Records, from_columns, recast, to_columns
 from ihmmgp_ros.traffic.count_grid import CountGrid, Counts
 from ihmmgp_ros.traffic.frames import Frame
-from ihmmgp_ros.traffic.structured_arrays import Records, from_columns, recast, to_columns
 from ihmmgp_ros.traffic.tracks import NANOSECONDS, SAMPLE
 
 JUNCTION_RADIUS = 20.0

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from ihmmgp_ros.arrays import Ints, NamedArrays, nest, unnest
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.results import NO_PATTERN, PatternState, Site
-from ihmmgp_ros.traffic.sites.sightings import Sighting
+from ihmmgp_ros.traffic.sites.observations import Observation
 from ihmmgp_ros.traffic.sites.site_model import SiteModel
 
 RADIUS = 50.0
@@ -20,7 +20,7 @@ _BUSYNESS_TIME = 120.0  # s; longer than a signal's cycle
 
 
 @dataclass
-class Facts:
+class SiteStats:
     """What is known of a site without its model.
 
     Attributes:
@@ -49,16 +49,16 @@ class Facts:
     quiet_frames: int = 0
     busyness: float = 0.0
 
-    def place(self) -> Facts:
+    def place(self) -> SiteStats:
         """Return only where it is."""
-        return Facts(self.centre, self.is_junction, self.is_listed)
+        return SiteStats(self.centre, self.is_junction, self.is_listed)
 
 
 class KnownSite:
     """A site. Asleep, its model is only the arrays that a file would hold."""
 
     def __init__(
-        self, site_id: int, facts: Facts, parameters: Parameters, new_pattern_id: Callable[[], int]
+        self, site_id: int, facts: SiteStats, parameters: Parameters, new_pattern_id: Callable[[], int]
     ) -> None:
         self.site_id = site_id
         self.facts = facts
@@ -101,7 +101,7 @@ class KnownSite:
             cycle=self.cycle,
         )
 
-    def is_shown_by(self, own: Sighting) -> bool:
+    def is_shown_by(self, own: Observation) -> bool:
         """Whether a frame shows the site, given its part of the frame."""
         if len(own):
             return True
@@ -112,7 +112,7 @@ class KnownSite:
         return is_quiet and self.facts.visit_frames > 0 and not own.starts_episode
 
     def step(
-        self, own: Sighting, *, learn: bool, told: int = NO_PATTERN
+        self, own: Observation, *, learn: bool, told: int = NO_PATTERN
     ) -> tuple[PatternState, Mapping[int, int]]:
         """Take its part of a frame that shows it. Return the pattern, which may be told, and any merges."""
         self._model, self._asleep = self.model, {}
@@ -121,7 +121,7 @@ class KnownSite:
             self._count(own)
         return self._model.step(own, starts_visit=self.facts.visit_frames == 1, learn=learn, told=told)
 
-    def attend(self, own: Sighting) -> None:
+    def attend(self, own: Observation) -> None:
         """Note a frame that shows it, without troubling its model."""
         facts = self.facts
         facts.visit_frames = 1 if own.starts_episode else facts.visit_frames + 1
@@ -137,7 +137,7 @@ class KnownSite:
         """Keep only the model's arrays."""
         self._model, self._asleep = None, self.to_arrays()
 
-    def take_up(self, facts: Facts, arrays: NamedArrays) -> None:
+    def take_up(self, facts: SiteStats, arrays: NamedArrays) -> None:
         """Wake as another process left it, given its `to_arrays`, or none for a new model."""
         self.facts, self._asleep = replace(facts), {}
         self._model = SiteModel(self._parameters, self._new_pattern_id)
@@ -159,7 +159,7 @@ class KnownSite:
     def _prefix(self) -> str:
         return f"sites/{self.site_id}"
 
-    def _count(self, own: Sighting) -> None:
+    def _count(self, own: Observation) -> None:
         facts = self.facts
         facts.frames += 1
         facts.visits += facts.visit_frames == 1

@@ -9,12 +9,12 @@ from ihmmgp_ros.model import Assignment, ExactFields, Fields, Kernel, PatternFil
 from ihmmgp_ros.model.checks import stored
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.results import NO_PATTERN, Forecast, PatternState
-from ihmmgp_ros.traffic.sites.clock import Clock
 from ihmmgp_ros.traffic.sites.field_sampler import FieldSampler
-from ihmmgp_ros.traffic.sites.forecast import Forecaster
+from ihmmgp_ros.traffic.sites.forecast.cycle import CycleEstimator
+from ihmmgp_ros.traffic.sites.forecast.forecaster import Forecaster
+from ihmmgp_ros.traffic.sites.forecast.pattern_history import PatternHistory
+from ihmmgp_ros.traffic.sites.observations import Observation
 from ihmmgp_ros.traffic.sites.occupancy import Occupancy
-from ihmmgp_ros.traffic.sites.pattern_history import PatternHistory
-from ihmmgp_ros.traffic.sites.sightings import Sighting
 
 
 class SiteModel:
@@ -23,7 +23,7 @@ class SiteModel:
     def __init__(self, parameters: Parameters, new_id: Callable[[], int] | None = None) -> None:
         self.filter = build_filter(parameters, new_id)
         self.history = PatternHistory(parameters.frame_duration)
-        self.clock = Clock(parameters.frame_duration)
+        self.clock = CycleEstimator(parameters.frame_duration)
         self.occupancy = Occupancy(
             spacing=parameters.field_spacing,
             standing_speed=parameters.standing_speed,
@@ -35,7 +35,7 @@ class SiteModel:
         self._age_frames = 0
 
     def step(
-        self, seen: Sighting, *, starts_visit: bool, learn: bool, told: int = NO_PATTERN
+        self, seen: Observation, *, starts_visit: bool, learn: bool, told: int = NO_PATTERN
     ) -> tuple[PatternState, Mapping[int, int]]:
         """Find the pattern of a frame's vehicles, and learn from them. Return it, and any merges."""
         positions, velocities = seen.positions, seen.velocities

@@ -7,9 +7,9 @@ from dataclasses import replace
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.pipeline import Pipeline
 from ihmmgp_ros.traffic.results import FrameResult
-from ihmmgp_ros.traffic.sites.sightings import Sighting
+from ihmmgp_ros.traffic.sites.observations import Observation
 
-Excerpt = Sequence[Sighting]
+Excerpt = Sequence[Observation]
 """One site's part of each frame that showed it. Every visit starts an episode."""
 
 _ENOUGH = 1200.0  # s of traffic, beyond which no more sites are taken: over ten signal cycles
@@ -23,14 +23,14 @@ def site_finder(parameters: Parameters) -> Pipeline:
 
 def busiest_excerpts(pipeline: Pipeline, results: Iterable[FrameResult]) -> list[Excerpt]:
     """Return the excerpts of the busiest sites, given all of a pipeline's results."""
-    by_site: defaultdict[int, list[Sighting]] = defaultdict(list)
+    by_site: defaultdict[int, list[Observation]] = defaultdict(list)
     was_divided, parameters = False, pipeline.parameters
     for result in results:
         if pipeline.is_divided and not was_divided:  # so far, one site has seen all places at once
             was_divided, by_site = True, defaultdict(list)
         for shown in result.sites:
             own = replace(result.frame, observed=shown.observed, starts_episode=shown.starts_visit)
-            sighting = Sighting.of(own, parameters.scale, as_given=parameters.algorithm == "paper")
+            sighting = Observation.of(own, parameters.scale, as_given=parameters.algorithm == "paper")
             by_site[shown.site.site_id].append(sighting)
 
     excerpts: list[Excerpt] = []

@@ -17,9 +17,9 @@ from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.bags.reader import open_bag
 from ihmmgp_ros.formats.bags.typestore import DEFINITIONS, embedded_types, known_types
 from ihmmgp_ros.formats.bags.writer import BagWriter
-from ihmmgp_ros.formats.destinations import OutputError
 from ihmmgp_ros.formats.messages.factory import RosbagsFactory, make_header
 from ihmmgp_ros.formats.messages.track_types import make_cloud
+from ihmmgp_ros.formats.outputs.destinations import OutputError
 from ihmmgp_ros.formats.recording import ReadOptions, open_recording
 
 make = RosbagsFactory(known_types())

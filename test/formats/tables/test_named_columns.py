@@ -12,7 +12,7 @@ from support.reading import assert_same, read
 
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.recording import open_recording
-from ihmmgp_ros.formats.tables import cells
+from ihmmgp_ros.formats.tables.values import cells
 
 HEADER = "t,id,x,y,vx,vy\n"
 ROWS = [

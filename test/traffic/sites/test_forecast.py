@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.traffic.parameters import Parameters
-from ihmmgp_ros.traffic.sites.clock import Clock
-from ihmmgp_ros.traffic.sites.forecast import Forecaster
-from ihmmgp_ros.traffic.sites.pattern_history import PatternHistory
+from ihmmgp_ros.traffic.sites.forecast.cycle import CycleEstimator
+from ihmmgp_ros.traffic.sites.forecast.forecaster import Forecaster
+from ihmmgp_ros.traffic.sites.forecast.pattern_history import PatternHistory
 
 CYCLE = [0] * 60 + [1] * 30 + [2] * 40
 AT_10S = 3
@@ -20,7 +20,7 @@ class Site:
 
     def __init__(self, **parameters):
         self.history = PatternHistory(Parameters(**parameters).frame_duration)
-        self.forecaster = Forecaster(Parameters(**parameters), self.history, Clock(0.5))
+        self.forecaster = Forecaster(Parameters(**parameters), self.history, CycleEstimator(0.5))
         self.current_id = -1
 
 

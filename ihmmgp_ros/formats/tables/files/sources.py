@@ -15,7 +15,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.formats import signatures
+from ihmmgp_ros.formats.reading import signatures
 from ihmmgp_ros.formats.tables.files.binary import sheet_names
 from ihmmgp_ros.formats.tables.files.limits import chunks_within_limits
 

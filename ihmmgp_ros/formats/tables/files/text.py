@@ -10,7 +10,7 @@ from typing import Any
 from tqdm import tqdm
 
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.formats import signatures
+from ihmmgp_ros.formats.reading import signatures
 from ihmmgp_ros.formats.tables.files import limits
 from ihmmgp_ros.formats.tables.files.binary import parquet_text, sheet_rows
 from ihmmgp_ros.formats.tables.files.reshaping import LONGEST_LINE, as_csv, reshaped

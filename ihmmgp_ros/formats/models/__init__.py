@@ -1,0 +1,1 @@
+"""The model file: its archive, its older formats, and a running node's saves."""

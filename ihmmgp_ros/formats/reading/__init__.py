@@ -1,0 +1,1 @@
+"""What the readers of tables and of bags share: options, file signatures, and checks of the result."""

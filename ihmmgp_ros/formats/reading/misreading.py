@@ -1,0 +1,83 @@
+"""The net under every reader: what cannot be road traffic was misread."""
+
+import numpy as np
+
+from ihmmgp_ros.errors import InputError
+from ihmmgp_ros.formats.reading.options import ReadOptions
+from ihmmgp_ros.formats.reading.overview import Overview
+from ihmmgp_ros.traffic.intake.plausibility import MAX_SPEED
+from ihmmgp_ros.traffic.parameters import Parameters
+
+_LONGEST_STEP, _LONGEST_STATED_STEP = 10.0, 60.0  # s; the first is a step of 100 Hz in milliseconds
+_SMALLEST_SCENE = 0.02  # m; a robots' table is tens of times as wide
+_SLOWEST_SPEED = 1e-3  # m/s. As degrees of latitude a second, it is faster than any car
+_MOST_OVERSTATED = 4.5  # km/h for m/s gives 3.6, which only gets a warning
+_FASTEST_ROAD = 60.0  # m/s
+
+
+def check_reading(overview: Overview, options: ReadOptions, parameters: Parameters, *, is_table: bool) -> str:
+    """Return a warning if this is unlikely as road traffic, or "".
+
+    Raises:
+        InputError: If it cannot be traffic at any scale, with the likely cause and what settles it.
+    """
+    for check in (_ids, _clock, _places):
+        if fault := check(overview, options, parameters):
+            cause, for_tables, for_bags = fault
+            raise InputError(f"{cause}; {for_tables if is_table else for_bags} (read as {overview})")
+    if overview.motion.usual_speed > _FASTEST_ROAD:
+        return "that is too fast for a road; are the positions in pixels, or in another unit?"
+    return ""
+
+
+_Fault = tuple[str, str, str] | None
+"""The cause, and what to do about it in a table and in a bag."""
+
+
+def _ids(overview: Overview, _: ReadOptions, parameters: Parameters) -> _Fault:
+    motion, tracker = overview.motion, "a tracker must run first"
+    advice = f"{tracker}, or name the ids with --column id=HEADING"
+    if overview.vehicles + overview.others == 1 and motion.repeats > 0.1:
+        return "one id is in several places at once, so these are detections", advice, tracker
+    needs_tracks = parameters.algorithm != "paper" or np.isnan(motion.stated_speed)
+    if needs_tracks and overview.duration and np.isnan(motion.step):
+        return "no id is seen twice, so these are detections", advice, tracker
+    return None
+
+
+def _clock(overview: Overview, options: ReadOptions, parameters: Parameters) -> _Fault:
+    motion, is_stated = overview.motion, bool(options.time_unit or options.frame_rate)
+    in_tables = "if the times are not seconds, give --time-unit or --frame-rate"
+    in_bags = "correct the tracker's stamps"
+    if motion.step >= (_LONGEST_STATED_STEP if is_stated else _LONGEST_STEP) and (
+        motion.step > parameters.frame_duration
+    ):
+        otherwise = ", and otherwise raise frame_duration to that"
+        return f"a track's samples are {motion.step:g} s apart", in_tables + otherwise, in_bags + otherwise
+    is_unchecked = parameters.velocity_source != "input" or _is_tiny(overview)
+    if motion.overstatement > _MOST_OVERSTATED and motion.step >= 1 and not is_unchecked:
+        otherwise = ", and otherwise -p velocity_source=positions"
+        cause = f"the velocities are {motion.overstatement:.4g} times the motion of the positions"
+        return cause, in_tables + otherwise, in_bags + otherwise
+    return None
+
+
+def _places(overview: Overview, _: ReadOptions, parameters: Parameters) -> _Fault:
+    motion, in_bags = overview.motion, "have the tracker publish metres"
+    if motion.speeds[1] == 0 and not (motion.stated_speed > 0 and np.ptp(overview.corners, axis=0).any()):
+        columns = "name the positions with --column x=HEADING --column y=HEADING"
+        return "nothing moves", f"{columns}, or choose another stretch", "choose another --topic or stretch"
+    if _is_tiny(overview):
+        if (np.abs(overview.corners) <= 180).all():
+            advice = "if x is a longitude and y a latitude, give --length-unit deg"
+            return "the positions look like degrees", advice, in_bags
+        return "it is too small or slow for traffic", "check --length-unit and --time-unit", in_bags
+    if motion.speeds[0] > MAX_SPEED and parameters.algorithm != "paper":
+        cause = f"the positions move at {motion.speeds[1]:,.0f} m/s"
+        return cause, "give their --length-unit, or check --time-unit", in_bags
+    return None
+
+
+def _is_tiny(overview: Overview) -> bool:
+    width = np.ptp(overview.corners, axis=0).max()
+    return bool(0 < width < _SMALLEST_SCENE or 0 < overview.motion.speeds[2] < _SLOWEST_SPEED)

@@ -1,0 +1,129 @@
+"""The datasets and tools whose tables need more than the usual headings. Each is a `Form`."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ihmmgp_ros.arrays import Bools, Floats
+from ihmmgp_ros.formats.tables.header import Header
+from ihmmgp_ros.formats.tables.rows import count_drops
+from ihmmgp_ros.formats.tables.values.cells import TextColumn
+
+
+@dataclass
+class Columns:
+    """A table's columns by their names, in SI units, and the count of rows left out."""
+
+    numbers: dict[str, Floats]
+    texts: dict[str, TextColumn]
+    dropped: Counter[str]
+
+    def keep(self, rows: Bools) -> None:
+        """Leave the other rows out."""
+        if rows.all():
+            return
+        self.numbers = {name: column[rows] for name, column in self.numbers.items()}
+        self.texts = {name: TextColumn(each.texts, each.codes[rows]) for name, each in self.texts.items()}
+
+
+@dataclass(frozen=True)
+class Form:
+    """What sets a kind of table apart.
+
+    Attributes:
+        signature: The headings by which it is known.
+        headings: Its own for t, id, x, y, vx, vy and class. The usual ones serve for the rest.
+        numbers: The headings of further columns, by name, which are read if they are there.
+        texts: Likewise.
+        complete: Brings the columns to the plain format's conventions.
+        has_meta_files: Whether the frame rate and classes are in files beside it, as levelX has them.
+    """
+
+    signature: tuple[str, ...] = ()
+    headings: Mapping[str, str] = field(default_factory=dict)
+    numbers: Mapping[str, str] = field(default_factory=dict)
+    texts: Mapping[str, str] = field(default_factory=dict)
+    complete: Callable[[Columns], None] = lambda _: None
+    has_meta_files: bool = False
+
+
+def form_of(header: Header) -> Form:
+    """Return the first form whose signature the table has, or the plain one."""
+    return next(form for form in FORMS if all(header.find(name) is not None for name in form.signature))
+
+
+def _from_image_corners(columns: Columns) -> None:
+    """HighD gives the upper left corner of a vehicle's box, with y pointing down."""
+    numbers = columns.numbers
+    numbers["x"] += numbers["width"] / 2
+    numbers["y"] = -(numbers["y"] + numbers["height"] / 2)
+    numbers["vy"] = -numbers["vy"]
+
+
+def _from_floating_cars(columns: Columns) -> None:
+    """SUMO writes a row for an empty step too, and a speed with an angle clockwise from north."""
+    if "person" in columns.texts:  # as xml2csv has them: in columns of their own
+        columns.keep(
+            count_drops(~columns.texts["person"].is_filled(), "not a motor vehicle", columns.dropped)
+        )
+    columns.keep(columns.texts["id"].is_filled() | np.isfinite(columns.numbers["x"]))
+    numbers = columns.numbers
+    if "vx" not in numbers and {"speed", "angle"} <= numbers.keys():
+        angles = np.radians(numbers["angle"])
+        numbers |= {"vx": numbers["speed"] * np.sin(angles), "vy": numbers["speed"] * np.cos(angles)}
+    _set_persons_apart(columns.texts)
+
+
+def _set_persons_apart(texts: dict[str, TextColumn]) -> None:
+    """A person is on an edge where vehicles are on lanes, and may have the id of a vehicle."""
+    ids = texts["id"]
+    classes = texts.get("class", TextColumn(["vehicle"], np.zeros_like(ids.codes)))
+    is_person = np.isin(classes.texts, ["person", "container", "DEFAULT_PEDTYPE"])[classes.codes]
+    if {"edge", "lane"} <= texts.keys() and texts["lane"].is_filled().any():
+        is_person |= texts["edge"].is_filled()
+    if not is_person.any():
+        return
+    texts["class"] = TextColumn(
+        [*classes.texts, "person"], np.where(is_person, len(classes.texts), classes.codes)
+    )
+    is_namesake = is_person & np.isin(ids.codes, ids.codes[~is_person])
+    renamed = [f"person {text}" for text in ids.texts]
+    texts["id"] = TextColumn(ids.texts + renamed, ids.codes + len(ids.texts) * is_namesake)
+
+
+def _sumo(time: str, prefix: str, *more_signs: str) -> Form:
+    headings = {"t": time, "id": f"{prefix}id", "x": f"{prefix}x", "y": f"{prefix}y"}
+    return Form(
+        signature=(*headings.values(), *more_signs),
+        headings=headings | {"class": f"{prefix}type"},
+        numbers={name: prefix + name for name in ("speed", "angle")},
+        texts={name: prefix + name for name in ("edge", "lane")}
+        | ({"person": "person_id"} if prefix == "vehicle_" else {}),
+        complete=_from_floating_cars,
+    )
+
+
+_LEVELX = {"t": "frame", "vx": "xVelocity", "vy": "yVelocity"}
+
+FORMS = (
+    Form(  # inD, rounD and exiD
+        signature=("frame", "trackId", "xCenter", "yCenter"),
+        headings=_LEVELX | {"id": "trackId", "x": "xCenter", "y": "yCenter"},
+        has_meta_files=True,
+    ),
+    Form(  # highD
+        signature=("frame", "id", "x", "y", "width", "height", "xVelocity", "yVelocity"),
+        headings=_LEVELX | {"x": "x", "y": "y"},
+        numbers={"width": "width", "height": "height"},
+        complete=_from_image_corners,
+        has_meta_files=True,
+    ),
+    _sumo("timestep_time", "vehicle_"),
+    _sumo("timestep_time", "person_"),  # the first road user names the columns
+    _sumo("time", "", "angle", "type", "speed", "pos", "slope"),  # --output.column-header plain
+    Form(),
+)

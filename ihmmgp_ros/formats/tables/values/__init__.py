@@ -1,0 +1,1 @@
+"""Parses a table's cells: numbers, ids, classes, times, units and coordinates."""

@@ -1,0 +1,49 @@
+"""Which rows of a table are motor vehicles."""
+
+import logging
+from collections.abc import Mapping
+
+import numpy as np
+
+from ihmmgp_ros.arrays import Bools, Floats
+from ihmmgp_ros.errors import InputError
+from ihmmgp_ros.formats.reading.vehicle_classes import is_motor_vehicle
+from ihmmgp_ros.formats.tables.header import Header, key
+from ihmmgp_ros.formats.tables.values.cells import TextColumn
+
+_PROBABILITY_PREFIX = "classifications"
+
+_logger = logging.getLogger(__name__)
+
+
+def probability_columns(header: Header) -> dict[str, int]:
+    """Return the column of each class, where there is one for each, such as DLR-UT's classifications_car."""
+    return {
+        name.removeprefix(_PROBABILITY_PREFIX): column
+        for column, name in enumerate(map(key, header.headings))
+        if name.startswith(_PROBABILITY_PREFIX) and name != _PROBABILITY_PREFIX
+    }
+
+
+def likeliest_classes(probabilities: Mapping[str, Floats]) -> TextColumn:
+    """Return each row's class, given (m,) probabilities by the name of their class."""
+    likeliest = np.nan_to_num(np.column_stack(list(probabilities.values()))).argmax(axis=1)
+    return TextColumn(list(probabilities), likeliest)
+
+
+def vehicles_among(classes: TextColumn | None, vehicle_classes: tuple[str, ...]) -> Bools | None:
+    """Return (m,) which rows are motor vehicles. Unfamiliar names count as such."""
+    if classes is None:
+        if vehicle_classes:
+            raise InputError("--vehicle-class needs a column of classes; name it with --column class=HEADING")
+        return None
+    verdicts = {name: is_motor_vehicle(name, vehicle_classes) for name in classes.texts}
+    present = [classes.texts[code] for code in np.flatnonzero(np.bincount(classes.codes))]
+    if vehicle_classes and not any(map(verdicts.get, present)):
+        raise InputError(f"no row has such a --vehicle-class; choose from {str(present[:20])[1:-1]}")
+    if unfamiliar := [name for name in present if verdicts[name] is None]:
+        _logger.warning(
+            "counting unfamiliar classes as motor vehicles: %s; --vehicle-class names those that are",
+            str(unfamiliar[:10])[1:-1],
+        )
+    return np.array([verdicts[name] is not False for name in classes.texts])[classes.codes]

@@ -1,0 +1,1 @@
+"""Groups tracked batches into frames of fixed duration."""

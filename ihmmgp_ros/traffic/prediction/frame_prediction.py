@@ -1,0 +1,115 @@
+"""The paths of a frame's tracks, and of the messages up to the next frame."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ihmmgp_ros.arrays import Bools, Floats, Points
+from ihmmgp_ros.records import Records, join, make_records, raw
+from ihmmgp_ros.traffic.intake.plausibility import MAX_TRACKS
+from ihmmgp_ros.traffic.prediction.calibration import Calibration
+from ihmmgp_ros.traffic.prediction.horizons import searched_on, straight_on
+from ihmmgp_ros.traffic.prediction.index.penalties import Penalties
+from ihmmgp_ros.traffic.prediction.index.snippet_index import SnippetIndex
+from ihmmgp_ros.traffic.prediction.modes import kinematic_modes
+from ihmmgp_ros.traffic.prediction.neighbours import Neighbours
+from ihmmgp_ros.traffic.prediction.plans import carried_modes, distances_now, make_plans, plan_type
+
+
+@dataclass(frozen=True)
+class FramePrediction:
+    """The paths of n tracks, worked out when they are first asked for.
+
+    Attributes:
+        tracks: Their situations.
+        in_traffic: (n,) which of them get learned paths.
+        steps: How many a path has; at least STEPS.
+    """
+
+    tracks: Records
+    in_traffic: Bools
+    steps: int
+    memory: SnippetIndex
+    penalties: Penalties
+    calibration: Calibration
+
+    @cached_property
+    def modes(self) -> Records:
+        """The r paths' first STEPS steps."""
+        return self.calibration.scale(self._recall.modes(self.tracks), self.in_traffic)
+
+    @cached_property
+    def offsets(self) -> Points:
+        """(r, steps) the whole paths, from their tracks' positions."""
+        return searched_on(self.tracks, self.modes, self.steps, self.memory, self.penalties)
+
+    def plans(self, *, in_haste: bool = False) -> Records:
+        """Return those of the tracks in traffic. In haste, their routes run straight on beyond STEPS."""
+        offsets = straight_on(self.modes["offsets"], self.steps) if in_haste else self.offsets
+        return make_plans(self.tracks, self._recall, self.modes, offsets)
+
+    @cached_property
+    def _recall(self) -> Neighbours:
+        return Neighbours.search(self.memory, self.tracks, np.flatnonzero(self.in_traffic), self.penalties)
+
+
+class PredictionCache:
+    """Answers the messages from one frame to the next. Only a new or much changed track needs a search."""
+
+    def __init__(self, outlook: FramePrediction) -> None:
+        self._outlook = outlook
+        self._plans: dict[int, bytes] = {}
+        self._unfinished = [outlook]
+        self._plan_type = plan_type(outlook.steps)
+        self._no_plan = make_records(self._plan_type, limit=[-np.inf]).tobytes()
+
+    def prepare(self) -> None:
+        """Do the work that need not wait for the next message."""
+        for outlook in self._unfinished:
+            self._keep(outlook.plans())
+        self._unfinished.clear()
+
+    def carry(self, tracks: Records, in_traffic: Bools, *, search_later: bool) -> tuple[Records, Points]:
+        """Return the modes and the (r, steps) offsets of tracks in their new situations.
+
+        If searches are left for later, a changed track keeps its plan this once, and a new one has none.
+        """
+        self.prepare()
+        rows = np.flatnonzero(in_traffic)
+        plans, distances = self._plans_of(tracks.take(rows), search_later=search_later)
+        is_carried = in_traffic.copy()
+        is_carried[rows] = is_learned = plans["is_learned"]
+        if not is_learned.all():
+            rows, plans, distances = rows[is_learned], plans.compress(is_learned), distances[is_learned]
+        parts = [carried_modes(tracks, rows, plans, distances)] if len(rows) else []
+        if parts and len(rows) == len(tracks):
+            return parts[0]
+
+        others = kinematic_modes(tracks, np.flatnonzero(~is_carried))
+        self._outlook.calibration.scale(others, in_traffic)
+        parts.append((others, straight_on(others["offsets"], self._outlook.steps)))
+        modes, offsets = join(*(modes for modes, _ in parts)), np.vstack([offsets for _, offsets in parts])
+        order = np.argsort(modes["row"], kind="stable")
+        return modes.take(order), offsets[order]
+
+    def _plans_of(self, tracks: Records, *, search_later: bool) -> tuple[Records, Floats]:
+        known = [self._plans.get(key, self._no_plan) for key in tracks["key"].tolist()]
+        plans = np.frombuffer(bytearray().join(known), self._plan_type)
+        distances = distances_now(tracks, plans)
+        if len(changed := np.flatnonzero(distances.min(axis=1) > plans["limit"])):
+            outlook = replace(
+                self._outlook, tracks=tracks.take(changed), in_traffic=np.ones(len(changed), bool)
+            )
+            self._unfinished.append(outlook)
+            if not search_later:
+                fresh = outlook.plans(in_haste=True)
+                raw(plans)[changed], distances[changed] = raw(fresh), distances_now(outlook.tracks, fresh)
+        return plans, distances
+
+    def _keep(self, plans: Records) -> None:
+        if len(self._plans) > 2 * MAX_TRACKS:  # ids may come and go while no frame closes
+            self._plans.clear()
+        self._plans.update(zip(plans["key"].tolist(), raw(plans).tolist(), strict=True))

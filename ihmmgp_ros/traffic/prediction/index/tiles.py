@@ -1,0 +1,115 @@
+"""The snippets that began in one square of ground, and the search among them."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ihmmgp_ros.arrays import Ints
+from ihmmgp_ros.records import Records, raw
+from ihmmgp_ros.traffic.prediction.index.penalties import Penalties
+from ihmmgp_ros.traffic.prediction.index.snippets import SNIPPET, TERMS, snippet_terms
+
+TILE_CAPACITY = 32_768
+"""Bounds the time of a search."""
+
+_SHELVES = 256
+_BATCH = 32  # searches at a time, so that their distances stay in the processor's cache
+
+
+class Tile:
+    """A square's latest snippets, oldest first.
+
+    Attributes:
+        centre: From which its search measures, so that single precision will do.
+    """
+
+    def __init__(self, centre: complex, snippets: Records) -> None:
+        self.centre = centre
+        self._rows, self._start, self._stop = snippets, 0, len(snippets)
+        self._penalties: Penalties | None = None
+        self._penalised: NDArray[Any] = np.empty(0)
+        self._drop_index()
+
+    def __len__(self) -> int:
+        return self._stop - self._start
+
+    @property
+    def snippets(self) -> Records:
+        """A view that no later change alters, so that it can be saved without a copy."""
+        return self._rows[self._start : self._stop]
+
+    def add(self, snippets: Records) -> None:
+        """Store snippets, if need be in place of the oldest."""
+        if self._stop + len(snippets) > len(self._rows):
+            self._move(room=len(snippets) + len(self) // 4 + _SHELVES)
+        raw(self._rows)[self._stop : self._stop + len(snippets)] = raw(snippets)
+        self._stop += len(snippets)
+        self._start = max(self._start, self._stop - TILE_CAPACITY)
+
+    def thin(self) -> None:
+        """Forget the oldest quarter."""
+        self._start += -(-len(self) // 4)
+        self.rest()
+
+    def rest(self) -> None:
+        """Give back the memory that only searching and adding need."""
+        self._drop_index()
+        if len(self) < len(self._rows):
+            self._move(room=0)
+
+    def nearest(self, factors: NDArray[Any], count: int, penalties: Penalties) -> tuple[Ints, Records]:
+        """Return pairs of a row of (n, TERMS) factors and a snippet: at least each row's `count` nearest."""
+        self._catch_up()
+        used = slice(self._start, self._stop)
+        terms = self._terms[:, used]
+        if penalties.lead or penalties is not self._penalties:
+            terms[-1] = self._norms[used] + penalties.of(*self._moments[:, used])
+        else:
+            terms[-1] = self._penalised
+        if not penalties.lead and penalties is not self._penalties:  # each message may ask for these again
+            self._penalties, self._penalised = penalties, terms[-1].copy()
+        found = [
+            _few_smallest(factors[first : first + _BATCH] @ terms, count) + first * len(self)
+            for first in range(0, len(factors), _BATCH)
+        ]
+        rows, columns = np.divmod(np.concatenate(found), len(self))
+        return rows, self.snippets.take(columns)
+
+    def _drop_index(self) -> None:
+        self._terms: NDArray[Any] = np.empty((TERMS, 0), np.float32)
+        self._norms: NDArray[Any] = np.empty(0, np.float32)
+        self._moments: NDArray[Any] = np.empty((2, 0), np.int64)
+        self._indexed, self._penalties, self._penalised = 0, None, np.empty(0)
+
+    def _catch_up(self) -> None:
+        """Lay out the columns that a search reads, for the snippets added since the last one."""
+        if len(self._norms) < len(self._rows):
+            self._terms, self._norms, self._moments = (
+                np.empty((*array.shape[:-1], len(self._rows)), array.dtype)
+                for array in (self._terms, self._norms, self._moments)
+            )
+        if self._indexed < self._stop:
+            new = slice(self._indexed, self._stop)
+            self._terms[:, new] = snippet_terms(self._rows[new], self.centre)
+            self._norms[new] = self._terms[-1, new]
+            self._moments[:, new] = self._rows["site"][new], self._rows["frame"][new]
+            self._indexed, self._penalties = self._stop, None
+
+    def _move(self, *, room: int) -> None:
+        rows = np.empty(len(self) + room, SNIPPET)
+        raw(rows)[: len(self)] = raw(self.snippets)
+        self._rows, self._start, self._stop = rows, 0, len(self)
+        self._drop_index()
+
+
+def _few_smallest(distances: NDArray[Any], count: int) -> Ints:
+    """Return flat indices that hold each row's `count` smallest. Shelving a row spares sorting it."""
+    rows, columns = distances.shape
+    if columns <= count:
+        return np.arange(distances.size)
+    least = distances
+    if columns >= 2 * _SHELVES:
+        least = distances[:, : columns - columns % _SHELVES].reshape(rows, -1, _SHELVES).min(axis=1)
+    bounds = np.partition(least, count - 1, axis=1)[:, count - 1 : count]
+    return np.flatnonzero(distances <= bounds)

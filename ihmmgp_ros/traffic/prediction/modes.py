@@ -1,0 +1,181 @@
+"""From what a vehicle's analogues did, to its own one to three paths."""
+
+import numpy as np
+
+from ihmmgp_ros.arrays import Floats, Ints, Points, unit
+from ihmmgp_ros.records import Records, make_records
+from ihmmgp_ros.traffic.prediction.calibration import POSITION_STD, PathKind, scatter
+from ihmmgp_ros.traffic.prediction.geometry import interpolate_rows, weighted_medians
+from ihmmgp_ros.traffic.prediction.index.snippet_index import ANALOGUES
+from ihmmgp_ros.traffic.prediction.kinematics import (
+    STEPS,
+    TIMES,
+    TYPICAL_STEP,
+    feasible_lengths,
+    feasible_offsets,
+    kinematic_offsets,
+    kinematic_progress,
+    nearest_feasible,
+    step_lengths,
+)
+
+MAX_MODES = 3
+TRAITS = 6
+
+MODE = np.dtype(
+    [
+        ("row", "i8"),  # of its track in the frame
+        ("confidence", "f8"),
+        ("kind", "i8"),
+        ("likeness", "f8"),  # of the track's nearest analogue: from 0, with none, to 1
+        ("spread", "f8"),  # of the analogues' progress at TYPICAL_STEP, in metres
+        ("skew", "f8"),  # by how much its mean exceeds this path's
+        ("members", "?", (ANALOGUES,)),  # which of the track's analogues went this way
+        ("slopes", "f4", (TRAITS, STEPS)),  # metres of progress that each trait adds
+        ("offsets", "c16", (STEPS,)),  # from the track's position
+        ("covariances", "f8", (STEPS, 2, 2)),
+    ]
+)
+
+_WIDENING = 0.1  # the less alike the nearest analogue is, the more of them get a say
+_UNLIKE = 6.0  # squared distance
+_RIDGE = 0.15 * np.eye(TRAITS)
+_PROGRESS_SCALE = 2.5  # in the root of metres: waiting and driving 15 m are different modes
+_ANGLE_SCALE = 0.5  # rad
+_SAME_MODE = 2.0  # squared distance, on those two scales
+_LEAST_SUPPORT = 0.06
+_HEADING_RANGE = 15.0  # m over which a vehicle's own heading gives way to the route's
+_UNSEEN_WEIGHT = 0.02  # of an analogue's direction, beyond where it was seen to go
+_LEAST_SPREAD = 0.03  # of the progress, even if all analogues agree
+_STAYING = 1.0  # m; a path that goes less far stays put
+
+
+def kinematic_modes(tracks: Records, rows: Ints) -> Records:
+    """Return one path for each of the tracks at `rows`, from its own motion."""
+    tracks = tracks.take(rows)
+    headings, speeds, offsets = tracks["heading"], tracks["speed"], np.zeros((len(rows), STEPS), complex)
+    if speeds.any():  # often all are parked
+        offsets = nearest_feasible(kinematic_offsets(tracks) * headings[:, None], speeds, headings)
+    stds = POSITION_STD + 0.05 * TIMES**2 + 0.15 * np.abs(offsets)
+    return make_records(
+        MODE,
+        row=rows,
+        confidence=1.0,
+        kind=PathKind.KINEMATIC,
+        offsets=offsets,
+        covariances=stds[..., None, None] ** 2 * np.eye(2),
+    )
+
+
+def learned_modes(tracks: Records, rows: Ints, analogues: Records, distances: Floats) -> Records:
+    """Return the paths of the tracks at (n,) `rows` from their (n, k) analogues, most confident first."""
+    tracks = tracks.take(rows)
+    weights = analogue_weights(distances)
+    progress, slopes = _adapted_progress(tracks, analogues, weights)
+    owners, members = _cluster(progress[..., -1], analogues["directions"][..., -1], weights)
+
+    lengths = feasible_lengths(weighted_medians(progress[owners], members), tracks["speed"][owners])
+    directions = _route(tracks.take(owners), analogues.take(owners, axis=0), members, lengths)
+    offsets = feasible_offsets(lengths, directions, tracks["heading"][owners])
+
+    # The first path's ellipse answers for the vehicle, so the other modes' analogues widen it too.
+    is_first = np.searchsorted(owners, owners) == np.arange(len(owners))
+    outcomes = (step_lengths(progress) * analogues["directions"]).cumsum(axis=2)
+    witnesses = np.where(is_first[:, None], weights[owners], members)
+    spread = scatter(outcomes[owners] - offsets[:, None], witnesses)
+    covered, reached = lengths.cumsum(axis=1), progress[..., TYPICAL_STEP]
+    means = (weights * reached).sum(axis=1)
+    return make_records(
+        MODE,
+        row=rows[owners],
+        confidence=members.sum(axis=1),
+        kind=np.where(covered[:, -1] < _STAYING, PathKind.STAYING, PathKind.MOVING),
+        likeness=likeness_of(distances)[owners],
+        spread=np.sqrt((weights * (reached - means[:, None]) ** 2).sum(axis=1))[owners],
+        skew=means[owners] - covered[:, TYPICAL_STEP],
+        members=members > 0,
+        slopes=slopes[owners],
+        offsets=offsets,
+        covariances=spread + (POSITION_STD + _LEAST_SPREAD * covered)[..., None, None] ** 2 * np.eye(2),
+    )
+
+
+def likeness_of(distances: Floats) -> Floats:
+    """Turn (n, k) squared distances into the (n,) likeness of the nearest."""
+    return np.asarray(np.exp(-distances.min(axis=1) / _UNLIKE))
+
+
+def analogue_weights(distances: Floats) -> Floats:
+    """Turn (n, k) squared distances into each analogue's share of the say."""
+    nearest = distances.min(axis=1, keepdims=True)
+    weights: Floats = np.exp((nearest - distances) / (1 + _WIDENING * nearest))
+    weights /= weights.sum(axis=1, keepdims=True)
+    return weights
+
+
+def traits_of(situations: Records) -> Floats:
+    """Return (n, k, TRAITS) what progress depends on about linearly, scaled for one ridge penalty."""
+    speeds, closeness = situations["speed"], situations["leader_closeness"]
+    traits = [
+        0.5 * speeds,
+        2.0 * situations["acceleration"],
+        situations["jerk"],
+        3.0 * closeness,
+        0.5 * closeness * (situations["leader_speed"] - speeds),
+        2.0 * closeness * situations["leader_acceleration"],
+    ]
+    return np.array(traits, dtype=float).transpose(1, 2, 0)
+
+
+def _adapted_progress(tracks: Records, analogues: Records, weights: Floats) -> tuple[Floats, Floats]:
+    """Return the (n, k, STEPS) progress that each analogue would have made in the track's situation.
+
+    What carries over is its surprise: the metres by which it outran its own kinematic path. A ridge
+    regression among the analogues removes the part of that which the differences between their traits and
+    the track's explain. Its (n, TRAITS, STEPS) slopes are returned too.
+    """
+    surprises = analogues["progress"] - kinematic_progress(analogues)
+    differences = traits_of(analogues) - traits_of(tracks[:, None])
+    centred = differences - weights[:, None] @ differences
+    weighted = (centred * weights[..., None]).transpose(0, 2, 1)
+    slopes = np.linalg.inv(weighted @ centred + _RIDGE) @ (weighted @ surprises)
+    return np.maximum(kinematic_progress(tracks)[:, None] + surprises - differences @ slopes, 0), slopes
+
+
+def _cluster(progress: Floats, directions: Points, weights: Floats) -> tuple[Ints, Floats]:
+    """Group (n, k) analogues by their final progress and direction, around the peaks of their density.
+
+    Returns:
+        For each of r modes, its (r,) track and the (r, k) weights of its members.
+    """
+    bearings = directions / _ANGLE_SCALE
+    ends = np.array([np.sqrt(progress) / _PROGRESS_SCALE, bearings.real, bearings.imag], np.float32)
+    apart = ((ends[..., None] - ends[..., None, :]) ** 2).sum(axis=0)
+    likeness, unclaimed, rows = np.exp(-apart), weights, np.arange(len(weights))
+    to_peaks = []
+    for mode in range(MAX_MODES):
+        support = (likeness @ unclaimed[..., None])[..., 0] * (unclaimed > 0)
+        to_peak = apart[rows, support.argmax(axis=1)]
+        is_mode = (support.max(axis=1, keepdims=True) > _LEAST_SUPPORT) | (mode == 0)
+        to_peaks.append(np.where(is_mode, to_peak, np.inf))
+        unclaimed = unclaimed * (to_peak > _SAME_MODE)
+
+    members = weights[:, None] * (np.argmin(to_peaks, axis=0)[:, None] == np.arange(MAX_MODES)[:, None])
+    members = members[rows[:, None], np.argsort(-members.sum(axis=2), axis=1, kind="stable")]
+    owners, modes = np.nonzero(members.any(axis=2))
+    return owners, members[owners, modes]
+
+
+def _route(tracks: Records, analogues: Records, members: Floats, lengths: Floats) -> Points:
+    """Return (r, STEPS) directions: where the (r, k) members headed at the places that the steps pass."""
+    middles = np.column_stack([np.zeros(len(lengths)), lengths.cumsum(axis=1) - lengths / 2])
+    leads = (tracks["position"][:, None] - analogues["position"]) * analogues["directions"][..., 0].conj()
+    wanted = middles[:, None] + leads.real[..., None]
+    knots = analogues["progress"] - step_lengths(analogues["progress"]) / 2
+    directions = interpolate_rows(wanted, knots, analogues["directions"])
+    trust = np.where(wanted <= analogues["reach"][..., None] + 1, 1.0, _UNSEEN_WEIGHT) * members[..., None]
+    route = unit((trust * directions).sum(axis=1))
+    headings = tracks["heading"][:, None]
+    route = np.where(route == 0, headings, route)
+    deviations = np.where(headings == 0, 0, np.angle(headings * route[:, :1].conj()))
+    return np.asarray(route * np.exp(1j * deviations * np.exp(-middles / _HEADING_RANGE)))[:, 1:]

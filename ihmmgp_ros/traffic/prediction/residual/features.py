@@ -1,0 +1,84 @@
+"""A vehicle's prospects with the place left out: all is in its own axes, real ahead and imaginary left."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ihmmgp_ros.arrays import Floats, Points, unit
+from ihmmgp_ros.records import Records
+from ihmmgp_ros.traffic.prediction.kinematics import STEPS, TIMES, TYPICAL_STEP, kinematic_offsets
+
+INPUTS = 38
+
+USUAL_ERRORS = 0.3 * TIMES**2 / (1 + TIMES / 10)
+"""m. About how far a kinematic path is off at each step, so that all steps teach alike."""
+
+_LIKENESS = (0.2, 0.7)  # over which analogues take over from kinematics, before anything is learned
+_SAMPLED_STEPS = [3, TYPICAL_STEP, STEPS - 1]
+_LARGEST_INPUT = 8.0
+
+
+@dataclass(frozen=True)
+class Cases:
+    """What there is to go on for n tracks.
+
+    Attributes:
+        axes: (n,) each one's heading, or failing that, where its analogues went; 0 if nowhere.
+        inputs: (n, INPUTS) of about unit size.
+        steady: (n, STEPS) offsets at constant velocity.
+        kinematic: Those as the acceleration and the turn fade.
+        suggested: Those of the analogues, as far as they are alike, and otherwise the kinematic ones.
+    """
+
+    axes: Points
+    inputs: Floats
+    steady: Points
+    kinematic: Points
+    suggested: Points
+
+    @staticmethod
+    def of(tracks: Records, firsts: Records, offsets: Points) -> Cases:
+        """Describe tracks, given the most confident mode of each and its (n, STEPS) offsets."""
+        axes = np.where(tracks["heading"] == 0, unit(offsets[:, -1]), tracks["heading"])
+        kinematic = kinematic_offsets(tracks)
+        trust = np.interp(firsts["likeness"], _LIKENESS, (0.0, 1.0))[:, None]
+        departures = (offsets * axes.conj()[:, None] - kinematic) * (firsts["likeness"] > 0)[:, None]
+        sampled = departures[:, _SAMPLED_STEPS] / USUAL_ERRORS[_SAMPLED_STEPS]
+        points = np.hstack([sampled, trust * sampled, tracks["trends"] / 2, tracks["residual"][:, None]])
+        inputs = np.hstack([points.view(float), _own_inputs(tracks).T, _analogue_inputs(firsts).T, trust])
+        return Cases(
+            axes,
+            inputs.clip(-_LARGEST_INPUT, _LARGEST_INPUT),
+            (tracks["speed"] + tracks["residual"])[:, None] * TIMES,
+            kinematic,
+            kinematic + trust * departures,
+        )
+
+
+def _own_inputs(tracks: Records) -> Floats:
+    speeds, closeness = tracks["speed"], tracks["leader_closeness"]
+    return np.array(
+        [
+            speeds / 5 - 1,
+            2 * np.exp(-speeds),
+            (tracks["top_speed"] - speeds) / 4,
+            tracks["acceleration"],
+            2 * np.tanh(tracks["acceleration"]),
+            tracks["jerk"],
+            tracks["curvature"] * (speeds**2 + 4),
+            10 * tracks["curvature"],
+            tracks["side_jerk"],
+            2 * closeness,
+            np.sqrt(closeness) * (tracks["leader_speed"] - speeds) / 3,
+            2 * closeness * tracks["leader_acceleration"],
+            np.tanh(tracks["waited"] / 30),
+            np.exp(-tracks["age"] / 2),
+            tracks["heading"] == 0,
+        ]
+    )
+
+
+def _analogue_inputs(firsts: Records) -> Floats:
+    return np.array([2 * firsts["likeness"], firsts["confidence"], firsts["skew"] / 3, firsts["spread"] / 4])

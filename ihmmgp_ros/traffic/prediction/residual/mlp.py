@@ -1,0 +1,81 @@
+"""A small neural network that learns online. Its loss is the mean distance, by which paths are judged."""
+
+from __future__ import annotations
+
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ihmmgp_ros.arrays import NamedArrays
+from ihmmgp_ros.model.checks import stored
+
+Singles = NDArray[np.float32]
+
+_HIDDEN = (64, 64)
+_RATE, _DECAY = 3e-3, 0.1
+_MOMENTUM_RATE, _POWER_RATE, _AVERAGE_RATE = 0.1, 0.01, 0.02
+_CLOSE = 0.1  # an error below it counts as its square
+
+
+class Mlp:
+    """Rectified layers, from inputs to points in the plane, trained by AdamW. Untrained, it answers 0.
+
+    It answers with the running mean of its weights, which is steadier than the latest ones.
+
+    Attributes:
+        steps: How many it has taken in training.
+    """
+
+    def __init__(self, inputs: int, points: int) -> None:
+        shapes = [(before + 1, after) for before, after in pairwise([inputs, *_HIDDEN, 2 * points])]
+        ends = np.cumsum([rows * columns for rows, columns in shapes])
+        self.steps = 0
+        self._state = np.zeros((4, ends[-1]), np.float32)
+        self._latest, self._averaged = (
+            [part.reshape(shape) for part, shape in zip(np.split(row, ends[:-1]), shapes, strict=True)]
+            for row in self._state[:2]
+        )
+        random = np.random.default_rng(0)
+        for latest, averaged in zip(self._latest[:-1], self._averaged[:-1], strict=True):
+            latest[:-1] = averaged[:-1] = random.normal(0, len(latest) ** -0.5, latest[:-1].shape)
+
+    def predict(self, inputs: Singles) -> NDArray[np.complex64]:
+        """Return (n, points) for (n, inputs)."""
+        return _activations(self._averaged, inputs)[-1].view(np.complex64)
+
+    def train(self, inputs: Singles, targets: NDArray[np.complex64], importance: Singles) -> None:
+        """Take one step towards (n, points) targets, each of its own importance."""
+        *activations, outputs = _activations(self._latest, inputs)
+        errors = outputs.view(np.complex64) - targets
+        slopes = (errors * (importance / len(inputs) / np.maximum(np.abs(errors), _CLOSE))).view(np.float32)
+        parts: list[Singles] = []
+        for layer, before in zip(self._latest[::-1], activations[::-1], strict=True):
+            parts = [(before.T @ slopes).ravel(), slopes.sum(axis=0), *parts]
+            slopes = slopes @ layer[:-1].T * (before > 0)
+        gradient = np.concatenate(parts)
+
+        self.steps += 1
+        weights, average, momentum, power = self._state
+        momentum += _MOMENTUM_RATE * (gradient - momentum)
+        power += max(_POWER_RATE, 1 / self.steps) * (gradient**2 - power)
+        weights -= _RATE * (momentum / (np.sqrt(power) + 1e-6) + _DECAY * weights)
+        average += _AVERAGE_RATE * (weights - average)
+        self._state[np.abs(self._state) < 1e-15] = 0  # an idle unit would fade into slow subnormal numbers
+
+    def to_arrays(self) -> NamedArrays:
+        """Copy out the weights, and the state of their training."""
+        return {"state": self._state.copy(), "steps": np.array(self.steps)}
+
+    def load_arrays(self, arrays: NamedArrays) -> None:
+        """Take back what `to_arrays` gave."""
+        self._state[:] = stored(arrays, "state", self._state.shape, np.float32)
+        self.steps = int(stored(arrays, "steps", (), np.int64, least=0))
+
+
+def _activations(layers: list[Singles], inputs: Singles) -> list[Singles]:
+    """Return each layer's input, and then the output. A layer's last row is its bias."""
+    activations = [inputs]
+    for layer in layers[:-1]:
+        activations.append(np.maximum(activations[-1] @ layer[:-1] + layer[-1], 0))
+    return [*activations, activations[-1] @ layers[-1][:-1] + layers[-1][-1]]

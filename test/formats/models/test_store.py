@@ -1,0 +1,76 @@
+import os
+
+import pytest
+from support.models import saved_model, watched
+
+from ihmmgp_ros.formats.model_file import ModelFileError, take_snapshot
+from ihmmgp_ros.formats.models import store as model_custody
+from ihmmgp_ros.formats.models.lock import ModelInUseError
+from ihmmgp_ros.formats.models.store import ModelStore
+from ihmmgp_ros.traffic import Pipeline
+
+EMPTY = take_snapshot(Pipeline())
+
+
+@pytest.fixture
+def path(tmp_path):
+    saved_model(tmp_path / "model.npz")
+    return tmp_path / "model.npz"
+
+
+@pytest.fixture
+def custody(path):
+    custody = ModelStore(path, "/first")
+    custody.claim()
+    yield custody
+    custody.release()
+
+
+@pytest.mark.parametrize("change", [os.utime, lambda path: path.chmod(0o600), os.unlink])
+def test_a_change_that_leaves_nothing_to_lose_does_not_divert(custody, path, change):
+    change(path)
+    assert [custody.save(EMPTY), custody.save(EMPTY)] == [path, path]
+
+
+def test_a_half_copied_file_stays_and_so_does_one_put_on_the_diversion(custody, path):
+    path.write_bytes(half := path.read_bytes()[:1000])
+    beside = custody.save(EMPTY)
+    assert custody.save(EMPTY) == beside == path.with_name("model.learned.npz")
+    saved_model(beside)
+    assert custody.save(EMPTY).name == "model.learned-2.npz"
+    assert (path.read_bytes(), watched(beside)) == (half, 10)
+
+
+def test_a_file_that_comes_while_the_draft_is_written_stays(custody, path, monkeypatch):
+    def drafted(*arguments, **options):
+        saved_model(path, seconds=5)
+        return original(*arguments, **options)
+
+    original = model_custody.drafted
+    monkeypatch.setattr(model_custody, "drafted", drafted)
+    assert (watched(custody.save(EMPTY)), watched(path)) == (0, 5)
+
+
+def test_a_model_that_was_reset_while_frozen_is_kept_by_the_next_save(custody, path):
+    whole, custody.is_outdated = path.read_bytes(), True
+    custody.save(EMPTY)
+    custody.save(EMPTY)
+    assert [file.read_bytes() for file in path.parent.glob("*before-reset*")] == [whole]
+
+
+def test_a_lock_that_was_deleted_is_taken_again(custody, path):
+    path.with_name(".model.npz.lock").unlink()
+    custody.save(EMPTY)
+    with pytest.raises(ModelInUseError, match="/first"):
+        ModelStore(path, "/second").claim()
+
+
+def test_a_node_that_could_not_claim_saves_beside_the_one_that_did(tmp_path):
+    (folder := tmp_path / "folder").touch()
+    early, late = (ModelStore(folder / "model.npz", name) for name in ("/early", "/late"))
+    with pytest.raises(ModelFileError, match="cannot save"):
+        early.claim()
+    folder.unlink()
+    late.claim()
+    assert [each.save(EMPTY).name for each in (early, late)] == ["model.learned.npz", "model.npz"]
+    late.release()

@@ -1,0 +1,128 @@
+"""Frames on the input's clock, whatever that clock does."""
+
+from collections import Counter
+from itertools import pairwise
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from support.scenes import batch_at, stream
+
+from ihmmgp_ros.traffic.framing.framer import MAX_SAMPLES, Framer
+from ihmmgp_ros.traffic.intake.placement import PlacedBatch
+from ihmmgp_ros.traffic.parameters import Parameters
+from ihmmgp_ros.traffic.tracking.tracker import Tracker
+
+
+def placed(batch):
+    return PlacedBatch(**vars(batch))
+
+
+def make_framer(dropped, **parameters):
+    return Framer(Parameters(**parameters), dropped, Tracker(Parameters(**parameters)))
+
+
+def frame(batches, **parameters):
+    """Return (end in seconds, batches, starts an episode) for each frame, and the drops."""
+    dropped = Counter()
+    framer = make_framer(dropped, **parameters)
+    closed = [closed for batch in batches for closed in framer.push(placed(batch))] + framer.flush()
+    return [(f.end_ns / 1e9, len(f.batches), f.starts_episode) for f in closed], dropped
+
+
+def test_a_frame_is_half_open():
+    batches = [batch_at(0, stamp_ns=ns) for ns in (0, 499_999_999, 500_000_000)]
+    assert frame(batches) == ([(0.5, 2, True), (1.0, 1, False)], {})
+
+
+def test_frames_are_exact_where_floats_are_not():
+    frames, _ = frame(stream(0, 3), frame_duration=0.1)
+    assert [count for _, count, _ in frames] == [1] * 30
+
+
+def test_a_short_silence_gives_empty_frames():
+    frames, _ = frame([*stream(0, 0.5), *stream(3, 3.5)])
+    assert frames == [(0.5, 5, True), *[(k / 2, 0, False) for k in range(2, 7)], (3.5, 5, False)]
+
+
+@pytest.mark.parametrize("resume", [200, 0, 1_700_000_000])
+def test_a_long_silence_or_a_jump_starts_an_episode_and_loses_nothing(resume):
+    frames, dropped = frame([*stream(100, 101), *stream(resume, resume + 1)])
+    assert frames == [(100.5, 5, True), (101, 5, False), (resume + 0.5, 5, True), (resume + 1, 5, False)]
+    assert not dropped
+
+
+@pytest.mark.parametrize("strays", [[0], [105], [97], [2e9], [5000, 9000], [0, 0, 0, 0], [97, 97.1, 97.2]])
+def test_stray_stamps_change_no_frame(strays):
+    frames, dropped = frame([*stream(100, 100.7), *map(batch_at, strays), *stream(100.7, 102)])
+    assert frames == frame(stream(100, 102))[0]
+    assert dropped == {"stamp out of sequence": 8 * len(strays)}
+
+
+def test_a_late_batch_counts_only_while_its_frame_is_open():
+    frames, dropped = frame(map(batch_at, [0.0, 0.3, 0.2, 0.6, 0.4]))
+    assert (frames, dropped) == ([(0.5, 3, True), (1.0, 1, False)], {"late": 8})
+
+
+def test_a_slow_input_loses_nothing():
+    frames, dropped = frame(map(batch_at, [0, 5, 10, 15, 40, 80]))
+    assert [end for end, count, _ in frames if count] == [0.5, 5.5, 10.5, 15.5, 40.5, 80.5]
+    assert not dropped
+
+
+def test_a_slow_input_is_followed_back_in_time():
+    framer = make_framer(Counter())
+    closed = [
+        f for t in (100, 103, 0, 3, 6) for f in framer.push(placed(batch_at(t))) + framer.flush() if f.batches
+    ]
+    assert [f.end_ns / 1e9 for f in closed] == [100.5, 103.5, 3.5, 6.5]
+
+
+def test_a_paused_clock_fills_a_frame_only_so_far():
+    frames, dropped = frame([*[batch_at(0.1)] * (MAX_SAMPLES // 8 + 3), *stream(0.5, 1)])
+    assert (frames, dropped) == ([(0.5, MAX_SAMPLES // 8, True), (1.0, 5, False)], {"frame overfull": 24})
+
+
+def test_input_that_resumes_after_a_flush_repeats_no_frame():
+    framer = make_framer(Counter())
+    parts = (stream(0, 0.7), stream(0.7, 1.5))
+    closed = [
+        f for part in parts for f in [*(f for b in part for f in framer.push(placed(b))), *framer.flush()]
+    ]
+    assert [(f.end_ns / 1e9, f.starts_episode) for f in closed] == [(0.5, True), (1.0, False), (1.5, False)]
+
+
+def lagging(lag):
+    arrivals = [(b.stamp_ns / 1e9, b) for b in stream(0, 20, topic="a")]
+    arrivals += [(b.stamp_ns / 1e9 + lag, b) for b in stream(0, 20, topic="b")]
+    return [batch for _, batch in sorted(arrivals, key=lambda pair: pair[0])]
+
+
+@pytest.mark.parametrize("lag", [0, 0.35, -0.95, 0.95])
+def test_a_frame_waits_for_the_slower_topic(lag):
+    frames, dropped = frame(lagging(lag), input_topics=["a", "b"])
+    assert ([count for _, count, _ in frames], dropped) == ([10] * 40, {})
+
+
+def test_a_topic_past_max_wait_is_dropped_and_makes_no_episodes():
+    frames, dropped = frame(lagging(3)[:-30], input_topics=["a", "b"])
+    assert frames == frame(stream(0, 20))[0]
+    assert dropped.total() >= 8 * 169
+
+
+def test_the_wait_for_a_silent_topic_is_bounded_and_then_ends():
+    framer = make_framer(Counter(), input_topics=["a", "b"])
+    delays = [(b.stamp_ns - f.end_ns) / 1e9 for b in stream(0, 20, topic="a") for f in framer.push(placed(b))]
+    assert (delays[0], max(delays), delays[-1]) == (1.0, 1.0, 0.0)
+
+
+@given(st.lists(st.tuples(st.sampled_from([0.1, 0.1, 0.4, -0.3, 3, -3, 50, -50]), st.sampled_from("ab"))))
+def test_every_sample_is_framed_or_counted(steps):
+    seconds, batches = 10_000.0, []
+    for step, topic in steps:
+        seconds += step
+        batches.append(batch_at(seconds, topic=topic))
+    frames, dropped = frame(batches, input_topics=["a", "b"])
+    assert 8 * sum(count for _, count, _ in frames) + dropped.total() == 8 * len(batches)
+    for (end, _, _), (next_end, _, starts_episode) in pairwise(frames):
+        assert starts_episode or next_end == end + 0.5

@@ -1,0 +1,121 @@
+"""Who may teach, on a road along the x axis."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from support.driving import batches_of, drive, straight, waits_then_goes
+
+from ihmmgp_ros.traffic import Parameters, Pipeline
+from ihmmgp_ros.traffic.road_users import TrackStatus
+from ihmmgp_ros.traffic.tracking.validation import TrackValidator
+
+
+def stands_at(place):
+    return lambda seconds: 0 * seconds + complex(place)
+
+
+def traffic(duration, rate=10):
+    return [drive(f"car {start}", start, 12, straight, rate=rate) for start in range(0, duration, 4)]
+
+
+def verdicts_on(name, tracks, *, noise=0.0, **parameters):
+    """Return them frame by frame."""
+    results = Pipeline(Parameters(path_horizon=0, **parameters)).run(batches_of(tracks, noise=noise))
+    return [verdict for r in results for verdict in r.frame.verdicts[r.frame.track_ids == name].tolist()]
+
+
+@pytest.mark.parametrize("rate", [2, 10, 25])
+def test_a_ghost_never_teaches_and_a_newcomer_soon_does(rate):
+    ghost = drive("ghost", 10, 3 / rate, lambda seconds: 20j + 4 * seconds, rate=rate)
+    tracks = [*traffic(20, rate), ghost, drive("other", 10, 5, lambda s: straight(s) - 30j, rate=rate)]
+    assert set(verdicts_on("ghost", tracks)) == {TrackStatus.TENTATIVE}
+    assert set(verdicts_on("car 12", tracks)[1:]) == {TrackStatus.CONFIRMED}
+    assert set(verdicts_on("other", tracks)[3:]) == {TrackStatus.CONFIRMED}
+
+
+@pytest.mark.parametrize("noise", [0, 2.5])
+@pytest.mark.parametrize(("start", "duration"), [(0, 30), (15, 4)], ids=["all along", "passed for seconds"])
+def test_a_car_beside_the_road_never_teaches(start, duration, noise):
+    tracks = [*traffic(20), drive("parked", start, duration, stands_at(3.5j))]
+    verdicts = verdicts_on("parked", tracks, noise=noise)
+    assert TrackStatus.CONFIRMED not in verdicts[1:]
+    assert verdicts[-1] == TrackStatus.PARKED
+
+
+def test_a_car_that_is_first_seen_waiting_in_a_lane_teaches():
+    assert set(verdicts_on("waits", [*traffic(12), drive("waits", 22, 60, stands_at(0))])[1:]) == {
+        TrackStatus.CONFIRMED
+    }
+
+
+@pytest.mark.slow
+def test_a_car_that_pulls_over_stops_teaching_until_it_leaves():
+    def pulls_over(seconds):
+        return waits_then_goes(50)(seconds) + 3j * np.clip(seconds / 4, 0, 1)
+
+    verdicts = verdicts_on("parks", [*traffic(220), drive("parks", 162, 60, pulls_over)])
+    assert [verdicts[2 * second] for second in (10, 30, 50, 58)] == [
+        TrackStatus.CONFIRMED,
+        TrackStatus.PARKED,
+        TrackStatus.PARKED,
+        TrackStatus.CONFIRMED,
+    ]
+
+
+@pytest.mark.slow
+def test_even_in_a_lane_a_car_is_parked_after_longer_than_any_red_light():
+    verdicts = verdicts_on("stays", [*traffic(12, 2), drive("stays", 20, 200, waits_then_goes(200), rate=2)])
+    assert (verdicts[2 * 170], verdicts[-1]) == (TrackStatus.CONFIRMED, TrackStatus.PARKED)
+
+
+def test_where_nobody_drives_nobody_is_parked():
+    assert set(verdicts_on("toy", [drive("toy", 0, 10, lambda seconds: 0.1 * seconds + 0j)])) == {
+        TrackStatus.CONFIRMED
+    }
+
+
+def test_detections_without_a_tracker_still_teach():
+    places = np.random.default_rng(0).uniform(-200, 200, (100, 1, 2))
+    batches = batches_of([drive("", 0, 10, straight)])
+    bare = [replace(b, ids=[row], positions=places[row]) for row, b in enumerate(batches)]
+    assert {result.state.vehicles for result in Pipeline().run(bare)} == {5}
+
+
+def test_what_is_set_aside_is_counted_and_still_gets_paths_under_its_own_id():
+    tracks = [
+        drive("first", 0, 3, straight),
+        drive("second", 3, 3, lambda seconds: straight(seconds + 3)),
+        drive("parked", 1, 5, stands_at(30j)),
+        drive("ghost", 4, 0.2, stands_at(-30j)),
+    ]
+    pipeline, batches, answers = Pipeline(), batches_of(tracks), []
+    results = [result for batch in batches for result in pipeline.push(batch, answers.append)]
+    results += pipeline.flush()
+    assert {result.state.vehicles for result in results} == {1}
+    assert pipeline.set_aside == {
+        "samples of parked vehicles": 35,
+        "samples of ghosts and new tracks": 15 + 2,
+        "changed or swapped ids": 1,
+    }
+    assert set(results[8].paths.track_ids) == {"second", "parked", "ghost"}
+    for batch, answer in zip(batches, answers, strict=True):
+        assert answer.paths.track_ids[answer.paths.modes == 0].tolist() == batch.ids.tolist()
+
+
+def test_the_papers_algorithm_takes_every_track_as_given():
+    tracks = [drive("car", 0, 5, straight), drive("parked", 0, 5, stands_at(30j))]
+    pipeline = Pipeline(Parameters(algorithm="paper"))
+    assert {result.state.vehicles for result in pipeline.run(batches_of(tracks))} == {2}
+
+
+def test_between_frames_verdicts_stand_unless_a_parked_car_drives_off():
+    *_, result = Pipeline().run(
+        batches_of([drive("car", 0, 5, straight), drive("parked", 0, 5, stands_at(30j))])
+    )
+    judge, users = TrackValidator(Parameters()), result.frame.road_users.copy()
+    assert judge.uphold(users).tolist() == [TrackStatus.TENTATIVE] * 2
+    judge.judge(users, learn=True)
+    assert judge.uphold(users).tolist() == [TrackStatus.CONFIRMED, TrackStatus.PARKED]
+    users["is_moving"], users["motion"][:, 0] = True, 5
+    assert judge.uphold(users).tolist() == [TrackStatus.CONFIRMED] * 2
