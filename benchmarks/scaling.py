@@ -1,7 +1,7 @@
 """How a frame's time and the model's memory grow with patterns, vehicles and basis points.
 
 The scene is eight lanes, each of which flows or stands. A pattern is one such combination, so all
-patterns cover the same places, and the closest differ in a single lane: the hard case for the ceilings.
+patterns cover the same places, and the closest differ in a single lane: the hard case for the bounds.
 """
 
 import time

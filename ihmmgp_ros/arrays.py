@@ -11,7 +11,7 @@ Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
 Strings = NDArray[np.str_]
 Points = NDArray[np.complex128]
-"""Positions or directions in the plane, as x + iy."""
+"""Positions or directions in the plane are complex numbers, x + iy. A product with a unit one rotates."""
 
 NamedArrays = dict[str, NDArray[Any]]
 """What an object has learned, in a form that numpy can store without pickle."""
@@ -30,6 +30,14 @@ def as_pairs(points: Points) -> Floats:
 def unit(vectors: Points) -> Points:
     """Scale vectors to length 1. Zero, which stands for an unknown direction, stays zero."""
     return np.asarray(vectors * (1 / np.maximum(np.abs(vectors), 1e-12)))
+
+
+def replace_values(values: Ints, new_values: Mapping[int, int]) -> Ints:
+    """Return a copy, with each key of the mapping replaced by its value."""
+    replaced = values.copy()
+    for old, new in new_values.items():
+        replaced[values == old] = new
+    return replaced
 
 
 def nest(prefix: str, arrays: Mapping[str, NDArray[Any]]) -> NamedArrays:

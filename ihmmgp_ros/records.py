@@ -1,4 +1,4 @@
-"""Tables kept as numpy records, and their columns as the plain arrays of a model file."""
+"""Tables kept as numpy records."""
 
 from __future__ import annotations
 
@@ -6,9 +6,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-
-from ihmmgp_ros.arrays import NamedArrays
-from ihmmgp_ros.model.checks import stored
 
 Records = NDArray[Any]
 """A one-dimensional structured array."""
@@ -36,18 +33,3 @@ def raw(records: Records) -> Records:
 def join(*parts: Records) -> Records:
     """Concatenate records of one type."""
     return np.concatenate(list(map(raw, parts))).view(parts[0].dtype)
-
-
-def to_columns(records: Records) -> NamedArrays:
-    """Copy each column out."""
-    return {name: records[name].copy() for name in records.dtype.names or ()}
-
-
-def from_columns(dtype: np.dtype[Any], arrays: NamedArrays) -> Records:
-    """Take back what `to_columns` gave, refusing columns that do not fit together."""
-    names = dtype.names or ()
-    count = np.size(arrays.get(names[0], ())) // int(np.prod(dtype[0].shape))
-    columns = {
-        name: stored(arrays, name, (count, *dtype[name].shape), dtype[name].base.type) for name in names
-    }
-    return make_records(dtype, **columns)

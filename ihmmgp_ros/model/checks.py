@@ -1,11 +1,9 @@
 """Refuses numbers and arrays that the model cannot use, before they can change it."""
 
 import math
-from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from ihmmgp_ros.arrays import Floats
 from ihmmgp_ros.errors import InputError, ParameterError
@@ -42,21 +40,3 @@ def as_frame(locations: ArrayLike, values: ArrayLike, inputs: int, outputs: int)
     if len(locations) != len(values):
         raise InputError(f"a frame needs one value per location, not {len(values)} for {len(locations)}")
     return locations, values
-
-
-def stored(
-    arrays: Mapping[str, NDArray[Any]],
-    name: str,
-    shape: tuple[int | None, ...],
-    dtype: type = np.float64,
-    least: float = -math.inf,
-) -> NDArray[Any]:
-    """Return a copy of a saved array, if it has this shape (None: any length) and no number below `least`."""
-    if name not in arrays:
-        raise InputError(f"the saved model lacks {name}: it is damaged, or from another solver")
-    array = np.asarray(arrays[name])
-    if array.ndim != len(shape) or any(n not in (None, m) for n, m in zip(shape, array.shape, strict=True)):
-        raise InputError(f"the saved model is damaged: {name} has shape {array.shape}, not {shape}")
-    if not np.can_cast(array.dtype, dtype) or not np.all(np.isfinite(array) & (array >= least)):
-        raise InputError(f"the saved model is damaged: {name} holds impossible values")
-    return array.astype(dtype)

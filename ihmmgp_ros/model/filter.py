@@ -4,19 +4,19 @@ import math
 import numbers
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from ihmmgp_ros.arrays import Floats, Ints, NamedArrays
+from ihmmgp_ros.arrays import Floats, Ints
 from ihmmgp_ros.errors import InputError, ParameterError
 from ihmmgp_ros.model.checks import as_frame, as_rows
 from ihmmgp_ros.model.patterns import Patterns
 from ihmmgp_ros.model.solvers.fields import Fields
 from ihmmgp_ros.model.transitions import Transitions
-from ihmmgp_ros.model.upkeep import Upkeep, forget, tidy
-from ihmmgp_ros.model.usage import Ledger, PatternUsage
+from ihmmgp_ros.model.upkeep import Upkeep, forget, maintain
+from ihmmgp_ros.model.usage import PatternUsage, UsageCounter
+from ihmmgp_ros.state import Part, Stateful
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Assignment:
     Attributes:
         pattern_id: The frame's pattern, after any merge. -1 while there is none.
         probability: Its posterior probability, given the previous pattern.
-        is_new: Whether the frame founded it.
+        is_new: Whether the frame created it.
         log_likelihood: The frame's log density under it, before learning from the frame.
         novelty: In [0, 1]. Above 0.5, some point fits nothing that is known.
         merged: Ids that have just gone, each with the id that took it over.
@@ -57,7 +57,7 @@ class PatternDistribution:
     new_pattern_probability: float
 
 
-class PatternFilter:
+class PatternFilter(Stateful):
     """Learns recurring fields R^p -> R^d, and how they follow each other, in one pass over the frames.
 
     Args:
@@ -67,6 +67,8 @@ class PatternFilter:
         upkeep: Keeps the model bounded. None is the paper's algorithm and nothing else.
         new_id: Gives ever higher ids, where several filters must not share any. None counts from 0.
     """
+
+    STATE = (Part("_patterns", key=""),)
 
     def __init__(
         self,
@@ -79,7 +81,7 @@ class PatternFilter:
     ) -> None:
         if fields.patterns:
             raise ParameterError("these fields belong to another filter; give each filter new ones")
-        self._patterns = Patterns(fields, Transitions(alpha, gamma), Ledger(new_id))
+        self._patterns = Patterns(fields, Transitions(alpha, gamma), UsageCounter(new_id))
         self._upkeep = upkeep
 
     def update(
@@ -93,16 +95,16 @@ class PatternFilter:
     ) -> Assignment:
         """Assign a frame of (n, p) locations and (n, d) values to a pattern, and learn from it.
 
-        With `learn` false, nothing changes but the current pattern, and none is founded. Given (n, d)
-        `cues`, the frame is judged by those. The fields that `predict` gives are still those of the values.
-        `told` names the frame's pattern, where hindsight knows it. No pattern then merges or retires.
+        With `learn` false, nothing changes but the current pattern, and none is created. Given (n, d)
+        `cues`, the frame is scored on those. The fields that `predict` gives are still those of the values.
+        `told` names the frame's pattern, as offline refinement does. No pattern then merges or retires.
         """
         patterns, fields, previous = self._patterns, self.fields, self._patterns.current_row
         locations, values = as_frame(locations, values, fields.inputs, fields.outputs)
         if told != -1 and not len(values):
-            return self._wait_in(self._row_of(told), learn=learn)
+            return self._stay_in(self._row_of(told), learn=learn)
         if not len(values) or not (learn or len(patterns)):
-            return self._pass_over(len(values), learn=learn)
+            return self._skip(len(values), learn=learn)
         if cues is not None:
             cues = as_frame(locations, cues, locations.shape[1], values.shape[1])[1]
         frame, new_row = fields.observe(locations, values, cues, learn=learn), len(patterns)
@@ -126,28 +128,32 @@ class PatternFilter:
             patterns.transitions.count(previous, row)
             # 5. Condition the pattern on the frame.
             fields.condition(row, frame, fits[row])
-            patterns.ledger.record(row)
+            patterns.usage.record(row)
         patterns.enter(row)
 
         # The rest is not in the paper.
         novelty = patterns.novelty.measure(frame, residuals, row, learn=learn)
-        merged, retired = self._tidy(is_told=told != -1) if learn else ({}, ())
+        merged, retired = self._maintain(is_told=told != -1) if learn else ({}, ())
         is_new = row == new_row and not merged
         return Assignment(
             self.current_id, probability, is_new, fits[row].log_density, novelty, merged, retired
         )
 
     def reserve(self, pattern_ids: Iterable[int], *, inputs: int, outputs: int) -> None:
-        """Found patterns that have seen nothing, for frames to be `told` of. New ids must rise."""
+        """Add empty patterns, so that `told` can name them. New ids must rise."""
         self.fields.set_dimensions(inputs, outputs)
         for pattern_id in pattern_ids:
-            if pattern_id not in self._patterns.ledger.ids:
-                self._patterns.found(pattern_id)
+            if pattern_id not in self._patterns.usage.ids:
+                self._patterns.add(pattern_id)
+
+    def renumber(self, new_ids: Mapping[int, int]) -> None:
+        """Replace ids, in a way that keeps their order, so that filters learned apart share none."""
+        self._patterns.renumber(new_ids)
 
     def start_episode(self) -> None:
         """Let the next frame follow from nothing: it counts no transition, and takes its prior from none."""
         self._patterns.in_episode = False
-        self._patterns.ledger.break_off()
+        self._patterns.usage.drop_stay()
 
     @property
     def fields(self) -> Fields:
@@ -162,7 +168,7 @@ class PatternFilter:
     @property
     def pattern_ids(self) -> Ints:
         """(k,) the known patterns, ascending. An id is never used again."""
-        return np.array(self._patterns.ledger.ids, dtype=np.int64)
+        return np.array(self._patterns.usage.ids, dtype=np.int64)
 
     def next_state(self) -> PatternDistribution:
         """Return the prior over the next frame's pattern."""
@@ -177,47 +183,39 @@ class PatternFilter:
 
     def usage(self) -> PatternUsage:
         """Return each pattern's share of time and its durations."""
-        return self._patterns.ledger.usage()
+        return self._patterns.usage.summary()
 
     def predict(self, pattern_id: int, locations: ArrayLike) -> tuple[Floats, Floats]:
         """Return a field's (n, d) mean and (n, d, d) covariance at (n, p) locations, without noise."""
         field = self.fields.patterns[self._row_of(pattern_id)]
         return field.predict(as_rows("locations", locations, self.fields.inputs))
 
-    def to_arrays(self) -> NamedArrays:
-        """Return copies of all that was learned. The constructor's arguments are not among them."""
-        return self._patterns.to_arrays()
-
-    def load_arrays(self, arrays: Mapping[str, NDArray[Any]]) -> None:
-        """Carry on from `to_arrays`, in a new filter with the same kernel and solver."""
-        self._patterns.load_arrays(arrays)
-
     def _row_of(self, pattern_id: int) -> int:
-        ids = self._patterns.ledger.ids
+        ids = self._patterns.usage.ids
         if pattern_id not in ids:
             raise InputError(f"there is no pattern {pattern_id}; the known ones are {ids}")
         return ids.index(pattern_id)
 
-    def _tidy(self, *, is_told: bool) -> tuple[dict[int, int], tuple[int, ...]]:
+    def _maintain(self, *, is_told: bool) -> tuple[dict[int, int], tuple[int, ...]]:
         if not self._upkeep:
             return {}, ()
         if is_told:
             forget(self._patterns, self._upkeep.half_life)
             return {}, ()
-        return tidy(self._patterns, self._upkeep)
+        return maintain(self._patterns, self._upkeep)
 
-    def _wait_in(self, row: int, *, learn: bool) -> Assignment:
+    def _stay_in(self, row: int, *, learn: bool) -> Assignment:
         """Handle an empty frame whose pattern is told."""
         if learn:
             self._patterns.transitions.count(self._patterns.current_row, row)
-            self._patterns.ledger.record(row)
-            self._tidy(is_told=True)
+            self._patterns.usage.record(row)
+            self._maintain(is_told=True)
         self._patterns.enter(row)
         return Assignment(self.current_id, 1.0, False, 0.0, 0.0)
 
-    def _pass_over(self, points: int, *, learn: bool) -> Assignment:
+    def _skip(self, points: int, *, learn: bool) -> Assignment:
         """Handle an empty frame, or one with no pattern to recognise: only time passes."""
         if learn and (row := self._patterns.current_row) is not None:
-            self._patterns.ledger.record(row)
-            return Assignment(self.current_id, 1.0, False, 0.0, 0.0, *self._tidy(is_told=False))
+            self._patterns.usage.record(row)
+            return Assignment(self.current_id, 1.0, False, 0.0, 0.0, *self._maintain(is_told=False))
         return Assignment(self.current_id, float(self.current_id >= 0), False, 0.0, float(points > 0))

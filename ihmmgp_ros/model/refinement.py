@@ -1,8 +1,8 @@
-"""Offline: assigns every frame anew, by patterns that know the whole recording. This is not the paper's.
+"""Offline refinement: Viterbi training with leave-one-block-out fields. This is not in the paper.
 
 Each round fits a field to each pattern's frames, scores every frame by the fields as they would be without
 its own block of frames, and takes the likeliest sequence. A pattern that explains only the moment that
-founded it then explains nothing, and goes if another explains that moment.
+created it then explains nothing, and is dropped if another explains that moment.
 """
 
 from collections import Counter
@@ -22,7 +22,7 @@ Frames = Callable[[], Iterable[tuple[Floats, Floats]]]
 
 _ROUNDS = 4
 _TEMPERING = 0.5  # of log densities, since a frame's points are scored as if they were independent
-_NO_CHANCE = -1e6  # as a log density
+_IMPOSSIBLE = -1e6  # as a log density
 _TOLERANCE = 1e-3  # of the basis; coarser than the solver's, since only the assignments are kept
 
 
@@ -37,7 +37,7 @@ def refine(
         labels: (T,) their patterns so far, or -1.
         earlier: The filter as it was before these frames. Its kernel and noise are used, and its evidence.
         block: How many frames in a row may resemble each other just by being close in time.
-        max_basis_points: Places beyond so many teach nothing.
+        max_basis_points: Places beyond so many are not learned.
     """
     scorer = _Scorer(frames, earlier, block, max_basis_points)
     for _ in range(_ROUNDS):
@@ -111,7 +111,7 @@ class _Scorer:
                 by_point = self._log_densities(block, *without.get(pattern_id, posteriors[pattern_id]))
                 if pattern_id in without and sources[pattern_id] == 1:
                     # Without this block it knows nothing, so it may keep frames but take none.
-                    by_point[labels[block.rows][block.frame_of_point] != pattern_id] = _NO_CHANCE
+                    by_point[labels[block.rows][block.frame_of_point] != pattern_id] = _IMPOSSIBLE
                 np.add.at(log_densities[block.rows, column], block.frame_of_point, by_point)
         return np.array(pattern_ids, np.int64), log_densities
 

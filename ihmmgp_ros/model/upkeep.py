@@ -36,31 +36,31 @@ class Upkeep:
                 raise ParameterError(f"{name} must be a number from {least} up, not {getattr(self, name)}")
 
 
-def tidy(patterns: Patterns, upkeep: Upkeep) -> tuple[dict[int, int], tuple[int, ...]]:
+def maintain(patterns: Patterns, upkeep: Upkeep) -> tuple[dict[int, int], tuple[int, ...]]:
     """Do what is due after a frame. Return the merges, as {gone id: kept id}, and the retired ids."""
     forget(patterns, upkeep.half_life)
     merged, retired = {}, []
-    if patterns.ledger.clock % _MERGE_PERIOD == 0:
+    if patterns.usage.clock % _MERGE_PERIOD == 0:
         merged = _merge_current(patterns, upkeep.merge_distance)
-        for row in np.flatnonzero(patterns.ledger.weights > _MOST_WEIGHT).tolist():
+        for row in np.flatnonzero(patterns.usage.weights > _MOST_WEIGHT).tolist():
             patterns.discount(row, 0.5)
-    while (spare := _dispensable(patterns, upkeep)) is not None:
-        retired.append(patterns.remove(spare))
+    while (retiring := _row_to_retire(patterns, upkeep)) is not None:
+        retired.append(patterns.remove(retiring))
     return merged, tuple(retired)
 
 
 def forget(patterns: Patterns, half_life: float) -> None:
-    """Discount the patterns whose turn it is."""
+    """Discount the patterns that are due in this frame."""
     if not half_life:
         return
     period = math.ceil(half_life / _STEPS_PER_HALF_LIFE)
-    for row, pattern_id in enumerate(patterns.ledger.ids):
-        if (patterns.ledger.clock + pattern_id) % period == 0:
+    for row, pattern_id in enumerate(patterns.usage.ids):
+        if (patterns.usage.clock + pattern_id) % period == 0:
             patterns.discount(row, max(0.5 ** (period / half_life), _LEAST_WEIGHT))
 
 
 def _merge_current(patterns: Patterns, merge_distance: float) -> dict[int, int]:
-    """Merge the current pattern with its twin, if it has one. No other pattern has changed lately."""
+    """Merge the current pattern with one that has the same field. No other pattern has changed lately."""
     fields, current = patterns.fields.patterns, patterns.current_row
     assert current is not None
     limit = (merge_distance * patterns.fields.noise_std) ** 2
@@ -71,15 +71,15 @@ def _merge_current(patterns: Patterns, merge_distance: float) -> dict[int, int]:
     return {}
 
 
-def _dispensable(patterns: Patterns, upkeep: Upkeep) -> int | None:
+def _row_to_retire(patterns: Patterns, upkeep: Upkeep) -> int | None:
     """Return the row of a pattern to retire: one too many, or one that has been forgotten."""
-    ledger = patterns.ledger
+    usage = patterns.usage
     if len(patterns) > upkeep.max_patterns:
-        # The root lets yesterday's rush hour outlast a one-off from a minute ago.
-        worth = ledger.weights / np.sqrt(1 + ledger.idle_frames)
+        # With the square root, yesterday's rush hour outranks a one-off from a minute ago.
+        worth = usage.weights / np.sqrt(1 + usage.idle_frames)
         worth[patterns.current_row] = np.inf
         return int(worth.argmin())
     # The current pattern has just gained a frame, so it cannot be the one.
-    if upkeep.half_life and ledger.weights.min() < _LEAST_WEIGHT:
-        return int(ledger.weights.argmin())
+    if upkeep.half_life and usage.weights.min() < _LEAST_WEIGHT:
+        return int(usage.weights.argmin())
     return None

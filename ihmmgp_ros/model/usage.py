@@ -2,14 +2,12 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ihmmgp_ros.arrays import Floats, Ints, NamedArrays
+from ihmmgp_ros.arrays import Floats, Ints
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.model.checks import stored
+from ihmmgp_ros.state import Array, DamagedStateError, Stateful, Table
 
 # Four bins to each doubling, from one frame to 2^20.
 _DURATION_EDGES: Ints = np.unique(np.round(2 ** (np.arange(81) / 4))).astype(np.int64)
@@ -50,7 +48,7 @@ class PatternUsage:
     duration_counts: Ints
 
 
-class Ledger:
+class UsageCounter(Stateful):
     """One record for each of the k patterns, by row.
 
     Attributes:
@@ -58,13 +56,21 @@ class Ledger:
         clock: Frames recorded so far.
     """
 
+    STATE = (
+        Array("ids", np.int64, ("k",), key="pattern_ids", least=0),
+        Array("_next_id", np.int64, least=0),
+        Array("clock", np.int64, least=0),
+        Array("_stay", np.int64, (2,), transient=True),
+        Table("_records", _RECORD, key="", least=0),
+    )
+
     def __init__(self, new_id: Callable[[], int] | None = None) -> None:
         self.ids: list[int] = []
         self.clock = 0
         self._new_id = new_id
         self._next_id = 0
         self._records = np.zeros(0, _RECORD)
-        self._stay_id, self._stay_length = -1, 0
+        self._stay = [-1, 0]  # the running stay's pattern id and length
 
     @property
     def frames(self) -> Ints:
@@ -82,7 +88,7 @@ class Ledger:
         last_seen: Ints = self._records["last_seen"]
         return self.clock - last_seen
 
-    def found(self, pattern_id: int) -> None:
+    def add(self, pattern_id: int) -> None:
         """Add an empty record."""
         if pattern_id < self._next_id:
             raise InputError(f"a new pattern's id must be {self._next_id} or more, not {pattern_id}")
@@ -91,36 +97,36 @@ class Ledger:
         self._records = np.append(self._records, np.zeros(1, _RECORD))
 
     def record(self, row: int) -> None:
-        """Count a frame of this pattern. Row k founds a new one."""
+        """Count a frame of this pattern. Row k creates a new one."""
         if row == len(self.ids):
-            self.found(self._new_id() if self._new_id else self._next_id)
-        if self.ids[row] != self._stay_id:
+            self.add(self._new_id() if self._new_id else self._next_id)
+        if self.ids[row] != self._stay[0]:
             self._count_stay()
-            self._stay_id, self._stay_length = self.ids[row], 0
-        self._stay_length += 1
+            self._stay = [self.ids[row], 0]
+        self._stay[1] += 1
         self.clock += 1
         self._records["frames"][row] += 1
         self._records["weight"][row] += 1
         self._records["last_seen"][row] = self.clock
 
-    def break_off(self) -> None:
+    def drop_stay(self) -> None:
         """Drop the running stay, whose true length will never be known."""
-        self._stay_id, self._stay_length = -1, 0
+        self._stay = [-1, 0]
 
     def absorb(self, kept: int, gone: int) -> None:
         """Add one pattern's record to another's."""
         for name in _RECORD.names or ():
             combine = np.maximum if name == "last_seen" else np.add
             self._records[name][kept] = combine(self._records[name][kept], self._records[name][gone])
-        if self._stay_id == self.ids[gone]:
-            self._stay_id = self.ids[kept]
+        if self._stay[0] == self.ids[gone]:
+            self._stay[0] = self.ids[kept]
 
     def remove(self, row: int) -> int:
         """Drop a pattern's record, and return its id, which is never used again."""
         self._records = np.delete(self._records, row)
         return self.ids.pop(row)
 
-    def usage(self) -> PatternUsage:
+    def summary(self) -> PatternUsage:
         """Return each pattern's share of time and durations."""
         records = self._records.copy()
         stays = records["duration_counts"].sum(axis=1)
@@ -134,35 +140,24 @@ class Ledger:
             duration_counts=records["duration_counts"],
         )
 
-    def to_arrays(self) -> NamedArrays:
-        """Return copies of the records."""
-        numbers = {
-            "pattern_ids": self.ids,
-            "next_id": self._next_id,
-            "clock": self.clock,
-            "stay": [self._stay_id, self._stay_length],
-        }
-        arrays: NamedArrays = {name: np.array(value, dtype=np.int64) for name, value in numbers.items()}
-        return arrays | {name: self._records[name].copy() for name in _RECORD.names or ()}
+    def renumber(self, new_ids: Mapping[int, int]) -> None:
+        """Replace ids, in a way that keeps their order."""
+        self.ids = [new_ids.get(old, old) for old in self.ids]
+        self._stay[0] = new_ids.get(self._stay[0], self._stay[0])
+        self._next_id = max([self._next_id - 1, *self.ids]) + 1
 
-    def load_arrays(self, arrays: Mapping[str, NDArray[Any]], patterns: int) -> None:
-        """Take back the records."""
-        self.ids = stored(arrays, "pattern_ids", (patterns,), np.int64, least=0).tolist()
-        self._next_id = int(stored(arrays, "next_id", (), np.int64, least=0))
-        self._stay_id, self._stay_length = stored(arrays, "stay", (2,), np.int64).tolist()
-        if np.any(np.diff([*self.ids, self._next_id]) <= 0) or self._stay_id not in [-1, *self.ids]:
-            raise InputError("the saved model is damaged: its pattern ids contradict each other")
-        self._records = np.zeros(patterns, _RECORD)
-        for name in _RECORD.names or ():
-            column = self._records[name]
-            column[...] = stored(arrays, name, column.shape, column.dtype.type, least=0)
-        self.clock = int(
-            stored(arrays, "clock", (), np.int64, least=self._records["last_seen"].max(initial=0))
-        )
+    def after_decode(self) -> None:
+        """See `Stateful`."""
+        are_ascending = np.all(np.diff([*self.ids, self._next_id]) > 0)
+        if not (are_ascending and len(self._records) == len(self.ids) and self._stay[0] in [-1, *self.ids]):
+            raise DamagedStateError("its pattern ids contradict each other")
+        if np.any(self.idle_frames < 0):
+            raise DamagedStateError("a pattern was last seen in the future")
 
     def _count_stay(self) -> None:
-        if self._stay_length > 0 and self._stay_id >= 0:
-            row = self.ids.index(self._stay_id)
-            length_bin = np.searchsorted(_DURATION_EDGES, self._stay_length, side="right") - 1
+        pattern_id, length = self._stay
+        if length > 0 and pattern_id >= 0:
+            row = self.ids.index(pattern_id)
+            length_bin = np.searchsorted(_DURATION_EDGES, length, side="right") - 1
             self._records["duration_counts"][row, length_bin] += 1
-            self._records["duration_sum"][row] += self._stay_length
+            self._records["duration_sum"][row] += length

@@ -1,34 +1,47 @@
 """Small counts on a square grid that spreads wherever the traffic goes."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ihmmgp_ros.arrays import Bools, Ints, NamedArrays, Points
-from ihmmgp_ros.model.checks import stored
+from ihmmgp_ros.state import Array, Parts, Stateful
 
 _OFFSET = 0.318  # of a cell, so that no round coordinate lies on a border, where rounding would decide
-_MOST_BLOCKS = 4096  # about 200 km of road. The longest unused goes first
+_MOST_BLOCKS = 4096  # about 200 km of road. The least recently used is dropped first
 _FULL = np.iinfo(np.uint8).max
 _ROW = 2**32
 
 Counts = NDArray[np.uint8]
 
 
-class CountGrid:
+class _Block(Stateful):
+    """A square of cells. Each is saved by itself, so that a save can skip those that have not changed."""
+
+    STATE = (Array("counts", np.uint8, (...,)),)
+
+    def __init__(self, shape: tuple[int, int, int]) -> None:
+        self.counts: Counts = np.zeros(shape, np.uint8)
+
+
+class CountGrid(Stateful):
     """Cells in square blocks. A block's counts are halved when one is full, so they fade with new traffic.
 
     Args:
         cell: The side of a cell, in metres.
-        side: That of a block, in cells.
+        side: The side of a block, in cells.
         layers: How many counts a cell has.
     """
+
+    STATE = (Parts("_blocks", add="_use"),)
 
     def __init__(self, cell: float, side: int, *, layers: int) -> None:
         self._cell = cell
         self._shape = (side, side, layers)
-        self._blocks: dict[int, Counts] = {}
+        self._blocks: dict[int, _Block] = {}
 
     def __bool__(self) -> bool:
         return bool(self._blocks)
@@ -36,60 +49,49 @@ class CountGrid:
     def add(self, points: Points, layers: Ints | int = 0) -> None:
         """Add 1 at (m,) points. Several in one cell and layer count once."""
         for key, rows, cells in self._by_block(points):
-            counts = self._used(key).reshape(-1)
+            counts = self._use(key).reshape(-1)
             places = cells * self._shape[2] + np.broadcast_to(layers, rows.shape)[rows]
             if counts[places].max() == _FULL:
                 counts //= 2
             counts[places] += 1
 
-    def absorb(self, arrays: NamedArrays) -> None:
-        """Add another grid's counts."""
-        for key, counts in zip(arrays["blocks"].tolist(), arrays["counts"], strict=True):
-            block = self._used(key)
-            sums = block + counts.astype(np.uint16)
-            block[...] = sums if sums.max() <= _FULL else sums // 2
+    def merge(self, other: CountGrid) -> None:
+        """Add the counts of a grid with the same layout."""
+        for key, block in other._blocks.items():
+            counts = self._use(key)
+            sums = counts + block.counts.astype(np.uint16)
+            counts[...] = sums if sums.max() <= _FULL else sums // 2
 
     def blocks(self) -> Iterator[tuple[Points, Counts]]:
-        """Yield each block's (side, side) middles of cells, and their counts."""
+        """Yield each block's (side, side) centres of cells, and their counts."""
         side = self._shape[0]
         within = np.arange(side)[:, None] + 1j * np.arange(side) + (0.5 - _OFFSET) * (1 + 1j)
-        for key, counts in self._blocks.items():
+        for key, block in self._blocks.items():
             column, row = divmod(key + _ROW // 2, _ROW)
-            yield (within + side * complex(column, row - _ROW // 2)) * self._cell, counts
+            yield (within + side * complex(column, row - _ROW // 2)) * self._cell, block.counts
 
     def counts(self, points: Points) -> Counts:
         """Return the (..., layers) counts at points."""
         counts = np.zeros((*points.shape, self._shape[2]), np.uint8)
         for key, rows, cells in self._by_block(points):
             if key in self._blocks:
-                counts[rows] = self._blocks[key].reshape(-1, self._shape[2])[cells]
+                counts[rows] = self._blocks[key].counts.reshape(-1, self._shape[2])[cells]
         return counts
 
     def centres(self, points: Points) -> Points:
-        """Return the middles of the cells that points lie in."""
+        """Return the centres of the cells that points lie in."""
         columns, rows = self._cells(points)
         return np.asarray((columns + 1j * rows + (0.5 - _OFFSET) * (1 + 1j)) * self._cell)
 
-    def to_arrays(self) -> NamedArrays:
-        """Copy the counts out."""
-        return {
-            "blocks": np.array(list(self._blocks), np.int64),
-            "counts": np.array(list(self._blocks.values()), np.uint8).reshape(-1, *self._shape),
-        }
 
-    def load_arrays(self, arrays: NamedArrays) -> None:
-        """Take back what `to_arrays` gave."""
-        keys = stored(arrays, "blocks", (None,), np.int64).tolist()
-        counts = stored(arrays, "counts", (len(keys), *self._shape), np.uint8)
-        self._blocks = dict(zip(keys, counts, strict=True))
 
-    def _used(self, key: int) -> Counts:
-        """Return a block, which is now the last to go."""
-        block = self._blocks.pop(key, None)
+    def _use(self, key: int | str) -> Counts:
+        """Return a block's counts, and mark it as the most recently used."""
+        block = self._blocks.pop(int(key), None)
         if block is None and len(self._blocks) >= _MOST_BLOCKS:
             del self._blocks[next(iter(self._blocks))]
-        self._blocks[key] = np.zeros(self._shape, np.uint8) if block is None else block
-        return self._blocks[key]
+        self._blocks[int(key)] = block = block or _Block(self._shape)
+        return block.counts
 
     def _cells(self, points: Points) -> tuple[Ints, Ints]:
         scaled = points / self._cell + _OFFSET * (1 + 1j)

@@ -21,7 +21,7 @@ class Ego:
         position: x + iy, in map coordinates.
         heading: Of length 1.
         height: Its z.
-        has_moved: Whether it has left the place where it was first, as no sensor on a pole does.
+        has_moved: Whether it has left the place where it was first, which a sensor on a pole never does.
     """
 
     position: complex
@@ -32,25 +32,31 @@ class Ego:
 
 @dataclass(frozen=True)
 class Jump:
-    """A leap of the localisation, after which all that was at z is said to be at `turn` z + `shift`."""
+    """A step of the localisation, or several in a row: what was at z is from then on at `turn` z + `shift`."""
 
-    stamp_ns: int
-    turn: complex
-    shift: complex
+    stamp_ns: int = 0
+    turn: complex = 1 + 0j
+    shift: complex = 0j
+
+    def __bool__(self) -> bool:
+        return self.turn != 1 or self.shift != 0
+
+    def then(self, later: Jump) -> Jump:
+        """Return this jump followed by another."""
+        turn = later.turn * self.turn
+        return Jump(later.stamp_ns, turn / abs(turn), later.turn * self.shift + later.shift)
+
+    def inverse(self) -> Jump:
+        """Return the jump that undoes this one."""
+        return Jump(self.stamp_ns, self.turn.conjugate(), -self.shift * self.turn.conjugate())
 
     def move(self, positions: Floats) -> Floats:
-        """Bring (n, 2) positions from before the jump to where they are said to be after it."""
+        """Apply it to (n, 2) positions."""
         return as_pairs(self.turn * as_points(positions) + self.shift)
 
-    def carry(self, samples: TrackSamples) -> TrackSamples:
-        """Move the samples from before the jump, so that no track seems to have leapt."""
-        is_earlier = (samples.stamps_ns < self.stamp_ns)[:, None]
-        turned = as_pairs(self.turn * as_points(samples.velocities))
-        return replace(
-            samples,
-            positions=np.where(is_earlier, self.move(samples.positions), samples.positions),
-            velocities=np.where(is_earlier, turned, samples.velocities),
-        )
+    def rotate(self, velocities: Floats) -> Floats:
+        """Apply it to (n, 2) velocities."""
+        return as_pairs(self.turn * as_points(velocities))
 
 
 @dataclass(frozen=True)
@@ -59,7 +65,7 @@ class Frame:
 
     Attributes:
         end_ns: The frame covers [end_ns - frame_duration, end_ns).
-        starts_episode: Whether time broke off before this frame, so that it follows from nothing.
+        starts_episode: Whether the input's clock had a gap or a jump before this frame.
         samples: The m usable samples, ordered by track and then time.
         track_rows: (m,) which of the n tracks each sample belongs to.
         latest: The latest sample of each track.
@@ -71,9 +77,11 @@ class Frame:
         jumps: Those of the localisation during the frame. The samples already allow for them.
         is_blind: Whether no usable message fell into it. It then has no tracks, and yet the road may be full.
         road_users: (n,) the ROAD_USER that each track is, at its latest sample.
-        sample_keys: (m,) that of each sample.
-        verdicts: (n,) the TrackStatus on each track.
-        candidates: (n,) which tracks were observed before those verdicts.
+        sample_keys: (m,) the key of each sample's road user.
+        statuses: (n,) the TrackStatus of each track.
+        candidates: (n,) which tracks would be observed if all were confirmed.
+        correction: All jumps of the episode together. It leads from the tracker's coordinates to the map's.
+        scale: The size of the scene's road users, where a car is 1.
     """
 
     end_ns: int
@@ -90,8 +98,15 @@ class Frame:
     is_blind: bool = False
     road_users: Records = field(default_factory=lambda: np.zeros(0, ROAD_USER))
     sample_keys: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
-    verdicts: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
+    statuses: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
     candidates: Bools = field(default_factory=lambda: np.zeros(0, bool))
+    correction: Jump = field(default_factory=Jump)
+    scale: float = 1.0
+
+    @property
+    def verdicts(self) -> Ints:
+        """Another name for `statuses`."""
+        return self.statuses
 
     @property
     def track_ids(self) -> Strings:
@@ -110,8 +125,8 @@ class Frame:
         """Average the samples, which are ordered by track and then time, into one observation per track."""
         is_first = np.ones(len(samples), dtype=bool)
         is_first[1:] = samples.ids[1:] != samples.ids[:-1]
-        firsts = np.flatnonzero(is_first)
-        track_rows = np.cumsum(is_first) - 1
+        firsts = is_first.nonzero()[0]
+        track_rows = is_first.cumsum() - 1
         counts = np.bincount(track_rows)
         lasts = firsts + counts - 1
         latest, heights = samples[lasts], np.zeros(len(lasts)) if z is None else z[lasts]
@@ -122,17 +137,6 @@ class Frame:
             end_ns, starts_episode, samples, track_rows, latest, positions, velocities, observed, heights
         )
 
-    def by_road_user(self) -> Frame:
-        """Return it with each track's means taken over its road user's samples, under whichever ids."""
-        keys, owners = np.unique(self.sample_keys, return_inverse=True)
-        kept_their_ids = (self.road_users["key"][self.track_rows] == self.sample_keys).all()
-        if kept_their_ids and len(keys) == len(self.road_users):
-            return self
-        rows = np.searchsorted(keys, self.road_users["key"])
-        sums = np.zeros((len(keys), 4))
-        np.add.at(sums, owners, np.hstack([self.samples.positions, self.samples.velocities]))
-        means = sums[rows] / np.bincount(owners)[rows, None]
-        return replace(self, positions=means[:, :2], velocities=means[:, 2:])
 
 
 def is_inside(positions: Floats, region: Sequence[float]) -> Bools:

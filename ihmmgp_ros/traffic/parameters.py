@@ -88,7 +88,7 @@ class Parameters:
     )
     algorithm: str = _declare(
         "default",
-        "The paper's algorithm believes every track, never merges or forgets, and has no caps.",
+        "The paper's algorithm uses every track, never merges or forgets, and has no caps.",
         choices=("default", "paper"),
     )
     learn: bool = _declare(
@@ -105,7 +105,7 @@ class Parameters:
     )
     region: tuple[float, ...] = _declare(
         (),
-        "xmin, ymin, xmax, ymax of the only site. Vehicles outside it teach nothing.",
+        "xmin, ymin, xmax, ymax of the only site. Vehicles outside it are not learned from.",
         unit="m",
         limits=(-1e8, 1e8),
     )
@@ -195,7 +195,7 @@ class Parameters:
 
     @property
     def patience(self) -> float:
-        """Seconds by which input may be early, late or absent before the clock is thought to have broken."""
+        """Seconds by which input may be early, late or absent before a new episode is considered."""
         return self.frame_duration + max(self.max_wait, 1.0)
 
     @property
@@ -210,7 +210,7 @@ class Parameters:
 
     @property
     def scale(self) -> float:
-        """The size of a road user, where a car is 1. Only a scene far slower than a road has less."""
+        """Kept for programs that read it. The tracker does not use it: it measures the scene's scale."""
         return min(self.signal_std / 2, 1.0)
 
     def updated(self, values: Mapping[str, Any]) -> Parameters:

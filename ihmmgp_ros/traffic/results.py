@@ -1,4 +1,4 @@
-"""What the pipeline says about each frame."""
+"""The pipeline's results."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ class PatternState:
     Attributes:
         pattern_id: -1 until the first vehicle is seen, and between sites.
         probability: The pattern's posterior probability.
-        is_new: Whether this frame founded it.
+        is_new: Whether this frame created it.
         age: Seconds for which it has been the current pattern, this frame included.
         vehicles: How many vehicles the model saw in the frame.
         pattern_count: How many patterns are known.

@@ -20,9 +20,6 @@ DEFAULT_FRAME_ID = "map"
 """Of input that names none."""
 DEFAULT_EGO_FRAME = "base_link"
 
-SAMPLE = np.dtype([("key", "i8"), ("stamp_ns", "i8"), ("position", "c16"), ("velocity", "c16")])
-"""A sample as a record, under one of `track_keys`."""
-
 _PER_TRACK: dict[str, tuple[type, tuple[int, ...]]] = {
     "ids": (str, ()),
     "positions": (float, (2,)),
@@ -50,7 +47,7 @@ def _digest(track_id: str) -> bytes:
 
 @dataclass(frozen=True)
 class Transform:
-    """Where one coordinate frame lay in its parent, as tf tells it.
+    """Where one coordinate frame lay in its parent, according to tf.
 
     Attributes:
         stamp_ns: On the input's clock.
@@ -68,9 +65,14 @@ class Transform:
     rotation: tuple[float, float, float, float] = (0.0, 0.0, 0.0, 1.0)
     is_static: bool = False
 
+    def __post_init__(self) -> None:
+        # Tuples, since the caller may reuse its arrays.
+        object.__setattr__(self, "translation", tuple(self.translation))
+        object.__setattr__(self, "rotation", tuple(self.rotation))
+
     @staticmethod
     def level(stamp_ns: int, parent: str, child: str, x: float, y: float, yaw: float) -> Transform:
-        """Return that of a frame on level ground, turned `yaw` radians anticlockwise."""
+        """Return the transform of a frame on level ground, turned `yaw` radians anticlockwise."""
         return Transform(
             stamp_ns, parent, child, (x, y, 0.0), (0.0, 0.0, math.sin(yaw / 2), math.cos(yaw / 2))
         )
@@ -78,7 +80,7 @@ class Transform:
 
 @dataclass(frozen=True)
 class TrackBatch:
-    """The road users in one message, or in the rows of a table that share a time.
+    """The road users in one message, or in the rows of a table that share a time. It copies its arrays.
 
     Attributes:
         stamp_ns: When they were seen, on the input's clock.
@@ -90,8 +92,8 @@ class TrackBatch:
         origin: The map position of that frame's (0, 0). `positions` already include it.
         topic: Where the batch came from. It matters only when several topics are merged.
         z: (n,) the third coordinate of the positions, or None for 0.
-        vz: (n,) that of the velocities, which matters only in a tilted frame.
-        transforms: What tf has said since the batch before.
+        vz: (n,) the third coordinate of the velocities, which matters only in a tilted frame.
+        transforms: The transforms received since the batch before.
     """
 
     stamp_ns: int
@@ -107,13 +109,17 @@ class TrackBatch:
     transforms: Sequence[Transform] = ()
 
     def __post_init__(self) -> None:
+        # Everything is copied, since a tracker may reuse its buffers while the batch waits for its frame.
         object.__setattr__(self, "stamp_ns", int(self.stamp_ns))
+        object.__setattr__(self, "origin", tuple(self.origin))
+        object.__setattr__(self, "transforms", list(self.transforms) or ())
         count = len(self.ids)
         for name, (dtype, widths) in _PER_TRACK.items():
             if (given := getattr(self, name)) is not None:
-                object.__setattr__(self, name, np.asarray(given, dtype))
-                if (shape := getattr(self, name).shape) != (count, *widths):
-                    raise InputError(f"{count} ids need {name} of shape {(count, *widths)}, not {shape}")
+                array, shape = np.array(given, dtype), (count, *widths)
+                if array.shape != shape and (count or array.size):
+                    raise InputError(f"{count} ids need {name} of shape {shape}, not {array.shape}")
+                object.__setattr__(self, name, array if count else array.reshape(shape))
 
 
 @dataclass(frozen=True)

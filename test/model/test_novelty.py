@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from model.scenes import flows, new_filter, run
 
-from ihmmgp_ros.model.precedents import CAPACITY, Precedents
+from ihmmgp_ros.model.outliers import CAPACITY, OutlierMemory
 
 ALARM = 0.5
 
@@ -74,7 +74,7 @@ def test_a_frozen_model_finds_an_unknown_pattern_novel():
 
 
 def test_precedents_are_bounded_and_keep_the_latest():
-    precedents = Precedents(np.array([0.5]))
+    precedents = OutlierMemory(np.array([0.5]))
     for time in range(100):
         precedents.add(np.full((100, 1), 6e6 + time), 0, time, np.zeros(100))
     times = precedents.to_arrays()["times"]

@@ -2,18 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 
-from ihmmgp_ros.arrays import Floats, NamedArrays
-from ihmmgp_ros.model.checks import stored
+from ihmmgp_ros.arrays import Floats
 from ihmmgp_ros.model.solvers.channels import with_ones
-from ihmmgp_ros.model.solvers.fields import Field, Fields, Fit, Observation
+from ihmmgp_ros.model.solvers.fields import Field, Fields, Fit, Observation, solver_state
 from ihmmgp_ros.model.solvers.gaussian import Innovation, add_to_diagonal
 from ihmmgp_ros.model.solvers.growing_factor import PANEL_ROWS, GrowingFactor
+from ihmmgp_ros.state import Array
 
 # A point's noise is divided by its weight, which therefore must not fade to zero.
 _LEAST_WEIGHT = 1e-12
@@ -25,6 +21,7 @@ class ExactFields(Fields):
     """The reference solver. Time and memory grow with the square of a pattern's points."""
 
     solver = "exact"
+    STATE = solver_state(solver)
 
     def new_field(self) -> Field:
         """Return a field that has seen nothing."""
@@ -36,6 +33,13 @@ class ExactFields(Fields):
 
 class _ExactField(Field):
     """Per channel, L L^T = scale K + noise over the N points seen, and L^-1 X."""
+
+    STATE = (
+        Array("_locations", float, ("n", ...)),
+        Array("_values", float, ("n", ...)),
+        Array("_weights", float, ("n",), least=_LEAST_WEIGHT),
+        Array("_shifts", float, ("n", ...), optional=True),
+    )
 
     def __init__(self, prior: Fields) -> None:
         super().__init__(prior)
@@ -101,22 +105,6 @@ class _ExactField(Field):
         self._factors = [GrowingFactor() for _ in self.channels]
         self._whitened: list[Floats] = [np.empty((0, channel.axes.shape[1])) for channel in self.channels]
         self._factor_from(0)
-
-    def to_arrays(self) -> NamedArrays:
-        return {
-            "locations": self._locations.copy(),
-            "values": self._values.copy(),
-            "weights": self._weights.copy(),
-            **({"shifts": self._shifts.copy()} if self._shifts.any() else {}),
-        }
-
-    def load_arrays(self, arrays: Mapping[str, NDArray[Any]]) -> None:
-        weights = stored(arrays, "weights", (None,), least=_LEAST_WEIGHT)
-        locations = stored(arrays, "locations", (len(weights), self._locations.shape[1]))
-        values = stored(arrays, "values", (len(weights), self.outputs))
-        shifts = stored(arrays, "shifts", values.shape) if "shifts" in arrays else np.zeros_like(values)
-        self._append(locations, values, shifts, weights)
-        self.refactor()
 
     def _fit(self, locations: Floats, values: Floats, prior: Floats, noise: float | Floats) -> Fit:
         links, mean = self._links_and_mean(locations)

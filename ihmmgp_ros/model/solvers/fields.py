@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ihmmgp_ros.arrays import Floats, NamedArrays, nest, unnest
-from ihmmgp_ros.errors import InputError, ParameterError
-from ihmmgp_ros.model.checks import require_positive, stored
+from ihmmgp_ros.arrays import Floats
+from ihmmgp_ros.errors import ParameterError
+from ihmmgp_ros.model.checks import require_positive
 from ihmmgp_ros.model.kernel import Kernel
 from ihmmgp_ros.model.solvers.channels import Channel, channels, least_rho, moment_rho
 from ihmmgp_ros.model.solvers.gaussian import Innovation
+from ihmmgp_ros.state import Array, DamagedStateError, Member, Parts, Stateful
 
 # A new rho means factorising the whole pattern again, which a smaller change is not worth.
 _RHO_STEP = 0.01
@@ -28,7 +28,7 @@ class Observation:
 
     Attributes:
         locations: (n, p).
-        values: (n, d) what it is judged by: the cues, if it has any.
+        values: (n, d) what it is scored on: the cues, if it has any.
         features: (n, m) the locations in the solver's basis, if it has one.
         remainder: (n, n) the prior covariance that the features leave out. None if they leave none.
         shifts: (n, d) from the cues to the plain values, if it has cues.
@@ -66,7 +66,7 @@ class Fit:
         return Fit(sum(map(Innovation.log_density, innovations)), residuals, innovations)
 
 
-class Field(ABC):
+class Field(Stateful, ABC):
     """One pattern's posterior. It starts as the prior.
 
     A posterior's covariance does not depend on the values. So beside the cues, a field learns their shifts
@@ -135,16 +135,15 @@ class Field(ABC):
     def refactor(self) -> None:
         """Work out the posterior afresh from the evidence."""
 
-    @abstractmethod
-    def to_arrays(self) -> NamedArrays:
-        """Return copies of the evidence."""
+    def after_decode(self) -> None:
+        """See `Stateful`."""
+        try:
+            self.refactor()
+        except ParameterError as error:
+            raise DamagedStateError("no points could give a pattern's sums") from error
 
-    @abstractmethod
-    def load_arrays(self, arrays: Mapping[str, NDArray[Any]]) -> None:
-        """Take back the evidence, and refactor."""
 
-
-class Fields(ABC):
+class Fields(Stateful, ABC):
     """The patterns' fields, under one prior: x = field(z) + noise, with covariance K (x) Omega(rho).
 
     Choose a solver by its subclass, and give it to one PatternFilter, which calls its methods.
@@ -167,7 +166,7 @@ class Fields(ABC):
         self.rho = rho
         self.estimate_rho = estimate_rho
         self.patterns: list[Field] = []
-        self._set_dimensions(0, 0)
+        self._dimensions = 0, 0
 
     @cached_property
     def prior(self) -> Field:
@@ -177,7 +176,7 @@ class Fields(ABC):
     def set_dimensions(self, inputs: int, outputs: int) -> None:
         """Fix p and d, unless they are fixed."""
         if not self.outputs:
-            self._set_dimensions(inputs, outputs)
+            self._dimensions = inputs, outputs
 
     def observe(
         self, locations: Floats, values: Floats, cues: Floats | None = None, *, learn: bool
@@ -205,7 +204,7 @@ class Fields(ABC):
         return fit.residuals + frame.shifts - field.expected_shifts(frame, fit)
 
     def condition(self, row: int, frame: Observation, fit: Fit) -> None:
-        """Teach a pattern the frame. Row k founds a new one."""
+        """Condition a pattern on the frame. Row k creates a new one."""
         if row == len(self.patterns):
             self.patterns.append(self.new_field())
         self.patterns[row].condition(frame, fit)
@@ -218,30 +217,6 @@ class Fields(ABC):
         if self.estimate_rho:
             self.patterns[kept].update_rho()
 
-    def to_arrays(self) -> NamedArrays:
-        """Return copies of all that was learned."""
-        arrays: NamedArrays = {
-            "dimensions": np.array([self.inputs, self.outputs], dtype=np.int64),
-            "rho": np.array([field.rho for field in self.patterns], dtype=np.float64),
-            **nest(self.solver, self._shared_arrays()),
-        }
-        for row, field in enumerate(self.patterns):
-            arrays |= nest(f"{self.solver}/{row}", field.to_arrays())
-        return arrays
-
-    def load_arrays(self, arrays: Mapping[str, NDArray[Any]]) -> None:
-        """Take back what `to_arrays` gave."""
-        self._set_dimensions(*stored(arrays, "dimensions", (2,), np.int64, least=0).tolist())
-        self._load_shared_arrays(unnest(self.solver, arrays))
-        self.patterns = []
-        for row, rho in enumerate(stored(arrays, "rho", (None,)).tolist()):
-            if not (self.inputs and self.outputs and least_rho(self.outputs) < rho < 1):
-                raise InputError("the saved model is damaged: its rho or dimensions are impossible")
-            field = self.new_field()
-            field.rho = rho
-            field.load_arrays(unnest(f"{self.solver}/{row}", arrays))
-            self.patterns.append(field)
-
     @abstractmethod
     def new_field(self) -> Field:
         """Return a field that has seen nothing."""
@@ -249,14 +224,36 @@ class Fields(ABC):
     @abstractmethod
     def _observe(self, locations: Floats, values: Floats, *, learn: bool) -> Observation: ...
 
-    def _shared_arrays(self) -> NamedArrays:
-        return {}
+    @property
+    def _dimensions(self) -> tuple[int, int]:
+        return self.inputs, self.outputs
 
-    def _load_shared_arrays(self, arrays: Mapping[str, NDArray[Any]]) -> None:  # noqa: B027 (optional)
-        """Take back what the patterns have in common, if anything."""
-
-    def _set_dimensions(self, inputs: int, outputs: int) -> None:
-        if not least_rho(outputs) < self.rho < 1:
-            raise ParameterError(f"rho must lie between {least_rho(outputs):.3g} and 1, not {self.rho}")
-        self.inputs, self.outputs = inputs, outputs
+    @_dimensions.setter
+    def _dimensions(self, dimensions: tuple[int, int]) -> None:
+        if not least_rho(dimensions[1]) < self.rho < 1:
+            raise ParameterError(f"rho must lie between {least_rho(dimensions[1]):.3g} and 1, not {self.rho}")
+        self.inputs, self.outputs = dimensions
         vars(self).pop("prior", None)
+
+    @property
+    def _pattern_rhos(self) -> list[float]:
+        return [field.rho for field in self.patterns]
+
+    @_pattern_rhos.setter
+    def _pattern_rhos(self, rhos: list[float]) -> None:
+        """Make an empty field for each saved pattern."""
+        self.patterns = [self.new_field() for _ in rhos]
+        for field, rho in zip(self.patterns, rhos, strict=True):
+            if not (self.inputs and self.outputs and least_rho(self.outputs) < rho < 1):
+                raise DamagedStateError("its rho or dimensions are impossible")
+            field.rho = rho
+
+
+def solver_state(solver: str, *shared: Member) -> tuple[Member, ...]:
+    """Return the `STATE` of a solver, given the members that all its patterns share."""
+    return (
+        Array("_dimensions", np.int64, (2,), least=0),
+        *shared,
+        Array("_pattern_rhos", float, ("k",), key="rho"),
+        Parts("patterns", key=solver),
+    )

@@ -2,19 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ihmmgp_ros.arrays import Floats, NamedArrays
+from ihmmgp_ros.arrays import Floats
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.model.checks import stored
 from ihmmgp_ros.model.kernel import Kernel
-from ihmmgp_ros.model.solvers.fields import Field, Fields, Fit, Observation
+from ihmmgp_ros.model.solvers.fields import Field, Fields, Fit, Observation, solver_state
 from ihmmgp_ros.model.solvers.gaussian import LOG_2PI
+from ihmmgp_ros.state import Array
 
 
 @dataclass(frozen=True)
@@ -35,6 +32,7 @@ class SpectralFields(Fields):
     """An exact solver for fixed sensors: every frame has the first one's locations, in any order."""
 
     solver = "spectral"
+    STATE = solver_state(solver, Array("_locations", float, ("n", "inputs"), key="spectral/locations"))
     _spectrum = _Spectrum(np.empty((0, 0)), np.empty(0), np.empty((0, 0)))
 
     def new_field(self) -> Field:
@@ -45,23 +43,31 @@ class SpectralFields(Fields):
         order = np.lexsort(locations.T)
         locations = locations[order]
         if not self.patterns:
-            self._spectrum = _Spectrum.of(self.kernel, locations)
-        elif not np.array_equal(locations, self._spectrum.locations):
+            self._locations = locations
+        elif not np.array_equal(locations, self._locations):
             raise InputError(
-                f"SpectralFields needs every frame at the first frame's {len(self._spectrum.locations)} "
+                f"SpectralFields needs every frame at the first frame's {len(self._locations)} "
                 "locations; use SparseFields for locations that change"
             )
         return Observation(locations, values[order], self._spectrum.vectors, None)
 
-    def _shared_arrays(self) -> NamedArrays:
-        return {"locations": self._spectrum.locations.copy()}
+    @property
+    def _locations(self) -> Floats:
+        return self._spectrum.locations
 
-    def _load_shared_arrays(self, arrays: Mapping[str, NDArray[Any]]) -> None:
-        self._spectrum = _Spectrum.of(self.kernel, stored(arrays, "locations", (None, self.inputs)))
+    @_locations.setter
+    def _locations(self, locations: Floats) -> None:
+        self._spectrum = _Spectrum.of(self.kernel, locations)
 
 
 class _SpectralField(Field):
     """A count of frames and their sum. Along K's eigenvectors, the posterior is N independent numbers."""
+
+    STATE = (
+        Array("_count", least=0),
+        Array("_sum", float, (...,)),
+        Array("_shift_sum", float, (...,), optional=True),
+    )
 
     def __init__(self, prior: Fields, spectrum: _Spectrum) -> None:
         super().__init__(prior)
@@ -122,15 +128,6 @@ class _SpectralField(Field):
             for channel in self.channels
         ]
         self._mean = self._at_sensors(self._coefficients(self._sum))
-
-    def to_arrays(self) -> NamedArrays:
-        shifts = {"shift_sum": self._shift_sum.copy()} if self._shift_sum.any() else {}
-        return {"count": np.array(self._count), "sum": self._sum.copy(), **shifts}
-
-    def load_arrays(self, arrays: Mapping[str, NDArray[Any]]) -> None:
-        values = stored(arrays, "sum", self._sum.shape)
-        shifts = stored(arrays, "shift_sum", values.shape) if "shift_sum" in arrays else np.zeros_like(values)
-        self._add(float(stored(arrays, "count", (), least=0)), values, shifts)
 
     def _coefficients(self, sums: Floats) -> Floats:
         spectral = self._spectrum.vectors.T @ sums

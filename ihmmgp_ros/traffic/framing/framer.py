@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ihmmgp_ros.arrays import NamedArrays
+from ihmmgp_ros.state import Array, Stateful
 from ihmmgp_ros.traffic.frames import Ego, Jump
 from ihmmgp_ros.traffic.intake.clock import InputClock
 from ihmmgp_ros.traffic.intake.placement import PlacedBatch
@@ -20,22 +20,25 @@ MAX_SAMPLES = 50 * MAX_TRACKS
 
 @dataclass
 class FrameInput:
-    """What fell into one frame: batches with tracks, whether any batch did, the latest pose, and jumps."""
+    """What fell into one frame. `batches` holds those with tracks, and the rest is as in `Frame`."""
 
     end_ns: int = 0
     starts_episode: bool = False
     batches: list[TrackedBatch] = field(default_factory=list)
     sample_count: int = 0
-    is_heard: bool = False
+    has_message: bool = False
     ego: Ego | None = None
     jumps: list[Jump] = field(default_factory=list)
+    correction: Jump = field(default_factory=Jump)
 
 
-class Framer:
+class Framer(Stateful):
     """Closes each frame once every topic has passed its end, or the fastest is `max_wait` beyond it."""
 
-    def __init__(self, parameters: Parameters, dropped: Counter[str], follower: Tracker) -> None:
-        self._follower = follower
+    STATE = (Array("_position", np.int64, ("n",), key="clock", transient=True),)
+
+    def __init__(self, parameters: Parameters, dropped: Counter[str], tracker: Tracker) -> None:
+        self._tracker = tracker
         self._topic_count = len(parameters.input_topics)
         self._duration_ns = to_nanoseconds(parameters.frame_duration)
         self._max_gap_ns = to_nanoseconds(parameters.max_gap)
@@ -52,25 +55,25 @@ class Framer:
 
     def push(self, batch: PlacedBatch) -> list[FrameInput]:
         """Take a batch, and return the frames that it closes."""
-        return [closed for believed in self._clock.push(batch) for closed in self._file(believed)]
+        return [closed for accepted in self._clock.push(batch) for closed in self._assign(accepted)]
 
     def flush(self) -> list[FrameInput]:
         """Close every open frame."""
-        closed = [frame for believed in self._clock.flush() for frame in self._file(believed)]
+        closed = [frame for accepted in self._clock.flush() for frame in self._assign(accepted)]
         return closed + self._close_all()
 
-    def to_arrays(self) -> NamedArrays:
-        """Where the episode stands, so that input which carries straight on continues it."""
-        is_under_way = self._latest_ns is not None and not self._starts_episode
-        return {"clock": np.array([self._latest_ns, self._next_index] if is_under_way else [], np.int64)}
+    @property
+    def _position(self) -> list[int]:
+        """The latest stamp and the next frame's index, if an episode is under way, so that it can go on."""
+        return [] if self._latest_ns is None or self._starts_episode else [self._latest_ns, self._next_index]
 
-    def load_arrays(self, arrays: NamedArrays) -> None:
-        """Carry on from `to_arrays`."""
-        if len(arrays["clock"]):
-            self._episode_start_ns, self._next_index = arrays["clock"].tolist()
+    @_position.setter
+    def _position(self, position: list[int]) -> None:
+        if position:
+            self._episode_start_ns, self._next_index = position
             self._latest_ns, self._starts_episode = self._episode_start_ns, False
 
-    def _file(self, batch: PlacedBatch) -> list[FrameInput]:
+    def _assign(self, batch: PlacedBatch) -> list[FrameInput]:
         closed = []
         stamp_ns, index = batch.stamp_ns, batch.stamp_ns // self._duration_ns
         if (
@@ -79,7 +82,7 @@ class Framer:
         ):
             closed = self._close_all()
             self._open.clear()
-            self._follower.start_episode()
+            self._tracker.start_episode()
             self._starts_episode, self._next_index = True, index
             self._latest_ns = self._episode_start_ns = stamp_ns
             self._latest_by_topic.clear()
@@ -94,11 +97,11 @@ class Framer:
     def _add(self, batch: PlacedBatch, index: int) -> None:
         count = len(batch.ids)
         if index >= self._next_index:
-            self._open[index].is_heard = True
+            self._open[index].has_message = True
             self._open[index].ego = batch.ego or self._open[index].ego
         if batch.jump:
             self._open[max(index, self._next_index)].jumps.append(batch.jump)
-            self._follower.move(batch.jump)
+            self._tracker.apply(batch.jump)
         if not count:
             return
         if index < self._next_index:
@@ -106,7 +109,7 @@ class Framer:
         elif self._open[index].sample_count + count > MAX_SAMPLES:
             self._dropped["frame overfull"] += count
         else:
-            self._open[index].batches.append(self._follower.follow(batch))
+            self._open[index].batches.append(self._tracker.update(batch))
             self._open[index].sample_count += count
 
     def _complete_until(self, latest_ns: int) -> int:
@@ -130,7 +133,6 @@ class Framer:
             self._next_index += 1
             frame.end_ns = self._next_index * self._duration_ns
             frame.starts_episode, self._starts_episode = self._starts_episode, False
-            for followed in frame.batches:
-                self._follower.settle(followed)
+            frame.correction = self._tracker.correction_at(frame.end_ns - 1)
             closed.append(frame)
         return closed

@@ -1,1 +1,1 @@
-"""From batches as they come to frames that can be believed."""
+"""Brings batches into one coordinate frame, and checks their stamps and values."""

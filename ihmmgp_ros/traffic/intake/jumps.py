@@ -1,4 +1,4 @@
-"""Notices when the localisation jumps, and takes all tracks with it."""
+"""Detects jumps of the localisation in tf. The tracker applies them."""
 
 from collections import defaultdict, deque
 from dataclasses import replace
@@ -12,8 +12,8 @@ from ihmmgp_ros.traffic.intake.tree import Chain
 from ihmmgp_ros.traffic.tracks import TrackBatch
 
 
-class JumpWatch:
-    """Believes a jump in tf unless the tracks belie it, as when a simulator moves the vehicle."""
+class JumpDetector:
+    """Reports a jump in tf unless the tracks contradict it, as they do when a simulator moves the vehicle."""
 
     def __init__(self) -> None:
         self._checked_ns = 0
@@ -26,7 +26,7 @@ class JumpWatch:
             earlier.clear()
             self._checked_ns = batch.stamp_ns
         jump = self._in_tf(to_sensor, batch.stamp_ns, complex(*origin))
-        if jump and len(earlier) == 2 and _belies(jump, earlier[0], earlier[1], batch):
+        if jump is not None and len(earlier) == 2 and _is_contradicted(jump, earlier[0], earlier[1], batch):
             jump = None
         if jump:
             for batches in self._latest.values():
@@ -40,22 +40,22 @@ class JumpWatch:
             return None
         since_ns, self._checked_ns = self._checked_ns, stamp_ns
         try:
-            leap = to_sensor.jump_between(since_ns, stamp_ns)
+            step = to_sensor.jump_between(since_ns, stamp_ns)
         except MissingTransformError:
             return None
-        if leap is None:
+        if step is None:
             return None
-        return Jump(stamp_ns, leap.heading, complex(*leap.translation[:2]) + origin * (1 - leap.heading))
+        return Jump(stamp_ns, step.heading, complex(*step.translation[:2]) + origin * (1 - step.heading))
 
 
-def _belies(jump: Jump, first: TrackBatch, second: TrackBatch, third: TrackBatch) -> bool:
+def _is_contradicted(jump: Jump, first: TrackBatch, second: TrackBatch, third: TrackBatch) -> bool:
     """Whether most tracks carried on from the first two batches to the third as if nothing had jumped."""
     common = np.intersect1d(np.intersect1d(first.ids, second.ids), third.ids)
     a, b, c = (
         batch.positions[np.intersect1d(batch.ids, common, return_indices=True)[1]]
         for batch in (first, second, third)
     )
-    with np.errstate(invalid="ignore", over="ignore"):  # what is not finite has no vote
+    with np.errstate(invalid="ignore", over="ignore"):  # what is not finite is not counted
         expected = b + (b - a) * (third.stamp_ns - second.stamp_ns) / (second.stamp_ns - first.stamp_ns)
         gain = np.abs(as_points(c - expected)) - np.abs(as_points(c - jump.move(expected)))
     return bool(np.sum(gain < 0) > np.sum(gain > 0))

@@ -10,7 +10,7 @@ import numpy as np
 from ihmmgp_ros.arrays import Floats
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.traffic.frames import Ego, Jump
-from ihmmgp_ros.traffic.intake.jumps import JumpWatch
+from ihmmgp_ros.traffic.intake.jumps import JumpDetector
 from ihmmgp_ros.traffic.intake.links import MissingTransformError
 from ihmmgp_ros.traffic.intake.tree import Chain, TransformTree
 from ihmmgp_ros.traffic.parameters import Parameters
@@ -19,8 +19,8 @@ from ihmmgp_ros.traffic.results import Reply
 from ihmmgp_ros.traffic.tracks import TrackBatch, Transform, to_nanoseconds
 
 _MAX_WAITING = 1000  # batches; a paused clock never lets their time run out
-_SWAY = 2.0  # m by which a pose may wander while its frame stands
-_MOMENT = 1e-3  # s over which a velocity is taken from two poses
+_STANDING_RADIUS = 2.0  # m by which a pose may wander while its frame stands
+_DIFFERENCE_STEP = 1e-3  # s over which a velocity is taken from two poses
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,9 @@ class PlacedBatch(TrackBatch):
     placement: Pose | None = None
     ego: Ego | None = None
     jump: Jump | None = None
+
+    def __post_init__(self) -> None:
+        """The arrays come from a `TrackBatch`, which has checked and copied them."""
 
 
 Request = tuple[TrackBatch, Reply | None]
@@ -58,20 +61,20 @@ class Placer:
         self._dropped = dropped
         self._tree = TransformTree()
         self._waiting: deque[Request] = deque()
-        self._jumps = JumpWatch()
+        self._jumps = JumpDetector()
         self._given_origin = (0.0, 0.0)
         self._first_pose: Pose | None = None
         self._has_moved = False
-        self._obstacles: dict[str, str] = {}
+        self._failures: dict[str, str] = {}
 
     def add_transforms(self, transforms: Iterable[Transform]) -> None:
-        """Take what tf says. Call `release` for the batches that were waiting for it."""
+        """Take transforms. Call `release` for the batches that were waiting for it."""
         for transform in transforms:
             if not self._tree.add(transform):
                 self._dropped["invalid transform"] += 1
 
     def add(self, batch: TrackBatch, reply: Reply | None = None) -> None:
-        """Put a batch in line.
+        """Queue a batch.
 
         Raises:
             InputError: If it is in another frame than the model, and nothing suggests that there is tf.
@@ -87,19 +90,19 @@ class Placer:
         self._waiting.append((batch, reply))
 
     def release(self, *, wait: bool = True) -> list[Request]:
-        """Return, in order, each batch as a `PlacedBatch` or, if it has waited in vain, as it came."""
+        """Return, in order, each batch as a `PlacedBatch` or, if its transform never came, unchanged."""
         released: list[Request] = []
         while self._waiting:
             batch, reply = self._waiting[0]
             try:
                 batch = self._place(batch)
-                self._obstacles.pop(batch.topic, None)
+                self._failures.pop(batch.topic, None)
             except MissingTransformError as error:
                 if wait and self._may_wait(batch):
                     break
                 cause = f"no transform from {batch.frame_id.lstrip('/')} to {self.frame_id}"
                 self._dropped += Counter({cause: len(batch.ids)})
-                self._obstacles[batch.topic] = f"{cause}: {error}"
+                self._failures[batch.topic] = f"{cause}: {error}"
             self._waiting.popleft()
             released.append((batch, reply))
         return released
@@ -114,14 +117,14 @@ class Placer:
         self.origin = self._given_origin = (0.0, 0.0)
         waiting, self._waiting = list(self._waiting), deque()
         self._first_pose = None
-        self._jumps = JumpWatch()
+        self._jumps = JumpDetector()
         return waiting
 
     def warnings(self) -> dict[str, str]:
-        """Say what is amiss with the frames, by subject."""
+        """Describe problems with the coordinate frames, by subject."""
         found = {}
-        if self._obstacles:
-            found["transform"] = "; ".join(self._obstacles.values())
+        if self._failures:
+            found["transform"] = "; ".join(self._failures.values())
         is_vehicle = self.frame_id and self.frame_id == self._ego_frame and not self._parameters.fixed_frame
         if is_vehicle or self.steady_frame() != self.frame_id:
             found["frame"] = (
@@ -163,7 +166,7 @@ class Placer:
             if batch.velocities is not None:
                 velocities = pose.turn(_in_space(batch.velocities, batch.vz))
                 if self._parameters.velocity_source == "relative":
-                    velocities += (chain.pose_after(batch.stamp_ns, _MOMENT).move(own) - points) / _MOMENT
+                    velocities += (chain.pose_after(batch.stamp_ns, _DIFFERENCE_STEP).move(own) - points) / _DIFFERENCE_STEP
                 batch = replace(batch, velocities=velocities[:, :2], vz=velocities[:, 2])
         origin = self._given_origin
         return replace(
@@ -190,7 +193,7 @@ class Placer:
             )
         except MissingTransformError:
             return None
-        self._has_moved = self._has_moved or math.dist(pose.translation, self._first_pose.translation) > _SWAY
+        self._has_moved = self._has_moved or math.dist(pose.translation, self._first_pose.translation) > _STANDING_RADIUS
         x, y, z = pose.translation
         return Ego(complex(x, y) + complex(*self._given_origin), pose.heading, z, self._has_moved)
 

@@ -1,4 +1,4 @@
-"""Velocities from the motion of positions: in place of the input's own, or as a check on them."""
+"""Velocities from the motion of positions: in place of the input's own, or to check them."""
 
 import numpy as np
 from numpy.typing import NDArray

@@ -1,1 +1,1 @@
-"""Which tracks to believe, and how they move. Patterns and paths alike rest on it."""
+"""Tracks road users across ids: data association, Kalman filtering, history and track validation."""

@@ -1,64 +1,117 @@
-"""The last seconds of every road user."""
+"""The last seconds of every road user's samples."""
+
+from collections import deque
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Bools, Ints, NamedArrays, Points, as_points
-from ihmmgp_ros.records import Records, from_columns, join, make_records, to_columns
+from ihmmgp_ros.arrays import Bools, Floats, Ints, Points, as_pairs, as_points
+from ihmmgp_ros.records import Records, join, make_records
+from ihmmgp_ros.state import Stateful, Table
 from ihmmgp_ros.traffic.frames import Frame, Jump
-from ihmmgp_ros.traffic.prediction.kinematics import TIMES
-from ihmmgp_ros.traffic.tracks import NANOSECONDS, SAMPLE, to_nanoseconds
+from ihmmgp_ros.traffic.tracks import NANOSECONDS, TrackSamples, to_nanoseconds
 
-_MOMENTS = np.append(0.0, TIMES)
-_SMOOTHING = np.array([-0.1, 0.0, 0.1])  # s; a mean over these keeps the tracker's noise out of the truth
+_SAMPLE = np.dtype(
+    [
+        ("key", "i8"),  # of the road user
+        ("track_key", "i8"),  # of the input's id
+        ("stamp_ns", "i8"),
+        ("position", "c16"),
+        ("velocity", "c16"),
+        ("turn", "c16"),  # from the tracker's axes to the map's, at that time
+    ]
+)
+_SMOOTHING = np.array([-0.1, 0.0, 0.1])  # s; a mean over these keeps the input's noise out of the outcomes
+_NO_JUMP = Jump()
 
 
-class Trails:
-    """The samples of the last `span` seconds."""
+class TrackHistory(Stateful):
+    """The samples of the last `span` seconds, in the tracker's coordinates, which never jump."""
+
+    STATE = (Table("_samples", _SAMPLE, key="", transient=True),)
 
     def __init__(self, span: float) -> None:
         self._span_ns = to_nanoseconds(span)
-        self._samples: Records = np.zeros(0, SAMPLE)  # ordered by key and then time
+        self._frames: deque[tuple[int, Records]] = deque()  # each one's last stamp, and its samples
 
     def add(self, frame: Frame) -> None:
-        """Take in a frame's samples, and drop the stale ones."""
-        new = make_records(
-            SAMPLE,
-            key=frame.sample_keys,
-            stamp_ns=frame.samples.stamps_ns,
-            position=as_points(frame.samples.positions),
-            velocity=as_points(frame.samples.velocities),
+        """Take in a frame's samples, and drop the old ones."""
+        if frame.starts_episode:
+            self.clear()
+        while self._frames and self._frames[0][0] < frame.end_ns - self._span_ns:
+            self._frames.popleft()
+        if len(samples := frame.samples):
+            back = frame.correction.inverse()
+            records = make_records(
+                _SAMPLE,
+                key=frame.sample_keys,
+                track_key=frame.road_users["track_key"][frame.track_rows],
+                stamp_ns=samples.stamps_ns,
+                position=back.turn * as_points(samples.positions) + back.shift,
+                velocity=back.turn * as_points(samples.velocities),
+                turn=frame.correction.turn,
+            )
+            self._frames.append((frame.end_ns - 1, records))
+
+    def clear(self) -> None:
+        """Forget all samples."""
+        self._frames.clear()
+
+    def samples(self, identity: str, correction: Jump = _NO_JUMP, since_ns: float = -np.inf) -> TrackSamples:
+        """Return the samples since a time, in the map. Their ids are the column "key" or "track_key"."""
+        records = self._since(since_ns)
+        return TrackSamples(
+            records["stamp_ns"],
+            records[identity],
+            as_pairs(correction.turn * records["position"] + correction.shift),
+            as_pairs(correction.turn * records["velocity"]),
+            np.ones(len(records), bool),
         )
-        kept = self._samples.compress(self._samples["stamp_ns"] >= frame.end_ns - self._span_ns)
-        samples = join(kept, new.take(np.argsort(new["stamp_ns"], kind="stable")))
-        self._samples = samples.take(np.argsort(samples["key"], kind="stable"))
 
-    def follow(self, jump: Jump) -> None:
-        """Move every sample with the localisation."""
-        self._samples["position"] = jump.turn * self._samples["position"] + jump.shift
-        self._samples["velocity"] *= jump.turn
-
-    def after(self, keys: Ints, stamps_ns: Ints) -> tuple[Points, Points, Bools]:
-        """Return (n, 1 + STEPS) positions and velocities from the (n,) stamps on, and which were seen.
+    def motion_after(self, keys: Ints, stamps_ns: Ints, times: Floats) -> tuple[Points, Points, Bools]:
+        """Return how (n,) road users moved from their samples at (n,) stamps, in the map's axes of then.
 
         A track that ended carries on at its last velocity. Were it left out instead, only the vehicles that
         are slow to leave the scene would be learned from.
+
+        Returns:
+            The (n, t) offsets and velocities at (t,) seconds after the stamps, and which were really seen.
+            Nothing was seen of a sample that the history lacks.
         """
-        all_keys, all_stamps = self._samples["key"], self._samples["stamp_ns"]
-        firsts, lasts = np.searchsorted(all_keys, keys), np.searchsorted(all_keys, keys, side="right") - 1
+        samples = self._samples
+        if not len(samples):
+            nothing = np.zeros((len(keys), len(times)), complex)
+            return nothing, nothing, nothing != 0
+        samples = samples.take(np.lexsort((samples["stamp_ns"], samples["key"])))
+        all_keys, all_stamps = samples["key"], samples["stamp_ns"]
+        firsts = np.searchsorted(all_keys, keys).clip(max=len(samples) - 1)
+        lasts = np.searchsorted(all_keys, keys, side="right") - 1
         # On this clock the tracks follow one another, so one interpolation serves them all.
         ranks = np.cumsum(np.r_[False, all_keys[1:] != all_keys[:-1]])
         clock = (all_stamps - all_stamps.min() + 2 * self._span_ns * ranks) / NANOSECONDS
-        moments = clock[lasts, None] + (stamps_ns - all_stamps[lasts])[:, None] / NANOSECONDS + _MOMENTS
+        starts = clock[lasts] + (stamps_ns - all_stamps[lasts]) / NANOSECONDS
+        own = samples.take(np.searchsorted(clock, starts - 1e-7), mode="clip")
+        is_known = (own["key"] == keys) & (own["stamp_ns"] == stamps_ns)
+
+        moments = starts[:, None] + times
         around = moments[..., None] + _SMOOTHING
         within = around.clip(clock[firsts, None, None], clock[lasts, None, None])
-        velocities = np.interp(within, clock, self._samples["velocity"])
-        positions = np.interp(within, clock, self._samples["position"]) + (around - within) * velocities
-        return positions.mean(axis=2), velocities.mean(axis=2), moments <= clock[lasts, None] + 1e-6
+        velocities = np.interp(within, clock, samples["velocity"])
+        positions = np.interp(within, clock, samples["position"]) + (around - within) * velocities
+        turns = own["turn"][:, None]
+        return (
+            turns * (positions.mean(axis=2) - own["position"][:, None]),
+            turns * velocities.mean(axis=2),
+            is_known[:, None] & (moments <= clock[lasts, None] + 1e-6),
+        )
 
-    def to_arrays(self) -> NamedArrays:
-        """Copy the samples out."""
-        return to_columns(self._samples)
+    @property
+    def _samples(self) -> Records:
+        return self._since(-np.inf)
 
-    def load_arrays(self, arrays: NamedArrays) -> None:
-        """Take back what `to_arrays` gave."""
-        self._samples = from_columns(SAMPLE, arrays)
+    @_samples.setter
+    def _samples(self, samples: Records) -> None:
+        self._frames = deque([(int(samples["stamp_ns"].max()), samples)] if len(samples) else [])
+
+    def _since(self, since_ns: float) -> Records:
+        samples = join(np.zeros(0, _SAMPLE), *(own for last_ns, own in self._frames if last_ns >= since_ns))
+        return samples.compress(samples["stamp_ns"] >= since_ns)

@@ -4,74 +4,73 @@ from __future__ import annotations
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Bools, Floats, NamedArrays, Points, unit
-from ihmmgp_ros.model.checks import stored
+from ihmmgp_ros.arrays import Bools, Floats, Points, unit
+from ihmmgp_ros.state import Array, Part, Stateful
 from ihmmgp_ros.traffic.count_grid import CountGrid
 
-_CELL = 1.0  # m
-_BLOCK = 64  # cells along its side
+_BLOCK = 64  # cells along its side; a cell is 1 m at full scale
 _MOST_MARKS = 128
-_NEAR = np.array([0, 0.7, 0.7j, -0.7, -0.7j])  # m
+_NEAR = np.array([0, 0.7, 0.7j, -0.7, -0.7j])  # cells
 _AROUND = np.concatenate([radius * np.exp(2j * np.pi * np.arange(8) / 8) for radius in (2.5, 3.5)])
 _PROBES = np.concatenate([_NEAR, _AROUND])
 _LEAST_SHARE = 0.03  # of the traffic alongside; less is a car that pulled over
 _WELL_USED = 3  # passes
+_SCALE_TOLERANCE = 1.5  # a grid whose cells are off by a greater factor is started again
 
 
-class Lanes:
+class LaneGrid(Stateful):
     """Counts the vehicles that drive over each square metre.
 
-    The grid is laid out from the first traffic, so that no verdict depends on the map's origin or axes.
+    The grid is laid out from the first traffic, so that no result depends on the map's origin or axes.
     """
 
-    def __init__(self, scale: float) -> None:
-        self._scale = scale
-        self._grid = CountGrid(_CELL * scale, _BLOCK, layers=1)
-        self._origin, self._axis = 0j, 1 + 0j
-        self._is_laid_out = False
+    STATE = (Array("_origin", complex), Array("_axis", complex), Array("_scale", least=1e-9), Part("_grid", key=""))
 
-    @property
-    def are_known(self) -> bool:
+    def __init__(self) -> None:
+        self._grid = CountGrid(1.0, _BLOCK, layers=1)
+        self._origin, self._axis, self._scale = 0j, 1 + 0j, 1.0
+        self._is_aligned = False
+
+    def __bool__(self) -> bool:
         """Whether anybody has driven yet."""
         return bool(self._grid)
 
+    def set_scale(self, scale: float) -> None:
+        """Suit the cells to the scene's scale."""
+        if max(scale / self._scale, self._scale / scale) > _SCALE_TOLERANCE:
+            self._grid, self._scale = CountGrid(1.0, _BLOCK, layers=1), scale
+
     def mark(self, positions: Points, velocities: Points, seconds: Floats) -> None:
         """Count the ground that (n,) vehicles have covered in the last seconds."""
-        if len(positions) and not (self.are_known or self._is_laid_out):
+        if not len(positions):
+            return
+        if not (self or self._is_aligned):
             self._origin = complex(positions.mean())
             self._axis = complex(unit(velocities[np.abs(velocities).argmax(), None])[0]) or self._axis
         steps = velocities * seconds
-        count = min(int(np.abs(steps).max(initial=0) / (_CELL * self._scale)) + 1, _MOST_MARKS)
-        self._grid.add(
-            self._on_grid(positions[:, None] - steps[:, None] * (np.arange(count) / count)).ravel()
-        )
+        count = min(int(np.abs(steps).max() / self._scale) + 1, _MOST_MARKS)
+        marks = positions[:, None] - steps[:, None] * (np.arange(count) / count)
+        self._grid.add(self._on_grid(marks).ravel())
 
     def locate(self, positions: Points) -> tuple[Bools, Bools]:
         """Return which (n,) positions are in a lane, and which are beside a well-used one."""
-        probes = self._on_grid(positions)[:, None] + self._scale * _PROBES
-        passes = self._grid.counts(probes)[..., 0]
+        passes = self._grid.counts(self._on_grid(positions)[:, None] + _PROBES)[..., 0]
         near, around = passes[:, : len(_NEAR)].max(axis=1), passes[:, len(_NEAR) :].max(axis=1)
         is_in_lane = near > _LEAST_SHARE * around
         return is_in_lane, ~is_in_lane & (around >= _WELL_USED)
 
-    def blank(self) -> Lanes:
-        """Return an empty grid that keeps this one's layout, so that their counts can be added."""
-        blank = Lanes(self._scale)
-        blank._origin, blank._axis, blank._is_laid_out = self._origin, self._axis, True
-        return blank
+    def empty_copy(self) -> LaneGrid:
+        """Return an empty grid with the same layout, for a worker to fill and `merge` back."""
+        copy = LaneGrid()
+        copy._origin, copy._axis, copy._scale, copy._is_aligned = self._origin, self._axis, self._scale, True
+        return copy
 
-    def absorb(self, arrays: NamedArrays) -> None:
-        """Add a blank one's counts."""
-        self._grid.absorb(arrays)
-
-    def to_arrays(self) -> NamedArrays:
-        """Copy the counts out."""
-        return {**self._grid.to_arrays(), "layout": np.array([self._origin, self._axis])}
-
-    def load_arrays(self, arrays: NamedArrays) -> None:
-        """Take back what `to_arrays` gave."""
-        self._grid.load_arrays(arrays)
-        self._origin, self._axis = stored(arrays, "layout", (2,), np.complex128).tolist()
+    def merge(self, other: LaneGrid) -> None:
+        """Add the counts of an `empty_copy`. If their scales have come to differ, the larger one stays."""
+        if other and (not self or other._scale > self._scale * _SCALE_TOLERANCE):
+            self._grid, self._scale = other._grid, other._scale
+        elif other._scale == self._scale:
+            self._grid.merge(other._grid)
 
     def _on_grid(self, points: Points) -> Points:
-        return (points - self._origin) * self._axis.conjugate()
+        return (points - self._origin) * self._axis.conjugate() / self._scale

@@ -1,201 +1,150 @@
-"""Follows road users from batch to batch."""
+"""The one place that holds the road users' motion and history.
+
+The tracker works in coordinates of its own, which never jump, like `odom` in REP 105. A jump of the
+localisation only changes the correction that leads from there to the map.
+"""
 
 from __future__ import annotations
 
-from collections import Counter
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Ints, NamedArrays, Strings, as_points, by_prefix, nest, unnest
-from ihmmgp_ros.records import Records, from_columns, join, make_records, raw, to_columns
-from ihmmgp_ros.traffic.frames import Jump
-from ihmmgp_ros.traffic.intake.plausibility import MAX_COORDINATE, MAX_SPEED, MAX_TRACKS
+from ihmmgp_ros.arrays import Ints, Strings
+from ihmmgp_ros.records import Records, join, make_records
+from ihmmgp_ros.state import Array, Part, Parts, Stateful
+from ihmmgp_ros.traffic.frames import Frame, Jump
 from ihmmgp_ros.traffic.parameters import Parameters
-from ihmmgp_ros.traffic.road_users import DIRECTED, ROAD_USER, Reports
-from ihmmgp_ros.traffic.tracking.association import NOBODY, Matching
-from ihmmgp_ros.traffic.tracking.motion import PRIOR, add_to_blocks, advance, locate
-from ihmmgp_ros.traffic.tracking.noise import Noise
-from ihmmgp_ros.traffic.tracks import NANOSECONDS, TrackBatch, to_nanoseconds, track_keys
+from ihmmgp_ros.traffic.road_users import POSITION_COLUMNS, ROAD_USER, VECTOR_COLUMNS
+from ihmmgp_ros.traffic.tracking.history import TrackHistory
+from ihmmgp_ros.traffic.tracking.measurements import Measurements
+from ihmmgp_ros.traffic.tracking.scale import SceneScale
+from ihmmgp_ros.traffic.tracking.track_table import TableUpdate, TrackTable
+from ihmmgp_ros.traffic.tracks import TrackBatch, to_nanoseconds, track_keys
+
+_KEPT_CORRECTIONS = 1000  # a slow topic's batch needs the one that held at its stamp
 
 
 @dataclass(frozen=True)
-class Roster:
-    """The road users that one topic has shown lately, the last seen first. It never changes."""
-
-    users: Records = field(default_factory=lambda: np.zeros(0, ROAD_USER))
-    noise: Noise = field(default_factory=Noise)
-    has_begun: bool = False
-
-    def after(self, jump: Jump) -> Roster:
-        """Return it, moved with the localisation."""
-        return replace(self, users=carried(self.users, jump))
-
-
 class TrackedBatch:
-    """A batch, with the road user of each of its rows, however bad.
+    """A batch, the correction at its stamp, and its update of the road users, if motion is estimated."""
 
-    Attributes:
-        users: (n,) as they are after this batch.
-        joins: How many of them have just changed their id.
+    batch: TrackBatch
+    correction: Jump
+    update: TableUpdate | None = None
+
+    def corrected(self, correction: Jump) -> TrackBatch:
+        """Return the batch in the map as it is under a later correction."""
+        batch = self.batch
+        if correction is self.correction:
+            return batch
+        jump = self.correction.inverse().then(correction)
+        with np.errstate(invalid="ignore", over="ignore"):  # what is not finite is counted later
+            velocities = None if batch.velocities is None else jump.rotate(batch.velocities)
+            return replace(batch, positions=jump.move(batch.positions), velocities=velocities)
+
+
+class Tracker(Stateful):
+    """Keeps a table of road users for each topic, since each has its own ids and noise.
+
+    Args:
+        parameters: The pipeline's.
+        history_span: Seconds of samples to keep.
+        estimates_motion: If not, every id is taken as a road user, and only the history is kept.
     """
 
-    def __init__(self, batch: TrackBatch, earlier: Roster, parameters: Parameters) -> None:
-        self.batch, self._earlier, self._parameters = batch, earlier, parameters
-        self.reports = reports = _reports(batch, parameters)
-        scale, known = parameters.scale, earlier.users
-        is_fresh = np.abs(known["stamp_ns"] - batch.stamp_ns) <= to_nanoseconds(parameters.max_gap)
-        self._known = known = known if is_fresh.all() else known.compress(is_fresh)
-        self._matching = matching = Matching(known, reports, earlier.noise, scale)
-        self.joins = matching.joins
-
-        self.users = users = self._as_last_seen()
-        self._seconds = seconds = np.maximum(batch.stamp_ns - users["stamp_ns"], 0) / NANOSECONDS
-        velocities, is_measured = reports.velocities, reports.has_velocity
-        if not is_measured.all():
-            derived = (reports.positions - users["position"]) / np.maximum(seconds, 1e-9)
-            velocities = np.where(is_measured, velocities, derived)
-            is_measured = is_measured | ((seconds > 0) & ~matching.has_leapt & (np.abs(derived) <= MAX_SPEED))
-        users["name"], users["stamp_ns"] = reports.names, batch.stamp_ns
-        users["is_vehicle"] = reports.is_vehicle
-        advance(users, seconds, velocities, is_measured, earlier.noise, scale)
-        locate(users, seconds, reports.positions, earlier.noise, scale)
-
-    @cached_property
-    def roster(self) -> Roster:
-        """What is known after this batch. No answer waits for it."""
-        rows = self._matching.rows
-        is_news = self.reports.has_position & ((rows == NOBODY) | (self._seconds > 0))
-        seen = self.users.compress(is_news)
-        add_to_blocks(seen, self._seconds[is_news])
-        is_unseen = np.ones(len(self._known), bool)
-        is_unseen[rows[is_news & (rows != NOBODY)]] = False
-        is_sound = is_news & self.reports.is_sound
-        misses = self._matching.misses[is_sound]
-        noise = self._earlier.noise.updated(
-            seen.compress(is_sound[is_news]), misses[~np.isnan(misses)], self._parameters.scale
-        )
-        return Roster(join(seen, self._known.compress(is_unseen))[: 2 * MAX_TRACKS], noise, has_begun=True)
-
-    def _as_last_seen(self) -> Records:
-        rows, reports = self._matching.rows, self.reports
-        is_known = rows != NOBODY
-        if is_known.all():
-            return self._known.take(rows)
-        users = make_records(
-            ROAD_USER,
-            key=reports.names ^ reports.stamp_ns,
-            stamp_ns=reports.stamp_ns,
-            position=reports.positions,
-            rest=reports.positions,
-            covariance=PRIOR * self._parameters.scale**2,
-            is_original=not self._earlier.has_begun,
-        )
-        raw(users)[is_known] = raw(self._known)[rows[is_known]]
-        return users
-
-
-class Tracker:
-    """Keeps a roster for each topic, since each has its own tracker."""
-
-    def __init__(self, parameters: Parameters) -> None:
-        self._parameters = parameters
-        self._rosters: dict[str, Roster] = {}
-        self._settled: dict[str, Roster] = {}
-        self._previewed: TrackedBatch | None = None
-
-    def preview(self, batch: TrackBatch, jump: Jump | None = None) -> TrackedBatch:
-        """Follow a batch that may yet prove stray or late, and keep nothing of it."""
-        roster = self._rosters.get(self._tracker(batch)) or Roster()
-        self._previewed = TrackedBatch(batch, roster.after(jump) if jump else roster, self._parameters)
-        return self._previewed
-
-    def follow(self, batch: TrackBatch) -> TrackedBatch:
-        """Follow a batch for good."""
-        is_done = self._previewed is not None and self._previewed.batch is batch
-        followed = self._previewed if self._previewed and is_done else self.preview(batch)
-        self._rosters[self._tracker(batch)], self._previewed = followed.roster, None
-        return followed
-
-    def move(self, jump: Jump) -> None:
-        """Move every road user with the localisation."""
-        self._rosters = {topic: roster.after(jump) for topic, roster in self._rosters.items()}
-
-    def start_episode(self) -> None:
-        """Forget the road users, but not the trackers' noise."""
-        self._rosters = {topic: Roster(noise=roster.noise) for topic, roster in self._rosters.items()}
-        self._previewed = None
-
-    def settle(self, followed: TrackedBatch) -> None:
-        """Note that a batch's frame has closed. Only such batches are saved."""
-        self._settled[self._tracker(followed.batch)] = followed.roster
-
-    def to_arrays(self) -> NamedArrays:
-        """Return the rosters."""
-        arrays: NamedArrays = {"topics": np.array(list(self._settled), str)}
-        for row, roster in enumerate(self._settled.values()):
-            arrays |= nest(f"{row}/users", to_columns(roster.users))
-            arrays |= nest(f"{row}/noise", roster.noise.to_arrays())
-        return arrays
-
-    def load_arrays(self, arrays: NamedArrays) -> None:
-        """Carry on from `to_arrays`."""
-        parts = by_prefix(arrays)
-        for row, topic in enumerate(arrays["topics"].tolist()):
-            users = from_columns(ROAD_USER, unnest("users", parts[str(row)]))
-            self._settled[topic] = Roster(users, Noise.from_arrays(unnest("noise", parts[str(row)])), True)
-        self._rosters = dict(self._settled)
-
-    def _tracker(self, batch: TrackBatch) -> str:
-        """A lone topic may have another name after a restart."""
-        return batch.topic if len(self._parameters.input_topics) > 1 else ""
-
-
-def carried(users: Records, jump: Jump) -> Records:
-    """Return road users, with those that were last seen before a jump moved by it."""
-    users, is_earlier = users.copy(), users["stamp_ns"] < jump.stamp_ns
-    for name in ("position", "rest"):
-        users[name][is_earlier] = jump.turn * users[name][is_earlier] + jump.shift
-    for name in DIRECTED:
-        users[name][is_earlier] *= jump.turn
-    return users
-
-
-def qualified_ids(batch: TrackBatch, parameters: Parameters) -> Strings:
-    """Return the batch's ids as results give them: "TOPIC:ID" where several topics are merged."""
-    return np.char.add(f"{batch.topic}:", batch.ids) if len(parameters.input_topics) > 1 else batch.ids
-
-
-def _reports(batch: TrackBatch, parameters: Parameters) -> Reports:
-    count = len(batch.ids)
-    has_position = np.abs(batch.positions).max(axis=1, initial=0) <= MAX_COORDINATE
-    velocities, has_velocity, is_sound = np.zeros(count, complex), np.zeros(count, bool), has_position
-    if batch.velocities is not None and parameters.velocity_source != "positions":
-        has_velocity = np.abs(batch.velocities).max(axis=1, initial=0) <= MAX_SPEED
-        velocities = np.where(has_velocity, as_points(batch.velocities), 0)
-        is_sound = has_position & has_velocity
-    is_vehicle = batch.is_vehicle if parameters.vehicles_only else None
-    return Reports(
-        stamp_ns=batch.stamp_ns,
-        names=_distinct_keys(qualified_ids(batch, parameters)),
-        positions=np.where(has_position, as_points(batch.positions), 0),
-        velocities=velocities,
-        has_position=has_position,
-        has_velocity=has_velocity,
-        is_sound=is_sound,
-        is_vehicle=np.ones(count, bool) if is_vehicle is None else is_vehicle,
+    STATE = (
+        Parts("_closed_tables", key="topics", add="_add_table"),
+        Part("scale"),
+        Part("history"),
+        Array("_closed_correction", complex, (2,), key="correction", transient=True),
     )
 
+    def __init__(self, parameters: Parameters, history_span: float, *, estimates_motion: bool = True) -> None:
+        self.history = TrackHistory(history_span)
+        self.scale = SceneScale(parameters.frame_duration)
+        self._parameters, self._estimates_motion = parameters, estimates_motion
+        self._tables: dict[str, TrackTable] = {}
+        self._corrections = deque([Jump()], maxlen=_KEPT_CORRECTIONS)
+        self._previewed: TrackedBatch | None = None
+        # As of the last closed frame. Only that is saved, since the input of open frames is not.
+        self._closed_tables: list[TrackTable] = []
+        self._closed_correction = (1 + 0j, 0j)
 
-def _distinct_keys(ids: Strings) -> Ints:
-    """Objects that share an id are still so many road users."""
-    keys = track_keys(ids)
-    if len(set(keys.tolist())) == len(keys):
-        return keys
-    seen: Counter[int] = Counter()
-    distinct = []
-    for key in keys.tolist():
-        distinct.append(key ^ seen[key])
-        seen[key] += 1
-    return np.array(distinct, np.int64)
+    def preview(self, batch: TrackBatch, jump: Jump | None = None) -> tuple[Measurements, Records]:
+        """Return a batch's (n,) road users, in the map. Nothing is kept, since the batch may yet be dropped."""
+        correction = self.correction_at(batch.stamp_ns)
+        correction = correction.then(jump) if jump else correction
+        update = self._update_table(batch, correction)
+        self._previewed = TrackedBatch(batch, correction, update)
+        return update.measured, _in_map(update.users, correction)
+
+    def update(self, batch: TrackBatch) -> TrackedBatch:
+        """Track a batch, after any jump that came with it has been applied."""
+        correction, previewed = self.correction_at(batch.stamp_ns), self._previewed
+        if not self._estimates_motion:
+            return TrackedBatch(batch, correction)
+        update = previewed.update if previewed and previewed.batch is batch else None
+        update = update or self._update_table(batch, correction)
+        self._tables[update.table.topic], self._previewed = update.table, None
+        return TrackedBatch(batch, correction, update)
+
+    def apply(self, jump: Jump) -> None:
+        """Allow for a jump of the localisation, from its stamp on."""
+        self._corrections.append(self._corrections[-1].then(jump))
+
+    def correction_at(self, stamp_ns: int) -> Jump:
+        """Return what leads from the tracker's coordinates to the map's, at a recent time."""
+        held = (each for each in reversed(self._corrections) if each.stamp_ns <= stamp_ns)
+        return next(held, self._corrections[0])
+
+    def start_episode(self) -> None:
+        """Forget the road users, but not the input's noise."""
+        self._tables = {topic: TrackTable(topic, table.noise) for topic, table in self._tables.items()}
+        self._corrections, self._previewed = deque([Jump()], maxlen=_KEPT_CORRECTIONS), None
+
+    def road_users(self, batches: Sequence[TrackedBatch], rows: Ints, ids: Strings, correction: Jump) -> Records:
+        """Return the (m,) road users of these rows of the batches, which have these ids, in the map."""
+        if not (self._estimates_motion and batches):
+            keys = track_keys(ids)
+            return make_records(ROAD_USER, key=keys, track_key=keys)
+        return _in_map(join(*(each.update.users for each in batches if each.update)).take(rows), correction)
+
+    def close_frame(self, frame: Frame, batches: Sequence[TrackedBatch]) -> None:
+        """Take in a frame that was made from these batches."""
+        self.history.add(frame)
+        self.scale.update(frame)
+        updated = (each.update.table for each in batches if each.update)
+        self._closed_tables = list({table.topic: table for table in (*self._closed_tables, *updated)}.values())
+        self._closed_correction = (frame.correction.turn, frame.correction.shift)
+
+    def after_decode(self) -> None:
+        """See `Stateful`."""
+        self._tables = {table.topic: table for table in self._closed_tables}
+        self._corrections[0] = Jump(0, *self._closed_correction)
+
+    def _update_table(self, batch: TrackBatch, correction: Jump) -> TableUpdate:
+        parameters = self._parameters
+        # A lone topic may have another name after a restart.
+        topic = batch.topic if len(parameters.input_topics) > 1 else ""
+        return TableUpdate(
+            self._tables.get(topic) or TrackTable(topic),
+            Measurements.of(batch, correction, parameters),
+            self.scale.value,
+            to_nanoseconds(parameters.max_gap),
+        )
+
+    def _add_table(self, _: str) -> None:
+        self._closed_tables.append(TrackTable())
+
+
+def _in_map(users: Records, correction: Jump) -> Records:
+    if correction:
+        users = users.copy()
+        for name in POSITION_COLUMNS:
+            users[name] = correction.turn * users[name] + correction.shift
+        for name in VECTOR_COLUMNS:
+            users[name] *= correction.turn
+    return users

@@ -1,144 +1,124 @@
-"""Decides which of a frame's tracks may teach."""
+"""Track validation: which of a frame's tracks are real traffic, and which are ghosts or parked cars."""
 
 from __future__ import annotations
 
-import copy
 from dataclasses import replace
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Bools, Ints, NamedArrays, nest, unnest
-from ihmmgp_ros.model.checks import stored
+from ihmmgp_ros.arrays import Bools, Ints
 from ihmmgp_ros.records import Records
+from ihmmgp_ros.state import Array, Part, Stateful
 from ihmmgp_ros.traffic.frames import Frame
-from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.road_users import TrackStatus
-from ihmmgp_ros.traffic.tracking.lanes import Lanes
+from ihmmgp_ros.traffic.tracking.lanes import LaneGrid
 
-_PROOF_IN_LANE = 0.25  # s for which a track must last
-_PROOF = 1.5  # s, elsewhere
-_PROOF_SAMPLES = 4  # also elsewhere
-_DRIVING = 2.5  # m/s; a lane is where vehicles go faster than they park
-_PULLED_OVER = 20.0  # s, standing beside a lane
-_PARKED = 180.0  # s, anywhere; longer than any red light
-_TELLING_SHARE = 0.2  # if fewer tracks last, they are bare detections, whose brevity proves nothing
+_CONFIRMATION_IN_LANE = 0.25  # s for which a track must last
+_CONFIRMATION_TIME, _CONFIRMATION_SAMPLES = 1.5, 4  # elsewhere
+_DRIVING_SPEED = 2.5  # m/s; a lane is where vehicles go faster than they park
+_PARKED_BESIDE_LANE = 20.0  # s
+_PARKED_ANYWHERE = 180.0  # s; longer than any red light
+_LEAST_LASTING_SHARE = 0.2  # if fewer tracks last, the input is untracked detections, and all are confirmed
 
 
-class TrackValidator:
-    """Believes a track that has lasted, and that drives or else waits in a lane."""
+class TrackValidator(Stateful):
+    """Confirms a track that has lasted, and that drives or else waits in a lane."""
 
-    def __init__(self, parameters: Parameters) -> None:
-        self._scale = parameters.scale
-        self._frame_duration = parameters.frame_duration
-        self._lanes = Lanes(parameters.scale)
+    STATE = (Array("_seen", np.int64, least=0), Array("_lasting", np.int64, least=0), Part("_lanes"))
+
+    def __init__(self, frame_duration: float) -> None:
+        self._frame_duration = frame_duration
+        self._lanes = LaneGrid()
         self._seen = self._lasting = 0
+        self._scale = 1.0
         self._latest: dict[int, int] = {}
 
-    def judged(self, frame: Frame, *, as_given: bool, learn: bool) -> Frame:
-        """Return a frame with the verdicts on its tracks. Unless as given, only the believed are observed."""
-        verdicts = self.judge(frame.road_users, learn=learn)
-        counts = as_given | (verdicts == TrackStatus.CONFIRMED)
-        return replace(frame, verdicts=verdicts, observed=frame.candidates & counts)
-
-    def judge(self, users: Records, *, learn: bool) -> Ints:
-        """Return the (n,) verdicts on a frame's tracks, and learn where they drive."""
+    def validate(self, frame: Frame, *, learn: bool) -> Frame:
+        """Return the frame with the status of each track, and learn where the confirmed ones drive."""
+        users, self._scale = frame.road_users, frame.scale
         self._seen += len(users)
-        self._lasting += int(np.sum(users["samples"] >= _PROOF_SAMPLES))
-        verdicts = self._verdicts(users)
-        is_renamed = _is_renamed(users)
-        self._latest = dict(
-            zip(users["key"][~is_renamed].tolist(), verdicts[~is_renamed].tolist(), strict=True)
-        )
-        verdicts[is_renamed] = TrackStatus.RENAMED
+        self._lasting += np.count_nonzero(users["samples"] >= _CONFIRMATION_SAMPLES)
+        has_lasted, is_driving = _has_lasted(users), self._is_driving(users)
+        statuses, is_renamed = self._statuses(users, has_lasted, is_driving), _is_renamed(users)
+        self._latest = dict(zip(users["key"][~is_renamed].tolist(), statuses[~is_renamed].tolist(), strict=True))
+        statuses[is_renamed] = TrackStatus.RENAMED
         if learn:
-            teach = (verdicts == TrackStatus.CONFIRMED) & users["is_vehicle"] & _is_proven(users)
-            self._mark(users.compress(teach & self._is_driving(users)))
-        return verdicts
+            self._mark_lanes(users.compress(~is_renamed & users["is_vehicle"] & has_lasted & is_driving))
+        return replace(frame, statuses=statuses)
 
-    def uphold(self, users: Records) -> Ints:
-        """Return (n,) verdicts between frames: the last frame's, unless a parked car has since driven off."""
+    def latest_statuses(self, users: Records) -> Ints:
+        """Return (n,) statuses between frames: the last frame's, unless a parked car has since driven off."""
         unknown = TrackStatus.TENTATIVE.value
-        verdicts = np.array([self._latest.get(key, unknown) for key in users["key"].tolist()], np.int64)
-        verdicts[(verdicts == TrackStatus.PARKED.value) & self._is_driving(users)] = (
-            TrackStatus.CONFIRMED.value
-        )
-        return verdicts
+        statuses = np.array([self._latest.get(key, unknown) for key in users["key"].tolist()], np.int64)
+        has_driven_off = (statuses == TrackStatus.PARKED.value) & self._is_driving(users)
+        statuses[has_driven_off] = TrackStatus.CONFIRMED.value
+        return statuses
 
-    def blank(self) -> TrackValidator:
-        """Return one who has seen nothing, and whose arrays this one can absorb."""
-        blank = copy.copy(self)
-        blank._lanes, blank._latest = self._lanes.blank(), {}
-        blank._seen = blank._lasting = 0
-        return blank
+    def empty_copy(self) -> TrackValidator:
+        """Return an empty validator with the same settings, for a worker to fill and `merge` back."""
+        copy = TrackValidator(self._frame_duration)
+        copy._lanes = self._lanes.empty_copy()
+        return copy
 
-    def absorb(self, arrays: NamedArrays) -> None:
-        """Add what a blank one has since learned."""
-        seen, lasting = arrays["counts"].tolist()
-        self._seen, self._lasting = self._seen + seen, self._lasting + lasting
-        self._lanes.absorb(unnest("lanes", arrays))
+    def merge(self, other: TrackValidator) -> None:
+        """Add what an `empty_copy` has learned."""
+        self._seen, self._lasting = self._seen + other._seen, self._lasting + other._lasting
+        self._lanes.merge(other._lanes)
 
-    def to_arrays(self) -> NamedArrays:
-        """Copy out what was learned."""
-        return {"counts": np.array([self._seen, self._lasting]), **nest("lanes", self._lanes.to_arrays())}
-
-    def load_arrays(self, arrays: NamedArrays) -> None:
-        """Take back what `to_arrays` gave."""
-        self._seen, self._lasting = stored(arrays, "counts", (2,), np.int64, least=0).tolist()
-        self._lanes.load_arrays(unnest("lanes", arrays))
-
-    def _verdicts(self, users: Records) -> Ints:
-        verdicts = np.full(len(users), TrackStatus.CONFIRMED.value)
-        is_proven, is_driving = _is_proven(users), self._is_driving(users)
-        doubted = np.flatnonzero(users["is_vehicle"] & ~(is_proven & is_driving))
-        if not len(doubted) or self._lasting < _TELLING_SHARE * self._seen:
-            return verdicts
-        # Until somebody drives, nothing says where the road is. The scene may be on a tabletop.
-        knows_roads = self._lanes.are_known or (is_proven & is_driving).any()
-        users, is_proven, is_driving = users.take(doubted), is_proven[doubted], is_driving[doubted]
+    def _statuses(self, users: Records, has_lasted: Bools, is_driving: Bools) -> Ints:
+        statuses = np.full(len(users), TrackStatus.CONFIRMED.value)
+        unsure = (users["is_vehicle"] & ~(has_lasted & is_driving)).nonzero()[0]
+        if not len(unsure) or self._lasting < _LEAST_LASTING_SHARE * self._seen:
+            return statuses
+        # Until somebody drives, nothing says where the road is.
+        knows_roads = bool(self._lanes) or (has_lasted & is_driving).any()
+        users, has_lasted, is_driving = users.take(unsure), has_lasted[unsure], is_driving[unsure]
         is_in_lane, is_beside = self._lanes.locate(users["position"])
-        is_parked = np.where(users["has_moved"], is_beside & (users["rested"] > _PULLED_OVER), ~is_in_lane)
-        is_parked = (is_parked & knows_roads) | (users["rested"] > _PARKED)
-        verdicts[doubted[is_parked & ~is_driving]] = TrackStatus.PARKED
-        is_brief = ~is_proven & ~(is_in_lane & (users["age"] >= _PROOF_IN_LANE))
-        verdicts[doubted[is_brief]] = TrackStatus.TENTATIVE
-        return verdicts
+        has_pulled_over = is_beside & (users["stop_duration"] > _PARKED_BESIDE_LANE)
+        is_parked = np.where(users["has_moved"], has_pulled_over, ~is_in_lane) & knows_roads
+        is_parked |= users["stop_duration"] > _PARKED_ANYWHERE
+        statuses[unsure[is_parked & ~is_driving]] = TrackStatus.PARKED
+        is_brief = ~has_lasted & ~(is_in_lane & (users["age"] >= _CONFIRMATION_IN_LANE))
+        statuses[unsure[is_brief]] = TrackStatus.TENTATIVE
+        return statuses
 
     def _is_driving(self, users: Records) -> Bools:
-        return np.asarray(users["is_moving"] & (np.abs(users["motion"][:, 0]) > _DRIVING * self._scale))
+        return np.asarray(users["is_moving"] & (np.abs(users["motion"][:, 0]) > _DRIVING_SPEED * self._scale))
 
-    def _mark(self, users: Records) -> None:
-        # One that has only just proved itself makes up for the ground that it covered meanwhile.
-        is_fresh = ~users["is_original"] & (users["age"] < _PROOF + self._frame_duration)
-        seconds = np.minimum(np.where(is_fresh, users["age"], self._frame_duration), _PROOF + 0.5)
-        self._lanes.mark(
-            users["position"], np.where(is_fresh, users["trends"][:, 0], users["motion"][:, 0]), seconds
-        )
+    def _mark_lanes(self, users: Records) -> None:
+        # A track that was only just confirmed also marks the ground that it covered while it was tentative.
+        is_new = ~users["is_initial"] & (users["age"] < _CONFIRMATION_TIME + self._frame_duration)
+        seconds = np.minimum(np.where(is_new, users["age"], self._frame_duration), _CONFIRMATION_TIME + 0.5)
+        velocities = np.where(is_new, users["trends"][:, 0], users["motion"][:, 0])
+        self._lanes.set_scale(self._scale)
+        self._lanes.mark(users["position"], velocities, seconds)
 
 
-def set_aside_in(frame: Frame) -> dict[str, int]:
-    """Count a judged frame's samples that teach nothing, by cause."""
-    verdicts = np.bincount(frame.verdicts[frame.track_rows], minlength=len(TrackStatus))
-    is_vehicle = frame.latest.is_vehicle[frame.track_rows][~frame.candidates[frame.track_rows]]
-    doubted = {
-        "samples of parked vehicles": int(verdicts[TrackStatus.PARKED]),
-        "samples of ghosts and new tracks": int(verdicts[TrackStatus.TENTATIVE]),
+def excluded_samples(frame: Frame) -> dict[str, int]:
+    """Count a validated frame's samples that are excluded from learning, by cause."""
+    statuses = np.bincount(frame.statuses[frame.track_rows], minlength=len(TrackStatus)).tolist()
+    counts = {
+        "samples of parked vehicles": statuses[TrackStatus.PARKED],
+        "samples of ghosts and new tracks": statuses[TrackStatus.TENTATIVE],
     }
-    unseen = {
-        "samples of other road users": int(np.sum(~is_vehicle)),
-        "samples outside region, or with no velocity": int(np.sum(is_vehicle)),
-    }
-    return doubted | {cause: count for cause, count in unseen.items() if count}
+    if not frame.candidates.all():
+        is_vehicle = frame.latest.is_vehicle[frame.track_rows][~frame.candidates[frame.track_rows]]
+        others = {
+            "samples of other road users": int(np.sum(~is_vehicle)),
+            "samples outside region, or with no velocity": int(np.sum(is_vehicle)),
+        }
+        counts |= {cause: count for cause, count in others.items() if count}
+    return counts
 
 
-def _is_proven(users: Records) -> Bools:
-    return np.asarray(
-        users["is_original"] | ((users["age"] >= _PROOF) & (users["samples"] >= _PROOF_SAMPLES))
-    )
+def _has_lasted(users: Records) -> Bools:
+    is_long = (users["age"] >= _CONFIRMATION_TIME) & (users["samples"] >= _CONFIRMATION_SAMPLES)
+    return np.asarray(users["is_initial"] | is_long)
 
 
 def _is_renamed(users: Records) -> Bools:
     """Return which rows show a road user that a later row, in time, shows too."""
     order = np.lexsort((users["stamp_ns"], users["key"]))
-    is_renamed = np.zeros(len(users), bool)
-    is_renamed[order[:-1]] = np.diff(users["key"][order]) == 0
+    keys, is_renamed = users["key"][order], np.zeros(len(users), bool)
+    is_renamed[order[:-1]] = keys[1:] == keys[:-1]
     return is_renamed

@@ -1,4 +1,4 @@
-"""What is the sparse solver's own: its basis, its ceilings, and its accuracy over long runs."""
+"""What is the sparse solver's own: its basis, its bounds, and its accuracy over long runs."""
 
 import numpy as np
 import pytest
@@ -8,7 +8,7 @@ from model.scenes import KERNEL, NOISE, UTM, cycle, flows, ids, new_filter, run,
 
 from ihmmgp_ros.errors import ParameterError
 from ihmmgp_ros.model import ExactFields, Fields, PatternFilter, SparseFields
-from ihmmgp_ros.model.solvers.sparse.ceilings import Ceilings
+from ihmmgp_ros.model.solvers.sparse.bounds import DensityBounds
 
 
 class DenseFields(SparseFields):
@@ -76,12 +76,12 @@ def test_a_basis_strung_along_a_crawl_can_be_restored():
 )
 def test_no_density_exceeds_its_ceiling(seed, rho, estimate_rho, cap, noise):
     fields = SparseFields(KERNEL, noise, rho=rho, estimate_rho=estimate_rho, max_basis_points=cap)
-    ceilings, rng = Ceilings(), np.random.default_rng(seed)
+    bounds, rng = DensityBounds(), np.random.default_rng(seed)
     for row in [0, 1, 2, *rng.integers(3, size=10)]:
         teach(fields, flows([row], seed=rng, points=6), row)
         frame = fields.observe(*flows([0], seed=rng, points=rng.choice([1, 9]))[0], learn=row == 0)
         densities = np.array([field.fit(frame).log_density for field in fields.patterns])
-        assert np.all(densities <= ceilings.of(fields.patterns, frame, exempt=0) + 1e-9)
+        assert np.all(densities <= bounds.of(fields.patterns, frame, exempt=0) + 1e-9)
 
 
 @pytest.mark.parametrize("options", [{}, {"estimate_rho": True}, {"rho": 0.5, "max_basis_points": 40}])

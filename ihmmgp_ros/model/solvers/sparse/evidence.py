@@ -1,23 +1,19 @@
-"""All that a sparse pattern knows of its points: a few sums, which add."""
+"""A sparse pattern's sufficient statistics. They are sums, so two patterns merge exactly."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 
-from ihmmgp_ros.arrays import Floats, NamedArrays
-from ihmmgp_ros.model.checks import stored
+from ihmmgp_ros.arrays import Floats
 from ihmmgp_ros.model.solvers.channels import with_ones
+from ihmmgp_ros.state import Array, DamagedStateError, Stateful
 
 # One large product is several times cheaper than a small one for each frame.
 _BATCH_FRAMES = 16
 
 
-class Evidence:
-    """Sums over points with features F, (N, m), and values X, (N, d). Call `settle` before reading them.
+class Evidence(Stateful):
+    """Sums over points with features F, (N, m), and values X, (N, d). Call `flush` before reading them.
 
     Attributes:
         gram: (m, m) F^T F.
@@ -25,6 +21,13 @@ class Evidence:
         totals: (d + 1,) the column sums of [X 1].
         shift_sums: (k, d) F^T times the shifts, up to the last feature that met any. It is always up to date.
     """
+
+    STATE = (
+        Array("sums", float, ("m", ...), key="feature_sums"),
+        Array("totals", float, (...,)),
+        Array("shift_sums", float, ("k", ...), optional=True),
+        Array("_feature_products", float, ("entries",)),
+    )
 
     def __init__(self, outputs: int) -> None:
         self.gram: Floats = np.zeros((0, 0))
@@ -39,9 +42,9 @@ class Evidence:
             self._add_shift_sums(features.T @ shifts)
         self._waiting.append((features, values.copy()))
         if len(self._waiting) == _BATCH_FRAMES:
-            self.settle()
+            self.flush()
 
-    def settle(self) -> Evidence:
+    def flush(self) -> Evidence:
         """Bring the sums up to date."""
         if self._waiting:
             size = self._waiting[-1][0].shape[1]
@@ -55,37 +58,33 @@ class Evidence:
 
     def absorb(self, other: Evidence) -> None:
         """Add another pattern's sums."""
-        other.settle()
+        other.flush()
         self._add_sums(other.gram, other.sums, other.totals)
         self._add_shift_sums(other.shift_sums)
 
     def discount(self, factor: float) -> None:
         """Multiply the weight of every point."""
-        self.settle()
+        self.flush()
         self.gram *= factor
         self.sums *= factor
         self.totals *= factor
         self.shift_sums *= factor
 
-    def to_arrays(self) -> NamedArrays:
-        """Return copies of the sums, and of the symmetric one only half."""
-        self.settle()
-        return {
-            "feature_products": self.gram[np.tri(len(self.gram), dtype=bool)],
-            "feature_sums": self.sums.copy(),
-            "totals": self.totals.copy(),
-            **({"shift_sums": self.shift_sums.copy()} if len(self.shift_sums) else {}),
-        }
+    def before_encode(self) -> None:
+        """See `Stateful`."""
+        self.flush()
 
-    def load_arrays(self, arrays: Mapping[str, NDArray[Any]]) -> None:
-        """Take back the sums."""
-        self.sums = stored(arrays, "feature_sums", (None, len(self.totals)))
-        self.totals = stored(arrays, "totals", self.totals.shape)
-        size = len(self.sums)
-        if "shift_sums" in arrays:
-            self.shift_sums = stored(arrays, "shift_sums", (None, len(self.totals) - 1))[:size]
-        products = stored(arrays, "feature_products", (size * (size + 1) // 2,))
-        self.gram, lower = np.empty((size, size)), np.tri(size, dtype=bool)
+    @property
+    def _feature_products(self) -> Floats:
+        """The lower triangle of the symmetric `gram`, by rows."""
+        return self.gram[np.tri(len(self.gram), dtype=bool)]
+
+    @_feature_products.setter
+    def _feature_products(self, products: Floats) -> None:
+        lower = np.tri(len(self.sums), dtype=bool)
+        if len(products) != lower.sum() or len(self.shift_sums) > len(self.sums):
+            raise DamagedStateError("a pattern's sums have different numbers of features")
+        self.gram = np.empty(lower.shape)
         self.gram[lower] = self.gram.T[lower] = products
 
     def _add_shift_sums(self, sums: Floats) -> None:

@@ -2,19 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 from scipy.linalg.blas import dgemm
 
-from ihmmgp_ros.arrays import Floats, NamedArrays
-from ihmmgp_ros.errors import InputError, ParameterError
+from ihmmgp_ros.arrays import Floats
 from ihmmgp_ros.model.solvers.fields import Field, Fields, Fit, Observation
 from ihmmgp_ros.model.solvers.gaussian import Innovation, add_to_diagonal, cholesky, invert_lower
 from ihmmgp_ros.model.solvers.sparse.basis import Basis
 from ihmmgp_ros.model.solvers.sparse.evidence import Evidence, padded
+from ihmmgp_ros.state import DamagedStateError, Part
 
 # Kalman updates only subtract from a covariance, so their rounding adds up until it is worked out afresh.
 _UPDATES_PER_REFACTOR = 1000
@@ -29,6 +25,8 @@ class SparseField(Field):
         mean: (m, d) of the weights. Every change to the field replaces this array.
         covariances: (m, m) of the weights, for each channel.
     """
+
+    STATE = (Part("_evidence", key=""),)
 
     def __init__(self, prior: Fields, basis: Basis, tolerance: float) -> None:
         super().__init__(prior)
@@ -87,18 +85,18 @@ class SparseField(Field):
 
     def moments(self) -> tuple[Floats, float, Floats]:
         """Return the moments for rho, with K = F F^T."""
-        evidence = self._evidence.settle()
+        evidence = self._evidence.flush()
         return evidence.sums.T @ evidence.sums, float(np.vdot(evidence.gram, evidence.gram)), evidence.totals
 
     def distance_to(self, other: SparseField) -> float:
         """Return the mean squared distance between two fields' means, over this one's points."""
-        evidence, offsets = self._evidence.settle(), self.mean.copy()
+        evidence, offsets = self._evidence.flush(), self.mean.copy()
         offsets[: len(other.mean)] -= other.mean[: len(offsets)]
         return max(float(np.vdot(offsets, evidence.gram @ offsets) / (evidence.totals[-1] or 1)), 0.0)
 
     def absorb(self, other: SparseField) -> None:
         """Add another field's sums."""
-        self._evidence.settle().absorb(other._evidence)
+        self._evidence.flush().absorb(other._evidence)
         self.refactor()
 
     def discount(self, factor: float) -> None:
@@ -108,7 +106,7 @@ class SparseField(Field):
 
     def refactor(self) -> None:
         """Work out the weights afresh from the sums."""
-        evidence = self._evidence.settle()
+        evidence = self._evidence.flush()
         self.mean = np.zeros((len(evidence.gram), self.outputs))
         self.covariances = []
         self._updates = 0
@@ -117,19 +115,11 @@ class SparseField(Field):
             self.covariances.append(root.T @ root)
             self.mean += root.T @ (root @ evidence.sums[:, :-1]) @ channel.axes @ channel.axes.T / self.noise
 
-    def to_arrays(self) -> NamedArrays:
-        """Return copies of the sums."""
-        return self._evidence.to_arrays()
-
-    def load_arrays(self, arrays: Mapping[str, NDArray[Any]]) -> None:
-        """Take back the sums."""
-        self._evidence.load_arrays(arrays)
+    def after_decode(self) -> None:
+        """See `Stateful`."""
         if len(self._evidence.gram) > len(self._basis):
-            raise InputError("the saved model is damaged: a pattern has more weights than the basis")
-        try:
-            self.refactor()
-        except ParameterError as error:
-            raise InputError("the saved model is damaged: no points could give a pattern's sums") from error
+            raise DamagedStateError("a pattern has more weights than the basis")
+        super().after_decode()
 
     def _mean_at(self, features: Floats) -> Floats:
         return features[:, : len(self.mean)] @ self.mean[: features.shape[1]]

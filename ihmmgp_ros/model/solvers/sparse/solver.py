@@ -4,22 +4,20 @@ from __future__ import annotations
 
 import math
 import sys
-from collections.abc import Mapping
-from typing import Any, cast
+from typing import cast
 
-from numpy.typing import NDArray
-
-from ihmmgp_ros.arrays import Floats, NamedArrays
+from ihmmgp_ros.arrays import Floats
 from ihmmgp_ros.errors import ParameterError
-from ihmmgp_ros.model.checks import require_positive, stored
+from ihmmgp_ros.model.checks import require_positive
 from ihmmgp_ros.model.kernel import Kernel
-from ihmmgp_ros.model.solvers.fields import Field, Fields, Fit, Observation
+from ihmmgp_ros.model.solvers.fields import Field, Fields, Fit, Observation, solver_state
 from ihmmgp_ros.model.solvers.sparse.basis import JITTER, Basis
-from ihmmgp_ros.model.solvers.sparse.ceilings import Ceilings
+from ihmmgp_ros.model.solvers.sparse.bounds import DensityBounds
 from ihmmgp_ros.model.solvers.sparse.field import SparseField
+from ihmmgp_ros.state import Array
 
 # A pattern this much less probable than the best is left out of the posterior.
-_NO_CHANCE = math.log(1e-5)
+_NEGLIGIBLE = math.log(1e-5)
 
 
 class SparseFields(Fields):
@@ -31,10 +29,11 @@ class SparseFields(Fields):
         rho: The correlation between any two outputs of a field.
         estimate_rho: Learn rho for each pattern. A new pattern starts from `rho`.
         tolerance: The share of the prior variance that the basis may miss at a location.
-        max_basis_points: Once the basis has this many, places that it does not cover teach nothing.
+        max_basis_points: Once the basis has this many, places that it does not cover are not learned.
     """
 
     solver = "sparse"
+    STATE = solver_state(solver, Array("_basis_points", float, ("m", "inputs"), key="sparse/basis_points"))
 
     def __init__(
         self,
@@ -53,7 +52,7 @@ class SparseFields(Fields):
         if not 10 * JITTER <= tolerance < 1:
             raise ParameterError(f"tolerance must be at least {10 * JITTER:g} and below 1, not {tolerance}")
         self._basis = Basis(kernel)
-        self._ceilings = Ceilings()
+        self._bounds = DensityBounds()
 
     @property
     def basis_size(self) -> int:
@@ -70,17 +69,17 @@ class SparseFields(Fields):
         return SparseField(self, self._basis, self._tolerance)
 
     def score(self, frame: Observation, log_prior: Floats) -> dict[int, Fit]:
-        """Score the patterns from the most promising down, until the rest are proven to have no chance."""
+        """Score the patterns from the most promising down, until the rest are proven negligible."""
         fields = cast("list[SparseField]", self.patterns)
         if len(fields) < 2:
             return super().score(frame, log_prior)
-        ceilings = (
-            log_prior[:-1] + self._ceilings.of(fields, frame, exempt=int(log_prior[:-1].argmax()))
+        bounds = (
+            log_prior[:-1] + self._bounds.of(fields, frame, exempt=int(log_prior[:-1].argmax()))
         ).tolist()
         fits = {len(fields): self.prior.fit(frame)} if log_prior[-1] > -math.inf else {}
         best = -math.inf
-        for row in sorted(range(len(fields)), key=ceilings.__getitem__, reverse=True):
-            if ceilings[row] < best + _NO_CHANCE:
+        for row in sorted(range(len(fields)), key=bounds.__getitem__, reverse=True):
+            if bounds[row] < best + _NEGLIGIBLE:
                 break
             fits[row] = fields[row].fit(frame)
             best = max(best, log_prior[row] + fits[row].log_density)
@@ -102,9 +101,10 @@ class SparseFields(Fields):
         remainder = self.kernel(locations, locations) - features @ features.T
         return Observation(locations, values, features, remainder)
 
-    def _shared_arrays(self) -> NamedArrays:
-        return {"basis_points": self._basis.points.reshape(self.basis_size, self.inputs).copy()}
+    @property
+    def _basis_points(self) -> Floats:
+        return self._basis.points.reshape(self.basis_size, self.inputs)
 
-    def _load_shared_arrays(self, arrays: Mapping[str, NDArray[Any]]) -> None:
-        self._ceilings = Ceilings()
-        self._basis.restore(stored(arrays, "basis_points", (None, self.inputs)))
+    @_basis_points.setter
+    def _basis_points(self, points: Floats) -> None:
+        self._basis.restore(points)

@@ -1,4 +1,4 @@
-"""Cheap upper bounds on every sparse pattern's density, so that hopeless ones need no scoring."""
+"""Cheap upper bounds on every sparse pattern's density, so that improbable ones need no scoring."""
 
 import math
 from collections.abc import Sequence
@@ -18,7 +18,7 @@ _NUDGE = 1e-12
 _SPARE_ROOM = 1.1
 
 
-class Ceilings:
+class DensityBounds:
     """Holds all patterns' weights side by side, with their covariances P in float32.
 
     A frame's covariance is S = N + F P F^T, where N is the noise. For any residual r,
@@ -36,7 +36,7 @@ class Ceilings:
         The `exempt` row gets infinity. That saves copying a field that has just learned and is scored anyway.
         """
         (points, outputs), size = frame.values.shape, frame.features.shape[1]
-        self._catch_up(fields, size, exempt)
+        self._refresh(fields, size, exempt)
         features, values, log_root = self._whitened(frame, fields[0].noise)
         means = self._means[: len(fields) * outputs, :size] @ features.T
         residuals = values.T - means.reshape(-1, outputs, points)
@@ -46,9 +46,9 @@ class Ceilings:
         vectors = vectors.astype(np.float32) + np.float32(_NUDGE)
         spread = np.einsum("kdm,kdm->kd", vectors @ self._covariances[: len(fields), :size, :size], vectors)
         least = (squares / (1 + spread)).sum(axis=1)
-        ceilings: Floats = -0.5 * least - outputs * (log_root + 0.5 * points * LOG_2PI)
-        ceilings[exempt] = np.inf
-        return ceilings
+        bounds: Floats = -0.5 * least - outputs * (log_root + 0.5 * points * LOG_2PI)
+        bounds[exempt] = np.inf
+        return bounds
 
     def _whitened(self, frame: Observation, noise: float) -> tuple[Floats, Floats, float]:
         """Return N^-1/2 F, N^-1/2 X and log det N / 2. What the basis misses counts as noise."""
@@ -60,7 +60,7 @@ class Ceilings:
         log_root = np.log(narrowest.diagonal()).sum()
         return solve_lower(widest, frame.features), solve_lower(widest, frame.values), log_root
 
-    def _catch_up(self, fields: Sequence[SparseField], size: int, exempt: int) -> None:
+    def _refresh(self, fields: Sequence[SparseField], size: int, exempt: int) -> None:
         """Copy the fields that have changed."""
         rows, columns, _ = self._covariances.shape
         if len(fields) > rows or size > columns:

@@ -1,0 +1,91 @@
+"""The road users of one topic, and the step that updates them with a batch."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from ihmmgp_ros.records import Records, join, make_records, raw
+from ihmmgp_ros.state import Array, Part, Stateful, Table
+from ihmmgp_ros.traffic.intake.plausibility import MAX_SPEED, MAX_TRACKS
+from ihmmgp_ros.traffic.road_users import ROAD_USER
+from ihmmgp_ros.traffic.tracking.association import UNMATCHED, Association
+from ihmmgp_ros.traffic.tracking.measurements import Measurements
+from ihmmgp_ros.traffic.tracking.motion import PRIOR, update_motion, update_position
+from ihmmgp_ros.traffic.tracking.noise import Noise, add_to_blocks
+from ihmmgp_ros.traffic.tracks import NANOSECONDS
+
+
+@dataclass
+class TrackTable(Stateful):
+    """The road users that a topic has shown lately, the last seen first. An update makes a new table."""
+
+    STATE = (Array("topic", str), Part("noise"), Table("users", ROAD_USER, transient=True))
+
+    topic: str = ""
+    noise: Noise = field(default_factory=Noise)
+    users: Records = field(default_factory=lambda: np.zeros(0, ROAD_USER))
+
+
+class TableUpdate:
+    """Associates a batch's tracks with a table's road users, and filters their motion.
+
+    Attributes:
+        users: (n,) the road user of each track, however bad its sample, as it is after this batch.
+        id_changes: How many of them have just changed their id.
+    """
+
+    def __init__(self, table: TrackTable, measured: Measurements, scale: float, max_gap_ns: int) -> None:
+        self._earlier, self.measured, self._scale = table, measured, scale
+        is_recent = np.abs(table.users["stamp_ns"] - measured.stamp_ns) <= max_gap_ns
+        self._known = table.users if is_recent.all() else table.users.compress(is_recent)
+        self._association = association = Association(self._known, measured, table.noise, scale)
+        self.id_changes = association.id_changes
+
+        self.users = users = self._as_last_seen()
+        self._seconds = seconds = np.maximum(measured.stamp_ns - users["stamp_ns"], 0) / NANOSECONDS
+        velocities, is_measured = measured.velocities, measured.has_velocity
+        if not is_measured.all():
+            derived = (measured.positions - users["position"]) / np.maximum(seconds, 1e-9)
+            is_usable = (seconds > 0) & ~association.has_shifted & (np.abs(derived) <= MAX_SPEED)
+            velocities, is_measured = np.where(is_measured, velocities, derived), is_measured | is_usable
+        users["track_key"], users["stamp_ns"] = measured.track_keys, measured.stamp_ns
+        users["is_vehicle"] = measured.is_vehicle
+        update_motion(users, seconds, velocities, is_measured, table.noise, scale)
+        update_position(users, seconds, measured.positions, table.noise, scale)
+
+    @cached_property
+    def table(self) -> TrackTable:
+        """The table after this batch. It is made on demand, so that no answer waits for it."""
+        rows, is_new = self._association.rows, self._association.rows == UNMATCHED
+        is_update = self.measured.has_position & (is_new | (self._seconds > 0))
+        seen = self.users.compress(is_update)
+        add_to_blocks(seen, self._seconds[is_update])
+        is_unseen = np.ones(len(self._known), bool)
+        is_unseen[rows[is_update & ~is_new]] = False
+        is_valid = is_update & self.measured.is_valid
+        innovations = self._association.innovations[is_valid]
+        noise = self._earlier.noise.updated(
+            seen.compress(is_valid[is_update]), innovations[~np.isnan(innovations)], self._scale
+        )
+        users = join(seen, self._known.compress(is_unseen))[: 2 * MAX_TRACKS]
+        return TrackTable(self._earlier.topic, noise, users)
+
+    def _as_last_seen(self) -> Records:
+        rows, measured = self._association.rows, self.measured
+        is_known = rows != UNMATCHED
+        if is_known.all():
+            return self._known.take(rows)
+        users = make_records(
+            ROAD_USER,
+            key=measured.track_keys ^ measured.stamp_ns,
+            stamp_ns=measured.stamp_ns,
+            position=measured.positions,
+            stop_position=measured.positions,
+            covariance=PRIOR * self._scale**2,
+            is_initial=not len(self._earlier.users),
+        )
+        raw(users)[is_known] = raw(self._known)[rows[is_known]]
+        return users
