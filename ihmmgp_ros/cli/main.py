@@ -9,6 +9,7 @@ import re
 import sys
 from collections.abc import Sequence
 from contextlib import redirect_stderr
+from pathlib import Path
 from traceback import walk_tb
 from types import ModuleType
 
@@ -61,6 +62,28 @@ def main(argv: Sequence[str] | None = None) -> int:
     os.environ.update(dict.fromkeys(_BLAS_THREAD_VARIABLES, "1"))
     logging.basicConfig(format="ihmmgp: %(message)s")
     try:
+        status = _run(words)
+    finally:  # also after --help, which raises SystemExit
+        is_written = _flush_stdout()
+    return status or int(not is_written)
+
+
+def _flush_stdout() -> bool:
+    """Flush now and return whether it worked. Python's own flush at exit would print any failure."""
+    try:
+        print(end="", flush=True)
+    except OSError as error:
+        with Path(os.devnull).open("wb") as null:  # for what is still in the buffer
+            os.dup2(null.fileno(), sys.stdout.fileno())
+        if not isinstance(error, BrokenPipeError):
+            print(f"ihmmgp: cannot write the output: {error.strerror}", file=sys.stderr)
+        return False
+    return True
+
+
+def _run(words: list[str]) -> int:
+    """Run a command, and turn each known failure into one line and an exit status."""
+    try:
         arguments = parse(words)
         if not getattr(arguments, "no_report", True):
             _import_quietly("matplotlib.figure")  # Here, where a mismatch with numpy takes one line.
@@ -69,7 +92,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"ihmmgp: {error}", file=sys.stderr)
         return 1
     except BrokenPipeError:  # as under `| head`
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except OSError as error:
         cause = f"{error.filename}: {error.strerror}" if error.filename else error

@@ -1,11 +1,18 @@
-"""Libraries that do not load. `make check-installs` has the real case: apt's matplotlib under numpy 2."""
+"""Libraries that do not load, and output that cannot be written.
+
+`make check-installs` has the real case of the first: apt's matplotlib under numpy 2.
+"""
 
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
+
+from ihmmgp_ros.formats.model_file import save_model
+from ihmmgp_ros.traffic import Pipeline
 
 PRINT = "import sys; print('its own words', file=sys.stderr)"
 
@@ -40,3 +47,51 @@ def test_another_import_error_keeps_its_traceback_and_what_was_printed(tmp_path)
     printed = fit_with("matplotlib", f"{PRINT}; raise ImportError('a bug')", tmp_path).stderr
     assert printed.startswith("its own words\nTraceback")
     assert printed.endswith("ImportError: a bug\n")
+
+
+def run_into(stdout, words, folder, *, unbuffered=""):
+    command = [sys.executable, "-m", "ihmmgp_ros", *words.split()]
+    environment = os.environ | {"PYTHONUNBUFFERED": unbuffered}
+    return subprocess.run(
+        command, cwd=folder, env=environment, stdout=stdout, stderr=subprocess.PIPE, text=True
+    )
+
+
+@pytest.fixture
+def closed_pipe():
+    """The writing end of a pipe whose reader has gone, as `head` does."""
+    reader, writer = os.pipe()
+    os.close(reader)
+    yield writer
+    os.close(writer)
+
+
+@pytest.mark.parametrize("unbuffered", ["", "1"])
+@pytest.mark.parametrize("words", ["inspect model.npz", "--help"])
+@pytest.mark.slow
+def test_a_closed_pipe_prints_nothing(words, unbuffered, closed_pipe, tmp_path):
+    save_model(Pipeline(), tmp_path / "model.npz")
+    ended = run_into(closed_pipe, words, tmp_path, unbuffered=unbuffered)
+    assert ended.stderr == ""
+    assert ended.returncode in (0, 1)
+
+
+@pytest.mark.slow
+def test_a_closed_pipe_does_not_hide_a_failure_after_some_output(closed_pipe, tmp_path):
+    (tmp_path / "tracks.csv").write_text("t,id,x,y,vx,vy,class\n0,1,0,0,1,0,ped\n1,1,1,0,1,0,ped\n")
+    ended = run_into(closed_pipe, "convert tracks.csv bag", tmp_path)
+    (line,) = ended.stderr.splitlines()
+    assert ended.returncode == 1
+    assert "no row is left to convert" in line
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs /dev/full")
+@pytest.mark.slow
+def test_a_full_disk_under_the_output_takes_one_line(tmp_path):
+    save_model(Pipeline(), tmp_path / "model.npz")
+    with Path("/dev/full").open("wb") as full:
+        ended = run_into(full, "inspect model.npz", tmp_path)
+    assert (ended.returncode, ended.stderr) == (
+        1,
+        "ihmmgp: cannot write the output: No space left on device\n",
+    )
