@@ -65,7 +65,12 @@ def run(arguments: argparse.Namespace) -> None:
 
     frames = math.ceil(arguments.duration / Parameters.frame_duration)
     duration = frames * Parameters.frame_duration
-    simulation = (simulate_drive if arguments.drive else simulate)(duration, seed=arguments.seed)
+    # A site is found by its cross traffic, which the vehicle sees only at a red light.
+    simulation = (
+        simulate_drive(duration, seed=arguments.seed, red_wave=True)
+        if arguments.drive
+        else simulate(duration, seed=arguments.seed)
+    )
     with BagWriter(bag, force=True) as writer:
         for batch in simulation:
             writer.write_transforms(batch.transforms, batch.stamp_ns)

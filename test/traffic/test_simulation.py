@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from ihmmgp_ros.errors import ParameterError
+from ihmmgp_ros.traffic import Parameters, Pipeline
 from ihmmgp_ros.traffic.simulation import STAGE_NAMES, simulate, simulate_drive
 
 SECOND = 10**9
@@ -142,3 +143,14 @@ def test_a_drive_is_smooth_closes_its_ring_and_passes_every_intersection():
     assert np.abs((steps / headings[1:]).imag).max() < 0.02
     assert np.abs(points[:, None] - drive.centres @ (1, 1j)).min(axis=0) == pytest.approx(10.5, abs=0.1)
     assert {drive.stage_at(pose.stamp_ns)[0] for pose in poses} == {0, 1, 2}
+
+
+@pytest.mark.parametrize("seed", [0, 2])  # with random offsets, both miss an intersection in every lap
+@pytest.mark.slow
+def test_one_lap_of_a_red_wave_finds_every_site(seed):
+    drive, pipeline = simulate_drive(250, seed=seed, red_wave=True), Pipeline(Parameters(path_horizon=0))
+    for _ in pipeline.run(drive):
+        pass
+    distances = np.linalg.norm(drive.centres[:, None] - [site.centre for site in pipeline.sites], axis=2)
+    assert distances.shape == (4, 4)
+    assert distances.min(axis=1).max() < 10

@@ -28,6 +28,7 @@ from ihmmgp_ros.traffic.tracks import (
 _STRAIGHT, _BEND = 180.0, 120.0  # m; a leg is a straight with its intersection, and half a bend at each end
 _LEG = _STRAIGHT + _BEND
 _SENSOR_RANGE = 80.0  # m
+_CROSS_STAGE = 2  # north-south through; the vehicle drives east
 _STEP_NS, _CYCLE_STEPS = to_nanoseconds(STEP), round(CYCLE / STEP)
 
 
@@ -38,7 +39,9 @@ class Drive(Iterator[TrackBatch]):
         centres: (k, 2) of the intersections in `map`, in the order of the drive.
     """
 
-    def __init__(self, intersections: list[Intersection], stamps_ns: range) -> None:
+    def __init__(
+        self, intersections: list[Intersection], stamps_ns: range, *, red_wave: bool = False
+    ) -> None:
         count = len(intersections)
         self._curvature = 2 * math.pi / count / _BEND
         self._turns = np.exp(2j * np.pi * np.arange(count) / count)
@@ -46,7 +49,7 @@ class Drive(Iterator[TrackBatch]):
         (start, _), (end, _) = self._on_leg(-_LEG / 2), self._on_leg(_LEG / 2)
         self._centres = self._turns * (start * self._turns[1] - end) / (1 - self._turns[1])
         self.centres = as_pairs(self._centres)
-        self._start_ns = stamps_ns.start
+        self._start_ns, self._red_wave = stamps_ns.start, red_wave
         self._legs, self._stages = array("i"), array("b")
         self._batches = itertools.islice(self._run(intersections), len(stamps_ns))
 
@@ -69,6 +72,8 @@ class Drive(Iterator[TrackBatch]):
             behind = step - reached[leg]
             for _ in range(min(behind, _CYCLE_STEPS + behind % _CYCLE_STEPS)):
                 here.advance()
+            if self._red_wave and reached[leg] < 0:
+                _advance_to_cross_traffic(here)
             reached[leg] = step
             self._legs.append(leg)
             self._stages.append(here.signal.stage)
@@ -110,7 +115,16 @@ class Drive(Iterator[TrackBatch]):
         )
 
 
-def simulate_drive(duration: float, *, intersections: int = 4, seed: int = 0, start_ns: int = 0) -> Drive:
+def _advance_to_cross_traffic(intersection: Intersection) -> None:
+    """Run an intersection until the cross street's green has just begun."""
+    for stage in (_CROSS_STAGE - 1, _CROSS_STAGE):
+        while intersection.signal.stage != stage:
+            intersection.advance()
+
+
+def simulate_drive(
+    duration: float, *, intersections: int = 4, seed: int = 0, start_ns: int = 0, red_wave: bool = False
+) -> Drive:
     """Simulate laps past intersections like `simulate`'s, 300 m apart. The vehicle stops at red lights.
 
     Args:
@@ -118,6 +132,9 @@ def simulate_drive(duration: float, *, intersections: int = 4, seed: int = 0, st
         intersections: How many lie on the ring.
         seed: The same seed gives the same traffic.
         start_ns: The first batch's stamp.
+        red_wave: Time the signals so that the vehicle waits for cross traffic at each on its first lap.
+            Otherwise their offsets are random. They share one cycle, so the vehicle may then pass
+            an intersection on green in every lap, and never see its cross traffic.
     """
     check_amounts(duration=duration)
     if intersections < 2:
@@ -127,4 +144,4 @@ def simulate_drive(duration: float, *, intersections: int = 4, seed: int = 0, st
         ring.append(Intersection(seed=chance.getrandbits(32), demand=1.0, actuated=False))
         for _ in range(chance.randrange(_CYCLE_STEPS)):  # so that the signals are out of step
             ring[-1].signal.advance(STEP, calls=())
-    return Drive(ring, range(start_ns, start_ns + to_nanoseconds(duration), PERIOD_NS))
+    return Drive(ring, range(start_ns, start_ns + to_nanoseconds(duration), PERIOD_NS), red_wave=red_wave)
