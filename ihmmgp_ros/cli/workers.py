@@ -5,8 +5,6 @@ import importlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from joblib import parallel_config
-
 from ihmmgp_ros.errors import IhmmgpError
 
 _SCHEDULER_TIMEOUT = 10.0  # seconds
@@ -27,6 +25,8 @@ def cluster(address: str | None) -> Iterator[None]:
     if not address:
         yield
         return
+    from joblib import parallel_config  # slow to import, and a fit of one recording never needs it
+
     try:
         distributed = importlib.import_module("distributed")
     except ModuleNotFoundError as error:

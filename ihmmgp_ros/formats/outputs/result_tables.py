@@ -146,6 +146,7 @@ def _path_rows(result: FrameResult) -> str:
     return template % tuple(numbers.ravel().tolist())
 
 
+@lru_cache(maxsize=64)  # the rows of a frame share a few stamps
 def _seconds(stamp_ns: int) -> str:
     """Write a stamp exactly, which a float cannot do for times since 1970."""
     text = f"{Decimal(stamp_ns).scaleb(-9):f}".rstrip("0")
