@@ -8,7 +8,7 @@ from pathlib import Path
 from tqdm import tqdm
 
 from ihmmgp_ros.cli.inputs import add_input_arguments, input_files, read_options
-from ihmmgp_ros.cli.settings import add_parameter_arguments, read_parameters
+from ihmmgp_ros.cli.settings import add_parameter_arguments, read_overrides
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.bags.writer import STORAGES, BagWriter
 from ihmmgp_ros.formats.checked_recording import CheckedRecording
@@ -16,6 +16,7 @@ from ihmmgp_ros.formats.recording import is_bag
 from ihmmgp_ros.formats.tables.conversion import Conversion
 from ihmmgp_ros.formats.tables.table_tracks import TableRecording
 from ihmmgp_ros.traffic.intake.plausibility import describe_drops
+from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.tracks import DEFAULT_FRAME_ID
 
 _logger = logging.getLogger(__name__)
@@ -32,7 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Write one cloud for each instant of the table, and print what was written."""
-    parameters = read_parameters(arguments)
+    parameters = Parameters().updated(read_overrides(arguments))
     options = read_options(arguments, parameters)
     if is_bag(arguments.input):
         raise InputError(f"{arguments.input} is not a table; fit and replay read a bag as it is")

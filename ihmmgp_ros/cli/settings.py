@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 from ihmmgp_ros.formats.parameter_files import parse_assignment, read_parameter_file
-from ihmmgp_ros.traffic.parameters import Parameters
 
 
 def add_parameter_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,8 +24,3 @@ def read_overrides(arguments: argparse.Namespace) -> dict[str, Any]:
     """Return the values that the options set."""
     from_file = read_parameter_file(arguments.config) if arguments.config else {}
     return from_file | dict(map(parse_assignment, arguments.param))
-
-
-def read_parameters(arguments: argparse.Namespace) -> Parameters:
-    """Return the defaults, with the values that the options set."""
-    return Parameters().updated(read_overrides(arguments))

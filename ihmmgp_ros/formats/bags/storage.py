@@ -26,9 +26,7 @@ class BagTopic:
     """A recorded topic.
 
     Attributes:
-        name: Such as "/tracks".
         type_name: Such as "sensor_msgs/msg/PointCloud2".
-        message_count: How many were recorded.
         qos: What each of its publishers offered. Old bags do not say.
         definition: The text of its type and that type's parts. Empty if the bag has none.
     """
@@ -43,11 +41,6 @@ class BagTopic:
     def latched(self) -> bool:
         """Whether every publisher was transient local."""
         return {qos.durability for qos in self.qos} == {QosDurability.TRANSIENT_LOCAL}
-
-    @property
-    def best_effort(self) -> bool:
-        """Whether every publisher was best effort."""
-        return {qos.reliability for qos in self.qos} == {QosReliability.BEST_EFFORT}
 
 
 def offered_qos(*, latched: bool) -> Qos:

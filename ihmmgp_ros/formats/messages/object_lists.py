@@ -15,19 +15,15 @@ _AUTOWARE_VEHICLES = range(1, 6)  # car, truck, bus, trailer, motorcycle
 _CARLA_VEHICLES = range(6, 10)  # car, truck, motorcycle, other vehicle
 
 
-def track_id(tracked_object: Any) -> str:
-    """Return an Autoware object's UUID, in hexadecimal."""
-    return bytes(tracked_object.object_id.uuid).hex()
-
-
 def read_autoware_objects(message: Any, topic: str) -> TrackBatch:
     """Read either generation of TrackedObjects, whose twists are in each object's own axes."""
-    objects = _objects_of(message)
+    objects = message.objects
+    check_count(len(objects))
     poses = [item.kinematics.pose_with_covariance.pose for item in objects]
     turns = np.reshape([(q.x, q.y, q.z, q.w) for q in (pose.orientation for pose in poses)], (-1, 4))
     return autoware_batch(
         (stamp_to_ns(message.header.stamp), message.header.frame_id, topic),
-        [track_id(item) for item in objects],
+        [bytes(item.object_id.uuid).hex() for item in objects],
         [
             is_autoware_vehicle([(each.label, each.probability) for each in item.classification])
             for item in objects
@@ -58,7 +54,8 @@ def autoware_batch(
 
 def read_carla_objects(message: Any, topic: str) -> TrackBatch:
     """Read an ObjectArray, whose twists are already in its frame's axes."""
-    objects = _objects_of(message)
+    objects = message.objects
+    check_count(len(objects))
     positions = as_array([item.pose.position for item in objects])
     velocities = as_array([item.twist.linear for item in objects])
     return TrackBatch(
@@ -84,12 +81,6 @@ def check_count(count: int) -> int:
 def is_autoware_vehicle(classes: Sequence[tuple[int, float]]) -> bool:
     """Go by the likeliest (label, probability). With none, there is no reason to leave an object out."""
     return not classes or max(classes, key=lambda each: each[1])[0] in _AUTOWARE_VEHICLES
-
-
-def _objects_of(message: Any) -> Sequence[Any]:
-    objects: Sequence[Any] = message.objects
-    check_count(len(objects))
-    return objects
 
 
 def as_array(vectors: Sequence[Any]) -> Floats:

@@ -4,12 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.formats.messages.object_lists import read_autoware_objects, read_carla_objects, track_id
+from ihmmgp_ros.formats.messages.object_lists import read_autoware_objects, read_carla_objects
 from ihmmgp_ros.formats.messages.point_cloud import CLOUD_TYPE, make_cloud, read_cloud
 from ihmmgp_ros.formats.messages.standard_tracks import read_detections, read_radar_tracks
 from ihmmgp_ros.traffic.tracks import TrackBatch
 
-__all__ = ["OPEN_CLASS_TYPES", "TRACK_TYPES", "advice_on", "make_cloud", "read_tracks", "track_id"]
+__all__ = ["OPEN_CLASS_TYPES", "TRACK_TYPES", "advice_on", "make_cloud", "read_tracks"]
 
 _READERS: dict[str, Callable[[Any, str], TrackBatch]] = {
     CLOUD_TYPE: read_cloud,

@@ -40,10 +40,7 @@ class TrackedObjects:
     """A message of n objects, of either generation.
 
     Attributes:
-        type_name: The message's.
-        stamp_ns: Its header's.
-        frame_id: Likewise.
-        descriptions: (n,).
+        descriptions: (n,) the parts that are copied to the output unchanged.
         states: (n, 127) the pose, the twist and the acceleration, each followed by its covariance.
     """
 

@@ -118,10 +118,8 @@ def _usable(columns: dict[str, Floats], projection: str, dropped: Counter[str]) 
 def _check_yaws(poses: EgoPoses) -> None:
     """Refuse degrees or compass bearings, which would turn every track that is relative to the vehicle."""
     later = np.searchsorted(poses.stamps_ns, poses.stamps_ns + NANOSECONDS // 2).clip(max=len(poses.yaws) - 1)
-    steps, seconds = (
-        poses.points[later] - poses.points,
-        (poses.stamps_ns[later] - poses.stamps_ns) / NANOSECONDS,
-    )
+    steps = poses.points[later] - poses.points
+    seconds = (poses.stamps_ns[later] - poses.stamps_ns) / NANOSECONDS
     errors = (np.angle(steps) - poses.yaws)[np.abs(steps) > _DRIVING_SPEED * seconds]
     if len(errors) and np.median(np.cos(errors)) < _LEAST_ALIGNMENT:
         raise InputError(

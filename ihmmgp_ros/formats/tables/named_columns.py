@@ -49,11 +49,8 @@ def read_named_columns(
     classes = texts.get("class")
     if classes is None and form.has_meta_files:
         classes = classes_beside(source, ids, tracks)
-    positions, velocities, projection = (
-        np.column_stack([numbers["x"], numbers["y"]]),
-        _velocities(numbers),
-        "",
-    )
+    positions = np.column_stack([numbers["x"], numbers["y"]])
+    velocities, projection = _velocities(numbers), ""
     if is_in_degrees(headings["x"], options):
         positions, velocities, projection = project(positions, velocities, options.projection)
     stamps_ns = to_stamps_ns(np.nan_to_num(numbers["t"]))

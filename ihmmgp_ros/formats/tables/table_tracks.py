@@ -177,7 +177,7 @@ def _in_window(rows: TrackRows, options: ReadOptions) -> TrackRows:
     if not inside.any():
         length = (rows.stamps_ns.max() - first_ns) / NANOSECONDS
         raise InputError(f"no row lies in that stretch of its {length:g} s; check --start and --duration")
-    return rows if inside.all() else rows[inside]
+    return rows[inside]
 
 
 def _instants_of(rows: TrackRows) -> Ints:

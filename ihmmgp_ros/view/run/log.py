@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 from array import array
-from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -60,7 +59,6 @@ class RunLog:
         self._sites: dict[int, _SiteLog] = {}
         self._chosen_id: int | None = None
         self._merged: dict[int, int] = {}
-        self._latest_merges: Mapping[int, int] = {}
         self._previous: Frame | None = None
         self._traffic, self._route = StepSample(_MAX_STEPS), RouteSample()
         self._paths = PathScorer(pipeline.parameters)
@@ -77,9 +75,7 @@ class RunLog:
                 log = _SiteLog(_MAX_STEPS_OF_ONE_AMONG_MANY if self.pipeline.is_divided else _MAX_STEPS)
             log.add(seen, before, frame)
             self._sites[seen.site.site_id] = log
-        if result.merged is not self._latest_merges:
-            self._latest_merges = result.merged
-            self._merged.update(result.merged)
+        self._merged.update(result.merged)
         if self.pipeline.is_divided:
             self._traffic.add(before, frame, frame.observed, NO_PATTERN)
         self._route.add(frame)

@@ -61,10 +61,7 @@ class PatternSequence:
     Time counts frames, so it skips the gaps between episodes.
 
     Attributes:
-        frame_duration: In seconds.
-        pattern_ids: (f,).
-        starts_episode: (f,).
-        novelty: (f,).
+        pattern_ids: (f,), like `starts_episode` and `novelty`.
         horizons: (h,) of the forecast, in seconds.
         forecast_ids: (f, h) the pattern that each frame thought likeliest at each horizon.
     """

@@ -62,12 +62,9 @@ class Canvas:
     """Makes the markers of one frame, from map coordinates.
 
     Attributes:
-        make: Makes the messages.
-        header: Of every marker.
         origin: The map position of the header frame's (0, 0).
         spacing: The field's, in metres.
         patience: Seconds by which a marker outlives the time when it should be replaced.
-        marker_id: Of every marker.
         ground: The z from which heights count.
     """
 

@@ -47,10 +47,8 @@ class MarkerPainter:
             site = seen.site
             if (field := fields.get(site.site_id)) is None:
                 continue
-            scenery, own = (
-                self._scenery(site.site_id),
-                replace(canvas, marker_id=site.site_id, ground=site.height),
-            )
+            scenery = self._scenery(site.site_id)
+            own = replace(canvas, marker_id=site.site_id, ground=site.height)
             markers += scenery.due_markers(own, frame, seen, field)
             text = (f"Site {site.site_id}\n" if name_sites else "") + describe(seen.state, seen.forecast)
             markers.append(

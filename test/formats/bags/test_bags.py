@@ -297,7 +297,8 @@ def test_a_written_bag_describes_itself(tmp_path, storage):
         connection, _, data = list(reader.messages())[1]
         assert reader.deserialize(data, connection.msgtype).pattern_id == 3
     with open_bag(tmp_path / "bag") as bag:
-        assert [(topic.latched, topic.best_effort) for topic in bag.topics] == [(False, False), (True, False)]
+        assert [topic.latched for topic in bag.topics] == [False, True]
+        assert [qos.reliability.name for topic in bag.topics for qos in topic.qos] == ["RELIABLE"] * 2
     # Humble needs a version below 9, in which QoS is a string of YAML with numbers for its policies.
     metadata = yaml.safe_load((tmp_path / "bag/metadata.yaml").read_text())["rosbag2_bagfile_information"]
     qos = yaml.safe_load(metadata["topics_with_message_count"][0]["topic_metadata"]["offered_qos_profiles"])

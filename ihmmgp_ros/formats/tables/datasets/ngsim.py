@@ -88,12 +88,8 @@ def read_ngsim(cells: CellReader, header: Header, options: ReadOptions, dropped:
     found = header.find_each({name: name for name in (*_REQUIRED, *_OPTIONAL)} | theirs)
     columns, texts = cells.read(found, header.find_each({"Location": "Location"}), dropped)
     _select(columns, _site_rows(texts.get("Location"), options.site, dropped))
-    _select(
-        columns,
-        count_drops(
-            np.isfinite(columns["Vehicle_ID"]) & np.isfinite(columns["Frame_ID"]), "not finite", dropped
-        ),
-    )
+    is_finite = np.isfinite(columns["Vehicle_ID"]) & np.isfinite(columns["Frame_ID"])
+    _select(columns, count_drops(is_finite, "not finite", dropped))
     if not len(columns["Frame_ID"]):
         raise InputError("no row has a Vehicle_ID and a Frame_ID; check those columns")
     first_frame_ms = _select_period(columns, options.period, dropped)
