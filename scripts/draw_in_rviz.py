@@ -42,17 +42,17 @@ PACKAGES = (
 )
 PROGRAMS = ("unshare", "ip", "Xvfb", "rosmaster", "rviz")
 ISOLATED = "IHMMGP_OWN_NETWORK"
-PATIENCE = 90  # seconds; software rendering starts slowly
+TIMEOUT = 90  # seconds; software rendering starts slowly
 
 
 def messages_at(batches: Iterable[TrackBatch], seconds: float) -> list[bytes]:
-    """Return, as ROS 1 messages, the markers and the tf that a subscriber holds so long into the tracks."""
+    """Return, as ROS 1 messages, the markers and the tf that a subscriber holds after `seconds`."""
     types, pipeline = get_typestore(Stores.ROS1_NOETIC), Pipeline()
     types.register(get_types_from_msg("geometry_msgs/TransformStamped[] transforms", TF_TYPE))
     make = RosbagsFactory(types)
     topics, held, view = OutputTopics(make, pipeline), {}, None
     for frames, result in enumerate(pipeline.run(batches), start=1):
-        for _, message in topics.pictures(result, {"markers"}):
+        for _, message in topics.field_and_markers(result, {"markers"}):
             held |= {(marker.ns, marker.id): marker for marker in message.markers}
         view = topics.viewpoint(result) or view
         if view and frames * pipeline.parameters.frame_duration >= seconds:
@@ -72,7 +72,7 @@ def messages_at(batches: Iterable[TrackBatch], seconds: float) -> list[bytes]:
 
 
 def ros1_config(scale: float | None) -> dict[str, Any]:
-    """Return the package's RViz 2 view and marker display in RViz 1's words, without the panels."""
+    """Return the package's RViz 2 view and marker display in RViz 1's format, without the panels."""
     text = (share_path("config") / "ihmmgp.rviz").read_text(encoding="utf-8")
     manager = yaml.safe_load(text.replace("rviz_default_plugins/", "rviz/"))["Visualization Manager"]
     markers = next(display for display in manager["Displays"] if display["Class"] == "rviz/MarkerArray")
@@ -121,9 +121,9 @@ def start_rviz(stack: ExitStack, folder: Path, scale: float | None) -> dict[str,
 
 
 def wait_for(display: str, wanted: Callable[[float], bool], failure: str) -> Image.Image:
-    """Return RViz's picture once it stands still, and the share of it that is drawn on is as wanted."""
+    """Return a screenshot once it has stopped changing, and `wanted` accepts the share that is drawn on."""
     previous = None
-    for _ in range(PATIENCE):
+    for _ in range(TIMEOUT):
         time.sleep(1)
         picture = ImageGrab.grab(VIEW, xdisplay=display)
         pixels = np.asarray(picture)

@@ -1,4 +1,4 @@
-"""`ihmmgp build-msgs`: builds the messages now, and not on their first use."""
+"""`ihmmgp build-msgs`: builds the messages ahead of their first use."""
 
 import argparse
 

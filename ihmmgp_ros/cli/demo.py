@@ -1,4 +1,4 @@
-"""`ihmmgp demo`: simulated traffic, through a bag and the player, to the live node."""
+"""`ihmmgp demo`: writes simulated traffic to a bag, and plays it to the live node."""
 
 import argparse
 import math
@@ -42,7 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=positive_number,
         default=600.0,
         metavar="SECONDS",
-        help="of simulated traffic (default: %(default)g)",
+        help="length of the simulated traffic (default: %(default)g)",
     )
     parser.add_argument(
         "--rate",
@@ -55,7 +55,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    """Run the demo, and fail unless the node answers every frame."""
+    """Run the demo, and fail unless the node publishes a state for every frame."""
     out, bag = arguments.out, arguments.out / _BAG_NAME
     if out.is_dir() and any(out.iterdir()) and not bag.is_dir():
         raise OutputError(f"{out} holds files that the demo did not write; choose another --out")
@@ -90,14 +90,14 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _listen(path: Path, rate: float, frames: int) -> list[Any]:
-    from ihmmgp_ros.ros.live_run import live_states  # Only now do the messages exist.
+    from ihmmgp_ros.ros.live_run import live_states  # It needs the messages to be built.
 
     with open_bag(path) as bag, closing(live_states(bag, rate=rate, count=frames)) as states:
         return list(tqdm(states, total=frames, unit=" frames", disable=None, leave=False))
 
 
 def _compare_with_stages(states: list[Any], simulation: Simulation | Drive) -> str:
-    """Tabulate each pattern against the signal stage that it mostly met."""
+    """Tabulate each pattern against the signal stage during which it mostly occurred."""
     is_drive = isinstance(simulation, Drive)
     met: defaultdict[int, Counter[str]] = defaultdict(Counter)
     for state in states:

@@ -20,7 +20,7 @@ def add_input_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
-    """Add only those options."""
+    """Add the options that say how to read an input, without INPUT itself."""
     option = parser.add_argument_group("reading the input").add_argument
     option("--start", type=float, default=0.0, metavar="SECONDS", help="skip this long from the first sample")
     option("--duration", type=float, default=math.inf, metavar="SECONDS", help="read only this long")
@@ -34,7 +34,7 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
         type=_column_mapping,
         action="append",
         metavar="NAME=THEIRS",
-        help=f"table: its heading for one of {', '.join(COLUMN_NAMES)}; may be repeated",
+        help=f"table: its column name for one of {', '.join(COLUMN_NAMES)}; may be repeated",
     )
     option("--ego", type=Path, metavar="FILE", help="table: the t,x,y,yaw of the vehicle that saw it")
     option("--table", metavar="NAME", help="zip or xlsx: part of the name of the table or sheet to read")
@@ -46,7 +46,10 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
         help="table: the unit of its positions, and per second of velocities; in deg, x is a longitude",
     )
     option(
-        "--projection", default="", metavar="CRS", help="table: the map for degrees (default: their UTM zone)"
+        "--projection",
+        default="",
+        metavar="CRS",
+        help="table: projection of lon/lat (default: their UTM zone)",
     )
     option(
         "--vehicle-class",
@@ -90,7 +93,7 @@ def open_input(
     *,
     projection: str = "",
 ) -> AbstractContextManager[CheckedRecording]:
-    """Open the input, and tell what it holds. Without --projection, degrees go onto `projection`."""
+    """Open the input, and pass its summary to `tell`. `projection` is the default for --projection."""
     options = read_options(arguments, parameters)
     return open_checked(
         arguments.input, replace(options, projection=options.projection or projection), parameters, tell
@@ -110,7 +113,7 @@ def common_projection(known: str, own: str, source: Path) -> str:
 
 
 def no_vehicles(source: Path, parameters: Parameters) -> InputError:
-    """Return the error for an input that gave the model nothing to see."""
+    """Return the error for an input that has no usable vehicle."""
     where = f" inside region {list(parameters.region)}" if parameters.region else ""
     return InputError(f"{source} holds no usable sample of a motor vehicle{where}")
 

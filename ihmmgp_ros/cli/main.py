@@ -58,7 +58,7 @@ _RECIPE = "beside ROS, run scripts/install_beside_ros, as docs/install.md descri
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
     words = list(sys.argv[1:] if argv is None else argv)
-    # Before numpy loads: idle BLAS threads spin from the start, and the matrices are too small to share.
+    # Set before numpy loads. Idle BLAS threads use CPU, and the matrices are too small to gain.
     os.environ.update(dict.fromkeys(_BLAS_THREAD_VARIABLES, "1"))
     logging.basicConfig(format="ihmmgp: %(message)s")
     try:
@@ -86,7 +86,7 @@ def _run(words: list[str]) -> int:
     try:
         arguments = parse(words)
         if not getattr(arguments, "no_report", True):
-            _import_quietly("matplotlib.figure")  # Here, where a mismatch with numpy takes one line.
+            _import_quietly("matplotlib.figure")  # Early, so that a numpy mismatch is one line.
         arguments.run(arguments)
     except IhmmgpError as error:
         print(f"ihmmgp: {error}", file=sys.stderr)
@@ -127,7 +127,7 @@ def parse(words: list[str]) -> argparse.Namespace:
 
 
 def _import_quietly(name: str) -> ModuleType:
-    """Import a module, without the pages that numpy prints before a mismatch is raised."""
+    """Import a module, and hide the long text that numpy prints about a version mismatch."""
     printed = io.StringIO()
     try:
         with redirect_stderr(printed):

@@ -1,4 +1,4 @@
-"""`ihmmgp play`: runs `ros2 bag play` for a listener. It needs only what a ROS workspace has."""
+"""`ihmmgp play`: runs `ros2 bag play` once a subscriber is there. It needs only a ROS workspace."""
 
 import argparse
 from contextlib import suppress

@@ -30,7 +30,7 @@ def run(arguments: argparse.Namespace) -> None:
     require_ros()
     interrupt_on_signals()
     with suppress(KeyboardInterrupt), open_bag(arguments.bag) as bag:
-        # A bag may hold our messages; and a node that is still building them cannot subscribe yet.
+        # The bag may hold our message types, and a node cannot subscribe until they are built.
         try:
             ensure_messages()
         except BuildError as error:
@@ -46,7 +46,7 @@ def interrupt_on_signals() -> None:
 
 
 def _play(bag: Bag, arguments: argparse.Namespace) -> None:
-    # Only now is ROS known to be there.
+    # Imported late, after the check that ROS is installed.
     from ihmmgp_ros.ros.player import Player
     from ihmmgp_ros.ros.standalone import open_node
 

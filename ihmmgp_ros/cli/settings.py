@@ -16,7 +16,7 @@ def add_parameter_arguments(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="NAME=VALUE",
-        help="set a parameter, over --config; may be repeated",
+        help="set a parameter, overriding --config; may be repeated",
     )
 
 

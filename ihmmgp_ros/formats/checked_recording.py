@@ -1,4 +1,4 @@
-"""A recording as the commands read it: summed up for the user, and refused if it was plainly misread."""
+"""A recording as the commands open it: summarised for the user, and refused if it is implausible."""
 
 import logging
 from collections import Counter
@@ -10,7 +10,7 @@ from typing import Any
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.reading.misreading import check_reading
 from ihmmgp_ros.formats.reading.options import ReadOptions
-from ihmmgp_ros.formats.reading.overview import Census, Overview
+from ihmmgp_ros.formats.reading.overview import Overview, OverviewBuilder
 from ihmmgp_ros.formats.recording import Recording, open_unchecked, overview_of
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.tracks import TrackBatch
@@ -22,7 +22,7 @@ class CheckedRecording:
     """A `Recording`. A table is checked at once, and a bag when it has first been read through.
 
     Args:
-        tell: Gets the line that says what was read.
+        tell: Is called with a one-line summary of the recording.
     """
 
     def __init__(
@@ -48,23 +48,23 @@ class CheckedRecording:
 
     def messages(self) -> Iterator[tuple[TrackBatch, str | None, Any]]:
         """See `Recording`."""
-        census = Census()
+        builder = OverviewBuilder()
         for message in self._recording.messages():
             if not self._is_checked:
-                census.add(message[0])
+                builder.add(message[0])
             yield message
-        if overview := census.overview(self.projection):
+        if overview := builder.overview(self.projection):
             self._check(overview, is_table=False)
 
     def _check(self, overview: Overview, *, is_table: bool) -> None:
         try:
-            doubt = check_reading(overview, self._options, self._parameters, is_table=is_table)
+            warning = check_reading(overview, self._options, self._parameters, is_table=is_table)
         except InputError as error:
             raise InputError(f"{self._path}: {error}") from error
         self._is_checked = True
         self._tell(f"Read {overview}.")
-        if doubt:
-            _logger.warning(doubt)
+        if warning:
+            _logger.warning(warning)
 
 
 @contextmanager

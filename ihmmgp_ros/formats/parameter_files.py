@@ -17,7 +17,7 @@ _BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False,
 def read_parameter_file(path: Path) -> dict[str, Any]:
     """Return the values that a ROS 2 parameter file sets for all nodes, and for this one."""
     try:
-        # Everything stays text until its parameter's type is known: YAML 1.1 takes 1e-3 for a word.
+        # Everything stays text until its parameter's type is known: YAML 1.1 reads 1e-3 as a string.
         document = yaml.load(path.read_bytes(), yaml.BaseLoader)
     except yaml.YAMLError as error:
         raise ParameterError(f"{path} is not YAML: {' '.join(str(error).split())}") from error

@@ -30,7 +30,7 @@ class Recording(Protocol):
         batch_count: For showing progress. A bag may yield fewer: it counts all of its topics' messages.
         dropped: Rows or messages left out, by cause. For a bag, complete once it has been read through.
             A bag's samples are left to the pipeline to check.
-        projection: The map that the positions are on, such as "EPSG:32632", if they came from degrees.
+        projection: The map projection, such as "EPSG:32632", if the positions came from degrees.
     """
 
     topics: tuple[str, ...]
@@ -56,15 +56,15 @@ def open_recording(path: Path | str, options: ReadOptions = _DEFAULTS) -> Iterat
         if overview := overview_of(recording):
             try:
                 check_reading(overview, options, Parameters(), is_table=True)
-            except InputError as doubt:  # a program may have its reasons
-                _logger.warning("%s: %s", path, doubt)
+            except InputError as error:  # only a warning, since a caller of the API may intend such data
+                _logger.warning("%s: %s", path, error)
         yield recording
 
 
 def overview_of(recording: Recording) -> Overview | None:
-    """Sum up a table. A bag would have to be read through."""
-    sum_up: Callable[[], Overview] | None = getattr(recording, "overview", None)
-    return sum_up() if sum_up else None
+    """Return a table's overview, or None for a bag, which would have to be read in full."""
+    summarise: Callable[[], Overview] | None = getattr(recording, "overview", None)
+    return summarise() if summarise else None
 
 
 @contextmanager
@@ -84,7 +84,7 @@ def open_unchecked(path: Path, options: ReadOptions) -> Iterator[Recording]:
 
 
 def is_bag(path: Path) -> bool:
-    """Whether this is meant as a bag, sound or not."""
+    """Whether the path looks like a bag, even a damaged one."""
     if not path.exists():
         raise InputError(f"{path} does not exist; check the path")
     if path.is_dir() or path.name.endswith((".bag", ".db3", ".mcap", ".zstd", "metadata.yaml")):

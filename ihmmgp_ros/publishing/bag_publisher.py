@@ -32,7 +32,7 @@ class BagPublisher:
         self._topics = OutputTopics(bag.make, pipeline)
 
     def add_input(self, batch: TrackBatch, type_name: str | None, message: Any) -> Reply:
-        """Store a batch as the message that it came in, or as a cloud. Return what stores its answer."""
+        """Store a batch as its original message, or as a cloud. Return the callback that stores its paths."""
         self._bag.write_transforms(batch.transforms, batch.stamp_ns)
         if type_name is None:
             frame_id = batch.frame_id or self._pipeline.frame_id or DEFAULT_FRAME_ID

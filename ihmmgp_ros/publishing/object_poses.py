@@ -1,4 +1,4 @@
-"""Where an Autoware object is, and how its body lies, now and along a path."""
+"""Computes the poses of Autoware objects, in the fixed frame and along predicted paths."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ _LEAST_STEP = 0.25  # m; a shorter step is jitter, and says nothing about the he
 
 
 def placed_states(states: Floats, placement: Pose | None) -> Floats:
-    """Bring (n, 127) states into the fixed frame. Twists are along an object's own axes, and stay."""
+    """Transform (n, 127) states into the fixed frame. Twists are in object axes, and do not change."""
     if placement is None:
         return states
     placed, axes = states.copy(), np.kron(np.eye(2), placement.turn(np.eye(3)))
@@ -28,7 +28,7 @@ def placed_states(states: Floats, placement: Pose | None) -> Floats:
 def poses_along(states: Floats, paths: Floats) -> Floats:
     """Return (r, s, 7) poses that start at r states, and move as the (r, s, 2) paths do.
 
-    A body turns with its path. It keeps its heading while it stands, and while it reverses.
+    The orientation follows the path, and stays constant while the object stands or reverses.
     """
     x, y, z, qx, qy, qz, qw = _oriented(states).T[..., None]
     with np.errstate(invalid="ignore", over="ignore"):  # an object that came with NaN goes out with it
@@ -54,7 +54,7 @@ def poses_along(states: Floats, paths: Floats) -> Floats:
 
 
 def _oriented(states: Floats) -> Floats:
-    """Return the (n, 7) poses. A quaternion of zeros, from a tracker that has no orientation, is no turn."""
+    """Return the (n, 7) poses, with the identity in place of a zero (missing) quaternion."""
     poses = states[:, POSE].copy()
     poses[:, -1] += ~poses[:, 3:].any(axis=1)
     return poses

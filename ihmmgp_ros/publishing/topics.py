@@ -29,13 +29,13 @@ TOPIC_TYPES = {
     "latest_paths": PATHS_TYPE,
     "markers": "visualization_msgs/msg/MarkerArray",
 }
-"""Under the node's name. `predicted_objects` joins them once the input turns out to be Autoware's."""
+"""By name under the node's. `predicted_objects` is added when the input is Autoware's."""
 
 LATCHED_TOPICS = frozenset({"field"})
 PATH_TOPICS = frozenset({"paths", "markers"})
-"""Those that need each frame's paths."""
+"""The topics that need each frame's paths."""
 ANSWER_TOPICS = frozenset({"latest_paths", "predicted_objects"})
-"""Those that have a message for each of the tracker's."""
+"""The topics that publish one message for each tracker message."""
 
 
 class OutputTopics:
@@ -51,7 +51,7 @@ class OutputTopics:
     def answers(
         self, latest: LatestPaths, tracked: TrackedObjects | None, wanted: Container[str]
     ) -> Iterator[tuple[str, Serialised]]:
-        """Yield (topic, message) in answer to a tracker's message: `tracked`, if it was Autoware's."""
+        """Yield (topic, message) for one tracker message. `tracked` is that message, if it is Autoware's."""
         frame_id = latest.frame_id or DEFAULT_FRAME_ID
         if tracked and "predicted_objects" in wanted:
             yield "predicted_objects", predicted_objects(tracked, latest, frame_id)
@@ -63,10 +63,10 @@ class OutputTopics:
         for result in results:
             yield from self._of_frame(result, wanted)
         if results:
-            yield from self.pictures(results[-1], wanted)
+            yield from self.field_and_markers(results[-1], wanted)
 
-    def pictures(self, latest: FrameResult, wanted: Container[str]) -> Iterator[tuple[str, Any]]:
-        """Yield the field and the markers. They show the present, so only the latest frame has them."""
+    def field_and_markers(self, latest: FrameResult, wanted: Container[str]) -> Iterator[tuple[str, Any]]:
+        """Yield the field and the markers, which are made only for the latest frame."""
         if "field" not in wanted and "markers" not in wanted:
             return
         pipeline, pattern_id = self._pipeline, latest.state.pattern_id
@@ -104,7 +104,7 @@ class OutputTopics:
             yield "forecast", own_messages.make_forecast(make, header, result.forecast)
         if "sites" in wanted:
             yield "sites", own_messages.make_sites(make, header, result, self._pipeline.origin)
-        # A frame that no message fell into must not pass for a clear road. The paths keep their own stamps.
+        # A frame without messages must not look like an empty road, so it repeats the last paths.
         if not result.frame.is_blind or result.frame.starts_episode or self._paths is None:
             self._paths = result.paths
         if "paths" in wanted and self._paths is not None:

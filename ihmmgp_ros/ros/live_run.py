@@ -1,4 +1,4 @@
-"""Plays a bag to the node in another process, and listens to what it answers."""
+"""Plays a bag to the node in another process, and receives the states that it publishes."""
 
 import signal
 import subprocess
@@ -21,10 +21,10 @@ from ihmmgp_ros.ros.standalone import open_node
 from ihmmgp_ros.traffic.tracks import NANOSECONDS
 
 _STATE_TOPIC = "/ihmmgp/state"
-_PATIENCE = 30.0
+_TIMEOUT = 30.0
 """Seconds for the node to start, to answer or to exit."""
 _LEAD_NS = 2 * NANOSECONDS
-"""How far the play may be ahead of the node: a few frames, so that the node need not wait either."""
+"""How far playback may run ahead of the node: a few frames, so that the node never waits for input."""
 
 
 def live_states(bag: Bag, *, rate: float, count: int) -> Generator[Any, None, None]:
@@ -36,11 +36,11 @@ def live_states(bag: Bag, *, rate: float, count: int) -> Generator[Any, None, No
         executor.add_node(listener)
         player = Player(listener, bag)
 
-        # Discovery can be seconds late in one direction. It keeps its order, so a report proves
+        # Discovery can be seconds late in one direction, but is ordered. So a diagnostics message proves
         # that the node knows of the subscription above.
         reports: list[Any] = []
         watch = listener.create_subscription(DiagnosticArray, "/diagnostics", reports.append, 1)
-        deadline = time.monotonic() + _PATIENCE
+        deadline = time.monotonic() + _TIMEOUT
         while not (reports and listener.count_publishers(_STATE_TOPIC) and player.wait_for_subscribers(1.0)):
             require_running()
             executor.spin_once(timeout_sec=0.1)
@@ -50,20 +50,20 @@ def live_states(bag: Bag, *, rate: float, count: int) -> Generator[Any, None, No
 
         playing = play_in_step(player, rate, received)
         for index in range(count):
-            deadline = time.monotonic() + _PATIENCE
+            deadline = time.monotonic() + _TIMEOUT
             while len(received) <= index:
                 require_running()
                 has_sent = next(playing, False)
                 executor.spin_once(timeout_sec=0.0 if has_sent else 0.1)
                 if has_sent:
-                    deadline = time.monotonic() + _PATIENCE
+                    deadline = time.monotonic() + _TIMEOUT
                 elif time.monotonic() > deadline:
                     return
             yield received[index]
 
 
 def play_in_step(player: Player, rate: float, states: Sequence[Any]) -> Iterator[bool]:
-    """Play no faster than the node's `states` come in, so that it sheds nothing on a slow machine.
+    """Play no faster than the node's `states` arrive, so that a slow node drops no message.
 
     Yields:
         Whether a message was sent. Between steps, the caller must receive the states.
@@ -93,7 +93,7 @@ def _node_process() -> Iterator[Callable[[], None]]:
         finally:
             process.send_signal(signal.SIGINT)
             try:
-                process.wait(_PATIENCE)
+                process.wait(_TIMEOUT)
             except subprocess.TimeoutExpired:
                 process.kill()
                 process.wait()

@@ -42,8 +42,8 @@ class Player:
         self._publishers: dict[tuple[str, str], Any] = {}
         self.topics: list[BagTopic] = []
         for topic in bag.topics:
-            if topic.message_count and (obstacle := self._advertise(topic)):
-                _logger.warning("skipping %s: %s", topic.name, obstacle)
+            if topic.message_count and (problem := self._advertise(topic)):
+                _logger.warning("skipping %s: %s", topic.name, problem)
         if not self.topics:
             raise InputError(f"no topic of {bag.path} can be played; install its message packages")
         # A simulator's recorded clock is the one that its messages' stamps follow.
@@ -67,7 +67,7 @@ class Player:
         while (now := time.monotonic()) < min(settled, deadline + _SETTLING_TIME):
             latest = sorted(name for topic in awaited for name in self._listeners(topic))
             if latest != listeners:
-                # Discovery is not mutual at once, and a node subscribes to its topics one by one.
+                # Each side discovers the other in its own time, and a node subscribes topic by topic.
                 listeners = latest
                 settled = now + _SETTLING_TIME if _includes(listeners, node_name) else deadline
             time.sleep(_POLL_PERIOD)

@@ -24,12 +24,12 @@ _logger = logging.getLogger(__name__)
 def play(bag: Path, *, rate: float, wait: float, node_name: str | None) -> None:
     """Turn this process into a paused `ros2 bag play`, which a child resumes. Only the child returns.
 
-    So signals, keys and the exit status are the player's own, and no player is ever left behind.
+    Signals, keys and the exit status are then the player's own, and no player is left running.
 
     Args:
         bag: What `ros2 bag play` takes.
         rate: Times faster than recorded.
-        wait: The most seconds that the player stays paused for want of a subscriber to the tracks.
+        wait: The longest time in seconds that the player waits for a subscriber to the tracks.
         node_name: If given, the wait is for this node, whoever else listens.
     """
     topics = played_topics(_bag_info(bag))
@@ -41,7 +41,7 @@ def play(bag: Path, *, rate: float, wait: float, node_name: str | None) -> None:
     signal.signal(signal.SIGINT, _interrupt_once)
     threading.Thread(target=_end_with, args=[player], daemon=True).start()
     try:
-        _resume_when_heard([name for name in topics if topics[name] in TRACK_TYPES], wait, node_name)
+        _resume_when_subscribed([name for name in topics if topics[name] in TRACK_TYPES], wait, node_name)
     except Exception:
         os.kill(player, signal.SIGTERM)  # It would stay paused for ever.
         raise
@@ -55,7 +55,7 @@ def played_topics(bag_info: str) -> dict[str, str]:
 
 
 def player_command(bag: Path, rate: float, topics: Collection[str]) -> list[str]:
-    """Return the words that start the player paused, with a clock unless the bag has its own."""
+    """Return the command that starts the player paused, with a clock unless the bag has its own."""
     clock = [] if "/clock" in topics else ["--clock"]
     return ["ros2", "bag", "play", str(bag.absolute()), "--rate", str(rate), "--start-paused", *clock]
 
@@ -86,8 +86,8 @@ def _end_with(parent: int) -> None:
     os.kill(os.getpid(), signal.SIGINT)
 
 
-def _resume_when_heard(track_topics: list[str], wait: float, node_name: str | None) -> None:
-    # Only now is ROS known to be there, and its threads cannot be caught in the fork.
+def _resume_when_subscribed(track_topics: list[str], wait: float, node_name: str | None) -> None:
+    # Imported late: ROS is now known to be installed, and its threads must start after the fork.
     from ihmmgp_ros.ros.rosbag2_remote import PlayerRemote
     from ihmmgp_ros.ros.standalone import open_node
 

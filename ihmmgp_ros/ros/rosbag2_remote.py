@@ -37,7 +37,7 @@ class PlayerRemote:
     def wait_for_subscriber(self, topics: Sequence[str], timeout: float, node_name: str | None) -> bool:
         """Wait until the named node, or else any, listens to one of the topics. Say whether it does."""
         deadline = time.monotonic() + timeout
-        while not self._is_heard(topics, node_name):
+        while not self._has_subscriber(topics, node_name):
             if time.monotonic() >= deadline:
                 return False
             time.sleep(_POLL_PERIOD)
@@ -59,7 +59,7 @@ class PlayerRemote:
             executor.shutdown()
         raise IhmmgpError(f"the player does not answer on {_SERVICE}; try again, or use `ihmmgp replay`")
 
-    def _is_heard(self, topics: Sequence[str], node_name: str | None) -> bool:
+    def _has_subscriber(self, topics: Sequence[str], node_name: str | None) -> bool:
         return any(
             node_name in (None, subscription.node_name)
             for topic in topics

@@ -1,4 +1,4 @@
-"""A node for a command that only talks to others."""
+"""A temporary ROS node for the command-line tools."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

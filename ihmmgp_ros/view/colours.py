@@ -1,4 +1,4 @@
-"""The colours of every picture, in RViz and in the plots. They stay apart for colour-blind readers."""
+"""The colours for RViz and the plots, chosen to be distinct for colour-blind readers."""
 
 import numpy as np
 
@@ -29,7 +29,7 @@ NEUTRAL = _colour("999999")
 _PATTERNS = "e69f00 56b4e9 009e73 cc79a7 f0e442 0072b2 d55e00 bbcc33 aa4499 44bb99 ffaabb 999933"
 _PATTERN_COLOURS = [_colour(code) for code in _PATTERNS.split()]
 
-# Lightness rises with speed, so the order survives in grey.
+# Lightness rises with speed, so the scale also works in greyscale.
 _SPEED_COLOURS = np.array([_colour(code) for code in ("3f7fe8", "2fc4d8", "a4ecb4", "fff27a")])
 
 

@@ -28,7 +28,7 @@ def summary(pipeline: Pipeline, format_version: int | None) -> list[tuple[str, s
         ("frame_id", pipeline.frame_id or "not named"),
         *([("projection", pipeline.projection)] if pipeline.projection else []),
         *([("refined", "offline, beyond the paper")] if pipeline.is_refined else []),
-        ("origin", spelled(pipeline.origin)),
+        ("origin", formatted(pipeline.origin)),
         ("sites", str(len(sites)) if pipeline.is_divided else "1, which sees all traffic"),
         ("patterns", str(sum(len(site.pattern_ids) for site in sites))),
         ("hours learned", f"{hours:.{2 if hours >= 0.1 else 4}f}" + ", over all sites" * (len(sites) > 1)),
@@ -50,7 +50,7 @@ def pattern_table(pipeline: Pipeline) -> Table:
         for row in np.argsort(-usage.shares, kind="stable"):
             stay = span(stays[row]) if usage.stays[row] else "none ended"
             rows.append((str(site.site_id), str(usage.pattern_ids[row]), f"{usage.shares[row]:.1%}", stay))
-    return Table(("site", "pattern", "share of the time", "mean stay"), rows)
+    return Table(("site", "pattern", "share of the time", "mean duration"), rows)
 
 
 def parameter_table(parameters: Parameters, *, saved_only: bool = False) -> Table:
@@ -58,14 +58,14 @@ def parameter_table(parameters: Parameters, *, saved_only: bool = False) -> Tabl
     rows: Rows = []
     for name, declaration in DECLARATIONS.items():
         value, default = getattr(parameters, name), getattr(Parameters, name)
-        changed = "" if value == default else f" (default: {spelled(default)})"
+        changed = "" if value == default else f" (default: {formatted(default)})"
         if not (saved_only and declaration.scope is Scope.RUN):
-            rows.append((name, spelled(value) + changed, declaration.summary))
+            rows.append((name, formatted(value) + changed, declaration.summary))
     return Table(("name", "value", "meaning"), rows)
 
 
 def cycle_of(site: Site) -> str:
-    """Spell out a site's cycle."""
+    """Format a site's signal cycle."""
     return f"{site.cycle:.1f} s" if site.cycle else "none"
 
 
@@ -75,15 +75,15 @@ def time_unit(seconds: float) -> tuple[str, float]:
 
 
 def span(seconds: float) -> str:
-    """Spell out a span of time."""
+    """Format a span of time."""
     unit, length = time_unit(seconds)
     return f"{float(f'{seconds / length:.3g}'):g} {unit}"
 
 
-def spelled(value: object) -> str:
-    """Spell out a parameter's value."""
+def formatted(value: object) -> str:
+    """Format a parameter's value."""
     if isinstance(value, tuple):
-        value = ", ".join(map(spelled, value))
+        value = ", ".join(map(formatted, value))
     if isinstance(value, float):
         return f"{value:.12g}"
     return str(value).lower() if isinstance(value, bool) else str(value) or "none"

@@ -1,4 +1,4 @@
-"""report.html for many recordings. Long lists are folded, so that it stays short with a whole city's."""
+"""report.html for many recordings. Long tables are collapsed, to keep the page short."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -40,7 +40,9 @@ def write_fleet_report(
         row for _, row in sorted(zip(watched, sites.rows, strict=True), key=lambda pair: -pair[0])
     ]
     worst_first = sorted(readings, key=lambda reading: (not reading.failure, not reading.warnings))
-    recordings = Table(("recording", "used", "holds", "notes"), [reading.as_row() for reading in worst_first])
+    recordings = Table(
+        ("recording", "used", "contents", "notes"), [reading.as_row() for reading in worst_first]
+    )
     with matplotlib.style.context("default"):
         body += [*learned_map(pipeline), section("Sites", *_folded(Table(sites.headings, longest_first)))]
         body += [section("Recordings", *_folded(recordings)), *learned_patterns(pipeline, _PICTURED_SITES)]
@@ -53,12 +55,12 @@ def write_fleet_report(
 def _headlines(pipeline: Pipeline, readings: Sequence[Reading], path_errors: Floats) -> Iterator[Element]:
     sites, logs = pipeline.sites, [reading.frames for reading in readings if reading.frames]
     seconds = sum(log.count for log in logs) * pipeline.parameters.frame_duration
-    yield headline("Traffic watched", span(seconds), f"recordings used: {len(logs):,}")
+    yield headline("Traffic observed", span(seconds), f"recordings used: {len(logs):,}")
     yield headline("Sites known", f"{len(sites):,}", f"visits: {sum(site.visits for site in sites):,}")
     patterns = f"{sum(len(site.pattern_ids) for site in sites):,}"
     yield headline("Patterns known", patterns, "refined offline" * pipeline.is_refined)
     yield headline(
-        "Fixed cycles", f"{sum(bool(site.cycle) for site in sites):,}", "sites that ended with one"
+        "Fixed cycles", f"{sum(bool(site.cycle) for site in sites):,}", "sites with a detected signal cycle"
     )
     if len(path_errors):
         ours, steady = path_errors.mean(axis=0)

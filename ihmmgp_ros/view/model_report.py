@@ -33,9 +33,9 @@ def write_model_report(pipeline: Pipeline, path: Path, *, source: str, format_ve
 
 
 def learned_map(pipeline: Pipeline) -> Iterator[Element]:
-    """Yield the map of a model's sites, unless one sees all."""
+    """Yield the map of a model's sites, unless a single site takes all traffic."""
     if pipeline.is_divided:
-        note = "Traffic is grey. A site learns from the vehicles inside its ring."
+        note = "Traffic is grey. A site learns from the vehicles inside its circle."
         yield picture("Where the sites are", note, plot_learned_ground(pipeline))
 
 

@@ -30,7 +30,7 @@ def write_page(path: Path, title: str, *content: Element) -> None:
 
 
 def headline(name: str, figure: str, context: str = "") -> Element:
-    """Return a large figure, for a list of them."""
+    """Return one key figure, for the list at the top of a page."""
     return tag("div", tag("dt", text=name), tag("dd", text=figure, class_="large"), tag("dd", text=context))
 
 
@@ -61,7 +61,7 @@ def table(content: Table) -> Element:
 
 
 def tag(kind: str, /, *children: Element, text: str = "", **attributes: str) -> Element:
-    """The page is a tree and never a string, so no text can turn into markup."""
+    """Return an element. Building a tree, not a string, ensures that all text is escaped."""
     element = Element(kind, {name.rstrip("_"): value for name, value in attributes.items()})
     element.text = text
     element.extend(children)

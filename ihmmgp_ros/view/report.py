@@ -40,9 +40,9 @@ class Report:
         warnings: Sequence[str],
         refined: Pipeline | None = None,
     ) -> None:
-        """Write the report, given the input's name, its unused samples by cause, and what was amiss.
+        """Write the report, given the input's name, its dropped samples by cause, and any warnings.
 
-        The run is shown as it went, and then the patterns of any `refined` copy of the pipeline.
+        It shows the online results, followed by the patterns of `refined` if that is given.
         """
         pipeline = self._run.pipeline
         where = f", in frame_id {pipeline.frame_id}" if pipeline.frame_id else ""
@@ -63,7 +63,7 @@ class Report:
 def _headlines(run: plots.RunLog) -> Iterator[Element]:
     pipeline, errors = run.pipeline, run.path_errors()
     frames = f"frames: {run.frames:,}" + (f"; episodes: {run.episodes:,}" if run.episodes > 1 else "")
-    yield headline("Traffic watched", span(run.frames * pipeline.parameters.frame_duration), frames)
+    yield headline("Traffic observed", span(run.frames * pipeline.parameters.frame_duration), frames)
     histories = [run.at(site_id).history() for site_id in run.site_ids()]
     if pipeline.is_divided:
         visits = sum(int(history.starts_episode[1:].sum()) + 1 for history in histories)
@@ -77,7 +77,7 @@ def _headlines(run: plots.RunLog) -> Iterator[Element]:
     row = np.abs(accuracy.horizons - _HEADLINE_FORECAST).argmin()
     if np.isfinite(accuracy.forecast[row]):
         yield headline(
-            f"Forecast right at {accuracy.horizons[row]:g} s",
+            f"Forecast accuracy at {accuracy.horizons[row]:g} s",
             f"{accuracy.forecast[row]:.0%}",
             f"no change: {accuracy.no_change[row]:.0%}",
         )
@@ -94,13 +94,13 @@ def _pictures_of_sites(run: plots.RunLog) -> Iterator[Element]:
     yield picture(
         "The route and its sites",
         "Traffic is grey, and the vehicle's own route, if there is one, is orange. "
-        "A site learns from the vehicles inside its ring.",
+        "A site learns from the vehicles inside its circle.",
         plots.plot_route(run),
     )
     pictured = run.site_ids()[:MAX_PICTURED_SITES]
     note = (
         f"Below are the most frequent patterns of the {len(pictured)} sites that this run saw the longest. "
-        f"{_PATTERNS_EXPLAINED} In a timeline, a dashed line parts one visit from the next."
+        f"{_PATTERNS_EXPLAINED} In a timeline, dashed lines separate the visits."
     )
     listing = table(site_table(run.pipeline))
     yield section("Sites", listing, *([tag("p", text=note)] if pictured else []))
@@ -123,31 +123,31 @@ def _pictures_of_one_site(run: plots.RunLog) -> Iterator[Element]:
         yield picture(title, "The end of the timeline, enlarged.", plots.plot_timeline(run, last=_CLOSE_UP))
     graph = picture(
         "Transitions",
-        "How often the most frequent patterns gave way to each other. A larger circle held for longer.",
+        "Transition counts between the most frequent patterns. A larger circle is a more frequent pattern.",
         plots.plot_transition_graph(run),
     )
     durations = picture(
         "Durations",
-        "A dot is one unbroken stay in a pattern, and a bar is the median.",
+        "A dot is one uninterrupted occurrence of a pattern, and a bar is the median.",
         plots.plot_durations(run),
     )
     yield tag("div", graph, durations, class_="pair")
     yield picture(
         "Transition probabilities",
         "Powers of the model's transition matrix at the end of the run. A step is one frame. "
-        "They ignore how long a pattern has lasted, which the forecast does not.",
+        "Unlike the forecast, they ignore how long a pattern has lasted.",
         plots.plot_transition_matrices(run),
     )
 
 
 def _checks(run: plots.RunLog) -> Element:
     forecasts = picture(
-        "Forecasts against what followed",
+        "Forecast accuracy",
         "The likeliest pattern against the one later recognised, over the whole run, learning included.",
         plots.plot_forecast_accuracy(run),
     )
     paths = picture(
-        "Paths against what followed",
+        "Path error",
         "Every motor vehicle that was still tracked at the horizon, over the whole run, learning included.",
         plots.plot_path_errors(run),
     )
@@ -155,14 +155,16 @@ def _checks(run: plots.RunLog) -> Element:
 
 
 def set_aside_section(set_aside: Counter[str]) -> Element:
-    """List what did not teach."""
-    note = "These did not teach. Every object still got its paths, under the tracker's own id."
+    """List the samples that were excluded from learning."""
+    note = "Every object still got its predicted paths, under the tracker's own id."
     rows: Rows = [(what, f"{count:,}") for what, count in set_aside.items()]
-    return section("Set aside", tag("p", text=note), table(Table(("what", "count"), rows)))
+    return section(
+        "Samples excluded from learning", tag("p", text=note), table(Table(("what", "count"), rows))
+    )
 
 
 def dropped_section(dropped: Counter[str]) -> Element:
-    """List what could not be used."""
+    """List the input that was dropped, by cause."""
     rows: Rows = [(cause, f"{count:,}") for cause, count in dropped.most_common() if count]
     content = table(Table(("cause", "samples"), rows)) if rows else tag("p", text="No sample was dropped.")
     return section("Dropped input", content)

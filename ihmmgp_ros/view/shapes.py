@@ -1,4 +1,4 @@
-"""What a picture of a field shows, and the shapes that show it. RViz and the plots draw the same ones."""
+"""The shapes that show a velocity field, for both RViz and the plots."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,10 +16,10 @@ _ROAD_CELL = 1.8  # has one stroke
 _STROKE = np.array([(-2.2, 0), (2.2, 0)])
 # Two triangles: the shaft and the head.
 _ARROW = np.array([(-1.3, 0), (0.3, -0.22), (0.3, 0.22), (0.15, -0.55), (1.3, 0), (0.15, 0.55)])
-_ARROW_ROOM = (2.6, 0.85)  # ahead and abreast, that an arrow keeps free of others
+_ARROW_ROOM = (2.6, 0.85)  # the space along and across an arrow that is kept free of others
 _MAX_CANDIDATES, _MAX_ARROWS, _MAX_QUEUE_PLACES, _MAX_STROKES = 240, 64, 80, 260
 
-# As shares of a busy place's. Below these a place shows only stragglers, which hide the stage.
+# As shares of a busy place's value. Places below these are not drawn, since they would hide the pattern.
 _LEAST_FLOW, _LEAST_STANDING = 0.12, 0.1
 _BUSY_QUANTILE = 0.95
 _FAINTEST = 0.25
@@ -57,11 +57,11 @@ def flow_arrows(field: VelocityField, parameters: Parameters) -> Shapes:
     rows, directions = rows[apart], directions[apart]
 
     sizes = field.spacing * (0.45 + 0.55 * np.sqrt(flows[rows]))
-    doubts = np.linalg.norm(field.stds[rows], axis=1) / parameters.noise_std
+    uncertainties = np.linalg.norm(field.stds[rows], axis=1) / parameters.noise_std
     colours = speed_colours(speeds[rows] / top_speed(parameters))
     return Shapes(
         _placed(_ARROW, field.positions[rows], directions * sizes[:, None]),
-        np.column_stack([colours, _FAINTEST + (1 - _FAINTEST) * np.exp(-(doubts**2))]),
+        np.column_stack([colours, _FAINTEST + (1 - _FAINTEST) * np.exp(-(uncertainties**2))]),
     )
 
 
@@ -109,15 +109,15 @@ def _strongest(amounts: Floats, least: float, count: int) -> Ints:
 
 
 def _spread_out(positions: Floats, directions: Floats) -> list[int]:
-    """Return the rows that no earlier chosen row crowds."""
-    crowds = np.ones((len(positions), len(positions)), dtype=bool)
+    """Choose arrows greedily, skipping each that would overlap one already chosen."""
+    overlaps = np.ones((len(positions), len(positions)), dtype=bool)
     for axes, room in zip((directions, _left_of(directions)), _ARROW_ROOM, strict=True):
         offsets = axes @ positions.T
         own = offsets.diagonal()[:, None]
-        crowds &= (offsets > own - room) & (offsets < own + room)
-    chosen, crowded = [], np.zeros(len(positions), dtype=bool)
+        overlaps &= (offsets > own - room) & (offsets < own + room)
+    chosen, is_blocked = [], np.zeros(len(positions), dtype=bool)
     for row in range(len(positions)):
-        if not crowded[row]:
+        if not is_blocked[row]:
             chosen.append(row)
-            crowded |= crowds[row]
+            is_blocked |= overlaps[row]
     return chosen

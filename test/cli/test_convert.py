@@ -36,7 +36,7 @@ def test_the_bag_holds_the_tables_vehicles_at_all_its_times(convert, tmp_path, c
 def test_everyone_can_be_kept_and_text_ids_are_renumbered(convert, tmp_path, caplog):
     assert convert(TABLE.replace(",7,", ",walker,"), "-p", "vehicles_only=false") == 0
     assert read(tmp_path / "bag")[0].id.value_counts().tolist() == [40, 40]
-    assert "'walker', so the tracks are numbered anew" in caplog.text
+    assert "'walker', so the tracks are renumbered" in caplog.text
 
 
 def test_a_table_without_velocities_gets_them_only_on_request(convert, tmp_path):

@@ -18,7 +18,7 @@ from ihmmgp_ros.ros import live_run
 
 simulate = demo.simulate
 demo.simulate = lambda duration, seed: simulate(duration / 2)
-live_run._PATIENCE = 10.0
+live_run._TIMEOUT = 10.0
 sys.exit(main.main(["demo", "--duration", "10"]))
 """
 

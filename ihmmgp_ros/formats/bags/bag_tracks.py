@@ -19,7 +19,7 @@ from ihmmgp_ros.traffic.intake.links import KEPT_NS
 from ihmmgp_ros.traffic.tracks import TrackBatch, Transform
 
 _PROBED_MESSAGES = 20
-"""How many of a topic's first messages show what it is like."""
+"""How many of a topic's first messages are read to check that it holds tracks."""
 
 _logger = logging.getLogger(__name__)
 
@@ -49,7 +49,7 @@ class BagRecording:
             _logger.warning("the stamps on %s are all zero; using the times of recording instead", name)
         types = {item.type_name for item in self._candidates if item.name in self.topics}
         if options.vehicle_classes and types.isdisjoint(OPEN_CLASS_TYPES):
-            _logger.warning("vehicle_classes has no say in %s", ", ".join(sorted(types)))
+            _logger.warning("vehicle_classes has no effect on %s", ", ".join(sorted(types)))
 
     def batches(self) -> Iterator[TrackBatch]:
         """See `Recording`."""
@@ -64,17 +64,19 @@ class BagRecording:
             if isinstance(item, Transform):
                 transforms.append(item)
                 continue
-            # A batch takes the transforms up to the next one along, since its own may be recorded late.
+            # Attach all transforms up to the next batch, since a batch's own may be recorded late.
             if latest:
                 yield replace(latest[0], transforms=transforms), *latest[1:]
                 transforms = []
             latest = item
         if latest is None:
-            raise InputError(f"{self._bag.path} has no tracks in that stretch; check --start and --duration")
+            raise InputError(
+                f"{self._bag.path} has no tracks in that time range; check --start and --duration"
+            )
         yield replace(latest[0], transforms=transforms), *latest[1:]
 
     def _in_window(self) -> Iterator[tuple[TrackBatch, str, Any] | Transform]:
-        """Yield the tracks in the chosen stretch, and the transforms that may bear on them."""
+        """Yield the tracks in the chosen time range, and the transforms that they may need."""
         with closing(self._bag.messages(self.topics)) as tracks:
             start_ns, end_ns = self._options.window_ns(next(tracks).stamp_ns)
         for raw in self._bag.messages({*self.topics, *self._tf_topics}):
@@ -123,23 +125,23 @@ class BagRecording:
         for name in names:
             if name not in recorded:
                 raise InputError(f"{self._bag.path} has no tracks on {name}; {self._list_topics(name)}")
-            if fault := self._fault_of(recorded[name]):
-                raise InputError(f"{name} cannot be read: {fault}")
+            if problem := self._problem_of(recorded[name]):
+                raise InputError(f"{name} cannot be read: {problem}")
         return tuple(recorded[name] for name in names)
 
     def _only_track_topic(self) -> str:
-        faults = {item.name: self._fault_of(item.name) for item in self._candidates}
-        usable = [name for name, fault in faults.items() if not fault]
+        problems = {item.name: self._problem_of(item.name) for item in self._candidates}
+        usable = [name for name, problem in problems.items() if not problem]
         if len(usable) > 1:
             raise InputError(f"{self._bag.path} has tracks on {', '.join(usable)}; choose with --topic")
         if not usable:
-            reasons = "".join(f"; on {name}, {fault}" for name, fault in islice(faults.items(), 3))
+            reasons = "".join(f"; on {name}, {problem}" for name, problem in islice(problems.items(), 3))
             raise InputError(f"{self._bag.path} has no track topic; {self._list_topics()}{reasons}")
         _logger.warning("reading the only track topic, %s", usable[0])
         return usable[0]
 
     def _list_topics(self, wanted: str = "") -> str:
-        """List the topics, and say what would do in place of the wanted one, or of any."""
+        """List the bag's topics, with advice about the type of `wanted`, or of all if that is ""."""
         topics = self._bag.topics
         listing = ", ".join(
             f"{item.name} ({item.type_name}, {item.message_count:,} messages)" for item in topics
@@ -147,12 +149,12 @@ class BagRecording:
         advice = advice_on([item.type_name for item in topics if wanted in ("", _full(item.name))])
         return f"its topics are {listing}; {advice}"
 
-    def _fault_of(self, topic: str) -> str:
-        """Return why a topic's first messages hold no tracks, as a lidar's clouds do not, or ""."""
+    def _problem_of(self, topic: str) -> str:
+        """Return why a topic holds no tracks (a lidar's clouds, for example), or "" if it does."""
         outcomes = list(islice(self._outcomes(topic), _PROBED_MESSAGES))
-        faults = [str(item) for item in outcomes if isinstance(item, InputError)]
+        problems = [str(item) for item in outcomes if isinstance(item, InputError)]
         has_tracks = any(isinstance(item, TrackBatch) and len(item.ids) for item in outcomes)
-        return faults[0] if 2 * len(faults) > len(outcomes) and not has_tracks else ""
+        return problems[0] if 2 * len(problems) > len(outcomes) and not has_tracks else ""
 
     def _has_no_stamps(self, topic: str) -> bool:
         return not any(isinstance(item, TrackBatch) and item.stamp_ns for item in self._outcomes(topic))

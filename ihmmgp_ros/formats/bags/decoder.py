@@ -49,7 +49,7 @@ class Decoder:
 
 
 def _add_missing_polygons(message: Any) -> None:
-    """Bring Foxy's shapes up to date, so that the message can be written to another bag."""
+    """Add the field that Foxy's shapes lack, so that the message can be written to another bag."""
     for item in message.objects:
         if not hasattr(item.shape, "polygon"):
             item.shape.polygon = known_types().types["geometry_msgs/msg/Polygon"](points=[])

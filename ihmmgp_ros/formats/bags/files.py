@@ -66,7 +66,7 @@ def storage_files(path: Path) -> list[Path]:
 
 
 def make_readable(file: Path, scratch: Path) -> Path:
-    """Return the file itself, or an unpacked or mended copy of it in `scratch`."""
+    """Return the file itself, or a decompressed or repaired copy of it in `scratch`."""
     name = file.name
     if starts_with(file, ZSTD):
         file = _unpack(file, _new_path(scratch))
@@ -79,13 +79,13 @@ def make_readable(file: Path, scratch: Path) -> Path:
     if mcap_recovery.is_whole(file):
         return file
     _logger.warning("%s is cut off; reading the messages before the cut", name)
-    mended = _new_path(scratch)
-    mcap_recovery.recover(file, mended)
-    return mended
+    repaired = _new_path(scratch)
+    mcap_recovery.recover(file, repaired)
+    return repaired
 
 
 def unpack_message(data: bytes) -> bytes:
-    """Undo per-message compression. No CDR starts as zstd does, so this needs no metadata."""
+    """Undo per-message compression. CDR never starts with zstd's signature, so no metadata is needed."""
     return zstd.decompress(data) if data[: len(ZSTD)] == ZSTD else data
 
 
@@ -115,7 +115,7 @@ def _unpack(file: Path, unpacked: Path) -> Path:
 
 
 def _with_log_merged(file: Path, scratch: Path) -> Path:
-    # A recorder that was killed leaves its latest messages in a log, which a read-only open ignores.
+    # A killed recorder leaves its last messages in the write-ahead log, which a read-only open ignores.
     log = file.with_name(f"{file.name}-wal")
     if log.is_file() and log.stat().st_size:
         merged = _new_path(scratch)

@@ -1,4 +1,4 @@
-"""Mends an mcap file whose recorder was killed, or whose copy stopped short.
+"""Repairs a truncated mcap file, such as one whose recorder was killed.
 
 An mcap file is a series of records between two signatures. Most messages lie in chunk records,
 each a series of records again, which may be compressed.
@@ -28,9 +28,9 @@ def is_whole(file: Path) -> bool:
         return stream.read() == MCAP
 
 
-def recover(file: Path, mended: Path) -> None:
+def recover(file: Path, repaired: Path) -> None:
     """Copy every whole record, those in an unfinished chunk too, into a valid file without an index."""
-    with file.open("rb") as source, mended.open("wb") as target:
+    with file.open("rb") as source, repaired.open("wb") as target:
         target.write(source.read(len(MCAP)))
         target.writelines(_whole_records(source, file.stat().st_size))
         target.write(_END_WITHOUT_INDEX)

@@ -1,7 +1,7 @@
 """Reads the raw messages of a bag of any distribution.
 
 Everything comes from the storage files themselves. Metadata may be missing, or disagree with them,
-and rosbags' own folder reader then passes over messages in silence.
+and rosbags' own folder reader then silently skips messages.
 """
 
 import logging
@@ -38,7 +38,7 @@ class Bag:
     Attributes:
         path: As the user gave it.
         topics: One for each name and type, those without messages too.
-        message_count: Of all topics. Never 0.
+        message_count: The total over all topics. Never 0.
     """
 
     def __init__(self, path: Path, files: Sequence[Path]) -> None:
@@ -95,7 +95,7 @@ def _explaining_damage(path: Path) -> Iterator[None]:
         yield
     except (IhmmgpError, OSError):
         raise
-    except Exception as error:  # SQLite, each decompressor and rosbags' parser all have their own
+    except Exception as error:  # SQLite, the decompressors and rosbags each raise their own types
         cause = " ".join(str(error).split()) or type(error).__name__
         raise InputError(f"{path} is damaged ({cause}); copy or record it again") from error
 

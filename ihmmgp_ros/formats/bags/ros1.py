@@ -32,13 +32,13 @@ class Ros1Storage:
     def messages(self, numbers: Collection[int]) -> Iterator[tuple[int, int, bytes]]:
         """Yield the topic's number, the time and the data of these topics' messages."""
         if not (connections := [item for item in self._reader.connections if item.id in numbers]):
-            return  # rosbags would take that for all
+            return  # rosbags reads an empty list as all topics
         for item, stamp_ns, data in self._reader.messages(connections):
             type_name = _RENAMED.get(item.msgtype, item.msgtype)
             try:
                 converted = bytes(_types(type_name, item.msgdef.data).ros1_to_cdr(data, type_name))
             except (SerdeError, TypesysError, KeyError):
-                converted = b""  # whoever decodes it counts it as malformed
+                converted = b""  # the decoder then counts it as malformed
             yield item.id, stamp_ns, converted
 
     def close(self) -> None:

@@ -27,7 +27,7 @@ class BagTopic:
 
     Attributes:
         type_name: Such as "sensor_msgs/msg/PointCloud2".
-        qos: What each of its publishers offered. Old bags do not say.
+        qos: The profile that each of its publishers offered. Empty in old bags.
         definition: The text of its type and that type's parts. Empty if the bag has none.
     """
 
@@ -44,7 +44,7 @@ class BagTopic:
 
 
 def offered_qos(*, latched: bool) -> Qos:
-    """Return that of a reliable publisher."""
+    """Return the QoS profile of a reliable publisher."""
     unlimited = QosTime(0, 0)
     return Qos(
         history=QosHistory.KEEP_LAST,
@@ -139,7 +139,7 @@ class McapStorage:
 
 
 class _TolerantSchemas(dict[int, Schema]):
-    """Takes a definition in any other encoding for no definition."""
+    """Treats a definition in an unknown encoding as missing."""
 
     def __setitem__(self, number: int, schema: Schema) -> None:
         is_known = schema.encoding in _DEFINITION_ENCODINGS

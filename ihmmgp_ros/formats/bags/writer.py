@@ -23,7 +23,7 @@ from ihmmgp_ros.formats.outputs.destinations import OutputError, output_folder
 from ihmmgp_ros.traffic.tracks import Transform
 
 STORAGES = {"sqlite3": ".db3", "mcap": ".mcap"}
-"""With the suffix of each one's files."""
+"""The file suffix of each storage format."""
 
 
 class BagWriter:
@@ -57,7 +57,7 @@ class BagWriter:
         self._opening.__exit__(*exception)
 
     def note_projection(self, projection: str) -> None:
-        """Say in the metadata which map the positions are on, if any."""
+        """Record the positions' map projection in the metadata, if there is one."""
         if projection:
             self._writer.set_custom_data(PROJECTION_KEY, projection)
 
@@ -82,7 +82,7 @@ class BagWriter:
         self._latest_ns = stamp_ns
 
     def write_transforms(self, transforms: Sequence[Transform], stamp_ns: int) -> None:
-        """Add transforms on tf's topics, to be played at their own times, but by `stamp_ns` and in order."""
+        """Add transforms to /tf and /tf_static. Each plays at its own stamp, in order and by `stamp_ns`."""
         for transform in transforms:
             if not transform.is_static:
                 played_ns = min(max(transform.stamp_ns, self._latest_ns), stamp_ns)

@@ -1,4 +1,4 @@
-"""Other packages' messages, to and from arrays, whether rclpy or rosbags made them."""
+"""Converts other packages' messages to and from arrays, for both rclpy and rosbags."""
 
 from pathlib import Path
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from ihmmgp_ros.traffic.tracks import NANOSECONDS
 
 LITTLE_ENDIAN = b"\0\1"
-_START = 4  # bytes that say how the rest is encoded. Alignment counts from their end
+_START = 4  # bytes of encapsulation header; alignment counts from its end
 _COUNT, _TIME = struct.Struct("<I"), struct.Struct("<iI")
 
 
@@ -19,7 +19,7 @@ class Serialised:
 
 
 class Reader:
-    """Takes fields off the front. One that the data is too short for raises `ValueError`."""
+    """Reads fields in order, and raises `ValueError` if the data ends early."""
 
     def __init__(self, data: bytes) -> None:
         self._data, self._at = data, _START
@@ -43,7 +43,7 @@ class Reader:
 
 
 class Writer:
-    """Puts fields on the end, after the Header with which each of these messages starts."""
+    """Appends fields to a message that starts with a std_msgs/Header."""
 
     def __init__(self, type_name: str, stamp_ns: int, frame_id: str) -> None:
         self._type_name = type_name

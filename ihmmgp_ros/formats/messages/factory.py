@@ -23,7 +23,7 @@ class MessageFactory(Protocol):
         """Return the message."""
 
     def __hash__(self) -> int:
-        """A factory may key a cache of the messages that never change."""
+        """A factory is hashable, so that constant messages can be cached for each factory."""
 
 
 class RosbagsFactory:

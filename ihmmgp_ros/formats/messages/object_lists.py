@@ -20,7 +20,7 @@ def read_autoware_objects(message: Any, topic: str) -> TrackBatch:
     objects = message.objects
     check_count(len(objects))
     poses = [item.kinematics.pose_with_covariance.pose for item in objects]
-    turns = np.reshape([(q.x, q.y, q.z, q.w) for q in (pose.orientation for pose in poses)], (-1, 4))
+    rotations = np.reshape([(q.x, q.y, q.z, q.w) for q in (pose.orientation for pose in poses)], (-1, 4))
     return autoware_batch(
         (stamp_to_ns(message.header.stamp), message.header.frame_id, topic),
         [bytes(item.object_id.uuid).hex() for item in objects],
@@ -28,7 +28,7 @@ def read_autoware_objects(message: Any, topic: str) -> TrackBatch:
             is_autoware_vehicle([(each.label, each.probability) for each in item.classification])
             for item in objects
         ],
-        np.hstack([as_array([pose.position for pose in poses]), turns]),
+        np.hstack([as_array([pose.position for pose in poses]), rotations]),
         as_array([item.kinematics.twist_with_covariance.twist.linear for item in objects]),
     )
 
@@ -38,7 +38,7 @@ def autoware_batch(
 ) -> TrackBatch:
     """Make a batch from its stamp, frame_id and topic, and from (n, 7) poses and (n, 3) linear twists."""
     stamp_ns, frame_id, topic = source
-    velocities = _turned(twists, poses[:, 3:])
+    velocities = _rotated(twists, poses[:, 3:])
     return TrackBatch(
         stamp_ns=stamp_ns,
         ids=np.array(ids, dtype=str),
@@ -79,7 +79,7 @@ def check_count(count: int) -> int:
 
 
 def is_autoware_vehicle(classes: Sequence[tuple[int, float]]) -> bool:
-    """Go by the likeliest (label, probability). With none, there is no reason to leave an object out."""
+    """Decide by the most probable (label, probability). An object with no class counts as a vehicle."""
     return not classes or max(classes, key=lambda each: each[1])[0] in _AUTOWARE_VEHICLES
 
 
@@ -88,8 +88,8 @@ def as_array(vectors: Sequence[Any]) -> Floats:
     return np.array([(vector.x, vector.y, vector.z) for vector in vectors], dtype=float).reshape(-1, 3)
 
 
-def _turned(vectors: Floats, quaternions: Floats) -> Floats:
-    """Rotate (n, 3) vectors. The (n, 4) quaternions need not have unit length, and zeros turn nothing."""
+def _rotated(vectors: Floats, quaternions: Floats) -> Floats:
+    """Rotate (n, 3) vectors by (n, 4) quaternions of any length. A zero quaternion is the identity."""
     axes, w = quaternions[:, :3], quaternions[:, 3:]
     with np.errstate(invalid="ignore", over="ignore"):  # what is not finite is counted later
         squared_lengths = np.maximum((quaternions**2).sum(axis=1, keepdims=True), np.finfo(float).tiny)
@@ -98,6 +98,6 @@ def _turned(vectors: Floats, quaternions: Floats) -> Floats:
 
 
 def _cross(first: Floats, second: Floats) -> Floats:
-    """As np.cross, which takes four times as long."""
+    """Return the cross product. np.cross takes four times as long."""
     following = [1, 2, 0]
     return (first * second.take(following, 1) - first.take(following, 1) * second).take(following, 1)

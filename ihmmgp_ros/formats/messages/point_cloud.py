@@ -21,7 +21,7 @@ from ihmmgp_ros.traffic.intake.plausibility import MAX_TRACKS
 from ihmmgp_ros.traffic.tracks import TrackBatch
 
 CLOUD_TYPE = "sensor_msgs/msg/PointCloud2"
-_FLOAT32_REACH = 16_384.0
+_FLOAT32_RANGE = 16_384.0
 """m. Up to here, float32 holds a coordinate to half a millimetre."""
 
 # By PointField datatype. Only the newest distributions have 9 and 10.
@@ -64,12 +64,12 @@ def read_cloud(message: Any, topic: str) -> TrackBatch:
 
 
 def make_cloud(make: MessageFactory, batch: TrackBatch, numbers: Ints | None = None) -> Any:
-    """Fill a cloud that `read_cloud` reads back. A caller who has the `id_numbers` saves time with them."""
+    """Make a cloud that `read_cloud` reads back. `numbers` are the `id_numbers`, if already known."""
     local = batch.positions - batch.origin
     numbers = id_numbers(batch.ids) if numbers is None else numbers
-    reach = np.abs(local).max(initial=0.0)
+    extent = np.abs(local).max(initial=0.0)
     dtype = _cloud_dtype(
-        coordinate="<f4" if reach <= _FLOAT32_REACH else "<f8",
+        coordinate="<f4" if extent <= _FLOAT32_RANGE else "<f8",
         track="<f8" if np.count_nonzero(numbers >> 32) else "<u4",
         has_velocity=batch.velocities is not None,
         has_vz=batch.vz is not None,
@@ -95,17 +95,17 @@ def make_cloud(make: MessageFactory, batch: TrackBatch, numbers: Ints | None = N
         point_step=dtype.itemsize,
         row_step=points.nbytes,
         data=points.view(np.uint8),
-        is_dense=math.isfinite(reach),
+        is_dense=math.isfinite(extent),
     )
 
 
 def id_numbers(ids: Strings) -> Ints:
-    """Return the (n,) ids as a cloud holds them. One that is no whole number becomes a hash of it."""
+    """Return the (n,) ids as a cloud stores them. An id that is not an integer is hashed."""
     return np.fromiter(map(_id_number, ids.tolist()), np.int64, len(ids))
 
 
 def cloud_holds_id(text: str) -> bool:
-    """Whether this id comes back from a cloud as it is."""
+    """Whether this id is unchanged by a round trip through a cloud."""
     return str(_id_number(text)) == text
 
 
@@ -132,7 +132,7 @@ def _points_of(message: Any) -> NDArray[np.void]:
 @lru_cache(maxsize=32)
 def _record_dtype(fields: tuple[_Field, ...], point_step: int, is_bigendian: bool) -> np.dtype[np.void]:
     known = [field for field in fields if field[0] in _KNOWN]
-    # Most clouds are level, so a third axis that cannot be read is no reason to refuse one.
+    # z and vz are optional, so one that cannot be read is ignored.
     known += {
         field[0]: field for field in fields if field[0] in _THIRD_AXIS and _fits(field, point_step)
     }.values()
@@ -165,7 +165,7 @@ def _pair(points: NDArray[np.void], first: str, second: str) -> Floats:
 
 
 def _id_texts(numbers: NDArray[Any]) -> Strings:
-    """Spell ids alike whichever type of field held them: 7.0 is "7"."""
+    """Convert ids to text, in the same way for every field type: 7.0 becomes "7"."""
     texts = map(str, numbers.tolist())
     return np.array([text.removesuffix(".0") for text in texts] if numbers.dtype.kind == "f" else list(texts))
 

@@ -22,7 +22,7 @@ _OPEN_CLASS_READERS: dict[str, Callable[[Any, str, tuple[str, ...]], TrackBatch]
     "radar_msgs/msg/RadarTracks": read_radar_tracks,
 }
 OPEN_CLASS_TYPES = tuple(_OPEN_CLASS_READERS)
-"""Those whose classes are up to their publisher."""
+"""The message types whose publisher defines the object classes."""
 TRACK_TYPES = (*_READERS, *OPEN_CLASS_TYPES)
 
 _DETECTIONS = (
@@ -47,7 +47,7 @@ def read_tracks(
 
 
 def advice_on(type_names: list[str]) -> str:
-    """Say what would do, to a user who has only these types."""
+    """List the supported types, for a user whose topics have only the given ones."""
     advice = f"tracks come as {', '.join(TRACK_TYPES)}"
     if untracked := [name for name in type_names if name.endswith(_DETECTIONS)]:
         return f"{untracked[0]} holds untracked detections, so a tracker must run first; {advice}"

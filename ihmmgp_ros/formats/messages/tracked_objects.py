@@ -1,4 +1,4 @@
-"""Autoware's TrackedObjects, straight from their bytes, and with all that must go out again."""
+"""Parses Autoware's TrackedObjects from CDR, and keeps the parts that PredictedObjects repeats."""
 
 import struct
 from dataclasses import dataclass
@@ -24,9 +24,9 @@ class Description(NamedTuple):
 
     Attributes:
         head: The UUID, the probability of existence, and the count of classes.
-        classes: Those classes.
+        classes: The label and probability of each class.
         outline: The shape's type, and its footprint.
-        dimensions: The shape's.
+        dimensions: The shape's size.
     """
 
     head: bytes
@@ -37,7 +37,7 @@ class Description(NamedTuple):
 
 @dataclass(frozen=True)
 class TrackedObjects:
-    """A message of n objects, of either generation.
+    """A message of n objects, from autoware_perception_msgs or the older autoware_auto_perception_msgs.
 
     Attributes:
         descriptions: (n,) the parts that are copied to the output unchanged.
@@ -64,7 +64,7 @@ def _is_vehicle(classes: bytes) -> bool:
 
 
 def is_tracked_objects(type_name: str) -> bool:
-    """Whether this is the type of either generation."""
+    """Whether this is Autoware's TrackedObjects, from the current package or the older one."""
     return type_name.endswith("/TrackedObjects")
 
 

@@ -1,4 +1,4 @@
-"""tf's messages."""
+"""Converts between TFMessage and `Transform`."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -13,7 +13,7 @@ VIEW_FRAME = "ihmmgp_view"
 
 
 def read_transforms(message: Any, *, is_static: bool) -> list[Transform]:
-    """Return the transforms in a TFMessage, but for the node's own."""
+    """Return the transforms in a TFMessage, except the one that the node publishes."""
     return [
         _read(each, is_static) for each in message.transforms if not each.child_frame_id.endswith(VIEW_FRAME)
     ]
@@ -25,27 +25,27 @@ def make_transforms(make: MessageFactory, transforms: Iterable[Transform]) -> An
 
 
 def _read(stamped: Any, is_static: bool) -> Transform:
-    header, shift, turn = stamped.header, stamped.transform.translation, stamped.transform.rotation
+    header, translation, rotation = stamped.header, stamped.transform.translation, stamped.transform.rotation
     return Transform(
         stamp_to_ns(header.stamp),
         header.frame_id,
         stamped.child_frame_id,
-        (shift.x, shift.y, shift.z),
-        (turn.x, turn.y, turn.z, turn.w),
+        (translation.x, translation.y, translation.z),
+        (rotation.x, rotation.y, rotation.z, rotation.w),
         is_static,
     )
 
 
 def _make(make: MessageFactory, transform: Transform) -> Any:
-    shift = dict(zip("xyz", map(float, transform.translation), strict=True))
-    turn = dict(zip("xyzw", map(float, transform.rotation), strict=True))
+    translation = dict(zip("xyz", map(float, transform.translation), strict=True))
+    rotation = dict(zip("xyzw", map(float, transform.rotation), strict=True))
     return make(
         "geometry_msgs/msg/TransformStamped",
         header=make_header(make, transform.stamp_ns, transform.parent),
         child_frame_id=transform.child,
         transform=make(
             "geometry_msgs/msg/Transform",
-            translation=make("geometry_msgs/msg/Vector3", **shift),
-            rotation=make("geometry_msgs/msg/Quaternion", **turn),
+            translation=make("geometry_msgs/msg/Vector3", **translation),
+            rotation=make("geometry_msgs/msg/Quaternion", **rotation),
         ),
     )

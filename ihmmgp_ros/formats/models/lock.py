@@ -16,7 +16,7 @@ class ModelInUseError(ModelFileError):
 
 
 class ModelLock:
-    """A hidden file beside the model, which names its holder. The model itself is replaced at every save."""
+    """Locks a hidden file beside the model, since every save replaces the model file itself."""
 
     def __init__(self, model: Path, holder: str) -> None:
         self._model = model
@@ -34,7 +34,7 @@ class ModelLock:
         self._path.parent.mkdir(parents=True, exist_ok=True)
         if not os.access(self._path.parent, os.W_OK | os.X_OK):
             raise PermissionError(errno.EACCES, "its folder is not writable")
-        while not self._is_held():  # a holder that leaves takes its file along
+        while not self._is_held():  # the previous holder deletes the file when it releases the lock
             self.release()
             self._file = self._locked_file()
             if not self._file.writable():  # another user's node was killed
@@ -69,8 +69,8 @@ class ModelLock:
                 "stop it, choose another model_path, or set learn to false"
             ) from None
         except OSError:
-            pass  # the file system has no locks, but a save still never overwrites another's
-        with suppress(OSError):  # on a full disk, the lock holds without a name
+            pass  # this file system has no locks; ModelStore still detects another's writes
+        with suppress(OSError):  # on a full disk, the lock works without the holder's name
             file.truncate(0)
             file.write(self._holder.encode())
         return file

@@ -1,4 +1,4 @@
-"""A running node's care of its model file: no save may destroy what the node did not write."""
+"""Saves a running node's model, and never overwrites a file that the node did not write."""
 
 from pathlib import Path
 
@@ -7,28 +7,28 @@ from ihmmgp_ros.formats.model_file import drafted, fingerprint, keep_older_forma
 from ihmmgp_ros.formats.models.lock import ModelInUseError, ModelLock
 from ihmmgp_ros.formats.outputs.safe_files import free_name, is_protected, keep_beside, put
 
-_BEFORE_RESET, _DIVERTED = "before-reset", "learned"
+_BEFORE_RESET, _FALLBACK = "before-reset", "learned"
 
 
 class ModelStore:
-    """Saves to a model file, or beside it if it must stay as it is. Make it before the file is loaded.
+    """Saves to the model file, or to a fallback file beside it. Create it before loading the model.
 
     Attributes:
-        path: The model file, behind any link.
+        path: The model file, with symbolic links resolved.
         target: Where saves go.
-        diversion: Why that is not `path`; empty if it is.
+        fallback_reason: Why the target is not `path`; empty if it is.
         is_outdated: Whether the target holds a model that was reset, of which there is no copy yet.
     """
 
     def __init__(self, path: Path, holder: str) -> None:
         self.path = self.target = path.resolve()
-        self.diversion = ""
+        self.fallback_reason = ""
         self.is_outdated = False
         self._lock = ModelLock(self.path, holder)
         self._expected = fingerprint(self.path)
 
     def claim(self) -> None:
-        """Get ready to save.
+        """Take the lock, and check that the target can be written.
 
         Raises:
             ModelInUseError: If another node is learning into the file.
@@ -47,9 +47,9 @@ class ModelStore:
         with saving_to(self.target):
             try:
                 self._lock.acquire()
-            except ModelInUseError:  # it came while the folder could not be written
-                if not self.diversion:
-                    self._divert("is another node's")
+            except ModelInUseError:  # another node took the lock while the folder was not writable
+                if not self.fallback_reason:
+                    self._fall_back("is another node's")
             self._check_target()
             with drafted(snapshot, self.target, like=self.path) as draft:
                 self._check_target()  # again, since writing takes long
@@ -65,7 +65,7 @@ class ModelStore:
         return self.target
 
     def archive(self, snapshot: NamedArrays) -> Path:
-        """Write a model that is about to be reset under a name of its own, and return that."""
+        """Write a model that is about to be reset to a new file, and return its path."""
         with saving_to(self.path):
             kept = free_name(self.path, _BEFORE_RESET)
             with drafted(snapshot, kept, like=self.path) as draft:
@@ -74,11 +74,13 @@ class ModelStore:
 
     def _check_target(self) -> None:
         if is_protected(self.target):
-            self._divert("is write-protected")
+            self._fall_back("is write-protected")
         elif fingerprint(self.target) not in (None, self._expected):
-            self._divert("was changed from outside")
+            self._fall_back("was changed from outside")
 
-    def _divert(self, reason: str) -> None:
-        spared, self.target = self.target, free_name(self.path, _DIVERTED)
+    def _fall_back(self, reason: str) -> None:
+        previous, self.target = self.target, free_name(self.path, _FALLBACK)
         self._expected, self.is_outdated = None, False
-        self.diversion = f"{spared} {reason}, so it stays as it is, and this node saves to {self.target}"
+        self.fallback_reason = (
+            f"{previous} {reason}, so it stays as it is, and this node saves to {self.target}"
+        )

@@ -1,1 +1,1 @@
-"""Writes results, so that they appear whole or not at all."""
+"""Writes results atomically."""

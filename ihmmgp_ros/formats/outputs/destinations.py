@@ -1,4 +1,4 @@
-"""Outputs that appear whole or not at all, and that harm nothing else.
+"""Writes output files and folders atomically, without touching the inputs or other files.
 
 Each is written in a hidden folder beside its destination, and moved there only on success.
 """

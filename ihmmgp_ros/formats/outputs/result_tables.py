@@ -22,7 +22,8 @@ COLUMNS = {
 }
 RECORDINGS = "recordings.csv"
 _REFINED = "refined_pattern_id"
-# A negative number is none. An id that only looks marked is marked again, so that ids stay apart.
+# Matches what a spreadsheet would run as a formula, except negative integers.
+# An id that already looks escaped is escaped again, so that distinct ids stay distinct.
 _FORMULA = re.compile(r"(?!-\d+\Z)'*\s*[-=+@]|'*[\t\r]")
 
 
@@ -76,7 +77,7 @@ def write_fleet_states(folder: Path, states: Iterable[FleetState], *, is_refined
 
 
 def add_refined_ids(folder: Path, patterns: Mapping[tuple[int, int], int]) -> None:
-    """Add a column to one recording's states.csv, given patterns by row and site, or by row and NO_SITE."""
+    """Add the refined ids to states.csv. `patterns` is keyed by (row, site), or by (row, NO_SITE)."""
     causal = (folder / "states.csv").rename(folder / "causal")
     with causal.open(encoding="utf-8") as rows, _created(folder / "states.csv") as file:
         file.write(f"{next(rows).rstrip()},{_REFINED}\n")
@@ -135,7 +136,7 @@ def _path_rows(result: FrameResult) -> str:
     if paths is None:
         return ""
     # Filling one template for the whole frame is several times faster than the csv module.
-    # With fewer digits, a long thin ellipse is rounded to no ellipse at all.
+    # With fewer digits, rounding could make a thin covariance singular.
     ends = ["", *(f"{horizon},%.3f,%.3f,%.7g,%.7g,%.7g\n" for horizon in paths.horizons.tolist())]
     heads = (paths.stamps_ns, paths.track_ids, paths.modes, paths.confidences)
     template = "".join(

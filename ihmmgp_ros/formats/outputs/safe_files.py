@@ -1,4 +1,4 @@
-"""Replaces a file whole or not at all, and respects its protection, mode, owner and links."""
+"""Replaces a file atomically, and respects its write protection, mode, owner and links."""
 
 import errno
 import glob
@@ -14,7 +14,7 @@ from pathlib import Path
 
 @contextmanager
 def draft_for(path: Path) -> Iterator[Path]:
-    """Yield an empty hidden file beside `path`. It goes unless it is `put`."""
+    """Yield an empty temporary file beside `path`, which is deleted unless `put` moves it into place."""
     path = path.resolve()
     path.parent.mkdir(parents=True, exist_ok=True)
     for abandoned in path.parent.glob(f".{glob.escape(path.name)}.{'?' * 32}.part"):
@@ -27,7 +27,7 @@ def draft_for(path: Path) -> Iterator[Path]:
         draft.unlink(missing_ok=True)
 
 
-def inherit(heir: Path, original: Path) -> None:
+def inherit(file: Path, original: Path) -> None:
     """Give a file the owner and mode of another, if that exists. Its owner may always write to it."""
     try:
         status = original.stat()
@@ -36,9 +36,9 @@ def inherit(heir: Path, original: Path) -> None:
     # Only root may give a file away, and some systems have neither owners nor modes.
     for owner in ((-1, status.st_gid), (status.st_uid, -1)):
         with suppress(OSError, AttributeError):
-            os.chown(heir, *owner)
+            os.chown(file, *owner)
     with suppress(OSError):
-        heir.chmod(stat.S_IMODE(status.st_mode) | stat.S_IWUSR)
+        file.chmod(stat.S_IMODE(status.st_mode) | stat.S_IWUSR)
 
 
 def put(draft: Path, path: Path) -> None:

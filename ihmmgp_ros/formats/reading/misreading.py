@@ -1,4 +1,4 @@
-"""The net under every reader: what cannot be road traffic was misread."""
+"""Checks that a recording is plausible as road traffic. If not, its columns or units were misread."""
 
 import numpy as np
 
@@ -9,9 +9,9 @@ from ihmmgp_ros.traffic.intake.plausibility import MAX_SPEED
 from ihmmgp_ros.traffic.parameters import Parameters
 
 _LONGEST_STEP, _LONGEST_STATED_STEP = 10.0, 60.0  # s; the first is a step of 100 Hz in milliseconds
-_SMALLEST_SCENE = 0.02  # m; a robots' table is tens of times as wide
-_SLOWEST_SPEED = 1e-3  # m/s. As degrees of latitude a second, it is faster than any car
-_MOST_OVERSTATED = 4.5  # km/h for m/s gives 3.6, which only gets a warning
+_SMALLEST_SCENE = 0.02  # m; even a tabletop scene is tens of times as wide
+_SLOWEST_SPEED = 1e-3  # m/s; anything slower is probably in degrees a second
+_MAX_SPEED_RATIO = 4.5  # km/h for m/s gives 3.6, which only gets a warning
 _FASTEST_ROAD = 60.0  # m/s
 
 
@@ -19,22 +19,22 @@ def check_reading(overview: Overview, options: ReadOptions, parameters: Paramete
     """Return a warning if this is unlikely as road traffic, or "".
 
     Raises:
-        InputError: If it cannot be traffic at any scale, with the likely cause and what settles it.
+        InputError: If it cannot be traffic at any scale. The message names the likely cause and fix.
     """
-    for check in (_ids, _clock, _places):
-        if fault := check(overview, options, parameters):
-            cause, for_tables, for_bags = fault
+    for check in (_check_ids, _check_times, _check_positions):
+        if problem := check(overview, options, parameters):
+            cause, for_tables, for_bags = problem
             raise InputError(f"{cause}; {for_tables if is_table else for_bags} (read as {overview})")
     if overview.motion.usual_speed > _FASTEST_ROAD:
         return "that is too fast for a road; are the positions in pixels, or in another unit?"
     return ""
 
 
-_Fault = tuple[str, str, str] | None
+_Problem = tuple[str, str, str] | None
 """The cause, and what to do about it in a table and in a bag."""
 
 
-def _ids(overview: Overview, _: ReadOptions, parameters: Parameters) -> _Fault:
+def _check_ids(overview: Overview, _: ReadOptions, parameters: Parameters) -> _Problem:
     motion, tracker = overview.motion, "a tracker must run first"
     advice = f"{tracker}, or name the ids with --column id=HEADING"
     if overview.vehicles + overview.others == 1 and motion.repeats > 0.1:
@@ -45,7 +45,7 @@ def _ids(overview: Overview, _: ReadOptions, parameters: Parameters) -> _Fault:
     return None
 
 
-def _clock(overview: Overview, options: ReadOptions, parameters: Parameters) -> _Fault:
+def _check_times(overview: Overview, options: ReadOptions, parameters: Parameters) -> _Problem:
     motion, is_stated = overview.motion, bool(options.time_unit or options.frame_rate)
     in_tables = "if the times are not seconds, give --time-unit or --frame-rate"
     in_bags = "correct the tracker's stamps"
@@ -55,18 +55,18 @@ def _clock(overview: Overview, options: ReadOptions, parameters: Parameters) -> 
         otherwise = ", and otherwise raise frame_duration to that"
         return f"a track's samples are {motion.step:g} s apart", in_tables + otherwise, in_bags + otherwise
     is_unchecked = parameters.velocity_source != "input" or _is_tiny(overview)
-    if motion.overstatement > _MOST_OVERSTATED and motion.step >= 1 and not is_unchecked:
+    if motion.speed_ratio > _MAX_SPEED_RATIO and motion.step >= 1 and not is_unchecked:
         otherwise = ", and otherwise -p velocity_source=positions"
-        cause = f"the velocities are {motion.overstatement:.4g} times the motion of the positions"
+        cause = f"the velocities are {motion.speed_ratio:.4g} times the motion of the positions"
         return cause, in_tables + otherwise, in_bags + otherwise
     return None
 
 
-def _places(overview: Overview, _: ReadOptions, parameters: Parameters) -> _Fault:
+def _check_positions(overview: Overview, _: ReadOptions, parameters: Parameters) -> _Problem:
     motion, in_bags = overview.motion, "have the tracker publish metres"
     if motion.speeds[1] == 0 and not (motion.stated_speed > 0 and np.ptp(overview.corners, axis=0).any()):
         columns = "name the positions with --column x=HEADING --column y=HEADING"
-        return "nothing moves", f"{columns}, or choose another stretch", "choose another --topic or stretch"
+        return "nothing moves", f"{columns}, or change --start", "choose another --topic or --start"
     if _is_tiny(overview):
         if (np.abs(overview.corners) <= 180).all():
             advice = "if x is a longitude and y a latitude, give --length-unit deg"

@@ -17,16 +17,16 @@ TABLE_OPTIONS = (
     *("time_unit", "frame_rate", "length_unit"),
 )
 SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
-"""In each unit of time."""
+"""Seconds per unit of time."""
 METRES = {"m": 1.0, "ft": 0.3048, "cm": 1e-2, "mm": 1e-3, "km": 1e3}
-"""In each unit of length."""
+"""Metres per unit of length."""
 DEGREES = "deg"
 """As a unit of length: x is a longitude and y a latitude."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:
-    """Each is the command line's option of the same name. Most recordings need none.
+    """The command line's reading options, under the same names. Most recordings need none.
 
     Attributes:
         start: Seconds to skip after the first sample.
@@ -38,14 +38,14 @@ class ReadOptions:
         intersection: The NGSIM Int_ID to crop around.
         columns: The table's own headings, by their name in `COLUMN_NAMES`.
         table: Part of the name of one table in a zip or a workbook.
-        frame_rate: In Hz, of a table whose times count frames.
-        time_unit: Of a table's times, from `SECONDS`.
-        length_unit: Of a table's positions, and per second of its velocities, from `METRES`; or `DEGREES`.
-        projection: The map onto which degrees are projected. By default it is their UTM zone.
+        frame_rate: The rate in Hz, for a table whose times are frame numbers.
+        time_unit: The unit of a table's times: a key of `SECONDS`.
+        length_unit: The length unit of a table's positions and velocities: a key of `METRES`, or `DEGREES`.
+        projection: The map projection for longitude and latitude. The default is their UTM zone.
         vehicle_classes: The classes that are motor vehicles, where their names do not tell.
         decimal: A table's decimal mark.
         ego: A second table, of the poses of the vehicle that saw a table's tracks.
-        ego_frame: That vehicle's coordinate frame. It is a parameter, and no option.
+        ego_frame: That vehicle's coordinate frame. It comes from the parameter of this name.
     """
 
     start: float = 0.0
@@ -76,12 +76,12 @@ class ReadOptions:
             raise ParameterError(f"--column maps {', '.join(COLUMN_NAMES)}, not {unknown[0]}")
 
     def window_ns(self, first_ns: int) -> tuple[int, int]:
-        """Return the first stamp to read and the first not to, given the recording's first."""
+        """Return the half-open range of stamps to read, given the recording's first stamp."""
         start_ns = first_ns + round(self.start * NANOSECONDS)
         return start_ns, start_ns + round(min(self.duration, 2**32) * NANOSECONDS)
 
     def refuse(self, kind_of_input: str, *names: str) -> None:
-        """Raise if any of these options is set, so that none is ignored in silence."""
+        """Raise if any of these options is set, so that none is silently ignored."""
         for name in names:
             if getattr(self, name) != getattr(ReadOptions(), name):
                 flag = name.removesuffix("s").replace("_", "-")

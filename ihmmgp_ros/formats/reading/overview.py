@@ -1,4 +1,4 @@
-"""What a recording holds, in a few figures."""
+"""Summary statistics of a recording."""
 
 from __future__ import annotations
 
@@ -13,27 +13,27 @@ from ihmmgp_ros.traffic.intake.velocities import velocities_from_positions
 from ihmmgp_ros.traffic.tracks import NANOSECONDS, TrackBatch, TrackSamples
 
 ENOUGH_SAMPLES = 50_000
-"""For rates and speeds. Counts and times come from all."""
+"""How many samples are used to estimate rates and speeds. Counts and times use all of them."""
 
-_RUN = 64  # batches that are kept or left out together, so that tracks keep their steps
+_RUN = 64  # consecutive batches are subsampled together, which preserves the tracks' time steps
 
 
 @dataclass(frozen=True)
 class Motion:
-    """How some tracks move. A figure that they do not show is NaN.
+    """Motion statistics of some tracks. A value that cannot be estimated is NaN.
 
     Attributes:
-        step: The usual seconds between a track's samples.
-        speeds: The quartiles of the speed of what moves, by its positions. 0 if nothing does.
-        stated_speed: The median of that, by the input's own velocities.
-        overstatement: Their ratio to the motion of the positions, if they point the same way.
+        step: The median time between a track's samples, in seconds.
+        speeds: The quartiles of the moving samples' speed, from their positions. 0 if nothing moves.
+        stated_speed: The median speed of the moving samples, from the input's own velocities.
+        speed_ratio: The stated speed over the speed from positions, if the directions agree.
         repeats: The share of samples that put an id in a second place at one time.
     """
 
     step: float
     speeds: tuple[float, float, float]
     stated_speed: float
-    overstatement: float
+    speed_ratio: float
     repeats: float
 
     @staticmethod
@@ -49,26 +49,26 @@ class Motion:
             step=_median(steps[is_same & (steps > 0)]),
             speeds=_quartiles(actual),
             stated_speed=_quartiles(stated)[1] if has_velocities else math.nan,
-            overstatement=_overstatement(stated, actual),
+            speed_ratio=_speed_ratio(stated, actual),
             repeats=float(np.sum(is_repeat & is_elsewhere) / max(len(samples), 1)),
         )
 
     @property
     def usual_speed(self) -> float:
-        """The stated one if there is any, since it holds in a moving frame too."""
+        """The stated speed if there is one, since it is also valid in a moving frame."""
         return self.stated_speed if self.stated_speed > 0 else self.speeds[1]
 
 
 @dataclass(frozen=True)
 class Overview:
-    """A recording as it was read, before tf and before any track is doubted.
+    """A summary of a recording as it was read, before tf and track validation.
 
     Attributes:
-        vehicles: The ids of motor vehicles.
-        others: Those of other road users.
+        vehicles: The number of motor vehicles.
+        others: The number of other road users.
         duration: Seconds from the first sample to the last.
         corners: (2, 2) the least and the greatest x and y.
-        motion: Of the vehicles, or of everyone if there are none.
+        motion: The statistics of the vehicles, or of all road users if there are no vehicles.
         where: The coordinate frame or the projection, if there is any.
     """
 
@@ -90,8 +90,8 @@ class Overview:
         return f"{who}: {_rounded(self.duration)} s{rate}, over {width} by {height} m{where}{speed}"
 
 
-class Census:
-    """Gathers the overview of batches as they pass, and keeps only some of them."""
+class OverviewBuilder:
+    """Builds an `Overview` from a stream of batches, of which it keeps only a subsample."""
 
     def __init__(self) -> None:
         self._vehicles: set[str] = set()
@@ -119,7 +119,7 @@ class Census:
         self._keep(samples)
 
     def overview(self, projection: str) -> Overview | None:
-        """Return that of the batches so far, if any had a track."""
+        """Return the overview of the batches so far, or None if none had a track."""
         if not self._kept:
             return None
         samples = TrackSamples.concatenate([each for _, each in self._kept])
@@ -146,7 +146,7 @@ class Census:
 
 
 def _samples_of(batch: TrackBatch) -> TrackSamples:
-    """Return those with a possible position, under ids that tell topics apart."""
+    """Return the samples that have a plausible position, with the topic prefixed to each id."""
     count = len(batch.ids)
     samples = TrackSamples(
         np.full(count, batch.stamp_ns),
@@ -159,7 +159,7 @@ def _samples_of(batch: TrackBatch) -> TrackSamples:
 
 
 def _quartiles(velocities: Points) -> tuple[float, float, float]:
-    """What moves is found without a unit: it has a tenth of the speed of the fastest, or more."""
+    """Return the speed quartiles of the samples with at least a tenth of the top speed, in any unit."""
     speeds = np.abs(velocities[np.isfinite(velocities)])
     if not speeds.any():
         return (0.0,) * 3 if len(speeds) else (math.nan,) * 3
@@ -168,7 +168,7 @@ def _quartiles(velocities: Points) -> tuple[float, float, float]:
     return lower, median, upper
 
 
-def _overstatement(stated: Points, actual: Points) -> float:
+def _speed_ratio(stated: Points, actual: Points) -> float:
     moves = (np.abs(stated) >= _quartiles(stated)[1]) & np.isfinite(actual * stated) & (actual * stated != 0)
     ratios = stated[moves] / actual[moves]
     return _median(np.abs(ratios)) if _median(np.cos(np.angle(ratios))) > 0.9 else math.nan

@@ -1,4 +1,4 @@
-"""Which names of classes are those of motor vehicles."""
+"""Decides from a class name whether a road user is a motor vehicle."""
 
 import re
 from functools import lru_cache
@@ -17,11 +17,11 @@ _OTHERS = {
 
 @lru_cache(maxsize=1024)
 def is_motor_vehicle(name: str, vehicle_classes: tuple[str, ...] = ()) -> bool | None:
-    """Go by the user's list or else by a name such as "Car" or "pedestrian/bicycle". None if unfamiliar."""
+    """Decide by `vehicle_classes` if given, or else by the words in the name. None if they are unknown."""
     if vehicle_classes:
         return _plain(name) in map(_plain, vehicle_classes)
     words = re.findall(r"[a-z]+", name.casefold())
-    if "".join(words) in _VEHICLES:  # "motor bike" is no bike
+    if "".join(words) in _VEHICLES:  # "motor bike" must not match "bike"
         return True
     if _OTHERS.intersection(words):
         return False

@@ -1,4 +1,4 @@
-"""Turns a table of tracks into clouds, from which the pipeline learns what it would from the table."""
+"""Converts a table of tracks to point clouds that give the pipeline the same results as the table."""
 
 import logging
 from collections import Counter
@@ -23,12 +23,12 @@ _logger = logging.getLogger(__name__)
 
 
 class Conversion:
-    """What a bag of a table holds. A cloud has no class, so the choice of road users is made here.
+    """Selects the rows for the bag. A cloud has no class field, so road users are filtered here.
 
     Attributes:
         dropped: The table's rows that are left out, by cause.
-        row_count: The rows that are not.
-        track_count: The road users that they show.
+        row_count: The number of rows that are kept.
+        track_count: The number of road users in those rows.
     """
 
     def __init__(self, table: TableRecording, parameters: Parameters) -> None:
@@ -42,7 +42,7 @@ class Conversion:
         self.row_count, self.track_count = len(self._rows), np.count_nonzero(np.bincount(self._rows.tracks))
 
     def clouds(self, make: MessageFactory) -> Iterator[tuple[TrackBatch, Any]]:
-        """Yield each of the table's instants, even one with nobody left, so that the frames stay the same."""
+        """Yield a cloud for each of the table's instants, even an empty one, so that frames stay the same."""
         numbers, end = id_numbers(self._rows.ids), 0
         for batch in self._table.batches_of(self._rows):
             start, end = end, end + len(batch.ids)
@@ -51,7 +51,7 @@ class Conversion:
 
 def _with_velocities(table: TableRecording, *, from_positions: bool) -> TrackRows:
     rows = table.rows
-    if table.is_relative:  # its positions show no velocity until tf has placed them
+    if table.is_relative:  # velocities can be derived only after tf has been applied
         return replace(rows, velocities=None) if from_positions else rows
     if from_positions:
         return replace(rows, velocities=velocities_from_positions(rows.as_samples()))
@@ -75,6 +75,6 @@ def _wanted(rows: TrackRows, dropped: Counter[str], *, vehicles_only: bool) -> B
 
 def _numeric_ids(ids: Strings) -> Strings:
     if other := next((text for text in ids.tolist() if text and not cloud_holds_id(text)), None):
-        _logger.warning("a cloud cannot hold an id such as %r, so the tracks are numbered anew", other)
+        _logger.warning("a cloud cannot hold an id such as %r, so the tracks are renumbered", other)
         return np.arange(len(ids)).astype(str)
     return ids

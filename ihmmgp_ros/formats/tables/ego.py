@@ -26,7 +26,7 @@ from ihmmgp_ros.traffic.tracks import NANOSECONDS, Transform
 
 _HEADINGS = {name: HEADINGS[name] for name in "txy"} | {"yaw": ("yaw", "psi_rad")}
 _DRIVING_SPEED = 3.0  # m/s; faster than this, a vehicle mostly goes where it points
-_LEAST_ALIGNMENT = 0.9  # the median cosine between the two
+_LEAST_ALIGNMENT = 0.9  # the median cosine between its yaw and its direction of travel
 
 _logger = logging.getLogger(__name__)
 
@@ -39,7 +39,7 @@ class EgoPoses:
         stamps_ns: (m,) on the tracks' clock.
         points: (m,) x + iy, in map coordinates.
         yaws: (m,) in radians, anticlockwise from x.
-        projection: By which the points came from degrees, if they did.
+        projection: The map projection, if the points came from degrees.
     """
 
     stamps_ns: Ints
@@ -50,7 +50,7 @@ class EgoPoses:
     def transforms(
         self, instants_ns: Ints, parent: str, child: str, origin: tuple[float, float]
     ) -> Iterator[list[Transform]]:
-        """Yield, for each of the ascending instants, the further poses that it takes to reach it."""
+        """Yield, for each of the ascending instants, the new poses that are needed to interpolate at it."""
         points = self.points - complex(*origin)
         stops = np.minimum(np.searchsorted(self.stamps_ns, instants_ns) + 1, len(points)).tolist()
         first = int(np.searchsorted(self.stamps_ns, instants_ns[0] - KEPT_NS))
@@ -116,7 +116,7 @@ def _usable(columns: dict[str, Floats], projection: str, dropped: Counter[str]) 
 
 
 def _check_yaws(poses: EgoPoses) -> None:
-    """Refuse degrees or compass bearings, which would turn every track that is relative to the vehicle."""
+    """Refuse yaws in degrees or compass bearings, which would rotate every vehicle-relative track."""
     later = np.searchsorted(poses.stamps_ns, poses.stamps_ns + NANOSECONDS // 2).clip(max=len(poses.yaws) - 1)
     steps = poses.points[later] - poses.points
     seconds = (poses.stamps_ns[later] - poses.stamps_ns) / NANOSECONDS

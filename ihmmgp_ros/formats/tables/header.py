@@ -66,7 +66,7 @@ def split_line(line: str, separator: str) -> list[str]:
 
 
 def find_header(lines: Sequence[str], known_names: Collection[str], fewest_columns: int = 3) -> Header:
-    """Take the line and separator that show the most known names, or else go by the first numbers."""
+    """Choose the line and separator that match the most known names, or else the line above the data."""
     known = {key(name) for name in known_names}
     candidates = []
     for number, line in enumerate(lines[:_SEARCHED_LINES]):

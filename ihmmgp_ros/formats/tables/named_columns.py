@@ -125,7 +125,7 @@ def _velocities(numbers: dict[str, Floats]) -> Floats | None:
 
 
 def _with_angles_checked(rows: TrackRows) -> TrackRows:
-    """Velocities that were made from an angle rest on a convention, which the positions must bear out."""
+    """Discard velocities computed from an angle if they disagree with the motion of the positions."""
     if rows.velocities is None or not velocity_warning(rows.some_tracks().as_samples()):
         return rows
     _logger.warning("the angles are not those of the motion, so velocities come from the positions")

@@ -16,10 +16,10 @@ from ihmmgp_ros.traffic.intake.plausibility import MAX_SPEED, describe_drops, pl
 from ihmmgp_ros.traffic.tracks import NANOSECONDS, TrackSamples
 
 LATEST_SECOND = 2**31 - 1
-"""A ROS stamp goes no further."""
+"""The largest time that a ROS stamp can hold."""
 
 _PER_ROW = ("stamps_ns", "tracks", "positions", "velocities", "is_vehicle")
-_LONELY_NS = 3600 * NANOSECONDS
+_ISOLATION_NS = 3600 * NANOSECONDS
 _JUMP_ALLOWANCE = 20.0
 """m. A tracker may jump this far on top of any possible motion."""
 
@@ -37,7 +37,7 @@ class TrackRows:
         positions: (m, 2) in metres.
         velocities: (m, 2) in m/s, or None if the table has none.
         is_vehicle: (m,), or None if the table gives no class.
-        projection: By which the positions came from degrees, if they did.
+        projection: The map projection, if the positions came from degrees.
     """
 
     stamps_ns: Ints
@@ -66,7 +66,7 @@ class TrackRows:
         return self[np.argsort(self.stamps_ns, kind="stable")]
 
     def some_tracks(self) -> TrackRows:
-        """Return whole tracks, evenly spread, with enough rows to show how they move."""
+        """Return an even subsample of whole tracks, large enough for motion statistics."""
         numbers = np.cumsum(np.r_[False, self.tracks[1:] != self.tracks[:-1]])
         return self[numbers % (len(self) // ENOUGH_SAMPLES + 1) == 0]
 
@@ -84,28 +84,28 @@ def to_stamps_ns(seconds: Floats) -> Ints:
 
 
 def usable_rows(rows: TrackRows, known: Bools, dropped: Counter[str]) -> tuple[TrackRows, Ints]:
-    """Return the rows that can be true, ordered by track and then time, and their indices in `rows`.
+    """Return the plausible rows, ordered by track and then time, and their indices in `rows`.
 
     Args:
-        rows: All of the table's.
+        rows: All rows of the table.
         known: (m,) False where a row's time or id is missing.
         dropped: Where the other rows are counted, by cause.
     """
-    timely = count_drops(known, "not finite", dropped).copy()
-    timely[known] = count_drops(_possible_times(rows.stamps_ns[known]), "impossible time", dropped)
-    part = rows[timely]
+    has_valid_time = count_drops(known, "not finite", dropped).copy()
+    has_valid_time[known] = count_drops(_possible_times(rows.stamps_ns[known]), "impossible time", dropped)
+    part = rows[has_valid_time]
     plausible = plausible_rows(part.stamps_ns, part.tracks, part.positions, part.velocities, dropped)
     part = part[plausible]
-    steady = count_drops(~_spikes(part), "impossible position", dropped)
+    is_inlier = count_drops(~_spikes(part), "impossible position", dropped)
     if not len(part):
         raise InputError(f"no row is usable ({describe_drops(dropped)}); check the columns and their units")
     if dropped["repeated id and time"] > len(rows) / 10:
         _logger.warning("many rows repeat an id and time: are times rounded, or several recordings joined?")
-    return part[steady], np.flatnonzero(timely)[plausible][steady]
+    return part[is_inlier], np.flatnonzero(has_valid_time)[plausible][is_inlier]
 
 
 def count_drops(wanted: Bools, cause: str, dropped: Counter[str]) -> Bools:
-    """Count the rows that are not wanted under this cause, and hand `wanted` back."""
+    """Count the unwanted rows under this cause, and return `wanted`."""
     if count := int(np.sum(~wanted)):
         dropped[cause] += count
     return wanted
@@ -133,13 +133,13 @@ def choose_period(count: int, describe: Callable[[int], str], period: int | None
 def _possible_times(stamps_ns: Ints) -> Bools:
     """Rule out times past a ROS stamp's range, and a few instants that lie far from all others."""
     possible: Bools = np.abs(stamps_ns) <= LATEST_SECOND * NANOSECONDS
-    if not possible.any() or np.ptp(stamps_ns[possible]) <= _LONELY_NS:
+    if not possible.any() or np.ptp(stamps_ns[possible]) <= _ISOLATION_NS:
         return possible
     instants = np.unique(stamps_ns[possible])
-    apart = np.r_[True, np.diff(instants) > _LONELY_NS, True]
-    lonely = instants[apart[:-1] & apart[1:]]
-    if len(lonely) < len(instants) / 2:
-        possible &= ~np.isin(stamps_ns, lonely)
+    apart = np.r_[True, np.diff(instants) > _ISOLATION_NS, True]
+    isolated = instants[apart[:-1] & apart[1:]]
+    if len(isolated) < len(instants) / 2:
+        possible &= ~np.isin(stamps_ns, isolated)
     return possible
 
 

@@ -28,7 +28,7 @@ from ihmmgp_ros.traffic.tracks import DEFAULT_FRAME_ID, NANOSECONDS, TrackBatch
 
 _NEAR_ORIGIN = 100.0
 """m. A scene further out would open outside RViz's view, so it gets an origin of its own."""
-_OUT_OF_SIGHT = 300.0  # m from a vehicle
+_MAX_SENSOR_RANGE = 300.0  # m from a vehicle
 _KNOWN_HEADINGS = [
     heading
     for headings in (
@@ -46,7 +46,7 @@ class TableRecording:
 
     Attributes:
         rows: The usable samples, ordered by track and then time.
-        origin: A round map position near them, or (0, 0) if that is near.
+        origin: A round map position near the samples, or (0, 0) if they are already near that.
         is_relative: Whether they are in the frame of a vehicle whose poses came with them.
     """
 
@@ -77,7 +77,7 @@ class TableRecording:
         return ((batch, None, None) for batch in self.batches())
 
     def overview(self) -> Overview:
-        """Sum up the rows."""
+        """Return the summary statistics of the rows."""
         rows = self.rows
         vehicles = rows if rows.is_vehicle is None or not rows.is_vehicle.any() else rows[rows.is_vehicle]
         everyone, counted = (np.count_nonzero(np.bincount(each.tracks)) for each in (rows, vehicles))
@@ -116,7 +116,7 @@ class TableRecording:
             )
 
     def _read_ego(self, path: Path, options: ReadOptions) -> EgoPoses:
-        """Read the poses, and refuse those of another time or place."""
+        """Read the vehicle's poses, and refuse them if their times or positions do not match the tracks."""
         rows = self.rows
         ego = read_ego(path, replace(options, projection=rows.projection or options.projection))
         is_covered = (rows.stamps_ns >= ego.stamps_ns[0]) & (rows.stamps_ns <= ego.stamps_ns[-1])
@@ -126,13 +126,13 @@ class TableRecording:
                 for ns in (ego.stamps_ns, self._instants)
             )
             raise InputError(
-                "{}: its times are {}, and the tracks' {}; give both one clock".format(path, *spans)
+                "{}: its times are {}, and the tracks' {}; put both on the same clock".format(path, *spans)
             )
         vehicle = (
             0j if self.is_relative else ego.points[np.searchsorted(ego.stamps_ns, rows.stamps_ns[is_covered])]
         )
         distance = np.median(np.abs(as_points(rows.positions[is_covered]) - vehicle))
-        if distance > _OUT_OF_SIGHT:
+        if distance > _MAX_SENSOR_RANGE:
             raise InputError(
                 f"{path}: the tracks are about {distance:,.0f} m from the vehicle; "
                 f"give --frame-id {self._ego_frame} if they are relative to it, and only then"
@@ -145,7 +145,7 @@ def holds_tracks(source: Source, options: ReadOptions) -> bool:
     try:
         with open_text(source, head_only=True) as text:
             header = _header_of(text, options)
-        # Its unit may be in doubt, which is for the reading itself to say.
+        # An unclear unit is reported later, when the table is read.
         certain = replace(options, length_unit=options.length_unit or "m")
         return ngsim.is_ngsim(header, options) or bool(find_columns(header, form_of(header), certain))
     except InputError:
@@ -176,7 +176,7 @@ def _in_window(rows: TrackRows, options: ReadOptions) -> TrackRows:
     inside = (rows.stamps_ns >= start_ns) & (rows.stamps_ns < end_ns)
     if not inside.any():
         length = (rows.stamps_ns.max() - first_ns) / NANOSECONDS
-        raise InputError(f"no row lies in that stretch of its {length:g} s; check --start and --duration")
+        raise InputError(f"no row lies in that time range of its {length:g} s; check --start and --duration")
     return rows[inside]
 
 

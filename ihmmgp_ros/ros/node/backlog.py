@@ -1,4 +1,4 @@
-"""The messages that wait their turn. Unlike the middleware's queue, this one counts what it sheds."""
+"""The queue of input messages. Unlike the middleware's queue, it counts what it drops under overload."""
 
 import time
 from collections import Counter, defaultdict, deque
@@ -11,12 +11,12 @@ from ihmmgp_ros.formats.messages.transforms import TF_TYPE
 from ihmmgp_ros.traffic.tracks import NANOSECONDS
 
 MAX_MESSAGES = 1000
-"""Of tracks. tf's are small and many, so only the bytes limit them."""
+"""The most track messages in the queue. tf messages are small and many, so only MAX_BYTES limits them."""
 MAX_BYTES = 64_000_000
 
-_FRESH = 0.25  # s that tracks may wait, for each time faster than real time that they come
+_REAL_TIME_WAIT = 0.25  # s that tracks may wait; multiplied by the replay rate
 _LONGEST_WAIT = 5.0  # s
-_PACE_WINDOW = 100  # messages, over which that rate is measured
+_RATE_WINDOW = 100  # messages, over which that rate is measured
 _SHED = "shed under overload"
 
 
@@ -40,7 +40,7 @@ class Backlog:
     """First in, first out, until the node falls behind. Then only each topic's newest tracks stay.
 
     Attributes:
-        track_messages: How many of those that wait are not tf.
+        track_messages: How many of the queued messages hold tracks.
     """
 
     def __init__(self, dropped: Counter[str]) -> None:
@@ -48,8 +48,8 @@ class Backlog:
         self._dropped = dropped
         self._arrivals: deque[Arrival] = deque()
         self._newest: dict[str, Arrival] = {}
-        self._pace: defaultdict[str, deque[tuple[int, float]]] = defaultdict(
-            lambda: deque(maxlen=_PACE_WINDOW)
+        self._timings: defaultdict[str, deque[tuple[int, float]]] = defaultdict(
+            lambda: deque(maxlen=_RATE_WINDOW)
         )
         self._bytes = 0
 
@@ -60,7 +60,7 @@ class Backlog:
         """Add messages."""
         for arrival in arrivals:
             self._append(arrival)
-            self._pace[arrival.topic].append((stamp_of(arrival.data), arrival.received))
+            self._timings[arrival.topic].append((stamp_of(arrival.data), arrival.received))
             if self.track_messages > MAX_MESSAGES or (self._bytes > MAX_BYTES and arrival.has_tracks):
                 self._keep_newest()
             while self._bytes > MAX_BYTES and len(self) > 1:
@@ -68,13 +68,15 @@ class Backlog:
                 self._dropped[_SHED] += 1
 
     def pop(self, now: float) -> Arrival:
-        """Take the message whose turn it is, at a monotonic time."""
+        """Take the next message. `now` is the monotonic time."""
         oldest = self._arrivals[0]
-        if oldest.has_tracks and (waited := now - oldest.received) > _FRESH:
-            # Nobody steers by a fast replay, so it may fall further behind, and loses nothing in a hiccup.
-            (first_ns, first_received), (last_ns, last_received) = itemgetter(0, -1)(self._pace[oldest.topic])
+        if oldest.has_tracks and (waited := now - oldest.received) > _REAL_TIME_WAIT:
+            # Latency does not matter in a fast replay, so it may lag further and survive a short stall.
+            (first_ns, first_received), (last_ns, last_received) = itemgetter(0, -1)(
+                self._timings[oldest.topic]
+            )
             rate = abs(last_ns - first_ns) / NANOSECONDS / max(last_received - first_received, 1e-3)
-            if waited > min(_FRESH * rate, _LONGEST_WAIT):
+            if waited > min(_REAL_TIME_WAIT * rate, _LONGEST_WAIT):
                 self._keep_newest()
         return self._take_oldest()
 

@@ -1,4 +1,4 @@
-"""From the bytes that arrived to tracks, or to transforms."""
+"""Deserialises received messages into tracks or transforms."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -27,7 +27,7 @@ def decode_tracks(
     if not is_tracked_objects(arrival.type_name):
         return read_tracks(arrival.type_name, _message(arrival), arrival.topic, vehicle_classes), None
     data = arrival.data if arrival.data.startswith(LITTLE_ENDIAN) else serialize_message(_message(arrival))
-    with _blaming(arrival):
+    with _explaining_errors(arrival):
         tracked = read_tracked_objects(Serialised(arrival.type_name, data))
     return tracked.batch(arrival.topic), tracked
 
@@ -38,12 +38,12 @@ def decode_transforms(arrival: Arrival) -> list[Transform]:
 
 
 def _message(arrival: Arrival) -> Any:
-    with _blaming(arrival):
+    with _explaining_errors(arrival):
         return deserialize_message(arrival.data, message_class(arrival.type_name))
 
 
 @contextmanager
-def _blaming(arrival: Arrival) -> Iterator[None]:
+def _explaining_errors(arrival: Arrival) -> Iterator[None]:
     try:
         yield
     except InputError:

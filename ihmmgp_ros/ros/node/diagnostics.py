@@ -11,7 +11,7 @@ from rclpy.node import Node
 from ihmmgp_ros.ros.node.events import NO_PUBLISHER_EVENTS
 
 _LOG_PERIOD = 30.0  # s between lines on one subject
-_LINGER = 5.0  # s for which a passing problem stays on show
+_EXPIRY = 5.0  # s for which a problem is still published after it was last noted
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Diagnostics:
         self._logged: dict[tuple[str, str], float] = {}
 
     def note(self, part: str, subject: str, text: str, *, is_error: bool = False) -> None:
-        """Report a problem. One that lasts must be noted again and again."""
+        """Report a problem. It expires unless it is noted again."""
         now, key = time.monotonic(), (part, subject)
         self._problems[key] = _Problem(text, is_error, now)
         if key not in self._logged or now - self._logged[key] >= _LOG_PERIOD:
@@ -45,13 +45,13 @@ class Diagnostics:
                 self._node.get_logger().warning(text)
 
     def clear(self, part: str, subject: str) -> None:
-        """Take a problem off show at once."""
+        """Stop publishing a problem at once."""
         self._problems.pop((part, subject), None)
 
     def publish(self, figures: Mapping[str, Mapping[str, Any]]) -> None:
         """Publish a status for each part, with its figures."""
         now = time.monotonic()
-        self._problems = {key: found for key, found in self._problems.items() if now - found.noted < _LINGER}
+        self._problems = {key: found for key, found in self._problems.items() if now - found.noted < _EXPIRY}
         array = DiagnosticArray(status=[self._status(part, values) for part, values in figures.items()])
         array.header.stamp = self._node.get_clock().now().to_msg()
         self._publisher.publish(array)

@@ -1,4 +1,4 @@
-"""Watches the node at work, and works out what to tell the operator."""
+"""Monitors the node's input, latency and model for the diagnostics."""
 
 import time
 from collections import Counter
@@ -13,10 +13,10 @@ from ihmmgp_ros.ros.node.subscriptions import TrackSubscription
 from ihmmgp_ros.traffic.intake.plausibility import describe_drops
 from ihmmgp_ros.traffic.pipeline import Pipeline
 
-_SILENCE = 3.0  # s without a message, before it is worth a word
+_SILENCE = 3.0  # s without a message before a warning
 _START_UP = 15.0  # s for a first message, since a launch starts all its programs at once
-_BEHIND = 1.0  # s that a message may wait
-_OF_THE_INPUT = ("velocity", "region", "transform", "frame")  # among the pipeline's warnings
+_MAX_LATENCY = 1.0  # s that a message may wait
+_INPUT_SUBJECTS = ("velocity", "region", "transform", "frame")  # among the pipeline's warnings
 
 
 @dataclass
@@ -32,7 +32,7 @@ class _Interval:
 
 
 class Health:
-    """Counts the node's work, and reports on it.
+    """Collects message counts and latencies, and reports them with any problems.
 
     Attributes:
         diagnostics: Where problems are noted.
@@ -46,7 +46,7 @@ class Health:
         self._started = time.monotonic()
         self._interval = _Interval()
         self._frames = 0
-        self._heard: dict[str, float] = {}
+        self._last_arrival: dict[str, float] = {}
         self._latest_stamp_ns: int | None = None
         self._stamp_changed = self._started
         self._reported_drops: dict[str, Counter[str]] = {"samples": Counter(), "messages": Counter()}
@@ -54,14 +54,14 @@ class Health:
     def count_arrival(self, topic: str) -> None:
         """Note a message from the middleware."""
         self._interval.messages += 1
-        self._heard[topic] = time.monotonic()
+        self._last_arrival[topic] = time.monotonic()
 
     def count_stamp(self, stamp_ns: int) -> None:
         """Note the time that a message gave."""
         if stamp_ns != self._latest_stamp_ns:
             self._latest_stamp_ns, self._stamp_changed = stamp_ns, time.monotonic()
         elif time.monotonic() - self._stamp_changed > _SILENCE:
-            text = f"stamps have stood at {stamp_ns / 1e9:.3f} s for a while; is the clock paused?"
+            text = f"stamps have been stuck at {stamp_ns / 1e9:.3f} s for a while; is the clock paused?"
             self.diagnostics.note("input", "paused", text)
 
     def count_answer(self, *, received: float) -> None:
@@ -77,31 +77,31 @@ class Health:
         self._frames += frames
 
     def log_drops(self, pipeline: Pipeline) -> None:
-        """Sum up the run's losses, which the throttled lines may have left out."""
+        """Log the run's total drops, which the throttled log lines may have left out."""
         for unit, dropped in (("samples", pipeline.dropped), ("messages", self.dropped_messages)):
             if +dropped:
                 self._node.get_logger().warning(f"dropped {unit} in all: {describe_drops(+dropped)}")
 
-    def report(self, keeper: ModelManager, subscriptions: Sequence[TrackSubscription], waiting: int) -> None:
+    def report(self, manager: ModelManager, subscriptions: Sequence[TrackSubscription], waiting: int) -> None:
         """Look for problems, and publish the diagnostics."""
-        pipeline, saver = keeper.pipeline, keeper.saver
+        pipeline, saver = manager.pipeline, manager.saver
         interval, self._interval = self._interval, _Interval()
         for subscription in subscriptions:
             self._check_silence(subscription)
         self._check_drops("samples", pipeline.dropped)
         self._check_drops("messages", self.dropped_messages)
-        if interval.latency > _BEHIND:
+        if interval.latency > _MAX_LATENCY:
             text = (
                 f"falling behind: messages wait {interval.latency:.1f} s; "
                 "slow the input, set region, or close RViz"
             )
             self.diagnostics.note("processing", "behind", text)
         for subject, warning in pipeline.warnings().items():
-            self.diagnostics.note("input" if subject in _OF_THE_INPUT else "model", subject, warning)
+            self.diagnostics.note("input" if subject in _INPUT_SUBJECTS else "model", subject, warning)
         if saver and saver.failure:
             self.diagnostics.note("model", "save", saver.failure, is_error=True)
-        if saver and saver.custody.diversion:
-            self.diagnostics.note("model", "diversion", saver.custody.diversion)
+        if saver and saver.store.fallback_reason:
+            self.diagnostics.note("model", "fallback", saver.store.fallback_reason)
 
         seconds, sites = self._interval.started - interval.started, pipeline.sites
         self.diagnostics.publish(
@@ -125,19 +125,19 @@ class Health:
                     "basis points": getattr(pipeline.filter.fields, "basis_size", 0),
                     "learning": pipeline.learn,
                     "frame_id": pipeline.frame_id,
-                    "file": keeper.destination,
+                    "file": manager.destination,
                 },
             }
         )
 
     def _check_silence(self, subscription: TrackSubscription) -> None:
         topic = subscription.topic
-        silence = time.monotonic() - self._heard.get(topic, self._started)
-        is_awaited = topic not in self._heard and time.monotonic() - subscription.since < _START_UP
+        silence = time.monotonic() - self._last_arrival.get(topic, self._started)
+        is_awaited = topic not in self._last_arrival and time.monotonic() - subscription.since < _START_UP
         if silence < _SILENCE or is_awaited:
             self.diagnostics.clear("input", topic)
         else:
-            cause = subscription.obstacle or f"{topic} has a publisher that sends nothing; is it paused?"
+            cause = subscription.problem or f"{topic} has a publisher that sends nothing; is it paused?"
             self.diagnostics.note("input", topic, f"no input for {silence:.0f} s: {cause}")
 
     def _check_drops(self, unit: str, dropped: Counter[str]) -> None:

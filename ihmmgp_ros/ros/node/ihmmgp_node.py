@@ -24,7 +24,7 @@ from ihmmgp_ros.ros.node.decoding import decode_tracks, decode_transforms
 from ihmmgp_ros.ros.node.health import Health
 from ihmmgp_ros.ros.node.model_manager import ModelManager
 from ihmmgp_ros.ros.node.publishers import Publishers
-from ihmmgp_ros.ros.node.silence import Silence
+from ihmmgp_ros.ros.node.silence import SilenceTimer
 from ihmmgp_ros.ros.node.subscriptions import TrackSubscription
 from ihmmgp_ros.ros.node.tf_topics import TfTopics
 from ihmmgp_ros.ros.rclpy_messages import make_message
@@ -33,7 +33,7 @@ from ihmmgp_ros.traffic.results import FrameResult, LatestPaths
 from ihmmgp_ros.traffic.tracks import TrackBatch, Transform
 
 TICK = 0.1
-"""Wall seconds between looks at the graph, the input's silence and the saver."""
+"""Wall seconds between checks of the ROS graph, the input timeout and the saver."""
 _REPORT_PERIOD = 1.0
 
 
@@ -42,8 +42,8 @@ class IhmmgpNode(Node):  # type: ignore[misc]
 
     def __init__(self) -> None:
         super().__init__(NODE_NAME)
-        self._keeper = ModelManager(self, declarations.read_overrides(self), self._on_reset)
-        self._drive(self._keeper.pipeline)
+        self._manager = ModelManager(self, declarations.read_overrides(self), self._on_reset)
+        self._use_pipeline(self._manager.pipeline)
         parameters = self._pipeline.parameters
         declarations.declare(self, parameters)
         self.add_on_set_parameters_callback(self._on_parameters)
@@ -55,7 +55,7 @@ class IhmmgpNode(Node):  # type: ignore[misc]
         self._tf = TfTopics(self, self._on_static_transforms, dropped)
         self._inputs = [TrackSubscription(self, name, dropped) for name in parameters.input_topics]
         self._wanted = self._outputs.wanted()
-        self._silence = Silence(self, tick=TICK, patience=parameters.patience)
+        self._silence = SilenceTimer(self, tick=TICK, patience=parameters.patience)
         self._unstamped_topics: set[str] = set()
 
         wall_clock = Clock(clock_type=ClockType.STEADY_TIME)  # simulated time may stand still, or jump
@@ -63,12 +63,12 @@ class IhmmgpNode(Node):  # type: ignore[misc]
         self.create_timer(_REPORT_PERIOD, self._on_report, clock=wall_clock)
 
     def work(self) -> bool:
-        """Deal with the messages that wait, for a tick at most. Return whether any are left."""
+        """Process queued messages for at most one tick. Return whether any are left."""
         deadline = time.monotonic() + TICK
         self._gather()
         while self._backlog and (started := time.monotonic()) < deadline:
             arrival = self._backlog.pop(started)
-            with self._surviving(arrival.topic):
+            with self._catching_errors(arrival.topic):
                 results = self._push(arrival)
                 self._publish(results)
                 self._health.count_work(received=arrival.received, started=started, frames=len(results))
@@ -84,24 +84,24 @@ class IhmmgpNode(Node):  # type: ignore[misc]
             self._on_report()
             self._health.log_drops(self._pipeline)
         finally:
-            self._keeper.close()
+            self._manager.close()
 
     def destroy_node(self) -> Any:
-        """Let the model file go too, even if the node was not closed."""
-        if self._keeper.saver:
-            self._keeper.saver.custody.release()
+        """Release the model file's lock too, even if the node was not closed."""
+        if self._manager.saver:
+            self._manager.saver.store.release()
         return super().destroy_node()
 
-    def _drive(self, pipeline: Pipeline) -> None:
+    def _use_pipeline(self, pipeline: Pipeline) -> None:
         self._pipeline = pipeline
         self._topics = OutputTopics(make_message, pipeline)
-        self._unpictured: FrameResult | None = None
+        self._unpublished_field: FrameResult | None = None
 
     def _gather(self) -> None:
-        """Queue what has come in the order of sending, so that tf keeps step with the tracks."""
+        """Queue the received messages in the order of sending, so that tf and tracks stay in sequence."""
         topics = [subscription.take() for subscription in self._inputs]
         for arrival in itertools.chain(*topics):
-            self._silence.end()
+            self._silence.reset()
             self._health.count_arrival(arrival.topic)
         self._backlog.extend(heapq.merge(self._tf.take(), *topics, key=lambda arrival: arrival.sent_ns))
 
@@ -117,16 +117,16 @@ class IhmmgpNode(Node):  # type: ignore[misc]
         return self._pipeline.push(batch, reply)
 
     def _answer(self, arrival: Arrival, tracked: TrackedObjects | None, latest: LatestPaths) -> None:
-        with self._surviving(arrival.topic):
+        with self._catching_errors(arrival.topic):
             self._outputs.publish(self._topics.answers(latest, tracked, self._wanted))
             self._health.count_answer(received=arrival.received)
 
     def _stamped(self, batch: TrackBatch) -> TrackBatch:
-        """Give the node's time to a topic that sends none. A single zero may be a recording's true start."""
+        """Stamp a topic's batches with the node's time if it sends zeros. One zero may be a true start."""
         if batch.stamp_ns:
             self._unstamped_topics.discard(batch.topic)
         elif batch.topic in self._unstamped_topics:
-            text = f"{batch.topic} has zero stamps, so the time of arrival stands in; set header.stamp"
+            text = f"{batch.topic} has zero stamps, so the time of arrival is used; set header.stamp"
             self._health.diagnostics.note("input", "unstamped", text)
             return replace(batch, stamp_ns=self.get_clock().now().nanoseconds)
         else:
@@ -136,19 +136,19 @@ class IhmmgpNode(Node):  # type: ignore[misc]
     def _publish(self, results: list[FrameResult]) -> None:
         if not results:
             return
-        self._keeper.note_learning()
+        self._manager.note_learning()
         self._outputs.publish(self._topics.messages(results, self._wanted))
         if "markers" in self._wanted and (view := self._topics.viewpoint(results[-1], self._tf.view_frame)):
             self._tf.publish(view)
-        self._unpictured = None if self._wanted >= LATCHED_TOPICS else results[-1]
+        self._unpublished_field = None if self._wanted >= LATCHED_TOPICS else results[-1]
 
     def _flush(self) -> None:
-        with self._surviving("the last frame"):
+        with self._catching_errors("the last frame"):
             self._publish(self._pipeline.flush())
 
     @contextmanager
-    def _surviving(self, source: str) -> Iterator[None]:
-        """No message may end the node."""
+    def _catching_errors(self, source: str) -> Iterator[None]:
+        """Report any exception in the diagnostics, so that no message can crash the node."""
         try:
             yield
         except IhmmgpError as error:
@@ -160,27 +160,27 @@ class IhmmgpNode(Node):  # type: ignore[misc]
             self._health.diagnostics.note("processing", "failure", text, is_error=True)
 
     def _on_static_transforms(self, transforms: list[Transform]) -> None:
-        with self._surviving(STATIC_TF_TOPIC):
+        with self._catching_errors(STATIC_TF_TOPIC):
             self._publish(self._pipeline.push_transforms(transforms))
 
     def _on_tick(self) -> None:
         for subscription in self._inputs:
-            with self._surviving(subscription.topic):
+            with self._catching_errors(subscription.topic):
                 subscription.follow_graph()
                 self._outputs.follow_input(subscription.type_name)
 
         if self._backlog.track_messages:
-            self._silence.end()
+            self._silence.reset()
         elif self._silence.tick():
             self._flush()
-        if self._unpictured and self._outputs.wanted() >= LATCHED_TOPICS:
-            with self._surviving("the latched field"):
-                latest, self._unpictured = self._unpictured, None
-                self._outputs.publish(self._topics.pictures(latest, LATCHED_TOPICS))
-        self._keeper.poll()
+        if self._unpublished_field and self._outputs.wanted() >= LATCHED_TOPICS:
+            with self._catching_errors("the latched field"):
+                latest, self._unpublished_field = self._unpublished_field, None
+                self._outputs.publish(self._topics.field_and_markers(latest, LATCHED_TOPICS))
+        self._manager.poll()
 
     def _on_report(self) -> None:
-        self._health.report(self._keeper, self._inputs, self._backlog.track_messages)
+        self._health.report(self._manager, self._inputs, self._backlog.track_messages)
 
     def _on_parameters(self, changes: list[Any]) -> SetParametersResult:
         if reason := declarations.refusal(changes, self._pipeline.parameters):
@@ -188,11 +188,11 @@ class IhmmgpNode(Node):  # type: ignore[misc]
         for change in changes:
             if change.name == "learn":
                 try:
-                    self._keeper.set_learn(learn=change.value)
+                    self._manager.set_learn(learn=change.value)
                 except IhmmgpError as error:
                     return SetParametersResult(successful=False, reason=str(error))
         return SetParametersResult(successful=True)
 
     def _on_reset(self) -> None:
-        self._drive(self._keeper.pipeline)
+        self._use_pipeline(self._manager.pipeline)
         self._on_static_transforms(list(self._tf.static.values()))

@@ -27,7 +27,7 @@ class Inbox:
         )
 
     def take(self) -> list[Arrival]:
-        """Return all that has come, also what the middleware holds, where an overflow would go uncounted."""
+        """Return the received messages, and drain the middleware's queue, whose overflow is not counted."""
         arrivals, self._arrivals = self._arrivals, []
         with self._subscription.handle:
             for _ in range(self._depth):

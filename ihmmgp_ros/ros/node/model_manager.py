@@ -41,10 +41,10 @@ class ModelManager:
         """Say where the model is saved, or why it is not."""
         if self.saver is None:
             return "model_path is not set, so the model is not saved"
-        custody = self.saver.custody
+        store = self.saver.store
         if not self.pipeline.learn and self.saver.is_settled:
-            return f"learn is false, so {custody.target} is not written"
-        return self.saver.failure or custody.diversion or f"the model is saved to {custody.target}"
+            return f"learn is false, so {store.target} is not written"
+        return self.saver.failure or store.fallback_reason or f"the model is saved to {store.target}"
 
     def set_learn(self, *, learn: bool) -> None:
         """Freeze the model, with a last save, or thaw it.
@@ -75,8 +75,8 @@ class ModelManager:
         self.saver.close(self.pipeline)
         if self.saver.is_stale:
             raise ModelFileError(self.saver.failure)
-        if self.saver.custody.diversion:
-            self._node.get_logger().warning(self.saver.custody.diversion)
+        if self.saver.store.fallback_reason:
+            self._node.get_logger().warning(self.saver.store.fallback_reason)
 
     def _open(self, overrides: dict[str, Any]) -> Pipeline:
         parameters = Parameters().updated(overrides)
@@ -89,7 +89,7 @@ class ModelManager:
         try:
             return self._load(path, overrides) if path.exists() else self._begin(path, parameters)
         except BaseException:
-            self.saver.custody.release()
+            self.saver.store.release()
             raise
 
     def _load(self, path: Path, overrides: dict[str, Any]) -> Pipeline:
@@ -108,17 +108,20 @@ class ModelManager:
         if saver is None:
             response.message = "model_path is not set; restart the node with it"
         elif not self.pipeline.learn and saver.is_settled:
-            response.success, response.message = not saver.custody.is_outdated, self.destination
+            response.success, response.message = not saver.store.is_outdated, self.destination
         elif failure := (write := await self._written(saver.request)).exception():
             response.message = str(failure)
         else:
-            response.success, response.message = True, saver.custody.diversion or f"saved to {write.result()}"
+            response.success, response.message = (
+                True,
+                saver.store.fallback_reason or f"saved to {write.result()}",
+            )
         return response
 
     async def _reset(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
         saver, kept = self.saver, ""
         if saver and not self.pipeline.learn and saver.is_settled:
-            saver.custody.is_outdated = True
+            saver.store.is_outdated = True
             kept = f"; {self.destination}"
         elif saver:
             write = await self._written(lambda on_done: saver.archive(self.pipeline, on_done))

@@ -33,9 +33,11 @@ class Publishers:
             self._advertise("predicted_objects", predicted_type(type_name))
 
     def wanted(self) -> frozenset[str]:
-        """Return the topics that are worth building."""
-        heard = [topic for topic, publisher in self._publishers.items() if publisher.get_subscription_count()]
-        return _ALWAYS_WANTED.union(heard)
+        """Return the topics that have a subscriber or are always published."""
+        subscribed = [
+            topic for topic, publisher in self._publishers.items() if publisher.get_subscription_count()
+        ]
+        return _ALWAYS_WANTED.union(subscribed)
 
     def publish(self, messages: Iterable[tuple[str, Any]]) -> None:
         """Publish each (topic, message)."""
@@ -43,7 +45,7 @@ class Publishers:
             publisher = self._publishers[topic]
             if not isinstance(message, Serialised):
                 publisher.publish(message)
-            elif publisher.msg_type is message_class(message.type_name):  # or it is the other generation's
+            elif publisher.msg_type is message_class(message.type_name):  # else the Autoware version differs
                 publisher.publish(message.data)
 
     def _advertise(self, topic: str, type_name: str) -> None:

@@ -12,20 +12,20 @@ from ihmmgp_ros.formats.models.store import ModelStore
 from ihmmgp_ros.traffic.pipeline import Pipeline
 
 OnDone = Callable[[Future[Path]], object]
-"""Takes a write that has ended: where it went, or why it failed."""
+"""A callback for a finished write, whose future holds the path or the error."""
 
 
 class Saver:
     """Keeps the model file up to date. `poll` must be called regularly.
 
     Attributes:
-        custody: Of the file.
+        store: Writes the model file.
         is_stale: Whether something was learned that the file lacks. The owner sets it.
         failure: Why the latest save failed, or the first one will; empty if all is well.
     """
 
-    def __init__(self, custody: ModelStore, period: float) -> None:
-        self.custody = custody
+    def __init__(self, store: ModelStore, period: float) -> None:
+        self.store = store
         self.is_stale = False
         self.failure = ""
         self._period = period
@@ -40,11 +40,11 @@ class Saver:
         return not (self.is_stale or self._writes or self._requests)
 
     def claim(self) -> None:
-        """Get ready to save, unless another node has the file. Any other obstacle may yet go away."""
-        if self._writes:  # so it has never let go
+        """Lock the file. Raise if another node has it, and only note other failures, which may pass."""
+        if self._writes:  # the lock is still held
             return
         try:
-            self.custody.claim()
+            self.store.claim()
             self.failure = self.failure if self.is_stale else ""
         except ModelInUseError:
             raise
@@ -57,14 +57,14 @@ class Saver:
 
     def archive(self, pipeline: Pipeline, on_done: OnDone) -> None:
         """Write the model to a file that no save replaces. A later `poll` calls `on_done`."""
-        self._writes.append((self._thread.submit(self.custody.archive, take_snapshot(pipeline)), [on_done]))
+        self._writes.append((self._thread.submit(self.store.archive, take_snapshot(pipeline)), [on_done]))
 
     def abandon(self) -> None:
-        """Give up saving what a frozen model had learned, since it has been archived and reset."""
+        """Cancel the pending save of a frozen model, since it has been archived and reset."""
         while self._writes:
             self._finish()
         self.is_stale, self._requests = False, []
-        self.custody.is_outdated = True
+        self.store.is_outdated = True
 
     def poll(self, pipeline: Pipeline) -> None:
         """Note how writes have ended, and start a save that is requested or due."""
@@ -74,29 +74,29 @@ class Saver:
         if not self._writes and (self._requests or is_due):
             self._start(pipeline)
         if self.is_settled and not pipeline.learn:
-            self.custody.release()
+            self.store.release()
 
     def close(self, pipeline: Pipeline) -> None:
-        """Save what the file still lacks, wait for it, and let the file go."""
+        """Save any unsaved changes, wait for the write, and release the lock."""
         while self._writes:
             self._finish()
         if self.is_stale:
             self._start(pipeline)
             self._finish()
         self._thread.shutdown()
-        self.custody.release()
+        self.store.release()
 
     def _start(self, pipeline: Pipeline) -> None:
         self.is_stale, self._due = False, time.monotonic() + self._period
-        served, self._requests = [self._note_outcome, *self._requests], []
-        self._writes.append((self._thread.submit(self.custody.save, take_snapshot(pipeline)), served))
+        callbacks, self._requests = [self._note_outcome, *self._requests], []
+        self._writes.append((self._thread.submit(self.store.save, take_snapshot(pipeline)), callbacks))
 
     def _note_outcome(self, save: Future[Path]) -> None:
         self.failure = str(save.exception() or "")
         self.is_stale |= bool(self.failure)
 
     def _finish(self) -> None:
-        write, served = self._writes.popleft()
+        write, callbacks = self._writes.popleft()
         write.exception()  # waits
-        for on_done in served:
+        for on_done in callbacks:
             on_done(write)

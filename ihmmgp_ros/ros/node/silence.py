@@ -1,12 +1,12 @@
-"""Tells when the input has stopped, so that its last frame need wait no longer."""
+"""Detects that the input has stopped, so that its last frame can be closed."""
 
 from rclpy.node import Node
 
 from ihmmgp_ros.traffic.tracks import to_nanoseconds
 
 
-class Silence:
-    """Adds up the ticks since the last message, so that a stall of this process does not pass for silence.
+class SilenceTimer:
+    """Counts timer ticks since the last message, so that a stall of this process is not a timeout.
 
     While a simulator publishes the node's clock, a tick counts only as far as that clock has moved.
     """
@@ -16,12 +16,12 @@ class Silence:
         self._tick_ns, self._patience_ns = to_nanoseconds(tick), to_nanoseconds(patience)
         self._lasted_ns = self._clock_ns = 0
 
-    def end(self) -> None:
-        """Note a message."""
+    def reset(self) -> None:
+        """Restart the timer, because a message has arrived."""
         self._lasted_ns = 0
 
     def tick(self) -> bool:
-        """Let a tick pass, and return whether the patience has just run out."""
+        """Count one tick, and return whether the silence has just reached `patience`."""
         node, step_ns = self._node, self._tick_ns
         if node.get_clock().ros_time_is_active and node.count_publishers(node.resolve_topic_name("/clock")):
             before_ns, self._clock_ns = self._clock_ns, node.get_clock().now().nanoseconds

@@ -20,7 +20,7 @@ class TrackSubscription:
     Attributes:
         topic: Its full name, after remapping.
         type_name: The type subscribed to; empty until there is one.
-        obstacle: What the graph shows to be keeping messages away, if anything.
+        problem: Why no messages can arrive, according to the ROS graph; empty if they can.
         since: The monotonic time at which it began to look for a publisher, or last found one.
     """
 
@@ -30,7 +30,7 @@ class TrackSubscription:
         except (InvalidTopicNameException, NameValidationException, RuntimeError) as error:
             raise ParameterError(f"input_topics holds '{name}', which is not a valid topic name") from error
         self.type_name = ""
-        self.obstacle = f"nobody publishes {self.topic}"
+        self.problem = f"nobody publishes {self.topic}"
         self.since = time.monotonic()
         self._node = node
         self._name = name
@@ -40,24 +40,24 @@ class TrackSubscription:
         self._reliability = ReliabilityPolicy.RELIABLE
 
     def follow_graph(self) -> None:
-        """Subscribe, or subscribe anew, if the publishers call for it."""
+        """Subscribe, or resubscribe if the publishers' type or reliability has changed."""
         publishers = self._node.get_publishers_info_by_topic(self.topic)
         types = sorted({publisher.topic_type for publisher in publishers})
         usable = [name for name in (self.type_name, *TRACK_TYPES) if name in types]
         if not usable:
-            self.obstacle = (
+            self.problem = (
                 f"{self.topic} carries {types[0]}; {advice_on(types)}"
                 if types
                 else f"nobody publishes {self.topic}"
             )
             return
 
-        # Reliable loses nothing in a fast replay, but hears no best-effort publisher.
+        # A reliable subscription loses nothing in a fast replay, but cannot match a best-effort publisher.
         offered = {p.qos_profile.reliability for p in publishers if p.topic_type == usable[0]}
         reliability = ReliabilityPolicy.BEST_EFFORT
         if offered == {ReliabilityPolicy.RELIABLE}:
             reliability = ReliabilityPolicy.RELIABLE
-        self.obstacle = ""
+        self.problem = ""
         if (usable[0], reliability) != (self.type_name, self._reliability):
             self._subscribe(usable[0], reliability)
 
@@ -71,7 +71,7 @@ class TrackSubscription:
             message_class(type_name)
         except ImportError:
             package = type_name.partition("/")[0]
-            self.obstacle = f"{self.topic} needs the package {package}; install and source it, then restart"
+            self.problem = f"{self.topic} needs the package {package}; install and source it, then restart"
             return
         if self._inbox:
             self._left_over += self._inbox.close()

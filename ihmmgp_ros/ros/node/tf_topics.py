@@ -1,4 +1,4 @@
-"""The node's side of /tf and /tf_static."""
+"""The node's subscriptions to /tf and /tf_static, and its one static transform."""
 
 from collections import Counter
 from collections.abc import Callable
@@ -26,7 +26,7 @@ _LATCHED = DurabilityPolicy.TRANSIENT_LOCAL
 
 
 class TfTopics:
-    """Listens to tf. Moving transforms wait their turn among the tracks, and static ones go to `on_static`.
+    """Subscribes to tf. Dynamic transforms are queued with the tracks; static ones go to `on_static`.
 
     Attributes:
         static: The latest static transform to each frame, which nobody will send again.
@@ -55,7 +55,7 @@ class TfTopics:
         return self._inbox.take() if self._inbox else []
 
     def publish(self, transform: Transform) -> None:
-        """Send a static transform. Until the first, the node is no publisher of tf."""
+        """Publish a static transform. The publisher is created on first use."""
         if self._inbox is None:
             return
         self._publisher = self._publisher or self._node.create_publisher(

@@ -38,7 +38,7 @@ def ensure_messages() -> Path:
 
 
 def _ensure_tf_messages(site_folder: Path) -> None:
-    """Build tf2_msgs, which is not on PyPI, for a ROS that is. Any other ROS has its own."""
+    """Build tf2_msgs if ROS came from PyPI, which lacks it. Any other ROS has its own."""
     prefix = site_folder / f"{_PACKAGE}_messages_tf"
     found, ros = _find("tf2_msgs"), _find("rclpy")
     if (found and not found.is_relative_to(prefix)) or not (ros and ros.is_relative_to(site_folder)):

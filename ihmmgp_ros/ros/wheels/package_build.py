@@ -39,7 +39,7 @@ class BuildError(IhmmgpError):
 
 
 def require_ros() -> None:
-    """Say what to do if rclpy is absent."""
+    """Raise an error with installation advice if rclpy is absent."""
     if find_spec("rclpy") is None:
         raise BuildError(f"ROS 2 is missing: {_INSTALL_ROS}")
 
@@ -79,7 +79,7 @@ def build_package(name: str, definitions: Path, prefix: Path) -> Path:
 
 
 def _fingerprint(definitions: Path, prefix: Path) -> str:
-    """Digest all that a build depends on."""
+    """Hash everything that a build depends on."""
     parts = [str(prefix), sys.implementation.cache_tag, np.__version__.partition(".")[0]]
     parts += [distribution.version for distribution in importlib.metadata.distributions(name="rclpy")][:1]
     for path in [*sorted(definitions.glob("*.msg")), *sorted(_CMAKE_FILES.iterdir())]:

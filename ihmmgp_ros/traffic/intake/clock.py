@@ -1,20 +1,20 @@
-"""Tells a jump of the clock from a stray stamp."""
+"""Distinguishes a jump of the input's clock from a single outlying stamp."""
 
 from collections import Counter
 
 from ihmmgp_ros.traffic.intake.placement import PlacedBatch
 
-_LEAST_WITNESSES = 3
-_MOST_WITNESSES = 100  # a clock may jump and then stand still
+_MIN_CONFIRMATIONS = 3
+_MAX_HELD = 100  # a clock may jump and then stand still
 
 
 class InputClock:
-    """Holds back batches whose stamps are far from the present, until later ones bear them out.
+    """Holds back batches whose stamps are far from the latest one, until later batches confirm the jump.
 
     Args:
-        tolerance_ns: A stamp this close to the latest is believed at once.
-        proof_ns: A jump is believed when the input has stayed away for this long, on its own clock.
-        dropped: Where the samples of stray batches are counted.
+        tolerance_ns: A stamp this close to the latest is accepted at once.
+        proof_ns: A jump is confirmed when the held batches span this long.
+        dropped: Counts the samples of rejected batches.
     """
 
     def __init__(self, *, tolerance_ns: int, proof_ns: int, dropped: Counter[str]) -> None:
@@ -25,7 +25,7 @@ class InputClock:
         self._held: list[PlacedBatch] = []
 
     def push(self, batch: PlacedBatch) -> list[PlacedBatch]:
-        """Return the batches that can now be believed, in their order of arrival."""
+        """Return the batches that are now accepted, in their order of arrival."""
         if self._latest_ns is None:
             self._latest_ns = batch.stamp_ns
         if abs(batch.stamp_ns - self._latest_ns) <= self._tolerance_ns:
@@ -34,25 +34,25 @@ class InputClock:
             return [batch]
 
         self._held.append(batch)
-        stayed_away = abs(batch.stamp_ns - self._held[0].stamp_ns) >= self._proof_ns
-        if len(self._held) >= (_LEAST_WITNESSES if stayed_away else _MOST_WITNESSES):
+        has_lasted = abs(batch.stamp_ns - self._held[0].stamp_ns) >= self._proof_ns
+        if len(self._held) >= (_MIN_CONFIRMATIONS if has_lasted else _MAX_HELD):
             return self._follow_jump()
         return []
 
     def flush(self) -> list[PlacedBatch]:
-        """Settle what is held, as no more input is coming to bear it out."""
-        believed = []
+        """Accept or drop the held batches, since no more input will come to confirm them."""
+        accepted = []
         while self._held and self._latest_ns is not None:
             if len(self._held) == 1 and self._held[0].stamp_ns < self._latest_ns:
                 self._drop_held()
-                self._latest_ns = None  # or an input too slow ever to prove its jump would never be believed
+                self._latest_ns = None  # otherwise a very slow input could never confirm its jump
             else:
-                believed += self._follow_jump()
-        return believed
+                accepted += self._follow_jump()
+        return accepted
 
     def _follow_jump(self) -> list[PlacedBatch]:
         held, self._held, self._latest_ns = self._held, [], None
-        return [believed for batch in held for believed in self.push(batch)]
+        return [accepted for batch in held for accepted in self.push(batch)]
 
     def _drop_held(self) -> None:
         for batch in self._held:

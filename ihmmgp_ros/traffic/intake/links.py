@@ -1,4 +1,4 @@
-"""One link of the tf tree: a frame's recent poses in its parent, and which steps between them are motion."""
+"""One link of the tf tree: a frame's recent poses in its parent, with detection of localisation jumps."""
 
 import math
 from bisect import bisect_left, bisect_right
@@ -40,7 +40,7 @@ class Link:
         return self._stamps_ns[-1]
 
     def add(self, stamp_ns: int, pose: Pose) -> None:
-        """Take a pose. Of a moving link's poses with one stamp, the first stays."""
+        """Add a pose. If a moving link gets two with the same stamp, it keeps the first."""
         stamps_ns, poses = self._stamps_ns, self._poses
         if self.is_static or (stamps_ns and stamp_ns < self.latest_ns - _REORDERING_NS):
             del stamps_ns[:], poses[:]
@@ -62,7 +62,7 @@ class Link:
         return self._poses[row - 1].toward(self._poses[row], (stamp_ns - start_ns) / (end_ns - start_ns))
 
     def twist_at(self, stamp_ns: int) -> Twist:
-        """Return the latest true motion, which leaves jumps out."""
+        """Return the link's velocity at this time, leaving out localisation jumps."""
         if self.is_static or self._is_correction:
             return Twist()
         last = max(self._row_reaching(stamp_ns), 1)
@@ -76,7 +76,7 @@ class Link:
         return self._twist(first, last)
 
     def jumps_between(self, since_ns: int, until_ns: int) -> bool:
-        """Whether some of the change between two known times is no motion."""
+        """Whether the link has a localisation jump between two times."""
         if self.is_static:
             return False
         rows = range(max(bisect_right(self._stamps_ns, since_ns), 1), self._row_reaching(until_ns) + 1)
@@ -98,7 +98,7 @@ class Link:
         return Twist.between(self._poses[first], self._poses[last], self._seconds(first, last))
 
     def _is_jump(self, row: int) -> bool:
-        """Whether the step to this row follows from neither of the two before. One of them may be a jump."""
+        """Whether the step to this row is inconsistent with both steps before it, as one may be a jump."""
         if self._is_correction:
             return self._poses[row] != self._poses[row - 1]
         if row < 3:

@@ -1,4 +1,4 @@
-"""Which samples cannot be true, and why."""
+"""Filters out physically impossible samples, and counts them by cause."""
 
 from collections import Counter
 from typing import Any

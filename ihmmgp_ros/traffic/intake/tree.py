@@ -1,4 +1,4 @@
-"""tf without ROS: where any coordinate frame lay in any other, at any recent time."""
+"""A tf buffer without ROS: looks up the transform between any two frames at a recent time."""
 
 import math
 from collections.abc import Callable
@@ -8,7 +8,7 @@ from ihmmgp_ros.traffic.intake.links import KEPT_NS, Link, MissingTransformError
 from ihmmgp_ros.traffic.poses import Pose
 from ihmmgp_ros.traffic.tracks import NANOSECONDS, Transform
 
-_CROWD = 256  # frames; some trackers make a new one for every object
+_PRUNE_AT = 256  # links before stale ones are pruned; some trackers add a frame for every object
 _UNIT_TOLERANCE = 0.01  # of a quaternion's squared length, as in tf2
 
 
@@ -21,7 +21,7 @@ class Chain:
 
     @property
     def moving_links(self) -> list[Link]:
-        """Those that are not static."""
+        """The links that are not static."""
         return [link for link in self.from_source + self.from_target if not link.is_static]
 
     def pose_at(self, stamp_ns: int) -> Pose:
@@ -29,11 +29,11 @@ class Chain:
         return self._compose(lambda link: link.pose_at(stamp_ns))
 
     def pose_after(self, stamp_ns: int, seconds: float) -> Pose:
-        """Return the pose that the true motion at one time leads to, a moment later."""
+        """Extrapolate the pose by `seconds` at constant velocity, leaving out localisation jumps."""
         return self._compose(lambda link: link.pose_at(stamp_ns) @ link.twist_at(stamp_ns).over(seconds))
 
     def jump_between(self, since_ns: int, until_ns: int) -> Pose | None:
-        """Return how far the source's surroundings leapt in the target, if a link jumped."""
+        """Return the rigid correction that a localisation jump caused in the target frame, if any."""
         jumped = [link for link in self.moving_links if link.jumps_between(since_ns, until_ns)]
         if not jumped:
             return None
@@ -72,7 +72,7 @@ class TransformTree:
             return False
         link = self._links.get(child)
         if link is None or (link.parent, link.is_static) != (parent, transform.is_static):
-            self._make_room(transform.stamp_ns)
+            self._prune(transform.stamp_ns)
             link = self._links[child] = Link(parent, child, is_static=transform.is_static)
         x, y, z, w = (part / length for part in transform.rotation)
         link.add(transform.stamp_ns, Pose(transform.translation, (x, y, z, w)))
@@ -89,7 +89,7 @@ class TransformTree:
         )
 
     def steady_frame(self, frame_id: str) -> str:
-        """Return the frame itself, unless a moving link can move it: then the root of its tree."""
+        """Return the root of the frame's tree if a moving link is between them, or else the frame."""
         root = self._ancestry(frame_id)[-1]
         return root if self.chain(frame_id, root).moving_links else frame_id
 
@@ -99,8 +99,8 @@ class TransformTree:
             frames.append(link.parent)
         return frames
 
-    def _make_room(self, now_ns: int) -> None:
-        if len(self._links) >= _CROWD:
+    def _prune(self, now_ns: int) -> None:
+        if len(self._links) >= _PRUNE_AT:
             self._links = {
                 child: link
                 for child, link in self._links.items()

@@ -64,11 +64,13 @@ class Drive(Iterator[TrackBatch]):
         return self._legs[step], self._stages[step]
 
     def _run(self, intersections: list[Intersection]) -> Iterator[TrackBatch]:
-        ego = Car("", BUS_LANE, cruise_speed=12.0, briskness=2.0, distance=STOP_LINE - _LEG / 2, speed=12.0)
+        ego = Car(
+            "", BUS_LANE, cruise_speed=12.0, max_acceleration=2.0, distance=STOP_LINE - _LEG / 2, speed=12.0
+        )
         leg, reached = 0, [-_CYCLE_STEPS] * len(intersections)
         for step in itertools.count():
             here = intersections[leg]
-            # Only the nearest runs. It catches up, less any whole cycles but one.
+            # Only the nearest intersection is simulated. It catches up, skipping all whole cycles but one.
             behind = step - reached[leg]
             for _ in range(min(behind, _CYCLE_STEPS + behind % _CYCLE_STEPS)):
                 here.advance()

@@ -8,7 +8,7 @@ from ihmmgp_ros.traffic.simulation.roads import Route
 CAR_LENGTH = 4.5
 _STANDING_GAP = 2.0
 _TIME_GAP = 1.1
-_EASY_BRAKING = 2.0
+_COMFORTABLE_BRAKING = 2.0
 _FIRM_BRAKING = 3.5
 _CORNERING = 2.5  # Sideways acceleration, in m/s^2.
 
@@ -20,9 +20,9 @@ class Car:
     Attributes:
         track_id: Never reused.
         route: Its way through the intersection.
-        cruise_speed: What the driver likes on a free road.
-        briskness: The driver's acceleration from rest.
-        distance: Of its centre along the route, negative before the stop line.
+        cruise_speed: The desired speed on a free road.
+        max_acceleration: The driver's acceleration from rest.
+        distance: The position of its centre along the route, negative before the stop line.
         speed: Never negative.
         acceleration: Held until the next step.
         is_stopping: Whether the driver has decided to stop for the signal.
@@ -31,7 +31,7 @@ class Car:
     track_id: str
     route: Route
     cruise_speed: float
-    briskness: float
+    max_acceleration: float
     distance: float
     speed: float
     acceleration: float = 0.0
@@ -44,16 +44,16 @@ class Car:
             # The model lags behind a falling target, so the target falls at half the braking rate.
             before_turn = max(-self.distance - CAR_LENGTH, 0.0)
             wanted = min(
-                wanted, math.sqrt(_CORNERING / abs(self.route.curvature) + _EASY_BRAKING * before_turn)
+                wanted, math.sqrt(_CORNERING / abs(self.route.curvature) + _COMFORTABLE_BRAKING * before_turn)
             )
-        self.acceleration = max(self.briskness * (1 - (self.speed / wanted) ** 4), -_FIRM_BRAKING)
+        self.acceleration = max(self.max_acceleration * (1 - (self.speed / wanted) ** 4), -_FIRM_BRAKING)
 
     def follow(self, spacing: float, speed_ahead: float) -> None:
         """Ease off for a car whose centre is `spacing` metres ahead."""
-        closing = (self.speed - speed_ahead) / (2 * math.sqrt(self.briskness * _EASY_BRAKING))
+        closing = (self.speed - speed_ahead) / (2 * math.sqrt(self.max_acceleration * _COMFORTABLE_BRAKING))
         wanted_gap = _STANDING_GAP + self.speed * max(_TIME_GAP + closing, 0.0)
         gap = max(spacing - CAR_LENGTH, 0.1)
-        self.acceleration = min(self.acceleration, self.briskness * (1 - (wanted_gap / gap) ** 2))
+        self.acceleration = min(self.acceleration, self.max_acceleration * (1 - (wanted_gap / gap) ** 2))
 
     def obey(self, *, is_green: bool) -> None:
         """Stop at the line, unless the signal is green or changed too late."""

@@ -53,7 +53,7 @@ class Intersection:
         if self._random.random() >= self._demand * lane.flow * STEP / 3600:
             return
         (route,) = self._random.choices(lane.routes, lane.shares)
-        cruise_speed, briskness = self._random.uniform(11.5, 14.5), self._random.uniform(1.5, 2.3)
+        cruise_speed, max_acceleration = self._random.uniform(11.5, 14.5), self._random.uniform(1.5, 2.3)
         distance, speed = _ENTRY, cruise_speed
         if cars:
             spacing = cars[-1].distance - _ENTRY
@@ -61,7 +61,7 @@ class Intersection:
                 return
             distance = min(_ENTRY, cars[-1].distance - _ENTRY_SPACING)
             speed = min(speed, cars[-1].speed + max(spacing, 0.0) / 8)
-        cars.append(Car(str(next(self._track_ids)), route, cruise_speed, briskness, distance, speed))
+        cars.append(Car(str(next(self._track_ids)), route, cruise_speed, max_acceleration, distance, speed))
 
     def _calls(self) -> set[int]:
         return {

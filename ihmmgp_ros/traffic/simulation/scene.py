@@ -58,7 +58,7 @@ def simulate(
         duration: Seconds of traffic.
         seed: The same seed gives the same traffic.
         demand: Scales the flow. 1 is busy, 0.3 is light, and above about 1.5 the queues never clear.
-        actuated: Whether the signal answers to the traffic. If not, its cycle is 91 s.
+        actuated: Whether the signal responds to the traffic. If not, its cycle is 91 s.
         start_ns: The first batch's stamp.
     """
     check_amounts(duration=duration, demand=demand)

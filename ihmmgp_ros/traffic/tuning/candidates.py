@@ -1,4 +1,4 @@
-"""The values worth trying, as multiples of a recording's own scales."""
+"""The grid of hyperparameter candidates, scaled to the recording."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ class Candidate:
 TUNED = tuple(field.name for field in fields(Candidate))
 
 Steps = tuple[int, int, int]
-"""A place on the lattice: how many steps from its origin, along each of TUNED."""
+"""A lattice point: the number of steps from the origin along each of TUNED."""
 
 # The number of patterns is far more sensitive to the noise than to the kernel.
 _RATIOS = (2**0.5, 2**0.5, 2**0.25)
@@ -39,10 +39,10 @@ _RATIOS = (2**0.5, 2**0.5, 2**0.25)
 
 @dataclass(frozen=True)
 class Lattice:
-    """Candidates at even ratios from an origin.
+    """A log-spaced grid of candidates around an origin.
 
     Attributes:
-        origin: The kernel that single frames suggest, and the noise that would leave nothing to explain.
+        origin: The kernel fitted to single frames, with a noise equal to the velocities' root mean square.
         fixed: Values that every candidate has.
     """
 
@@ -57,16 +57,16 @@ class Lattice:
         spread = float(np.linalg.norm(positions.std(axis=0)))
         if speed == 0 or not np.ptp(positions, axis=0).any():
             raise InputError("no vehicle is seen to move, so there is nothing to tune; give more traffic")
-        # Lone vehicles say nothing of how a field varies, so then only the scene's size is left.
+        # A kernel cannot be fitted to single vehicles, so fall back on the scene's size.
         kernel = _fitted_kernel(frames) or Kernel(spread / 4, speed)
-        length_scale = _affordable(min(kernel.length_scale, spread), positions, max_basis_points)
+        length_scale = _coverable_scale(min(kernel.length_scale, spread), positions, max_basis_points)
         signal_std = float(np.clip(kernel.signal_std, speed / 2, speed * 2))
         return Lattice(Candidate(length_scale, signal_std, speed), fixed)
 
     def at(self, steps: Steps) -> Candidate:
         """Return the candidate at a place."""
         values = {
-            name: _presentable(name, getattr(self.origin, name) * ratio**count)
+            name: _rounded(name, getattr(self.origin, name) * ratio**count)
             for name, ratio, count in zip(TUNED, _RATIOS, steps, strict=True)
         }
         return Candidate(**{**values, **self.fixed})
@@ -87,15 +87,15 @@ def _fitted_kernel(frames: Excerpt) -> Kernel | None:
         return None
 
 
-def _affordable(length_scale: float, positions: Floats, max_basis_points: int) -> float:
-    """Lengthen the scale until the basis has room for the ground that (n, 2) positions cover."""
+def _coverable_scale(length_scale: float, positions: Floats, max_basis_points: int) -> float:
+    """Increase the length scale until the basis points can cover the (n, 2) positions."""
     most_cells = max(max_basis_points // _BASIS_POINTS_PER_CELL, 1)
     while cells_of(positions, length_scale).max() >= most_cells:
         length_scale *= _RATIOS[0]
     return length_scale
 
 
-def _presentable(name: str, value: float) -> float:
+def _rounded(name: str, value: float) -> float:
     """Round before the trial, so that the value in the parameter file is the one that was tried."""
     least, greatest = DECLARATIONS[name].limits or (value, value)
     return float(f"{min(max(value, least), greatest):.3g}")

@@ -1,8 +1,8 @@
 """Turns a forecast of patterns into one of velocities, in the same way for every candidate.
 
-A candidate's own fields would not do. They fall back to zero where a pattern has seen no traffic, and they
-trace lanes more or less closely with the length scale. Both outweigh what is to be measured: whether
-knowing the pattern helps.
+A candidate's own Gaussian process fields would bias the comparison. They revert to zero where a pattern
+has no data, and their resolution depends on the length scale. Both effects are larger than the one to
+be measured: whether knowing the pattern improves the forecast.
 """
 
 from collections import defaultdict
@@ -13,7 +13,7 @@ import numpy as np
 from ihmmgp_ros.arrays import Floats, Ints
 from ihmmgp_ros.traffic.results import Forecast
 
-# A pattern's mean in a cell starts as that of all traffic there, with the weight of this many observations.
+# A pattern's mean in a cell is shrunk toward the mean of all traffic there, with this prior weight.
 _PRIOR_OBSERVATIONS = 5
 
 
@@ -37,7 +37,7 @@ class CellMeans:
         np.add.at(self._by_pattern[pattern_id], cells, rows)
 
     def follow(self, merged: Mapping[int, int]) -> None:
-        """Count each pattern that was merged away toward the one that it is now."""
+        """Add the sums of each merged pattern to the pattern that it was merged into."""
         for gone_id in merged.keys() & self._by_pattern.keys():
             self._by_pattern[merged[gone_id]] += self._by_pattern.pop(gone_id)
 

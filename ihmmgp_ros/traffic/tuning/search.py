@@ -1,4 +1,4 @@
-"""Walks the lattice toward the best candidate, in rounds whose trials can run side by side."""
+"""A local search over the lattice of candidates, in rounds whose trials run in parallel."""
 
 from collections.abc import Callable, Iterable, Sequence
 
@@ -11,11 +11,11 @@ CRITERIA: dict[str, Callable[[Trial], tuple[float, ...]]] = {
     "forecast": lambda trial: (float(f"{trial.forecast_error:.4g}"), -trial.log_likelihood),
     "likelihood": lambda trial: (-trial.log_likelihood,),
 }
-"""By name, what to minimise."""
+"""The loss to minimise, by the criterion's name."""
 
 _FIRST_NOISE_STEPS = 6
 _MOST_NOISE_STEPS = 24
-_MOST_CLIMBS = 3
+_HILL_CLIMBING_ROUNDS = 3
 _SHORTEST_LENGTH_STEP = -1  # each step down can double the basis, and quadruple a frame's cost
 
 
@@ -44,7 +44,7 @@ class Search:
             InputError: If every candidate was given up.
         """
         self._lower_noise()
-        for _ in range(_MOST_CLIMBS):
+        for _ in range(_HILL_CLIMBING_ROUNDS):
             self._visit(_neighbours(self._best_place()))
         trials = sorted(dict.fromkeys(map(self._trial, self._places)), key=self._loss)
         if trials[0].failure:
@@ -56,11 +56,11 @@ class Search:
         return trials
 
     def _lower_noise(self) -> None:
-        """Come from above, where patterns are few and trials are quick, and stop once it no longer pays."""
+        """Lower the noise from a high value, where trials are quick, until the loss stops improving."""
         self._visit([(0, 0, -step) for step in range(1, _FIRST_NOISE_STEPS + 1)])
         for step in range(_FIRST_NOISE_STEPS + 1, _MOST_NOISE_STEPS, 2):
             lowest = self._trial(self._places[-1])
-            # Until a second pattern appears, the criterion is nearly flat and points nowhere.
+            # Until a second pattern appears, the criterion is nearly flat.
             if lowest.failure or (lowest.patterns > 1 and lowest is not self._trial(self._best_place())):
                 return
             self._visit([(0, 0, -step), (0, 0, -step - 1)])
@@ -78,7 +78,7 @@ class Search:
 
 
 def _neighbours(place: Steps) -> list[Steps]:
-    """Another kernel moves the best noise, so each is tried with three."""
+    """Return the neighbouring kernels, each with three noise levels, since the best noise varies with it."""
     length, signal, noise = place
     return [
         (length + longer, signal + stronger, noise + noisier)

@@ -88,7 +88,7 @@ def _ground(fields: list[VelocityField]) -> Floats:
 
 
 def _bounds(fields: list[VelocityField]) -> Floats:
-    """Return the (2, 2) lower and upper corner of the traffic, without strays and the ends of long arms."""
+    """Return the (2, 2) lower and upper corner of the traffic, without outliers and long approach roads."""
     positions = np.concatenate([field.positions for field in fields])
     low, high = np.quantile(positions, [0.04, 0.96], axis=0)
     sides = high - low + 4 * fields[0].spacing
@@ -155,7 +155,7 @@ def _draw_key(figure: Figure, parameters: Parameters, *, with_tracks: bool) -> N
     figure.colorbar(speeds, cax=bar, orientation="horizontal")
     bar.text(-0.04, 0.5, "arrows: speed (m/s)", transform=bar.transAxes, ha="right", va="center")
     handles = [
-        Line2D([], [], marker="o", markersize=9, linestyle="", color=colours.QUEUE, label="traffic stands"),
+        Line2D([], [], marker="o", markersize=9, linestyle="", color=colours.QUEUE, label="standing traffic"),
         Line2D([], [], linewidth=1, color=FAINT_INK, label="tracks during the pattern"),
         Line2D([], [], linewidth=7, color=colours.ROAD, label="all tracks" if with_tracks else "road"),
     ]

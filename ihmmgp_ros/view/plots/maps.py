@@ -1,4 +1,4 @@
-"""What the plots that show the ground have in common."""
+"""Helpers for the plots that show a map."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,7 +10,7 @@ from ihmmgp_ros.view.colours import ROAD, Colour
 
 
 def axes_origin(bounds: Floats) -> Floats:
-    """Return what to subtract from a map with (2, 2) corners. Axes at UTM magnitudes would be all digits."""
+    """Return an offset for a map with (2, 2) corners, which keeps tick labels short at UTM magnitudes."""
     origin: Floats = np.round(bounds.mean(axis=0), -2) * (np.abs(bounds).max() > 10_000)
     return origin
 
@@ -27,7 +27,7 @@ def points_per_metre(axes: Axes) -> float:
 
 
 def are_moves(steps: Floats, spacing: float) -> Bools:
-    """Return which (m, 2, 2) steps to draw: not standing, nor the leap of an id to another vehicle."""
+    """Return which (m, 2, 2) steps to draw: those that are neither standstill nor an id switch."""
     lengths = np.linalg.norm(steps[:, 1] - steps[:, 0], axis=1) / spacing
     return np.asarray((lengths > 0.1) & (lengths < 5 * np.quantile(np.append(lengths, 1.0), 0.95)))
 

@@ -1,4 +1,4 @@
-"""The forecasts and the paths against what followed, beside baselines."""
+"""Plots of forecast accuracy and path error, with baselines."""
 
 from typing import Any
 
@@ -19,7 +19,7 @@ def plot_forecast_accuracy(run: RunLog) -> Figure:
     accuracy = run.forecast_accuracy()
     if np.isnan(accuracy.forecast).all():
         return style.notice("The run is too short to check a forecast.", style.HALF)
-    figure, axes = _horizon_axes("pattern guessed right (%)")
+    figure, axes = _horizon_axes("pattern accuracy (%)")
     horizons = accuracy.horizons
     axes.plot(horizons, 100 * accuracy.forecast, label="forecast", **_PRODUCT)
     axes.plot(horizons, 100 * accuracy.no_change, ".", label="baseline: no change", **_DASHED)

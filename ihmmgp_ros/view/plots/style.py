@@ -16,7 +16,7 @@ MAX_PATTERNS = 10
 
 
 def new_figure(width: float, height: float) -> Figure:
-    """Return a figure that pyplot knows nothing of, so that it opens no window and needs no closing."""
+    """Return a figure that is not registered with pyplot, so it opens no window and needs no closing."""
     return Figure(figsize=(width, height), facecolor="white")
 
 

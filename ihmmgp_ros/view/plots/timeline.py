@@ -1,4 +1,4 @@
-"""When each pattern held, and for how long."""
+"""Plots of when each pattern was active, and for how long."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -40,11 +40,11 @@ def plot_timeline(run: RunLog, last: float | None = None) -> Figure:
 
 
 def plot_durations(run: RunLog) -> Figure:
-    """Plot how long the most frequent patterns lasted: a dot for each stay, and a bar at the median."""
+    """Plot the durations of the most frequent patterns: a dot for each occurrence, a bar at the median."""
     history = run.history()
     stays, shown = history.stays(), history.cycle(style.MAX_PATTERNS)
     if np.isnan(stays.durations).all():
-        return style.notice("No stay was seen from start to end.", style.HALF)
+        return style.notice("No pattern was seen from its start to its end.", style.HALF)
     figure = style.new_figure(style.HALF, 4.4)
     axes = style.add_axes(figure, 0.7, 0.55, style.HALF - 0.85, 3.75)
     random = np.random.default_rng(0)
@@ -56,7 +56,7 @@ def plot_durations(run: RunLog) -> Figure:
             axes.plot(dots, heights, "o", color=pattern_colour(pattern_id), alpha=0.8, mec="white", mew=0.5)
             axes.plot([median, median], [row - 0.26, row + 0.26], color=style.INK, linewidth=2)
             axes.text(median, row - 0.28, f" {round(median, 1):g} s", va="bottom", fontsize=9)
-    axes.set(xlim=(0, None), ylim=(len(shown) - 0.5, -0.7), xlabel="duration of a stay (s)", ylabel="pattern")
+    axes.set(xlim=(0, None), ylim=(len(shown) - 0.5, -0.7), xlabel="duration (s)", ylabel="pattern")
     axes.grid(axis="x", color=style.RULE)
     style.label_patterns(axes.yaxis, shown)
     return figure
@@ -83,7 +83,7 @@ def _draw_patterns(
 
 
 def _draw_novelty(axes: Axes, novelty: Floats, edges: Ints, times: Floats) -> None:
-    """Draw each column's mean as a line, over the shade of its peak."""
+    """Draw each column's mean as a line, and shade up to its maximum."""
     peaks, means = np.maximum.reduceat(novelty, edges[:-1]), _column_means(novelty, edges)
     axes.fill_between(times[edges], np.r_[peaks[0], peaks], step="pre", color="0.8", linewidth=0)
     axes.plot(times[edges], np.r_[means[0], means], drawstyle="steps", color=style.INK, linewidth=0.7)

@@ -18,7 +18,7 @@ _BEND = 0.18
 
 
 def plot_transition_graph(run: RunLog) -> Figure:
-    """Draw the most frequent patterns in a ring, with how often each one gave way to each other one."""
+    """Draw the most frequent patterns in a ring, with the number of transitions between each pair."""
     history = run.history()
     stays, shares, shown = history.stays(), history.shares(), history.cycle(style.MAX_PATTERNS)
     if not len(stays.pattern_ids):
@@ -45,7 +45,7 @@ def plot_transition_graph(run: RunLog) -> Figure:
 
 
 def plot_transition_matrices(run: RunLog, steps: Sequence[int] = (1, 20, 60)) -> Figure:
-    """Show the model's probability of each frequent pattern, so many frames after each other one."""
+    """Show the model's transition probabilities between the frequent patterns, for each of `steps`."""
     model = run.filter()
     known = model.pattern_ids.tolist()
     shown = run.history().cycle(style.MAX_PATTERNS, among=known)
@@ -63,7 +63,7 @@ def plot_transition_matrices(run: RunLog, steps: Sequence[int] = (1, 20, 60)) ->
         style.label_patterns(axes.xaxis, shown, "other")
         style.label_patterns(axes.yaxis, shown)
         seconds = step * run.pipeline.parameters.frame_duration
-        axes.set(xlabel="pattern then", ylabel="pattern now")
+        axes.set(xlabel="later pattern", ylabel="current pattern")
         axes.set_title(f"{step} step{'s' * (step != 1)} ({seconds:g} s)", size=11, y=1.0)
     figure.colorbar(
         image, cax=style.add_axes(figure, style.WIDE - 0.75, 0.6, 0.12, 2.7), label="probability (%)"

@@ -1,1 +1,1 @@
-"""What the plots need to know of a whole run."""
+"""Collects the data of a whole run for the plots."""

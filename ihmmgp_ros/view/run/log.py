@@ -1,4 +1,4 @@
-"""What the plots need to know of a run, in a few dozen bytes a frame."""
+"""Logs a run for the plots, in a few dozen bytes a frame."""
 
 from __future__ import annotations
 
@@ -38,19 +38,19 @@ class _SiteLog:
         self._newest_id = max(self._newest_id, seen.state.pattern_id)
 
     def is_outdated_by(self, seen: SiteResult) -> bool:
-        """Whether the site has started afresh, so that all its patterns are newer than those logged."""
+        """Whether the site's model was reset, so that all its patterns are newer than those logged."""
         return self._newest_id != NO_PATTERN and bool(np.all(seen.site.pattern_ids > self._newest_id))
 
 
 class RunLog:
     """Collects a pipeline's results for the plots. A merged pattern counts as the one that it became.
 
-    Patterns are one site's: that of `at`, or else the one that was in view the longest.
+    Patterns are those of one site: the one chosen with `at`, or else the one in view the longest.
 
     Attributes:
-        pipeline: Whose results these are.
-        frames: How many there were.
-        episodes: Into how many unbroken stretches they fall.
+        pipeline: The pipeline that made the results.
+        frames: The number of frames.
+        episodes: The number of episodes, which are stretches of unbroken time.
     """
 
     def __init__(self, pipeline: Pipeline) -> None:

@@ -1,4 +1,4 @@
-"""How far predicted paths were from where their vehicles then went."""
+"""Displacement errors of the predicted paths, against the positions that were observed later."""
 
 from dataclasses import dataclass
 
@@ -18,10 +18,10 @@ class PathErrors:
 
     Attributes:
         horizons: (h,) in seconds.
-        cases: (h,) paths of motor vehicles that were still tracked that much later.
-        most_confident: (h,) of each vehicle's first path.
-        closest: (h,) of whichever of its paths came nearest.
-        constant_velocity: (h,) of the baseline.
+        cases: (h,) the number of predictions whose vehicle was still tracked at the horizon.
+        most_confident: (h,) the error of each vehicle's first path.
+        closest: (h,) the smallest error among each vehicle's paths.
+        constant_velocity: (h,) the error of the constant-velocity baseline.
     """
 
     horizons: Floats

@@ -1,4 +1,4 @@
-"""Samples of a run's motion, spread evenly over it however long it grows."""
+"""Subsamples a run's motion evenly, in bounded memory."""
 
 from dataclasses import dataclass
 
@@ -25,7 +25,7 @@ class TrackSteps:
 
 
 class StepSample:
-    """Keeps the moves of every frame, then of every second one, and so on."""
+    """Keeps the vehicles' moves in every n-th frame, and doubles n whenever it is full."""
 
     def __init__(self, max_steps: int) -> None:
         self._max_steps = max_steps
@@ -33,7 +33,7 @@ class StepSample:
         self._step_count, self._frames, self._stride = 0, 0, 1
 
     def add(self, before: Frame | None, after: Frame, observed: Bools, pattern_id: int) -> None:
-        """Offer the moves of some of a frame's (n,) tracks."""
+        """Add the moves of the (n,) `observed` tracks, if this frame is sampled."""
         self._frames += 1
         if before is None or not len(before.track_ids) or (self._frames - 1) % self._stride:
             return

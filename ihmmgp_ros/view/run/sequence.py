@@ -13,7 +13,7 @@ from ihmmgp_ros.traffic.results import NO_PATTERN, Forecast
 
 @dataclass(frozen=True)
 class Stays:
-    """s unbroken runs of frames in one pattern, each of which another pattern followed.
+    """s stays. A stay is a run of consecutive frames in one pattern, ended by a change to another.
 
     Attributes:
         pattern_ids: (s,) the pattern that held.
@@ -28,14 +28,14 @@ class Stays:
 
 @dataclass(frozen=True)
 class ForecastAccuracy:
-    """How often the pattern was guessed right at h horizons. NaN where no episode was that long.
+    """The accuracy of the pattern forecast at h horizons. NaN where no episode was that long.
 
     Attributes:
         horizons: (h,) in seconds, ascending.
-        cases: (h,) how many guesses could be checked.
-        forecast: (h,) by the forecast's likeliest pattern.
-        no_change: (h,) by the pattern of the moment.
-        most_frequent: (h,) by the site's most frequent pattern.
+        cases: (h,) the number of forecasts that could be checked.
+        forecast: (h,) the accuracy of the forecast's likeliest pattern.
+        no_change: (h,) the accuracy of predicting the current pattern.
+        most_frequent: (h,) the accuracy of predicting the site's most frequent pattern.
     """
 
     horizons: Floats
@@ -63,7 +63,7 @@ class PatternSequence:
     Attributes:
         pattern_ids: (f,), like `starts_episode` and `novelty`.
         horizons: (h,) of the forecast, in seconds.
-        forecast_ids: (f, h) the pattern that each frame thought likeliest at each horizon.
+        forecast_ids: (f, h) the likeliest pattern in each frame's forecast, at each horizon.
     """
 
     frame_duration: float

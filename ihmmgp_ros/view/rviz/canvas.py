@@ -20,7 +20,7 @@ _ADD, _DELETE = 0, 2
 
 _NEAR = 10_000.0
 """m. RViz holds points in float32, so what lies farther out is placed by the marker's pose."""
-_SHADES = 63  # of each channel; so few that colour messages can be shared
+_SHADES = 63  # levels per channel; few enough for colour messages to be cached
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ class Canvas:
     Attributes:
         origin: The map position of the header frame's (0, 0).
         spacing: The field's, in metres.
-        patience: Seconds by which a marker outlives the time when it should be replaced.
+        patience: Seconds added to a marker's lifetime, beyond the time when it should be replaced.
         ground: The z from which heights count.
     """
 

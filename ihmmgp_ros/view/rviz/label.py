@@ -1,4 +1,4 @@
-"""The words that RViz shows beside the traffic."""
+"""The text label that RViz shows beside the traffic."""
 
 import numpy as np
 
@@ -16,14 +16,17 @@ def describe(state: PatternState, forecast: Forecast) -> str:
     """Name the pattern, its age and what comes next, in ASCII, since RViz's font has little else."""
     if state.pattern_id == NO_PATTERN:
         return "No pattern yet"
-    lines = [f"Pattern {state.pattern_id}, for {state.age:.0f} s", _outlook(state.pattern_id, forecast)]
+    lines = [
+        f"Pattern {state.pattern_id}, for {state.age:.0f} s",
+        _next_pattern_text(state.pattern_id, forecast),
+    ]
     if state.novelty > _NOVELTY_ALARM:
         lines.append("unusual traffic")
     return "\n".join(lines)
 
 
 def label_position(traffic: Floats, spacing: float) -> Floats:
-    """Return a place near the middle of (n, 2) traffic that the label can have to itself."""
+    """Return a position near the middle of (n, 2) traffic where the label covers the least of it."""
     half_size, step = _HALF_ROOM * TEXT_SIZE * spacing, 3 * spacing
     # On a coarse grid, so that the label stays put while the road fills in.
     centre = np.round(np.median(traffic, axis=0) / step) * step
@@ -34,7 +37,7 @@ def label_position(traffic: Floats, spacing: float) -> Floats:
     return position
 
 
-def _outlook(current_id: int, forecast: Forecast) -> str:
+def _next_pattern_text(current_id: int, forecast: Forecast) -> str:
     """Name the first horizon at which another pattern is the likeliest."""
     for horizon, (pattern_id, chance) in sorted(zip(forecast.horizons, likeliest(forecast), strict=True)):
         if pattern_id != current_id:

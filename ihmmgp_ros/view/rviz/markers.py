@@ -13,9 +13,9 @@ from ihmmgp_ros.view.colours import pattern_colour
 from ihmmgp_ros.view.rviz.canvas import Canvas
 from ihmmgp_ros.view.rviz.label import describe
 from ihmmgp_ros.view.rviz.road_users import VehicleBodies, path_segments
-from ihmmgp_ros.view.rviz.scenery import Scenery
+from ihmmgp_ros.view.rviz.scenery import SiteMarkers
 
-_SPARE_SCENERIES = 16  # of sites out of view, kept for the next visit
+_SPARE_SITES = 16  # sites out of view whose markers stay cached
 
 
 class MarkerPainter:
@@ -25,7 +25,7 @@ class MarkerPainter:
         self._make = make
         self._parameters = parameters
         self._bodies = VehicleBodies(least_speed=parameters.standing_speed)
-        self._sceneries: dict[int, Scenery] = {}
+        self._site_markers: dict[int, SiteMarkers] = {}
         self._coordinates: object = None
 
     def paint(
@@ -39,7 +39,7 @@ class MarkerPainter:
     ) -> Any:
         """Return a MarkerArray, given the fields by site. `origin` is the header frame's (0, 0)."""
         if (header.frame_id, origin) != self._coordinates:
-            self._coordinates, self._sceneries = (header.frame_id, origin), {}
+            self._coordinates, self._site_markers = (header.frame_id, origin), {}
         frame, spacing = result.frame, self._parameters.field_spacing
         canvas = Canvas(self._make, header, origin, spacing, self._parameters.patience)
         markers, heights = [], frame.heights
@@ -47,17 +47,17 @@ class MarkerPainter:
             site = seen.site
             if (field := fields.get(site.site_id)) is None:
                 continue
-            scenery = self._scenery(site.site_id)
+            cached = self._markers_of(site.site_id)
             own = replace(canvas, marker_id=site.site_id, ground=site.height)
-            markers += scenery.due_markers(own, frame, seen, field)
+            markers += cached.due_markers(own, frame, seen, field)
             text = (f"Site {site.site_id}\n" if name_sites else "") + describe(seen.state, seen.forecast)
             markers.append(
-                own.marker(own.label(text, scenery.label_position, pattern_colour(field.pattern_id)))
+                own.marker(own.label(text, cached.label_position, pattern_colour(field.pattern_id)))
             )
             # A site's road is level, and must not hide the vehicles on its lower side.
             heights = np.where(seen.observed, np.maximum(heights, site.height), heights)
-        for site_id in list(self._sceneries)[: -len(result.sites) - _SPARE_SCENERIES]:
-            del self._sceneries[site_id]
+        for site_id in list(self._site_markers)[: -len(result.sites) - _SPARE_SITES]:
+            del self._site_markers[site_id]
 
         drawings = (
             canvas.shapes("paths", path_segments(result.paths, spacing, heights)),
@@ -66,7 +66,7 @@ class MarkerPainter:
         markers += map(canvas.marker, drawings)
         return self._make("visualization_msgs/msg/MarkerArray", markers=markers)
 
-    def _scenery(self, site_id: int) -> Scenery:
-        """Return a site's scenery, which becomes the last to be forgotten."""
-        scenery = self._sceneries.pop(site_id) if site_id in self._sceneries else Scenery(self._parameters)
-        return self._sceneries.setdefault(site_id, scenery)
+    def _markers_of(self, site_id: int) -> SiteMarkers:
+        """Return a site's cached markers, and mark them as the most recently used."""
+        cached = self._site_markers.pop(site_id, None) or SiteMarkers(self._parameters)
+        return self._site_markers.setdefault(site_id, cached)

@@ -20,7 +20,7 @@ _MAX_SEGMENTS, _MAX_BENDS = 160, 4
 
 
 class VehicleBodies:
-    """Turns tracks into bodies. A standing vehicle keeps the heading that it last moved in.
+    """Draws each track as a box. A standing vehicle keeps the heading in which it last moved.
 
     Args:
         least_speed: Below it, the direction of a velocity is noise.
@@ -53,7 +53,7 @@ class VehicleBodies:
 
 
 def path_segments(paths: Paths | None, spacing: float, heights: Floats) -> Shapes:
-    """Return the paths as few segments, as opaque as they are confident. In a crowd, the likeliest only."""
+    """Return the paths as a few segments, with confidence as opacity. Over the limit, the likeliest stay."""
     if paths is None:
         return Shapes.tinted(np.empty((0, 2, 2)), PATH)
     points = (paths.positions[..., 0] + 1j * paths.positions[..., 1]) / spacing
@@ -81,9 +81,9 @@ def _corners(points: NDArray[Any]) -> Bools:
         after = columns[-1] - np.maximum.accumulate(is_corner[:, ::-1] * columns, axis=1)[:, ::-1]
         starts = points[rows[:, None], before]
         chords = points[rows[:, None], after] - starts
-        strays = np.abs(((points - starts) * chords.conj()).imag) / (np.abs(chords) + 1e-9)
-        worst = strays.argmax(axis=1)
-        is_bent = strays[rows, worst] > _PATH_TOLERANCE
+        deviations = np.abs(((points - starts) * chords.conj()).imag) / (np.abs(chords) + 1e-9)
+        worst = deviations.argmax(axis=1)
+        is_bent = deviations[rows, worst] > _PATH_TOLERANCE
         if not is_bent.any():
             break
         is_corner[rows, worst] |= is_bent

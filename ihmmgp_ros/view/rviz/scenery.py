@@ -1,7 +1,7 @@
 """The markers that change slowly: the field with its queues, and the road.
 
-They hold most of the points, which rclpy makes and serialises one by one. So a frame has one of four jobs
-at most, where it can: to send the field, to send the road, or to redraw either for the next time.
+They hold most of the points, which rclpy builds and serialises one by one. To spread that cost, a frame
+does at most one of four jobs where possible: send the field, send the road, or redraw either.
 """
 
 from collections import Counter
@@ -24,7 +24,7 @@ _JOBS = 4
 _MOST_SENDS_PER_DRAWING = 30
 
 
-class Scenery:
+class SiteMarkers:
     """Keeps the drawings of each pattern and of the road, of one site, in one coordinate frame.
 
     Attributes:
@@ -40,17 +40,17 @@ class Scenery:
         self._sends: Counter[int] = Counter()
         self._road: Drawing | None = None
         self._is_field_stale = self._is_road_stale = False
-        self._field_turn, self._road_turn = _Turn(), _Turn()
+        self._field_timer, self._road_timer = _SendTimer(), _SendTimer()
 
     def due_markers(self, canvas: Canvas, frame: Frame, seen: SiteResult, field: VelocityField) -> list[Any]:
-        """Return the markers that this frame must send. If there are none, draw ahead."""
+        """Return the markers that are due in this frame. If none is, redraw a stale one for later."""
         now_ns, period, markers = frame.end_ns, self._period, []
-        if self._field_turn.take(now_ns, period, field.pattern_id):
+        if self._field_timer.take(now_ns, period, field.pattern_id):
             drawings = self._drawings.get(field.pattern_id) or self._draw_field(canvas, seen, field)
             markers += [canvas.marker(drawing, period) for drawing in drawings]
             self._sends[field.pattern_id] += 1
             self._is_field_stale = _is_worth_redrawing(self._sends[field.pattern_id])
-        if self._road_turn.take(now_ns, 2 * period if markers else period):
+        if self._road_timer.take(now_ns, 2 * period if markers else period):
             markers.append(
                 canvas.marker(
                     self._road or self._draw_road(canvas, frame.positions[seen.observed]), 2 * period
@@ -85,11 +85,11 @@ class Scenery:
 
 
 def _is_worth_redrawing(sends: int) -> bool:
-    """The longer a pattern has been on show, the less its field changes."""
+    """Redraw less often the longer a pattern has been shown, since its field then changes less."""
     return sends % min(1 << max(sends.bit_length() - 2, 0), _MOST_SENDS_PER_DRAWING) == 0
 
 
-class _Turn:
+class _SendTimer:
     """When a marker was last sent, and what it showed."""
 
     def __init__(self) -> None:

@@ -6,7 +6,7 @@ from ihmmgp_ros.arrays import Floats
 from ihmmgp_ros.traffic.results import FrameResult
 from ihmmgp_ros.traffic.tracks import Transform
 
-_NEAR = 30.0  # m; while something to see is this near, the camera stays
+_NEAR = 30.0  # m; the camera stays while a site or track is this near
 
 
 class Viewpoint:
@@ -22,11 +22,11 @@ class Viewpoint:
         """Return a static transform to `child`, or None if the last one will do."""
         parent, place = self._ego_frame, (0.0, 0.0, 0.0)
         if result.frame.ego is None:
-            sights = _sights(result) - (*origin, 0.0)
-            if not len(sights):
+            targets = _targets(result) - (*origin, 0.0)
+            if not len(targets):
                 return None
-            parent, place = frame_id, tuple(sights[0].tolist())
-            if self._latest and np.linalg.norm(sights - self._latest.translation, axis=1).min() < _NEAR:
+            parent, place = frame_id, tuple(targets[0].tolist())
+            if self._latest and np.linalg.norm(targets - self._latest.translation, axis=1).min() < _NEAR:
                 place = self._latest.translation
         if self._latest and (self._latest.parent, self._latest.translation) == (parent, place):
             return None
@@ -34,7 +34,7 @@ class Viewpoint:
         return self._latest
 
 
-def _sights(result: FrameResult) -> Floats:
+def _targets(result: FrameResult) -> Floats:
     """Return the (n, 3) centres of the sites in view, the current one first, or else of the tracks."""
     sites = [seen.site for seen in result.sites if len(seen.site.pattern_ids)]
     sites.sort(key=lambda site: site.site_id != result.site_id)

@@ -250,7 +250,7 @@ def test_a_malformed_message_is_counted_and_the_rest_read(tmp_path):
 def test_a_stretch_of_a_bag(tmp_path):
     bag = record(tmp_path / "bag", clouds())
     assert steps_in(bag, start=0.2, duration=0.3) == [2, 3, 4]
-    with pytest.raises(InputError, match="no tracks in that stretch"):
+    with pytest.raises(InputError, match="no tracks in that time range"):
         read(bag, start=9.0)
 
 

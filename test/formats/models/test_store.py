@@ -4,7 +4,7 @@ import pytest
 from support.models import saved_model, watched
 
 from ihmmgp_ros.formats.model_file import ModelFileError, take_snapshot
-from ihmmgp_ros.formats.models import store as model_custody
+from ihmmgp_ros.formats.models import store as store_module
 from ihmmgp_ros.formats.models.lock import ModelInUseError
 from ihmmgp_ros.formats.models.store import ModelStore
 from ihmmgp_ros.traffic import Pipeline
@@ -19,48 +19,48 @@ def path(tmp_path):
 
 
 @pytest.fixture
-def custody(path):
-    custody = ModelStore(path, "/first")
-    custody.claim()
-    yield custody
-    custody.release()
+def store(path):
+    store = ModelStore(path, "/first")
+    store.claim()
+    yield store
+    store.release()
 
 
 @pytest.mark.parametrize("change", [os.utime, lambda path: path.chmod(0o600), os.unlink])
-def test_a_change_that_leaves_nothing_to_lose_does_not_divert(custody, path, change):
+def test_a_change_that_leaves_nothing_to_lose_needs_no_fallback(store, path, change):
     change(path)
-    assert [custody.save(EMPTY), custody.save(EMPTY)] == [path, path]
+    assert [store.save(EMPTY), store.save(EMPTY)] == [path, path]
 
 
-def test_a_half_copied_file_stays_and_so_does_one_put_on_the_diversion(custody, path):
+def test_a_half_copied_file_stays_and_so_does_one_put_on_the_fallback(store, path):
     path.write_bytes(half := path.read_bytes()[:1000])
-    beside = custody.save(EMPTY)
-    assert custody.save(EMPTY) == beside == path.with_name("model.learned.npz")
+    beside = store.save(EMPTY)
+    assert store.save(EMPTY) == beside == path.with_name("model.learned.npz")
     saved_model(beside)
-    assert custody.save(EMPTY).name == "model.learned-2.npz"
+    assert store.save(EMPTY).name == "model.learned-2.npz"
     assert (path.read_bytes(), watched(beside)) == (half, 10)
 
 
-def test_a_file_that_comes_while_the_draft_is_written_stays(custody, path, monkeypatch):
+def test_a_file_that_comes_while_the_draft_is_written_stays(store, path, monkeypatch):
     def drafted(*arguments, **options):
         saved_model(path, seconds=5)
         return original(*arguments, **options)
 
-    original = model_custody.drafted
-    monkeypatch.setattr(model_custody, "drafted", drafted)
-    assert (watched(custody.save(EMPTY)), watched(path)) == (0, 5)
+    original = store_module.drafted
+    monkeypatch.setattr(store_module, "drafted", drafted)
+    assert (watched(store.save(EMPTY)), watched(path)) == (0, 5)
 
 
-def test_a_model_that_was_reset_while_frozen_is_kept_by_the_next_save(custody, path):
-    whole, custody.is_outdated = path.read_bytes(), True
-    custody.save(EMPTY)
-    custody.save(EMPTY)
+def test_a_model_that_was_reset_while_frozen_is_kept_by_the_next_save(store, path):
+    whole, store.is_outdated = path.read_bytes(), True
+    store.save(EMPTY)
+    store.save(EMPTY)
     assert [file.read_bytes() for file in path.parent.glob("*before-reset*")] == [whole]
 
 
-def test_a_lock_that_was_deleted_is_taken_again(custody, path):
+def test_a_lock_that_was_deleted_is_taken_again(store, path):
     path.with_name(".model.npz.lock").unlink()
-    custody.save(EMPTY)
+    store.save(EMPTY)
     with pytest.raises(ModelInUseError, match="/first"):
         ModelStore(path, "/second").claim()
 

@@ -58,7 +58,7 @@ def test_headings_may_name_units_and_rows_may_be_spoiled(ego, caplog):
         (lambda table: table.assign(yaw=np.degrees(table.yaw + 0.1)), "yaw does not point"),
         (lambda table: table.assign(yaw=np.pi / 2 - table.yaw), "yaw does not point"),
         (lambda table: table.rename(columns={"yaw": "yaw (gon)"}), "use rad or deg"),
-        (lambda table: table.assign(t=table.t + 1e9), "give both one clock"),
+        (lambda table: table.assign(t=table.t + 1e9), "put both on the same clock"),
         (lambda table: table.assign(x=table.x + 1e5), "--frame-id base_link"),
         (lambda table: table.assign(x=np.inf), "no row is usable"),
     ],

@@ -315,7 +315,7 @@ def test_untracked_rows_are_counted_but_minus_one_may_be_a_track(read_table):
 REFUSALS = {
     "x_px is in pixels": table(t="t", id="id", x_px="x", y_px="y"),
     "the time 00:00.0 is unclear": plain(t=[f"00:{time:04.1f}" for time in SCENE.t]),
-    "most positions are no longitude and latitude": table(t="t", id="id", lon=SCENE.x + 6e5, lat="y"),
+    "most positions are not longitude and latitude": table(t="t", id="id", lon=SCENE.x + 6e5, lat="y"),
     "or run a tracker first": plain().drop(columns="id"),
     "only that of SUMO's --fcd-output": '<?xml version="1.0"?>\n<routes/>',
     "its XML is cut off": floating_car_xml()[:-500],

@@ -219,7 +219,7 @@ def test_options_settle_what_is_unclear(read_table):
         ({"columns": {"x": "lon"}}, "cannot be degrees"),
         ({"site": "i-80"}, "--site does not apply"),
         ({"period": 2}, "choose a period"),
-        ({"start": 5.0}, "no row lies in that stretch"),
+        ({"start": 5.0}, "no row lies in that time range"),
     ],
 )
 def test_an_option_that_cannot_apply_is_refused(read_table, options, cause):

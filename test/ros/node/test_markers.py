@@ -29,7 +29,7 @@ def test_markers_pass_rclpys_checks_and_survive_serialisation(offset):
     topics, arrays = OutputTopics(make_message, pipeline), []
     batches = [replace(batch, positions=batch.positions + offset) for batch in intersection(120)[:150]]
     for result in pipeline.run([batch_at(0, **NOBODY), *batches[5:]]):
-        for _, array in topics.pictures(result, {"markers"}):
+        for _, array in topics.field_and_markers(result, {"markers"}):
             arrays.append(deserialize_message(serialize_message(array), MarkerArray))
     assert shown(arrays[:1]).keys() == {"label"}
     assert {name: marker.type for name, marker in shown(arrays).items()} == {

@@ -30,7 +30,7 @@ def painted(batches, *, with_paths=True, **parameters):
     pipeline.with_paths = with_paths
     topics = OutputTopics(MAKE, pipeline)
     for result in pipeline.run(batches):
-        ((_, markers),) = topics.pictures(result, {"markers"})
+        ((_, markers),) = topics.field_and_markers(result, {"markers"})
         yield result, markers
 
 

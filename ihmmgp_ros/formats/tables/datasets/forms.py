@@ -32,14 +32,14 @@ class Columns:
 
 @dataclass(frozen=True)
 class Form:
-    """What sets a kind of table apart.
+    """Describes the table format of one dataset or tool.
 
     Attributes:
-        signature: The headings by which it is known.
-        headings: Its own for t, id, x, y, vx, vy and class. The usual ones serve for the rest.
-        numbers: The headings of further columns, by name, which are read if they are there.
-        texts: Likewise.
-        complete: Brings the columns to the plain format's conventions.
+        signature: The headings that identify the format.
+        headings: Its headings for t, id, x, y, vx, vy and class, where they differ from the usual ones.
+        numbers: The headings of optional numeric columns, by name.
+        texts: The headings of optional text columns, by name.
+        complete: Converts the columns in place to the plain format's conventions.
         has_meta_files: Whether the frame rate and classes are in files beside it, as levelX has them.
     """
 
@@ -64,7 +64,7 @@ def _from_image_corners(columns: Columns) -> None:
     numbers["vy"] = -numbers["vy"]
 
 
-def _from_floating_cars(columns: Columns) -> None:
+def _from_sumo_fcd(columns: Columns) -> None:
     """SUMO writes a row for an empty step too, and a speed with an angle clockwise from north."""
     if "person" in columns.texts:  # as xml2csv has them: in columns of their own
         columns.keep(
@@ -75,11 +75,11 @@ def _from_floating_cars(columns: Columns) -> None:
     if "vx" not in numbers and {"speed", "angle"} <= numbers.keys():
         angles = np.radians(numbers["angle"])
         numbers |= {"vx": numbers["speed"] * np.sin(angles), "vy": numbers["speed"] * np.cos(angles)}
-    _set_persons_apart(columns.texts)
+    _label_persons(columns.texts)
 
 
-def _set_persons_apart(texts: dict[str, TextColumn]) -> None:
-    """A person is on an edge where vehicles are on lanes, and may have the id of a vehicle."""
+def _label_persons(texts: dict[str, TextColumn]) -> None:
+    """Label SUMO's persons, who have an edge instead of a lane, and rename any with a vehicle's id."""
     ids = texts["id"]
     classes = texts.get("class", TextColumn(["vehicle"], np.zeros_like(ids.codes)))
     is_person = np.isin(classes.texts, ["person", "container", "DEFAULT_PEDTYPE"])[classes.codes]
@@ -90,9 +90,9 @@ def _set_persons_apart(texts: dict[str, TextColumn]) -> None:
     texts["class"] = TextColumn(
         [*classes.texts, "person"], np.where(is_person, len(classes.texts), classes.codes)
     )
-    is_namesake = is_person & np.isin(ids.codes, ids.codes[~is_person])
+    shares_id = is_person & np.isin(ids.codes, ids.codes[~is_person])
     renamed = [f"person {text}" for text in ids.texts]
-    texts["id"] = TextColumn(ids.texts + renamed, ids.codes + len(ids.texts) * is_namesake)
+    texts["id"] = TextColumn(ids.texts + renamed, ids.codes + len(ids.texts) * shares_id)
 
 
 def _sumo(time: str, prefix: str, *more_signs: str) -> Form:
@@ -103,7 +103,7 @@ def _sumo(time: str, prefix: str, *more_signs: str) -> Form:
         numbers={name: prefix + name for name in ("speed", "angle")},
         texts={name: prefix + name for name in ("edge", "lane")}
         | ({"person": "person_id"} if prefix == "vehicle_" else {}),
-        complete=_from_floating_cars,
+        complete=_from_sumo_fcd,
     )
 
 

@@ -28,14 +28,14 @@ def frame_rate_beside(tracks: Source) -> float | None:
     (rates,), style = _read(source, ("frameRate",))
     rate = style.parse(rates.texts[0])
     if len(rates.texts) > 1 or rate is None or not 0 < rate < np.inf:
-        raise InputError(f"{source.name} does not give one frameRate; mend it, or give --frame-rate")
+        raise InputError(f"{source.name} does not give one frameRate; correct it, or give --frame-rate")
     return rate
 
 
 def classes_beside(tracks: Source, ids: Strings, rows: Ints) -> TextColumn | None:
     """Return the class of each row from NN_tracksMeta.csv, given (m,) its index among the ids."""
     if not (source := _beside(tracks, "tracksMeta")):
-        _logger.warning("no tracksMeta file lies beside %s, so everyone counts as a vehicle", tracks.name)
+        _logger.warning("no tracksMeta file is beside %s, so all tracks count as vehicles", tracks.name)
         return None
     (listed, classes), style = _read(source, _IDS, ("class",))
     listed_ids, indices, _ = read_ids(listed, style)

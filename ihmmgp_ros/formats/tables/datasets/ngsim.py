@@ -37,7 +37,16 @@ _OPTIONAL = (
     "Int_ID",
     "Direction",
 )
-_TELLING = ("Total_Frames", "Global_X", "v_Length", "v_Class", "v_Vel", "v_Acc", "Int_ID", "Space_Headway")
+_DISTINCTIVE = (
+    "Total_Frames",
+    "Global_X",
+    "v_Length",
+    "v_Class",
+    "v_Vel",
+    "v_Acc",
+    "Int_ID",
+    "Space_Headway",
+)
 _REPLACEABLE = {"id": "Vehicle_ID", "x": "Local_X", "y": "Local_Y"}
 _STEP_MS = 100
 _APPROACH = 30.0
@@ -49,7 +58,7 @@ _logger = logging.getLogger(__name__)
 
 
 def is_ngsim(header: Header, options: ReadOptions) -> bool:
-    """Whether the table is NGSIM's, and no option asks for what only its plain columns can give."""
+    """Whether the table is NGSIM's, and no option requires it to be read as a plain table."""
     is_overruled = (
         options.columns.keys() - _REPLACEABLE.keys()
         or any(header.find(heading) is None for heading in options.columns.values())
@@ -63,7 +72,7 @@ def is_ngsim(header: Header, options: ReadOptions) -> bool:
         return True
     has_only_its_headings = set(map(key, header.headings)) <= {"", *map(key, HEADINGS)}
     has_own_clock = header.find(*USUAL_HEADINGS["t"]) is not None
-    return not has_own_clock and (has_only_its_headings or header.find(*_TELLING) is not None)
+    return not has_own_clock and (has_only_its_headings or header.find(*_DISTINCTIVE) is not None)
 
 
 def implied_header(header: Header, first_line: str) -> Header:
@@ -80,7 +89,7 @@ def implied_header(header: Header, first_line: str) -> Header:
 
 def read_ngsim(cells: CellReader, header: Header, options: ReadOptions, dropped: Counter[str]) -> TrackRows:
     """Return the usable rows of one site and period, ordered by track and then time."""
-    if header.find("Global_Time", *_TELLING) is None:
+    if header.find("Global_Time", *_DISTINCTIVE) is None:
         _logger.warning(
             "taking this for NGSIM's, in feet at 10 Hz; if not, give --frame-rate and --length-unit"
         )
@@ -145,7 +154,7 @@ def _site_name(text: str) -> str:
 
 
 def _select_period(columns: _Columns, period: int | None, dropped: Counter[str]) -> float:
-    """Keep one period's rows, and return the time of its Frame_ID 0, which is what tells periods apart."""
+    """Keep one period's rows, and return the time of its Frame_ID 0, which identifies the period."""
     if "Global_Time" not in columns or not _follows_frames(columns):
         _refuse_other_rates(columns)
         _refuse_joined_periods(columns)
@@ -159,8 +168,8 @@ def _select_period(columns: _Columns, period: int | None, dropped: Counter[str])
     offsets = np.rint(columns["Global_Time"] - _STEP_MS * columns["Frame_ID"])
     starts, counts = np.unique(offsets, return_counts=True)
     is_period = (counts >= 10) | (counts > max(1, counts.max() / 10)) | (counts == counts.max())
-    if strays := int(counts[~is_period].sum()):
-        dropped["impossible time"] += strays
+    if outliers := int(counts[~is_period].sum()):
+        dropped["impossible time"] += outliers
     starts = starts[is_period]
     start = starts[
         choose_period(len(starts), lambda index: _describe(columns, offsets == starts[index]), period)
@@ -183,7 +192,7 @@ def _is_precise(times: Floats, frames: Floats) -> bool:
 
 
 def _refuse_other_rates(columns: _Columns) -> None:
-    """Refuse a whole Global_Time that shows frames at another rate, in milliseconds or in seconds."""
+    """Refuse an unrounded Global_Time, in milliseconds or seconds, whose rate is not 10 Hz."""
     if "Global_Time" not in columns:
         return
     order = np.lexsort((columns["Frame_ID"], columns["Vehicle_ID"]))
@@ -197,7 +206,7 @@ def _refuse_other_rates(columns: _Columns) -> None:
 
 
 def _refuse_joined_periods(columns: _Columns) -> None:
-    """With no Global_Time, two periods show as one Vehicle_ID with two lengths of life, or in two places."""
+    """Refuse joined periods, in which one Vehicle_ID has two Total_Frames or two places at once."""
     order: Ints = np.lexsort((columns["Frame_ID"], columns["Vehicle_ID"]))
 
     def steps(name: str) -> Floats:

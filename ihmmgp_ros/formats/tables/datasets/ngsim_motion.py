@@ -18,7 +18,7 @@ _LONGEST_STEP_NS = NANOSECONDS
 _JITTER_SPEED = 0.2
 """m/s. Standing cars seem to move sideways this fast."""
 _JITTER_SPEED_AT_REST = 1.0
-"""m/s. And at times this fast, where v_Vel says that they stand."""
+"""m/s. The higher threshold for samples whose v_Vel is 0."""
 _LONGEST_CAR_IN_METRES = 7.0
 """A typical car's v_Length is 15 in feet, and 4.5 in metres."""
 _DIRECTIONS = {1: (1.0, 0.0), 2: (0.0, 1.0), 3: (-1.0, 0.0), 4: (0.0, -1.0)}  # east, north, west, south
@@ -87,9 +87,9 @@ def _global_per_local(tracks: Ints, local: Floats, columns: Mapping[str, Floats]
         return None
     sample = slice(None, None, max(1, len(tracks) // 100_000))
     points = np.column_stack([local[sample], columns["Global_X"][sample], columns["Global_Y"][sample]])
-    sound = (np.abs(points) < 1e9).all(axis=1)
-    order = np.argsort(tracks[sample][sound], kind="stable")
-    points, owners = points[sound][order], tracks[sample][sound][order]
+    valid = (np.abs(points) < 1e9).all(axis=1)
+    order = np.argsort(tracks[sample][valid], kind="stable")
+    points, owners = points[valid][order], tracks[sample][valid][order]
     _, first, owner = np.unique(owners, return_index=True, return_inverse=True)
     moves = points - points[first[owner]]
     local_moves, global_moves = np.hypot(*moves[:, :2].T), np.hypot(*moves[:, 2:].T)

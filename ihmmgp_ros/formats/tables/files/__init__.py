@@ -1,1 +1,1 @@
-"""From a file to the text of one table, whatever holds it."""
+"""Extracts the text of one table from any supported file or archive."""

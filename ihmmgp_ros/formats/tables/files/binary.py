@@ -44,7 +44,7 @@ def parquet_text(stream: IO[bytes]) -> Iterator[str]:
     with _explaining_damage("Parquet file"):
         file = parquet.ParquetFile(stream)
         limits.check_lines(file.metadata.num_rows)
-        limits.announce(file.metadata.num_rows)
+        limits.check_memory(file.metadata.num_rows)
         names = [field.name for field in file.schema_arrow if not pyarrow.types.is_nested(field.type)]
         for number, batch in enumerate(file.iter_batches(_ROWS_AT_ONCE, columns=names, use_threads=False)):
             text = pyarrow.BufferOutputStream()
@@ -84,7 +84,7 @@ def _workbook(file: Path) -> Iterator[Any]:
         with zipfile.ZipFile(stream) as archive:
             size = sum(item.file_size for item in archive.infolist())
         limits.check_bytes(size)
-        limits.check_packing(size, file.stat().st_size)
+        limits.check_compression(size, file.stat().st_size)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # they are about styles
             workbook = openpyxl.load_workbook(stream, read_only=True, data_only=True)
@@ -98,6 +98,6 @@ def _explaining_damage(kind: str) -> Iterator[None]:
         yield
     except (IhmmgpError, MemoryError):
         raise
-    except Exception as error:  # each library has a dozen kinds
+    except Exception as error:  # each library raises many exception types
         cause = " ".join(str(error).split()) or type(error).__name__
         raise InputError(f"this {kind} is cut off or damaged ({cause}); copy it again") from error

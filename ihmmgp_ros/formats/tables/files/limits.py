@@ -16,9 +16,9 @@ MAX_LINES = 50_000_000
 MAX_BYTES = 10 * 10**9
 """Unpacked. The NGSIM portal's whole file has 12 million lines, and under 2 GB."""
 
-_MAX_PACKING = 200
-"""Trajectories pack to a tenth or so. Only repetition packs this much."""
-_HARMLESS_BYTES = 200 * 10**6
+_MAX_COMPRESSION = 200
+"""Trajectories compress about tenfold. Only repeated rows reach this ratio."""
+_ALWAYS_ALLOWED_BYTES = 200 * 10**6
 _MANY_LINES = 5_000_000
 _LEAST_ROW_BYTES = 100  # of memory
 _CHUNK_BYTES = 1 << 20
@@ -27,14 +27,14 @@ _logger = logging.getLogger(__name__)
 
 
 def measure_text(stream: IO[bytes], packed_size: int) -> int:
-    """Return a text's size in bytes, unless it is over a limit. Counting is far quicker than parsing."""
+    """Return a text's size in bytes, and raise if it is over a limit. Counting is faster than parsing."""
     size = lines = 0
     for chunk in chunks_within_limits(stream):
         size += len(chunk)
         lines += int(np.count_nonzero(np.frombuffer(chunk, np.uint8) == ord("\n"))) or chunk.count(b"\r")
         check_lines(lines)
-        check_packing(size, packed_size)
-    announce(lines)
+        check_compression(size, packed_size)
+    check_memory(lines)
     return size
 
 
@@ -59,17 +59,17 @@ def check_bytes(size: int) -> None:
         raise InputError(f"it has over {MAX_BYTES / 1e9:g} GB, which is the limit; split it by time or place")
 
 
-def check_packing(size: int, packed_size: int) -> None:
+def check_compression(size: int, packed_size: int) -> None:
     """Refuse a small file that unpacks to a great deal."""
-    if size > max(_HARMLESS_BYTES, _MAX_PACKING * packed_size):
+    if size > max(_ALWAYS_ALLOWED_BYTES, _MAX_COMPRESSION * packed_size):
         raise InputError(
-            f"it unpacks to over {_MAX_PACKING} times its size, which is the limit, so its rows must repeat; "
-            "check how it was made"
+            f"it unpacks to over {_MAX_COMPRESSION} times its size, which is the limit, "
+            "so its rows must repeat; check how it was made"
         )
 
 
-def announce(lines: int) -> None:
-    """Explain a long wait, also in a log, which shows no progress bar. Raise if it would be in vain."""
+def check_memory(lines: int) -> None:
+    """Raise if the table cannot fit in memory, and warn if reading it will be slow."""
     if lines * _LEAST_ROW_BYTES > _memory_allowed():
         raise MemoryError
     if lines > _MANY_LINES:
@@ -77,7 +77,7 @@ def announce(lines: int) -> None:
 
 
 def _memory_allowed() -> float:
-    """Return the least of the machine's bytes, the process's limit and its container's, where they show."""
+    """Return the smallest known memory limit in bytes: the machine's, the process's or the container's."""
     caps = [math.inf]
     with suppress(ImportError, OSError, ValueError):
         import resource  # Windows lacks it

@@ -1,4 +1,4 @@
-"""Text that is not a row for each sample, rewritten so: SUMO's XML, JSON Lines, and a row for each track."""
+"""Rewrites SUMO's XML, JSON Lines and row-per-track tables as CSV with a row for each sample."""
 
 import csv
 import io
@@ -16,14 +16,14 @@ LONGEST_LINE = 1 << 24
 
 _ROWS_AT_ONCE = 2048
 _FCD_ATTRIBUTES = ("id", "x", "y", "angle", "speed", "type")
-_TRACK_ROW_HEADERS = (  # the headings that stand once, and those that repeat
+_TRACK_ROW_HEADERS = (  # two groups: the per-track headings and the per-sample ones
     re.compile(r'"?(track_id\W+type\W+traveled_d\W+avg_speed)\W+(lat\W.*time)\W*', re.IGNORECASE),  # pNEUMA
     re.compile(r'"?(track id\W.*)[;,\t][ "]*trajectory ?\((.*)\)\W*', re.IGNORECASE),  # DataFromSky
 )
 
 
 def reshaped(blocks: Iterator[str]) -> Iterator[str]:
-    """Take a text in blocks of whole lines, and return it so, with a row for each sample."""
+    """Return the text with a row for each sample. Input and output are blocks of whole lines."""
     first = next(blocks, "")
     blocks, start = chain([first], blocks), first.lstrip()
     if re.match(r"<[?!]|<fcd-export", start):
@@ -119,7 +119,7 @@ def _flattened(values: Any, prefix: str = "") -> dict[str, Any]:
 
 
 def _unfolded(header: re.Match[str], lines: Iterable[str]) -> Iterator[list[str]]:
-    """Yield each of a track's samples, after the cells that stand once in its row."""
+    """Yield a row for each sample of each track, starting with the per-track cells."""
     separator = max(";,\t", key=header[0].count)
     once, repeated = (_cells(part.replace('"', ""), separator) for part in header.groups())
     yield once + repeated
@@ -128,7 +128,7 @@ def _unfolded(header: re.Match[str], lines: Iterable[str]) -> Iterator[list[str]
         if (len(cells) - len(once)) % len(repeated) and len(cells) > len(once):
             raise InputError(
                 f"the row of track {cells[0][:40]} does not hold {len(repeated)} cells for each sample; "
-                "mend or delete it"
+                "correct or delete it"
             )
         for start in range(len(once), len(cells), len(repeated)):
             yield cells[: len(once)] + cells[start : start + len(repeated)]

@@ -73,7 +73,7 @@ def chosen_source(path: Path, name: str | None, is_wanted: Callable[[Source], bo
         named = _named(sources, name) if name else sources
         wanted = named if len(named) == 1 else list(filter(is_wanted, named))
         if len(wanted) != 1:
-            fault = f"{len(wanted)} tables of tracks" if wanted else "no table that is plainly one of tracks"
+            fault = f"{len(wanted)} tables of tracks" if wanted else "no table with the columns of tracks"
             raise InputError(f"it holds {fault}; choose with --table, from {_listing(wanted or named)}")
         yield wanted[0]
 

@@ -57,7 +57,7 @@ class TableText(io.TextIOBase):
     def read(self, size: int | None = -1, /) -> str:  # noqa: ARG002
         """Return some more whole lines, or "" at the end."""
         text, self._pending = self._pending or self._next_block(), ""
-        if "\r" in text:  # a NUL holds the place, since none is left in the text
+        if "\r" in text:  # NUL is a safe placeholder, since `_next_block` has replaced every real one
             text = text.replace("\r\n", f"{self._separator}1\0").replace("\r", f"{self._separator}2\0")
         text = text.replace("\n", f"{self._separator}0\n")
         text = text.replace("\0", "\n") if "\0" in text else text
@@ -66,7 +66,7 @@ class TableText(io.TextIOBase):
         return text
 
     def unmarked(self, cell: str) -> str:
-        """Give a quoted cell its own line breaks back."""
+        """Restore the original line breaks inside a quoted cell."""
         return re.sub(f"{re.escape(self._separator)}([012])\n", lambda mark: _LINE_ENDS[int(mark[1])], cell)
 
     def _next_block(self) -> str:
@@ -113,7 +113,7 @@ def _counted(blocks: Iterator[str], progress: Any) -> Iterator[str]:
 
 
 def _decoded(stream: Any) -> Iterator[str]:
-    # The code page of text that is not UTF-8 cannot be known. Escaped, its ids stay distinct.
+    # The code page of non-UTF-8 text is unknown. Escaping its bytes keeps distinct ids distinct.
     with io.TextIOWrapper(stream, _encoding(stream.peek(4)), errors="backslashreplace", newline="") as text:
         while block := text.read(_BLOCK_LENGTH) + text.readline(LONGEST_LINE):
             yield block

@@ -43,7 +43,7 @@ class CellReader:
 
     Args:
         text: The table.
-        header: Its top.
+        header: The table's header.
         decimal: The decimal mark, or None to work it out.
 
     Attributes:
@@ -69,7 +69,7 @@ class CellReader:
         code_parts: dict[str, list[Ints]] = {name: [] for name in texts}
         codes: dict[str, dict[str, int]] = {name: {} for name in texts}
         row_count = 0
-        for chunk in self._sound_rows(
+        for chunk in self._valid_rows(
             max([*numbers.values(), *texts.values()]), list(texts.values()), dropped
         ):
             row_count += len(chunk)
@@ -88,7 +88,7 @@ class CellReader:
     def _texts(self, cells: Iterable[str]) -> list[str]:
         return [self._text.unmarked(cell) if "\n" in cell else cell for cell in cells]
 
-    def _sound_rows(
+    def _valid_rows(
         self, last_column: int, text_columns: list[int], dropped: Counter[str]
     ) -> Iterator[pd.DataFrame]:
         """Yield the rows that are neither blank nor shifted, indexed by their line."""
@@ -100,18 +100,18 @@ class CellReader:
         for chunk in self._chunks(text_columns):
             chunk.index = pd.RangeIndex(last_line + 1, last_line + 1 + len(chunk))
             last_line += len(chunk)
-            filled = chunk.notna().to_numpy()  # one of each row's is the end mark
+            filled = chunk.notna().to_numpy()  # includes each row's end mark
             blank = filled.sum(axis=1) <= 1
             fits = filled[:, least_width:].any(axis=1) & (filled[:, header_width:].sum(axis=1) <= 1)
-            sound = count_drops(fits | blank, "wrong number of cells", dropped) & ~blank
-            yield chunk if sound.all() else chunk[sound]
+            valid = count_drops(fits | blank, "wrong number of cells", dropped) & ~blank
+            yield chunk if valid.all() else chunk[valid]
         if hidden := self._text.line_count - last_line:
             _logger.warning(
                 "%d lines lie inside quoted cells; if they are rows, look for a stray quote", hidden
             )
 
     def _chunks(self, text_columns: list[int]) -> Iterator[pd.DataFrame]:
-        # pandas pads short rows and can trim long ones, in silence. A mark shows where each really ended.
+        # pandas silently pads short rows and can trim long ones. An end mark shows each row's true length.
         self._text.start_rows(self._header.line_count, self._header.separator)
         width = max(len(self._header.headings), *map(len, self.first_rows)) + _SPARE_COLUMNS
         text: Any = self._text
@@ -139,7 +139,7 @@ class CellReader:
     def _explain(self, parser_error: str) -> str:
         if match := re.search(r"in line (\d+), saw (\d+)", parser_error):
             line, count = int(match[1]) + self._header.line_count, int(match[2]) - 1
-            return f"line {line} has {count} cells, more than the header; mend or delete it"
+            return f"line {line} has {count} cells, more than the header; correct or delete it"
         if match := re.search(r"inside string starting at row (\d+)", parser_error):
             return f"a quote on line {int(match[1]) + self._header.line_count + 1} is never closed; remove it"
         return f"it cannot be read as a table: {parser_error.strip()}"

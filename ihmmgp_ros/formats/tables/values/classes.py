@@ -37,13 +37,13 @@ def vehicles_among(classes: TextColumn | None, vehicle_classes: tuple[str, ...])
         if vehicle_classes:
             raise InputError("--vehicle-class needs a column of classes; name it with --column class=HEADING")
         return None
-    verdicts = {name: is_motor_vehicle(name, vehicle_classes) for name in classes.texts}
+    is_vehicle = {name: is_motor_vehicle(name, vehicle_classes) for name in classes.texts}
     present = [classes.texts[code] for code in np.flatnonzero(np.bincount(classes.codes))]
-    if vehicle_classes and not any(map(verdicts.get, present)):
+    if vehicle_classes and not any(map(is_vehicle.get, present)):
         raise InputError(f"no row has such a --vehicle-class; choose from {str(present[:20])[1:-1]}")
-    if unfamiliar := [name for name in present if verdicts[name] is None]:
+    if unfamiliar := [name for name in present if is_vehicle[name] is None]:
         _logger.warning(
             "counting unfamiliar classes as motor vehicles: %s; --vehicle-class names those that are",
             str(unfamiliar[:10])[1:-1],
         )
-    return np.array([verdicts[name] is not False for name in classes.texts])[classes.codes]
+    return np.array([is_vehicle[name] is not False for name in classes.texts])[classes.codes]

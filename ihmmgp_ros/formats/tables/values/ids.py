@@ -31,7 +31,7 @@ def read_ids(column: TextColumn, style: NumberStyle) -> tuple[Strings, Ints, Boo
 
 
 def tracked_rows(rows: TrackRows, has_id: Bools, dropped: Counter[str]) -> Bools:
-    """Return (m,) False where the id is -1 and means "no track": nobody has another, or several share it."""
+    """Return (m,) False where several rows share a time and the id -1, which then means "no track"."""
     is_untracked: Bools = (rows.ids == "-1")[rows.tracks]
     if np.all(is_untracked | ~has_id):
         raise InputError(

@@ -40,7 +40,7 @@ def is_number(cell: str) -> bool:
 
 
 def detect_style(cells: Sequence[str], decimal: str | None) -> NumberStyle:
-    """Go by the cells that can be read only one way, unless the decimal mark is given."""
+    """Infer the number style from the unambiguous cells, unless the decimal mark is given."""
     marked = [_tidy(cell) for cell in cells if "." in cell or "," in cell]
     readable = {
         mark: {cell for cell in marked if pattern.fullmatch(cell)} for mark, pattern in _NUMBER.items()

@@ -8,14 +8,14 @@ from ihmmgp_ros.arrays import Floats
 from ihmmgp_ros.errors import InputError
 
 _MAX_DISTORTION = 0.02
-"""Of lengths. UTM keeps within it for some 1,200 km from a zone's middle."""
+"""The largest relative error of lengths. UTM stays within it up to 1,200 km from a zone's middle."""
 
 
 def project(degrees: Floats, vectors: Floats | None, projection: str) -> tuple[Floats, Floats | None, str]:
     """Return positions in metres, vectors along the map's axes, and the projection's name.
 
     Args:
-        degrees: (m, 2) WGS 84 longitudes and latitudes. Those that are none give NaN.
+        degrees: (m, 2) WGS 84 longitudes and latitudes. Invalid ones give NaN.
         vectors: (m, 2) east and north, such as velocities.
         projection: Any that PROJ knows, such as "EPSG:25832", or "" for the positions' own UTM zone.
     """
@@ -24,13 +24,13 @@ def project(degrees: Floats, vectors: Floats | None, projection: str) -> tuple[F
     # A receiver without a fix reports (0, 0).
     is_place = np.asarray((np.abs(degrees) <= (360, 90)).all(axis=1) & degrees.any(axis=1))
     if 2 * is_place.sum() <= np.isfinite(degrees).all(axis=1).sum():
-        raise InputError("most positions are no longitude and latitude; check --column and --length-unit")
+        raise InputError("most positions are not longitude and latitude; check --column and --length-unit")
     longitudes, latitudes = np.where(is_place[:, None], degrees, np.nan).T
     middle = degrees[is_place][np.argsort(longitudes[is_place])[is_place.sum() // 2]].tolist()
     crs = _checked(projection or _utm_zone(*middle), middle)
     to_map = pyproj.Transformer.from_crs("EPSG:4326", crs, always_xy=True).transform
     positions = np.column_stack(to_map(longitudes, latitudes))
-    if vectors is not None:  # the map's north is not quite the true one
+    if vectors is not None:  # grid north differs from true north
         bearings, lengths = np.degrees(np.arctan2(*vectors.T)), np.hypot(*vectors.T)
         ends = pyproj.Geod(ellps="WGS84").fwd(longitudes, latitudes, bearings, lengths)[:2]
         vectors = np.column_stack(to_map(*ends)) - positions

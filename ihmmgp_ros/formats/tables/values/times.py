@@ -66,7 +66,7 @@ def _since_midnight(text: str) -> float:
 
 
 def _past_midnight(seconds: Floats) -> Floats:
-    """A recording with half a day missing from its middle ran over midnight."""
+    """Unwrap times of day: a gap of over half a day means that the recording ran past midnight."""
     known = np.unique(seconds[np.isfinite(seconds)])
     gaps = np.diff(known)
     if gaps.max(initial=0.0) <= _DAY / 2 or known[-1] >= _DAY:
