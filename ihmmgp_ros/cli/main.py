@@ -9,6 +9,7 @@ import re
 import sys
 from collections.abc import Sequence
 from contextlib import redirect_stderr
+from pathlib import Path
 from traceback import walk_tb
 from types import ModuleType
 
@@ -57,19 +58,40 @@ _RECIPE = "beside ROS, run scripts/install_beside_ros, as docs/install.md descri
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
     words = list(sys.argv[1:] if argv is None else argv)
-    # Before numpy loads: idle BLAS threads spin from the start, and the matrices are too small to share.
+    # Set before numpy loads. Idle BLAS threads use CPU, and the matrices are too small to gain.
     os.environ.update(dict.fromkeys(_BLAS_THREAD_VARIABLES, "1"))
     logging.basicConfig(format="ihmmgp: %(message)s")
     try:
+        status = _run(words)
+    finally:  # also after --help, which raises SystemExit
+        is_written = _flush_stdout()
+    return status or int(not is_written)
+
+
+def _flush_stdout() -> bool:
+    """Flush now and return whether it worked. Python's own flush at exit would print any failure."""
+    try:
+        print(end="", flush=True)
+    except OSError as error:
+        with Path(os.devnull).open("wb") as null:  # for what is still in the buffer
+            os.dup2(null.fileno(), sys.stdout.fileno())
+        if not isinstance(error, BrokenPipeError):
+            print(f"ihmmgp: cannot write the output: {error.strerror}", file=sys.stderr)
+        return False
+    return True
+
+
+def _run(words: list[str]) -> int:
+    """Run a command, and turn each known failure into one line and an exit status."""
+    try:
         arguments = parse(words)
         if not getattr(arguments, "no_report", True):
-            _import_quietly("matplotlib.figure")  # Here, where a mismatch with numpy takes one line.
+            _import_quietly("matplotlib.figure")  # Early, so that a numpy mismatch is one line.
         arguments.run(arguments)
     except IhmmgpError as error:
         print(f"ihmmgp: {error}", file=sys.stderr)
         return 1
     except BrokenPipeError:  # as under `| head`
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except OSError as error:
         cause = f"{error.filename}: {error.strerror}" if error.filename else error
@@ -105,7 +127,7 @@ def parse(words: list[str]) -> argparse.Namespace:
 
 
 def _import_quietly(name: str) -> ModuleType:
-    """Import a module, without the pages that numpy prints before a mismatch is raised."""
+    """Import a module, and hide the long text that numpy prints about a version mismatch."""
     printed = io.StringIO()
     try:
         with redirect_stderr(printed):

@@ -26,10 +26,8 @@ class BagTopic:
     """A recorded topic.
 
     Attributes:
-        name: Such as "/tracks".
         type_name: Such as "sensor_msgs/msg/PointCloud2".
-        message_count: How many were recorded.
-        qos: What each of its publishers offered. Old bags do not say.
+        qos: The profile that each of its publishers offered. Empty in old bags.
         definition: The text of its type and that type's parts. Empty if the bag has none.
     """
 
@@ -44,14 +42,9 @@ class BagTopic:
         """Whether every publisher was transient local."""
         return {qos.durability for qos in self.qos} == {QosDurability.TRANSIENT_LOCAL}
 
-    @property
-    def best_effort(self) -> bool:
-        """Whether every publisher was best effort."""
-        return {qos.reliability for qos in self.qos} == {QosReliability.BEST_EFFORT}
-
 
 def offered_qos(*, latched: bool) -> Qos:
-    """Return that of a reliable publisher."""
+    """Return the QoS profile of a reliable publisher."""
     unlimited = QosTime(0, 0)
     return Qos(
         history=QosHistory.KEEP_LAST,
@@ -146,7 +139,7 @@ class McapStorage:
 
 
 class _TolerantSchemas(dict[int, Schema]):
-    """Takes a definition in any other encoding for no definition."""
+    """Treats a definition in an unknown encoding as missing."""
 
     def __setitem__(self, number: int, schema: Schema) -> None:
         is_known = schema.encoding in _DEFINITION_ENCODINGS

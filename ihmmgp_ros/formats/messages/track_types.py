@@ -4,12 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.formats.messages.object_lists import read_autoware_objects, read_carla_objects, track_id
+from ihmmgp_ros.formats.messages.object_lists import read_autoware_objects, read_carla_objects
 from ihmmgp_ros.formats.messages.point_cloud import CLOUD_TYPE, make_cloud, read_cloud
 from ihmmgp_ros.formats.messages.standard_tracks import read_detections, read_radar_tracks
 from ihmmgp_ros.traffic.tracks import TrackBatch
 
-__all__ = ["OPEN_CLASS_TYPES", "TRACK_TYPES", "advice_on", "make_cloud", "read_tracks", "track_id"]
+__all__ = ["OPEN_CLASS_TYPES", "TRACK_TYPES", "advice_on", "make_cloud", "read_tracks"]
 
 _READERS: dict[str, Callable[[Any, str], TrackBatch]] = {
     CLOUD_TYPE: read_cloud,
@@ -22,7 +22,7 @@ _OPEN_CLASS_READERS: dict[str, Callable[[Any, str, tuple[str, ...]], TrackBatch]
     "radar_msgs/msg/RadarTracks": read_radar_tracks,
 }
 OPEN_CLASS_TYPES = tuple(_OPEN_CLASS_READERS)
-"""Those whose classes are up to their publisher."""
+"""The message types whose publisher defines the object classes."""
 TRACK_TYPES = (*_READERS, *OPEN_CLASS_TYPES)
 
 _DETECTIONS = (
@@ -47,7 +47,7 @@ def read_tracks(
 
 
 def advice_on(type_names: list[str]) -> str:
-    """Say what would do, to a user who has only these types."""
+    """List the supported types, for a user whose topics have only the given ones."""
     advice = f"tracks come as {', '.join(TRACK_TYPES)}"
     if untracked := [name for name in type_names if name.endswith(_DETECTIONS)]:
         return f"{untracked[0]} holds untracked detections, so a tracker must run first; {advice}"

@@ -49,11 +49,8 @@ def read_named_columns(
     classes = texts.get("class")
     if classes is None and form.has_meta_files:
         classes = classes_beside(source, ids, tracks)
-    positions, velocities, projection = (
-        np.column_stack([numbers["x"], numbers["y"]]),
-        _velocities(numbers),
-        "",
-    )
+    positions = np.column_stack([numbers["x"], numbers["y"]])
+    velocities, projection = _velocities(numbers), ""
     if is_in_degrees(headings["x"], options):
         positions, velocities, projection = project(positions, velocities, options.projection)
     stamps_ns = to_stamps_ns(np.nan_to_num(numbers["t"]))
@@ -128,7 +125,7 @@ def _velocities(numbers: dict[str, Floats]) -> Floats | None:
 
 
 def _with_angles_checked(rows: TrackRows) -> TrackRows:
-    """Velocities that were made from an angle rest on a convention, which the positions must bear out."""
+    """Discard velocities computed from an angle if they disagree with the motion of the positions."""
     if rows.velocities is None or not velocity_warning(rows.some_tracks().as_samples()):
         return rows
     _logger.warning("the angles are not those of the motion, so velocities come from the positions")

@@ -1,10 +1,9 @@
-"""What the plots need to know of a run, in a few dozen bytes a frame."""
+"""Logs a run for the plots, in a few dozen bytes a frame."""
 
 from __future__ import annotations
 
 import copy
 from array import array
-from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -39,19 +38,19 @@ class _SiteLog:
         self._newest_id = max(self._newest_id, seen.state.pattern_id)
 
     def is_outdated_by(self, seen: SiteResult) -> bool:
-        """Whether the site has started afresh, so that all its patterns are newer than those logged."""
+        """Whether the site's model was reset, so that all its patterns are newer than those logged."""
         return self._newest_id != NO_PATTERN and bool(np.all(seen.site.pattern_ids > self._newest_id))
 
 
 class RunLog:
     """Collects a pipeline's results for the plots. A merged pattern counts as the one that it became.
 
-    Patterns are one site's: that of `at`, or else the one that was in view the longest.
+    Patterns are those of one site: the one chosen with `at`, or else the one in view the longest.
 
     Attributes:
-        pipeline: Whose results these are.
-        frames: How many there were.
-        episodes: Into how many unbroken stretches they fall.
+        pipeline: The pipeline that made the results.
+        frames: The number of frames.
+        episodes: The number of episodes, which are stretches of unbroken time.
     """
 
     def __init__(self, pipeline: Pipeline) -> None:
@@ -60,7 +59,6 @@ class RunLog:
         self._sites: dict[int, _SiteLog] = {}
         self._chosen_id: int | None = None
         self._merged: dict[int, int] = {}
-        self._latest_merges: Mapping[int, int] = {}
         self._previous: Frame | None = None
         self._traffic, self._route = StepSample(_MAX_STEPS), RouteSample()
         self._paths = PathScorer(pipeline.parameters)
@@ -77,9 +75,7 @@ class RunLog:
                 log = _SiteLog(_MAX_STEPS_OF_ONE_AMONG_MANY if self.pipeline.is_divided else _MAX_STEPS)
             log.add(seen, before, frame)
             self._sites[seen.site.site_id] = log
-        if result.merged is not self._latest_merges:
-            self._latest_merges = result.merged
-            self._merged.update(result.merged)
+        self._merged.update(result.merged)
         if self.pipeline.is_divided:
             self._traffic.add(before, frame, frame.observed, NO_PATTERN)
         self._route.add(frame)
