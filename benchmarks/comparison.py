@@ -7,6 +7,7 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 import pandas as pd
+from ihmmgp_ros.traffic.sites.cues import led_velocities
 from threadpoolctl import threadpool_limits
 
 from benchmarks.baselines.dp_gp import dp_gp
@@ -18,7 +19,6 @@ from ihmmgp_ros.arrays import Floats, Ints
 from ihmmgp_ros.formats.recording import open_recording
 from ihmmgp_ros.model import Kernel
 from ihmmgp_ros.traffic.parameters import Parameters
-from ihmmgp_ros.traffic.sites.cues import led_velocities
 from ihmmgp_ros.traffic.sites.site_model import build_filter
 from ihmmgp_ros.traffic.tracks import NANOSECONDS
 from ihmmgp_ros.traffic.tuning import site_finder

@@ -64,6 +64,9 @@ class Stateful:
     def before_encode(self) -> None:
         """Bring the declared members up to date."""
 
+    def before_decode(self) -> None:
+        """Drop what a new object has, and a saved one may lack."""
+
     def after_decode(self) -> None:
         """Rebuild what follows from the members, and raise `DamagedStateError` if they contradict."""
 
@@ -73,7 +76,7 @@ def encode(owner: Stateful) -> Snapshot:
     owner.before_encode()
     snapshot = Snapshot()
     for member in owner.STATE:
-        own = member.encode(getattr(owner, member.attribute))
+        own = member.encode(owner)
         (snapshot.transient if member.transient else snapshot.knowledge).update(own.knowledge)
         snapshot.transient.update(own.transient)
     return snapshot
@@ -105,8 +108,8 @@ class Member(ABC):
         return self.attribute.lstrip("_") if self.key is None else self.key
 
     @abstractmethod
-    def encode(self, value: Any) -> Snapshot:
-        """Return the arrays of the attribute's value."""
+    def encode(self, owner: Stateful) -> Snapshot:
+        """Return the attribute's arrays."""
 
     @abstractmethod
     def decode(self, owner: Stateful, source: _Source) -> None:
@@ -124,6 +127,7 @@ class Array(Member):
         least: The lowest possible value.
         optional: Whether it is left out while it is all zero.
         shared: Whether the owner never writes to it in place, so that it needs no copy.
+        used: The owner's attribute that says how much of the last axis is in use. Only that part is saved.
     """
 
     dtype: DTypeLike = float
@@ -132,15 +136,17 @@ class Array(Member):
     least: float = -math.inf
     optional: bool = False
     shared: bool = False
+    used: str = ""
 
-    def encode(self, value: Any) -> Snapshot:
+    def encode(self, owner: Stateful) -> Snapshot:
         """See `Member`."""
+        value = self._value(owner)
         array = value if self.shared else np.array(value, self.dtype)
         return Snapshot() if self.optional and not np.count_nonzero(array) else Snapshot({self.name: array})
 
     def decode(self, owner: Stateful, source: _Source) -> None:
         """See `Member`."""
-        initial = getattr(owner, self.attribute)
+        initial = self._value(owner)
         shape = [getattr(owner, axis, axis) if isinstance(axis, str) else axis for axis in self.shape]
         if shape[-1:] == [...]:
             shape[-1:] = np.shape(initial)[len(shape) - 1 :]
@@ -149,10 +155,16 @@ class Array(Member):
             array = np.zeros(lengths, self.dtype)
         else:
             array = source.checked(self.name, np.dtype(self.dtype), shape, self.least)
-        if isinstance(initial, list | tuple):
+        if self.used:
+            initial[...] = array
+        elif isinstance(initial, list | tuple):
             setattr(owner, self.attribute, type(initial)(array.tolist()))
         else:
             setattr(owner, self.attribute, array if self.shape else array.item())
+
+    def _value(self, owner: Stateful) -> Any:
+        value = getattr(owner, self.attribute)
+        return value[..., : getattr(owner, self.used)] if self.used else value
 
 
 @dataclass(frozen=True)
@@ -163,8 +175,9 @@ class Table(Member):
     _: KW_ONLY
     least: float = -math.inf
 
-    def encode(self, value: Any) -> Snapshot:
+    def encode(self, owner: Stateful) -> Snapshot:
         """See `Member`."""
+        value = getattr(owner, self.attribute)
         return _under(self.name, Snapshot({name: value[name].copy() for name in self.dtype.names or ()}))
 
     def decode(self, owner: Stateful, source: _Source) -> None:
@@ -181,8 +194,9 @@ class Table(Member):
 class Part(Member):
     """Another `Stateful`, which is loaded in place. Its owner may hold a `Snapshot` of it instead."""
 
-    def encode(self, value: Any) -> Snapshot:
+    def encode(self, owner: Stateful) -> Snapshot:
         """See `Member`."""
+        value = getattr(owner, self.attribute)
         return _under(self.name, value if isinstance(value, Snapshot) else encode(value))
 
     def decode(self, owner: Stateful, source: _Source) -> None:
@@ -201,8 +215,9 @@ class Parts(Member):
 
     add: str = ""
 
-    def encode(self, value: Any) -> Snapshot:
+    def encode(self, owner: Stateful) -> Snapshot:
         """See `Member`."""
+        value = getattr(owner, self.attribute)
         snapshot = Snapshot()
         for key, part in _items(value):
             own = _under(f"{self.name}/{key}", encode(part))
@@ -230,6 +245,7 @@ class _Source:
     lengths: dict[str, int] = field(default_factory=dict)
 
     def load(self, owner: Stateful) -> None:
+        owner.before_decode()
         for member in owner.STATE:
             if self.with_transient or not member.transient:
                 member.decode(owner, self)

@@ -16,10 +16,10 @@ from ihmmgp_ros.cli.workers import add_worker_arguments, cluster
 from ihmmgp_ros.errors import ParameterError
 from ihmmgp_ros.fleet.finding import is_one_recording
 from ihmmgp_ros.fleet.workers import Workers
-from ihmmgp_ros.formats.model_file import save_model
+from ihmmgp_ros.formats.model_file import read_header, save_model
 from ihmmgp_ros.formats.outputs.destinations import output_folder
 from ihmmgp_ros.formats.outputs.result_tables import COLUMNS, RECORDINGS, write_sites
-from ihmmgp_ros.traffic.parameters import Parameters
+from ihmmgp_ros.traffic.parameters import Parameters, run_parameters
 
 _MODEL, _PROJECTION = "model.npz", "projection.txt"
 
@@ -48,13 +48,14 @@ def run(arguments: argparse.Namespace) -> None:
     """Fit the input, and write the results: all of them, or none."""
     started = time.perf_counter()
     overrides = read_overrides(arguments)
-    parameters, is_one = Parameters().updated(overrides), is_one_recording(arguments.inputs)
+    model = arguments.model or _existing(run_parameters(overrides).model_path)
+    saved, projection = read_header(model) if model else (Parameters(), "")
+    parameters, is_one = saved.updated(overrides), is_one_recording(arguments.inputs)
     if not parameters.learn and (arguments.refine or not is_one):
         raise ParameterError("--refine and several recordings are for learning; leave out learn=false")
     if arguments.record and not is_one:
         raise ParameterError("--record takes one recording; leave it out")
     arguments.input = arguments.inputs[0]
-    model = arguments.model or _existing(parameters.model_path)
     inputs = [*arguments.inputs, *filter(None, [arguments.ego, model])]
     names = [*COLUMNS, RECORDINGS, _MODEL, REPORT, _PROJECTION]
 
@@ -66,7 +67,7 @@ def run(arguments: argparse.Namespace) -> None:
     ):
         workers = Workers(arguments.jobs, Path(scratch))
         pipeline, frames = (fit_one if is_one else fit_many)(
-            Run(arguments, overrides, model, inputs, folder, workers)
+            Run(arguments, parameters, model, projection, inputs, folder, workers)
         )
         write_sites(folder, pipeline.sites)
         save_model(pipeline, folder / _MODEL)

@@ -1,8 +1,10 @@
 """`ihmmgp fit` on several recordings."""
 
+import itertools
 import logging
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 
 from ihmmgp_ros.cli.fit_run import REPORT, Run
 from ihmmgp_ros.cli.inputs import read_options
@@ -24,12 +26,12 @@ def fit_many(run: Run) -> tuple[Pipeline, int]:
     paths = find_recordings(arguments.inputs, arguments.ego.name if arguments.ego else "")
     fleet = Fleet(pipeline, run.workers)
     readings = fleet.read(paths, read_options(arguments, pipeline.parameters))
-    _tell(readings)
+    _print_readings(readings)
     logs = {str(reading.path): reading.frames for reading in readings if reading.frames}
     if not logs:
         raise InputError(f"none of the {len(readings):,} recordings can be used; the lines above say why")
 
-    fleet.survey(readings)
+    fleet.detect_sites(readings)
     sites = fleet.learn(logs, refine=arguments.refine)
     write_fleet_states(run.folder, _states(sites), is_refined=arguments.refine)
     write_recordings(run.folder, (each.as_row() for each in readings))
@@ -43,25 +45,25 @@ def fit_many(run: Run) -> tuple[Pipeline, int]:
     return pipeline, sum(log.count for log in logs.values())
 
 
-def _tell(readings: Sequence[Reading]) -> None:
+def _print_readings(readings: Sequence[Reading]) -> None:
     """Say what each recording holds. A warning that many share is given once."""
-    sharers: dict[str, list[Reading]] = {}
+    by_warning: dict[str, list[Reading]] = {}
     for reading in readings:
         if reading.failure:
             _logger.warning("leaving out %s: %s", reading.path, reading.failure)
         else:
             print(f"Read {reading.path}: {reading.overview}.")
         for warning in reading.warnings:
-            sharers.setdefault(warning, []).append(reading)
-    for warning, (first, *others) in sharers.items():
+            by_warning.setdefault(warning, []).append(reading)
+    for warning, (first, *others) in by_warning.items():
         _logger.warning("%s%s: %s", first.path, f" and {len(others):,} more" * bool(others), warning)
     if dropped := sum((reading.dropped for reading in readings), Counter[str]()):
         _logger.warning("dropped samples: %s", describe_drops(dropped))
 
 
-def _states(sites: Iterable[Learned]) -> Iterator[FleetState]:
-    for site in sites:
-        refined_ids = iter(site.refined["pattern_id"].tolist())
-        for some in site.states:
-            for recording, end_ns, state in some:
-                yield FleetState(recording, end_ns, site.site_id, state, next(refined_ids, None))
+def _states(sites: Iterable[tuple[Learned, dict[int, int]]]) -> Iterator[FleetState]:
+    for learned, new_ids in sites:
+        refined_ids = iter(learned.refined["pattern_id"].tolist())
+        for recording, end_ns, state in itertools.chain.from_iterable(learned.states):
+            renumbered = replace(state, pattern_id=new_ids.get(state.pattern_id, state.pattern_id))
+            yield FleetState(recording, end_ns, learned.site.site_id, renumbered, next(refined_ids, None))

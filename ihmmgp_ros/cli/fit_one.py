@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 from ihmmgp_ros.cli.fit_run import REPORT, Run
 from ihmmgp_ros.cli.inputs import common_projection, no_vehicles, open_input
-from ihmmgp_ros.fleet.reading import FrameLog
+from ihmmgp_ros.fleet.frame_log import FrameLog
 from ihmmgp_ros.fleet.refinement import refined
 from ihmmgp_ros.formats.outputs.result_tables import ResultTables, add_refined_ids
 from ihmmgp_ros.formats.recording import Recording

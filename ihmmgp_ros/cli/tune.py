@@ -71,11 +71,7 @@ def run(arguments: argparse.Namespace) -> None:
         stack.enter_context(threadpool_limits(1))
         read: list[str] = []
         with open_input(arguments, parameters, read.append) as recording:
-            excerpts, lattice = _survey(recording, arguments, parameters)
-            # Which tracks are believed, and their cues, depend on a road user's size, known only now.
-            sized = parameters.updated({"signal_std": lattice.at((0, 0, 0)).signal_std})
-            if sized.scale != parameters.scale:
-                excerpts, lattice = _survey(recording, arguments, sized, warn=False)
+            excerpts, lattice = _read_excerpts(recording, arguments, parameters)
         if arguments.topic:
             overrides["input_topics"] = recording.topics
 
@@ -93,15 +89,14 @@ def run(arguments: argparse.Namespace) -> None:
     print(f"Tried {len(trials)} in {elapsed:.1f} s. The first row's values are in {arguments.out}")
 
 
-def _survey(
-    recording: Recording, arguments: argparse.Namespace, parameters: Parameters, *, warn: bool = True
+def _read_excerpts(
+    recording: Recording, arguments: argparse.Namespace, parameters: Parameters
 ) -> tuple[list[Excerpt], Lattice]:
     """Read the recording through. Return the frames to try candidates on, and the candidates."""
     pipeline = site_finder(parameters.updated({"input_topics": recording.topics}))
     batches = tqdm(recording.batches(), total=recording.batch_count, unit=" msg", leave=False, disable=None)
     excerpts = busiest_excerpts(pipeline, pipeline.run(batches))
-    if warn:
-        _warn_of_input(recording, pipeline)
+    _warn_of_input(recording, pipeline)
     if not excerpts and pipeline.is_divided and not pipeline.sites:
         raise InputError(
             f"no intersection was found in {arguments.input}; give more traffic, or list some in sites"

@@ -4,51 +4,49 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from ihmmgp_ros.arrays import NamedArrays
-from ihmmgp_ros.fleet.cutting import Passage, Step
+from ihmmgp_ros.fleet.splitting import Passage, Step
 from ihmmgp_ros.fleet.spool import Spool
 from ihmmgp_ros.model.refinement import refine
-from ihmmgp_ros.records import Records
+from ihmmgp_ros.records import Records, join
 from ihmmgp_ros.traffic.parameters import Parameters
-from ihmmgp_ros.traffic.prediction.practice import Practice
+from ihmmgp_ros.traffic.prediction.index.penalties import Penalties
+from ihmmgp_ros.traffic.prediction.index.snippet_index import SnippetIndex
+from ihmmgp_ros.traffic.prediction.index.snippets import make_snippets
+from ihmmgp_ros.traffic.prediction.modes import MODE, first_modes
+from ihmmgp_ros.traffic.prediction.neighbours import Neighbours
+from ihmmgp_ros.traffic.prediction.samples import OUTCOME_NS, SAMPLE, record_moments
 from ihmmgp_ros.traffic.results import NO_PATTERN, PatternState
-from ihmmgp_ros.traffic.sites.known_site import KnownSite, SiteStats
+from ihmmgp_ros.traffic.sites.known_site import KnownSite
 from ihmmgp_ros.traffic.sites.observations import Observation
 
-_BLOCK = 60.0  # s of watching. No frame is judged by what its own block has taught
-_STATES_AT_ONCE = 4096
+_BLOCK = 60.0  # s of watching. No frame is scored by fields that were fitted to its own block
+_STATES_AT_ONCE, _MOST_WAITING_STEPS = 4096, 256
 _REFINED = np.dtype([("number", "i8"), ("is_current", "?"), ("starts_visit", "?"), ("pattern_id", "i8")])
-
-Knowledge = tuple[SiteStats, NamedArrays]
-"""Of one site. Its model's arrays are empty if it has learned nothing."""
 
 
 @dataclass(frozen=True)
 class LearningJob:
-    """A site and its passages.
+    """A site as it was before its passages, and those.
 
     Attributes:
-        earlier: What it knew before them.
         snippets: Those of its ground from before them.
-        new_ids: The first id of a new pattern, and the step to the next, so that no two sites' meet.
         refines: Whether to go over the passages again.
-        mature: What it knew after them, if it has learned from them already.
+        mature: The site after them, if it has learned from them already.
     """
 
-    site_id: int
+    site: KnownSite
     parameters: Parameters
     passages: list[Passage]
-    earlier: Knowledge
     snippets: Records
-    new_ids: tuple[int, int]
     refines: bool
-    mature: Knowledge | None = None
+    mature: KnownSite | None = None
 
 
 @dataclass
@@ -56,81 +54,99 @@ class Learned:
     """What came of it.
 
     Attributes:
-        next_id: Above every pattern id that it gave.
         states: Lists of the recording, end and state of each frame that showed it, as they were first seen.
         refined: A record for each of those frames, if it was refined.
         tiles: The snippets of its ground, old and new, in pieces so that no process copies them all.
-        experiences: Some of its traffic.
-        guesses: The most confident mode of each, by the snippets before it.
+        samples: Those that are to train the residual model.
+        modes: The most confident mode of each, by the snippets before it.
     """
 
-    site_id: int
-    knowledge: Knowledge
-    next_id: int
+    site: KnownSite
     states: Spool
     refined: Records
     tiles: Spool
-    experiences: Records
-    guesses: Records
+    samples: Records
+    modes: Records
 
 
 def learn_site(job: LearningJob, scratch: Path) -> Learned:
-    """Learn the site's patterns, and the paths on its ground, which lean on the patterns as they end up."""
-    new_ids, states = itertools.count(*job.new_ids), Spool(scratch)
-    practice = Practice(job.snippets, job.parameters)
-    site = _site(job, job.mature or job.earlier, new_ids)
+    """Learn the site's patterns, and the paths on its ground, which refer to the patterns as they end up."""
+    site, paths, states = job.site, _PathLearner(job), Spool(scratch)
+    mature = job.mature or (site.copy(site.ids) if job.refines else site)
     if not job.mature:
-        rows = _teach(site, job.passages, None if job.refines else practice)
+        rows = _learn(mature, job.passages, None if job.refines else paths, itertools.repeat(NO_PATTERN))
         while some := list(itertools.islice(rows, _STATES_AT_ONCE)):
             states.append(some)
 
     refined = np.zeros(0, _REFINED)
     if job.refines:
-        mature, site = site, _site(job, job.earlier, new_ids)
-        refined = _refined(job, mature, site)
+        refined = _refined(job, mature)
         labels = refined["pattern_id"]
-        site.model.filter.reserve(np.unique(labels[labels != NO_PATTERN]).tolist(), inputs=2, outputs=2)
-        for _ in _teach(site, job.passages, practice, iter(labels.tolist())):
+        site.activate().filter.reserve(np.unique(labels[labels != NO_PATTERN]).tolist(), inputs=2, outputs=2)
+        for _ in _learn(site, job.passages, paths, iter(labels.tolist())):
             pass
-    site.leave()
-    knowledge, next_id = (site.facts, site.to_arrays()), next(new_ids) - job.new_ids[1] + 1
+    site.deactivate()
     tiles = Spool(scratch)
-    for snippets in practice.tiles():
+    for snippets in paths.index.tiles():
         tiles.append(snippets)
-    return Learned(job.site_id, knowledge, next_id, states, refined, tiles, *practice.finish())
+    return Learned(site, states, refined, tiles, join(*paths.samples), join(*paths.modes))
 
 
-def _site(job: LearningJob, knowledge: Knowledge, new_ids: Iterator[int]) -> KnownSite:
-    site = KnownSite(job.site_id, SiteStats(), job.parameters, new_ids.__next__)
-    site.take_up(*knowledge)
-    return site
+class _PathLearner:
+    """Indexes a site's samples as late as a pipeline would, and predicts those that train the model."""
+
+    def __init__(self, job: LearningJob) -> None:
+        self.index = SnippetIndex()
+        self.index.add(job.snippets)
+        self.samples, self.modes = [np.zeros(0, SAMPLE)], [np.zeros(0, MODE)]
+        self._frame_duration = job.parameters.frame_duration
+        self._waiting: deque[Step] = deque()
+
+    def add(self, step: Step, site: KnownSite) -> None:
+        histories = {} if step.observation is None else {site.site_id: site.model.history}
+        record_moments(step.samples, histories)
+        if step.trains_model and len(rows := np.arange(len(step.samples))):
+            self.index_until(step.end_ns - OUTCOME_NS)
+            penalties = Penalties.at_present(histories, self._frame_duration)
+            modes = Neighbours.search(self.index, step.samples, rows, penalties).modes(step.samples)
+            self.samples.append(step.samples)
+            self.modes.append(first_modes(modes, rows))
+        elif len(self._waiting) > _MOST_WAITING_STEPS:
+            self.index_until(step.end_ns - OUTCOME_NS)
+        self._waiting.append(step)
+
+    def index_until(self, end_ns: float) -> None:
+        due = []
+        while self._waiting and self._waiting[0].end_ns <= end_ns:
+            due.append(self._waiting.popleft().samples)
+        if due:
+            self.index.add(make_snippets(join(*due)))
 
 
-def _teach(
-    site: KnownSite, passages: list[Passage], practice: Practice | None, told: Iterator[int] | None = None
+def _learn(
+    site: KnownSite, passages: list[Passage], paths: _PathLearner | None, told: Iterator[int]
 ) -> Iterator[tuple[str, int, PatternState]]:
     """Learn from every step, and yield each state with its recording and time."""
     latest = -math.inf
     for passage in passages:
         for step in passage:
-            if (own := step.sighting) is not None:
-                # Where two vehicles saw the same moment, the clock has it from the first.
+            if (own := step.observation) is not None:
+                # Where two vehicles saw the same moment, the cycle estimator has it from the first.
                 if own.time is not None and own.time <= latest:
                     own = replace(own, time=None)
                 latest = latest if own.time is None else own.time
-                state, _ = site.step(own, learn=True, told=next(told) if told else NO_PATTERN)
+                state, _ = site.step(own, learn=True, told=next(told))
                 yield passage.recording, step.end_ns, state
-            if practice:
-                histories = {} if own is None else {site.site_id: site.model.history}
-                practice.add(step.end_ns, step.snippets, step.experiences, histories)
-        if practice:
-            practice.end_passage()
+            if paths:
+                paths.add(step, site)
+        if paths:
+            paths.index_until(math.inf)
 
 
-def _refined(job: LearningJob, mature: KnownSite, earlier: KnownSite) -> Records:
+def _refined(job: LearningJob, mature: KnownSite) -> Records:
     """Start from what the mature patterns recognise."""
     model, recognised = mature.model.filter, []
-    for step, own in _shown(job.passages):
+    for step, own in _in_view(job.passages):
         if own.starts_episode:
             model.start_episode()
         pattern_id = model.update(own.positions, own.velocities, learn=False, cues=own.cues).pattern_id
@@ -139,15 +155,16 @@ def _refined(job: LearningJob, mature: KnownSite, earlier: KnownSite) -> Records
         )
     frames = np.array(recognised, _REFINED)
     frames["pattern_id"] = refine(
-        lambda: ((own.positions, own.judged_by) for _, own in _shown(job.passages)),
+        lambda: ((own.positions, own.scored_values) for _, own in _in_view(job.passages)),
         frames["starts_visit"],
         frames["pattern_id"],
-        earlier.model.filter,
+        job.site.model.filter,
         block=math.ceil(_BLOCK / job.parameters.frame_duration),
         max_basis_points=job.parameters.max_basis_points,
     )
     return frames
 
 
-def _shown(passages: Iterable[Passage]) -> Iterator[tuple[Step, Observation]]:
-    return ((step, step.sighting) for passage in passages for step in passage if step.sighting is not None)
+def _in_view(passages: Iterable[Passage]) -> Iterator[tuple[Step, Observation]]:
+    steps = itertools.chain.from_iterable(passages)
+    return ((step, step.observation) for step in steps if step.observation is not None)

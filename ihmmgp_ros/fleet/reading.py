@@ -12,66 +12,29 @@ from pathlib import Path
 
 from ihmmgp_ros.errors import IhmmgpError, InputError
 from ihmmgp_ros.fleet.finding import options_for
+from ihmmgp_ros.fleet.frame_log import FrameLog
 from ihmmgp_ros.fleet.spool import Spool
 from ihmmgp_ros.formats.checked_recording import open_checked
 from ihmmgp_ros.formats.outputs.destinations import OutputError
 from ihmmgp_ros.formats.reading.options import ReadOptions
-from ihmmgp_ros.traffic.frames import Frame
 from ihmmgp_ros.traffic.intake.plausibility import describe_drops
+from ihmmgp_ros.traffic.mode import Mode
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.pipeline import Pipeline
+from ihmmgp_ros.traffic.prediction.samples import new_history
 from ihmmgp_ros.traffic.sites.crossings import Crossings
-from ihmmgp_ros.traffic.tracking.validation import TrackValidator
-
-_FRAMES_AT_ONCE = 64
-
-
-class FrameLog:
-    """A recording's frames on disk. Those in a coordinate frame that tf has since overruled are void.
-
-    Attributes:
-        count: All that were added.
-        void: How many of the first ones are so.
-        vehicles: The sum of the others' candidates for learning.
-        has_moved: Whether they were seen from a vehicle on the move.
-    """
-
-    def __init__(self, scratch: Path) -> None:
-        self.count = self.void = self.vehicles = 0
-        self.has_moved = False
-        self.frame_id = ""
-        self._spool = Spool(scratch)
-        self._waiting: list[Frame] = []
-
-    def add(self, frame: Frame, frame_id: str) -> None:
-        """Take the next frame, and the fixed frame that it is in."""
-        if frame_id != self.frame_id:
-            self.frame_id, self.void, self.vehicles = frame_id, self.count, 0
-        self.count += 1
-        self.vehicles += int(frame.candidates.sum())
-        self.has_moved |= bool(frame.ego and frame.ego.has_moved)
-        self._waiting.append(frame)
-        if len(self._waiting) == _FRAMES_AT_ONCE:
-            self.flush()
-
-    def flush(self) -> None:
-        """Write the frames that wait."""
-        self._spool.append(self._waiting)
-        self._waiting = []
-
-    def __iter__(self) -> Iterator[Frame]:
-        frames = (frame for some in self._spool for frame in some)
-        return (frame for number, frame in enumerate(frames) if number >= self.void)
+from ihmmgp_ros.traffic.sites.observers import Observer
 
 
 @dataclass(frozen=True)
 class ReadingJob:
-    """A recording, how to read it, and a judge who knows no lane yet."""
+    """A recording, how to read it, and an observer whose validator knows no lane yet."""
 
     path: Path
     options: ReadOptions
     parameters: Parameters
-    judge: TrackValidator
+    mode: Mode
+    observer: Observer
 
 
 @dataclass
@@ -81,7 +44,7 @@ class Reading:
     Attributes:
         failure: Why it is left out, if it is. It then has no frames.
         overview: What it holds, in a line.
-        traffic: The arrays of its lanes and of its crossings.
+        traffic: Its `TrackValidator` and its `Crossings`.
     """
 
     path: Path
@@ -95,7 +58,7 @@ class Reading:
     warnings: list[str] = field(default_factory=list)
 
     def as_row(self) -> tuple[str, str, str, str]:
-        """Return its path, whether it was used, what it holds or why not, and what else was amiss."""
+        """Return its path, whether it was used, what it holds or why not, and its warnings."""
         notes = [*self.warnings, *([f"dropped {describe_drops(self.dropped)}"] if self.dropped else [])]
         return (
             str(self.path),
@@ -124,32 +87,30 @@ def read_recording(job: ReadingJob, scratch: Path) -> Reading:
 
 def _read(job: ReadingJob, scratch: Path) -> Reading:
     overview: list[str] = []
-    frames, judge, crossings = FrameLog(scratch), job.judge, Crossings()
-    with open_checked(
-        job.path, options_for(job.path, job.options), job.parameters, overview.append
-    ) as recording:
-        intake_only = {"input_topics": recording.topics, "learn": False, "path_horizon": 0.0}
-        pipeline = Pipeline(job.parameters.updated(intake_only))
+    frames, options = FrameLog(scratch), options_for(job.path, job.options)
+    with open_checked(job.path, options, job.parameters, overview.append) as recording:
+        pipeline = Pipeline(job.parameters.updated({"input_topics": recording.topics}), _mode=job.mode)
+        pipeline.learn = pipeline.with_paths = False
         for result in pipeline.run(recording.batches()):
-            if pipeline.frame_id != frames.frame_id:
-                judge, crossings = judge.blank(), Crossings()
             frames.add(result.frame, pipeline.frame_id)
-            crossings.observe(
-                judge.judged(result.frame, as_given=job.parameters.algorithm == "paper", learn=True)
-            )
     frames.flush()
     if not frames.vehicles:
         raise InputError("it holds no usable sample of a motor vehicle")
-    doubts = pipeline.warnings()
+
+    observer, crossings, history = job.observer, Crossings(), new_history(job.parameters)
+    for frame in frames:
+        history.add(frame)
+        crossings.observe(observer.observe(frame, learn=True)[0], history)
+    found = pipeline.warnings()
     return Reading(
         job.path,
         overview=overview[0].removeprefix("Read ").removesuffix("."),
         frames=frames,
-        traffic=Spool.holding(scratch, (judge.to_arrays(), crossings.to_arrays())),
+        traffic=Spool.holding(scratch, (observer.validator, crossings)),
         projection=recording.projection,
         origin=pipeline.origin,
         dropped=recording.dropped + pipeline.dropped,
-        warnings=[doubts[subject] for subject in ("velocity", "transform", "frame") if subject in doubts],
+        warnings=[found[subject] for subject in ("velocity", "transform", "frame") if subject in found],
     )
 
 

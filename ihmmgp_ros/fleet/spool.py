@@ -1,4 +1,4 @@
-"""Scratch files, through which the processes of one run hand each other what none should hold."""
+"""Scratch files, through which the processes of one run pass data that is too large to hold."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ _SIZE_BYTES = 8
 
 
 class Spool:
-    """A file of objects. It gets a new name, so a task that is run again never meets its own leavings."""
+    """A file of objects. It gets a new name, so a task that is run again never reads its earlier output."""
 
     def __init__(self, folder: Path) -> None:
         with _explained(folder):

@@ -48,13 +48,13 @@ class Workers:
             unit: What a job is, for the progress bar.
             if_fatal: Gives the result of a job that kills every worker that takes it. None raises.
         """
-        parcels = [Spool.holding(self.scratch, job) for job in jobs]
+        spooled = [Spool.holding(self.scratch, job) for job in jobs]
         results: dict[int, Spool] = {}
-        with tqdm(total=len(parcels), unit=f" {unit}", leave=False, disable=None) as progress:
-            for number, result in self._finished(task, dict(enumerate(parcels))):
+        with tqdm(total=len(spooled), unit=f" {unit}", leave=False, disable=None) as progress:
+            for number, result in self._finished(task, dict(enumerate(spooled))):
                 results[number] = result
                 progress.update()
-        for number, job in enumerate(parcels):
+        for number, job in enumerate(spooled):
             if number in results:
                 yield results[number].first()
             elif if_fatal:

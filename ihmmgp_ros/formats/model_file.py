@@ -11,14 +11,18 @@ from typing import Any
 
 import numpy as np
 
-from ihmmgp_ros.arrays import NamedArrays
+from ihmmgp_ros.arrays import NamedArrays, nest, unnest
 from ihmmgp_ros.errors import IhmmgpError
-from ihmmgp_ros.formats.models import format_1 as model_format_1
+from ihmmgp_ros.formats.models import format_1, format_2
 from ihmmgp_ros.formats.outputs.safe_files import draft_for, inherit, is_protected, keep_beside, put, sync
+from ihmmgp_ros.state import DamagedStateError, decode, encode
 from ihmmgp_ros.traffic.parameters import DECLARATIONS, Parameters, Scope
 from ihmmgp_ros.traffic.pipeline import Pipeline
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+
+_UPGRADES = {1: format_1.upgraded, 2: format_2.upgraded}
+_TRANSIENT = "transient"
 
 _logger = logging.getLogger(__name__)
 
@@ -35,18 +39,13 @@ def save_model(pipeline: Pipeline, path: str | Path) -> None:
 def load_model(path: str | Path, **parameters: Any) -> Pipeline:
     """Return a pipeline that carries on from a saved one, with its parameters except for those given."""
     arrays = _read(Path(path))
-    try:
-        saved = Parameters(**json.loads(str(arrays["parameters"])))
-    except (KeyError, TypeError, ValueError) as error:
-        raise _damaged(path, error) from error
-
+    saved = _parameters(path, arrays)
     wanted = saved.updated(parameters)
     _check_overrides(path, saved, wanted)
-
-    pipeline = Pipeline(wanted)
     try:
-        is_old = arrays["format_version"] == 1
-        pipeline.load_arrays(model_format_1.upgraded(arrays, saved) if is_old else arrays)
+        if upgrade := _UPGRADES.get(int(arrays["format_version"])):
+            arrays = upgrade(arrays, saved)
+        pipeline = _decoded(path, arrays | unnest(_TRANSIENT, arrays), wanted)
     except (LookupError, TypeError, ValueError) as error:
         raise _damaged(path, error) from error
     if wanted.fixed_frame.lstrip("/") not in ("", pipeline.frame_id):
@@ -64,12 +63,13 @@ def load_model(path: str | Path, **parameters: Any) -> Pipeline:
 
 def take_snapshot(pipeline: Pipeline) -> NamedArrays:
     """Return the file's content, which another thread can write while the pipeline goes on."""
-    values = asdict(pipeline.parameters)
+    values, state = asdict(pipeline.parameters), encode(pipeline)
     kept = {name: value for name, value in values.items() if DECLARATIONS[name].scope is not Scope.RUN}
     return {
         "format_version": np.array(FORMAT_VERSION),
         "parameters": np.array(json.dumps(kept)),
-        **pipeline.to_arrays(),
+        **state.knowledge,
+        **nest(_TRANSIENT, state.transient),
     }
 
 
@@ -111,13 +111,10 @@ def format_of(path: Path) -> int | None:
         return None
 
 
-def projection_of(path: Path) -> str:
-    """Return a model's projection, without loading the model. "" if it has none, or cannot be read."""
-    try:
-        with zipfile.ZipFile(path) as archive:
-            return str(np.lib.format.read_array(archive.open("projection.npy")))
-    except Exception:
-        return ""
+def read_header(path: Path) -> tuple[Parameters, str]:
+    """Return a model's parameters and its projection, without loading the model."""
+    arrays = _read(path, only=("format_version", "parameters", "projection"))
+    return _parameters(path, arrays), str(arrays.get("projection", ""))
 
 
 def fingerprint(path: Path) -> Hashable:
@@ -152,18 +149,36 @@ def _check_overrides(path: str | Path, saved: Parameters, wanted: Parameters) ->
         _logger.warning("%s was saved with %s = %s, which is overridden with %s", path, name, old, new)
 
 
-def _read(path: Path) -> NamedArrays:
+def _parameters(path: str | Path, arrays: NamedArrays) -> Parameters:
+    try:
+        return Parameters(**json.loads(str(arrays["parameters"])))
+    except (KeyError, TypeError, ValueError) as error:
+        raise _damaged(path, error) from error
+
+
+def _decoded(path: str | Path, arrays: NamedArrays, parameters: Parameters) -> Pipeline:
+    """Transient state that cannot be used costs no knowledge."""
+    try:
+        decode(pipeline := Pipeline(parameters), arrays)
+    except DamagedStateError as error:
+        decode(pipeline := Pipeline(parameters), arrays, with_transient=False)
+        _logger.warning("%s starts a new episode, since its transient state is unusable (%s)", path, error)
+    return pipeline
+
+
+def _read(path: Path, only: tuple[str, ...] = ()) -> NamedArrays:
     try:
         file = path.open("rb")
     except OSError as error:
         raise ModelFileError(f"cannot read the model {path}: {error.strerror}") from error
     try:
         with file, zipfile.ZipFile(file) as archive:
-            if failed := archive.testzip():
+            if not only and (failed := archive.testzip()):
                 raise ValueError(f"{failed} fails its checksum")
             arrays = {
                 name.removesuffix(".npy"): np.lib.format.read_array(archive.open(name), allow_pickle=False)
                 for name in archive.namelist()
+                if not only or name.removesuffix(".npy") in only
             }
         version = int(arrays["format_version"])
     except Exception as error:  # zipfile and numpy report damage with a dozen kinds of exception

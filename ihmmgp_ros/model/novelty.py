@@ -54,7 +54,7 @@ class Novelty:
             # What raised an alarm has to recur a few times before it counts as ordinary.
             penalties = np.where(scores > threshold, scores / 2, 0)
             known.add(points[is_new], pattern_id, clock, penalties[is_new])
-        return scores
+        return np.asarray(scores)
 
     def _slack(self, values: Floats) -> Floats:
         """Where values can be velocities, let an outlier lie further off along the lane than across it."""

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from ihmmgp_ros.arrays import Bools, Ints, NamedArrays, Points
+from ihmmgp_ros.arrays import Bools, Ints, Points
 from ihmmgp_ros.state import Array, Parts, Stateful
 
 _OFFSET = 0.318  # of a cell, so that no round coordinate lies on a border, where rounding would decide
@@ -82,8 +82,6 @@ class CountGrid(Stateful):
         """Return the centres of the cells that points lie in."""
         columns, rows = self._cells(points)
         return np.asarray((columns + 1j * rows + (0.5 - _OFFSET) * (1 + 1j)) * self._cell)
-
-
 
     def _use(self, key: int | str) -> Counts:
         """Return a block's counts, and mark it as the most recently used."""

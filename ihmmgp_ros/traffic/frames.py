@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -32,7 +32,7 @@ class Ego:
 
 @dataclass(frozen=True)
 class Jump:
-    """A step of the localisation, or several in a row: what was at z is from then on at `turn` z + `shift`."""
+    """One or more steps of the localisation: what was at z is from then on at `turn` z + `shift`."""
 
     stamp_ns: int = 0
     turn: complex = 1 + 0j
@@ -136,7 +136,6 @@ class Frame:
         return Frame(
             end_ns, starts_episode, samples, track_rows, latest, positions, velocities, observed, heights
         )
-
 
 
 def is_inside(positions: Floats, region: Sequence[float]) -> Bools:

@@ -1,23 +1,22 @@
 """Everything that is learned, and the step that updates it with one frame."""
 
-from collections.abc import Mapping
-
 import numpy as np
 
-from ihmmgp_ros.arrays import Bools, NamedArrays, as_points, nest, unnest
-from ihmmgp_ros.model.checks import stored
+from ihmmgp_ros.arrays import Ints, as_points
+from ihmmgp_ros.records import Records
+from ihmmgp_ros.state import Array, Part, Stateful
 from ihmmgp_ros.traffic.frames import Frame, is_inside
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.prediction import PathPredictor
-from ihmmgp_ros.traffic.results import NO_PATTERN, NO_SITE, FrameResult, Paths, PatternState, SiteResult
-from ihmmgp_ros.traffic.sites.current import at_vehicle, busiest
+from ihmmgp_ros.traffic.results import NO_PATTERN, FrameResult, Paths, PatternState, SiteResult
 from ihmmgp_ros.traffic.sites.detector import SiteDetector
-from ihmmgp_ros.traffic.sites.known_site import APPROACH, RADIUS, KnownSite
-from ihmmgp_ros.traffic.sites.observations import Observation
-from ihmmgp_ros.traffic.sites.site_map import Ids, SiteMap
+from ihmmgp_ros.traffic.sites.known_site import Ids
+from ihmmgp_ros.traffic.sites.observers import Observer
+from ihmmgp_ros.traffic.sites.site_map import SiteMap, SiteView
 from ihmmgp_ros.traffic.sites.site_model import SiteModel
-from ihmmgp_ros.traffic.tracking.tracker import TrackedBatch, qualified_ids
-from ihmmgp_ros.traffic.tracking.validation import TrackValidator
+from ihmmgp_ros.traffic.tracking.history import TrackHistory
+from ihmmgp_ros.traffic.tracking.measurements import Measurements, qualified_ids
+from ihmmgp_ros.traffic.tracks import TrackBatch
 
 _REMEMBERED_MERGES = 256
 _BETWEEN_SITES = PatternState(
@@ -32,115 +31,93 @@ _BETWEEN_SITES = PatternState(
 )
 
 
-class Learner:
+class Learner(Stateful):
     """The sites with their patterns, and the paths, which hold at and between them.
 
-    Attributes:
-        takes_tracks_as_given: Whether patterns see every track, at its plain velocity, as in the paper.
+    A fleet runs the same steps as `step` does, but each of them on many recordings or sites at once.
     """
 
-    def __init__(self, parameters: Parameters, ids: Ids) -> None:
-        self.atlas = SiteMap(parameters, ids)
-        self.takes_tracks_as_given = parameters.algorithm == "paper"
-        self._parameters = parameters
-        self.judge = TrackValidator(parameters)
-        self.survey = SiteDetector(parameters, self.atlas)
-        self.survey.list_sites()
-        self.path_predictor = PathPredictor(parameters)
-        self._nowhere = SiteModel(parameters)
-        self._no_outlook = self._nowhere.filter.next_state(), self._nowhere.forecast()
-        self._current_id = NO_SITE
-        self._merged: dict[int, int] = {}
+    STATE = (
+        Part("site_map", key=""),
+        Part("detector"),
+        Part("validator"),
+        Part("predictor", key="paths"),
+        Array("_merged", np.int64, ("n", 2)),
+    )
+
+    def __init__(
+        self,
+        parameters: Parameters,
+        ids: Ids,
+        history: TrackHistory,
+        observer: Observer,
+        detector: type[SiteDetector],
+    ) -> None:
+        self.observer, self.validator = observer, observer.validator
+        self.site_map = SiteMap(parameters, ids)
+        self.detector = detector(parameters, self.site_map)
+        self.predictor = PathPredictor(parameters, history)
+        self._parameters, self._history = parameters, history
+        self._empty_model = SiteModel(parameters)
+        self._between_sites = (
+            _BETWEEN_SITES,
+            self._empty_model.filter.next_state(),
+            self._empty_model.forecast(),
+        )
+        self._merged: Ints = np.zeros((0, 2), np.int64)  # an id that has gone, and the id that it is now
 
     @property
     def current_model(self) -> SiteModel:
         """The current site's. Between sites, one that knows nothing."""
-        site = self.atlas.undivided or self.atlas.sites.get(self._current_id)
-        return site.model if site else self._nowhere
+        site = self.site_map.current
+        return site.model if site else self._empty_model
 
     def step(self, frame: Frame, *, learn: bool, with_paths: bool) -> FrameResult:
-        """Find the pattern at each site in view, learn from it, and look ahead."""
-        frame = self.judge.judged(frame, as_given=self.takes_tracks_as_given, learn=learn)
-        sighting = Observation.of(frame, self._parameters.scale, as_given=self.takes_tracks_as_given)
+        """Find the pattern at each site in view, learn, and predict. The history must hold the frame."""
+        frame, observation = self.observer.observe(frame, learn=learn)
         if learn:
-            self.survey.update(frame, sighting)
-
-        owners = np.where(frame.observed, self.atlas.owners(as_points(frame.positions), RADIUS), NO_SITE)
-        in_view, results = [], {}
-        for site, own in self.atlas.share_out(sighting, owners[frame.observed]):
-            results[site.site_id] = self._step_site(site, own, owners == site.site_id, learn=learn)
-            in_view.append(site)
+            self.detector.update(frame, observation, self._history)
+        views = self.site_map.assign(frame, observation)
+        results = {view.site.site_id: self._step_site(view, learn=learn) for view in views}
         if learn:
-            self.survey.centre(in_view)
+            self.detector.update_centres(view.site for view in views)
+        paths = self._step_paths(frame, views, learn=learn, with_paths=with_paths)
 
-        if frame.ego and not self.atlas.undivided:
-            self._current_id = at_vehicle(in_view, frame.ego)
-        else:
-            self._current_id = busiest(in_view, self._current_id)
-        paths = self._paths(frame, in_view, learn=learn, with_paths=with_paths)
+        here, merged = results.get(site_id := self.site_map.current_id), dict(self._merged.tolist())
+        current = (here.state, here.next_state, here.forecast) if here else self._between_sites
+        return FrameResult(frame, *current, paths, merged, site_id, tuple(results.values()))
 
-        here = results.get(self._current_id)
-        outlook = (
-            (here.state, here.next_state, here.forecast) if here else (_BETWEEN_SITES, *self._no_outlook)
-        )
-        return FrameResult(frame, *outlook, paths, self._merged, self._current_id, tuple(results.values()))
-
-    def answer(self, followed: TrackedBatch) -> Paths:
+    def answer(self, batch: TrackBatch, measured: Measurements, users: Records) -> Paths:
         """Return the paths of a batch's tracks, in its order, from where they are now. Nothing is learned."""
-        batch, users = followed.batch, followed.users
-        is_seen = followed.reports.has_position & is_inside(batch.positions, self._parameters.region)
-        return self.path_predictor.predict_latest(
+        is_seen = measured.has_position & is_inside(batch.positions, self._parameters.region)
+        return self.predictor.predict_latest(
             qualified_ids(batch, self._parameters),
             as_points(batch.positions),
             users,
-            self.judge.uphold(users),
+            self.validator.latest_statuses(users),
             is_seen & users["is_vehicle"],
         )
 
-    def to_arrays(self) -> NamedArrays:
-        """All that was learned, in arrays that nothing will change."""
-        return {
-            **self.atlas.to_arrays(),
-            **nest("survey", self.survey.to_arrays()),
-            **nest("paths", self.path_predictor.to_arrays()),
-            **nest("judge", self.judge.to_arrays()),
-            "takes_tracks_as_given": np.array(self.takes_tracks_as_given),
-            "current_site": np.array(self._current_id),
-            "merged": np.array(list(self._merged.items()), np.int64).reshape(-1, 2),
-        }
-
-    def load_arrays(self, arrays: NamedArrays) -> None:
-        """Carry on from `to_arrays`."""
-        self.atlas.load_arrays(arrays)
-        self.survey.load_arrays(unnest("survey", arrays))
-        self.survey.list_sites()
-        self.path_predictor.load_arrays(unnest("paths", arrays))
-        self.judge.load_arrays(unnest("judge", arrays))
-        # Patterns that were learned one way would not know the same traffic, seen the other way.
-        self.takes_tracks_as_given = bool(stored(arrays, "takes_tracks_as_given", (), np.bool_))
-        self._current_id = int(stored(arrays, "current_site", (), np.int64))
-        self._merged = dict(stored(arrays, "merged", (None, 2), np.int64).tolist())
-
-    def _step_site(self, site: KnownSite, own: Observation, observed: Bools, *, learn: bool) -> SiteResult:
-        state, merged = site.step(own, learn=learn)
-        self._remember(merged)
-        model, starts_visit = site.model, site.facts.visit_frames == 1
+    def _step_site(self, view: SiteView, *, learn: bool) -> SiteResult:
+        state, merged = view.site.step(view.observation, learn=learn)
+        for gone_id, kept_id in merged.items():
+            self._merged = np.vstack([self._merged, (gone_id, kept_id)])[-_REMEMBERED_MERGES:]
+            self._merged[self._merged[:, 1] == gone_id, 1] = kept_id
+        model, starts_visit = view.site.model, view.observation.starts_episode
         return SiteResult(
-            site.describe(), observed, starts_visit, state, model.filter.next_state(), model.forecast()
+            view.site.describe(),
+            view.observed,
+            starts_visit,
+            state,
+            model.filter.next_state(),
+            model.forecast(),
         )
 
-    def _paths(
-        self, frame: Frame, in_view: list[KnownSite], *, learn: bool, with_paths: bool
+    def _step_paths(
+        self, frame: Frame, views: list[SiteView], *, learn: bool, with_paths: bool
     ) -> Paths | None:
         if not self._parameters.path_horizon:
             return None
-        histories = {site.site_id: site.model.history for site in in_view}
-        site_ids = self.atlas.owners(as_points(frame.positions), APPROACH)
-        self.path_predictor.observe(frame, site_ids, histories, learn=learn)
-        return self.path_predictor.predict() if with_paths else None
-
-    def _remember(self, merged: Mapping[int, int]) -> None:
-        for gone_id, kept_id in merged.items():
-            # A new dictionary, since earlier results hold the old one.
-            merges = [*self._merged.items(), (gone_id, kept_id)][-_REMEMBERED_MERGES:]
-            self._merged = {old: kept_id if new == gone_id else new for old, new in merges}
+        histories = {view.site.site_id: view.site.model.history for view in views}
+        self.predictor.observe(frame, self.site_map.approached(frame, views), histories, learn=learn)
+        return self.predictor.predict() if with_paths else None

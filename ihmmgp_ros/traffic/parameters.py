@@ -210,7 +210,7 @@ class Parameters:
 
     @property
     def scale(self) -> float:
-        """Kept for programs that read it. The tracker does not use it: it measures the scene's scale."""
+        """The scale of the scene in models of format 2. The tracker measures it instead."""
         return min(self.signal_std / 2, 1.0)
 
     def updated(self, values: Mapping[str, Any]) -> Parameters:
@@ -221,6 +221,12 @@ class Parameters:
                 hint = f"did you mean {similar[0]}?" if similar else f"choose from {', '.join(DECLARATIONS)}"
                 raise ParameterError(f"there is no parameter {name}; {hint}")
         return replace(self, **values)
+
+
+def run_parameters(overrides: Mapping[str, Any]) -> Parameters:
+    """Return the defaults with only those overrides that no model bears on, such as `model_path`."""
+    of_model = {name for name, declaration in DECLARATIONS.items() if declaration.scope is not Scope.RUN}
+    return Parameters().updated({name: value for name, value in overrides.items() if name not in of_model})
 
 
 DECLARATIONS: dict[str, Declaration] = {f.name: f.metadata["declaration"] for f in fields(Parameters)}

@@ -5,26 +5,28 @@ from __future__ import annotations
 import logging
 from collections import Counter, deque
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import astuple, replace
+from functools import cached_property
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from ihmmgp_ros.arrays import Floats, NamedArrays, nest, unnest
+from ihmmgp_ros.arrays import Floats
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.model import PatternFilter, SparseFields
+from ihmmgp_ros.state import Array, Part, Stateful
 from ihmmgp_ros.traffic.framing.assembler import FrameAssembler
 from ihmmgp_ros.traffic.framing.framer import FrameInput, Framer
 from ihmmgp_ros.traffic.intake.placement import PlacedBatch, Placer, Request
 from ihmmgp_ros.traffic.intake.plausibility import MAX_TRACKS
 from ihmmgp_ros.traffic.learner import Learner
+from ihmmgp_ros.traffic.mode import Mode
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.results import FrameResult, LatestPaths, Reply, Site, VelocityField
 from ihmmgp_ros.traffic.sites.expectation import expected_velocity
-from ihmmgp_ros.traffic.sites.observations import RECALL
-from ihmmgp_ros.traffic.sites.site_map import Ids
+from ihmmgp_ros.traffic.sites.known_site import Ids
+from ihmmgp_ros.traffic.sites.observations import REPLAY_SPAN
 from ihmmgp_ros.traffic.tracking.tracker import Tracker
-from ihmmgp_ros.traffic.tracking.validation import set_aside_in
+from ihmmgp_ros.traffic.tracking.validation import excluded_samples
 from ihmmgp_ros.traffic.tracks import TrackBatch, Transform
 
 _FRAMES_OUTSIDE_REGION = 120  # in a row, before the region itself is in doubt
@@ -33,20 +35,31 @@ _OPENING_BATCHES = 100
 _logger = logging.getLogger(__name__)
 
 
-class Pipeline:
+class Pipeline(Stateful):
     """Learns traffic patterns on the input's own clock. No result depends on later input.
 
     Attributes:
         parameters: Its settings.
-        learn: Whether frames teach, or are only recognised. It may be changed at any time.
+        learn: Whether it learns from frames, or only recognises patterns. It may be changed at any time.
         with_paths: Whether each frame has paths. Turning it off saves time, and changes nothing learned.
         projection: The map that positions in degrees were put on, such as "EPSG:32632", or "".
         is_refined: Whether any of what it knows was refined offline, which is no part of the paper.
         dropped: How many samples were not used, by cause.
-        set_aside: How many samples were not learned from, and how many ids were not believed.
+        set_aside: How many samples were not learned from, and how many ids changed.
     """
 
-    def __init__(self, parameters: Parameters | None = None) -> None:
+    STATE = (
+        Array("frame_id", str),
+        Array("origin", float, (2,)),
+        Array("projection", str),
+        Array("is_refined", bool),
+        Array("_saved_mode", bool, (2,), key="mode"),  # before the stages, since loading it builds them again
+        Part("_tracker"),
+        Part("_framer"),
+        Part("_learner", key=""),
+    )
+
+    def __init__(self, parameters: Parameters | None = None, *, _mode: Mode | None = None) -> None:
         self.parameters = parameters or Parameters()
         self.learn = self.parameters.learn
         self.with_paths = True
@@ -54,9 +67,10 @@ class Pipeline:
         self.dropped: Counter[str] = Counter()
         self.set_aside: Counter[str] = Counter()
         self._placer = Placer(self.parameters, self.dropped)
-        self._unplaced = Tracker(self.parameters), Learner(self.parameters, Ids())  # it never learns
-        self._youth = RECALL  # s within which late tf may still change the fixed frame
-        self._start(Learner(self.parameters, Ids()))
+        self._opening: deque[TrackBatch] = deque(maxlen=_OPENING_BATCHES)  # those before the first frame
+        self._restart_window = REPLAY_SPAN  # s within which late tf may still change the fixed frame
+        self._mode = _mode or Mode.of(self.parameters)
+        self._build(Ids())
 
     @property
     def frame_id(self) -> str:
@@ -82,6 +96,11 @@ class Pipeline:
         return self._learner
 
     @property
+    def mode(self) -> Mode:
+        """How it is put together. It is not part of the public API either."""
+        return self._mode
+
+    @property
     def filter(self) -> PatternFilter:
         """The current site's patterns, fields and transitions. Between sites it has none."""
         return self._learner.current_model.filter
@@ -89,18 +108,18 @@ class Pipeline:
     @property
     def sites(self) -> list[Site]:
         """Every known site, in order of id."""
-        return [site.describe() for site in self._learner.atlas.sites.values()]
+        return [site.describe() for site in self._learner.site_map.sites.values()]
 
     @property
     def is_divided(self) -> bool:
         """Whether each site sees only the traffic near it. If not, one site sees all."""
-        return self._learner.atlas.undivided is None
+        return self._learner.site_map.is_divided
 
     def site_filter(self, site_id: int) -> PatternFilter:
         """Return any site's filter. That of a site out of view is a copy."""
-        if site_id not in self._learner.atlas.sites:
-            raise InputError(f"there is no site {site_id}; there are {list(self._learner.atlas.sites)}")
-        return self._learner.atlas.sites[site_id].model.filter
+        if site_id not in self._learner.site_map.sites:
+            raise InputError(f"there is no site {site_id}; there are {list(self._learner.site_map.sites)}")
+        return self._learner.site_map.sites[site_id].model.filter
 
     def push(self, batch: TrackBatch, reply: Reply | None = None) -> list[FrameResult]:
         """Take a batch, and return the results of the frames that it closes.
@@ -114,7 +133,8 @@ class Pipeline:
         """
         if len(batch.ids) > MAX_TRACKS:
             raise InputError(f"{len(batch.ids):,} tracks at one time are over the limit of {MAX_TRACKS:,}")
-        self._take(batch.transforms)
+        if batch.transforms:
+            self._add_transforms(batch.transforms)
         try:
             self._placer.add(batch, reply)
         except InputError:
@@ -126,7 +146,8 @@ class Pipeline:
 
     def push_transforms(self, transforms: Sequence[Transform]) -> list[FrameResult]:
         """Take what tf says, and return the results of any frames that were waiting for it."""
-        self._take(transforms)
+        if transforms:
+            self._add_transforms(transforms)
         return self._advance(self._placer.release())
 
     def flush(self) -> list[FrameResult]:
@@ -149,20 +170,20 @@ class Pipeline:
         if pattern_id is None:
             pattern_id = int(model.filter.current_id)
         elif pattern_id not in model.filter.pattern_ids:
-            model = self._learner.atlas.home_of(pattern_id).model
+            model = self._learner.site_map.site_with(pattern_id).model
         return model.sampler.sample(pattern_id, quick=quick)
 
     def expected_velocity(self, positions: ArrayLike, horizon: float = 0.0) -> tuple[Floats, Floats]:
         """Return the flow's (n, 2) mean and (n, 2, 2) covariance at (n, 2) positions, `horizon` s ahead.
 
-        It is the current site's. The covariance covers doubt about the pattern and about its field. Single
-        vehicles scatter about the flow by `noise_std` more.
+        It is the current site's. The covariance covers the uncertainty of the pattern and its field.
+        Single vehicles scatter about the flow by `noise_std` more.
         """
         forecast = self._learner.current_model.forecast()
         return expected_velocity(self.filter, forecast, self.parameters, positions, horizon)
 
     def warnings(self) -> dict[str, str]:
-        """Say what is amiss at present, by subject, and what to do about it."""
+        """Say what is wrong at present, by subject, and what to do about it."""
         found = self._placer.warnings()
         parameters, fields = self.parameters, self.filter.fields
         if disagreement := self._assembler.velocity_warning():
@@ -181,7 +202,7 @@ class Pipeline:
                 f"max_patterns ({parameters.max_patterns}) is reached, so a new pattern retires a rare one; "
                 "raise noise_std or max_patterns"
             )
-        if len(self._learner.atlas.sites) >= parameters.max_sites:
+        if len(self._learner.site_map.sites) >= parameters.max_sites:
             found["sites"] = (
                 f"max_sites ({parameters.max_sites}) is reached, so a new site retires a rare one; raise it"
             )
@@ -192,63 +213,48 @@ class Pipeline:
     def successor(self) -> Pipeline:
         """Return a pipeline that has learned nothing, and gives none of this one's site or pattern ids."""
         successor = Pipeline(replace(self.parameters, learn=self.learn))
-        successor._start(Learner(successor.parameters, replace(self._learner.atlas.ids)))
+        successor._build(replace(self._learner.site_map.ids))
         return successor
 
-    def to_arrays(self) -> NamedArrays:
-        """All that was learned from the frames closed so far, in arrays that nothing will change."""
-        return {
-            "frame_id": np.array(self.frame_id),
-            "origin": np.array(self.origin, float),
-            **({"projection": np.array(self.projection)} if self.projection else {}),
-            **({"is_refined": np.array(True)} if self.is_refined else {}),
-            **nest("framing", self._framer.to_arrays()),
-            **nest("follower", self._follower.to_arrays()),
-            **nest("trail", self._assembler.to_arrays()),
-            **self._learner.to_arrays(),
-        }
-
-    def load_arrays(self, arrays: NamedArrays) -> None:
-        """Carry on from `to_arrays`. The pipeline must be new."""
-        self.frame_id = str(arrays["frame_id"]) or self.frame_id
-        self.projection, self.is_refined = str(arrays.get("projection", "")), "is_refined" in arrays
-        x, y = arrays["origin"].tolist()
-        self.origin = (x, y)
-        self._framer.load_arrays(unnest("framing", arrays))
-        self._assembler.load_arrays(unnest("trail", arrays))
-        self._follower.load_arrays(unnest("follower", arrays))
-        self._learner.load_arrays(arrays)
-        if str(arrays["frame_id"]):
-            self._youth = 0.0
+    def after_decode(self) -> None:
+        """See `Stateful`."""
+        if self.frame_id:
+            self._restart_window = 0.0
         elif any(site.watched for site in self.sites):
-            self._youth = self.parameters.frame_duration  # later, starting over would forget it
-        self._assembler.trusts_ids = self._learner.takes_tracks_as_given
+            self._restart_window = self.parameters.frame_duration  # later, starting over would forget it
+        self.frame_id = self.frame_id or self.parameters.fixed_frame.lstrip("/")
 
-    def _start(self, learner: Learner) -> None:
-        self._follower = Tracker(self.parameters)
-        self._framer = Framer(self.parameters, self.dropped, self._follower)
-        self._assembler = FrameAssembler(self.parameters, self.dropped)
-        self._learner = learner
-        self._assembler.trusts_ids = self._learner.takes_tracks_as_given
-        self._opening: deque[TrackBatch] = deque(maxlen=_OPENING_BATCHES)
+    @property
+    def _saved_mode(self) -> tuple[bool, ...]:
+        return astuple(self._mode)
+
+    @_saved_mode.setter
+    def _saved_mode(self, flags: tuple[bool, ...]) -> None:
+        self._mode = Mode.of(self.parameters, Mode(*flags))
+        self._build(Ids())
+
+    def _build(self, ids: Ids) -> None:
+        self._tracker, self._assembler, self._learner = self._mode.build(self.parameters, ids, self.dropped)
+        self._framer = Framer(self.parameters, self.dropped, self._tracker)
         self._frames = self._frames_outside_region = 0
 
-    def _take(self, transforms: Sequence[Transform]) -> None:
+    def _add_transforms(self, transforms: Sequence[Transform]) -> None:
         """If tf comes after the first tracks, and shows their frame to move, a young model starts over."""
         self._placer.add_transforms(transforms)
-        is_young = self._frames * self.parameters.frame_duration < self._youth
-        if not (transforms and is_young) or self._placer.steady_frame() == self.frame_id:
+        is_young = self._frames * self.parameters.frame_duration < self._restart_window
+        if not is_young or self._placer.steady_frame() == self.frame_id:
             return
-        opening, learner = self._opening, self._learner
         if self._frames:
             _logger.warning("tf moves %s; starting over in %s", self.frame_id, self._placer.steady_frame())
-            learner = Learner(self.parameters, learner.atlas.ids)
         for waiting in self._placer.start_over():
             self._answer(*waiting)
-        self._start(learner)
-        for batch in opening:
+        if self._frames:
+            self._build(self._learner.site_map.ids)
+        else:  # a model that was loaded stays
+            self._tracker.rewind()
+            self._framer = Framer(self.parameters, self.dropped, self._tracker)
+        for batch in self._opening:
             self._placer.add(batch)
-        self._opening = opening
 
     def _advance(self, requests: list[Request]) -> list[FrameResult]:
         results: list[FrameResult] = []
@@ -257,31 +263,41 @@ class Pipeline:
             if isinstance(batch, PlacedBatch):
                 results += map(self._step, self._framer.push(batch))
             if reply:
-                self._learner.path_predictor.expect_messages()
+                self._learner.predictor.expect_messages()
         return results
 
     def _answer(self, batch: TrackBatch, reply: Reply | None) -> None:
         if not (reply and self.parameters.path_horizon):
             return
         if isinstance(batch, PlacedBatch):
-            paths = self._learner.answer(self._follower.preview(batch, batch.jump))
-            frame_id = self.frame_id or batch.frame_id
-            reply(LatestPaths(batch.stamp_ns, frame_id, self.origin, paths, batch.placement))
-        else:
-            follower, learner = self._unplaced
+            paths = self._learner.answer(batch, *self._tracker.preview(batch, batch.jump))
             reply(
                 LatestPaths(
-                    batch.stamp_ns, batch.frame_id, batch.origin, learner.answer(follower.follow(batch))
+                    batch.stamp_ns, self.frame_id or batch.frame_id, self.origin, paths, batch.placement
                 )
             )
+        else:
+            tracker, _, learner = self._unplaced
+            paths = learner.answer(batch, *tracker.preview(batch))
+            tracker.update(batch)
+            reply(LatestPaths(batch.stamp_ns, batch.frame_id, batch.origin, paths))
+
+    @cached_property
+    def _unplaced(self) -> tuple[Tracker, FrameAssembler, Learner]:
+        """The stages that answer a batch which tf cannot place, in its own frame. They never learn."""
+        return self._mode.build(self.parameters, Ids(), Counter())
 
     def _step(self, closed: FrameInput) -> FrameResult:
         self._frames += 1
         self._opening.clear()
+        if closed.starts_episode and self.learn:
+            self._learner.predictor.end_episode()
         frame = self._assembler.assemble(closed)
         if self.parameters.region and frame.latest.is_vehicle.any():
             self._frames_outside_region = 0 if frame.observed.any() else self._frames_outside_region + 1
         result = self._learner.step(frame, learn=self.learn, with_paths=self.with_paths)
-        self.set_aside.update(set_aside_in(result.frame))
-        self.set_aside["changed or swapped ids"] += sum(followed.joins for followed in closed.batches)
+        self.set_aside.update(excluded_samples(result.frame))
+        self.set_aside["changed or swapped ids"] += sum(
+            each.update.id_changes for each in closed.batches if each.update
+        )
         return result

@@ -7,8 +7,10 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ihmmgp_ros.arrays import Bools, Floats, Ints, Strings
 from ihmmgp_ros.errors import InputError
@@ -116,8 +118,8 @@ class TrackBatch:
         count = len(self.ids)
         for name, (dtype, widths) in _PER_TRACK.items():
             if (given := getattr(self, name)) is not None:
-                array, shape = np.array(given, dtype), (count, *widths)
-                if array.shape != shape and (count or array.size):
+                array: NDArray[Any] = np.array(given, dtype)
+                if array.shape != (shape := (count, *widths)) and (count or array.size):
                     raise InputError(f"{count} ids need {name} of shape {shape}, not {array.shape}")
                 object.__setattr__(self, name, array if count else array.reshape(shape))
 

@@ -9,41 +9,41 @@ import math
 import numpy as np
 
 from ihmmgp_ros.arrays import NamedArrays, nest, unnest
-from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.model.checks import stored
-from ihmmgp_ros.records import from_columns
+from ihmmgp_ros.records import make_records
+from ihmmgp_ros.state import DamagedStateError
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.pipeline import Pipeline
 from ihmmgp_ros.traffic.prediction.index.snippet_index import SnippetIndex
 from ihmmgp_ros.traffic.prediction.index.snippets import SNIPPET
 from ihmmgp_ros.traffic.results import NO_SITE
-from ihmmgp_ros.traffic.sites.forecast.cycle import CycleEstimator
+from ihmmgp_ros.traffic.sites.known_site import SiteStats
 
 _RING = 32_768
-_UNCHANGED = ("frame_id", "origin", "framing/", "trail/", "merged", "paths/log_scales")
-_OF_THE_SITE = ("filter/", "occupancy/", "age_frames")
 
 
 def upgraded(old: NamedArrays, parameters: Parameters) -> NamedArrays:
-    """Return the arrays in format 2: one site, which goes on seeing all traffic."""
-    if missing := [name for name in ("frame_id", "origin", "merged", "age_frames") if name not in old]:
-        raise KeyError(missing[0])
+    """Return the arrays in the present format: one site, which goes on seeing all raw tracks."""
     # Frames that passed while paths were off are in one history only, and then the two counts differ.
     site_of_snippets = 0 if old["paths/frame_count"] == old["forecast/frame_count"] else NO_SITE
+    empty = Pipeline(parameters).to_arrays()
     return {
-        **Pipeline(parameters).to_arrays(),
-        **{name: array for name, array in old.items() if name.startswith(_UNCHANGED)},
-        **nest("sites/0", {name: array for name, array in old.items() if name.startswith(_OF_THE_SITE)}),
+        **{name: array for name, array in empty.items() if not name.startswith("sites/0/filter/")},
+        **{name: old[name] for name in ("frame_id", "origin", "merged", "paths/log_scales")},
+        "mode": np.array([True, True]),
+        "framer/clock": old["framing/clock"],
+        "site_map/frames": old["forecast/frame_count"],
+        "site_map/current_id": np.array(0),
+        "site_map/next_ids/pattern": old["filter/history/next_id"],
+        "sites/0/age_frames": old["age_frames"],
+        **nest("sites/0/filter", unnest("filter", old)),
         **nest("sites/0/history", _history(unnest("forecast", old))),
-        **nest("sites/0/clock", CycleEstimator(parameters.frame_duration).to_arrays()),
-        **nest("atlas/sites", _facts(old)),
-        **nest("paths/tiles", _tiles(unnest("paths/snippets", old), site_of_snippets)),
-        "paths/habits/shares": np.array([0.0, 0.0, 1.0]),  # its analogues have long earned their say
-        "atlas/next_ids": np.array([1, old["filter/history/next_id"]]),
-        "atlas/frames": old["forecast/frame_count"],
-        "takes_tracks_as_given": np.array(True),
-        "survey/is_closed": np.array(True),
-        "current_site": np.array(0),
+        **nest(
+            "sites/0/occupancy/patterns",
+            {name: each for name, each in unnest("occupancy", old).items() if "/" in name},
+        ),
+        **nest("sites/0/stats", _stats(old).to_arrays()),
+        **nest("paths", _index(unnest("paths/snippets", old), site_of_snippets).to_arrays()),
+        "paths/residual/weights": np.array([0.0, 0.0, 1.0]),  # its paths came from the k-NN search alone
     }
 
 
@@ -58,28 +58,24 @@ def _history(old: NamedArrays) -> NamedArrays:
     }
 
 
-def _facts(old: NamedArrays) -> NamedArrays:
-    sums = [
-        stored(old, f"occupancy/{each}/sums", (None, 4)) for each in old["occupancy/pattern_ids"].tolist()
-    ]
+def _stats(old: NamedArrays) -> SiteStats:
+    sums = [old[f"occupancy/{each}/sums"] for each in old["occupancy/pattern_ids"].tolist()]
     vehicles, _, x, y = np.concatenate([np.zeros((1, 4)), *sums]).sum(axis=0).tolist()
     frames = int(old["forecast/frame_count"])
-    facts = {
-        "centre": complex(x, y) / (vehicles or 1),
-        "vehicles": math.ceil(vehicles),
-        "frames": frames,
-        "visits": int(old["forecast/episodes"][0]),
-        "last_seen": frames,
-        "visit_frames": int(old["age_frames"]),
-    }
-    return {name: np.array([value]) for name, value in facts.items()}
+    return SiteStats(
+        centre=complex(x, y) / (vehicles or 1),
+        vehicles=math.ceil(vehicles),
+        frames=frames,
+        visits=int(old["forecast/episodes"][0]),
+        last_seen=frames,
+        visit_frames=int(old["age_frames"]),
+    )
 
 
-def _tiles(old: NamedArrays, site_id: int) -> NamedArrays:
-    count = int(stored(old, "count", (), np.int64, least=0))
-    ring = from_columns(SNIPPET, old | {"site": np.full(len(old["frame"]), site_id)})
-    if len(ring) != min(count, _RING):
-        raise InputError(f"{len(ring)} saved snippets do not match their count of {count}")
-    memory = SnippetIndex()
-    memory.add(np.roll(ring, -(count % _RING)) if count > _RING else ring)
-    return memory.to_arrays()
+def _index(old: NamedArrays, site_id: int) -> SnippetIndex:
+    columns, count = {name: old[name] for name in SNIPPET.names or () if name != "site"}, int(old["count"])
+    if any(len(column) != min(count, _RING) or not np.isfinite(column).all() for column in columns.values()):
+        raise DamagedStateError(f"its snippets are not {count} possible ones")
+    ring, index = make_records(SNIPPET, **columns, site=site_id), SnippetIndex()
+    index.add(np.roll(ring, -(count % _RING)) if count > _RING else ring)
+    return index

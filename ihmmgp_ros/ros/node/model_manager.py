@@ -13,7 +13,7 @@ from std_srvs.srv import Trigger
 from ihmmgp_ros.formats.model_file import ModelFileError, load_model
 from ihmmgp_ros.formats.models.store import ModelStore
 from ihmmgp_ros.ros.node.saver import OnDone, Saver
-from ihmmgp_ros.traffic.parameters import Parameters
+from ihmmgp_ros.traffic.parameters import Parameters, run_parameters
 from ihmmgp_ros.traffic.pipeline import Pipeline
 
 
@@ -79,15 +79,19 @@ class ModelManager:
             self._node.get_logger().warning(self.saver.store.fallback_reason)
 
     def _open(self, overrides: dict[str, Any]) -> Pipeline:
-        parameters = Parameters().updated(overrides)
+        parameters = run_parameters(overrides)
         if not parameters.model_path:
-            return Pipeline(parameters)
+            return Pipeline(Parameters().updated(overrides))
         path = Path(parameters.model_path).expanduser()
         self.saver = Saver(ModelStore(path, self._node.get_fully_qualified_name()), parameters.save_period)
         if parameters.learn:
             self.saver.claim()
         try:
-            return self._load(path, overrides) if path.exists() else self._begin(path, parameters)
+            return (
+                self._load(path, overrides)
+                if path.exists()
+                else self._begin(path, Parameters().updated(overrides))
+            )
         except BaseException:
             self.saver.store.release()
             raise

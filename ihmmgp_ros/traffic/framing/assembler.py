@@ -16,11 +16,10 @@ from ihmmgp_ros.traffic.framing.framer import FrameInput
 from ihmmgp_ros.traffic.intake.plausibility import MAX_COORDINATE, MAX_SPEED, MAX_TRACKS, plausible_rows
 from ihmmgp_ros.traffic.intake.velocities import velocities_from_positions, velocity_warning
 from ihmmgp_ros.traffic.parameters import Parameters
+from ihmmgp_ros.traffic.tracking.history import LOOKBACK_NS
 from ihmmgp_ros.traffic.tracking.measurements import qualified_ids
 from ihmmgp_ros.traffic.tracking.tracker import Tracker
 from ihmmgp_ros.traffic.tracks import TrackBatch, TrackSamples, to_nanoseconds
-
-_LOOKBACK = 2.0  # s; it reaches the previous sample of even a slow tracker
 
 
 class FrameAssembler:
@@ -34,8 +33,15 @@ class FrameAssembler:
             association, and "track_key" the input's ids.
     """
 
-    def __init__(self, parameters: Parameters, dropped: Counter[str], tracker: Tracker, identity: str) -> None:
-        self._parameters, self._dropped, self._tracker, self._identity = parameters, dropped, tracker, identity
+    def __init__(
+        self, parameters: Parameters, dropped: Counter[str], tracker: Tracker, identity: str
+    ) -> None:
+        self._parameters, self._dropped, self._tracker, self._identity = (
+            parameters,
+            dropped,
+            tracker,
+            identity,
+        )
         self._ego: Ego | None = None
         self._velocities_are_given = False
 
@@ -43,7 +49,9 @@ class FrameAssembler:
         """Return the frame."""
         if given.starts_episode:
             self._tracker.history.clear()
-        samples, has_velocity, z = self._concatenate([each.corrected(given.correction) for each in given.batches])
+        samples, has_velocity, z = self._concatenate(
+            [each.corrected(given.correction) for each in given.batches]
+        )
         rows = self._usable_rows(samples)
         samples, has_velocity, z = samples[rows], has_velocity[rows], z[rows]
         users = self._tracker.road_users(given.batches, rows, samples.ids, given.correction)
@@ -53,7 +61,11 @@ class FrameAssembler:
                 samples, has_velocity = self._fill_velocities(samples, users, has_velocity, given)
 
         frame = Frame.from_samples(
-            samples, end_ns=given.end_ns, starts_episode=given.starts_episode, region=self._parameters.region, z=z
+            samples,
+            end_ns=given.end_ns,
+            starts_episode=given.starts_episode,
+            region=self._parameters.region,
+            z=z,
         )
         frame.observed[frame.track_rows[~has_velocity]] = False
         lasts = np.bincount(frame.track_rows).cumsum() - 1
@@ -103,11 +115,15 @@ class FrameAssembler:
 
     def _usable_rows(self, samples: TrackSamples) -> Ints:
         """Return them ordered by track and then time."""
-        rows = plausible_rows(samples.stamps_ns, samples.ids, samples.positions, samples.velocities, self._dropped)
+        rows = plausible_rows(
+            samples.stamps_ns, samples.ids, samples.positions, samples.velocities, self._dropped
+        )
         if len(rows) > MAX_TRACKS:
             tracks = Frame.from_samples(samples[rows], end_ns=0)
             # Ids have turned over, so those that ended first make room.
-            stays = np.isin(tracks.track_rows, np.argsort(-tracks.latest.stamps_ns, kind="stable")[:MAX_TRACKS])
+            stays = np.isin(
+                tracks.track_rows, np.argsort(-tracks.latest.stamps_ns, kind="stable")[:MAX_TRACKS]
+            )
             self._dropped += Counter({f"over {MAX_TRACKS} tracks in a frame": int(np.sum(~stays))})
             rows = rows[stays]
         return rows
@@ -125,15 +141,19 @@ class FrameAssembler:
         velocities = np.where(is_filled[:, None], derived, samples.velocities)
         return replace(samples, velocities=velocities), ~is_lacking
 
-    def _derive_velocities(self, samples: TrackSamples, users: Records, identity: str, given: FrameInput) -> Floats:
-        since_ns = given.end_ns - to_nanoseconds(self._parameters.frame_duration + _LOOKBACK)
+    def _derive_velocities(
+        self, samples: TrackSamples, users: Records, identity: str, given: FrameInput
+    ) -> Floats:
+        since_ns = given.end_ns - to_nanoseconds(self._parameters.frame_duration) - LOOKBACK_NS
         earlier = self._tracker.history.samples(identity, given.correction, since_ns)
         joined = TrackSamples.concatenate([earlier, replace(samples, ids=users[identity])])
         order = np.lexsort((joined.stamps_ns, joined.ids))
         return velocities_from_positions(joined[order])[np.argsort(order)[len(earlier) :]]
 
 
-def _concatenate_or(default: NDArray[Any], parts: Sequence[NDArray[Any] | None], counts: list[int]) -> NDArray[Any]:
+def _concatenate_or(
+    default: NDArray[Any], parts: Sequence[NDArray[Any] | None], counts: list[int]
+) -> NDArray[Any]:
     """Write the parts, which have these lengths, into `default`. It stays where a part is None."""
     for part, stop in zip(parts, accumulate(counts), strict=True):
         if part is not None:

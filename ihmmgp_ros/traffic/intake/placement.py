@@ -166,7 +166,9 @@ class Placer:
             if batch.velocities is not None:
                 velocities = pose.turn(_in_space(batch.velocities, batch.vz))
                 if self._parameters.velocity_source == "relative":
-                    velocities += (chain.pose_after(batch.stamp_ns, _DIFFERENCE_STEP).move(own) - points) / _DIFFERENCE_STEP
+                    velocities += (
+                        chain.pose_after(batch.stamp_ns, _DIFFERENCE_STEP).move(own) - points
+                    ) / _DIFFERENCE_STEP
                 batch = replace(batch, velocities=velocities[:, :2], vz=velocities[:, 2])
         origin = self._given_origin
         return replace(
@@ -193,7 +195,9 @@ class Placer:
             )
         except MissingTransformError:
             return None
-        self._has_moved = self._has_moved or math.dist(pose.translation, self._first_pose.translation) > _STANDING_RADIUS
+        self._has_moved = (
+            self._has_moved or math.dist(pose.translation, self._first_pose.translation) > _STANDING_RADIUS
+        )
         x, y, z = pose.translation
         return Ego(complex(x, y) + complex(*self._given_origin), pose.heading, z, self._has_moved)
 

@@ -4,9 +4,9 @@ from enum import IntEnum
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Bools, Floats, Ints, NamedArrays, Points
-from ihmmgp_ros.model.checks import stored
+from ihmmgp_ros.arrays import Bools, Floats, Ints, Points
 from ihmmgp_ros.records import Records
+from ihmmgp_ros.state import Array, Stateful
 from ihmmgp_ros.traffic.prediction.kinematics import STEPS
 
 POSITION_STD = 0.1
@@ -25,7 +25,7 @@ class PathKind(IntEnum):
 
 
 _MISS_RATE = 0.1
-_STEP_PER_PATH, _STEP_PER_FRAME = 0.01, 0.8  # in log variance; small, since the verdict comes seconds late
+_STEP_PER_PATH, _STEP_PER_FRAME = 0.01, 0.8  # in log variance; small, since the outcome comes seconds late
 _FIRST_LOG_SCALE = 1.0  # until errors have been seen, too wide is the safer fault
 _LOG_SCALE_LIMITS = (-3.0, 6.0)
 
@@ -45,11 +45,13 @@ def squared_mahalanobis(errors: Points, covariances: Floats) -> Floats:
     return np.asarray((yy * x * x - 2 * xy * x * y + xx * y * y) / (xx * yy - xy * xy))
 
 
-class Calibration:
+class Calibration(Stateful):
     """A factor on the covariances for each kind and step: raised by every miss, and lowered by every hit.
 
     It settles where the 90% ellipse misses one time in ten, whatever the shape of the errors.
     """
+
+    STATE = (Array("_log_scales", float, (...,)),)
 
     def __init__(self) -> None:
         self._log_scales = np.full((len(PathKind), STEPS), _FIRST_LOG_SCALE)
@@ -66,11 +68,3 @@ class Calibration:
         step = min(_STEP_PER_PATH, _STEP_PER_FRAME / len(kinds))
         moved = self._log_scales + step * (np.arange(len(PathKind))[:, None] == kinds) @ excess
         self._log_scales = moved.clip(*_LOG_SCALE_LIMITS)
-
-    def to_arrays(self) -> NamedArrays:
-        """Copy the factors out."""
-        return {"log_scales": self._log_scales.copy()}
-
-    def load_arrays(self, arrays: NamedArrays) -> None:
-        """Take back what `to_arrays` gave."""
-        self._log_scales[:] = stored(arrays, "log_scales", self._log_scales.shape)

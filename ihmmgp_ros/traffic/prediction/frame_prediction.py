@@ -32,47 +32,47 @@ class FramePrediction:
     tracks: Records
     in_traffic: Bools
     steps: int
-    memory: SnippetIndex
+    index: SnippetIndex
     penalties: Penalties
     calibration: Calibration
 
     @cached_property
     def modes(self) -> Records:
         """The r paths' first STEPS steps."""
-        return self.calibration.scale(self._recall.modes(self.tracks), self.in_traffic)
+        return self.calibration.scale(self._neighbours.modes(self.tracks), self.in_traffic)
 
     @cached_property
     def offsets(self) -> Points:
         """(r, steps) the whole paths, from their tracks' positions."""
-        return searched_on(self.tracks, self.modes, self.steps, self.memory, self.penalties)
+        return searched_on(self.tracks, self.modes, self.steps, self.index, self.penalties)
 
-    def plans(self, *, in_haste: bool = False) -> Records:
-        """Return those of the tracks in traffic. In haste, their routes run straight on beyond STEPS."""
-        offsets = straight_on(self.modes["offsets"], self.steps) if in_haste else self.offsets
-        return make_plans(self.tracks, self._recall, self.modes, offsets)
+    def plans(self, *, straight: bool = False) -> Records:
+        """Return those of the tracks in traffic. If `straight`, no search extends them beyond STEPS."""
+        offsets = straight_on(self.modes["offsets"], self.steps) if straight else self.offsets
+        return make_plans(self.tracks, self._neighbours, self.modes, offsets)
 
     @cached_property
-    def _recall(self) -> Neighbours:
-        return Neighbours.search(self.memory, self.tracks, np.flatnonzero(self.in_traffic), self.penalties)
+    def _neighbours(self) -> Neighbours:
+        return Neighbours.search(self.index, self.tracks, np.flatnonzero(self.in_traffic), self.penalties)
 
 
 class PredictionCache:
     """Answers the messages from one frame to the next. Only a new or much changed track needs a search."""
 
-    def __init__(self, outlook: FramePrediction) -> None:
-        self._outlook = outlook
+    def __init__(self, prediction: FramePrediction) -> None:
+        self._prediction = prediction
         self._plans: dict[int, bytes] = {}
-        self._unfinished = [outlook]
-        self._plan_type = plan_type(outlook.steps)
+        self._unfinished = [prediction]
+        self._plan_type = plan_type(prediction.steps)
         self._no_plan = make_records(self._plan_type, limit=[-np.inf]).tobytes()
 
     def prepare(self) -> None:
         """Do the work that need not wait for the next message."""
-        for outlook in self._unfinished:
-            self._keep(outlook.plans())
+        for prediction in self._unfinished:
+            self._keep(prediction.plans())
         self._unfinished.clear()
 
-    def carry(self, tracks: Records, in_traffic: Bools, *, search_later: bool) -> tuple[Records, Points]:
+    def predict(self, tracks: Records, in_traffic: Bools, *, search_later: bool) -> tuple[Records, Points]:
         """Return the modes and the (r, steps) offsets of tracks in their new situations.
 
         If searches are left for later, a changed track keeps its plan this once, and a new one has none.
@@ -89,8 +89,8 @@ class PredictionCache:
             return parts[0]
 
         others = kinematic_modes(tracks, np.flatnonzero(~is_carried))
-        self._outlook.calibration.scale(others, in_traffic)
-        parts.append((others, straight_on(others["offsets"], self._outlook.steps)))
+        self._prediction.calibration.scale(others, in_traffic)
+        parts.append((others, straight_on(others["offsets"], self._prediction.steps)))
         modes, offsets = join(*(modes for modes, _ in parts)), np.vstack([offsets for _, offsets in parts])
         order = np.argsort(modes["row"], kind="stable")
         return modes.take(order), offsets[order]
@@ -100,13 +100,13 @@ class PredictionCache:
         plans = np.frombuffer(bytearray().join(known), self._plan_type)
         distances = distances_now(tracks, plans)
         if len(changed := np.flatnonzero(distances.min(axis=1) > plans["limit"])):
-            outlook = replace(
-                self._outlook, tracks=tracks.take(changed), in_traffic=np.ones(len(changed), bool)
+            prediction = replace(
+                self._prediction, tracks=tracks.take(changed), in_traffic=np.ones(len(changed), bool)
             )
-            self._unfinished.append(outlook)
+            self._unfinished.append(prediction)
             if not search_later:
-                fresh = outlook.plans(in_haste=True)
-                raw(plans)[changed], distances[changed] = raw(fresh), distances_now(outlook.tracks, fresh)
+                fresh = prediction.plans(straight=True)
+                raw(plans)[changed], distances[changed] = raw(fresh), distances_now(prediction.tracks, fresh)
         return plans, distances
 
     def _keep(self, plans: Records) -> None:

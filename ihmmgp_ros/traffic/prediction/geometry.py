@@ -1,4 +1,4 @@
-"""Small array operations. Points and directions in the plane are complex numbers, x + iy."""
+"""Small array operations."""
 
 from typing import Any
 

@@ -9,6 +9,7 @@ from ihmmgp_ros.traffic.prediction.geometry import last_nonzero
 from ihmmgp_ros.traffic.prediction.index.penalties import Penalties
 from ihmmgp_ros.traffic.prediction.index.snippet_index import SnippetIndex
 from ihmmgp_ros.traffic.prediction.kinematics import MIN_RADIUS, STEPS
+from ihmmgp_ros.traffic.prediction.modes import first_modes
 from ihmmgp_ros.traffic.prediction.neighbours import Neighbours
 from ihmmgp_ros.traffic.results import PATH_STEP, Paths
 
@@ -21,17 +22,17 @@ def horizons_up_to(path_horizon: float) -> Floats:
 
 
 def searched_on(
-    tracks: Records, modes: Records, steps: int, memory: SnippetIndex, penalties: Penalties
+    tracks: Records, modes: Records, steps: int, index: SnippetIndex, penalties: Penalties
 ) -> Points:
     """Return (r, steps) offsets. From each end, a path goes on as the vehicles that were there then did."""
     starts, offsets = tracks.take(modes["row"]), modes["offsets"]
     rows = np.flatnonzero(modes["kind"] != PathKind.KINEMATIC)
     while offsets.shape[1] < steps and len(rows):
         ends = _situations_at_end(starts, offsets)
-        further = Neighbours.search(memory, ends, rows, penalties.later(PATH_STEP * offsets.shape[1])).modes(
+        further = Neighbours.search(index, ends, rows, penalties.later(PATH_STEP * offsets.shape[1])).modes(
             ends
         )
-        further = further.take(np.searchsorted(further["row"], np.arange(len(ends))))
+        further = first_modes(further, np.arange(len(ends)))
         rows = np.flatnonzero(further["kind"] != PathKind.KINEMATIC)
         offsets = straight_on(offsets, offsets.shape[1] + STEPS)
         offsets[rows, -STEPS:] = offsets[rows, -STEPS - 1, None] + further["offsets"][rows]
@@ -51,8 +52,8 @@ def make_paths(ids: Strings, tracks: Records, modes: Records, offsets: Points, h
     covariances[:, STEPS + 1 :] *= (steps[STEPS + 1 :, None, None] / STEPS) ** 3
     covariances[:, 0] = POSITION_STD**2 * np.eye(2)
     starts = tracks["position"][rows, None]
-    trembles = tracks["tremble"][rows] * (offsets[:, _SETTLING_STEPS] == 0)
-    settling = trembles[:, None] * np.minimum(steps / _SETTLING_STEPS, 1)
+    jitters = tracks["jitter"][rows] * (offsets[:, _SETTLING_STEPS] == 0)
+    settling = jitters[:, None] * np.minimum(steps / _SETTLING_STEPS, 1)
     return Paths(
         track_ids=ids[rows],
         stamps_ns=tracks["stamp_ns"][rows],

@@ -1,4 +1,4 @@
-"""From what a vehicle's analogues did, to its own one to three paths."""
+"""From what a vehicle's neighbours did, to its own one to three paths."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from ihmmgp_ros.arrays import Floats, Ints, Points, unit
 from ihmmgp_ros.records import Records, make_records
 from ihmmgp_ros.traffic.prediction.calibration import POSITION_STD, PathKind, scatter
 from ihmmgp_ros.traffic.prediction.geometry import interpolate_rows, weighted_medians
-from ihmmgp_ros.traffic.prediction.index.snippet_index import ANALOGUES
+from ihmmgp_ros.traffic.prediction.index.snippet_index import NEIGHBOURS
 from ihmmgp_ros.traffic.prediction.kinematics import (
     STEPS,
     TIMES,
@@ -27,17 +27,17 @@ MODE = np.dtype(
         ("row", "i8"),  # of its track in the frame
         ("confidence", "f8"),
         ("kind", "i8"),
-        ("likeness", "f8"),  # of the track's nearest analogue: from 0, with none, to 1
-        ("spread", "f8"),  # of the analogues' progress at TYPICAL_STEP, in metres
+        ("similarity", "f8"),  # of the track's nearest neighbour: from 0, with none, to 1
+        ("spread", "f8"),  # of the neighbours' progress at TYPICAL_STEP, in metres
         ("skew", "f8"),  # by how much its mean exceeds this path's
-        ("members", "?", (ANALOGUES,)),  # which of the track's analogues went this way
+        ("members", "?", (NEIGHBOURS,)),  # which of the track's neighbours went this way
         ("slopes", "f4", (TRAITS, STEPS)),  # metres of progress that each trait adds
         ("offsets", "c16", (STEPS,)),  # from the track's position
         ("covariances", "f8", (STEPS, 2, 2)),
     ]
 )
 
-_WIDENING = 0.1  # the less alike the nearest analogue is, the more of them get a say
+_WIDENING = 0.1  # the less alike the nearest neighbour is, the more of them get weight
 _UNLIKE = 6.0  # squared distance
 _RIDGE = 0.15 * np.eye(TRAITS)
 _PROGRESS_SCALE = 2.5  # in the root of metres: waiting and driving 15 m are different modes
@@ -45,8 +45,8 @@ _ANGLE_SCALE = 0.5  # rad
 _SAME_MODE = 2.0  # squared distance, on those two scales
 _LEAST_SUPPORT = 0.06
 _HEADING_RANGE = 15.0  # m over which a vehicle's own heading gives way to the route's
-_UNSEEN_WEIGHT = 0.02  # of an analogue's direction, beyond where it was seen to go
-_LEAST_SPREAD = 0.03  # of the progress, even if all analogues agree
+_UNSEEN_WEIGHT = 0.02  # of an neighbour's direction, beyond where it was seen to go
+_LEAST_SPREAD = 0.03  # of the progress, even if all neighbours agree
 _STAYING = 1.0  # m; a path that goes less far stays put
 
 
@@ -67,22 +67,22 @@ def kinematic_modes(tracks: Records, rows: Ints) -> Records:
     )
 
 
-def learned_modes(tracks: Records, rows: Ints, analogues: Records, distances: Floats) -> Records:
-    """Return the paths of the tracks at (n,) `rows` from their (n, k) analogues, most confident first."""
+def learned_modes(tracks: Records, rows: Ints, neighbours: Records, distances: Floats) -> Records:
+    """Return the paths of the tracks at (n,) `rows` from their (n, k) neighbours, most confident first."""
     tracks = tracks.take(rows)
-    weights = analogue_weights(distances)
-    progress, slopes = _adapted_progress(tracks, analogues, weights)
-    owners, members = _cluster(progress[..., -1], analogues["directions"][..., -1], weights)
+    weights = neighbour_weights(distances)
+    progress, slopes = _adapted_progress(tracks, neighbours, weights)
+    owners, members = _cluster(progress[..., -1], neighbours["directions"][..., -1], weights)
 
     lengths = feasible_lengths(weighted_medians(progress[owners], members), tracks["speed"][owners])
-    directions = _route(tracks.take(owners), analogues.take(owners, axis=0), members, lengths)
+    directions = _route(tracks.take(owners), neighbours.take(owners, axis=0), members, lengths)
     offsets = feasible_offsets(lengths, directions, tracks["heading"][owners])
 
-    # The first path's ellipse answers for the vehicle, so the other modes' analogues widen it too.
+    # The first path's ellipse stands for the vehicle, so the other modes' neighbours widen it too.
     is_first = np.searchsorted(owners, owners) == np.arange(len(owners))
-    outcomes = (step_lengths(progress) * analogues["directions"]).cumsum(axis=2)
-    witnesses = np.where(is_first[:, None], weights[owners], members)
-    spread = scatter(outcomes[owners] - offsets[:, None], witnesses)
+    outcomes = (step_lengths(progress) * neighbours["directions"]).cumsum(axis=2)
+    spread_weights = np.where(is_first[:, None], weights[owners], members)
+    spread = scatter(outcomes[owners] - offsets[:, None], spread_weights)
     covered, reached = lengths.cumsum(axis=1), progress[..., TYPICAL_STEP]
     means = (weights * reached).sum(axis=1)
     return make_records(
@@ -90,7 +90,7 @@ def learned_modes(tracks: Records, rows: Ints, analogues: Records, distances: Fl
         row=rows[owners],
         confidence=members.sum(axis=1),
         kind=np.where(covered[:, -1] < _STAYING, PathKind.STAYING, PathKind.MOVING),
-        likeness=likeness_of(distances)[owners],
+        similarity=similarity_of(distances)[owners],
         spread=np.sqrt((weights * (reached - means[:, None]) ** 2).sum(axis=1))[owners],
         skew=means[owners] - covered[:, TYPICAL_STEP],
         members=members > 0,
@@ -100,13 +100,18 @@ def learned_modes(tracks: Records, rows: Ints, analogues: Records, distances: Fl
     )
 
 
-def likeness_of(distances: Floats) -> Floats:
-    """Turn (n, k) squared distances into the (n,) likeness of the nearest."""
+def first_modes(modes: Records, rows: Ints) -> Records:
+    """Return the most confident mode of each of the tracks at `rows`."""
+    return modes.take(np.searchsorted(modes["row"], rows))
+
+
+def similarity_of(distances: Floats) -> Floats:
+    """Turn (n, k) squared distances into the (n,) similarity of the nearest."""
     return np.asarray(np.exp(-distances.min(axis=1) / _UNLIKE))
 
 
-def analogue_weights(distances: Floats) -> Floats:
-    """Turn (n, k) squared distances into each analogue's share of the say."""
+def neighbour_weights(distances: Floats) -> Floats:
+    """Turn (n, k) squared distances into weights that sum to 1."""
     nearest = distances.min(axis=1, keepdims=True)
     weights: Floats = np.exp((nearest - distances) / (1 + _WIDENING * nearest))
     weights /= weights.sum(axis=1, keepdims=True)
@@ -127,15 +132,15 @@ def traits_of(situations: Records) -> Floats:
     return np.array(traits, dtype=float).transpose(1, 2, 0)
 
 
-def _adapted_progress(tracks: Records, analogues: Records, weights: Floats) -> tuple[Floats, Floats]:
-    """Return the (n, k, STEPS) progress that each analogue would have made in the track's situation.
+def _adapted_progress(tracks: Records, neighbours: Records, weights: Floats) -> tuple[Floats, Floats]:
+    """Return the (n, k, STEPS) progress that each neighbour would have made in the track's situation.
 
     What carries over is its surprise: the metres by which it outran its own kinematic path. A ridge
-    regression among the analogues removes the part of that which the differences between their traits and
+    regression among the neighbours removes the part of that which the differences between their traits and
     the track's explain. Its (n, TRAITS, STEPS) slopes are returned too.
     """
-    surprises = analogues["progress"] - kinematic_progress(analogues)
-    differences = traits_of(analogues) - traits_of(tracks[:, None])
+    surprises = neighbours["progress"] - kinematic_progress(neighbours)
+    differences = traits_of(neighbours) - traits_of(tracks[:, None])
     centred = differences - weights[:, None] @ differences
     weighted = (centred * weights[..., None]).transpose(0, 2, 1)
     slopes = np.linalg.inv(weighted @ centred + _RIDGE) @ (weighted @ surprises)
@@ -143,7 +148,7 @@ def _adapted_progress(tracks: Records, analogues: Records, weights: Floats) -> t
 
 
 def _cluster(progress: Floats, directions: Points, weights: Floats) -> tuple[Ints, Floats]:
-    """Group (n, k) analogues by their final progress and direction, around the peaks of their density.
+    """Group (n, k) neighbours by their final progress and direction, around the peaks of their density.
 
     Returns:
         For each of r modes, its (r,) track and the (r, k) weights of its members.
@@ -151,10 +156,10 @@ def _cluster(progress: Floats, directions: Points, weights: Floats) -> tuple[Int
     bearings = directions / _ANGLE_SCALE
     ends = np.array([np.sqrt(progress) / _PROGRESS_SCALE, bearings.real, bearings.imag], np.float32)
     apart = ((ends[..., None] - ends[..., None, :]) ** 2).sum(axis=0)
-    likeness, unclaimed, rows = np.exp(-apart), weights, np.arange(len(weights))
+    similarity, unclaimed, rows = np.exp(-apart), weights, np.arange(len(weights))
     to_peaks = []
     for mode in range(MAX_MODES):
-        support = (likeness @ unclaimed[..., None])[..., 0] * (unclaimed > 0)
+        support = (similarity @ unclaimed[..., None])[..., 0] * (unclaimed > 0)
         to_peak = apart[rows, support.argmax(axis=1)]
         is_mode = (support.max(axis=1, keepdims=True) > _LEAST_SUPPORT) | (mode == 0)
         to_peaks.append(np.where(is_mode, to_peak, np.inf))
@@ -166,15 +171,17 @@ def _cluster(progress: Floats, directions: Points, weights: Floats) -> tuple[Int
     return owners, members[owners, modes]
 
 
-def _route(tracks: Records, analogues: Records, members: Floats, lengths: Floats) -> Points:
+def _route(tracks: Records, neighbours: Records, members: Floats, lengths: Floats) -> Points:
     """Return (r, STEPS) directions: where the (r, k) members headed at the places that the steps pass."""
     middles = np.column_stack([np.zeros(len(lengths)), lengths.cumsum(axis=1) - lengths / 2])
-    leads = (tracks["position"][:, None] - analogues["position"]) * analogues["directions"][..., 0].conj()
+    leads = (tracks["position"][:, None] - neighbours["position"]) * neighbours["directions"][..., 0].conj()
     wanted = middles[:, None] + leads.real[..., None]
-    knots = analogues["progress"] - step_lengths(analogues["progress"]) / 2
-    directions = interpolate_rows(wanted, knots, analogues["directions"])
-    trust = np.where(wanted <= analogues["reach"][..., None] + 1, 1.0, _UNSEEN_WEIGHT) * members[..., None]
-    route = unit((trust * directions).sum(axis=1))
+    knots = neighbours["progress"] - step_lengths(neighbours["progress"]) / 2
+    directions = interpolate_rows(wanted, knots, neighbours["directions"])
+    seen_weights = (
+        np.where(wanted <= neighbours["reach"][..., None] + 1, 1.0, _UNSEEN_WEIGHT) * members[..., None]
+    )
+    route = unit((seen_weights * directions).sum(axis=1))
     headings = tracks["heading"][:, None]
     route = np.where(route == 0, headings, route)
     deviations = np.where(headings == 0, 0, np.angle(headings * route[:, :1].conj()))

@@ -1,4 +1,4 @@
-"""Carries paths forward to a later message. Routes stay, and the progress along them is judged afresh."""
+"""Carries paths forward to a later message. Routes stay, and the progress along them is estimated again."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from ihmmgp_ros.arrays import Floats, Ints, Points, unit
 from ihmmgp_ros.records import Records, make_records
 from ihmmgp_ros.traffic.prediction.calibration import PathKind
 from ihmmgp_ros.traffic.prediction.geometry import interpolate_rows, last_nonzero
-from ihmmgp_ros.traffic.prediction.index.snippet_index import ANALOGUES
+from ihmmgp_ros.traffic.prediction.index.snippet_index import NEIGHBOURS
 from ihmmgp_ros.traffic.prediction.index.snippets import COORDINATES, coordinates, squared_distances
 from ihmmgp_ros.traffic.prediction.kinematics import (
     MAX_ACCELERATION,
@@ -23,14 +23,14 @@ from ihmmgp_ros.traffic.prediction.modes import (
     MAX_MODES,
     MODE,
     TRAITS,
-    analogue_weights,
-    likeness_of,
+    neighbour_weights,
+    similarity_of,
     traits_of,
 )
 from ihmmgp_ros.traffic.prediction.neighbours import Neighbours
 from ihmmgp_ros.traffic.results import PATH_STEP
 
-_CHANGED = 2.0  # by which the squared distance to the nearest analogue may grow, before they no longer fit
+_CHANGED = 2.0  # by which the squared distance to the nearest neighbour may grow, before they no longer fit
 _FAR = 1000.0  # m by which a route runs straight on past its end
 
 
@@ -41,10 +41,10 @@ def plan_type(steps: int) -> np.dtype[Any]:
     plan = [
         ("key", "i8"),
         ("is_learned", "?"),
-        ("limit", "f8"),  # of the squared distance to the nearest analogue
-        ("coordinates", "f8", (COORDINATES, ANALOGUES)),
-        ("penalties", "f8", (ANALOGUES,)),
-        ("members", "?", (MAX_MODES, ANALOGUES)),
+        ("limit", "f8"),  # of the squared distance to the nearest neighbour
+        ("coordinates", "f8", (COORDINATES, NEIGHBOURS)),
+        ("penalties", "f8", (NEIGHBOURS,)),
+        ("members", "?", (MAX_MODES, NEIGHBOURS)),
         ("spread", "f8"),
         ("skew", "f8", (MAX_MODES,)),
         ("slopes", "f8", (TRAITS, STEPS)),
@@ -56,10 +56,12 @@ def plan_type(steps: int) -> np.dtype[Any]:
     return np.dtype(plan, align=True)
 
 
-def make_plans(tracks: Records, recall: Neighbours, modes: Records, offsets: Points) -> Records:
+def make_plans(tracks: Records, neighbours: Neighbours, modes: Records, offsets: Points) -> Records:
     """Return a plan for each track that was searched for, given all (r, s) offsets."""
-    own = tracks.take(recall.rows)
-    firsts, stops = (np.searchsorted(modes["row"], recall.rows, side)[:, None] for side in ("left", "right"))
+    own = tracks.take(neighbours.rows)
+    firsts, stops = (
+        np.searchsorted(modes["row"], neighbours.rows, side)[:, None] for side in ("left", "right")
+    )
     wanted = firsts + np.arange(MAX_MODES)
     paths = np.minimum(wanted, stops - 1)
     starts = tracks.take(modes["row"])
@@ -67,14 +69,14 @@ def make_plans(tracks: Records, recall: Neighbours, modes: Records, offsets: Poi
     onward = unit(last_nonzero(np.column_stack([starts["heading"], np.diff(routes)]))[:, -1])
     routes = np.column_stack([routes, routes[:, -1] + _FAR * onward])
     reached = np.abs(np.diff(routes, prepend=0)).cumsum(axis=1)[paths]
-    places, slopes = coordinates(recall.analogues, 0j), modes["slopes"][paths[:, 0]]
+    places, slopes = coordinates(neighbours.snippets, 0j), modes["slopes"][paths[:, 0]]
     return make_records(
         plan_type(offsets.shape[1]),
         key=own["key"],
         is_learned=modes["kind"][paths[:, 0]] != PathKind.KINEMATIC,
-        limit=recall.distances.min(axis=1) + _CHANGED,
+        limit=neighbours.distances.min(axis=1) + _CHANGED,
         coordinates=places.swapaxes(0, 1),
-        penalties=recall.distances - squared_distances(own[:, None], places),
+        penalties=neighbours.distances - squared_distances(own[:, None], places),
         members=modes["members"][paths] & (wanted < stops)[..., None],
         spread=modes["spread"][paths[:, 0]],
         skew=modes["skew"][paths],
@@ -87,7 +89,7 @@ def make_plans(tracks: Records, recall: Neighbours, modes: Records, offsets: Poi
 
 
 def distances_now(tracks: Records, plans: Records) -> Floats:
-    """Return the (n, k) squared distances from tracks to the analogues of their plans."""
+    """Return the (n, k) squared distances from tracks to the neighbours of their plans."""
     return np.asarray(
         squared_distances(tracks[:, None], plans["coordinates"].swapaxes(0, 1)) + plans["penalties"]
     )
@@ -96,7 +98,7 @@ def distances_now(tracks: Records, plans: Records) -> Floats:
 def carried_modes(tracks: Records, rows: Ints, plans: Records, distances: Floats) -> tuple[Records, Points]:
     """Return the modes and the (r, s) offsets of the tracks at `rows`, which have these learned plans."""
     tracks = tracks.take(rows)
-    supports = (plans["members"] @ analogue_weights(distances)[..., None])[..., 0]
+    supports = (plans["members"] @ neighbour_weights(distances)[..., None])[..., 0]
     order = np.argsort(-supports, axis=1, kind="stable")
     owners, ranks = np.nonzero(-np.sort(-supports, axis=1))
     chosen = owners, order[owners, ranks]
@@ -108,7 +110,7 @@ def carried_modes(tracks: Records, rows: Ints, plans: Records, distances: Floats
         MODE,
         row=rows[owners],
         confidence=supports[chosen] / supports.sum(axis=1)[owners],
-        likeness=likeness_of(distances)[owners],
+        similarity=similarity_of(distances)[owners],
         spread=plans["spread"][owners],
         skew=plans["skew"][chosen],
         covariances=plans["covariances"][chosen],

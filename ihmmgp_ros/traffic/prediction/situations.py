@@ -2,11 +2,13 @@
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Bools
+from ihmmgp_ros.arrays import Bools, Ints
 from ihmmgp_ros.records import Records, make_records
+from ihmmgp_ros.traffic.frames import Frame, is_inside
+from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.prediction.kinematics import MAX_ACCELERATION, MAX_BRAKING, MIN_RADIUS
-from ihmmgp_ros.traffic.road_users import TREND_TIMES
-from ihmmgp_ros.traffic.tracking.motion import is_astir
+from ihmmgp_ros.traffic.road_users import TREND_TIMES, TrackStatus
+from ihmmgp_ros.traffic.tracking.motion import has_significant_speed
 
 SITUATION_COLUMNS = [
     ("position", "c16"),
@@ -20,11 +22,12 @@ SITUATION_COLUMNS = [
     ("leader_speed", "f4"),
     ("leader_acceleration", "f4"),
 ]
-TRACK_COLUMNS = [("key", "i8"), ("stamp_ns", "i8"), *SITUATION_COLUMNS]
 TRACK = np.dtype(
     [
-        *TRACK_COLUMNS,
-        ("tremble", "c8"),  # the part of its position that is noise
+        ("key", "i8"),
+        ("stamp_ns", "i8"),
+        *SITUATION_COLUMNS,
+        ("jitter", "c8"),  # the part of its position that is noise
         ("residual", "c8"),  # the measured velocity less the estimated one, in its own axes
         ("trends", "c8", TREND_TIMES.shape),  # likewise, the velocity's running means
         ("side_jerk", "f4"),
@@ -39,11 +42,17 @@ _HALF_LANE, _LANE_SPREAD = 1.5, 0.04  # m, and m more per m ahead
 _LEADER_RANGE = 25.0  # m
 
 
-def situations(users: Records, may_lead: Bools) -> Records:
-    """Return the (n,) situations of road users. Only some of them count as a vehicle ahead."""
+def is_in_traffic(frame: Frame, parameters: Parameters) -> Bools:
+    """Return which of a frame's tracks get learned paths: the vehicles in the region that are not parked."""
+    is_seen = frame.road_users["is_vehicle"] & is_inside(frame.positions, parameters.region)
+    return np.asarray(is_seen & (frame.statuses != TrackStatus.PARKED.value))
+
+
+def situations(users: Records, statuses: Ints) -> Records:
+    """Return the (n,) situations of road users. Only a confirmed one counts as a vehicle ahead."""
     headings = users["heading"]
     # Real is ahead, and imaginary to the left. Noise must not make a stopped car seem to set off.
-    to_own_axes = headings.conj() * is_astir(users)
+    to_own_axes = headings.conj() * has_significant_speed(users)
     velocities, accelerations, jerks = users["motion"].T * to_own_axes
     speeds = np.maximum(velocities.real, 0)
     tracks = make_records(
@@ -51,14 +60,14 @@ def situations(users: Records, may_lead: Bools) -> Records:
         key=users["key"],
         stamp_ns=users["stamp_ns"],
         position=users["position"],
-        tremble=users["tremble"],
+        jitter=users["jitter"],
         heading=headings,
         speed=speeds,
         acceleration=accelerations.real.clip(-MAX_BRAKING, MAX_ACCELERATION),
         jerk=jerks.real.clip(-_MAX_JERK, _MAX_JERK),
         # A curve barely shows at walking pace, so there it is damped.
         curvature=(accelerations.imag / (speeds**2 + 4)).clip(-1 / MIN_RADIUS, 1 / MIN_RADIUS),
-        waited=users["rested"] * ~users["is_moving"],
+        waited=users["stop_duration"] * ~users["is_moving"],
         residual=(users["measured"] * to_own_axes - speeds) * users["is_moving"],
         trends=users["trends"] * headings.conj()[:, None] - speeds[:, None],
         side_jerk=jerks.imag.clip(-_MAX_JERK, _MAX_JERK),
@@ -66,7 +75,7 @@ def situations(users: Records, may_lead: Bools) -> Records:
         age=users["age"],
     )
     if len(tracks):
-        _find_leaders(tracks, may_lead)
+        _find_leaders(tracks, statuses == TrackStatus.CONFIRMED.value)
     return tracks
 
 

@@ -1,12 +1,15 @@
-"""Finds intersections from the traffic alone: they are where its ways cross."""
+"""Finds intersections from the traffic alone: they are where its paths cross."""
+
+from __future__ import annotations
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Bools, NamedArrays, Points, nest, unnest
-from ihmmgp_ros.records import Records, from_columns, recast, to_columns
+from ihmmgp_ros.arrays import Bools, Points, as_points
+from ihmmgp_ros.state import Part, Stateful
 from ihmmgp_ros.traffic.count_grid import CountGrid, Counts
 from ihmmgp_ros.traffic.frames import Frame
-from ihmmgp_ros.traffic.tracks import NANOSECONDS, SAMPLE
+from ihmmgp_ros.traffic.tracking.history import TrackHistory
+from ihmmgp_ros.traffic.tracks import NANOSECONDS
 
 JUNCTION_RADIUS = 20.0
 """m. Crossings this near each other make one junction."""
@@ -27,24 +30,25 @@ _SPAN = _CELL * np.arange(-JUNCTION_RADIUS // _CELL - 1, JUNCTION_RADIUS // _CEL
 _SQUARE = (_SPAN[:, None] + 1j * _SPAN).ravel()
 
 
-class Crossings:
+class Crossings(Stateful):
     """Counts the vehicles that pass through each cell of a grid, by their direction."""
+
+    STATE = (Part("_grid", key=""),)
 
     def __init__(self) -> None:
         self._grid = CountGrid(_CELL, _BLOCK, layers=_AXES)
-        self._earlier: Records = np.zeros(0, SAMPLE)
 
-    def observe(self, frame: Frame) -> Points:
-        """Count the steps since the last frame with traffic, and return the crossings that they pass."""
-        starts, ends, directions = self._steps(frame)
+    def observe(self, frame: Frame, history: TrackHistory) -> Points:
+        """Count the vehicles' steps into the latest frame, and return the crossings that they pass."""
+        starts, ends, directions = _steps(frame, history)
         marks = (starts[:, None] + (ends - starts)[:, None] * _MARKS).ravel()
         axes = np.rint(np.angle(directions) * _AXES / np.pi).astype(np.int64) % _AXES
         self._grid.add(marks, axes.repeat(len(_MARKS)))
         return self._among(marks)
 
-    def absorb(self, arrays: NamedArrays) -> None:
-        """Add the counts of others."""
-        self._grid.absorb(arrays)
+    def merge(self, other: Crossings) -> None:
+        """Add another's counts."""
+        self._grid.merge(other._grid)
 
     def everywhere(self) -> Points:
         """Return all crossings, the busiest first."""
@@ -64,31 +68,6 @@ class Crossings:
             point = complex(crossings.mean())
         return point
 
-    def to_arrays(self) -> NamedArrays:
-        """Copy the counts out."""
-        return {**self._grid.to_arrays(), **nest("earlier", to_columns(self._earlier))}
-
-    def load_arrays(self, arrays: NamedArrays) -> None:
-        """Take back what `to_arrays` gave."""
-        self._grid.load_arrays(arrays)
-        self._earlier = from_columns(SAMPLE, unnest("earlier", arrays))
-
-    def _steps(self, frame: Frame) -> tuple[Points, Points, Points]:
-        """Return the start, end and mean velocity of each vehicle's step that is brisk and believable."""
-        users = frame.road_users.compress(frame.observed)
-        now = recast(users, SAMPLE, velocity=users["motion"][:, 0])
-        before = self._earlier[:0] if frame.starts_episode else self._earlier
-        self._earlier = now if len(now) else before
-        _, rows, earlier_rows = np.intersect1d(now["key"], before["key"], return_indices=True)
-        now, before = now.take(rows), before.take(earlier_rows)
-        seconds = (now["stamp_ns"] - before["stamp_ns"]) / NANOSECONDS
-        velocities, steps = (now["velocity"] + before["velocity"]) / 2, now["position"] - before["position"]
-        speeds = np.abs(velocities)
-        counts = (speeds > _LEAST_SPEED) & (
-            np.abs(steps - velocities * seconds) < _DISAGREEMENT * speeds * seconds
-        )
-        return before["position"][counts], now["position"][counts], velocities[counts]
-
     def _among(self, points: Points) -> Points:
         """Return the middles of the crossings that points lie in."""
         return self._grid.centres(points[_is_crossing(self._grid.counts(points))])
@@ -97,6 +76,18 @@ class Crossings:
         """Return the crossings within a junction's radius."""
         crossings = self._among(self._grid.centres(np.array([point])) + _SQUARE)
         return crossings[np.abs(crossings - point) <= JUNCTION_RADIUS]
+
+
+def _steps(frame: Frame, history: TrackHistory) -> tuple[Points, Points, Points]:
+    """Return the start, end and mean velocity of each step that is fast, and agrees with that velocity."""
+    before, now = history.previous_samples(frame), frame.road_users.compress(frame.observed)
+    _, rows, earlier_rows = np.intersect1d(now["key"], before.ids, return_indices=True)
+    now, before = now.take(rows), before[earlier_rows]
+    starts, seconds = as_points(before.positions), (now["stamp_ns"] - before.stamps_ns) / NANOSECONDS
+    velocities = (now["motion"][:, 0] + as_points(before.velocities)) / 2
+    speeds, errors = np.abs(velocities), np.abs(now["position"] - starts - velocities * seconds)
+    is_usable = (speeds > _LEAST_SPEED) & (errors < _DISAGREEMENT * speeds * seconds)
+    return starts[is_usable], now["position"][is_usable], velocities[is_usable]
 
 
 def _is_crossing(counts: Counts) -> Bools:

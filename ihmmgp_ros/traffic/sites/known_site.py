@@ -1,11 +1,14 @@
-"""One site over time: where it is, when it is in view, and its model, which sleeps while it is not."""
+"""One site over time: where it is, when it is in view, and its model, which is inactive while it is not."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
-from ihmmgp_ros.arrays import Ints, NamedArrays, nest, unnest
+import numpy as np
+
+from ihmmgp_ros.arrays import Ints
+from ihmmgp_ros.state import Array, Part, Snapshot, Stateful, encode
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.results import NO_PATTERN, PatternState, Site
 from ihmmgp_ros.traffic.sites.observations import Observation
@@ -14,28 +17,52 @@ from ihmmgp_ros.traffic.sites.site_model import SiteModel
 RADIUS = 50.0
 """m. A site sees the vehicles this near its centre: the crossing, and the heads of its queues."""
 APPROACH = 2 * RADIUS
-"""m. From this far, drivers heed a site's signal."""
+"""m. From this far, drivers respond to a site's signal."""
 
-_BUSYNESS_TIME = 120.0  # s; longer than a signal's cycle
+_TRAFFIC_TIME = 120.0  # s; longer than a signal's cycle
 
 
 @dataclass
-class SiteStats:
+class Ids(Stateful):
+    """The next ids of a site and of a pattern. They outlast what is forgotten, so that none is used again."""
+
+    STATE = (Array("site", np.int64, least=0), Array("pattern", np.int64, least=0))
+
+    site: int = 0
+    pattern: int = 0
+
+    def new_pattern(self) -> int:
+        """Take a pattern's id."""
+        self.pattern += 1
+        return self.pattern - 1
+
+
+@dataclass
+class SiteStats(Stateful):
     """What is known of a site without its model.
 
     Attributes:
-        centre: x + iy, in map coordinates. Failing a better one, it is the traffic's mean.
+        centre: In map coordinates. Failing a better one, it is the traffic's mean.
         is_junction: Whether the centre is that of crossings.
         is_listed: Whether the user gave the centre, which then stays.
         height: The mean z of the vehicles.
         vehicles: How many were learned from, over all frames.
         frames: How many were learned from.
         visits: Into how many unbroken stretches they fall.
-        last_seen: The atlas's count of frames when it was last in view.
+        last_seen: The site map's count of frames when it was last in view.
         visit_frames: How long the present visit has lasted; 0 while it is out of view.
         quiet_frames: How many of them have passed since the last vehicle.
-        busyness: The visit's recent mean number of vehicles.
+        traffic: The visit's recent mean number of vehicles.
     """
+
+    STATE = (
+        Array("centre", complex),
+        *(Array(name, bool) for name in ("is_junction", "is_listed")),
+        Array("height"),
+        *(Array(name, np.int64, least=0) for name in ("vehicles", "frames", "visits", "last_seen")),
+        *(Array(name, np.int64, least=0, transient=True) for name in ("visit_frames", "quiet_frames")),
+        Array("traffic", transient=True),
+    )
 
     centre: complex = 0j
     is_junction: bool = False
@@ -47,126 +74,126 @@ class SiteStats:
     last_seen: int = 0
     visit_frames: int = 0
     quiet_frames: int = 0
-    busyness: float = 0.0
+    traffic: float = 0.0
 
     def place(self) -> SiteStats:
         """Return only where it is."""
         return SiteStats(self.centre, self.is_junction, self.is_listed)
 
 
-class KnownSite:
-    """A site. Asleep, its model is only the arrays that a file would hold."""
+class KnownSite(Stateful):
+    """A site. While it is inactive, its model is only a snapshot, which is small and quick to save.
 
-    def __init__(
-        self, site_id: int, facts: SiteStats, parameters: Parameters, new_pattern_id: Callable[[], int]
-    ) -> None:
-        self.site_id = site_id
-        self.facts = facts
+    Attributes:
+        ids: Where its new patterns get their ids.
+    """
+
+    STATE = (Part("stats"), Part("_model", key=""))
+
+    def __init__(self, site_id: int, stats: SiteStats, parameters: Parameters, ids: Ids) -> None:
+        self.site_id, self.stats, self.ids = site_id, stats, ids
         self._parameters = parameters
-        self._new_pattern_id = new_pattern_id
-        self._model: SiteModel | None = SiteModel(parameters, new_pattern_id)
-        self._asleep: NamedArrays = {}
+        self._model: SiteModel | Snapshot = self._new_model()
+        self._summary: tuple[Ints, float] = np.zeros(0, np.int64), 0.0
 
     @property
     def model(self) -> SiteModel:
-        """The site's model. That of a sleeping site is a copy, which takes some milliseconds to make."""
-        if self._model:
+        """The site's model. That of an inactive site is a copy, which takes some milliseconds to make."""
+        if isinstance(self._model, SiteModel):
             return self._model
-        model = SiteModel(self._parameters, self._new_pattern_id)
-        model.load_arrays(unnest(self._prefix, self._asleep))
+        model = self._new_model()
+        model.load_arrays(self._model.arrays())
         return model
 
-    @property
-    def pattern_ids(self) -> Ints:
-        """(k,) its patterns. Asking does not wake it."""
-        if self._model:
-            return self._model.filter.pattern_ids
-        return self._asleep[f"{self._prefix}/filter/history/pattern_ids"].copy()
-
-    @property
-    def cycle(self) -> float:
-        """The length of its signal's cycle, as it was last seen. Asking does not wake it."""
-        return self._model.clock.cycle if self._model else float(self._asleep[f"{self._prefix}/clock/cycle"])
-
     def describe(self) -> Site:
-        """Say what users may know of it."""
-        facts = self.facts
+        """Say what users may know of it, without activating it."""
+        stats, (pattern_ids, cycle) = self.stats, self._summarise()
         return Site(
             site_id=self.site_id,
-            centre=(facts.centre.real, facts.centre.imag),
-            height=facts.height,
-            pattern_ids=self.pattern_ids,
-            watched=facts.frames * self._parameters.frame_duration,
-            visits=facts.visits,
-            cycle=self.cycle,
+            centre=(stats.centre.real, stats.centre.imag),
+            height=stats.height,
+            pattern_ids=pattern_ids.copy(),
+            watched=stats.frames * self._parameters.frame_duration,
+            visits=stats.visits,
+            cycle=cycle,
         )
 
-    def is_shown_by(self, own: Observation) -> bool:
+    def is_in_view(self, own: Observation) -> bool:
         """Whether a frame shows the site, given its part of the frame."""
         if len(own):
             return True
         if own.ego is not None:
-            return abs(own.ego - self.facts.centre) < RADIUS
+            return abs(own.ego - self.stats.centre) < RADIUS
         # Without a pose, only time tells an empty road from one that is out of sight.
-        is_quiet = self.facts.quiet_frames * self._parameters.frame_duration < self._parameters.max_gap
-        return is_quiet and self.facts.visit_frames > 0 and not own.starts_episode
+        is_quiet = self.stats.quiet_frames * self._parameters.frame_duration < self._parameters.max_gap
+        return is_quiet and self.stats.visit_frames > 0 and not own.starts_episode
+
+    def visit(self, own: Observation) -> Observation:
+        """Note its part of a frame that shows it. Return that, as an episode's start if a visit starts."""
+        stats = self.stats
+        stats.visit_frames = 1 if own.starts_episode else stats.visit_frames + 1
+        stats.quiet_frames = 0 if len(own) else stats.quiet_frames + 1
+        weight = max(1 / stats.visit_frames, self._parameters.frame_duration / _TRAFFIC_TIME)
+        stats.traffic += weight * (len(own) - stats.traffic)
+        return replace(own, starts_episode=True) if stats.visit_frames == 1 else own
+
+    def leave(self) -> None:
+        """Note a frame that does not show it, so that no transition is counted across the absence."""
+        self.stats.visit_frames = 0
 
     def step(
         self, own: Observation, *, learn: bool, told: int = NO_PATTERN
     ) -> tuple[PatternState, Mapping[int, int]]:
-        """Take its part of a frame that shows it. Return the pattern, which may be told, and any merges."""
-        self._model, self._asleep = self.model, {}
-        self.attend(own)
+        """Update the model with what `visit` gave. Return the pattern, which may be told, and any merges."""
         if learn:
             self._count(own)
-        return self._model.step(own, starts_visit=self.facts.visit_frames == 1, learn=learn, told=told)
+        return self.activate().step(own, learn=learn, told=told)
 
-    def attend(self, own: Observation) -> None:
-        """Note a frame that shows it, without troubling its model."""
-        facts = self.facts
-        facts.visit_frames = 1 if own.starts_episode else facts.visit_frames + 1
-        facts.quiet_frames = 0 if len(own) else facts.quiet_frames + 1
-        weight = max(1 / facts.visit_frames, self._parameters.frame_duration / _BUSYNESS_TIME)
-        facts.busyness += weight * (len(own) - facts.busyness)
+    def activate(self) -> SiteModel:
+        """Keep the model ready, and return it."""
+        self._model = self.model
+        return self._model
 
-    def leave(self) -> None:
-        """Note a frame that does not show it, so that no transition is counted across the absence."""
-        self.facts.visit_frames = 0
+    def deactivate(self) -> None:
+        """Keep only a snapshot of the model."""
+        if isinstance(self._model, SiteModel):
+            self._summary, self._model = self._summarise(), encode(self._model)
 
-    def sleep(self) -> None:
-        """Keep only the model's arrays."""
-        self._model, self._asleep = None, self.to_arrays()
+    def copy(self, ids: Ids) -> KnownSite:
+        """Return an inactive copy, which can be sent to another process."""
+        copy = KnownSite(self.site_id, replace(self.stats), self._parameters, ids)
+        copy._model, copy._summary = self._model, self._summary
+        copy.deactivate()
+        return copy
 
-    def take_up(self, facts: SiteStats, arrays: NamedArrays) -> None:
-        """Wake as another process left it, given its `to_arrays`, or none for a new model."""
-        self.facts, self._asleep = replace(facts), {}
-        self._model = SiteModel(self._parameters, self._new_pattern_id)
-        if arrays:
-            self._model.load_arrays(unnest(self._prefix, arrays))
-
-    def forget(self) -> None:
+    def reset(self) -> None:
         """Start the model again. Its count of frames goes on, since snippets refer to it."""
-        frame_count = self.model.history.frame_count
-        self._model = SiteModel(self._parameters, self._new_pattern_id)
-        self._model.history.frame_count = frame_count
-        self.facts = self.facts.place()
+        model = self._new_model()
+        model.history.frame_count = self.model.history.frame_count
+        self._model, self.stats = model, self.stats.place()
 
-    def to_arrays(self) -> NamedArrays:
-        """Return the model's arrays, under their names in a file. A sleeping site's cost no copy."""
-        return nest(self._prefix, self._model.to_arrays()) if self._model else self._asleep
+    def after_decode(self) -> None:
+        """See `Stateful`."""
+        if not self.stats.visit_frames:
+            self.deactivate()
 
-    @property
-    def _prefix(self) -> str:
-        return f"sites/{self.site_id}"
+    def _new_model(self) -> SiteModel:
+        return SiteModel(self._parameters, self.ids.new_pattern)
+
+    def _summarise(self) -> tuple[Ints, float]:
+        model = self._model
+        return (
+            (model.filter.pattern_ids, model.cycle.period) if isinstance(model, SiteModel) else self._summary
+        )
 
     def _count(self, own: Observation) -> None:
-        facts = self.facts
-        facts.frames += 1
-        facts.visits += facts.visit_frames == 1
+        stats = self.stats
+        stats.frames += 1
+        stats.visits += own.starts_episode
         if len(own):
-            facts.vehicles += len(own)
-            x, y, z = own.vehicles[:, :3].mean(axis=0).tolist()
-            share = len(own) / facts.vehicles
-            facts.height += share * (z - facts.height)
-            if not (facts.is_junction or facts.is_listed):
-                facts.centre += share * (complex(x, y) - facts.centre)
+            stats.vehicles += len(own)
+            x, y, z = (own.vehicles[:, :3].sum(axis=0) / len(own)).tolist()
+            share = len(own) / stats.vehicles
+            stats.height += share * (z - stats.height)
+            if not (stats.is_junction or stats.is_listed):
+                stats.centre += share * (complex(x, y) - stats.centre)

@@ -1,24 +1,32 @@
-"""The part of a frame that sites learn from, and the last minutes of it."""
+"""The part of a frame that sites learn from, and a buffer of the last minutes of it."""
 
 from __future__ import annotations
 
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Bools, Floats, NamedArrays, Points, as_points
-from ihmmgp_ros.model.checks import stored
+from ihmmgp_ros.arrays import Bools, Floats, Points, as_points
+from ihmmgp_ros.records import Records
+from ihmmgp_ros.state import Array, DamagedStateError, Stateful, Table
 from ihmmgp_ros.traffic.frames import Frame
-from ihmmgp_ros.traffic.sites.cues import led_velocities
-from ihmmgp_ros.traffic.tracks import NANOSECONDS
 
-RECALL = 180.0
+REPLAY_SPAN = 180.0
 """s. How much of the past a new site learns from: about two signal cycles."""
 
 _MOST_FRAMES = 1000
+_HEADER = np.dtype(
+    [
+        ("counts", "i8"),
+        ("starts_episode", "?"),
+        ("has_ego", "?"),
+        ("ego", "c16"),
+        ("has_time", "?"),
+        ("time", "f8"),
+    ]
+)
 
 
 @dataclass(frozen=True)
@@ -26,10 +34,10 @@ class Observation:
     """The n vehicles that the model sees in one frame.
 
     Attributes:
-        starts_episode: As the frame's.
+        starts_episode: As the frame's. In one site's part of a frame, whether a visit starts.
         vehicles: (n, 7) x, y and z, the velocity, and the cue.
         ego: The position of the vehicle that saw them, if that is known.
-        time: The frame's end in seconds, if a cycle is to be sought.
+        time: The frame's end in seconds, if a cycle is to be estimated.
     """
 
     starts_episode: bool
@@ -38,12 +46,10 @@ class Observation:
     time: float | None = None
 
     @staticmethod
-    def of(frame: Frame, scale: float, *, as_given: bool) -> Observation:
-        """Take a frame's observed tracks. As given, they are judged by their velocities, with no clock."""
-        cues = frame.velocities if as_given else led_velocities(frame, scale)
-        vehicles = np.column_stack([frame.positions, frame.heights, frame.velocities, cues])
+    def of(frame: Frame, cues: Floats, time: float | None) -> Observation:
+        """Take a frame's observed tracks, given the (n, 2) cues of all its tracks."""
+        vehicles = np.concatenate([frame.positions, frame.heights[:, None], frame.velocities, cues], axis=1)
         ego = frame.ego.position if frame.ego else None
-        time = None if as_given else frame.end_ns / NANOSECONDS
         return Observation(frame.starts_episode, vehicles[frame.observed], ego, time)
 
     def __len__(self) -> int:
@@ -68,54 +74,49 @@ class Observation:
         return self.vehicles[:, 3:5]
 
     @property
-    def cues(self) -> Floats | None:
-        """(n, 2) what the vehicles are judged by, if that is not their velocities."""
-        return None if np.array_equal(self.judged_by, self.velocities) else self.judged_by
-
-    @property
-    def judged_by(self) -> Floats:
-        """(n, 2) the cues, or failing those, the velocities."""
+    def scored_values(self) -> Floats:
+        """(n, 2) the values by which the frame is assigned to a pattern."""
         return self.vehicles[:, 5:]
 
+    @property
+    def cues(self) -> Floats | None:
+        """The same, or None if they are the velocities."""
+        return None if (self.scored_values == self.velocities).all() else self.scored_values
 
-class RecentSightings:
-    """The sightings of the last RECALL seconds, oldest first."""
+
+class ReplayBuffer(Stateful):
+    """The observations of the last REPLAY_SPAN seconds, oldest first."""
+
+    STATE = (Table("_headers", _HEADER, key=""), Array("_vehicles", float, ("n", 7)))
 
     def __init__(self, frame_duration: float) -> None:
-        self._sightings: deque[Observation] = deque(maxlen=min(round(RECALL / frame_duration), _MOST_FRAMES))
+        self._observations = deque[Observation](maxlen=min(round(REPLAY_SPAN / frame_duration), _MOST_FRAMES))
+        self._headers: Records = np.zeros(0, _HEADER)
+        self._vehicles: Floats = np.empty((0, 7))
 
     def __iter__(self) -> Iterator[Observation]:
-        return iter(self._sightings)
+        return iter(self._observations)
 
-    def append(self, sighting: Observation) -> None:
+    def append(self, observation: Observation) -> None:
         """Add the newest."""
-        self._sightings.append(sighting)
+        self._observations.append(observation)
 
-    def to_arrays(self) -> NamedArrays:
-        """Copy them out."""
-        return {
-            "counts": np.array([len(each) for each in self], np.int64),
-            "starts_episode": np.array([each.starts_episode for each in self], bool),
-            "has_ego": np.array([each.ego is not None for each in self], bool),
-            "ego": np.array([each.ego or 0j for each in self], complex),
-            "has_time": np.array([each.time is not None for each in self], bool),
-            "time": np.array([each.time or 0.0 for each in self], float),
-            "vehicles": np.concatenate([np.empty((0, 7)), *(each.vehicles for each in self)]),
-        }
+    def before_encode(self) -> None:
+        """See `Stateful`."""
+        headers = [
+            (len(o), o.starts_episode, o.ego is not None, o.ego or 0j, o.time is not None, o.time or 0.0)
+            for o in self
+        ]
+        self._headers = np.array(headers, _HEADER)
+        self._vehicles = np.concatenate([np.empty((0, 7)), *(each.vehicles for each in self)])
 
-    def load_arrays(self, arrays: NamedArrays) -> None:
-        """Take back what `to_arrays` gave."""
-        counts = stored(arrays, "counts", (None,), np.int64, least=0)
-        starts = stored(arrays, "starts_episode", counts.shape, np.bool_).tolist()
-        egos = _optional(arrays, "ego", len(counts), np.complex128)
-        times = _optional(arrays, "time", len(counts), np.float64)
-        vehicles = np.split(stored(arrays, "vehicles", (counts.sum(), 7)), np.cumsum(counts))
-        self._sightings.extend(map(Observation, starts, vehicles, egos, times))
-
-
-def _optional(arrays: NamedArrays, name: str, count: int, dtype: type) -> list[Any]:
-    values, are_there = (
-        stored(arrays, name, (count,), dtype),
-        stored(arrays, f"has_{name}", (count,), np.bool_),
-    )
-    return [value if is_there else None for value, is_there in zip(values.tolist(), are_there, strict=True)]
+    def after_decode(self) -> None:
+        """See `Stateful`."""
+        counts = self._headers["counts"]
+        if counts.sum() != len(self._vehicles) or (counts < 0).any():
+            raise DamagedStateError("its recent observations contradict their counts")
+        parts = np.split(self._vehicles, counts.cumsum())
+        for (_, starts, has_ego, ego, has_time, time), own in zip(
+            self._headers.tolist(), parts, strict=False
+        ):
+            self.append(Observation(starts, own, ego if has_ego else None, time if has_time else None))

@@ -1,10 +1,13 @@
 """Where each pattern has seen traffic, and so where its field is worth showing."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Floats, Ints, NamedArrays, nest, unnest
+from ihmmgp_ros.arrays import Floats, Ints
+from ihmmgp_ros.state import Array, DamagedStateError, Parts, Stateful
+from ihmmgp_ros.traffic.results import NO_PATTERN
 
 _MAX_CELLS = 4096  # for each pattern; many times a large intersection
 _CELLS_PER_ROW = 2**32
@@ -28,11 +31,13 @@ class Places:
 
 
 @dataclass
-class _Grid:
+class _Grid(Stateful):
     """The cells that one pattern has visited, in order of key.
 
     A row of `sums` adds up, over the vehicles seen in that cell: 1, whether it stood, x, and y.
     """
+
+    STATE = (Array("frames", least=0), Array("keys", np.int64, ("g",)), Array("sums", float, ("g", 4)))
 
     frames: float = 0.0
     keys: Ints = field(default_factory=lambda: np.empty(0, np.int64))
@@ -52,8 +57,12 @@ class _Grid:
             busiest = np.sort(np.argsort(self.sums[:, 0], kind="stable")[-_MAX_CELLS * 3 // 4 :])
             self.keys, self.sums = self.keys[busiest], self.sums[busiest]
 
+    def after_decode(self) -> None:
+        if np.any(np.diff(self.keys) <= 0):
+            raise DamagedStateError("the cells of a pattern's occupancy are out of order")
 
-class Occupancy:
+
+class Occupancy(Stateful):
     """Counts vehicles on a square grid, for each pattern.
 
     Args:
@@ -61,6 +70,8 @@ class Occupancy:
         standing_speed: A slower vehicle stands.
         half_life: In frames; 0 never forgets.
     """
+
+    STATE = (Parts("_grids", key="patterns", add="_grid"),)
 
     def __init__(self, *, spacing: float, standing_speed: float, half_life: float) -> None:
         self.spacing = spacing
@@ -83,7 +94,7 @@ class Occupancy:
     def places(self, pattern_id: int) -> Places:
         """Return the cells in which a pattern has seen traffic."""
         grid = self._grids.get(pattern_id) or _Grid()
-        # What the half-life has worn to almost nothing is no longer a place where traffic goes.
+        # A cell whose count has decayed to almost nothing is no longer a place where traffic goes.
         rows = np.flatnonzero(grid.sums[:, 0] > 0.01)
         visits, standing, x, y = grid.sums[rows].T
         return Places(
@@ -93,30 +104,14 @@ class Occupancy:
             standing / visits,
         )
 
-    def merge(self, gone_id: int, kept_id: int) -> None:
-        """Add one pattern's counts to another's."""
-        if gone := self._grids.pop(gone_id, None):
-            self._grid(kept_id).add(gone.frames, gone.keys, gone.sums)
+    def rename(self, new_ids: Mapping[int, int]) -> None:
+        """Add patterns' counts to those of other ids. NO_PATTERN forgets them."""
+        renamed = {old: self._grids.pop(old) for old in new_ids if old in self._grids}
+        for old, grid in renamed.items():
+            if new_ids[old] != NO_PATTERN:
+                self._grid(new_ids[old]).add(grid.frames, grid.keys, grid.sums)
 
-    def retire(self, pattern_id: int) -> None:
-        """Forget a pattern."""
-        self._grids.pop(pattern_id, None)
-
-    def to_arrays(self) -> NamedArrays:
-        """A copy of the counts."""
-        arrays: NamedArrays = {"pattern_ids": np.array(list(self._grids), np.int64)}
-        for pattern_id, grid in self._grids.items():
-            copy = {"frames": np.array(grid.frames), "keys": grid.keys.copy(), "sums": grid.sums.copy()}
-            arrays |= nest(str(pattern_id), copy)
-        return arrays
-
-    def load_arrays(self, arrays: NamedArrays) -> None:
-        """Carry on from `to_arrays`."""
-        for pattern_id in arrays["pattern_ids"].tolist():
-            saved = unnest(str(pattern_id), arrays)
-            self._grid(pattern_id).add(float(saved["frames"]), saved["keys"], saved["sums"])
-
-    def _grid(self, pattern_id: int) -> _Grid:
-        if pattern_id not in self._grids:
-            self._grids[pattern_id] = _Grid()
-        return self._grids[pattern_id]
+    def _grid(self, pattern_id: int | str) -> _Grid:
+        if int(pattern_id) not in self._grids:
+            self._grids[int(pattern_id)] = _Grid()
+        return self._grids[int(pattern_id)]

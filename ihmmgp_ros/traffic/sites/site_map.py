@@ -1,198 +1,240 @@
-"""Every known site, and the share of each frame that each of them gets."""
+"""Every known site, the part of each frame that each of them gets, and which is the current one."""
 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
-from dataclasses import astuple, dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Ints, NamedArrays, Points, by_prefix, nest, unnest
+from ihmmgp_ros.arrays import Bools, Ints, Points, as_points
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.model.checks import stored
-from ihmmgp_ros.records import from_columns, to_columns
+from ihmmgp_ros.state import Array, DamagedStateError, Part, Parts, Stateful
+from ihmmgp_ros.traffic.frames import Ego, Frame
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.results import NO_SITE
-from ihmmgp_ros.traffic.sites.known_site import RADIUS, KnownSite, SiteStats
+from ihmmgp_ros.traffic.sites.known_site import APPROACH, RADIUS, Ids, KnownSite, SiteStats
 from ihmmgp_ros.traffic.sites.observations import Observation
 
-_FACTS = np.dtype([("id", "i8"), *((fact.name, type(fact.default)) for fact in fields(SiteStats))])
+_AHEAD = 0.7  # the least cosine between the heading and a site that is being approached
+_HYSTERESIS = 1.5  # times the current site's traffic that another needs, to take its place
+_POINTS_AT_ONCE = 4096  # bounds the matrix of distances
 
 
-@dataclass
-class Ids:
-    """The next ids of a site and of a pattern. They outlast what is forgotten, so that none is used again."""
+@dataclass(frozen=True)
+class SiteView:
+    """A site in view, its part of a frame, and which of the frame's (n,) tracks that holds."""
 
-    site: int = 0
-    pattern: int = 0
-
-    def new_pattern(self) -> int:
-        """Take a pattern's id."""
-        self.pattern += 1
-        return self.pattern - 1
+    site: KnownSite
+    observation: Observation
+    observed: Bools
 
 
-class SiteMap:
-    """The sites. At first there is one that sees all traffic, as a sensor at one intersection needs.
+class SiteMap(Stateful):
+    """The sites. At first it is undivided: one site sees all traffic, as a sensor at one intersection needs.
 
     Attributes:
         sites: By id, ascending.
-        undivided: That first site, while it is so.
+        current_id: The site that the vehicle is at or, without a vehicle, the busiest in view. Or NO_SITE.
     """
+
+    STATE = (
+        Array("is_divided", bool, key="site_map/is_divided"),
+        Array("_frames", np.int64, key="site_map/frames", least=0),
+        Array("current_id", np.int64, key="site_map/current_id", transient=True),
+        Part("ids", key="site_map/next_ids"),
+        Parts("sites", add="_add"),
+    )
 
     def __init__(self, parameters: Parameters, ids: Ids) -> None:
         self.sites: dict[int, KnownSite] = {}
-        self.ids = ids
+        self.ids, self.is_divided, self.current_id = ids, False, NO_SITE
         self._parameters = parameters
         self._frames = 0
-        self._awake: set[int] = set()
-        self.undivided: KnownSite | None = self.found(SiteStats())
+        self._active: set[int] = set()
+        self.add(SiteStats())
+
+    @property
+    def sole_site(self) -> KnownSite | None:
+        """The site that sees all traffic, while there is one."""
+        return None if self.is_divided else next(iter(self.sites.values()))
+
+    @property
+    def current(self) -> KnownSite | None:
+        """The current site."""
+        return self.sole_site or self.sites.get(self.current_id)
+
+    def assign(self, frame: Frame, observation: Observation) -> list[SiteView]:
+        """Go on by one frame, and return the sites in view, in order of id."""
+        self._frames += 1
+        if site := self.sole_site:
+            views = [SiteView(site, site.visit(observation), frame.observed)]
+        else:
+            views = self._split(frame, observation)
+        for view in views:
+            view.site.stats.last_seen = self._frames
+        in_view = [view.site for view in views]
+        self.current_id = (
+            _site_at(frame.ego, in_view) if frame.ego and self.is_divided else self._busiest(in_view)
+        )
+        return views
+
+    def nearest(self, points: Points, reach: float) -> Ints:
+        """Return the (n,) site of each point: the nearest within reach or NO_SITE, or else the sole site."""
+        if not (self.is_divided and self.sites):
+            return np.full(len(points), next(iter(self.sites), NO_SITE))
+        if len(points) > _POINTS_AT_ONCE:
+            return np.concatenate([self.nearest(half, reach) for half in np.array_split(points, 2)])
+        distances = np.abs(points[:, None] - self._centres)
+        return np.where(distances.min(axis=1) < reach, self._site_ids[distances.argmin(axis=1)], NO_SITE)
+
+    def approached(self, frame: Frame, views: list[SiteView]) -> Ints:
+        """Return the (n,) site in view whose signal each of a frame's tracks responds to, or NO_SITE."""
+        site_ids = self.nearest(as_points(frame.positions), APPROACH)
+        is_in_view = (site_ids[:, None] == np.array([view.site.site_id for view in views])).any(axis=1)
+        return np.where(is_in_view, site_ids, NO_SITE)
+
+    def site_with(self, pattern_id: int) -> KnownSite:
+        """Return the site that has a pattern."""
+        active_first = itertools.chain((self.sites[site_id] for site_id in self._active), self.sites.values())
+        if site := next((site for site in active_first if pattern_id in site.describe().pattern_ids), None):
+            return site
+        known = sorted(own for site in self.sites.values() for own in site.describe().pattern_ids.tolist())
+        raise InputError(f"there is no pattern {pattern_id}; there are {known}")
 
     def divide(self) -> None:
-        """From now on, give a site only the traffic near it. A first site that has seen none goes."""
-        first, self.undivided = self.undivided, None
-        if first and not first.facts.vehicles:
-            self.remove(first)
-            self.ids.site -= not first.facts.last_seen  # nobody has heard of it
+        """From now on, give a site only the traffic near it. A sole site that has seen none is removed."""
+        site, self.is_divided = self.sole_site, True
+        if site and not site.stats.vehicles:
+            self.remove(site)
+            self.ids.site -= not site.stats.last_seen  # no result has named it
         self._index()
 
-    def found(self, facts: SiteStats) -> KnownSite:
-        """Add a site."""
-        site = self._add(self.ids.site, replace(facts, last_seen=self._frames))
+    def add(self, stats: SiteStats) -> KnownSite:
+        """Add a site, under a new id."""
+        site = KnownSite(self.ids.site, replace(stats, last_seen=self._frames), self._parameters, self.ids)
         self.ids.site += 1
-        self._index()
+        self._put(site)
         return site
 
     def remove(self, site: KnownSite) -> None:
         """Forget a site."""
         del self.sites[site.site_id]
-        self._awake.discard(site.site_id)
+        self._active.discard(site.site_id)
+        self._index()
+
+    def move(self, site: KnownSite, centre: complex) -> None:
+        """Give a site a better centre."""
+        site.stats.centre = centre
         self._index()
 
     def make_room(self) -> bool:
         """Retire rarely seen sites until one more fits. Return False if all are listed or in view."""
         while len(self.sites) >= self._parameters.max_sites:
             spare = [
-                site for site in self.sites.values() if not (site.facts.is_listed or site.facts.visit_frames)
+                site for site in self.sites.values() if not (site.stats.is_listed or site.stats.visit_frames)
             ]
             if not spare:
                 return False
             # The root lets last week's commute outlast a detour of a minute ago.
             self.remove(
-                min(spare, key=lambda s: s.facts.frames / (1 + self._frames - s.facts.last_seen) ** 0.5)
+                min(spare, key=lambda s: s.stats.frames / (1 + self._frames - s.stats.last_seen) ** 0.5)
             )
         return True
 
-    def move(self, site: KnownSite, centre: complex) -> None:
-        """Give a site a better centre."""
-        site.facts.centre = centre
-        self._centres[np.searchsorted(self._ids, site.site_id)] = centre
-
-    def outline(self) -> SiteMap:
-        """Return one with the same sites in the same places, which have learned nothing."""
-        outline = SiteMap(self._parameters, Ids())
-        outline.sites = {}
+    def empty_copy(self) -> SiteMap:
+        """Return a map with the same sites in the same places, which have learned nothing."""
+        copy = SiteMap(self._parameters, Ids())
+        copy.sites, copy._active, copy.is_divided = {}, set(), self.is_divided
         for site_id, site in self.sites.items():
-            outline._add(site_id, site.facts.place()).sleep()
-        outline._awake = set(self.sites) if self.undivided else set()
-        outline.undivided = self.undivided and outline.sites[self.undivided.site_id]
-        outline._index()
-        return outline
+            copy.sites[site_id] = KnownSite(site_id, site.stats.place(), self._parameters, copy.ids)
+            copy.sites[site_id].deactivate()
+        copy._index()
+        return copy
 
-    def take_up(self, site_id: int, facts: SiteStats, arrays: NamedArrays, *, next_pattern_id: int) -> None:
-        """Put in a site's place what it has learned in another process."""
-        site = self.sites[site_id]
-        self._frames += max(facts.frames - site.facts.frames, 0)
-        site.take_up(replace(facts, last_seen=self._frames), arrays)
-        self.move(site, facts.centre)
-        self.ids.pattern = max(self.ids.pattern, next_pattern_id)
-        if not self.undivided:
-            site.sleep()
+    def merge(self, learned: KnownSite, first_new_id: int) -> dict[int, int]:
+        """Replace a site with a copy that has learned elsewhere, and numbered its new patterns from an id.
 
-    def home_of(self, pattern_id: int) -> KnownSite:
-        """Return the site that has a pattern."""
-        in_view_first = itertools.chain((self.sites[site_id] for site_id in self._awake), self.sites.values())
-        if home := next((site for site in in_view_first if pattern_id in site.pattern_ids), None):
-            return home
-        known = sorted(own_id for site in self.sites.values() for own_id in site.pattern_ids.tolist())
-        raise InputError(f"there is no pattern {pattern_id}; there are {known}")
+        Returns:
+            The ids that those patterns have in this map.
+        """
+        new_ids = {own_id: self.ids.new_pattern() for own_id in range(first_new_id, learned.ids.pattern)}
+        site = learned.copy(self.ids)
+        site.activate().renumber(new_ids)
+        self._frames += max(site.stats.frames - self.sites[site.site_id].stats.frames, 0)
+        site.stats.last_seen = self._frames
+        site.leave()
+        self._put(site)
+        if self.is_divided:
+            self._deactivate(site)
+        return new_ids
 
-    def nearest(self, points: Points, reach: float) -> Ints:
-        """Return the (n,) site of each point: the nearest within reach, or NO_SITE."""
-        if not self.sites:
-            return np.full(len(points), NO_SITE)
-        distances = np.abs(points[:, None] - self._centres)
-        return np.where(distances.min(axis=1) < reach, self._ids[distances.argmin(axis=1)], NO_SITE)
+    def before_decode(self) -> None:
+        """See `Stateful`."""
+        self.sites = {}
 
-    def owners(self, points: Points, reach: float) -> Ints:
-        """Return the (n,) site that sees each point. An undivided one sees all."""
-        return np.full(len(points), self.undivided.site_id) if self.undivided else self.nearest(points, reach)
+    def after_decode(self) -> None:
+        """See `Stateful`."""
+        are_ascending = np.all(np.diff([NO_SITE, *self.sites, self.ids.site]) > 0)
+        if not are_ascending or not (self.is_divided or len(self.sites) == 1):
+            raise DamagedStateError("its site ids contradict each other")
+        if any(
+            site.describe().pattern_ids.max(initial=-1) >= self.ids.pattern for site in self.sites.values()
+        ):
+            raise DamagedStateError("its pattern ids contradict each other")
+        self._active = {site_id for site_id, site in self.sites.items() if site.stats.visit_frames}
+        if site := self.sole_site:
+            site.activate()
+            self._active.add(site.site_id)
+        self._index()
 
-    def owners_of_many(self, points: Points) -> Ints:
-        """Return the (n,) nearest site to each point, however far, without n distances to each at once."""
-        return np.concatenate(
-            [self.owners(some, np.inf) for some in np.array_split(points, len(points) // 4096 + 1)]
-        )
-
-    def share_out(self, sighting: Observation, owners: Ints) -> Iterator[tuple[KnownSite, Observation]]:
-        """Go on by one frame. Yield each site in view with its part, given each vehicle's (n,) site."""
-        self._frames += 1
-        at_ego = self.nearest(np.array([] if sighting.ego is None else [sighting.ego]), RADIUS)
-        for site_id in sorted({*owners.tolist(), *at_ego.tolist(), *self._awake} - {NO_SITE}):
-            site, own = self.sites[site_id], sighting[owners == site_id]
-            if self.undivided or site.is_shown_by(own):
-                site.facts.last_seen = self._frames
-                self._awake.add(site_id)
-                yield site, own
+    def _split(self, frame: Frame, observation: Observation) -> list[SiteView]:
+        owners = np.full(len(frame.observed), NO_SITE)
+        owners[frame.observed] = self.nearest(observation.points, RADIUS)
+        at_ego = self.nearest(np.array([frame.ego.position] if frame.ego else []), RADIUS)
+        views = []
+        for site_id in sorted({*owners.tolist(), *at_ego.tolist(), *self._active} - {NO_SITE}):
+            site, observed = self.sites[site_id], owners == site_id
+            if site.is_in_view(own := observation[observed[frame.observed]]):
+                self._active.add(site_id)
+                views.append(SiteView(site, site.visit(own), observed))
                 continue
             site.leave()
-            absence = (self._frames - site.facts.last_seen) * self._parameters.frame_duration
-            if absence > self._parameters.max_gap:
-                site.sleep()
-                self._awake.discard(site_id)
+            if (
+                self._frames - site.stats.last_seen
+            ) * self._parameters.frame_duration > self._parameters.max_gap:
+                self._deactivate(site)
+        return views
 
-    def to_arrays(self) -> NamedArrays:
-        """Return every site's arrays."""
-        facts = np.array(
-            [(site_id, *vars(site.facts).values()) for site_id, site in self.sites.items()], _FACTS
-        )
-        arrays = {
-            "atlas/is_undivided": np.array(self.undivided is not None),
-            "atlas/frames": np.array(self._frames),
-            "atlas/next_ids": np.array(astuple(self.ids)),
-            **nest("atlas/sites", to_columns(facts)),
+    def _busiest(self, in_view: list[KnownSite]) -> int:
+        scores = {
+            s.site_id: s.stats.traffic * (_HYSTERESIS if s.site_id == self.current_id else 1) for s in in_view
         }
-        for site in self.sites.values():
-            arrays |= site.to_arrays()
-        return arrays
+        return max(scores, key=scores.__getitem__, default=NO_SITE)
 
-    def load_arrays(self, arrays: NamedArrays) -> None:
-        """Carry on from `to_arrays`."""
-        is_undivided = bool(stored(arrays, "atlas/is_undivided", (), np.bool_))
-        self._frames = int(stored(arrays, "atlas/frames", (), np.int64, least=0))
-        self.ids.site, self.ids.pattern = stored(arrays, "atlas/next_ids", (2,), np.int64, least=0).tolist()
-        self.sites, self._awake = {}, set()
-        models = by_prefix(unnest("sites", arrays))
-        for site_id, *facts in from_columns(_FACTS, unnest("atlas/sites", arrays)).tolist():
-            site = self._add(site_id, SiteStats(*facts))
-            site.model.load_arrays(models.get(str(site_id), {}))
-            if site.model.filter.pattern_ids.max(initial=-1) >= self.ids.pattern:
-                raise InputError("the saved model is damaged: its pattern ids contradict each other")
-            if not (site.facts.visit_frames or is_undivided):
-                site.sleep()
-                self._awake.discard(site_id)
+    def _deactivate(self, site: KnownSite) -> None:
+        site.deactivate()
+        self._active.discard(site.site_id)
+
+    def _add(self, key: str) -> None:
+        self.sites[int(key)] = KnownSite(int(key), SiteStats(), self._parameters, self.ids)
+
+    def _put(self, site: KnownSite) -> None:
+        self.sites[site.site_id] = site
+        self._active.add(site.site_id)
         self._index()
-        are_ascending = np.all(np.diff([NO_SITE, *self.sites, self.ids.site]) > 0)
-        if not are_ascending or (is_undivided and len(self.sites) != 1):
-            raise InputError("the saved model is damaged: its site ids contradict each other")
-        self.undivided = next(iter(self.sites.values())) if is_undivided else None
-
-    def _add(self, site_id: int, facts: SiteStats) -> KnownSite:
-        self.sites[site_id] = KnownSite(site_id, facts, self._parameters, self.ids.new_pattern)
-        self._awake.add(site_id)
-        return self.sites[site_id]
 
     def _index(self) -> None:
-        self._ids = np.array(list(self.sites), np.int64)
-        self._centres = np.array([site.facts.centre for site in self.sites.values()], complex)
+        self._site_ids = np.array(list(self.sites), np.int64)
+        self._centres = np.array([site.stats.centre for site in self.sites.values()], complex)
+
+
+def _site_at(ego: Ego, in_view: list[KnownSite]) -> int:
+    """Return the nearest site that the vehicle is at or about to enter, or NO_SITE."""
+    offsets = {site.site_id: (site.stats.centre - ego.position) * ego.heading.conjugate() for site in in_view}
+    reached = [
+        (abs(offset), site_id)
+        for site_id, offset in offsets.items()
+        if abs(offset) < (APPROACH if offset.real > _AHEAD * abs(offset) else RADIUS)
+    ]
+    return min(reached)[1] if reached else NO_SITE

@@ -4,9 +4,8 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from ihmmgp_ros.arrays import NamedArrays, nest, unnest
 from ihmmgp_ros.model import Assignment, ExactFields, Fields, Kernel, PatternFilter, SparseFields, Upkeep
-from ihmmgp_ros.model.checks import stored
+from ihmmgp_ros.state import Array, Part, Stateful
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.results import NO_PATTERN, Forecast, PatternState
 from ihmmgp_ros.traffic.sites.field_sampler import FieldSampler
@@ -17,47 +16,51 @@ from ihmmgp_ros.traffic.sites.observations import Observation
 from ihmmgp_ros.traffic.sites.occupancy import Occupancy
 
 
-class SiteModel:
+class SiteModel(Stateful):
     """The pattern filter, with the statistics that are kept for its patterns."""
+
+    STATE = (
+        *(Part(name) for name in ("filter", "history", "cycle", "occupancy")),
+        Array("_age_frames", np.int64, least=0, transient=True),
+    )
 
     def __init__(self, parameters: Parameters, new_id: Callable[[], int] | None = None) -> None:
         self.filter = build_filter(parameters, new_id)
         self.history = PatternHistory(parameters.frame_duration)
-        self.clock = CycleEstimator(parameters.frame_duration)
+        self.cycle = CycleEstimator(parameters.frame_duration)
         self.occupancy = Occupancy(
             spacing=parameters.field_spacing,
             standing_speed=parameters.standing_speed,
             half_life=_half_life_in_frames(parameters),
         )
         self.sampler = FieldSampler(self.filter, self.occupancy)
-        self._forecaster = Forecaster(parameters, self.history, self.clock)
+        self._forecaster = Forecaster(parameters, self.history, self.cycle)
         self._frame_duration = parameters.frame_duration
         self._age_frames = 0
 
     def step(
-        self, seen: Observation, *, starts_visit: bool, learn: bool, told: int = NO_PATTERN
+        self, seen: Observation, *, learn: bool, told: int = NO_PATTERN
     ) -> tuple[PatternState, Mapping[int, int]]:
         """Find the pattern of a frame's vehicles, and learn from them. Return it, and any merges."""
         positions, velocities = seen.positions, seen.velocities
-        if starts_visit:
+        if seen.starts_episode:
             self.filter.start_episode()
             self._age_frames = 0
 
         previous_id = self.filter.current_id
         assignment = self.filter.update(positions, velocities, learn=learn, cues=seen.cues, told=told)
         pattern_id = assignment.pattern_id
-        self._follow_upkeep(assignment)
+        for change in (*assignment.merged.items(), *((each, NO_PATTERN) for each in assignment.retired)):
+            self._rename(dict([change]))
         stayed = pattern_id == assignment.merged.get(previous_id, previous_id)
         self._age_frames = self._age_frames + 1 if stayed else 1
         if learn and len(positions):
             self.occupancy.observe(pattern_id, positions, velocities)
-        self.history.add(pattern_id, starts_episode=starts_visit, learn=learn)
+        self.history.add(pattern_id, starts_episode=seen.starts_episode, learn=learn)
         if seen.time is not None:  # also while nothing is learned, since a plan holds only for hours
-            self.clock.add(pattern_id, seen.time)
-        if seen.time is not None and self.clock.cycle and pattern_id != NO_PATTERN:
-            self._forecaster.challenge_clock(
-                pattern_id, self.filter.pattern_ids, self.filter.transition_matrix()
-            )
+            self.cycle.add(pattern_id, seen.time)
+        if seen.time is not None and self.cycle.period and pattern_id != NO_PATTERN:
+            self._forecaster.score_cycle(pattern_id, self.filter.pattern_ids, self.filter.transition_matrix())
         return self._state(assignment, vehicles=len(positions)), assignment.merged
 
     def forecast(self) -> Forecast:
@@ -65,33 +68,15 @@ class SiteModel:
         model = self.filter
         return self._forecaster.predict(model.current_id, model.pattern_ids, model.transition_matrix())
 
-    def to_arrays(self) -> NamedArrays:
-        """A copy of all that was learned."""
-        return {
-            **nest("filter", self.filter.to_arrays()),
-            **nest("history", self.history.to_arrays()),
-            **nest("clock", self.clock.to_arrays()),
-            **nest("occupancy", self.occupancy.to_arrays()),
-            "age_frames": np.array(self._age_frames),
-        }
+    def renumber(self, new_ids: Mapping[int, int]) -> None:
+        """Replace pattern ids, in a way that keeps their order."""
+        self.filter.renumber(new_ids)
+        self._rename(new_ids)
 
-    def load_arrays(self, arrays: NamedArrays) -> None:
-        """Carry on from `to_arrays`."""
-        self.filter.load_arrays(unnest("filter", arrays))
-        self.history.load_arrays(unnest("history", arrays))
-        self.clock.load_arrays(unnest("clock", arrays))
-        self.occupancy.load_arrays(unnest("occupancy", arrays))
-        self._age_frames = int(stored(arrays, "age_frames", (), np.int64))
-
-    def _follow_upkeep(self, assignment: Assignment) -> None:
-        for gone_id, kept_id in assignment.merged.items():
-            self.history.rename(gone_id, kept_id)
-            self.clock.rename(gone_id, kept_id)
-            self.occupancy.merge(gone_id, kept_id)
-        for pattern_id in assignment.retired:
-            self.history.rename(pattern_id, NO_PATTERN)
-            self.clock.rename(pattern_id, NO_PATTERN)
-            self.occupancy.retire(pattern_id)
+    def _rename(self, new_ids: Mapping[int, int]) -> None:
+        self.history.rename(new_ids)
+        self.cycle.rename(new_ids)
+        self.occupancy.rename(new_ids)
 
     def _state(self, assignment: Assignment, *, vehicles: int) -> PatternState:
         return PatternState(

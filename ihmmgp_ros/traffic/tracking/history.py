@@ -10,6 +10,9 @@ from ihmmgp_ros.state import Stateful, Table
 from ihmmgp_ros.traffic.frames import Frame, Jump
 from ihmmgp_ros.traffic.tracks import NANOSECONDS, TrackSamples, to_nanoseconds
 
+LOOKBACK_NS = to_nanoseconds(2.0)
+"""It reaches the previous sample of even a slow tracker."""
+
 _SAMPLE = np.dtype(
     [
         ("key", "i8"),  # of the road user
@@ -29,8 +32,8 @@ class TrackHistory(Stateful):
 
     STATE = (Table("_samples", _SAMPLE, key="", transient=True),)
 
-    def __init__(self, span: float) -> None:
-        self._span_ns = to_nanoseconds(span)
+    def __init__(self, frame_duration: float, span: float) -> None:
+        self._frame_ns, self._span_ns = to_nanoseconds(frame_duration), to_nanoseconds(span)
         self._frames: deque[tuple[int, Records]] = deque()  # each one's last stamp, and its samples
 
     def add(self, frame: Frame) -> None:
@@ -66,6 +69,12 @@ class TrackHistory(Stateful):
             as_pairs(correction.turn * records["velocity"]),
             np.ones(len(records), bool),
         )
+
+    def previous_samples(self, frame: Frame) -> TrackSamples:
+        """Return each road user's last sample before the latest frame, in the map, with its key as its id."""
+        earlier = self.samples("key", frame.correction, frame.end_ns - self._frame_ns - LOOKBACK_NS)
+        rows = np.argsort(-earlier.stamps_ns, kind="stable")[len(frame.samples) :]
+        return earlier[rows[np.unique(earlier.ids[rows], return_index=True)[1]]]
 
     def motion_after(self, keys: Ints, stamps_ns: Ints, times: Floats) -> tuple[Points, Points, Bools]:
         """Return how (n,) road users moved from their samples at (n,) stamps, in the map's axes of then.

@@ -24,7 +24,12 @@ class LaneGrid(Stateful):
     The grid is laid out from the first traffic, so that no result depends on the map's origin or axes.
     """
 
-    STATE = (Array("_origin", complex), Array("_axis", complex), Array("_scale", least=1e-9), Part("_grid", key=""))
+    STATE = (
+        Array("_origin", complex),
+        Array("_axis", complex),
+        Array("_scale", least=1e-9),
+        Part("_grid", key=""),
+    )
 
     def __init__(self) -> None:
         self._grid = CountGrid(1.0, _BLOCK, layers=1)
@@ -38,7 +43,8 @@ class LaneGrid(Stateful):
     def set_scale(self, scale: float) -> None:
         """Suit the cells to the scene's scale."""
         if max(scale / self._scale, self._scale / scale) > _SCALE_TOLERANCE:
-            self._grid, self._scale = CountGrid(1.0, _BLOCK, layers=1), scale
+            # A power of two, so that the grids of several recordings agree.
+            self._grid, self._scale = CountGrid(1.0, _BLOCK, layers=1), 2.0 ** round(np.log2(scale))
 
     def mark(self, positions: Points, velocities: Points, seconds: Floats) -> None:
         """Count the ground that (n,) vehicles have covered in the last seconds."""
@@ -67,7 +73,7 @@ class LaneGrid(Stateful):
 
     def merge(self, other: LaneGrid) -> None:
         """Add the counts of an `empty_copy`. If their scales have come to differ, the larger one stays."""
-        if other and (not self or other._scale > self._scale * _SCALE_TOLERANCE):
+        if other and (not self or other._scale > self._scale):
             self._grid, self._scale = other._grid, other._scale
         elif other._scale == self._scale:
             self._grid.merge(other._grid)

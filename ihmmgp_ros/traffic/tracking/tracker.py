@@ -51,7 +51,7 @@ class Tracker(Stateful):
 
     Args:
         parameters: The pipeline's.
-        history_span: Seconds of samples to keep.
+        history: An empty one.
         estimates_motion: If not, every id is taken as a road user, and only the history is kept.
     """
 
@@ -62,8 +62,10 @@ class Tracker(Stateful):
         Array("_closed_correction", complex, (2,), key="correction", transient=True),
     )
 
-    def __init__(self, parameters: Parameters, history_span: float, *, estimates_motion: bool = True) -> None:
-        self.history = TrackHistory(history_span)
+    def __init__(
+        self, parameters: Parameters, history: TrackHistory, *, estimates_motion: bool = True
+    ) -> None:
+        self.history = history
         self.scale = SceneScale(parameters.frame_duration)
         self._parameters, self._estimates_motion = parameters, estimates_motion
         self._tables: dict[str, TrackTable] = {}
@@ -74,7 +76,7 @@ class Tracker(Stateful):
         self._closed_correction = (1 + 0j, 0j)
 
     def preview(self, batch: TrackBatch, jump: Jump | None = None) -> tuple[Measurements, Records]:
-        """Return a batch's (n,) road users, in the map. Nothing is kept, since the batch may yet be dropped."""
+        """Return a batch's (n,) road users, in the map. Nothing is kept, since it may yet be dropped."""
         correction = self.correction_at(batch.stamp_ns)
         correction = correction.then(jump) if jump else correction
         update = self._update_table(batch, correction)
@@ -97,15 +99,19 @@ class Tracker(Stateful):
 
     def correction_at(self, stamp_ns: int) -> Jump:
         """Return what leads from the tracker's coordinates to the map's, at a recent time."""
-        held = (each for each in reversed(self._corrections) if each.stamp_ns <= stamp_ns)
-        return next(held, self._corrections[0])
+        for correction in reversed(self._corrections):
+            if correction.stamp_ns <= stamp_ns:
+                break
+        return correction
 
     def start_episode(self) -> None:
         """Forget the road users, but not the input's noise."""
         self._tables = {topic: TrackTable(topic, table.noise) for topic, table in self._tables.items()}
         self._corrections, self._previewed = deque([Jump()], maxlen=_KEPT_CORRECTIONS), None
 
-    def road_users(self, batches: Sequence[TrackedBatch], rows: Ints, ids: Strings, correction: Jump) -> Records:
+    def road_users(
+        self, batches: Sequence[TrackedBatch], rows: Ints, ids: Strings, correction: Jump
+    ) -> Records:
         """Return the (m,) road users of these rows of the batches, which have these ids, in the map."""
         if not (self._estimates_motion and batches):
             keys = track_keys(ids)
@@ -117,13 +123,19 @@ class Tracker(Stateful):
         self.history.add(frame)
         self.scale.update(frame)
         updated = (each.update.table for each in batches if each.update)
-        self._closed_tables = list({table.topic: table for table in (*self._closed_tables, *updated)}.values())
+        self._closed_tables = list(
+            {table.topic: table for table in (*self._closed_tables, *updated)}.values()
+        )
         self._closed_correction = (frame.correction.turn, frame.correction.shift)
+
+    def rewind(self) -> None:
+        """Go back to the end of the last closed frame."""
+        self._tables = {table.topic: table for table in self._closed_tables}
+        self._corrections = deque([Jump(0, *self._closed_correction)], maxlen=_KEPT_CORRECTIONS)
 
     def after_decode(self) -> None:
         """See `Stateful`."""
-        self._tables = {table.topic: table for table in self._closed_tables}
-        self._corrections[0] = Jump(0, *self._closed_correction)
+        self.rewind()
 
     def _update_table(self, batch: TrackBatch, correction: Jump) -> TableUpdate:
         parameters = self._parameters

@@ -37,10 +37,12 @@ class TrackValidator(Stateful):
         """Return the frame with the status of each track, and learn where the confirmed ones drive."""
         users, self._scale = frame.road_users, frame.scale
         self._seen += len(users)
-        self._lasting += np.count_nonzero(users["samples"] >= _CONFIRMATION_SAMPLES)
+        self._lasting += int(np.sum(users["samples"] >= _CONFIRMATION_SAMPLES))
         has_lasted, is_driving = _has_lasted(users), self._is_driving(users)
         statuses, is_renamed = self._statuses(users, has_lasted, is_driving), _is_renamed(users)
-        self._latest = dict(zip(users["key"][~is_renamed].tolist(), statuses[~is_renamed].tolist(), strict=True))
+        self._latest = dict(
+            zip(users["key"][~is_renamed].tolist(), statuses[~is_renamed].tolist(), strict=True)
+        )
         statuses[is_renamed] = TrackStatus.RENAMED
         if learn:
             self._mark_lanes(users.compress(~is_renamed & users["is_vehicle"] & has_lasted & is_driving))

@@ -30,8 +30,7 @@ def busiest_excerpts(pipeline: Pipeline, results: Iterable[FrameResult]) -> list
             was_divided, by_site = True, defaultdict(list)
         for shown in result.sites:
             own = replace(result.frame, observed=shown.observed, starts_episode=shown.starts_visit)
-            sighting = Observation.of(own, parameters.scale, as_given=parameters.algorithm == "paper")
-            by_site[shown.site.site_id].append(sighting)
+            by_site[shown.site.site_id].append(pipeline.learner.observer.observation(own))
 
     excerpts: list[Excerpt] = []
     for excerpt in sorted(by_site.values(), key=lambda frames: -sum(map(len, frames))):

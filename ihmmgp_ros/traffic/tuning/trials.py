@@ -56,8 +56,8 @@ class Experiment:
         longest = max(int(np.bincount(_episodes(excerpt)).max()) for excerpt in excerpts)
         lead = max(min(round(_HORIZON / parameters.frame_duration), longest // 4), 1)
         self.horizon = lead * parameters.frame_duration
-        self._courses = [_Course(excerpt, lead, length_scale) for excerpt in excerpts]
-        if not any(course.targets for course in self._courses):
+        self._sites = [_SiteFrames(excerpt, lead, length_scale) for excerpt in excerpts]
+        if not any(site.targets for site in self._sites):
             raise InputError(
                 "the recording is too short to test a forecast on; give a few minutes of traffic"
             )
@@ -65,25 +65,25 @@ class Experiment:
         self._parameters = parameters.updated({"solver": "sparse", "forecast_horizons": (self.horizon,)})
 
     def run(self, candidate: Candidate) -> Trial:
-        """Learn every site, unless the candidate proves hopeless."""
+        """Learn every site, unless the candidate reaches a cap."""
         parameters = self._parameters.updated(asdict(candidate))
-        patterns, log_likelihood, misses = 0, 0.0, []
+        patterns, log_likelihood, errors = 0, 0.0, []
         with threadpool_limits(1):
-            for course in self._courses:
+            for site in self._sites:
                 model = SiteModel(parameters)
                 try:
-                    own_likelihood, own_misses = course.run(model, parameters)
+                    own_likelihood, own_errors = site.run(model, parameters)
                 except ParameterError as error:
                     return Trial(candidate, len(model.filter.pattern_ids), failure=str(error))
                 patterns = max(patterns, len(model.filter.pattern_ids))
                 log_likelihood += own_likelihood
-                misses += own_misses
+                errors += own_errors
         return Trial(
-            candidate, patterns, float(np.sqrt(np.mean(np.concatenate(misses) ** 2))), log_likelihood
+            candidate, patterns, float(np.sqrt(np.mean(np.concatenate(errors) ** 2))), log_likelihood
         )
 
 
-class _Course:
+class _SiteFrames:
     """One site's frames, with the cell of each vehicle.
 
     Attributes:
@@ -107,19 +107,19 @@ class _Course:
         self.targets = {index: index + lead for index in sources[len(sources) // 2 :]}
 
     def run(self, model: SiteModel, parameters: Parameters) -> tuple[float, list[Floats]]:
-        """Teach a new model. Return the log-likelihood, and the errors of each forecast frame."""
+        """Train a new model. Return the log-likelihood, and the errors of each forecast frame."""
         means = CellMeans(self._cell_count)
-        log_likelihood, misses = 0.0, []
+        log_likelihood, errors = 0.0, []
         for index, frame in enumerate(self._frames):
-            state, merged = model.step(frame, starts_visit=frame.starts_episode, learn=True)
+            state, merged = model.step(frame, learn=True)
             _require_room(model.filter, parameters)
             log_likelihood += state.log_likelihood
             means.follow(merged)
             means.observe(state.pattern_id, self._cells[index], frame.velocities)
             if target := self.targets.get(index):
                 expected = means.expected(model.forecast(), self._cells[target])
-                misses.append(np.linalg.norm(self._frames[target].velocities - expected, axis=1))
-        return log_likelihood, misses
+                errors.append(np.linalg.norm(self._frames[target].velocities - expected, axis=1))
+        return log_likelihood, errors
 
 
 def _episodes(frames: Excerpt) -> Ints:

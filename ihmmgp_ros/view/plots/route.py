@@ -25,7 +25,8 @@ def plot_route(run: RunLog) -> Figure:
 
 def plot_learned_ground(pipeline: Pipeline) -> Figure:
     """Map every site, and the traffic that the paths remember, from the model alone."""
-    snippets = pipeline.learner.path_predictor.some_snippets(_MOST_STEPS)
+    index = pipeline.learner.predictor.index
+    snippets = index.snippets(step=len(index) // _MOST_STEPS + 1)
     ahead = snippets["position"] + snippets["heading"] * snippets["speed"] * PATH_STEP
     return _plot_ground(pipeline, np.zeros((0, 2)), as_pairs(np.column_stack([snippets["position"], ahead])))
 

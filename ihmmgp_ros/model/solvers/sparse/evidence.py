@@ -77,7 +77,7 @@ class Evidence(Stateful):
     @property
     def _feature_products(self) -> Floats:
         """The lower triangle of the symmetric `gram`, by rows."""
-        return self.gram[np.tri(len(self.gram), dtype=bool)]
+        return np.asarray(self.gram[np.tri(len(self.gram), dtype=bool)])
 
     @_feature_products.setter
     def _feature_products(self, products: Floats) -> None:

@@ -10,8 +10,8 @@ import numpy as np
 from ihmmgp_ros.arrays import Floats, Ints
 from ihmmgp_ros.traffic.sites.forecast.pattern_history import PatternHistory
 
-_STRICTNESS = np.array([0.3, 1.0, 2.0, 1.0])  # squared distance that a full mismatch adds, by time scale
-_UNKNOWN = float(_STRICTNESS.sum())
+_MISMATCH_COSTS = np.array([0.3, 1.0, 2.0, 1.0])  # squared distance that a full mismatch adds, by time scale
+_UNKNOWN = float(_MISMATCH_COSTS.sum())
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +32,7 @@ class Penalties:
     def at_present(histories: Mapping[int, PatternHistory], frame_duration: float) -> Penalties:
         """Take them from the histories of the sites in view."""
         by_site = {
-            site_id: (history.frame_count, np.append(_STRICTNESS @ history.mismatches, _UNKNOWN))
+            site_id: (history.frame_count, np.append(_MISMATCH_COSTS @ history.mismatches, _UNKNOWN))
             for site_id, history in histories.items()
         }
         return Penalties(by_site, frame_duration)

@@ -1,12 +1,12 @@
-"""The snippets of all tiles, and the search for situations like a present one."""
+"""The snippets of all tiles, and the k-NN search among them."""
 
 from collections import defaultdict
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Floats, Ints, NamedArrays, Points
-from ihmmgp_ros.errors import InputError
+from ihmmgp_ros.arrays import Floats, Ints, Points
 from ihmmgp_ros.records import Records, join, raw
+from ihmmgp_ros.state import Parts, Stateful
 from ihmmgp_ros.traffic.prediction.index.penalties import Penalties
 from ihmmgp_ros.traffic.prediction.index.snippets import (
     SNIPPET,
@@ -18,17 +18,19 @@ from ihmmgp_ros.traffic.prediction.index.tiles import Tile
 
 CAPACITY = 400_000
 """Snippets in all, which take about 100 MB."""
-ANALOGUES = 16
+NEIGHBOURS = 16
 """How many snippets a search returns."""
 
 _SIDE = 64.0  # m, of a tile
 _REACH = 12.0  # m from a vehicle, within which every tile is searched
 _CORNERS = _REACH * np.array([1 + 1j, 1 - 1j, -1 + 1j, -1 - 1j])
-_IDLE_SEARCHES = 120  # after which a tile rests
+_IDLE_SEARCHES = 120  # after which a tile frees its search index
 
 
-class SnippetIndex:
+class SnippetIndex(Stateful):
     """Snippets by tile. When it is full, the fullest tile makes room, so old places outlast new ones."""
+
+    STATE = (Parts("_named_tiles", key="tiles", add="_add_tile"),)
 
     def __init__(self) -> None:
         self._tiles: dict[complex, Tile] = {}
@@ -43,7 +45,7 @@ class SnippetIndex:
         """Store snippets."""
         for centre, rows in _rows_by_tile(snippets["position"][:, None]).items():
             if centre not in self._tiles:
-                self._tiles[centre] = Tile(centre, np.empty(0, SNIPPET))
+                self._tiles[centre] = Tile(centre)
             tile = self._tiles[centre]
             self._count -= len(tile)
             tile.add(snippets.take(rows))
@@ -53,40 +55,48 @@ class SnippetIndex:
             self._thin(max(self._tiles.values(), key=len))
 
     def search(self, situations: Records, penalties: Penalties) -> tuple[Records, Floats]:
-        """Return (n, ANALOGUES) snippets near the situations, and their squared distances.
+        """Return (n, NEIGHBOURS) snippets near the situations, and their squared distances.
 
         Where there are too few, the rest are infinitely far.
         """
-        analogues = np.zeros((len(situations), ANALOGUES), SNIPPET)
-        distances = np.full(analogues.shape, np.inf)
+        neighbours = np.zeros((len(situations), NEIGHBOURS), SNIPPET)
+        distances = np.full(neighbours.shape, np.inf)
         owners, candidates = self._candidates(situations, penalties)
         found = squared_distances(situations.take(owners), coordinates(candidates, 0j))
         found += penalties.of(candidates["site"], candidates["frame"])
         order = np.lexsort((found, owners))
         ranks = np.arange(len(order)) - np.searchsorted(owners[order], owners[order])
-        best, ranks = order[ranks < ANALOGUES], ranks[ranks < ANALOGUES]
-        raw(analogues)[owners[best], ranks] = raw(candidates)[best]
+        best, ranks = order[ranks < NEIGHBOURS], ranks[ranks < NEIGHBOURS]
+        raw(neighbours)[owners[best], ranks] = raw(candidates)[best]
         distances[owners[best], ranks] = found[best]
-        self._rest_idle_tiles()
-        return analogues, distances
+        self._compact_idle_tiles()
+        return neighbours, distances
 
     def snippets(self, *, step: int = 1) -> Records:
         """Return a copy of all, or of one in each step, tile by tile."""
         return join(np.zeros(0, SNIPPET), *(tile.snippets[::step] for tile in self._tiles.values()))
 
-    def to_arrays(self) -> NamedArrays:
-        """Return each tile's snippets, under its centre. They never change, and so are not copied."""
-        return {f"{centre.real:.0f},{centre.imag:.0f}": tile.snippets for centre, tile in self._tiles.items()}
+    def tiles(self) -> list[Records]:
+        """Return each tile's snippets, without a copy."""
+        return [tile.snippets for tile in self._tiles.values()]
 
-    def load_arrays(self, arrays: NamedArrays) -> None:
-        """Take back what `to_arrays` gave."""
-        for name, snippets in arrays.items():
-            is_sound = snippets.dtype == SNIPPET and snippets.ndim == 1 and len(snippets)
-            if not (is_sound and all(np.isfinite(snippets[column]).all() for column in SNIPPET.names or ())):
-                raise InputError(f"the saved model is damaged: the snippets at {name} are impossible")
-            centre = complex(*map(float, name.split(",")))
-            self._tiles[centre] = Tile(centre, snippets)
-            self._count += len(snippets)
+    def pop_all(self) -> Records:
+        """Return all snippets, and keep none."""
+        snippets = self.snippets()
+        self._tiles, self._count, self._last_used = {}, 0, {}
+        return snippets
+
+    def after_decode(self) -> None:
+        """See `Stateful`."""
+        self._count = sum(map(len, self._tiles.values()))
+
+    @property
+    def _named_tiles(self) -> dict[str, Tile]:
+        return {f"{centre.real:.0f},{centre.imag:.0f}": tile for centre, tile in self._tiles.items()}
+
+    def _add_tile(self, name: str) -> None:
+        centre = complex(*map(float, name.split(",")))
+        self._tiles[centre] = Tile(centre)
 
     def _candidates(self, situations: Records, penalties: Penalties) -> tuple[Ints, Records]:
         """Return pairs of a situation's row and a snippet, from the tiles within its reach."""
@@ -94,23 +104,23 @@ class SnippetIndex:
         searches = [(self._tiles[centre], rows) for centre, rows in nearby.items() if centre in self._tiles]
         if not searches:
             return np.empty(0, np.int64), np.empty(0, SNIPPET)
-        askers = np.array([row for _, rows in searches for row in rows])
+        queries = np.array([row for _, rows in searches for row in rows])
         centres = np.array([tile.centre for tile, rows in searches for _ in rows])
-        factors = situation_factors(situations.take(askers), centres).astype(np.float32, order="C")
+        factors = situation_factors(situations.take(queries), centres).astype(np.float32, order="C")
         owners, candidates, first = [], [], 0
         for tile, rows in searches:
-            pairs, snippets = tile.nearest(factors[first : first + len(rows)], ANALOGUES, penalties)
-            owners.append(askers[first + pairs])
+            pairs, snippets = tile.nearest(factors[first : first + len(rows)], NEIGHBOURS, penalties)
+            owners.append(queries[first + pairs])
             candidates.append(snippets)
             first += len(rows)
             self._last_used[tile.centre] = self._searches
         return np.concatenate(owners), join(*candidates)
 
-    def _rest_idle_tiles(self) -> None:
+    def _compact_idle_tiles(self) -> None:
         self._searches += 1
         for centre, used in list(self._last_used.items()):
             if self._searches - used > _IDLE_SEARCHES:
-                self._tiles[centre].rest()
+                self._tiles[centre].compact()
                 del self._last_used[centre]
 
     def _thin(self, tile: Tile) -> None:

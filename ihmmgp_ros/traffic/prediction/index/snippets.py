@@ -2,18 +2,12 @@
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Bools, Floats, Points, unit
+from ihmmgp_ros.arrays import Floats, Points, unit
 from ihmmgp_ros.records import Records, recast
 from ihmmgp_ros.traffic.prediction.kinematics import MAX_BRAKING, STEPS
+from ihmmgp_ros.traffic.prediction.samples import MOMENT_COLUMNS
 from ihmmgp_ros.traffic.prediction.situations import SITUATION_COLUMNS
 from ihmmgp_ros.traffic.results import PATH_STEP
-from ihmmgp_ros.traffic.tracks import to_nanoseconds
-
-SNIPPET_NS = to_nanoseconds(PATH_STEP)
-"""However short the frames, a road user gives one snippet in each such period."""
-
-MOMENT_COLUMNS = [("site", "i8"), ("frame", "i8")]
-"""The site that a vehicle was near, if any, and the frame count of that site's history."""
 
 SNIPPET = np.dtype(
     [
@@ -31,26 +25,29 @@ TERMS = 15
 
 _ALONG, _ACROSS = 6.0, 2.2  # m; offsets that count as one unit of distance
 _MOVING_SPEED = 0.7  # m/s
-_LARGEST_JOLT = 4 * MAX_BRAKING * PATH_STEP**2  # m between one step and the next
+_LARGEST_CHANGE = 4 * MAX_BRAKING * PATH_STEP**2  # m between one step and the next
 
 
-def make_snippets(tracks: Records, positions: Points, velocities: Points, is_seen: Bools) -> Records:
-    """Join past situations to the (n, 1 + STEPS) motion that followed, unless it was brief or jumped."""
-    steps = np.diff(positions)
+def make_snippets(samples: Records) -> Records:
+    """Turn training samples into snippets, unless their motion was brief or jumped."""
+    steps, velocities, is_seen = np.diff(samples["outcomes"]), samples["velocities"], samples["is_seen"]
     # Jitter moves a standing track's position and velocity, but not in concert.
     agreement = (steps * (velocities[:, 1:] + velocities[:, :-1]).conj()).real / (2 * PATH_STEP)
-    is_moving = agreement > np.maximum(_MOVING_SPEED, tracks["jitter"])[:, None] ** 2
-    rows = np.arange(len(tracks))
+    is_moving = agreement > np.maximum(_MOVING_SPEED, samples["noise_speed"])[:, None] ** 2
+    rows = np.arange(len(samples))
     first_directions = unit(steps[rows, is_moving.argmax(axis=1)]) * is_moving.any(axis=1)
-    headings = np.where(tracks["heading"] == 0, first_directions, tracks["heading"])
+    headings = np.where(samples["heading"] == 0, first_directions, samples["heading"])
     latest_moves = np.maximum.accumulate(is_moving * np.arange(1, STEPS + 1), axis=1)
     directions = np.column_stack([headings, unit(steps)])[rows[:, None], latest_moves]
 
     progress = np.maximum.accumulate((steps * directions.conj()).real.cumsum(axis=1).clip(min=0), axis=1)
     reach = (progress * is_seen[:, 1:]).max(axis=1)
-    jolts = np.abs(np.diff(steps, prepend=PATH_STEP * velocities[:, :1])).max(axis=1)
-    snippets = recast(tracks, SNIPPET, progress=progress, directions=directions, reach=reach)
-    return snippets.compress(is_seen[:, 2] & (jolts < _LARGEST_JOLT))
+    changes = np.abs(np.diff(steps, prepend=PATH_STEP * velocities[:, :1])).max(axis=1)
+    positions = samples["position"] - samples["jitter"]
+    snippets = recast(
+        samples, SNIPPET, position=positions, progress=progress, directions=directions, reach=reach
+    )
+    return snippets.compress(is_seen[:, 2] & (changes < _LARGEST_CHANGE))
 
 
 def coordinates(situations: Records, origin: complex | Points) -> Floats:

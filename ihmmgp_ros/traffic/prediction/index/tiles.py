@@ -7,26 +7,29 @@ from numpy.typing import NDArray
 
 from ihmmgp_ros.arrays import Ints
 from ihmmgp_ros.records import Records, raw
+from ihmmgp_ros.state import Array, DamagedStateError, Stateful
 from ihmmgp_ros.traffic.prediction.index.penalties import Penalties
 from ihmmgp_ros.traffic.prediction.index.snippets import SNIPPET, TERMS, snippet_terms
 
 TILE_CAPACITY = 32_768
 """Bounds the time of a search."""
 
-_SHELVES = 256
+_BINS = 256
 _BATCH = 32  # searches at a time, so that their distances stay in the processor's cache
 
 
-class Tile:
+class Tile(Stateful):
     """A square's latest snippets, oldest first.
 
     Attributes:
         centre: From which its search measures, so that single precision will do.
     """
 
-    def __init__(self, centre: complex, snippets: Records) -> None:
+    STATE = (Array("snippets", SNIPPET, ("n",), shared=True),)
+
+    def __init__(self, centre: complex) -> None:
         self.centre = centre
-        self._rows, self._start, self._stop = snippets, 0, len(snippets)
+        self._rows, self._start, self._stop = np.empty(0, SNIPPET), 0, 0
         self._penalties: Penalties | None = None
         self._penalised: NDArray[Any] = np.empty(0)
         self._drop_index()
@@ -39,10 +42,16 @@ class Tile:
         """A view that no later change alters, so that it can be saved without a copy."""
         return self._rows[self._start : self._stop]
 
+    @snippets.setter
+    def snippets(self, snippets: Records) -> None:
+        if not len(snippets):
+            raise DamagedStateError("one of its tiles has no snippets")
+        self._rows, self._start, self._stop = snippets, 0, len(snippets)
+
     def add(self, snippets: Records) -> None:
         """Store snippets, if need be in place of the oldest."""
         if self._stop + len(snippets) > len(self._rows):
-            self._move(room=len(snippets) + len(self) // 4 + _SHELVES)
+            self._move(room=len(snippets) + len(self) // 4 + _BINS)
         raw(self._rows)[self._stop : self._stop + len(snippets)] = raw(snippets)
         self._stop += len(snippets)
         self._start = max(self._start, self._stop - TILE_CAPACITY)
@@ -50,9 +59,9 @@ class Tile:
     def thin(self) -> None:
         """Forget the oldest quarter."""
         self._start += -(-len(self) // 4)
-        self.rest()
+        self.compact()
 
-    def rest(self) -> None:
+    def compact(self) -> None:
         """Give back the memory that only searching and adding need."""
         self._drop_index()
         if len(self) < len(self._rows):
@@ -60,7 +69,7 @@ class Tile:
 
     def nearest(self, factors: NDArray[Any], count: int, penalties: Penalties) -> tuple[Ints, Records]:
         """Return pairs of a row of (n, TERMS) factors and a snippet: at least each row's `count` nearest."""
-        self._catch_up()
+        self._update_index()
         used = slice(self._start, self._stop)
         terms = self._terms[:, used]
         if penalties.lead or penalties is not self._penalties:
@@ -82,7 +91,7 @@ class Tile:
         self._moments: NDArray[Any] = np.empty((2, 0), np.int64)
         self._indexed, self._penalties, self._penalised = 0, None, np.empty(0)
 
-    def _catch_up(self) -> None:
+    def _update_index(self) -> None:
         """Lay out the columns that a search reads, for the snippets added since the last one."""
         if len(self._norms) < len(self._rows):
             self._terms, self._norms, self._moments = (
@@ -104,12 +113,12 @@ class Tile:
 
 
 def _few_smallest(distances: NDArray[Any], count: int) -> Ints:
-    """Return flat indices that hold each row's `count` smallest. Shelving a row spares sorting it."""
+    """Return flat indices that hold each row's `count` smallest. The minima of bins give a bound."""
     rows, columns = distances.shape
     if columns <= count:
         return np.arange(distances.size)
     least = distances
-    if columns >= 2 * _SHELVES:
-        least = distances[:, : columns - columns % _SHELVES].reshape(rows, -1, _SHELVES).min(axis=1)
+    if columns >= 2 * _BINS:
+        least = distances[:, : columns - columns % _BINS].reshape(rows, -1, _BINS).min(axis=1)
     bounds = np.partition(least, count - 1, axis=1)[:, count - 1 : count]
     return np.flatnonzero(distances <= bounds)

@@ -1,1 +1,1 @@
-"""How vehicles drive wherever they are, and how far their analogues deserve to be trusted."""
+"""Learns online by how much the k-NN paths err, wherever the vehicles are."""

@@ -1,4 +1,4 @@
-"""A vehicle's prospects with the place left out: all is in its own axes, real ahead and imaginary left."""
+"""The MLP's inputs, which leave the place out. In a vehicle's own axes, real is ahead and imaginary left."""
 
 from __future__ import annotations
 
@@ -13,47 +13,47 @@ from ihmmgp_ros.traffic.prediction.kinematics import STEPS, TIMES, TYPICAL_STEP,
 INPUTS = 38
 
 USUAL_ERRORS = 0.3 * TIMES**2 / (1 + TIMES / 10)
-"""m. About how far a kinematic path is off at each step, so that all steps teach alike."""
+"""m. About how far a kinematic path is off at each step, so that all steps weigh alike in the loss."""
 
-_LIKENESS = (0.2, 0.7)  # over which analogues take over from kinematics, before anything is learned
+_SIMILARITY = (0.2, 0.7)  # over which neighbours take over from kinematics, before anything is learned
 _SAMPLED_STEPS = [3, TYPICAL_STEP, STEPS - 1]
 _LARGEST_INPUT = 8.0
 
 
 @dataclass(frozen=True)
-class Cases:
-    """What there is to go on for n tracks.
+class Features:
+    """The features of n tracks.
 
     Attributes:
-        axes: (n,) each one's heading, or failing that, where its analogues went; 0 if nowhere.
+        axes: (n,) each one's heading, or failing that, where its neighbours went; 0 if nowhere.
         inputs: (n, INPUTS) of about unit size.
         steady: (n, STEPS) offsets at constant velocity.
         kinematic: Those as the acceleration and the turn fade.
-        suggested: Those of the analogues, as far as they are alike, and otherwise the kinematic ones.
+        baseline: Those of the neighbours, as far as they are alike, and otherwise the kinematic ones.
     """
 
     axes: Points
     inputs: Floats
     steady: Points
     kinematic: Points
-    suggested: Points
+    baseline: Points
 
     @staticmethod
-    def of(tracks: Records, firsts: Records, offsets: Points) -> Cases:
+    def of(tracks: Records, firsts: Records, offsets: Points) -> Features:
         """Describe tracks, given the most confident mode of each and its (n, STEPS) offsets."""
         axes = np.where(tracks["heading"] == 0, unit(offsets[:, -1]), tracks["heading"])
         kinematic = kinematic_offsets(tracks)
-        trust = np.interp(firsts["likeness"], _LIKENESS, (0.0, 1.0))[:, None]
-        departures = (offsets * axes.conj()[:, None] - kinematic) * (firsts["likeness"] > 0)[:, None]
+        gate = np.interp(firsts["similarity"], _SIMILARITY, (0.0, 1.0))[:, None]
+        departures = (offsets * axes.conj()[:, None] - kinematic) * (firsts["similarity"] > 0)[:, None]
         sampled = departures[:, _SAMPLED_STEPS] / USUAL_ERRORS[_SAMPLED_STEPS]
-        points = np.hstack([sampled, trust * sampled, tracks["trends"] / 2, tracks["residual"][:, None]])
-        inputs = np.hstack([points.view(float), _own_inputs(tracks).T, _analogue_inputs(firsts).T, trust])
-        return Cases(
+        points = np.hstack([sampled, gate * sampled, tracks["trends"] / 2, tracks["residual"][:, None]])
+        inputs = np.hstack([points.view(float), _own_inputs(tracks).T, _neighbour_inputs(firsts).T, gate])
+        return Features(
             axes,
             inputs.clip(-_LARGEST_INPUT, _LARGEST_INPUT),
             (tracks["speed"] + tracks["residual"])[:, None] * TIMES,
             kinematic,
-            kinematic + trust * departures,
+            kinematic + gate * departures,
         )
 
 
@@ -80,5 +80,7 @@ def _own_inputs(tracks: Records) -> Floats:
     )
 
 
-def _analogue_inputs(firsts: Records) -> Floats:
-    return np.array([2 * firsts["likeness"], firsts["confidence"], firsts["skew"] / 3, firsts["spread"] / 4])
+def _neighbour_inputs(firsts: Records) -> Floats:
+    return np.array(
+        [2 * firsts["similarity"], firsts["confidence"], firsts["skew"] / 3, firsts["spread"] / 4]
+    )

@@ -1,4 +1,4 @@
-"""A small neural network that learns online. Its loss is the mean distance, by which paths are judged."""
+"""A multilayer perceptron that learns online. Its loss is the mean distance, as paths are scored."""
 
 from __future__ import annotations
 
@@ -7,8 +7,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from ihmmgp_ros.arrays import NamedArrays
-from ihmmgp_ros.model.checks import stored
+from ihmmgp_ros.state import Array, Stateful
 
 Singles = NDArray[np.float32]
 
@@ -18,24 +17,23 @@ _MOMENTUM_RATE, _POWER_RATE, _AVERAGE_RATE = 0.1, 0.01, 0.02
 _CLOSE = 0.1  # an error below it counts as its square
 
 
-class Mlp:
-    """Rectified layers, from inputs to points in the plane, trained by AdamW. Untrained, it answers 0.
+class Mlp(Stateful):
+    """ReLU layers, from inputs to points in the plane, trained by AdamW. Untrained, it outputs 0.
 
-    It answers with the running mean of its weights, which is steadier than the latest ones.
+    It predicts with the moving average of its weights, which is steadier than the latest ones.
 
     Attributes:
         steps: How many it has taken in training.
     """
 
+    STATE = (Array("_state", np.float32, (...,)), Array("steps", np.int64, least=0))
+
     def __init__(self, inputs: int, points: int) -> None:
-        shapes = [(before + 1, after) for before, after in pairwise([inputs, *_HIDDEN, 2 * points])]
-        ends = np.cumsum([rows * columns for rows, columns in shapes])
         self.steps = 0
-        self._state = np.zeros((4, ends[-1]), np.float32)
-        self._latest, self._averaged = (
-            [part.reshape(shape) for part, shape in zip(np.split(row, ends[:-1]), shapes, strict=True)]
-            for row in self._state[:2]
-        )
+        self._shapes = [(before + 1, after) for before, after in pairwise([inputs, *_HIDDEN, 2 * points])]
+        # The rows are the weights, their moving average, and AdamW's two moments.
+        self._state = np.zeros((4, sum(rows * columns for rows, columns in self._shapes)), np.float32)
+        self.after_decode()
         random = np.random.default_rng(0)
         for latest, averaged in zip(self._latest[:-1], self._averaged[:-1], strict=True):
             latest[:-1] = averaged[:-1] = random.normal(0, len(latest) ** -0.5, latest[:-1].shape)
@@ -44,11 +42,11 @@ class Mlp:
         """Return (n, points) for (n, inputs)."""
         return _activations(self._averaged, inputs)[-1].view(np.complex64)
 
-    def train(self, inputs: Singles, targets: NDArray[np.complex64], importance: Singles) -> None:
-        """Take one step towards (n, points) targets, each of its own importance."""
+    def train(self, inputs: Singles, targets: NDArray[np.complex64], loss_weights: Singles) -> None:
+        """Take one step towards (n, points) targets, each with its own weight."""
         *activations, outputs = _activations(self._latest, inputs)
         errors = outputs.view(np.complex64) - targets
-        slopes = (errors * (importance / len(inputs) / np.maximum(np.abs(errors), _CLOSE))).view(np.float32)
+        slopes = (errors * (loss_weights / len(inputs) / np.maximum(np.abs(errors), _CLOSE))).view(np.float32)
         parts: list[Singles] = []
         for layer, before in zip(self._latest[::-1], activations[::-1], strict=True):
             parts = [(before.T @ slopes).ravel(), slopes.sum(axis=0), *parts]
@@ -63,14 +61,13 @@ class Mlp:
         average += _AVERAGE_RATE * (weights - average)
         self._state[np.abs(self._state) < 1e-15] = 0  # an idle unit would fade into slow subnormal numbers
 
-    def to_arrays(self) -> NamedArrays:
-        """Copy out the weights, and the state of their training."""
-        return {"state": self._state.copy(), "steps": np.array(self.steps)}
-
-    def load_arrays(self, arrays: NamedArrays) -> None:
-        """Take back what `to_arrays` gave."""
-        self._state[:] = stored(arrays, "state", self._state.shape, np.float32)
-        self.steps = int(stored(arrays, "steps", (), np.int64, least=0))
+    def after_decode(self) -> None:
+        """Point the layers at the rows of the state."""
+        ends = np.cumsum([rows * columns for rows, columns in self._shapes])[:-1]
+        self._latest, self._averaged = (
+            [part.reshape(shape) for part, shape in zip(np.split(row, ends), self._shapes, strict=True)]
+            for row in self._state[:2]
+        )
 
 
 def _activations(layers: list[Singles], inputs: Singles) -> list[Singles]:

@@ -1,103 +1,96 @@
-"""A site's signal cycle, where it has a fixed one, and the patterns that it foretells."""
+"""Estimates a site's signal cycle, where it has a fixed one, and forecasts patterns from past cycles."""
+
+from collections.abc import Mapping
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Floats, Ints, NamedArrays, nest, unnest
-from ihmmgp_ros.model.checks import stored
-from ihmmgp_ros.records import Records, from_columns, join, to_columns
-from ihmmgp_ros.traffic.sites.forecast.folding import SPELL, UNSEEN, convincing_fold, rounds_before
+from ihmmgp_ros.arrays import Floats, Ints, replace_values
+from ihmmgp_ros.records import Records, join
+from ihmmgp_ros.state import Array, Part, Stateful, Table
+from ihmmgp_ros.traffic.results import NO_PATTERN
+from ihmmgp_ros.traffic.sites.forecast.folding import RUN, best_fold, patterns_before
 from ihmmgp_ros.traffic.sites.forecast.skill import SkillScore
 
 _SPAN = 3 * 3600.0  # s; plans change with the time of day
-_MOST_SPELLS, _LEAST_SPELLS = 256, 8
-_REVIEW_TIME = 20.0  # s of watching, between one search for the cycle and the next
-_NEAR = 2.0  # s ahead, within which the present pattern says more than the time does
-_QUORUM = 2.0  # votes
-_FADING = 0.8  # of a round's vote, against the next one's that saw the same phase
+_MOST_RUNS, _LEAST_RUNS = 256, 8
+_SEARCH_INTERVAL = 20.0  # s of watching
+_NEAR = 2.0  # s ahead, within which the present pattern says more than the phase does
+_LEAST_VOTES = 2.0  # for the full weight
+_DECAY = 0.8  # of a cycle's vote, against that of the next one that saw the same phase
 
 
-class CycleEstimator:
-    """Keeps the times at which patterns held, across visits, and now and then looks for their period.
+class CycleEstimator(Stateful):
+    """Keeps the runs of each pattern, across visits, and now and then searches for their period.
 
     Attributes:
-        cycle: Its length in seconds, or 0 while none holds.
+        period: The cycle's length in seconds, or 0 while none holds.
     """
 
+    STATE = (
+        Array("period", least=0),
+        *(Array(name) for name in ("_now", "_since", "_agreement", "_unsearched")),
+        Table("_runs", RUN),
+        Part("_skill"),
+    )
+
     def __init__(self, frame_duration: float) -> None:
-        self.cycle = 0.0
+        self.period = 0.0
         self._frame_duration = frame_duration
-        self._spells: Records = np.zeros(0, SPELL)
-        self._wagers = SkillScore(frame_duration)
-        self._now = self._since = self._say = self._unreviewed = 0.0
+        self._runs: Records = np.zeros(0, RUN)
+        self._skill = SkillScore(frame_duration)
+        self._now = self._since = self._agreement = self._unsearched = 0.0
 
     def add(self, pattern_id: int, end: float) -> None:
         """Note the pattern of a frame that ends at this time."""
-        spells, start = self._spells, end - self._frame_duration
-        is_stale = (spells["end"] < end - _SPAN) | (end <= self._now)  # time may also start again
+        runs, start = self._runs, end - self._frame_duration
+        is_stale = (runs["end"] < end - _SPAN) | (end <= self._now)  # time may also start again
         if is_stale.any():
-            self._spells = spells = spells.compress(~is_stale)
-            self._unreviewed = _REVIEW_TIME
-        if not len(spells):
-            self._wagers = SkillScore(self._frame_duration)
-        self._wagers.settle(pattern_id, end)
+            self._runs = runs = runs.compress(~is_stale)
+            self._unsearched = _SEARCH_INTERVAL
+        if not len(runs):
+            self._skill = SkillScore(self._frame_duration)
+        self._skill.verify(pattern_id, end)
         self._now = end
-        follows = len(spells) and start - spells["end"][-1] < self._frame_duration / 2
-        if follows and spells["pattern_id"][-1] == pattern_id:
-            spells["end"][-1] = end
-        elif pattern_id != UNSEEN:
-            self._spells = join(spells, np.array([(start, end, pattern_id)], SPELL))[-_MOST_SPELLS:]
-        self._unreviewed += self._frame_duration
-        if self._unreviewed >= _REVIEW_TIME:
-            self._review()
+        follows = len(runs) and start - runs["end"][-1] < self._frame_duration / 2
+        if follows and runs["pattern_id"][-1] == pattern_id:
+            runs["end"][-1] = end
+        elif pattern_id != NO_PATTERN:
+            self._runs = join(runs, np.array([(start, end, pattern_id)], RUN))[-_MOST_RUNS:]
+        self._unsearched += self._frame_duration
+        if self._unsearched >= _SEARCH_INTERVAL:
+            self._search()
 
-    def foretell(self, horizons: Floats, pattern_ids: Ints) -> Floats:
-        """Return (h, k) the votes of earlier rounds. A row sums to the say that the clock deserves."""
-        says = self._say * self._wagers.trust * -np.expm1(-horizons[:, None] / _NEAR)
-        return np.asarray(says * self._votes(horizons, pattern_ids))
+    def predict(self, horizons: Floats, pattern_ids: Ints) -> Floats:
+        """Return (h, k) the votes of past cycles. A row sums to this forecast's weight, from 0 to 1."""
+        weights = self._agreement * self._skill.weight * -np.expm1(-horizons[:, None] / _NEAR)
+        return np.asarray(weights * self._votes(horizons, pattern_ids))
 
-    def challenge(self, horizon: float, pattern_ids: Ints, expected_id: int) -> None:
-        """Take on a rival forecast, which expects this pattern at the horizon."""
+    def compare(self, horizon: float, pattern_ids: Ints, expected_id: int) -> None:
+        """Score this forecast against another, which expects this pattern at the horizon."""
         votes = self._votes(np.array([horizon]), pattern_ids)[0]
         if votes.any():
-            self._wagers.place(self._now + horizon, pattern_ids[votes.argmax()], expected_id)
+            self._skill.add(self._now + horizon, pattern_ids[votes.argmax()], expected_id)
 
-    def rename(self, old_id: int, new_id: int) -> None:
-        """Give a pattern's spells to another, or to -1, which forgets them."""
-        self._spells["pattern_id"][self._spells["pattern_id"] == old_id] = new_id
-        self._spells = self._spells.compress(self._spells["pattern_id"] != UNSEEN)
-
-    def to_arrays(self) -> NamedArrays:
-        """Copy out what it knows."""
-        return {
-            "cycle": np.array(self.cycle),
-            "state": np.array([self._now, self._since, self._say, self._unreviewed]),
-            **nest("spells", to_columns(self._spells)),
-            **nest("wagers", self._wagers.to_arrays()),
-        }
-
-    def load_arrays(self, arrays: NamedArrays) -> None:
-        """Take back what `to_arrays` gave."""
-        self.cycle = float(stored(arrays, "cycle", (), least=0))
-        self._now, self._since, self._say, self._unreviewed = stored(arrays, "state", (4,)).tolist()
-        self._spells = from_columns(SPELL, unnest("spells", arrays))
-        self._wagers.load_arrays(unnest("wagers", arrays))
+    def rename(self, new_ids: Mapping[int, int]) -> None:
+        """Give patterns' runs to other ids. NO_PATTERN forgets them."""
+        self._runs["pattern_id"] = replace_values(self._runs["pattern_id"], new_ids)
+        self._runs = self._runs.compress(self._runs["pattern_id"] != NO_PATTERN)
 
     def _votes(self, horizons: Floats, pattern_ids: Ints) -> Floats:
-        spells = self._spells.compress(self._spells["end"] > self._since)
-        if not (self.cycle and len(spells)):
+        if not self.period or not len(runs := self._runs.compress(self._runs["end"] > self._since)):
             return np.zeros((len(horizons), len(pattern_ids)))
         times = self._now + horizons - self._frame_duration / 2
-        votes = rounds_before(spells, times, self.cycle)[..., None] == pattern_ids
-        weights = _FADING ** (votes.any(axis=2).cumsum(axis=0) - 1.0)
+        votes = patterns_before(runs, times, self.period)[..., None] == pattern_ids
+        weights = _DECAY ** (votes.any(axis=2).cumsum(axis=0) - 1.0)
         totals = (votes * weights[..., None]).sum(axis=0)
-        return np.asarray(totals / np.maximum(totals.sum(axis=1, keepdims=True), _QUORUM))
+        return np.asarray(totals / np.maximum(totals.sum(axis=1, keepdims=True), _LEAST_VOTES))
 
-    def _review(self) -> None:
-        """Seek the cycle in all spells, and then in ever later ones, since the plan may have changed."""
-        spells, self.cycle, self._unreviewed = self._spells, 0.0, 0.0
-        while len(spells) >= _LEAST_SPELLS:
-            if fold := convincing_fold(spells):
-                self.cycle, self._since = fold.period, float(spells["start"][0])
-                self._say = min(fold.agreement, fold.lately)
+    def _search(self) -> None:
+        """Search all runs, and then ever later ones, since the plan may have changed."""
+        runs, self.period, self._unsearched = self._runs, 0.0, 0.0
+        while len(runs) >= _LEAST_RUNS:
+            if fold := best_fold(runs):
+                self.period, self._since = fold.period, float(runs["start"][0])
+                self._agreement = min(fold.agreement, fold.recent_agreement)
                 return
-            spells = spells[len(spells) // 2 :]
+            runs = runs[len(runs) // 2 :]

@@ -1,0 +1,102 @@
+"""Reads model format 2, whose arrays have other names, and do not say which of them are transient.
+
+Its count grids were one array of blocks, and its sites' statistics were one table. The training samples that
+were still waiting for their outcomes, those of the last 8 s, are left out.
+"""
+
+import re
+
+import numpy as np
+
+from ihmmgp_ros.arrays import NamedArrays, as_points, nest, unnest
+from ihmmgp_ros.traffic.parameters import Parameters
+from ihmmgp_ros.traffic.pipeline import Pipeline
+from ihmmgp_ros.traffic.tracking.scale import FULL_SCALE_SPEED
+from ihmmgp_ros.traffic.tracks import track_keys
+
+_RENAMED = {
+    r"^framing/": "framer/",
+    r"^follower/(\d+)/": r"tracker/topics/\1/",
+    r"/users/name$": "/users/track_key",
+    r"/users/tremble$": "/users/jitter",
+    r"/users/rest$": "/users/stop_position",
+    r"/users/rested$": "/users/stop_duration",
+    r"/users/is_original$": "/users/is_initial",
+    r"^survey/recent/": "detector/recent/",
+    r"^atlas/frames$": "site_map/frames",
+    r"^current_site$": "site_map/current_id",
+    r"/occupancy/(\d+)/": r"/occupancy/patterns/\1/",
+    r"/clock/cycle$": "/cycle/period",
+    r"/clock/spells/": "/cycle/runs/",
+    r"/clock/wagers/credit$": "/cycle/skill/score",
+    r"/clock/wagers/open/due$": "/cycle/skill/open/due",
+    r"/clock/wagers/open/ours$": "/cycle/skill/open/periodic",
+    r"/clock/wagers/open/theirs$": "/cycle/skill/open/nearest",
+    r"^paths/habits/shares$": "paths/habits/weights",
+    r"^paths/habits/": "paths/residual/",
+    r"^paths/tiles/(.*)": r"paths/tiles/\1/snippets",
+}
+
+
+def upgraded(old: NamedArrays, parameters: Parameters) -> NamedArrays:
+    """Return the arrays in the present format. Those that it no longer has stay among them, unread."""
+    empty = Pipeline(parameters).to_arrays()
+    new = {
+        name: array
+        for name, array in empty.items()
+        if name.startswith(("tracker/correction", "paths/queue/"))
+    }
+    new |= {"projection": np.array(""), "is_refined": np.array(False)}
+    new |= {_renamed(name): array for name, array in old.items()}
+    new |= {
+        "mode": np.array([old["takes_tracks_as_given"], old["survey/is_closed"]]),
+        "site_map/is_divided": ~old["atlas/is_undivided"],
+        **_spread("site_map/next_ids", ("site", "pattern"), old["atlas/next_ids"]),
+        **_spread("validator", ("seen", "lasting"), old["judge/counts"]),
+        **_spread("validator/lanes", ("origin", "axis"), old["judge/lanes/layout"]),
+        **nest("validator/lanes", _blocks(unnest("judge/lanes", old))),
+        **nest("detector/crossings", _blocks(unnest("survey/crossings", old))),
+        **nest("tracker/history", _history(unnest("trail", old), has_keys=not old["takes_tracks_as_given"])),
+        # The scale of the scene followed from a parameter.
+        "validator/lanes/scale": np.array(parameters.scale),
+        "tracker/scale/top_speed": np.array(FULL_SCALE_SPEED * parameters.scale * bool(old["atlas/frames"])),
+        "tracker/scale/slow_seconds": old["atlas/frames"] * parameters.frame_duration,
+    }
+    for row, topic in enumerate(old["follower/topics"]):
+        new[f"tracker/topics/{row}/topic"] = np.array(topic)
+    stats = unnest("atlas/sites", old) | {"traffic": old["atlas/sites/busyness"]}
+    for row, site_id in enumerate(stats["id"].tolist()):
+        new |= nest(f"sites/{site_id}/stats", {name: np.array(column[row]) for name, column in stats.items()})
+        names = ("now", "since", "agreement", "unsearched")
+        new |= _spread(f"sites/{site_id}/cycle", names, old[f"sites/{site_id}/clock/state"])
+    return new
+
+
+def _renamed(name: str) -> str:
+    for pattern, replacement in _RENAMED.items():
+        name = re.sub(pattern, replacement, name)
+    return name
+
+
+def _spread(prefix: str, names: tuple[str, ...], values: np.ndarray) -> NamedArrays:
+    return nest(prefix, {name: np.array(value) for name, value in zip(names, values, strict=True)})
+
+
+def _blocks(grid: NamedArrays) -> NamedArrays:
+    return {
+        f"blocks/{key}/counts": counts
+        for key, counts in zip(grid["blocks"].tolist(), grid["counts"], strict=True)
+    }
+
+
+def _history(trail: NamedArrays, *, has_keys: bool) -> NamedArrays:
+    """Its ids were the road users' keys, as text, or else the input's."""
+    keys = trail["ids"].astype(np.int64) if has_keys else track_keys(trail["ids"])
+    return {
+        "key": keys,
+        "track_key": keys,
+        "stamp_ns": trail["stamps_ns"],
+        "position": as_points(trail["positions"]),
+        "velocity": as_points(trail["velocities"]),
+        "turn": np.ones(len(keys), complex),
+    }
