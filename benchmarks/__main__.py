@@ -5,7 +5,7 @@ import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 
-SHARING = ("soak", "trackers", "route", "driving", "predictions", "beginnings")
+SHARING = ("ablation", "soak", "trackers", "route", "driving", "predictions", "beginnings")
 """These give accuracies, or ratios of work done by turns, so two run at a time. The longest come first."""
 ALONE = (
     *("node", "answers", "solvers", "scaling", "paper_simulation"),

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterable, Sequence
+from itertools import chain
 from pathlib import Path
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
@@ -46,6 +47,6 @@ def score(run: Path, scene: Path) -> dict[str, float]:
 def print_table(title: str, header: Sequence[object], rows: Iterable[Sequence[object]]) -> None:
     """Print a Markdown table under a heading."""
     print(f"### {title}\n")
-    for cells in (header, ["---"] * len(header), *rows):
-        print("| " + " | ".join(map(str, cells)) + " |")
+    for cells in chain([header, ["---"] * len(header)], rows):
+        print("| " + " | ".join(map(str, cells)) + " |", flush=True)
     print(flush=True)

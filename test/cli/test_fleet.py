@@ -90,13 +90,13 @@ def test_the_model_knows_its_patterns_and_paths_at_once(learned):
     assert ours < constant_velocity / 2
 
 
-def test_habits_practise_on_a_sample_of_all_frames_and_not_on_each_first_one(tmp_path, monkeypatch):
+def test_the_mlp_trains_on_a_sample_of_all_frames_and_not_on_each_first_one(tmp_path, monkeypatch):
     monkeypatch.setattr("ihmmgp_ros.fleet.fleet.KEPT_EXAMPLES", room := 60)
     batches = intersection(200)[::5]
     for start in range(0, len(batches), 40):
         write_table(tmp_path / f"{start:03}.csv", batches[start : start + 40])
     with np.load(fit(tmp_path / "out", *tmp_path.glob("*.csv"), *QUICK) / "model.npz") as model:
-        assert room / 4 < len(model["paths/habits/examples/seen"]) <= room
+        assert room / 4 < len(model["paths/residual/examples/seen"]) <= room
 
 
 @pytest.mark.parametrize("options", [(), ("--refine",)])

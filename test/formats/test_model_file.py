@@ -15,6 +15,7 @@ from support.scenes import batch_at, drive, intersection, stream, tidal_flow, to
 
 from ihmmgp_ros.arrays import unnest
 from ihmmgp_ros.formats.model_file import ModelFileError, load_model, save_model, take_snapshot
+from ihmmgp_ros.state import encode
 from ihmmgp_ros.traffic import Parameters, Pipeline, Transform
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -86,8 +87,10 @@ def test_a_model_of_format_1_opens_whole_and_carries_on():
     assert pipeline.parameters == Parameters(noise_std=1.5, region=[-50, -50, 50, 50])
     now = pipeline.to_arrays()
     with np.load(fixture) as stored:
-        for name in (name for name in stored if name.startswith(("filter/", "occupancy/", "age_frames"))):
+        for name in (name for name in stored if name.startswith(("filter/", "age_frames"))):
             np.testing.assert_equal(now[f"sites/0/{name}"], stored[name])
+        for name in ("0/sums", "0/keys", "1/sums", "1/frames"):
+            np.testing.assert_equal(now[f"sites/0/occupancy/patterns/{name}"], stored[f"occupancy/{name}"])
         np.testing.assert_equal(now["sites/0/history/pattern_ids"], stored["forecast/pattern_ids"][:84])
         np.testing.assert_equal(now["paths/log_scales"], stored["paths/log_scales"])
         snippets = np.concatenate(list(unnest("paths/tiles", now).values()))
@@ -110,14 +113,37 @@ def test_a_model_of_format_1_stays_one_site_and_is_kept_when_saved_over(tmp_path
     assert len(pipeline.sites) == 1
 
 
-def test_a_model_of_format_2_opens_whole():
+def test_a_model_of_format_2_opens_whole_and_is_kept_when_saved_over(tmp_path, caplog):
     # Saved after tidal_flow(0, 20) at a listed site, and 15 s of it at another. Users have files like it.
-    pipeline = load_model(FIXTURES / "model_format_2.npz")
-    with np.load(FIXTURES / "model_format_2.npz") as stored:
-        held = {name: stored[name] for name in stored if name not in ("format_version", "parameters")}
-    np.testing.assert_equal(pipeline.to_arrays(), held)
+    path = Path(shutil.copy(FIXTURES / "model_format_2.npz", tmp_path / "model.npz"))
+    pipeline = load_model(path)
+    assert not caplog.messages
+
+    def values(arrays):
+        columns = (array[name] for array in arrays for name in array.dtype.names or [...])
+        return {value for column in columns for value in column.ravel().tolist()}
+
+    left_out = ("format_version", "parameters", "paths/recent/", "survey/crossings/earlier/", "trail/ids")
+    names_of_parts = ("/blocks", "atlas/sites/id")
+    now = values(pipeline.to_arrays().values())
+    now |= {part for value in now if isinstance(value, complex) for part in (value.real, value.imag)}
+    with np.load(path) as stored:
+        kept = [name for name in stored if not (name.startswith(left_out) or name.endswith(names_of_parts))]
+        assert [name for name in kept if not values([stored[name]]) <= now] == []
     assert [site.pattern_ids.tolist() for site in pipeline.sites] == [[0, 1], [2, 3]]
     assert [result.state.pattern_id for result in pipeline.run(tidal_flow(64, 66))] == [0, 0, 1, 1]
+    save_model(pipeline, path)
+    assert (tmp_path / "model.format2.npz").read_bytes() == (FIXTURES / "model_format_2.npz").read_bytes()
+
+
+def test_transient_state_that_cannot_be_read_only_starts_an_episode(path, caplog):
+    knowledge = encode(load_model(path)).knowledge
+    rewrite(path, **{"transient/paths/queue/pending/key": np.zeros(())})
+    pipeline = load_model(path)
+    assert "starts a new episode" in caplog.text
+    np.testing.assert_equal(encode(pipeline).knowledge, knowledge)
+    result = next(pipeline.run(tidal_flow(10, 11)))
+    assert (result.frame.starts_episode, result.state.is_new) == (True, False)
 
 
 @pytest.mark.parametrize(
@@ -150,15 +176,15 @@ def test_a_mismatched_parameter_is_named(path):
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [
-        ({"format_version": 3}, "has format 3.*upgrade"),
+        ({"format_version": 4}, "has format 4.*upgrade"),
         ({"format_version": None}, "lacks 'format_version'"),
         ({"parameters": "[1"}, "damaged"),
-        ({"sites/0/occupancy/0/sums": np.zeros((2, 3))}, "damaged"),
-        ({"sites/0/age_frames": None}, "age_frames"),
-        ({"origin": None}, "lacks 'origin'"),
-        ({"atlas/next_ids": np.array([1, 1])}, "pattern ids contradict"),
-        ({"atlas/next_ids": np.array([0, 2])}, "site ids contradict"),
-        ({"paths/tiles/0,0": np.zeros(3)}, "snippets at 0,0"),
+        ({"sites/0/occupancy/patterns/0/sums": np.zeros((2, 3))}, "damaged"),
+        ({"sites/0/stats/visits": None}, "lacks sites/0/stats/visits"),
+        ({"origin": None}, "lacks origin"),
+        ({"site_map/next_ids/pattern": np.array(1)}, "pattern ids contradict"),
+        ({"site_map/next_ids/site": np.array(0)}, "site ids contradict"),
+        ({"paths/tiles/0,0/snippets": np.zeros(3)}, "0,0/snippets holds impossible"),
         ({"frame_id": np.array([print], object)}, "damaged"),
     ],
 )

@@ -73,12 +73,18 @@ def test_a_frozen_model_finds_an_unknown_pattern_novel():
     assert known < 0.2 < 0.9 < unknown
 
 
-def test_precedents_are_bounded_and_keep_the_latest():
-    precedents = OutlierMemory(np.array([0.5]))
+def test_the_outliers_are_bounded_and_the_latest_are_kept():
+    fields = new_filter().fields
+    fields.set_dimensions(1, 1)
+    outliers = OutlierMemory(fields)
     for time in range(100):
-        precedents.add(np.full((100, 1), 6e6 + time), 0, time, np.zeros(100))
-    times = precedents.to_arrays()["times"]
-    assert CAPACITY / 2 < len(times) <= CAPACITY
-    assert times[-1] == 99
-    distances = precedents.distances(np.array([[6e6 + 99]]), slack=np.array([[0.5]]))
-    np.testing.assert_allclose(distances[0], (1 - 0.5**2) * ((99 - times) / 0.5) ** 2)
+        outliers.add(np.tile([6e6 + time, 0.0], (100, 1)), 0, time, np.zeros(100))
+    assert CAPACITY / 2 < len(outliers) <= CAPACITY
+    assert outliers.times[-1] == 99
+    plain, with_slack = (
+        outliers.distances(np.array([[6e6 + 99, 0]]), np.array([[slack]]))[0] for slack in (0, 0.5)
+    )
+    np.testing.assert_allclose(
+        plain / plain[0], ((99 - outliers.times) / (99 - outliers.times[0])) ** 2, atol=1e-9
+    )
+    np.testing.assert_allclose(with_slack, (1 - 0.5**2) * plain, atol=1e-9)

@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ihmmgp_ros.arrays import as_pairs, as_points, unnest
+from ihmmgp_ros.arrays import as_pairs, as_points
 from ihmmgp_ros.traffic.framing.assembler import FrameAssembler
 from ihmmgp_ros.traffic.framing.framer import Framer
 from ihmmgp_ros.traffic.intake.placement import PlacedBatch
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.prediction import PathPredictor
+from ihmmgp_ros.traffic.prediction.samples import new_history
 from ihmmgp_ros.traffic.road_users import TrackStatus
 from ihmmgp_ros.traffic.sites.forecast.pattern_history import PatternHistory
 from ihmmgp_ros.traffic.tracking.tracker import Tracker
@@ -65,20 +66,29 @@ def batches_of(tracks, *, noise=0.0):
     ]
 
 
+def new_tracker(parameters=None):
+    parameters = parameters or Parameters()
+    return Tracker(parameters, new_history(parameters))
+
+
 def frames(tracks, *, duration=0.5, noise=0.0):
-    """Cut tracks into frames, in which every one is believed."""
+    """Cut tracks into frames, in which every one is confirmed."""
     parameters, dropped = Parameters(frame_duration=duration, max_gap=600.0), Counter()
-    framer, assembler = Framer(parameters, dropped, Tracker(parameters)), FrameAssembler(parameters, dropped)
+    tracker = new_tracker(parameters)
+    framer, assembler = (
+        Framer(parameters, dropped, tracker),
+        FrameAssembler(parameters, dropped, tracker, "key"),
+    )
     placed = [PlacedBatch(**vars(batch)) for batch in batches_of(tracks, noise=noise)]
     closed = [frame for batch in placed for frame in framer.push(batch)] + framer.flush()
     return [
-        replace(frame, verdicts=np.full(len(frame.track_ids), TrackStatus.CONFIRMED))
+        replace(frame, statuses=np.full(len(frame.track_ids), TrackStatus.CONFIRMED))
         for frame in map(assembler.assemble, closed)
     ]
 
 
 @dataclass
-class Outlook:
+class TrackPaths:
     """One track's (m,) confidences, (m, s) complex positions and (m, s, 2, 2) covariances."""
 
     confidences: np.ndarray
@@ -88,23 +98,28 @@ class Outlook:
 
 class Watcher(PathPredictor):
     def __init__(self, **parameters):
-        super().__init__(Parameters(**parameters))
+        self.tracks = new_history(Parameters(**parameters))
+        super().__init__(Parameters(**parameters), self.tracks)
         self.history = PatternHistory(Parameters(**parameters).frame_duration)
 
     def watch(self, seen, pattern_at=lambda _: 0, *, learn=True):
         for frame in seen:
+            if frame.starts_episode and learn:
+                self.end_episode()
+            self.tracks.add(frame)
             self.history.add(pattern_at(frame.end_ns / 1e9), starts_episode=frame.starts_episode, learn=learn)
             self.observe(frame, np.zeros(len(frame.track_ids), int), {0: self.history}, learn=learn)
         return self
 
     def carry_on_from(self, other):
         self.history.load_arrays(other.history.to_arrays())
+        self.tracks.load_arrays(other.tracks.to_arrays())
         self.load_arrays(other.to_arrays())
 
     def snippet_count(self):
-        return sum(map(len, unnest("tiles", self.to_arrays()).values()))
+        return len(self.index)
 
-    def outlook(self, name):
+    def paths_of(self, name):
         paths = self.predict()
         rows = paths.track_ids == name
-        return Outlook(paths.confidences[rows], as_points(paths.positions[rows]), paths.covariances[rows])
+        return TrackPaths(paths.confidences[rows], as_points(paths.positions[rows]), paths.covariances[rows])

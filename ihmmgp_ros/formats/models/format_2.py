@@ -60,7 +60,7 @@ def upgraded(old: NamedArrays, parameters: Parameters) -> NamedArrays:
         # The scale of the scene followed from a parameter.
         "validator/lanes/scale": np.array(parameters.scale),
         "tracker/scale/top_speed": np.array(FULL_SCALE_SPEED * parameters.scale * bool(old["atlas/frames"])),
-        "tracker/scale/slow_seconds": old["atlas/frames"] * parameters.frame_duration,
+        "tracker/scale/evidence": old["atlas/frames"] * parameters.frame_duration,
     }
     for row, topic in enumerate(old["follower/topics"]):
         new[f"tracker/topics/{row}/topic"] = np.array(topic)

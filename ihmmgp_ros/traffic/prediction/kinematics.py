@@ -77,11 +77,14 @@ def _speed_changes(steps: int) -> tuple[Floats, Floats]:
 def feasible_offsets(lengths: Floats, directions: Points, headings: Points) -> Points:
     """Chain (r, s) steps into offsets from the start, turning no harder than a car can."""
     first = np.where(headings == 0, directions[:, 0], headings)[:, None]
-    turns = np.angle(directions * np.concatenate([first, directions[:, :-1]], axis=1).conj())
-    limits = np.minimum(lengths / MIN_RADIUS, MAX_BRAKING * PATH_STEP**2 / np.maximum(lengths, 1e-9))
-    return np.asarray(
-        (lengths * first * np.exp(1j * turns.clip(-limits, limits).cumsum(axis=1))).cumsum(axis=1)
+    wanted = np.angle(directions * np.concatenate([first, directions[:, :-1]], axis=1).conj()).cumsum(axis=1)
+    limits = np.minimum(lengths / MIN_RADIUS, MAX_BRAKING * PATH_STEP**2 / np.maximum(lengths, 1e-9)).cumsum(
+        axis=1
     )
+    # The angle is limited, and not each turn, so that a turn which was cut short is made up for later.
+    wanted = np.minimum(np.minimum.accumulate(wanted - limits, axis=1), 0) + limits
+    wanted = np.maximum(np.maximum.accumulate(wanted + limits, axis=1), 0) - limits
+    return np.asarray((lengths * first * np.exp(1j * wanted)).cumsum(axis=1))
 
 
 def nearest_feasible(offsets: Points, speeds: Floats, headings: Points) -> Points:

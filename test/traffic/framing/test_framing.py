@@ -6,12 +6,12 @@ from itertools import pairwise
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from support.driving import new_tracker
 from support.scenes import batch_at, stream
 
 from ihmmgp_ros.traffic.framing.framer import MAX_SAMPLES, Framer
 from ihmmgp_ros.traffic.intake.placement import PlacedBatch
 from ihmmgp_ros.traffic.parameters import Parameters
-from ihmmgp_ros.traffic.tracking.tracker import Tracker
 
 
 def placed(batch):
@@ -19,7 +19,7 @@ def placed(batch):
 
 
 def make_framer(dropped, **parameters):
-    return Framer(Parameters(**parameters), dropped, Tracker(Parameters(**parameters)))
+    return Framer(Parameters(**parameters), dropped, new_tracker(Parameters(**parameters)))
 
 
 def frame(batches, **parameters):

@@ -7,7 +7,7 @@ from support.driving import drive, frames
 from ihmmgp_ros.records import make_records
 from ihmmgp_ros.traffic.prediction.calibration import REGION_90, Calibration, PathKind
 from ihmmgp_ros.traffic.prediction.geometry import interpolate_rows, weighted_medians
-from ihmmgp_ros.traffic.prediction.kinematics import STEPS
+from ihmmgp_ros.traffic.prediction.kinematics import STEPS, feasible_offsets
 from ihmmgp_ros.traffic.prediction.modes import MODE
 from ihmmgp_ros.traffic.prediction.situations import situations
 
@@ -19,7 +19,7 @@ def scaled(calibration, kinds):
 
 
 def situations_of(seen):
-    return [situations(frame.road_users, frame.observed) for frame in seen]
+    return [situations(frame.road_users, frame.statuses) for frame in seen]
 
 
 def test_rows_are_interpolated_apart():
@@ -31,6 +31,11 @@ def test_rows_are_interpolated_apart():
     )
     expected = [np.interp(*row) for row in zip(wanted, knots, values, strict=True)]
     np.testing.assert_allclose(interpolate_rows(wanted, knots, values), expected, atol=1e-9)
+
+
+def test_a_turn_that_a_creeping_car_cannot_make_leaves_no_error_in_its_heading():
+    lengths, directions = np.array([[0.1, 0.1, 4.0, 4.0]]), np.exp(1j * np.array([[0.0, 0.5, 0.0, 0.0]]))
+    np.testing.assert_allclose(np.diff(feasible_offsets(lengths, directions, np.ones(1)))[0, 1:], 4.0)
 
 
 def test_a_weighted_median_minimises_the_mean_distance():

@@ -1,4 +1,4 @@
-from dataclasses import asdict, replace
+from dataclasses import asdict
 
 import numpy as np
 import pytest
@@ -6,10 +6,10 @@ from support.driving import AT_5S, Watcher, batches_of, drive, frames, left_turn
 
 from ihmmgp_ros.arrays import as_points, unnest
 from ihmmgp_ros.errors import InputError
+from ihmmgp_ros.state import decode, encode
 from ihmmgp_ros.traffic import Parameters, Pipeline
-from ihmmgp_ros.traffic.frames import Jump
-from ihmmgp_ros.traffic.prediction.index import snippet_index as store
-from ihmmgp_ros.traffic.prediction.residual import model as corrector
+from ihmmgp_ros.traffic.prediction.index import snippet_index as index_module
+from ihmmgp_ros.traffic.prediction.residual import model as residual_module
 
 UTM = 604_755.98 + 5_792_823.36j
 
@@ -23,19 +23,19 @@ def platoon(routes, *, start=0, **options):
 
 
 def learned_part(watcher):
-    return {name: array for name, array in watcher.to_arrays().items() if not name.startswith("recent/")}
+    return encode(watcher).knowledge
 
 
 def test_with_nothing_learned_a_car_carries_on():
-    outlook = Watcher().watch(frames([drive("me", 0, 3, straight)])).outlook("me")
-    np.testing.assert_allclose(outlook.positions, [straight(2.9 + np.arange(17) / 2)], atol=0.01)
-    assert outlook.confidences == [1.0]
+    own = Watcher().watch(frames([drive("me", 0, 3, straight)])).paths_of("me")
+    np.testing.assert_allclose(own.positions, [straight(2.9 + np.arange(17) / 2)], atol=0.01)
+    assert own.confidences == [1.0]
 
 
 def test_a_braking_car_stops_and_does_not_reverse():
     cars = [drive(turn, 20 * turn, 14, waits_then_goes(60)) for turn in range(6)]
     elsewhere = drive("me", 130, 3.5, lambda seconds: waits_then_goes(60)(seconds) + 500)
-    (path,) = Watcher().watch(frames([*cars, elsewhere])).outlook("me").positions
+    (path,) = Watcher().watch(frames([*cars, elsewhere])).paths_of("me").positions
     assert (np.diff(path.real) >= 0).all()
     assert abs(path[-1] - 500) < 0.5
 
@@ -52,16 +52,16 @@ def test_a_braking_car_stops_and_does_not_reverse():
 def test_a_car_that_may_turn_gets_both_routes_and_not_their_average(rate, frame_duration, placed):
     ahead, left = (lambda seconds, route=route: placed(route(seconds)) for route in (straight, left_turn))
     seen = frames(platoon([ahead, ahead, left] * 4, rate=rate), duration=frame_duration)
-    outlook = Watcher(frame_duration=frame_duration).watch(seen).outlook("me")
+    own = Watcher(frame_duration=frame_duration).watch(seen).paths_of("me")
     end = 3 - 1 / rate + 8
-    np.testing.assert_allclose(abs(outlook.positions[:, -1] - [ahead(end), left(np.array(end))]), 0, atol=2.0)
-    np.testing.assert_allclose(outlook.confidences, [2 / 3, 1 / 3], atol=0.15)
+    np.testing.assert_allclose(abs(own.positions[:, -1] - [ahead(end), left(np.array(end))]), 0, atol=2.0)
+    np.testing.assert_allclose(own.confidences, [2 / 3, 1 / 3], atol=0.15)
 
 
 def test_paths_follow_a_change_of_the_road(monkeypatch):
-    monkeypatch.setattr(store, "CAPACITY", 256)
+    monkeypatch.setattr(index_module, "CAPACITY", 256)
     watcher = Watcher().watch(frames(platoon([straight] * 15)))
-    (path,) = watcher.watch(frames(platoon([left_turn] * 15, start=200))).outlook("me").positions
+    (path,) = watcher.watch(frames(platoon([left_turn] * 15, start=200))).paths_of("me").positions
     assert abs(path[-1] - left_turn(np.array(10.9))) < 2.0
 
 
@@ -81,8 +81,8 @@ def test_a_queued_car_starts_when_the_flow_is_about_to_change(noise):
 
     seen, watcher = frames(cars, noise=noise), Watcher()
     still_red, nearly_green = 2 * starts[-1] - 20, 2 * starts[-1] - 3
-    waiting = watcher.watch(seen[:still_red], pattern_at).outlook(str(arrivals[-2])).positions[0]
-    leaving = watcher.watch(seen[still_red:nearly_green], pattern_at).outlook(str(arrivals[-2])).positions[0]
+    waiting = watcher.watch(seen[:still_red], pattern_at).paths_of(str(arrivals[-2])).positions[0]
+    leaving = watcher.watch(seen[still_red:nearly_green], pattern_at).paths_of(str(arrivals[-2])).positions[0]
     assert waiting[AT_5S] == waiting[4]  # from there on, the noise in its position is gone
     assert abs(leaving[2] - leaving[0]) < 0.3
     assert abs(leaving[AT_5S] - 3.4**2) < 3.0
@@ -92,7 +92,7 @@ def test_a_queued_car_starts_when_the_flow_is_about_to_change(noise):
 def test_a_stopped_car_does_not_drift_however_its_track_jitters(noise):
     watcher = Watcher()
     for frame in frames([drive("me", 0, 40, waits_then_goes(60))], noise=noise):
-        path = watcher.watch([frame]).outlook("me").positions[0]
+        path = watcher.watch([frame]).paths_of("me").positions[0]
         if frame.end_ns > 6e9:
             assert (path[4:] == path[4]).all()
             assert abs(path[-1]) < 0.15 * noise  # single samples are off by up to 0.3 * noise
@@ -104,28 +104,28 @@ def test_pedestrians_and_cars_outside_the_region_get_kinematic_paths():
         drive("outside", 48, 3, lambda seconds: straight(seconds) - 3j),
     ]
     watcher = Watcher(region=(-99, -2, 99, 99)).watch(frames(platoon([left_turn] * 6) + others))
-    assert watcher.outlook("me").positions[0, -1].imag > 20
+    assert watcher.paths_of("me").positions[0, -1].imag > 20
     for track in others:
-        (path,) = watcher.outlook(track.ids[0]).positions
+        (path,) = watcher.paths_of(track.ids[0]).positions
         assert abs(path[-1] - as_points(track.positions[-1] + 8 * track.velocities[-1])) < 0.01
 
 
 def test_a_car_against_the_flow_does_not_take_the_turn_of_the_flow():
     wrong_way = drive("wrong way", 48, 3, lambda seconds: -straight(seconds) - 40)
-    (path,) = Watcher().watch(frames([*platoon([left_turn] * 6), wrong_way])).outlook("wrong way").positions
+    (path,) = Watcher().watch(frames([*platoon([left_turn] * 6), wrong_way])).paths_of("wrong way").positions
     assert abs(path[-1] + straight(10.9) + 40) < 1.0
 
 
-def test_only_vehicles_in_the_region_teach():
+def test_only_vehicles_in_the_region_are_learned_from():
     tracks = [drive("pedestrian", 0, 20, straight, is_vehicle=False), drive("outside", 0, 20, left_turn)]
     assert Watcher(region=(200, 200, 300, 300)).watch(frames(tracks)).snippet_count() == 0
 
 
-def test_an_id_that_jumps_to_another_car_teaches_no_jump():
+def test_an_id_that_jumps_to_another_car_gives_no_path_that_jumps():
     def jumping(seconds):
         return straight(seconds) + 60j * (seconds > 6.05)
 
-    (path,) = Watcher().watch(frames(platoon([jumping] * 6))).outlook("me").positions
+    (path,) = Watcher().watch(frames(platoon([jumping] * 6))).paths_of("me").positions
     assert abs(path[-1] - straight(10.9)) < 1.0
 
 
@@ -141,8 +141,8 @@ def test_a_frame_may_hold_no_track_or_two_thousand():
 
 
 def test_ever_new_ids_and_patterns_fill_a_bounded_memory(monkeypatch):
-    monkeypatch.setattr(store, "CAPACITY", 256)
-    monkeypatch.setattr(corrector, "KEPT_EXAMPLES", 100)
+    monkeypatch.setattr(index_module, "CAPACITY", 256)
+    monkeypatch.setattr(residual_module, "KEPT_EXAMPLES", 100)
     seen, watcher = frames([drive(turn, 3 * turn, 6, straight) for turn in range(70)]), Watcher()
     sizes = []
     for part in (seen[:180], seen[180:360]):
@@ -152,13 +152,14 @@ def test_ever_new_ids_and_patterns_fill_a_bounded_memory(monkeypatch):
 
 
 def test_new_places_do_not_push_out_an_old_one(monkeypatch):
-    monkeypatch.setattr(store, "CAPACITY", 1000)
+    monkeypatch.setattr(index_module, "CAPACITY", 1000)
     watcher = Watcher().watch(frames(platoon([left_turn] * 8)))
+    watcher.end_episode()
     before = unnest("tiles", watcher.to_arrays())
     watcher.watch(frames([drive(n, 100 + n, 12, lambda t: straight(t) + 5000) for n in range(200)]))
     after = unnest("tiles", watcher.to_arrays())
     np.testing.assert_equal({name: after[name] for name in before}, before)
-    (path,) = watcher.watch(frames([drive("me", 900, 3, straight)])).outlook("me").positions
+    (path,) = watcher.watch(frames([drive("me", 900, 3, straight)])).paths_of("me").positions
     assert path[-1].imag > 20
 
 
@@ -173,12 +174,6 @@ def test_beyond_eight_seconds_a_path_takes_the_turn_that_traffic_takes():
     results += pipeline.push(now, answers.append) + pipeline.flush()
     for paths, start in ((results[-2].paths, 2.9), (answers[0].paths, 3.1)):
         assert np.abs(as_points(paths.positions[0]) - late_turn(start + paths.horizons)).max() < 2.5
-
-
-def test_a_jump_of_the_localisation_bends_no_path():
-    seen = frames([drive("me", 0, 6, lambda seconds: straight(seconds) + 2j * (seconds > 5.45))])
-    seen[-1] = replace(seen[-1], jumps=[Jump(5_450_000_000, 1, 2j)])
-    np.testing.assert_allclose(Watcher().watch(seen).outlook("me").positions.imag, 2, atol=0.01)
 
 
 @pytest.fixture(scope="module")
@@ -197,22 +192,32 @@ def test_saving_and_loading_changes_no_path(fork):
 def test_a_model_serves_another_horizon(fork, horizon, points):
     saved, resumed = Watcher().watch(fork[:-1]), Watcher(path_horizon=horizon)
     resumed.carry_on_from(saved)
-    usual, other = (each.watch(fork[-1:]).outlook("me") for each in (saved, resumed))
+    usual, other = (each.watch(fork[-1:]).paths_of("me") for each in (saved, resumed))
     assert other.positions.shape == (2, points)
     np.testing.assert_equal(other.positions[:, :17], usual.positions[:, :points])
     np.testing.assert_allclose(abs(np.diff(other.positions[:, 16:])), 4.0, atol=0.5)
 
 
-def test_frames_missed_while_paths_were_off_teach_nothing_false(fork):
+def test_a_sample_whose_outcome_passed_while_paths_were_off_is_not_learned_from(fork):
     watcher = Watcher().watch(fork[:30])
     count = watcher.snippet_count()
+    for frame in fork[30:60]:
+        watcher.tracks.add(frame)
     assert watcher.watch(fork[60:70]).snippet_count() == count
+
+
+def test_the_samples_of_an_episode_that_has_ended_are_learned_from():
+    watcher = Watcher().watch(frames([drive("first", 0, 6, straight)]))
+    assert watcher.snippet_count() == 0
+    assert (
+        watcher.watch(frames([drive("second", 0, 1, straight)])).snippet_count() == 10
+    )  # all with 1 s to follow
 
 
 def test_a_frozen_predictor_learns_nothing_and_still_predicts(fork):
     watcher = Watcher().watch(fork)
     before = learned_part(watcher)
-    assert len(watcher.watch(fork, learn=False).outlook("me").confidences) == 2
+    assert len(watcher.watch(fork, learn=False).paths_of("me").confidences) == 2
     np.testing.assert_equal(learned_part(watcher), before)
 
 
@@ -221,13 +226,7 @@ def test_any_damage_to_what_was_learned_is_refused(fork):
     for name, array in arrays.items():
         for damaged in (array[None], np.full(array.shape, np.nan)):
             with pytest.raises(InputError, match="saved"):
-                Watcher().load_arrays(arrays | {name: damaged})
-
-
-def test_a_present_that_cannot_be_read_only_starts_an_episode(fork):
-    saved, resumed = Watcher().watch(fork), Watcher()
-    resumed.load_arrays(saved.to_arrays() | {"recent/pending/key": np.zeros(())})
-    assert len(resumed.watch(fork[-6:]).outlook("me").confidences) == 2
+                decode(Watcher(), arrays | {name: damaged}, with_transient=False)
 
 
 def turns_left(name, tracks):

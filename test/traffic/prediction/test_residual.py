@@ -7,7 +7,7 @@ from support.driving import AT_5S, Watcher, drive, frames
 from ihmmgp_ros.traffic.prediction.residual.mlp import Mlp
 
 
-def test_the_network_starts_at_nought_and_learns_the_median():
+def test_the_network_starts_at_zero_and_learns_the_median():
     random, network = np.random.default_rng(0), Mlp(2, 1)
     probes = random.normal(size=(100, 2)).astype(np.float32)
     assert not network.predict(probes).any()
@@ -29,14 +29,14 @@ def errors_on_new_roads(profile, rate):
         for name, stamp_ns, (vx, vy) in zip(latest.ids, latest.stamps_ns, latest.velocities, strict=True):
             place, seconds = places[int(name)], stamp_ns / 1e9 - int(name)
             if int(name) >= 80 and 2 < seconds < 15:
-                guesses = watcher.outlook(name).positions[0, AT_5S], place(seconds) + 5 * complex(vx, vy)
+                guesses = watcher.paths_of(name).positions[0, AT_5S], place(seconds) + 5 * complex(vx, vy)
                 errors.append(np.abs(np.array(guesses) - place(seconds + 5)))
     return np.mean(errors, axis=0)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("rate", [2, 25])
-def test_a_habit_carries_over_to_a_road_never_seen(rate):
+def test_a_way_of_driving_carries_over_to_a_road_never_seen(rate):
     ours, steady = errors_on_new_roads(lambda s, speed: speed * (s + 1.5 * np.sin(s / 2)), rate)
     assert ours < 0.25 * steady
 

@@ -99,9 +99,9 @@ def test_a_frozen_forecaster_follows_the_traffic_and_learns_nothing():
 
 def test_merged_patterns_vote_together_and_retired_ones_not_at_all():
     site = feed(CYCLE * 4 + [0] * 53)
-    site.history.rename(1, 7)
+    site.history.rename({1: 7})
     assert likeliest(site, (7, 0, 2))[AT_10S] == 7
-    site.history.rename(7, -1)
+    site.history.rename({7: -1})
     assert predict(site, (7, 0, 2)).probabilities[AT_10S, 0] < 0.2
 
 

@@ -12,7 +12,7 @@ def test_merged_patterns_add_up_cell_by_cell():
     occupancy = Occupancy(spacing=4, standing_speed=1, half_life=0)
     observe(occupancy, 0, [(1, 1), (-1, 1)])
     observe(occupancy, 5, [(3, 2)], speed=5)
-    occupancy.merge(5, 0)
+    occupancy.rename({5: 0})
     _, positions, vehicles, standing = vars(occupancy.places(0)).values()
     assert (positions.tolist(), vehicles.tolist(), standing.tolist()) == (
         [[-1, 1], [2, 1.5]],

@@ -1,4 +1,4 @@
-"""Who may teach, on a road along the x axis."""
+"""Which tracks are confirmed, on a road along the x axis."""
 
 from dataclasses import replace
 
@@ -19,43 +19,43 @@ def traffic(duration, rate=10):
     return [drive(f"car {start}", start, 12, straight, rate=rate) for start in range(0, duration, 4)]
 
 
-def verdicts_on(name, tracks, *, noise=0.0, **parameters):
+def statuses_on(name, tracks, *, noise=0.0, **parameters):
     """Return them frame by frame."""
     results = Pipeline(Parameters(path_horizon=0, **parameters)).run(batches_of(tracks, noise=noise))
-    return [verdict for r in results for verdict in r.frame.verdicts[r.frame.track_ids == name].tolist()]
+    return [status for r in results for status in r.frame.statuses[r.frame.track_ids == name].tolist()]
 
 
 @pytest.mark.parametrize("rate", [2, 10, 25])
-def test_a_ghost_never_teaches_and_a_newcomer_soon_does(rate):
+def test_a_ghost_is_never_confirmed_and_a_new_car_soon_is(rate):
     ghost = drive("ghost", 10, 3 / rate, lambda seconds: 20j + 4 * seconds, rate=rate)
     tracks = [*traffic(20, rate), ghost, drive("other", 10, 5, lambda s: straight(s) - 30j, rate=rate)]
-    assert set(verdicts_on("ghost", tracks)) == {TrackStatus.TENTATIVE}
-    assert set(verdicts_on("car 12", tracks)[1:]) == {TrackStatus.CONFIRMED}
-    assert set(verdicts_on("other", tracks)[3:]) == {TrackStatus.CONFIRMED}
+    assert set(statuses_on("ghost", tracks)) == {TrackStatus.TENTATIVE}
+    assert set(statuses_on("car 12", tracks)[1:]) == {TrackStatus.CONFIRMED}
+    assert set(statuses_on("other", tracks)[3:]) == {TrackStatus.CONFIRMED}
 
 
 @pytest.mark.parametrize("noise", [0, 2.5])
 @pytest.mark.parametrize(("start", "duration"), [(0, 30), (15, 4)], ids=["all along", "passed for seconds"])
-def test_a_car_beside_the_road_never_teaches(start, duration, noise):
+def test_a_car_beside_the_road_is_never_confirmed(start, duration, noise):
     tracks = [*traffic(20), drive("parked", start, duration, stands_at(3.5j))]
-    verdicts = verdicts_on("parked", tracks, noise=noise)
-    assert TrackStatus.CONFIRMED not in verdicts[1:]
-    assert verdicts[-1] == TrackStatus.PARKED
+    statuses = statuses_on("parked", tracks, noise=noise)
+    assert TrackStatus.CONFIRMED not in statuses[1:]
+    assert statuses[-1] == TrackStatus.PARKED
 
 
-def test_a_car_that_is_first_seen_waiting_in_a_lane_teaches():
-    assert set(verdicts_on("waits", [*traffic(12), drive("waits", 22, 60, stands_at(0))])[1:]) == {
+def test_a_car_that_is_first_seen_waiting_in_a_lane_is_confirmed():
+    assert set(statuses_on("waits", [*traffic(12), drive("waits", 22, 60, stands_at(0))])[1:]) == {
         TrackStatus.CONFIRMED
     }
 
 
 @pytest.mark.slow
-def test_a_car_that_pulls_over_stops_teaching_until_it_leaves():
+def test_a_car_that_pulls_over_is_parked_until_it_leaves():
     def pulls_over(seconds):
         return waits_then_goes(50)(seconds) + 3j * np.clip(seconds / 4, 0, 1)
 
-    verdicts = verdicts_on("parks", [*traffic(220), drive("parks", 162, 60, pulls_over)])
-    assert [verdicts[2 * second] for second in (10, 30, 50, 58)] == [
+    statuses = statuses_on("parks", [*traffic(220), drive("parks", 162, 60, pulls_over)])
+    assert [statuses[2 * second] for second in (10, 30, 50, 58)] == [
         TrackStatus.CONFIRMED,
         TrackStatus.PARKED,
         TrackStatus.PARKED,
@@ -65,17 +65,17 @@ def test_a_car_that_pulls_over_stops_teaching_until_it_leaves():
 
 @pytest.mark.slow
 def test_even_in_a_lane_a_car_is_parked_after_longer_than_any_red_light():
-    verdicts = verdicts_on("stays", [*traffic(12, 2), drive("stays", 20, 200, waits_then_goes(200), rate=2)])
-    assert (verdicts[2 * 170], verdicts[-1]) == (TrackStatus.CONFIRMED, TrackStatus.PARKED)
+    statuses = statuses_on("stays", [*traffic(12, 2), drive("stays", 20, 200, waits_then_goes(200), rate=2)])
+    assert (statuses[2 * 170], statuses[-1]) == (TrackStatus.CONFIRMED, TrackStatus.PARKED)
 
 
 def test_where_nobody_drives_nobody_is_parked():
-    assert set(verdicts_on("toy", [drive("toy", 0, 10, lambda seconds: 0.1 * seconds + 0j)])) == {
+    assert set(statuses_on("toy", [drive("toy", 0, 10, lambda seconds: 0.1 * seconds + 0j)])) == {
         TrackStatus.CONFIRMED
     }
 
 
-def test_detections_without_a_tracker_still_teach():
+def test_detections_without_a_tracker_are_confirmed():
     places = np.random.default_rng(0).uniform(-200, 200, (100, 1, 2))
     batches = batches_of([drive("", 0, 10, straight)])
     bare = [replace(b, ids=[row], positions=places[row]) for row, b in enumerate(batches)]
@@ -109,13 +109,13 @@ def test_the_papers_algorithm_takes_every_track_as_given():
     assert {result.state.vehicles for result in pipeline.run(batches_of(tracks))} == {2}
 
 
-def test_between_frames_verdicts_stand_unless_a_parked_car_drives_off():
+def test_between_frames_statuses_stand_unless_a_parked_car_drives_off():
     *_, result = Pipeline().run(
         batches_of([drive("car", 0, 5, straight), drive("parked", 0, 5, stands_at(30j))])
     )
-    judge, users = TrackValidator(Parameters()), result.frame.road_users.copy()
-    assert judge.uphold(users).tolist() == [TrackStatus.TENTATIVE] * 2
-    judge.judge(users, learn=True)
-    assert judge.uphold(users).tolist() == [TrackStatus.CONFIRMED, TrackStatus.PARKED]
+    validator, users = TrackValidator(0.5), result.frame.road_users.copy()
+    assert validator.latest_statuses(users).tolist() == [TrackStatus.TENTATIVE] * 2
+    validator.validate(result.frame, learn=True)
+    assert validator.latest_statuses(users).tolist() == [TrackStatus.CONFIRMED, TrackStatus.PARKED]
     users["is_moving"], users["motion"][:, 0] = True, 5
-    assert judge.uphold(users).tolist() == [TrackStatus.CONFIRMED] * 2
+    assert validator.latest_statuses(users).tolist() == [TrackStatus.CONFIRMED] * 2
