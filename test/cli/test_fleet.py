@@ -8,6 +8,8 @@ import pytest
 from support.scenes import in_map, intersection, tidal_flow, town, write_ego, write_table
 from support.tables import degrees, table
 
+from ihmmgp_ros.arrays import as_pairs, as_points
+from ihmmgp_ros.traffic import TrackBatch, Transform
 from ihmmgp_ros.cli.main import main
 from ihmmgp_ros.formats.model_file import load_model
 from ihmmgp_ros.traffic.simulation import simulate_drive
@@ -69,25 +71,65 @@ def test_neither_workers_nor_order_nor_a_damaged_recording_change_the_model(days
     assert {file.name for file in tmp_path.iterdir()} == {"cut.csv.gz", "bag", "out"}
 
 
-def test_the_model_knows_its_patterns_and_paths_at_once(learned):
-    batches = list(town(CENTRES, 100))[::5]
-    pipeline = load_model(learned / "model.npz")
-    known = {pattern_id for site in pipeline.sites for pattern_id in site.pattern_ids.tolist()}
-    results = list(pipeline.run(batches[:120]))
-    assert len(pipeline.sites) == 2
-    assert {each.state.pattern_id for result in results for each in result.sites} <= known
-
-    errors, later = [], {batch.stamp_ns: batch for batch in batches}
+def errors_at_5s(pipeline, batches, truth):
+    """Return the results on these batches, and the mean errors of the first paths and of constant velocity."""
+    results, later, errors = list(pipeline.run(batches)), {batch.stamp_ns: batch for batch in truth}, []
     for paths in (result.paths for result in results):
         for row in np.flatnonzero(paths.modes == 0):
-            then = later[paths.stamps_ns[row] + 5 * 10**9]
-            for position in then.positions[then.ids == paths.track_ids[row]]:
+            if then := later.get(paths.stamps_ns[row] + 5 * 10**9):
                 steady = paths.positions[row, 0] + 10 * (paths.positions[row, 1] - paths.positions[row, 0])
-                errors.append(
-                    np.linalg.norm([paths.positions[row, 10] - position, steady - position], axis=1)
-                )
-    ours, constant_velocity = np.mean(errors, axis=0)
+                for position in then.positions[then.ids == paths.track_ids[row]]:
+                    errors.append(np.linalg.norm([paths.positions[row, 10] - position, steady - position], axis=1))
+    return results, *np.mean(errors, axis=0)
+
+
+def test_the_model_knows_the_patterns_and_paths_of_later_traffic(learned):
+    later, pipeline = list(town(CENTRES, 170))[1100::5], load_model(learned / "model.npz", learn=False)
+    results, ours, constant_velocity = errors_at_5s(pipeline, later, later)
+    assert {each.site.site_id for result in results for each in result.sites} == {0, 1}
+    assert np.mean([each.state.novelty > 0.5 for result in results for each in result.sites]) < 0.1
     assert ours < constant_velocity / 2
+
+
+def localised(batches, frame_id):
+    """Give a map's batches in a frame of a parked vehicle, whose `map` -> `odom` is corrected every time."""
+    random = np.random.default_rng(0)
+    for batch in batches:
+        x, y, yaw = random.normal(0, [0.02, 0.02, 2e-4])
+        transforms = [
+            Transform.level(batch.stamp_ns, "map", "odom", 20 + x, y, 1 + yaw),
+            Transform.level(batch.stamp_ns, "odom", "base_link", 5, 0, 0),
+        ]
+        turn, shift = (1, 0) if frame_id == "map" else (np.exp(1j), 20 + 5 * np.exp(1j) * (frame_id != "odom"))
+        positions, velocities = (as_points(batch.positions) - shift) / turn, as_points(batch.velocities) / turn
+        yield TrackBatch(
+            batch.stamp_ns, batch.ids, as_pairs(positions), as_pairs(velocities), frame_id=frame_id, transforms=transforms
+        )
+
+
+@pytest.mark.parametrize("frame_id", ["map", "odom", "base_link"])
+def test_plain_refined_and_fleet_fits_predict_later_traffic_alike(tmp_path, frame_id):
+    traffic = intersection(300)[::5]
+    seen, later = list(localised(traffic[:420], frame_id)), traffic[420:]
+    whole, *halves = (write_bag(tmp_path / name, part) for name, part in (("all", seen), ("a", seen[:210]), ("b", seen[210:])))
+    errors = []
+    for number, words in enumerate(([whole], [whole, "--refine"], halves)):
+        model = fit(tmp_path / f"out{number}", *words, *QUICK) / "model.npz"
+        errors.append(errors_at_5s(load_model(model, learn=False), later, later)[1])
+    assert max(errors) < 1.05 * min(errors)
+
+
+def test_a_sites_new_patterns_get_consecutive_ids(learned):
+    ids = rows(learned, "states").query("pattern_id >= 0").groupby("site_id").pattern_id
+    assert (ids.max() - ids.min() + 1 == ids.nunique()).all()
+
+
+def test_overrides_are_checked_against_the_model(tmp_path):
+    source = write_table(tmp_path / "tides.csv", tidal_flow(0, 3))
+    model = fit(tmp_path / "first", source, *QUICK, "-p", "frame_duration=0.1") / "model.npz"
+    for number, words in enumerate((["--model", model], ["-p", f"model_path={model}"])):
+        out = fit(tmp_path / f"out{number}", source, *QUICK, *words, "-p", "max_gap=0.3")
+        assert load_model(out / "model.npz").parameters.max_gap == 0.3
 
 
 def test_the_mlp_trains_on_a_sample_of_all_frames_and_not_on_each_first_one(tmp_path, monkeypatch):

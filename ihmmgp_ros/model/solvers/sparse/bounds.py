@@ -44,7 +44,9 @@ class DensityBounds:
         directions = residuals / np.sqrt(squares + _NUDGE)[:, :, None]
         vectors = (directions.reshape(-1, points) @ features).reshape(len(fields), outputs, size)
         vectors = vectors.astype(np.float32) + np.float32(_NUDGE)
-        spread = np.einsum("kdm,kdm->kd", vectors @ self._covariances[: len(fields), :size, :size], vectors)
+        # For so few vectors, one product each is twice as fast as a product of matrices.
+        products = self._covariances[: len(fields), None, :size, :size] @ vectors[..., None]
+        spread = np.einsum("kdm,kdm->kd", products[..., 0], vectors)
         least = (squares / (1 + spread)).sum(axis=1)
         bounds: Floats = -0.5 * least - outputs * (log_root + 0.5 * points * LOG_2PI)
         bounds[exempt] = np.inf

@@ -49,17 +49,18 @@ class PatternHistory(Stateful):
         if starts_episode:
             self.mismatches[:] = 1.0
         if learn:
-            episode = self._episodes[0] + (starts_episode or not self._is_unbroken)
-            self._episodes = np.concatenate([[episode], self._episodes[:-1]])
-            self.pattern_ids = np.concatenate([[pattern_id], self.pattern_ids[:-1]])
             self.frame_count += 1
+            episode = self._episodes[0] + (starts_episode or not self._is_unbroken)
+            for column, newest in ((self._episodes, episode), (self.pattern_ids, pattern_id)):
+                filled = column[: self.frame_count]
+                filled[1:], filled[0] = filled[:-1], newest
         else:  # The history stands still, so each comparison moves on to a newer frame.
             self.mismatches[:, :-1] = self.mismatches[:, 1:]
             self.mismatches[:, -1] = 1.0
         self._is_unbroken = learn
-        differs = (self.pattern_ids != pattern_id) | (pattern_id < 0)
-        self.mismatches *= self._decay
-        self.mismatches += (1 - self._decay) * differs
+        mismatches = self.mismatches[:, : self.frame_count]
+        mismatches *= self._decay
+        mismatches += (1 - self._decay) * ((self.pattern_ids[: self.frame_count] != pattern_id) | (pattern_id < 0))
 
     def following(self, lags: Ints, leads: Ints) -> Ints:
         """Return the (h, g) patterns that came (h,) frames after the (g,) lags, or -1 if that is unknown."""
