@@ -4,7 +4,7 @@ import argparse
 import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
 
 from ihmmgp_ros.errors import InputError
@@ -65,23 +65,12 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
 
 def read_options(arguments: argparse.Namespace, parameters: Parameters) -> ReadOptions:
     """Gather the options that `add_input_arguments` added."""
+    names = [each.name for each in fields(ReadOptions) if each.name in arguments]
     return ReadOptions(
-        start=arguments.start,
-        duration=arguments.duration,
+        **{name: getattr(arguments, name) for name in names},
         topics=tuple(arguments.topic or parameters.input_topics),
-        frame_id=arguments.frame_id,
-        site=arguments.site,
-        period=arguments.period,
-        intersection=arguments.intersection,
         columns=dict(arguments.column or ()),
-        table=arguments.table,
-        frame_rate=arguments.frame_rate,
-        projection=arguments.projection,
         vehicle_classes=tuple(arguments.vehicle_class or parameters.vehicle_classes),
-        time_unit=arguments.time_unit,
-        length_unit=arguments.length_unit,
-        decimal=arguments.decimal,
-        ego=arguments.ego,
         ego_frame=parameters.ego_frame,
     )
 

@@ -1,7 +1,6 @@
 """A recording as the commands open it: summarised for the user, and refused if it is implausible."""
 
 import logging
-from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,15 +10,15 @@ from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.reading.misreading import check_reading
 from ihmmgp_ros.formats.reading.options import ReadOptions
 from ihmmgp_ros.formats.reading.overview import Overview, OverviewBuilder
-from ihmmgp_ros.formats.recording import Recording, open_unchecked, overview_of
+from ihmmgp_ros.formats.recording import Recording, open_unchecked
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.tracks import TrackBatch
 
 _logger = logging.getLogger(__name__)
 
 
-class CheckedRecording:
-    """A `Recording`. A table is checked at once, and a bag when it has first been read through.
+class CheckedRecording(Recording):
+    """A table is checked at once, and a bag when it has first been read through.
 
     Args:
         tell: Is called with a one-line summary of the recording.
@@ -34,17 +33,12 @@ class CheckedRecording:
         tell: Callable[[str], None],
     ) -> None:
         self.topics, self.batch_count = recording.topics, recording.batch_count
-        self.dropped: Counter[str] = recording.dropped
-        self.projection = recording.projection
+        self.dropped, self.projection = recording.dropped, recording.projection
         self._recording, self._path, self._tell = recording, path, tell
         self._options, self._parameters = options, parameters
         self._is_checked = False
-        if overview := overview_of(recording):
+        if overview := recording.overview():
             self._check(overview, is_table=True)
-
-    def batches(self) -> Iterator[TrackBatch]:
-        """See `Recording`."""
-        return (batch for batch, _, _ in self.messages())
 
     def messages(self) -> Iterator[tuple[TrackBatch, str | None, Any]]:
         """See `Recording`."""

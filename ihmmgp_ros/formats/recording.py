@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Protocol
@@ -40,9 +40,14 @@ class Recording(Protocol):
 
     def batches(self) -> Iterator[TrackBatch]:
         """Yield a table's instants in the order of time, or a bag's messages in the order of recording."""
+        return (batch for batch, _, _ in self.messages())
 
     def messages(self) -> Iterator[tuple[TrackBatch, str | None, Any]]:
         """Yield each batch with its message's type name and the message. A table has None for both."""
+
+    def overview(self) -> Overview | None:
+        """Return a table's summary, or None for a bag, which would have to be read in full."""
+        return None
 
 
 @contextmanager
@@ -53,18 +58,12 @@ def open_recording(path: Path | str, options: ReadOptions = _DEFAULTS) -> Iterat
         InputError: It cannot be read, or could be read in more than one way.
     """
     with open_unchecked(Path(path), options) as recording:
-        if overview := overview_of(recording):
+        if overview := recording.overview():
             try:
                 check_reading(overview, options, Parameters(), is_table=True)
             except InputError as error:  # only a warning, since a caller of the API may intend such data
                 _logger.warning("%s: %s", path, error)
         yield recording
-
-
-def overview_of(recording: Recording) -> Overview | None:
-    """Return a table's overview, or None for a bag, which would have to be read in full."""
-    summarise: Callable[[], Overview] | None = getattr(recording, "overview", None)
-    return summarise() if summarise else None
 
 
 @contextmanager

@@ -14,7 +14,7 @@ from ihmmgp_ros.publishing.path_messages import PATHS_TYPE, predicted_objects, p
 from ihmmgp_ros.traffic.pipeline import Pipeline
 from ihmmgp_ros.traffic.results import FrameResult, LatestPaths, Paths, VelocityField
 from ihmmgp_ros.traffic.tracks import DEFAULT_FRAME_ID, Transform
-from ihmmgp_ros.view.rviz.markers import MarkerPainter
+from ihmmgp_ros.view.rviz.markers import MarkerBuilder
 from ihmmgp_ros.view.rviz.viewpoint import Viewpoint
 
 NODE_NAME = "ihmmgp"
@@ -44,7 +44,7 @@ class OutputTopics:
     def __init__(self, make: MessageFactory, pipeline: Pipeline) -> None:
         self._make = make
         self._pipeline = pipeline
-        self._painter = MarkerPainter(make, pipeline.parameters)
+        self._markers = MarkerBuilder(make, pipeline.parameters)
         self._viewpoint = Viewpoint(pipeline.parameters.ego_frame)
         self._paths: Paths | None = None
 
@@ -78,7 +78,7 @@ class OutputTopics:
             fields = self._other_fields(latest) | {latest.site_id: field}
             yield (
                 "markers",
-                self._painter.paint(header, latest, fields, origin, name_sites=pipeline.is_divided),
+                self._markers.build(header, latest, fields, origin, name_sites=pipeline.is_divided),
             )
 
     def viewpoint(self, latest: FrameResult, child: str = VIEW_FRAME) -> Transform | None:

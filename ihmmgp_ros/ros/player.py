@@ -17,14 +17,13 @@ from ihmmgp_ros.formats.bags.reader import Bag, BagTopic, RawMessage
 from ihmmgp_ros.formats.messages.factory import make_stamp
 from ihmmgp_ros.formats.messages.track_types import TRACK_TYPES
 from ihmmgp_ros.ros.rclpy_messages import make_message, message_class
+from ihmmgp_ros.ros.standalone import wait_for_subscriber
 from ihmmgp_ros.traffic.tracks import NANOSECONDS
 
 QUEUE_DEPTH = 5000
 _CLOCK_TOPIC = "/clock"
 # Seconds of wall time.
 _CLOCK_PERIOD = 0.025
-_POLL_PERIOD = 0.05
-_SETTLING_TIME = 1.0
 _ACKNOWLEDGEMENT_TIMEOUT = 10.0
 
 _logger = logging.getLogger(__name__)
@@ -52,26 +51,8 @@ class Player:
         self._clock_due = -math.inf
 
     def wait_for_subscribers(self, timeout: float, *, node_name: str | None = None) -> bool:
-        """Wait until someone listens to the tracks, or to any topic of a bag without tracks.
-
-        Args:
-            timeout: Seconds in which the listener must come.
-            node_name: If given, the wait is for this node, whoever else listens.
-
-        Returns:
-            Whether that listener came.
-        """
-        awaited = [topic for topic in self.topics if topic.type_name in TRACK_TYPES] or self.topics
-        deadline = settled = time.monotonic() + timeout
-        listeners: list[str] = []
-        while (now := time.monotonic()) < min(settled, deadline + _SETTLING_TIME):
-            latest = sorted(name for topic in awaited for name in self._listeners(topic))
-            if latest != listeners:
-                # Each side discovers the other in its own time, and a node subscribes topic by topic.
-                listeners = latest
-                settled = now + _SETTLING_TIME if _includes(listeners, node_name) else deadline
-            time.sleep(_POLL_PERIOD)
-        return _includes(listeners, node_name)
+        """Wait for a subscriber to the tracks, or to any topic of a bag without tracks. Say if one came."""
+        return wait_for_subscriber(self._subscribers, timeout, node_name)
 
     def play(self, rate: float = 1.0) -> Iterator[RawMessage]:
         """Go through the bag once, `rate` times faster than it was recorded, yielding each message sent."""
@@ -110,11 +91,12 @@ class Player:
         self.topics.append(topic)
         return None
 
-    def _listeners(self, topic: BagTopic) -> list[str]:
-        publisher = self._publishers[topic.name, topic.type_name]
-        if not publisher.get_subscription_count():
-            return []
-        return [info.node_name for info in self._node.get_subscriptions_info_by_topic(publisher.topic_name)]
+    def _subscribers(self) -> Iterator[str]:
+        for topic in [topic for topic in self.topics if topic.type_name in TRACK_TYPES] or self.topics:
+            publisher = self._publishers[topic.name, topic.type_name]
+            if publisher.get_subscription_count():
+                for info in self._node.get_subscriptions_info_by_topic(publisher.topic_name):
+                    yield info.node_name
 
     def _wait_until(self, due: float, stamp_ns: int, rate: float) -> None:
         """Keep the clock ticking until the wall time `due`, at which it reads `stamp_ns`."""
@@ -123,15 +105,9 @@ class Player:
             remaining = max(due - now, 0.0)
             if now >= self._clock_due:
                 self._clock_due = now + _CLOCK_PERIOD
-                self._publish_clock(stamp_ns - round(remaining * rate * NANOSECONDS))
+                if self._clock:
+                    clock_ns = stamp_ns - round(remaining * rate * NANOSECONDS)
+                    self._clock.publish(Clock(clock=make_stamp(make_message, clock_ns)))
             if not remaining:
                 return
             time.sleep(min(remaining, self._clock_due - now))
-
-    def _publish_clock(self, stamp_ns: int) -> None:
-        if self._clock:
-            self._clock.publish(Clock(clock=make_stamp(make_message, stamp_ns)))
-
-
-def _includes(listeners: list[str], node_name: str | None) -> bool:
-    return node_name in listeners if node_name else bool(listeners)

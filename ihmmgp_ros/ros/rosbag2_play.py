@@ -16,7 +16,8 @@ from ihmmgp_ros.errors import IhmmgpError, InputError
 from ihmmgp_ros.formats.messages.track_types import TRACK_TYPES
 
 _TOPIC_LINE = re.compile(r"Topic: (\S+) \| Type: (\S+) \| Count: (\d+)")
-_POLL_PERIOD = 0.1  # Seconds.
+_RESUME_SERVICE, _RESUME_CALLS = "/rosbag2_player/resume", 5
+_POLL_PERIOD, _REPLY_TIMEOUT, _USUAL_OPENING_TIME = 0.1, 2.0, 30.0  # s
 
 _logger = logging.getLogger(__name__)
 
@@ -88,17 +89,36 @@ def _end_with(parent: int) -> None:
 
 def _resume_when_subscribed(track_topics: list[str], wait: float, node_name: str | None) -> None:
     # Imported late: ROS is now known to be installed, and its threads must start after the fork.
-    from ihmmgp_ros.ros.rosbag2_remote import PlayerRemote
-    from ihmmgp_ros.ros.standalone import open_node
+    from rclpy.executors import SingleThreadedExecutor
+    from rosbag2_interfaces.srv import Resume  # type: ignore[import-not-found, unused-ignore]
+
+    from ihmmgp_ros.ros.standalone import open_node, wait_for_subscriber
+
+    def subscribers() -> list[str]:
+        return [
+            info.node_name for topic in track_topics for info in node.get_subscriptions_info_by_topic(topic)
+        ]
 
     with open_node("ihmmgp_play") as node:
-        remote = PlayerRemote(node)
-        remote.wait_for_player()
+        client = node.create_client(Resume, _RESUME_SERVICE)
+        if not client.wait_for_service(_USUAL_OPENING_TIME):
+            _logger.warning("still waiting for the player to offer %s", _RESUME_SERVICE)
+            client.wait_for_service()  # unbounded, since the player may have to decompress the bag
         if not track_topics:
             _logger.warning("the bag has no topic of tracks; playing anyway")
-        elif not remote.wait_for_subscriber(track_topics, wait, node_name):
+        elif not wait_for_subscriber(subscribers, wait, node_name):
             awaited = f"{node_name} has not" if node_name else "nobody has"
             _logger.warning(
                 "%s subscribed to %s after %g s; playing anyway", awaited, " or ".join(track_topics), wait
             )
-        remote.resume()
+        executor = SingleThreadedExecutor(context=node.context)
+        executor.add_node(node)
+        try:
+            for _ in range(_RESUME_CALLS):  # the first reply to a new client may be lost
+                reply = client.call_async(Resume.Request())
+                executor.spin_until_future_complete(reply, _REPLY_TIMEOUT)
+                if reply.done():
+                    return
+        finally:
+            executor.shutdown()
+    raise IhmmgpError(f"the player does not answer on {_RESUME_SERVICE}; try again, or use `ihmmgp replay`")

@@ -1,11 +1,14 @@
-"""A temporary ROS node for the command-line tools."""
+"""A temporary ROS node for the command-line tools, and their wait for a subscriber."""
 
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 
 import rclpy
 from rclpy.node import Node
 from rclpy.signals import SignalHandlerOptions
+
+_POLL_PERIOD, _SETTLING_TIME = 0.05, 1.0  # s
 
 
 @contextmanager
@@ -19,3 +22,19 @@ def open_node(name: str) -> Iterator[Node]:
     finally:
         node.destroy_node()
         context.shutdown()
+
+
+def wait_for_subscriber(
+    subscribers: Callable[[], Iterable[str]], timeout: float, node_name: str | None
+) -> bool:
+    """Wait until the named node, or else any, is among the `subscribers`. Return whether it came."""
+    deadline = settled = time.monotonic() + timeout
+    names: list[str] = []
+    has_come = False
+    while (now := time.monotonic()) < min(settled, deadline + _SETTLING_TIME):
+        if (latest := sorted(subscribers())) != names:
+            # Each side discovers the other in its own time, and a node subscribes topic by topic.
+            names, has_come = latest, node_name in latest if node_name else bool(latest)
+            settled = now + _SETTLING_TIME if has_come else deadline
+        time.sleep(_POLL_PERIOD)
+    return has_come

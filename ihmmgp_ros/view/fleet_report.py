@@ -10,10 +10,10 @@ import matplotlib.style
 from ihmmgp_ros.arrays import Floats
 from ihmmgp_ros.fleet.reading import Reading
 from ihmmgp_ros.traffic.pipeline import Pipeline
-from ihmmgp_ros.view.facts import Table, parameter_table, site_table, span
+from ihmmgp_ros.view.facts import Table, site_table, span
 from ihmmgp_ros.view.model_report import learned_map, learned_patterns
 from ihmmgp_ros.view.page import headline, section, table, tag, write_page
-from ihmmgp_ros.view.report import dropped_section, set_aside_section
+from ihmmgp_ros.view.report import closing_sections, opening_sections
 
 _SHOWN_ROWS, _PICTURED_SITES = 12, 8
 
@@ -25,14 +25,9 @@ def write_fleet_report(
     where = ", ".join(
         filter(None, [pipeline.frame_id and f"frame_id {pipeline.frame_id}", pipeline.projection])
     )
-    body = [
-        tag("h1", text="Traffic patterns"),
-        tag("p", text=f"{len(readings):,} recordings" + f", in {where}" * bool(where)),
-    ]
     if failures := sum(bool(reading.failure) for reading in readings):
         warnings = [f"{failures:,} of them could not be used; they come first under Recordings", *warnings]
-    if warnings:
-        body.append(tag("ul", *(tag("li", text=text) for text in warnings), class_="warnings"))
+    body = [*opening_sections(f"{len(readings):,} recordings" + f", in {where}" * bool(where), warnings)]
     body.append(tag("dl", *_headlines(pipeline, readings, path_errors), class_="figures"))
 
     sites, watched = site_table(pipeline), [site.watched for site in pipeline.sites]
@@ -46,9 +41,7 @@ def write_fleet_report(
     with matplotlib.style.context("default"):
         body += [*learned_map(pipeline), section("Sites", *_folded(Table(sites.headings, longest_first)))]
         body += [section("Recordings", *_folded(recordings)), *learned_patterns(pipeline, _PICTURED_SITES)]
-    dropped = sum((reading.dropped for reading in readings), Counter[str]())
-    body += [set_aside_section(pipeline.set_aside), dropped_section(dropped)]
-    body.append(section("Parameters", table(parameter_table(pipeline.parameters))))
+    body += closing_sections(pipeline, sum((reading.dropped for reading in readings), Counter[str]()))
     write_page(path, f"Traffic patterns in {len(readings):,} recordings", *body)
 
 

@@ -47,16 +47,15 @@ class Report:
         pipeline = self._run.pipeline
         where = f", in frame_id {pipeline.frame_id}" if pipeline.frame_id else ""
         where += f", projected to {pipeline.projection}" if pipeline.projection else ""
-        body = [tag("h1", text="Traffic patterns"), tag("p", text=source + where)]
-        if warnings:
-            body.append(tag("ul", *(tag("li", text=text) for text in warnings), class_="warnings"))
-        body.append(tag("dl", *_headlines(self._run), class_="figures"))
+        body = [
+            *opening_sections(source + where, warnings),
+            tag("dl", *_headlines(self._run), class_="figures"),
+        ]
         with matplotlib.style.context("default"):  # the user's own style may need TeX, or be dark
             pictures = _pictures_of_sites if pipeline.is_divided else _pictures_of_one_site
             body += [*pictures(self._run), _checks(self._run)]
             body += learned_patterns(refined) if refined else ()
-        body += [set_aside_section(pipeline.set_aside), dropped_section(dropped)]
-        body.append(section("Parameters", table(parameter_table(pipeline.parameters))))
+        body += closing_sections(pipeline, dropped)
         write_page(path, f"Traffic patterns in {source}", *body)
 
 
@@ -154,17 +153,20 @@ def _checks(run: plots.RunLog) -> Element:
     return tag("div", forecasts, paths, class_="pair")
 
 
-def set_aside_section(set_aside: Counter[str]) -> Element:
-    """List the samples that were excluded from learning."""
-    note = "Every object still got its predicted paths, under the tracker's own id."
-    rows: Rows = [(what, f"{count:,}") for what, count in set_aside.items()]
-    return section(
-        "Samples excluded from learning", tag("p", text=note), table(Table(("what", "count"), rows))
-    )
+def opening_sections(subject: str, warnings: Sequence[str]) -> Iterator[Element]:
+    """Yield a report's title, what it is about, and any warnings."""
+    yield tag("h1", text="Traffic patterns")
+    yield tag("p", text=subject)
+    if warnings:
+        yield tag("ul", *(tag("li", text=text) for text in warnings), class_="warnings")
 
 
-def dropped_section(dropped: Counter[str]) -> Element:
-    """List the input that was dropped, by cause."""
-    rows: Rows = [(cause, f"{count:,}") for cause, count in dropped.most_common() if count]
+def closing_sections(pipeline: Pipeline, dropped: Counter[str]) -> Iterator[Element]:
+    """Yield the samples that were excluded from learning, those that were dropped, and the parameters."""
+    note = tag("p", text="Every object still got its predicted paths, under the tracker's own id.")
+    rows: Rows = [(what, f"{count:,}") for what, count in pipeline.set_aside.items()]
+    yield section("Samples excluded from learning", note, table(Table(("what", "count"), rows)))
+    rows = [(cause, f"{count:,}") for cause, count in dropped.most_common() if count]
     content = table(Table(("cause", "samples"), rows)) if rows else tag("p", text="No sample was dropped.")
-    return section("Dropped input", content)
+    yield section("Dropped input", content)
+    yield section("Parameters", table(parameter_table(pipeline.parameters)))

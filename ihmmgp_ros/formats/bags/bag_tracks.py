@@ -15,6 +15,7 @@ from ihmmgp_ros.formats.bags.reader import Bag, RawMessage
 from ihmmgp_ros.formats.messages.track_types import OPEN_CLASS_TYPES, TRACK_TYPES, advice_on, read_tracks
 from ihmmgp_ros.formats.messages.transforms import STATIC_TF_TOPIC, TF_TOPIC, TF_TYPE, read_transforms
 from ihmmgp_ros.formats.reading.options import DEFAULT_TOPIC, TABLE_OPTIONS, ReadOptions
+from ihmmgp_ros.formats.recording import Recording
 from ihmmgp_ros.traffic.intake.links import KEPT_NS
 from ihmmgp_ros.traffic.tracks import TrackBatch, Transform
 
@@ -24,8 +25,8 @@ _PROBED_MESSAGES = 20
 _logger = logging.getLogger(__name__)
 
 
-class BagRecording:
-    """A `Recording` of a bag's track topics."""
+class BagRecording(Recording):
+    """A bag's track topics."""
 
     def __init__(self, bag: Bag, options: ReadOptions) -> None:
         options.refuse("a bag", *TABLE_OPTIONS)
@@ -50,10 +51,6 @@ class BagRecording:
         types = {item.type_name for item in self._candidates if item.name in self.topics}
         if options.vehicle_classes and types.isdisjoint(OPEN_CLASS_TYPES):
             _logger.warning("vehicle_classes has no effect on %s", ", ".join(sorted(types)))
-
-    def batches(self) -> Iterator[TrackBatch]:
-        """See `Recording`."""
-        return (batch for batch, _, _ in self.messages())
 
     def messages(self) -> Iterator[tuple[TrackBatch, str | None, Any]]:
         """See `Recording`. As with `ros2 bag play`, the start and duration are on the bag's clock."""

@@ -77,6 +77,11 @@ def make_header(make: MessageFactory, stamp_ns: int, frame_id: str) -> Any:
     return make("std_msgs/msg/Header", stamp=make_stamp(make, stamp_ns), frame_id=frame_id)
 
 
+def read_header(message: Any) -> tuple[int, str]:
+    """Return the stamp and the frame_id in a message's header."""
+    return stamp_to_ns(message.header.stamp), message.header.frame_id
+
+
 def stamp_to_ns(stamp: Any) -> int:
     """Return the time in a builtin_interfaces/Time."""
     return int(stamp.sec) * NANOSECONDS + int(stamp.nanosec)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ihmmgp_ros.arrays import Floats
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.formats.messages.factory import stamp_to_ns
+from ihmmgp_ros.formats.messages.factory import read_header
 from ihmmgp_ros.traffic.intake.plausibility import MAX_TRACKS
 from ihmmgp_ros.traffic.tracks import TrackBatch
 
@@ -21,35 +21,14 @@ def read_autoware_objects(message: Any, topic: str) -> TrackBatch:
     check_count(len(objects))
     poses = [item.kinematics.pose_with_covariance.pose for item in objects]
     rotations = np.reshape([(q.x, q.y, q.z, q.w) for q in (pose.orientation for pose in poses)], (-1, 4))
-    return autoware_batch(
-        (stamp_to_ns(message.header.stamp), message.header.frame_id, topic),
-        [bytes(item.object_id.uuid).hex() for item in objects],
-        [
-            is_autoware_vehicle([(each.label, each.probability) for each in item.classification])
-            for item in objects
-        ],
-        np.hstack([as_array([pose.position for pose in poses]), rotations]),
-        as_array([item.kinematics.twist_with_covariance.twist.linear for item in objects]),
-    )
-
-
-def autoware_batch(
-    source: tuple[int, str, str], ids: list[str], is_vehicle: list[bool], poses: Floats, twists: Floats
-) -> TrackBatch:
-    """Make a batch from its stamp, frame_id and topic, and from (n, 7) poses and (n, 3) linear twists."""
-    stamp_ns, frame_id, topic = source
-    velocities = _rotated(twists, poses[:, 3:])
-    return TrackBatch(
-        stamp_ns=stamp_ns,
-        ids=np.array(ids, dtype=str),
-        positions=poses[:, :2],
-        velocities=velocities[:, :2],
-        is_vehicle=np.array(is_vehicle, dtype=bool),
-        frame_id=frame_id,
-        topic=topic,
-        z=poses[:, 2],
-        vz=velocities[:, 2],
-    )
+    ids = [bytes(item.object_id.uuid).hex() for item in objects]
+    is_vehicle = [
+        is_autoware_vehicle([(each.label, each.probability) for each in item.classification])
+        for item in objects
+    ]
+    twists = as_array([item.kinematics.twist_with_covariance.twist.linear for item in objects])
+    positions, velocities = as_array([pose.position for pose in poses]), rotated(twists, rotations)
+    return object_batch(*read_header(message), topic, ids, is_vehicle, positions, velocities)
 
 
 def read_carla_objects(message: Any, topic: str) -> TrackBatch:
@@ -58,16 +37,31 @@ def read_carla_objects(message: Any, topic: str) -> TrackBatch:
     check_count(len(objects))
     positions = as_array([item.pose.position for item in objects])
     velocities = as_array([item.twist.linear for item in objects])
+    ids = [str(item.id) for item in objects]
+    is_vehicle = [item.classification in _CARLA_VEHICLES for item in objects]
+    return object_batch(*read_header(message), topic, ids, is_vehicle, positions, velocities)
+
+
+def object_batch(
+    stamp_ns: int,
+    frame_id: str,
+    topic: str,
+    ids: Sequence[str],
+    is_vehicle: Sequence[bool | None],
+    positions: Floats,
+    velocities: Floats | None = None,
+) -> TrackBatch:
+    """Make a batch from (n, 3) positions and velocities."""
     return TrackBatch(
-        stamp_ns=stamp_to_ns(message.header.stamp),
-        ids=np.array([str(item.id) for item in objects], dtype=str),
+        stamp_ns=stamp_ns,
+        ids=np.array(ids, dtype=str),
         positions=positions[:, :2],
-        velocities=velocities[:, :2],
-        is_vehicle=np.array([item.classification in _CARLA_VEHICLES for item in objects], dtype=bool),
-        frame_id=message.header.frame_id,
+        velocities=None if velocities is None else velocities[:, :2],
+        is_vehicle=np.array(is_vehicle, dtype=bool),
+        frame_id=frame_id,
         topic=topic,
         z=positions[:, 2],
-        vz=velocities[:, 2],
+        vz=None if velocities is None else velocities[:, 2],
     )
 
 
@@ -88,7 +82,7 @@ def as_array(vectors: Sequence[Any]) -> Floats:
     return np.array([(vector.x, vector.y, vector.z) for vector in vectors], dtype=float).reshape(-1, 3)
 
 
-def _rotated(vectors: Floats, quaternions: Floats) -> Floats:
+def rotated(vectors: Floats, quaternions: Floats) -> Floats:
     """Rotate (n, 3) vectors by (n, 4) quaternions of any length. A zero quaternion is the identity."""
     axes, w = quaternions[:, :3], quaternions[:, 3:]
     with np.errstate(invalid="ignore", over="ignore"):  # what is not finite is counted later

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from ihmmgp_ros.arrays import Floats, Ints, Strings
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.formats.messages.factory import MessageFactory, make_header, stamp_to_ns
+from ihmmgp_ros.formats.messages.factory import MessageFactory, make_header, read_header
 from ihmmgp_ros.traffic.intake.plausibility import MAX_TRACKS
 from ihmmgp_ros.traffic.tracks import TrackBatch
 
@@ -38,7 +38,7 @@ _Field = tuple[str, int, int, int]
 
 def read_cloud(message: Any, topic: str) -> TrackBatch:
     """Read a cloud in any legal layout. An empty one has no point to carry an origin."""
-    stamp_ns, frame_id = stamp_to_ns(message.header.stamp), message.header.frame_id
+    stamp_ns, frame_id = read_header(message)
     if message.width * message.height == 0:
         if len(message.data):
             raise InputError("a cloud has data but no points; set its width and height")

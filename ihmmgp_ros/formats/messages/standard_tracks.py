@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.formats.messages.factory import stamp_to_ns
-from ihmmgp_ros.formats.messages.object_lists import as_array, check_count
+from ihmmgp_ros.formats.messages.factory import read_header
+from ihmmgp_ros.formats.messages.object_lists import as_array, check_count, object_batch
 from ihmmgp_ros.formats.reading.vehicle_classes import is_motor_vehicle
 from ihmmgp_ros.traffic.tracks import TrackBatch
 
@@ -29,15 +29,7 @@ def read_detections(message: Any, topic: str, vehicle_classes: tuple[str, ...]) 
         not result or is_motor_vehicle(result.hypothesis.class_id, vehicle_classes) is not False
         for result in likeliest
     ]
-    return TrackBatch(
-        stamp_ns=stamp_to_ns(message.header.stamp),
-        ids=ids,
-        positions=positions[:, :2],
-        is_vehicle=np.array(is_vehicle, dtype=bool),
-        frame_id=message.header.frame_id,
-        topic=topic,
-        z=positions[:, 2],
-    )
+    return object_batch(*read_header(message), topic, ids.tolist(), is_vehicle, positions)
 
 
 def read_radar_tracks(message: Any, topic: str, vehicle_classes: tuple[str, ...]) -> TrackBatch:
@@ -52,17 +44,8 @@ def read_radar_tracks(message: Any, topic: str, vehicle_classes: tuple[str, ...]
         else item.classification not in _RADAR_OTHERS
         for item in tracks
     ]
-    return TrackBatch(
-        stamp_ns=stamp_to_ns(message.header.stamp),
-        ids=np.array([bytes(item.uuid.uuid).hex() for item in tracks], dtype=str),
-        positions=positions[:, :2],
-        velocities=velocities[:, :2],
-        is_vehicle=np.array(is_vehicle, dtype=bool),
-        frame_id=message.header.frame_id,
-        topic=topic,
-        z=positions[:, 2],
-        vz=velocities[:, 2],
-    )
+    ids = [bytes(item.uuid.uuid).hex() for item in tracks]
+    return object_batch(*read_header(message), topic, ids, is_vehicle, positions, velocities)
 
 
 def _position(detection: Any, likeliest: Any) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ihmmgp_ros.arrays import Floats
 from ihmmgp_ros.formats.messages.cdr import Reader, Serialised
-from ihmmgp_ros.formats.messages.object_lists import autoware_batch, check_count, is_autoware_vehicle
+from ihmmgp_ros.formats.messages.object_lists import check_count, is_autoware_vehicle, object_batch, rotated
 from ihmmgp_ros.traffic.tracks import TrackBatch
 
 POSE, POSE_COVARIANCE = slice(0, 7), slice(7, 43)
@@ -54,8 +54,9 @@ class TrackedObjects:
         """Return the tracks."""
         ids = [each.head[:16].hex() for each in self.descriptions]
         is_vehicle = [_is_vehicle(each.classes) for each in self.descriptions]
-        poses, twists = self.states[:, POSE], self.states[:, _LINEAR_TWIST]
-        return autoware_batch((self.stamp_ns, self.frame_id, topic), ids, is_vehicle, poses, twists)
+        poses = self.states[:, POSE]
+        velocities = rotated(self.states[:, _LINEAR_TWIST], poses[:, 3:])
+        return object_batch(self.stamp_ns, self.frame_id, topic, ids, is_vehicle, poses[:, :3], velocities)
 
 
 @lru_cache(maxsize=256)

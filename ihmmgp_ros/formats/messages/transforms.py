@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
-from ihmmgp_ros.formats.messages.factory import MessageFactory, make_header, stamp_to_ns
+from ihmmgp_ros.formats.messages.factory import MessageFactory, make_header, read_header
 from ihmmgp_ros.traffic.tracks import Transform
 
 TF_TYPE = "tf2_msgs/msg/TFMessage"
@@ -25,10 +25,9 @@ def make_transforms(make: MessageFactory, transforms: Iterable[Transform]) -> An
 
 
 def _read(stamped: Any, is_static: bool) -> Transform:
-    header, translation, rotation = stamped.header, stamped.transform.translation, stamped.transform.rotation
+    translation, rotation = stamped.transform.translation, stamped.transform.rotation
     return Transform(
-        stamp_to_ns(header.stamp),
-        header.frame_id,
+        *read_header(stamped),
         stamped.child_frame_id,
         (translation.x, translation.y, translation.z),
         (rotation.x, rotation.y, rotation.z, rotation.w),

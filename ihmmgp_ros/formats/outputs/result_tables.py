@@ -27,29 +27,17 @@ _REFINED = "refined_pattern_id"
 _FORMULA = re.compile(r"(?!-\d+\Z)'*\s*[-=+@]|'*[\t\r]")
 
 
-class ResultTables:
+class ResultTables(ExitStack):
     """A context manager that writes one recording's tables into a folder, a frame at a time."""
 
     def __init__(self, folder: Path, *, with_paths: bool) -> None:
-        self._folder = folder
+        super().__init__()
         self._rows = {"states.csv": _current_state_row, "forecast.csv": _forecast_rows}
         if with_paths:
             self._rows["paths.csv"] = _path_rows
-
-    def __enter__(self) -> ResultTables:
-        with ExitStack() as stack:
-            self._files = {name: stack.enter_context(_created(self._folder / name)) for name in self._rows}
-            for name, file in self._files.items():
-                file.write(COLUMNS[name] + "\n")
-            self._closing = stack.pop_all()
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self.close()
-
-    def close(self) -> None:
-        """Finish the files."""
-        self._closing.close()
+        self._files = {name: self.enter_context(_created(folder / name)) for name in self._rows}
+        for name, file in self._files.items():
+            file.write(COLUMNS[name] + "\n")
 
     def add(self, result: FrameResult) -> None:
         """Write one frame's rows."""

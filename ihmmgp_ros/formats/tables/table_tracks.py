@@ -12,6 +12,7 @@ from ihmmgp_ros.arrays import Floats, Ints, as_points
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.reading.options import DEFAULT_TOPIC, METRES, ReadOptions
 from ihmmgp_ros.formats.reading.overview import Motion, Overview
+from ihmmgp_ros.formats.recording import Recording
 from ihmmgp_ros.formats.tables.columns import FRAME_HEADINGS, HEADINGS, find_columns
 from ihmmgp_ros.formats.tables.datasets import ngsim
 from ihmmgp_ros.formats.tables.datasets.forms import FORMS, form_of
@@ -41,8 +42,8 @@ _KNOWN_HEADINGS = [
 ]
 
 
-class TableRecording:
-    """A `Recording` of a table, which is read whole since its rows may be in any order.
+class TableRecording(Recording):
+    """A table, which is read whole since its rows may be in any order.
 
     Attributes:
         rows: The usable samples, ordered by track and then time.
@@ -68,13 +69,9 @@ class TableRecording:
         self._ego = self._read_ego(Path(options.ego), options) if options.ego else None
         self.projection = self.rows.projection or (self._ego.projection if self._ego else "")
 
-    def batches(self) -> Iterator[TrackBatch]:
-        """See `Recording`."""
-        return self.batches_of(self.rows.by_time())
-
     def messages(self) -> Iterator[tuple[TrackBatch, str | None, Any]]:
         """See `Recording`."""
-        return ((batch, None, None) for batch in self.batches())
+        return ((batch, None, None) for batch in self.batches_of(self.rows.by_time()))
 
     def overview(self) -> Overview:
         """Return the summary statistics of the rows."""

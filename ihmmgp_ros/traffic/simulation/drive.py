@@ -81,8 +81,8 @@ class Drive(Iterator[TrackBatch]):
             self._stages.append(here.signal.stage)
 
             ego.drive_freely()
-            ego.obey(is_green=here.signal.is_green and here.signal.stage == 0)
-            ego.hold_brake(STEP)
+            ego.stop_for_signal(is_green=here.signal.is_green and here.signal.stage == 0)
+            ego.limit_braking(STEP)
             for row, batch in enumerate(sample_cars(here.cars, self._start_ns + step * _STEP_NS)):
                 seconds = row * PERIOD_NS / NANOSECONDS
                 distance = ego.distance + (ego.speed + ego.acceleration * seconds / 2) * seconds

@@ -49,13 +49,13 @@ class Car:
         self.acceleration = max(self.max_acceleration * (1 - (self.speed / wanted) ** 4), -_FIRM_BRAKING)
 
     def follow(self, spacing: float, speed_ahead: float) -> None:
-        """Ease off for a car whose centre is `spacing` metres ahead."""
+        """Slow down for a car whose centre is `spacing` metres ahead."""
         closing = (self.speed - speed_ahead) / (2 * math.sqrt(self.max_acceleration * _COMFORTABLE_BRAKING))
         wanted_gap = _STANDING_GAP + self.speed * max(_TIME_GAP + closing, 0.0)
         gap = max(spacing - CAR_LENGTH, 0.1)
         self.acceleration = min(self.acceleration, self.max_acceleration * (1 - (wanted_gap / gap) ** 2))
 
-    def obey(self, *, is_green: bool) -> None:
+    def stop_for_signal(self, *, is_green: bool) -> None:
         """Stop at the line, unless the signal is green or changed too late."""
         room = -self.distance - CAR_LENGTH / 2
         self.is_stopping = not is_green and (self.is_stopping or self.speed**2 < 2 * _FIRM_BRAKING * room)
@@ -65,7 +65,7 @@ class Car:
             # The model overreacts to a sudden amber, for which firm braking is known to be enough.
             self.acceleration = min(unhindered, max(self.acceleration, -_FIRM_BRAKING))
 
-    def hold_brake(self, step: float) -> None:
+    def limit_braking(self, step: float) -> None:
         """Limit the braking so that the car comes to rest, and does not reverse."""
         self.acceleration = max(self.acceleration, -self.speed / step)
 

@@ -46,7 +46,7 @@ class Intersection:
         everyone = self.cars
         _leave([car for car in everyone if car.distance > 0])
         for car in everyone:
-            car.hold_brake(STEP)
+            car.limit_braking(STEP)
 
     def _admit(self, lane: Lane, cars: deque[Car]) -> None:
         """Let a car arrive at random. A lane that is full turns it away."""
@@ -76,7 +76,7 @@ def _approach(cars: deque[Car], *, is_green: bool) -> None:
         car.drive_freely()
         if ahead and car.distance < _ROUTES_PART:
             car.follow(ahead.distance - car.distance, ahead.speed)
-        car.obey(is_green=is_green)
+        car.stop_for_signal(is_green=is_green)
         ahead = car
 
 

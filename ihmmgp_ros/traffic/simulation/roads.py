@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Floats
+from ihmmgp_ros.arrays import Floats, as_pairs
 
 LANE_WIDTH = 3.5
 STOP_LINE = 15.0
@@ -91,4 +91,4 @@ def locate(routes: Sequence[Route], distances: Floats) -> tuple[Floats, Floats]:
     heading = direction * half_turn**2
     # The angle is 0 before the turn, so one term covers the straights on both sides of it.
     position = start + direction * chord + heading * (distances - turned)
-    return position[..., None].view(np.float64), heading[..., None].view(np.float64)
+    return as_pairs(position), as_pairs(heading)

@@ -47,9 +47,9 @@ class PathScorer:
             self._horizons = result.paths.horizons
             self._sums = np.zeros((4, len(self._horizons)))
         if result.frame.starts_episode:
-            self._settle(len(self._waiting))
+            self._score_oldest(len(self._waiting))
         elif len(self._waiting) == _FRAMES_AT_ONCE + self._lead:
-            self._settle(_FRAMES_AT_ONCE)
+            self._score_oldest(_FRAMES_AT_ONCE)
         self._waiting.append(result)
 
     def errors(self) -> PathErrors:
@@ -58,7 +58,7 @@ class PathScorer:
         means = (total / np.where(cases, cases, np.nan) for total in sums)
         return PathErrors(self._horizons, cases.astype(np.int64), *means)
 
-    def _settle(self, count: int) -> None:
+    def _score_oldest(self, count: int) -> None:
         self._sums += self._score(self._waiting[:count])
         del self._waiting[:count]
 

@@ -13,12 +13,12 @@ from ihmmgp_ros.view.colours import pattern_colour
 from ihmmgp_ros.view.rviz.canvas import Canvas
 from ihmmgp_ros.view.rviz.label import describe
 from ihmmgp_ros.view.rviz.road_users import VehicleBodies, path_segments
-from ihmmgp_ros.view.rviz.scenery import SiteMarkers
+from ihmmgp_ros.view.rviz.site_markers import SiteMarkers
 
 _SPARE_SITES = 16  # sites out of view whose markers stay cached
 
 
-class MarkerPainter:
+class MarkerBuilder:
     """Draws the vehicles and their paths, and for each site in view its road, field, queues and label."""
 
     def __init__(self, make: MessageFactory, parameters: Parameters) -> None:
@@ -28,7 +28,7 @@ class MarkerPainter:
         self._site_markers: dict[int, SiteMarkers] = {}
         self._coordinates: object = None
 
-    def paint(
+    def build(
         self,
         header: Any,
         result: FrameResult,

@@ -113,7 +113,7 @@ def test_the_field_and_the_road_follow_what_is_learned(frame_duration):
     assert points(shown["road"])[:, 1].max() > 29
 
 
-def test_a_new_painter_with_nothing_to_show_clears_the_old_picture(frames):
+def test_a_new_markers_with_nothing_to_show_clears_the_old_picture(frames):
     after_reset = list(painted([batch_at(120.1, **NOBODY)]))
     shown = held(frames + after_reset)
     assert shown.keys() == {"label"}

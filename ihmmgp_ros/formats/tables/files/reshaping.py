@@ -10,6 +10,7 @@ from typing import Any
 from xml.parsers import expat
 
 from ihmmgp_ros.errors import InputError
+from ihmmgp_ros.formats.tables.header import split_line
 
 LONGEST_LINE = 1 << 24
 """Characters. A track's row, of an hour at 30 Hz, has about half as many."""
@@ -137,9 +138,9 @@ def _unfolded(header: re.Match[str], lines: Iterable[str]) -> Iterator[list[str]
 def _cells(line: str, separator: str) -> list[str]:
     """Return a line's cells, up to the last that is filled."""
     try:
-        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+        cells = split_line(line, separator)
     except csv.Error as error:
         raise InputError(f"the row that starts {line[:20]!r} cannot be read: {error}") from error
-    while cells and not cells[-1].strip():
+    while cells and not cells[-1]:
         cells.pop()
-    return [cell.strip() for cell in cells]
+    return cells
