@@ -71,7 +71,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _flush_stdout() -> bool:
     """Flush now and return whether it worked. Python's own flush at exit would print any failure."""
     try:
-        print(end="", flush=True)
+        if sys.stdout:  # Even an empty write would fail on a terminal that has closed.
+            sys.stdout.flush()
     except OSError as error:
         with Path(os.devnull).open("wb") as null:  # for what is still in the buffer
             os.dup2(null.fileno(), sys.stdout.fileno())

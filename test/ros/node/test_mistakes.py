@@ -124,9 +124,8 @@ def test_it_saves_when_its_terminal_closes(client, path):
     namespace = f"/hangup_{os.getpid()}"
     arguments = ["-r", f"__ns:={namespace}", "-r", "/tracks:=tracks", "-p", f"model_path:={path}"]
     command = ["setsid", "--ctty", sys.executable, "-m", "ihmmgp_ros", "node", "--ros-args", *arguments]
-    process = subprocess.Popen(
-        ["env", "--default-signal=HUP", *command], stdin=theirs, stdout=theirs, stderr=theirs
-    )
+    settings = ["env", "--default-signal=HUP", "PYTHONUNBUFFERED=1"]
+    process = subprocess.Popen([*settings, *command], stdin=theirs, stdout=theirs, stderr=theirs)
     client.stack.callback(process.wait)
     client.stack.callback(process.kill)
     os.close(theirs)
