@@ -24,7 +24,7 @@ UTM = np.array([604_800.0, 5_792_800.0])
 NOBODY = {"ids": [], "positions": np.empty((0, 2)), "velocities": np.empty((0, 2))}
 
 
-def painted(batches, *, with_paths=True, **parameters):
+def with_markers(batches, *, with_paths=True, **parameters):
     """Yield each frame's result and MarkerArray."""
     pipeline = Pipeline(Parameters(**parameters))
     pipeline.with_paths = with_paths
@@ -55,7 +55,7 @@ def points(marker):
 
 @pytest.fixture(scope="module")
 def frames():
-    return list(painted(intersection(120)))
+    return list(with_markers(intersection(120)))
 
 
 def test_no_marker_breaks_a_rule_of_rviz(frames):
@@ -90,7 +90,7 @@ def test_a_late_subscriber_soon_has_the_whole_picture_and_keeps_it(frames):
 
 
 def test_the_field_turns_in_the_frame_in_which_the_pattern_does():
-    frames = list(painted(tidal_flow(0, 20)))
+    frames = list(with_markers(tidal_flow(0, 20)))
     assert {result.state.pattern_id for result, _ in frames} == {0, 1}
     for now, (result, _) in enumerate(frames, start=1):
         shown, pattern_id = held(frames[:now]), result.state.pattern_id
@@ -108,37 +108,37 @@ def test_the_field_and_the_road_follow_what_is_learned(frame_duration):
         replace(batch, positions=batch.positions + lane * (np.arange(8)[:, None] % 2))
         for batch in stream(5, 30)
     ]
-    shown = held(painted(stream(0, 5) + later, frame_duration=frame_duration))
+    shown = held(with_markers(stream(0, 5) + later, frame_duration=frame_duration))
     assert points(shown["field"])[:, 1].max() > 29
     assert points(shown["road"])[:, 1].max() > 29
 
 
-def test_a_new_markers_with_nothing_to_show_clears_the_old_picture(frames):
-    after_reset = list(painted([batch_at(120.1, **NOBODY)]))
+def test_a_new_builder_with_nothing_to_show_clears_the_old_picture(frames):
+    after_reset = list(with_markers([batch_at(120.1, **NOBODY)]))
     shown = held(frames + after_reset)
     assert shown.keys() == {"label"}
     assert shown["label"].text == "No pattern yet"
 
 
 def test_an_empty_frame_clears_the_vehicles_and_keeps_the_field():
-    assert held(painted(stream(0, 5))).keys() == NAMESPACES - {"queues"}
-    assert held(painted(stream(0, 5) + stream(5, 5.5, **NOBODY))).keys() == {"road", "field", "label"}
+    assert held(with_markers(stream(0, 5))).keys() == NAMESPACES - {"queues"}
+    assert held(with_markers(stream(0, 5) + stream(5, 5.5, **NOBODY))).keys() == {"road", "field", "label"}
 
 
 @pytest.mark.parametrize("options", [{"with_paths": False}, {"path_horizon": 0.0}])
 def test_paths_may_be_off(options):
-    assert held(painted(stream(0, 3), **options)).keys() == NAMESPACES - {"queues", "paths"}
+    assert held(with_markers(stream(0, 3), **options)).keys() == NAMESPACES - {"queues", "paths"}
 
 
 def test_everything_is_sent_again_when_time_runs_backwards():
-    frames = list(painted(stream(100, 105) + stream(0, 5)))
+    frames = list(with_markers(stream(100, 105) + stream(0, 5)))
     assert held(frames[10:]).keys() == NAMESPACES - {"queues"}
 
 
 @pytest.mark.parametrize("origin", [tuple(UTM), (0.0, 0.0)])
 def test_points_stay_small_at_utm_magnitudes(origin):
     batches = [replace(batch, positions=batch.positions + UTM, origin=origin) for batch in stream(0, 5)]
-    frames = list(painted(batches))
+    frames = list(with_markers(batches))
     shown = held(frames)
     for name in ("road", "field", "paths", "vehicles"):
         assert max(abs(point.x) + abs(point.y) for point in shown[name].points) < 300
@@ -155,14 +155,16 @@ def test_the_label_keeps_off_the_road(frames):
 
 
 def test_a_message_is_never_changed_once_made():
-    kept = [(array, repr(array)) for _, array in painted(tidal_flow(0, 7))]
+    kept = [(array, repr(array)) for _, array in with_markers(tidal_flow(0, 7))]
     assert all(repr(array) == text for array, text in kept)
     assert MAKE("visualization_msgs/msg/Marker").points == []
 
 
 def test_every_site_in_view_is_drawn_at_the_height_of_its_road():
     centres, heights = [(0, 0), (300, 0)], [40.0, -15.0]
-    frames = list(painted(town(centres, 20, heights), sites=np.ravel(centres).tolist(), with_paths=False))
+    frames = list(
+        with_markers(town(centres, 20, heights), sites=np.ravel(centres).tolist(), with_paths=False)
+    )
     for site_id, (centre, height) in enumerate(zip(centres, heights, strict=True)):
         shown = held(frames, site_id)
         assert shown["label"].text.startswith(f"Site {site_id}\nPattern ")
@@ -174,7 +176,7 @@ def test_every_site_in_view_is_drawn_at_the_height_of_its_road():
 
 
 def test_a_drive_shows_the_vehicle_and_lets_a_passed_site_expire():
-    frames = list(painted(drive(400), with_paths=False))
+    frames = list(with_markers(drive(400), with_paths=False))
     for now in range(100, len(frames), 25):
         result = frames[now - 1][0]
         nose_and_tail = points(held(frames[now - 1 : now])["vehicles"])[-2:]
