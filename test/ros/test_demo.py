@@ -16,9 +16,13 @@ import sys
 from ihmmgp_ros.cli import demo, main
 from ihmmgp_ros.ros import live_run
 
-simulate = demo.simulate
+def impatiently(*arguments):
+    live_run._TIMEOUT = 5.0  # only now, since it also bounds the node's start
+    return play_in_step(*arguments)
+
+simulate, play_in_step = demo.simulate, live_run.play_in_step
 demo.simulate = lambda duration, seed: simulate(duration / 2)
-live_run._TIMEOUT = 10.0
+live_run.play_in_step = impatiently
 sys.exit(main.main(["demo", "--duration", "10"]))
 """
 

@@ -9,8 +9,10 @@ from contextlib import ExitStack, contextmanager
 from itertools import count
 
 import rclpy
+from diagnostic_msgs.msg import DiagnosticArray
+from rcl_interfaces.msg import Log
 from rclpy.executors import SingleThreadedExecutor
-from rclpy.qos import QoSProfile, ReliabilityPolicy
+from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 
 from ihmmgp_ros.formats.bags.reader import open_bag
 from ihmmgp_ros.formats.messages.track_types import make_cloud
@@ -83,11 +85,33 @@ class RunningNode:
         full_name = f"{self.name}/{topic}"
         received = self.client.subscribe(full_name, type_name or TOPIC_TYPES[topic], **options)
         self.client.until(lambda: self.client.node.count_publishers(full_name))
-        self.settle()
+        self.await_discovery()
         return received
 
+    def await_discovery(self):
+        """Wait until the node knows of every subscription so far.
+
+        Discovery is ordered, so a message to a newer subscription proves it. The node's log is latched
+        for some seconds and comes at once. After that, its next diagnostics do.
+        """
+        node, senders = self.client.node, []
+        watches = [
+            node.create_subscription(
+                Log,
+                "/rosout",
+                lambda line: senders.append("/" + line.name.replace(".", "/")),
+                QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL),
+            ),
+            node.create_subscription(
+                DiagnosticArray, "/diagnostics", lambda array: senders.append(array.status[0].hardware_id), 10
+            ),
+        ]
+        self.client.until(lambda: self.name in senders)
+        for watch in watches:
+            node.destroy_subscription(watch)
+
     def settle(self):
-        """Wait for the node's next two reports, by when discovery is over on its side too."""
+        """Wait for the node's next two reports, by when it has acted on any change in the ROS graph."""
         wanted = len(self.statuses("input")) + 2
         self.client.until(lambda: len(self.statuses("input")) >= wanted)
 
@@ -124,7 +148,7 @@ class RunningNode:
         if service not in self._callers:
             self._callers[service] = self.client.node.create_client(service_type, f"{self.name}/{service}")
             self.client.until(self._callers[service].service_is_ready)
-            self.settle()
+            self.await_discovery()
         reply = self._callers[service].call_async(request or service_type.Request())
         self.client.until(reply.done)
         return reply.result()

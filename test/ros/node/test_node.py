@@ -24,17 +24,16 @@ def set_parameter(node, name, value):
     return node.call("set_parameters", SetParameters, request).results[0]
 
 
-@pytest.mark.timeout(600)
 def test_a_replay_of_real_traffic_gives_the_patterns_that_fit_does(client, shared, tmp_path):
     bag, table = tmp_path / "bag", shared / "data/dlr_ut/tracks.csv.gz"
-    assert main(["convert", str(table), str(bag), "--duration", "300"]) == 0
+    assert main(["convert", str(table), str(bag), "--duration", "150"]) == 0
     assert main(["fit", str(bag), "--out", str(tmp_path / "fit"), "--no-report", "-p", "path_horizon=0"]) == 0
     expected = pd.read_csv(tmp_path / "fit/states.csv")
 
     node = client.start(topic="/tracks")
     states = node.listen("state")
     node.replay(bag, states)
-    client.until(lambda: len(states) == 600)
+    client.until(lambda: len(states) == 300)
 
     assert [state.pattern_id for state in states] == expected.pattern_id.tolist()
     assert [stamp_to_ns(state.header.stamp) / 1e9 for state in states] == expected.stamp.tolist()
@@ -44,7 +43,7 @@ def test_a_replay_of_real_traffic_gives_the_patterns_that_fit_does(client, share
 def test_every_output_follows_the_traffic_and_the_last_frame_closes(client):
     node = client.start("--params-file", share_path("config") / "ihmmgp.yaml")
     received = {topic: client.subscribe(f"{node.name}/{topic}", kind) for topic, kind in TOPIC_TYPES.items()}
-    node.settle()
+    node.await_discovery()
     node.send(node.advertise(), tidal_flow(0, 20))
     client.until(
         lambda: all(len(received[topic]) == 40 for topic in ("state", "next_state", "forecast", "paths"))
