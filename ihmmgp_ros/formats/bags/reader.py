@@ -38,6 +38,7 @@ class Bag:
     Attributes:
         path: As the user gave it.
         topics: One for each name and type, those without messages too.
+        message_count: The total over all topics. Never 0.
     """
 
     def __init__(self, path: Path, files: Sequence[Path]) -> None:
@@ -52,7 +53,8 @@ class Bag:
                 earlier = topics[key].message_count if key in topics else 0
                 topics[key] = replace(topic, message_count=earlier + topic.message_count)
         self.topics = tuple(topics.values())
-        if not any(topic.message_count for topic in self.topics):
+        self.message_count = sum(topic.message_count for topic in self.topics)
+        if not self.message_count:
             raise InputError(f"{path} holds no ROS 2 messages; check that the recorder received any")
 
     def messages(self, topics: Collection[str] | None = None) -> Generator[RawMessage, None, None]:

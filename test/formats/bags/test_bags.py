@@ -269,7 +269,7 @@ def test_other_things_than_ros_2_bags_are_named(tmp_path):
 def test_real_bags(shared, name, count):
     with open_bag(shared / "data/bags" / name) as bag:
         messages = list(bag.messages())
-        assert len(messages) == sum(topic.message_count for topic in bag.topics) == count
+        assert len(messages) == bag.message_count == count
         assert [topic.name for topic in bag.topics if topic.latched] in (["/rosout"], [])
     texts = [item for item in messages if item.type_name == "std_msgs/msg/String"]
     assert all(known_types().deserialize_cdr(item.data, item.type_name).data for item in texts)
