@@ -1,6 +1,8 @@
 """Dispatches to a subcommand, and turns known failures into one line."""
 
 import argparse
+import atexit
+import gc
 import importlib
 import io
 import logging
@@ -60,6 +62,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     # Set before numpy loads. Idle BLAS threads use CPU, and the matrices are too small to gain.
     os.environ.update(dict.fromkeys(_BLAS_THREAD_VARIABLES, "1"))
+    atexit.register(gc.freeze)  # or the last collection walks every imported module, for nothing
     logging.basicConfig(format="ihmmgp: %(message)s")
     try:
         status = _run(words)

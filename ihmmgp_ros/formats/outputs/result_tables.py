@@ -5,7 +5,6 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
-from decimal import Decimal
 from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple, TextIO
@@ -13,6 +12,7 @@ from typing import NamedTuple, TextIO
 import numpy as np
 
 from ihmmgp_ros.traffic.results import NO_PATTERN, NO_SITE, FrameResult, PatternState, Site
+from ihmmgp_ros.traffic.tracks import NANOSECONDS
 
 COLUMNS = {
     "states.csv": "stamp,pattern_id,probability,is_new,vehicles,log_likelihood,age,novelty,site_id",
@@ -138,8 +138,8 @@ def _path_rows(result: FrameResult) -> str:
 @lru_cache(maxsize=64)  # the rows of a frame share a few stamps
 def _seconds(stamp_ns: int) -> str:
     """Write a stamp exactly, which a float cannot do for times since 1970."""
-    text = f"{Decimal(stamp_ns).scaleb(-9):f}".rstrip("0")
-    return text + "0" if text.endswith(".") else text
+    whole, fraction = divmod(abs(stamp_ns), NANOSECONDS)
+    return f"{'-' * (stamp_ns < 0)}{whole}.{f'{fraction:09}'.rstrip('0') or 0}"
 
 
 @lru_cache(maxsize=4096)
