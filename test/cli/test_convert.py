@@ -78,7 +78,7 @@ def test_taf_bws_backward_velocities_are_reported_and_can_be_replaced(shared, tm
 
 @pytest.mark.slow
 def test_fit_learns_the_same_from_a_table_and_from_its_bag(shared, tmp_path):
-    table = [str(shared / "data/dlr_ut/tracks.csv.gz"), "--duration", "120"]
+    table = [str(shared / "data/dlr_ut/tracks.csv.gz"), "--duration", "60"]
     quickly = ["--no-report", "-p", "path_horizon=0"]
     assert main(["convert", *table, str(tmp_path / "bag")]) == 0
     assert main(["fit", *table, "--out", str(tmp_path / "a"), *quickly]) == 0

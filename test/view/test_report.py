@@ -182,7 +182,7 @@ def test_axes_have_units_and_leave_out_the_digits_of_utm():
         text for figure in figures for axes in figure.axes for text in (axes.get_xlabel(), axes.get_ylabel())
     }
     assert {"x - 604800 (m)", "y + 5792800 (m)", "time in the run (s)"} <= labels
-    assert all(text.endswith(")") or text.endswith("pattern") for text in labels - {""})
+    assert all(text.endswith((")", "pattern")) for text in labels - {""})
 
 
 def test_the_heat_maps_hold_the_models_matrices():

@@ -28,16 +28,16 @@ def path(tmp_path):
     return tmp_path / "models/model.npz"
 
 
-def teacher(node):
-    """Return a function that teaches the node one more second, and returns the last state."""
+def feeder(node):
+    """Return a function that sends the node one more second of traffic, and returns the last state."""
     states, publisher = node.listen("state"), node.advertise()
 
-    def teach():
+    def feed():
         start, wanted = 10 + len(states) / 2, len(states) + 2
         node.send(publisher, stream(start, start + 1))
         return node.client.until(lambda: states[wanted - 1 :])[0]
 
-    return teach
+    return feed
 
 
 def set_learn(node, *, learn):
@@ -51,13 +51,13 @@ def names(path):
 
 def test_each_reset_keeps_the_old_model_and_no_id_returns(client, path):
     node = client.start(model_path=path)
-    teach, ids = teacher(node), []
+    feed, ids = feeder(node), []
     for kept, seconds in (("model.before-reset.npz", 11), ("model.before-reset-2.npz", 1)):
-        ids.append(teach().pattern_id)
+        ids.append(feed().pattern_id)
         assert node.call("reset", Trigger).message.endswith(f"kept as {path.with_name(kept)}")
         assert watched(path.with_name(kept)) == seconds
         assert node.call("save", Trigger).success
-    ids.append(teach().pattern_id)
+    ids.append(feed().pattern_id)
     assert node.stop() == 0
     assert (ids, load_model(path).sites[0].site_id) == ([0, 2, 3], 2)
     assert (watched(path.with_name("model.before-reset.npz")), watched(path)) == (11, 1)
@@ -80,18 +80,18 @@ def test_a_second_learner_is_refused_until_the_first_is_killed_and_frozen_nodes_
 
 def test_freezing_saves_a_last_time_and_lets_the_file_go(client, path):
     node = client.start(model_path=path, save_period=0)
-    teach = teacher(node)
-    teach()
+    feed = feeder(node)
+    feed()
     assert set_learn(node, learn=False).successful
     client.until(lambda: names(path) == ["model.npz"])
-    teach()
+    feed()
     assert node.stop() == 0
     assert watched(path) == 11
 
 
 def test_a_model_that_is_copied_onto_the_path_stays(client, path, tmp_path):
     node = client.start(model_path=path)
-    teacher(node)()
+    feeder(node)()
     fitted = saved_model(tmp_path / "fitted.npz", seconds=20)
     shutil.copyfile(tmp_path / "fitted.npz", path)
     assert node.stop() == 0
@@ -99,15 +99,15 @@ def test_a_model_that_is_copied_onto_the_path_stays(client, path, tmp_path):
     assert f"changed from outside, so it stays as it is, and this node saves to {beside}" in client.logs()
 
 
-def test_a_protected_model_stays_and_its_heir_is_as_private(client, path):
+def test_a_protected_model_stays_and_the_file_beside_it_is_as_private(client, path):
     path.chmod(0o400)
     whole, node = path.read_bytes(), client.start(model_path=path)
     node.reports("model", "write-protected")
-    teacher(node)()
+    feeder(node)()
     assert node.stop() == 0
-    heir = path.with_name("model.learned.npz")
-    assert (path.read_bytes(), watched(heir)) == (whole, 11)
-    assert [file.stat().st_mode & 0o777 for file in (path, heir)] == [0o400, 0o600]
+    beside = path.with_name("model.learned.npz")
+    assert (path.read_bytes(), watched(beside)) == (whole, 11)
+    assert [file.stat().st_mode & 0o777 for file in (path, beside)] == [0o400, 0o600]
 
 
 def test_a_link_a_mode_and_a_file_of_format_1_outlast_a_save(client, path, tmp_path):
@@ -130,14 +130,14 @@ def test_it_saves_when_its_terminal_closes(client, path):
     client.stack.callback(process.kill)
     os.close(theirs)
     node = RunningNode(client, process, namespace)
-    teacher(node)()
+    feeder(node)()
     os.close(ours)
     assert (node.exit_status(), watched(path)) == (0, 11)
 
 
 def test_with_no_room_nothing_is_reset_or_lost(client, path):
     whole, node = path.read_bytes(), client.start(model_path=path)
-    teacher(node)()
+    feeder(node)()
     limits = resource.prlimit(node.process.pid, resource.RLIMIT_FSIZE)
     resource.prlimit(node.process.pid, resource.RLIMIT_FSIZE, (len(whole) // 2, limits[1]))
     assert "nothing was reset" in node.call("reset", Trigger).message
