@@ -5,7 +5,6 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
-from decimal import Decimal
 from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple, TextIO
@@ -13,6 +12,7 @@ from typing import NamedTuple, TextIO
 import numpy as np
 
 from ihmmgp_ros.traffic.results import NO_PATTERN, NO_SITE, FrameResult, PatternState, Site
+from ihmmgp_ros.traffic.tracks import NANOSECONDS
 
 COLUMNS = {
     "states.csv": "stamp,pattern_id,probability,is_new,vehicles,log_likelihood,age,novelty,site_id",
@@ -27,29 +27,17 @@ _REFINED = "refined_pattern_id"
 _FORMULA = re.compile(r"(?!-\d+\Z)'*\s*[-=+@]|'*[\t\r]")
 
 
-class ResultTables:
+class ResultTables(ExitStack):
     """A context manager that writes one recording's tables into a folder, a frame at a time."""
 
     def __init__(self, folder: Path, *, with_paths: bool) -> None:
-        self._folder = folder
+        super().__init__()
         self._rows = {"states.csv": _current_state_row, "forecast.csv": _forecast_rows}
         if with_paths:
             self._rows["paths.csv"] = _path_rows
-
-    def __enter__(self) -> ResultTables:
-        with ExitStack() as stack:
-            self._files = {name: stack.enter_context(_created(self._folder / name)) for name in self._rows}
-            for name, file in self._files.items():
-                file.write(COLUMNS[name] + "\n")
-            self._closing = stack.pop_all()
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self.close()
-
-    def close(self) -> None:
-        """Finish the files."""
-        self._closing.close()
+        self._files = {name: self.enter_context(_created(folder / name)) for name in self._rows}
+        for name, file in self._files.items():
+            file.write(COLUMNS[name] + "\n")
 
     def add(self, result: FrameResult) -> None:
         """Write one frame's rows."""
@@ -150,8 +138,8 @@ def _path_rows(result: FrameResult) -> str:
 @lru_cache(maxsize=64)  # the rows of a frame share a few stamps
 def _seconds(stamp_ns: int) -> str:
     """Write a stamp exactly, which a float cannot do for times since 1970."""
-    text = f"{Decimal(stamp_ns).scaleb(-9):f}".rstrip("0")
-    return text + "0" if text.endswith(".") else text
+    whole, fraction = divmod(abs(stamp_ns), NANOSECONDS)
+    return f"{'-' * (stamp_ns < 0)}{whole}.{f'{fraction:09}'.rstrip('0') or 0}"
 
 
 @lru_cache(maxsize=4096)
