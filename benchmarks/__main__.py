@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 SHARING = ("ablation", "soak", "trackers", "route", "driving", "predictions", "beginnings")
 """These give accuracies, or ratios of work done by turns, so two run at a time. The longest come first."""
 ALONE = (
-    *("node", "answers", "solvers", "scaling", "paper_simulation"),
+    *("node", "answers", "solvers", "paper_fit", "scaling", "paper_simulation"),
     *("comparison", "tuning", "conversion", "fleet"),
 )
 

@@ -4,24 +4,30 @@ A mechanism is turned off by patching one name, so the product needs no switch f
 the command line to run only those.
 """
 
+import shutil
 import subprocess
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, redirect_stdout
+from itertools import islice
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 from unittest.mock import patch
 
 import numpy as np
+import pandas as pd
 
 from benchmarks.measuring import SHARED, print_table, scene_folder, score
 from benchmarks.regions import share_inside
 from ihmmgp_ros.cli.main import main as ihmmgp
+from ihmmgp_ros.traffic.simulation import simulate
 
 Patches = dict[str, Any]
 """Replacements, by their names under `ihmmgp_ros.traffic`."""
 
+_TRACKS = "tracks.csv.gz"
+_ACTUATED_DURATION = 2400  # s
 _DEFAULT_RNG = np.random.default_rng
 
 
@@ -29,7 +35,14 @@ def _nothing(*_: Any) -> None:
     return None
 
 
-PATH_SCENES = ("dlr_ut", "sumo_fixed", "dlr_ut jitter", "dlr_ut camera", "nuscenes_boston")
+PATH_SCENES = (
+    "dlr_ut",
+    "sumo_fixed",
+    "dlr_ut jitter",
+    "dlr_ut camera",
+    "nuscenes_boston",
+    "nuscenes_boston 120 s",
+)
 PATH_MECHANISMS: dict[str, Patches] = {
     "nothing": {},
     "nothing, with other random numbers": {
@@ -51,7 +64,15 @@ PATH_MECHANISMS: dict[str, Patches] = {
     "calibration": {"prediction.calibration.Calibration.update": _nothing},
 }
 
-PATTERN_SCENES = ("dlr_ut", "sumo_fixed", "dlr_ut parked", "dlr_ut camera", "town/a")
+PATTERN_SCENES = (
+    "dlr_ut",
+    "sumo_fixed",
+    "actuated",
+    "dlr_ut parked",
+    "dlr_ut camera",
+    "town/a",
+    "town/a 900 s",
+)
 PATTERN_MECHANISMS: dict[str, Patches] = {
     "nothing": {},
     "track validation": {"tracking.validation._LEAST_LASTING_SHARE": np.inf},
@@ -64,14 +85,45 @@ PATTERN_MECHANISMS: dict[str, Patches] = {
 
 
 def prepared(name: str, scratch: Path) -> tuple[Path, list[object]]:
-    """Return a scene's folder, and the arguments that read it. A second word names a fault."""
-    clean, _, fault = name.partition(" ")
-    scene = scene_folder(clean)
-    if fault:
-        subprocess.run([sys.executable, SHARED / "degrade.py", fault, scene, scratch / name], check=True)
+    """Return a scene's folder, and the arguments that read it. A fault or a duration may follow its name."""
+    clean, _, change = name.partition(" ")
+    if name == "actuated":
+        scene = _actuated(scratch / name)
+    elif change.endswith(" s"):
+        scene = _start_of(scene_folder(clean), float(change.removesuffix(" s")), scratch / clean / change)
+    elif change:
+        subprocess.run(
+            [sys.executable, SHARED / "degrade.py", change, scene_folder(clean), scratch / name], check=True
+        )
         return scratch / name, [scratch / name / "input.csv"]
+    else:
+        scene = scene_folder(name)
     ego = scene / "ego.csv.gz"
-    return scene, [scene / "tracks.csv.gz", *(["--ego", ego] if ego.exists() else [])]
+    return scene, [scene / _TRACKS, *(["--ego", ego] if ego.exists() else [])]
+
+
+def _start_of(whole: Path, seconds: float, scene: Path) -> Path:
+    scene.mkdir(parents=True)
+    tracks = pd.read_csv(whole / _TRACKS)
+    tracks[tracks["t"] < tracks["t"].min() + seconds].to_csv(scene / _TRACKS, index=False)
+    ego = pd.read_csv(whole / "ego.csv.gz")
+    ego[ego["t"] < tracks["t"].min() + seconds].to_csv(scene / "ego.csv.gz", index=False)
+    for truth in whole.parent.glob("*.csv"):
+        shutil.copy(truth, scene.parent)
+    return scene
+
+
+def _actuated(scene: Path) -> Path:
+    """Simulate a busy actuated signal, whose timing is nearly regular, at 2 Hz."""
+    simulation, tables, stages = simulate(_ACTUATED_DURATION, actuated=True), [], []
+    for batch in islice(simulation, 0, None, 5):
+        table = pd.DataFrame(np.hstack([batch.positions, batch.velocities]), columns=["x", "y", "vx", "vy"])
+        tables.append(table.assign(t=batch.stamp_ns / 1e9, id=batch.ids))
+        stages.append((batch.stamp_ns / 1e9, simulation.stage_at(batch.stamp_ns)))
+    scene.mkdir()
+    pd.concat(tables).to_csv(scene / _TRACKS, index=False)
+    pd.DataFrame(stages, columns=["t", "stage"]).to_csv(scene / "stages.csv", index=False)
+    return scene
 
 
 def measure(scene: Path, inputs: list[object], patches: Patches, *, with_paths: bool) -> str:

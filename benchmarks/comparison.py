@@ -7,7 +7,6 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 import pandas as pd
-from ihmmgp_ros.traffic.sites.cues import led_velocities
 from threadpoolctl import threadpool_limits
 
 from benchmarks.baselines.dp_gp import dp_gp
@@ -19,6 +18,7 @@ from ihmmgp_ros.arrays import Floats, Ints
 from ihmmgp_ros.formats.recording import open_recording
 from ihmmgp_ros.model import Kernel
 from ihmmgp_ros.traffic.parameters import Parameters
+from ihmmgp_ros.traffic.sites.observers import led_velocities
 from ihmmgp_ros.traffic.sites.site_model import build_filter
 from ihmmgp_ros.traffic.tracks import NANOSECONDS
 from ihmmgp_ros.traffic.tuning import site_finder
@@ -39,7 +39,7 @@ def compare_on_scene(name: str) -> None:
     with open_recording(scene / "tracks.csv.gz") as recording:
         results = site_finder(Parameters()).run(recording.batches())
         seen = [result.frame for result in results if result.state.vehicles]
-    cues = [led_velocities(frame, scale=1.0)[frame.observed] for frame in seen]
+    cues = [led_velocities(frame)[frame.observed] for frame in seen]
     frames = [(frame.positions[frame.observed], frame.velocities[frame.observed]) for frame in seen]
     stamps = [frame.end_ns / NANOSECONDS for frame in seen]
 

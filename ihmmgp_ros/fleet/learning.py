@@ -19,9 +19,9 @@ from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.prediction.index.penalties import Penalties
 from ihmmgp_ros.traffic.prediction.index.snippet_index import SnippetIndex
 from ihmmgp_ros.traffic.prediction.index.snippets import make_snippets
-from ihmmgp_ros.traffic.prediction.modes import MODE, first_modes
+from ihmmgp_ros.traffic.prediction.modes import first_modes
 from ihmmgp_ros.traffic.prediction.neighbours import Neighbours
-from ihmmgp_ros.traffic.prediction.samples import OUTCOME_NS, SAMPLE, record_moments
+from ihmmgp_ros.traffic.prediction.samples import OUTCOME_NS, record_moments
 from ihmmgp_ros.traffic.results import NO_PATTERN, PatternState
 from ihmmgp_ros.traffic.sites.known_site import KnownSite
 from ihmmgp_ros.traffic.sites.observations import Observation
@@ -57,7 +57,7 @@ class Learned:
         states: Lists of the recording, end and state of each frame that showed it, as they were first seen.
         refined: A record for each of those frames, if it was refined.
         tiles: The snippets of its ground, old and new, in pieces so that no process copies them all.
-        samples: Those that are to train the residual model.
+        samples: Those that are to train the residual model, by frame.
         modes: The most confident mode of each, by the snippets before it.
     """
 
@@ -65,8 +65,8 @@ class Learned:
     states: Spool
     refined: Records
     tiles: Spool
-    samples: Records
-    modes: Records
+    samples: list[Records]
+    modes: list[Records]
 
 
 def learn_site(job: LearningJob, scratch: Path) -> Learned:
@@ -89,7 +89,7 @@ def learn_site(job: LearningJob, scratch: Path) -> Learned:
     tiles = Spool(scratch)
     for snippets in paths.index.tiles():
         tiles.append(snippets)
-    return Learned(site, states, refined, tiles, join(*paths.samples), join(*paths.modes))
+    return Learned(site, states, refined, tiles, paths.samples, paths.modes)
 
 
 class _PathLearner:
@@ -98,7 +98,7 @@ class _PathLearner:
     def __init__(self, job: LearningJob) -> None:
         self.index = SnippetIndex()
         self.index.add(job.snippets)
-        self.samples, self.modes = [np.zeros(0, SAMPLE)], [np.zeros(0, MODE)]
+        self.samples, self.modes = list[Records](), list[Records]()
         self._frame_duration = job.parameters.frame_duration
         self._waiting: deque[Step] = deque()
 

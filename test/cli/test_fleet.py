@@ -5,13 +5,16 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
+from support.driving import batches_of, drive, left_turn
 from support.scenes import in_map, intersection, tidal_flow, town, write_ego, write_table
 from support.tables import degrees, table
 
 from ihmmgp_ros.arrays import as_pairs, as_points
-from ihmmgp_ros.traffic import TrackBatch, Transform
 from ihmmgp_ros.cli.main import main
+from ihmmgp_ros.formats.bags.writer import BagWriter
+from ihmmgp_ros.formats.messages.point_cloud import make_cloud
 from ihmmgp_ros.formats.model_file import load_model
+from ihmmgp_ros.traffic import TrackBatch, Transform
 from ihmmgp_ros.traffic.simulation import simulate_drive
 
 pytestmark = pytest.mark.slow
@@ -71,24 +74,37 @@ def test_neither_workers_nor_order_nor_a_damaged_recording_change_the_model(days
     assert {file.name for file in tmp_path.iterdir()} == {"cut.csv.gz", "bag", "out"}
 
 
-def errors_at_5s(pipeline, batches, truth):
-    """Return the results on these batches, and the mean errors of the first paths and of constant velocity."""
-    results, later, errors = list(pipeline.run(batches)), {batch.stamp_ns: batch for batch in truth}, []
+def errors_at_5s(results, batches):
+    """Return the mean errors of the first paths and of constant velocity."""
+    later, errors = {batch.stamp_ns: batch for batch in batches}, []
     for paths in (result.paths for result in results):
         for row in np.flatnonzero(paths.modes == 0):
             if then := later.get(paths.stamps_ns[row] + 5 * 10**9):
-                steady = paths.positions[row, 0] + 10 * (paths.positions[row, 1] - paths.positions[row, 0])
-                for position in then.positions[then.ids == paths.track_ids[row]]:
-                    errors.append(np.linalg.norm([paths.positions[row, 10] - position, steady - position], axis=1))
-    return results, *np.mean(errors, axis=0)
+                points = as_points(paths.positions[row])
+                guesses = np.array([points[10], points[0] + 10 * (points[1] - points[0])])
+                errors += [
+                    abs(guesses - true)
+                    for true in as_points(then.positions[then.ids == paths.track_ids[row]])
+                ]
+    return np.mean(errors, axis=0)
 
 
 def test_the_model_knows_the_patterns_and_paths_of_later_traffic(learned):
-    later, pipeline = list(town(CENTRES, 170))[1100::5], load_model(learned / "model.npz", learn=False)
-    results, ours, constant_velocity = errors_at_5s(pipeline, later, later)
-    assert {each.site.site_id for result in results for each in result.sites} == {0, 1}
-    assert np.mean([each.state.novelty > 0.5 for result in results for each in result.sites]) < 0.1
+    later, pipeline = list(town(CENTRES, 170))[1100::5], load_model(learned / "model.npz")
+    known = {pattern_id for site in pipeline.sites for pattern_id in site.pattern_ids.tolist()}
+    results = list(pipeline.run(later))
+    assert len(pipeline.sites) == 2
+    assert {each.state.pattern_id for result in results for each in result.sites} <= known
+    ours, constant_velocity = errors_at_5s(results, later)
     assert ours < constant_velocity / 2
+
+
+def write_bag(path, batches):
+    with BagWriter(path) as bag:
+        for batch in batches:
+            bag.write_transforms(batch.transforms, batch.stamp_ns)
+            bag.write("/tracks", make_cloud(bag.make, batch), batch.stamp_ns)
+    return path
 
 
 def localised(batches, frame_id):
@@ -100,23 +116,48 @@ def localised(batches, frame_id):
             Transform.level(batch.stamp_ns, "map", "odom", 20 + x, y, 1 + yaw),
             Transform.level(batch.stamp_ns, "odom", "base_link", 5, 0, 0),
         ]
-        turn, shift = (1, 0) if frame_id == "map" else (np.exp(1j), 20 + 5 * np.exp(1j) * (frame_id != "odom"))
-        positions, velocities = (as_points(batch.positions) - shift) / turn, as_points(batch.velocities) / turn
+        turn, shift = (
+            (1, 0) if frame_id == "map" else (np.exp(1j), 20 + 5 * np.exp(1j) * (frame_id != "odom"))
+        )
+        positions, velocities = (
+            (as_points(batch.positions) - shift) / turn,
+            as_points(batch.velocities) / turn,
+        )
         yield TrackBatch(
-            batch.stamp_ns, batch.ids, as_pairs(positions), as_pairs(velocities), frame_id=frame_id, transforms=transforms
+            batch.stamp_ns,
+            batch.ids,
+            as_pairs(positions),
+            as_pairs(velocities),
+            frame_id=frame_id,
+            transforms=transforms,
         )
 
 
 @pytest.mark.parametrize("frame_id", ["map", "odom", "base_link"])
 def test_plain_refined_and_fleet_fits_predict_later_traffic_alike(tmp_path, frame_id):
-    traffic = intersection(300)[::5]
-    seen, later = list(localised(traffic[:420], frame_id)), traffic[420:]
-    whole, *halves = (write_bag(tmp_path / name, part) for name, part in (("all", seen), ("a", seen[:210]), ("b", seen[210:])))
+    def turning(road, pace, change):
+        return lambda seconds: (
+            left_turn(pace * seconds + change * np.maximum(seconds - 5, 0) ** 3) + road * (8j - 8)
+        )
+
+    drivers = np.random.default_rng(0).uniform([0.8, -0.002], [1.2, 0.002], (320, 2))
+    cars = [
+        drive(row, row // 5 * 3, 15, turning(row % 5, *driver), rate=2) for row, driver in enumerate(drivers)
+    ]
+    earlier, later = batches_of(cars[:175], noise=1), batches_of(cars[225:], noise=1)
+    # The road then stays empty, so that a plain fit has no sample left that waits for its outcome.
+    earlier += [TrackBatch(earlier[-1].stamp_ns + tick * 500_000_000, [], [], []) for tick in range(1, 22)]
+    seen = list(localised(earlier, frame_id))
+    whole, *halves = (
+        write_bag(tmp_path / name, part)
+        for name, part in (("all", seen), ("a", seen[:120]), ("b", seen[120:]))
+    )
     errors = []
     for number, words in enumerate(([whole], [whole, "--refine"], halves)):
         model = fit(tmp_path / f"out{number}", *words, *QUICK) / "model.npz"
-        errors.append(errors_at_5s(load_model(model, learn=False), later, later)[1])
-    assert max(errors) < 1.05 * min(errors)
+        errors.append(errors_at_5s(load_model(model, learn=False).run(later), later))
+    ours, constant_velocity = np.transpose(errors)
+    assert ours.max() < 1.05 * ours.min() < constant_velocity.min() / 3
 
 
 def test_a_sites_new_patterns_get_consecutive_ids(learned):

@@ -21,7 +21,7 @@ def patterns(batches, **parameters):
 
 
 def nobody(seconds):
-    return TrackBatch(round(seconds * 1e9), [], np.empty((0, 2)))
+    return TrackBatch(round(seconds * 1e9), [], [], [])
 
 
 def test_patterns_recur_and_age():
@@ -36,6 +36,15 @@ def test_a_vehicle_gives_the_mean_of_its_samples():
     (result,) = run(batches)[1]
     assert (result.frame.positions.tolist(), result.frame.velocities.tolist()) == ([[3, 0]], [[3, 1]])
     assert result.frame.latest.positions.tolist() == [[6, 0]]
+
+
+def test_a_tracker_may_reuse_its_buffers():
+    positions, velocities, pipeline = np.zeros((1, 2)), np.zeros((1, 2)), Pipeline()
+    for tick in range(3):
+        positions[:], velocities[:] = (tick, 0), (10, tick)
+        pipeline.push(TrackBatch(tick * 10**8, ["car"], positions, velocities))
+    (result,) = pipeline.flush()
+    assert (result.frame.positions.tolist(), result.frame.velocities.tolist()) == ([[1, 0]], [[10, 1]])
 
 
 def test_empty_frames_keep_the_pattern_and_count_no_transition():

@@ -1,11 +1,11 @@
 """Paths for every track, from what earlier vehicles did in the same situation."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from ihmmgp_ros.arrays import Bools, Floats, Ints, Points, Strings
-from ihmmgp_ros.records import Records, recast
+from ihmmgp_ros.records import Records, join, recast
 from ihmmgp_ros.state import Array, Part, Stateful, Table
 from ihmmgp_ros.traffic.frames import Frame
 from ihmmgp_ros.traffic.parameters import Parameters
@@ -18,7 +18,13 @@ from ihmmgp_ros.traffic.prediction.index.snippets import make_snippets
 from ihmmgp_ros.traffic.prediction.kinematics import STEPS, TYPICAL_STEP
 from ihmmgp_ros.traffic.prediction.modes import first_modes
 from ihmmgp_ros.traffic.prediction.residual.model import FEATURE_COLUMNS, ResidualModel
-from ihmmgp_ros.traffic.prediction.samples import SAMPLE_COLUMNS, SampleQueue, record_moments
+from ihmmgp_ros.traffic.prediction.samples import (
+    BATCH_FRAMES,
+    OUTCOME_NS,
+    SAMPLE_COLUMNS,
+    SampleQueue,
+    record_moments,
+)
 from ihmmgp_ros.traffic.prediction.situations import TRACK, is_in_traffic, situations
 from ihmmgp_ros.traffic.results import Paths
 from ihmmgp_ros.traffic.road_users import TrackStatus
@@ -37,7 +43,6 @@ _PREDICTED_SAMPLE = np.dtype(
 )
 """A training sample, with the first path that was given for it."""
 
-_OFFLINE_BATCH = 48  # samples; about as many as the queue gives at a time
 _SOON_NS = to_nanoseconds(0.15)  # if messages come this often, a search may wait for the next
 
 
@@ -114,26 +119,33 @@ class PathPredictor(Stateful):
         tracks["position"] = positions  # also an impossible one
         return make_paths(ids, tracks, modes, offsets, self._horizons)
 
-    def learn_from(self, samples: Records, modes: Records) -> Floats:
-        """Train on complete samples and their first k-NN modes, shuffled. The index is left as it is.
+    def learn_from(self, samples: Sequence[Records], modes: Sequence[Records]) -> Floats:
+        """Train on some frames' complete samples, and their first k-NN modes. The index is left as it is.
+
+        As online, frames are predicted in order of time, and learned from in batches once they are due.
 
         Returns:
-            (m, 2) errors at TYPICAL_STEP: of each path before it was learned from, and of constant velocity.
+            (m, 2) errors at TYPICAL_STEP: of those predictions, and of constant velocity.
         """
-        errors, order = [np.zeros((0, 2))], np.random.default_rng(0).permutation(len(samples))
-        for start in range(0, len(order), _OFFLINE_BATCH):
-            rows = order[start : start + _OFFLINE_BATCH]
-            firsts = modes.take(rows)
+        order = sorted(range(len(samples)), key=lambda frame: samples[frame]["end_ns"][0])
+        batches, trained = [np.zeros(0, _PREDICTED_SAMPLE)], 1
+        for start in range(0, len(order), BATCH_FRAMES):
+            batch, firsts = (
+                join(*(each[row] for row in order[start:][:BATCH_FRAMES])) for each in (samples, modes)
+            )
+            while (
+                trained < len(batches) and batches[trained]["end_ns"][0] + OUTCOME_NS <= batch["end_ns"][-1]
+            ):
+                self._train(batches[trained])
+                trained += 1
             firsts["row"] = 0
             self._calibration.scale(firsts, np.ones(1, bool))
-            batch = self._with_predictions(recast(samples.take(rows), _PREDICTED_SAMPLE), firsts)
+            batches.append(self._with_predictions(recast(batch, _PREDICTED_SAMPLE), firsts))
+        for batch in batches[trained:]:
             self._train(batch)
-            batch = batch.compress(batch["is_seen"][:, 1 + TYPICAL_STEP])
-            predicted = np.column_stack(
-                [batch["offsets"][:, TYPICAL_STEP], batch["experts"][:, 0] * batch["axis"]]
-            )
-            errors.append(np.abs(predicted - batch["outcomes"][:, 1 + TYPICAL_STEP, None]))
-        return np.concatenate(errors)
+        seen = join(*(batch.compress(batch["is_seen"][:, 1 + TYPICAL_STEP]) for batch in batches))
+        predicted = np.column_stack([seen["offsets"][:, TYPICAL_STEP], seen["experts"][:, 0] * seen["axis"]])
+        return np.asarray(np.abs(predicted - seen["outcomes"][:, 1 + TYPICAL_STEP, None]), float)
 
     def _start_frame(
         self, tracks: Records, in_traffic: Bools, histories: Mapping[int, PatternHistory]

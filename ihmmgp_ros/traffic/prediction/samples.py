@@ -34,17 +34,16 @@ SAMPLE = np.dtype(SAMPLE_COLUMNS)
 
 OUTCOME_NS = to_nanoseconds(TIMES[-1])
 """How long a sample waits for its outcome."""
+BATCH_FRAMES = 5
+"""Frames whose samples are learned from at once. Odd, so that batches do not keep step with the input."""
 
 _PERIOD_NS = to_nanoseconds(PATH_STEP)  # however short the frames, a road user gives one sample in each
-_BATCH_FRAMES = 5  # odd, so that batches do not keep step with the input or with that period
 _TIMES = np.append(0.0, TIMES)
 
 
 def new_history(parameters: Parameters) -> TrackHistory:
     """Return an empty history that is long enough to give every sample's outcome."""
-    return TrackHistory(
-        parameters.frame_duration, TIMES[-1] + (_BATCH_FRAMES + 3) * parameters.frame_duration
-    )
+    return TrackHistory(parameters.frame_duration, TIMES[-1] + (BATCH_FRAMES + 3) * parameters.frame_duration)
 
 
 def record_moments(samples: Records, histories: Mapping[int, PatternHistory]) -> None:
@@ -86,7 +85,7 @@ class SampleQueue(Stateful):
     def pop_due(self, frame: Frame) -> Records:
         """Count a frame that the history holds. Every few frames, return the samples that are complete."""
         self._frames += 1
-        is_due = (self._pending["end_ns"] + OUTCOME_NS <= frame.end_ns) & (self._frames % _BATCH_FRAMES == 0)
+        is_due = (self._pending["end_ns"] + OUTCOME_NS <= frame.end_ns) & (self._frames % BATCH_FRAMES == 0)
         return self._pop(int(is_due.sum()))
 
     def pop_all(self) -> Records:

@@ -24,6 +24,12 @@ def test_a_restart_carries_on_as_an_unbroken_run(client, tmp_path):
     ]
 
 
+def test_overrides_are_checked_against_the_model(client, tmp_path):
+    saved_model(path := tmp_path / "model.npz", frame_duration=0.1)
+    client.start(model_path=path, max_gap=0.3)
+    assert client.until(lambda: f"loaded 2 patterns from {path}" in client.logs())
+
+
 def test_it_saves_periodically(client, tmp_path):
     path = tmp_path / "model.npz"
     node = client.start(model_path=path, save_period=0.2)

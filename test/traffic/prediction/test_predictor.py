@@ -1,4 +1,4 @@
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 import numpy as np
 import pytest
@@ -7,7 +7,7 @@ from support.driving import AT_5S, Watcher, batches_of, drive, frames, left_turn
 from ihmmgp_ros.arrays import as_points, unnest
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.state import decode, encode
-from ihmmgp_ros.traffic import Parameters, Pipeline
+from ihmmgp_ros.traffic import Parameters, Pipeline, Transform
 from ihmmgp_ros.traffic.prediction.index import snippet_index as index_module
 from ihmmgp_ros.traffic.prediction.residual import model as residual_module
 
@@ -174,6 +174,22 @@ def test_beyond_eight_seconds_a_path_takes_the_turn_that_traffic_takes():
     results += pipeline.push(now, answers.append) + pipeline.flush()
     for paths, start in ((results[-2].paths, 2.9), (answers[0].paths, 3.1)):
         assert np.abs(as_points(paths.positions[0]) - late_turn(start + paths.horizons)).max() < 2.5
+
+
+def test_jumps_of_the_localisation_bend_no_path_and_no_snippet():
+    pipeline, results = Pipeline(), []
+    for batch in batches_of(platoon([straight] * 3)):
+        shift = 2.0 * (batch.stamp_ns // 2_300_000_000 % 2)
+        poses = [
+            Transform.level(batch.stamp_ns, "map", "odom", 0, shift, 0),
+            Transform.level(batch.stamp_ns, "odom", "base_link", 0, 0, 0),
+        ]
+        results += pipeline.push(replace(batch, frame_id="base_link", transforms=poses))
+    snippets = pipeline.learner.predictor.index.snippets()
+    assert len(snippets) > 50
+    np.testing.assert_allclose(snippets["directions"], 1, atol=1e-3)
+    for result in results:
+        np.testing.assert_allclose(np.ptp(result.paths.positions[..., 1], axis=1), 0, atol=0.05)
 
 
 @pytest.fixture(scope="module")

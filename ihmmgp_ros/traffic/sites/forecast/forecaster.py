@@ -47,7 +47,9 @@ class Forecaster:
 
     def _votes(self, pattern_ids: Ints) -> Floats:
         """(h, k) the weight of the similar frames that each pattern followed."""
-        distances = _MISMATCH_COSTS @ self._history.mismatches[:, : self._history.frame_count + _NEIGHBOURS + 1]
+        distances = (
+            _MISMATCH_COSTS @ self._history.mismatches[:, : self._history.frame_count + _NEIGHBOURS + 1]
+        )
         lags = np.argpartition(distances, _NEIGHBOURS)[:_NEIGHBOURS]
         followers = self._history.following(lags, self._leads)
         weights = np.exp(-distances[lags]) * (followers >= 0)

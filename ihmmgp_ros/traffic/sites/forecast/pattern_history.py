@@ -60,7 +60,9 @@ class PatternHistory(Stateful):
         self._is_unbroken = learn
         mismatches = self.mismatches[:, : self.frame_count]
         mismatches *= self._decay
-        mismatches += (1 - self._decay) * ((self.pattern_ids[: self.frame_count] != pattern_id) | (pattern_id < 0))
+        mismatches += (1 - self._decay) * (
+            (self.pattern_ids[: self.frame_count] != pattern_id) | (pattern_id < 0)
+        )
 
     def following(self, lags: Ints, leads: Ints) -> Ints:
         """Return the (h, g) patterns that came (h,) frames after the (g,) lags, or -1 if that is unknown."""
