@@ -9,7 +9,7 @@ from benchmarks.measuring import SCENES, ihmmgp, print_table, scene_folder, scor
 from benchmarks.regions import outcomes
 
 ONE_PATTERN = ("-p", "noise_std=1000", "-p", "gamma=1e-6")
-"""No frame is surprising enough to found a second pattern."""
+"""No frame is surprising enough to create a second pattern."""
 
 
 def calibration(paths: pd.DataFrame) -> list[str]:

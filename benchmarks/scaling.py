@@ -19,7 +19,7 @@ from ihmmgp_ros.model.solvers.fields import Fit, Observation
 KERNEL, NOISE_STD = Kernel(10.0, 4.0), 2.0
 LANES, LANE_GAP, SPEED = 8, 30.0, 8.0
 METRES_PER_BASIS_POINT = 5.6
-LESSONS, LESSON_VEHICLES = 30, 100
+TRAINING_FRAMES, TRAINING_VEHICLES = 30, 100
 TIMED_FRAMES, STAY = 100, 10
 
 
@@ -32,16 +32,16 @@ class Scale:
     basis_points: int = 200
 
 
-class TaughtFields(SparseFields):
-    """Gives each frame to the pattern in row `lesson`, until that is None."""
+class SupervisedFields(SparseFields):
+    """Gives each frame to the pattern in row `label`, until that is None."""
 
-    lesson: int | None = None
+    label: int | None = None
 
     def score(self, frame: Observation, log_prior: Floats) -> dict[int, Fit]:
-        """Score the one pattern that is being taught, or else as usual."""
-        if self.lesson is None:
+        """Score the one pattern that is being trained, or else as usual."""
+        if self.label is None:
             return super().score(frame, log_prior)
-        return {self.lesson: [*self.patterns, self.prior][self.lesson].fit(frame)}
+        return {self.label: [*self.patterns, self.prior][self.label].fit(frame)}
 
 
 def draw_frame(pattern: int, vehicles: int, scale: Scale, rng: np.random.Generator) -> tuple[Floats, Floats]:
@@ -55,12 +55,12 @@ def draw_frame(pattern: int, vehicles: int, scale: Scale, rng: np.random.Generat
 
 def train(scale: Scale, rng: np.random.Generator) -> PatternFilter:
     """Return a model whose every pattern has seen 3,000 vehicles."""
-    fields = TaughtFields(KERNEL, NOISE_STD)
+    fields = SupervisedFields(KERNEL, NOISE_STD)
     model = PatternFilter(fields, upkeep=Upkeep(max_patterns=2 * scale.patterns))
-    for fields.lesson in range(scale.patterns):
-        for _ in range(LESSONS):
-            model.update(*draw_frame(fields.lesson, LESSON_VEHICLES, scale, rng))
-    fields.lesson = None
+    for fields.label in range(scale.patterns):
+        for _ in range(TRAINING_FRAMES):
+            model.update(*draw_frame(fields.label, TRAINING_VEHICLES, scale, rng))
+    fields.label = None
     return model
 
 

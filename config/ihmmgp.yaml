@@ -20,7 +20,7 @@
     # estimate_rho: false
     # The exact solver is a reference: it slows down with every frame. [sparse | exact]
     # solver: sparse
-    # The paper's algorithm believes every track, never merges or forgets, and has no caps. [default | paper]
+    # The paper's algorithm uses every track, never merges or forgets, and has no caps. [default | paper]
     # algorithm: default
     # False freezes the model, which then only recognises its patterns.
     learn: true
@@ -30,7 +30,7 @@
     # max_basis_points: 1000
     # Time in which old evidence loses half its weight. 0 never forgets. [s]
     # half_life: 0.0
-    # xmin, ymin, xmax, ymax of the only site. Vehicles outside it teach nothing. [m]
+    # xmin, ymin, xmax, ymax of the only site. Vehicles outside it are not learned from. [m]
     # region: []
     # x, y, x, y, ... of sites to learn beside those that are found. [m]
     # sites: []

@@ -9,7 +9,7 @@ int32 NO_PATTERN=-1
 int32 pattern_id
 # The pattern's posterior probability.
 float64 probability
-# Whether this frame founded the pattern.
+# Whether this frame created the pattern.
 bool is_new
 # Seconds for which it has been the current pattern, this frame included.
 float64 age

@@ -133,7 +133,7 @@ class Field(Stateful, ABC):
 
     @abstractmethod
     def refactor(self) -> None:
-        """Work out the posterior afresh from the evidence."""
+        """Work out the posterior again from the evidence."""
 
     def after_decode(self) -> None:
         """See `Stateful`."""

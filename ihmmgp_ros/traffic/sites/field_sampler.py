@@ -30,7 +30,7 @@ class FieldSampler:
         self._latest: dict[int, _Values] = {}
 
     def sample(self, pattern_id: int, *, quick: bool) -> VelocityField:
-        """Return the field. If `quick`, only new places and the oldest few are worked out afresh."""
+        """Return the field. If `quick`, only new places and the oldest few are worked out again."""
         places = self._occupancy.places(pattern_id)
         values, ages = np.empty((len(places.keys), 4)), np.full(len(places.keys), np.inf)
         if quick and (earlier := self._latest.get(pattern_id)):

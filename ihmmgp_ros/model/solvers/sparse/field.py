@@ -12,7 +12,7 @@ from ihmmgp_ros.model.solvers.sparse.basis import Basis
 from ihmmgp_ros.model.solvers.sparse.evidence import Evidence, padded
 from ihmmgp_ros.state import DamagedStateError, Part
 
-# Kalman updates only subtract from a covariance, so their rounding adds up until it is worked out afresh.
+# Kalman updates only subtract from a covariance, so their rounding adds up until it is worked out again.
 _UPDATES_PER_REFACTOR = 1000
 
 
@@ -105,7 +105,7 @@ class SparseField(Field):
         self.refactor()
 
     def refactor(self) -> None:
-        """Work out the weights afresh from the sums."""
+        """Work out the weights again from the sums."""
         evidence = self._evidence.flush()
         self.mean = np.zeros((len(evidence.gram), self.outputs))
         self.covariances = []

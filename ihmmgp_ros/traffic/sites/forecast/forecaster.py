@@ -51,10 +51,10 @@ class Forecaster:
             _MISMATCH_COSTS @ self._history.mismatches[:, : self._history.frame_count + _NEIGHBOURS + 1]
         )
         lags = np.argpartition(distances, _NEIGHBOURS)[:_NEIGHBOURS]
-        followers = self._history.following(lags, self._leads)
-        weights = np.exp(-distances[lags]) * (followers >= 0)
+        later = self._history.following(lags, self._leads)
+        weights = np.exp(-distances[lags]) * (later >= 0)
         weights /= weights.max(axis=1, keepdims=True) + np.finfo(float).tiny
-        votes: Floats = ((followers[:, None] == pattern_ids[:, None]) @ weights[..., None])[..., 0]
+        votes: Floats = ((later[:, None] == pattern_ids[:, None]) @ weights[..., None])[..., 0]
         return votes
 
     def _prior(self, current_id: int, pattern_ids: Ints, transition_matrix: Floats) -> Floats:
