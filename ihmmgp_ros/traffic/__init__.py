@@ -12,7 +12,7 @@ from ihmmgp_ros.traffic.results import (
     SiteResult,
     VelocityField,
 )
-from ihmmgp_ros.traffic.tracks import TrackBatch, Transform
+from ihmmgp_ros.traffic.tracks import RoadUserClass, TrackBatch, Transform
 
 __all__ = [
     "Forecast",
@@ -22,6 +22,7 @@ __all__ = [
     "Paths",
     "PatternState",
     "Pipeline",
+    "RoadUserClass",
     "Site",
     "SiteResult",
     "TrackBatch",

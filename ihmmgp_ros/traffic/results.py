@@ -59,18 +59,19 @@ class Forecast:
 
 @dataclass(frozen=True)
 class Paths:
-    """Where a frame's tracks may go: r paths of s points, one to three for each track.
+    """Where a frame's tracks may go: r paths of s points, one to six for each track.
 
     A track's paths are adjacent, most confident first, and their confidences sum to 1.
 
     Attributes:
         track_ids: (r,) whose path it is.
         stamps_ns: (r,) the time of that track's latest sample, where the path starts.
-        modes: (r,) 0 for a track's most confident path, then 1 and 2.
+        modes: (r,) 0 for a track's most confident path, then 1, 2 and so on.
         confidences: (r,).
         horizons: (s,) seconds after the stamp: 0, PATH_STEP, and so on up to `path_horizon`.
         positions: (r, s, 2) in map coordinates.
         covariances: (r, s, 2, 2) of the positions, in square metres.
+        heights: (r, s) the z of the positions, along the road's slope.
     """
 
     track_ids: Strings
@@ -80,6 +81,7 @@ class Paths:
     horizons: Floats
     positions: Floats
     covariances: Floats
+    heights: Floats | None = None
 
 
 @dataclass(frozen=True)

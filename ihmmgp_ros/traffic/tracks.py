@@ -6,6 +6,7 @@ import hashlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from enum import IntEnum
 from functools import lru_cache
 from typing import Any
 
@@ -29,7 +30,20 @@ _PER_TRACK: dict[str, tuple[type, tuple[int, ...]]] = {
     "is_vehicle": (bool, ()),
     "z": (float, ()),
     "vz": (float, ()),
+    "classes": (int, ()),
+    "yaw": (float, ()),
+    "length": (float, ()),
+    "width": (float, ()),
 }
+
+
+class RoadUserClass(IntEnum):
+    """How a road user moves. One of class OTHER counts as a pedestrian until it is faster than one."""
+
+    VEHICLE = 0
+    CYCLIST = 1
+    PEDESTRIAN = 2
+    OTHER = 3
 
 
 def to_nanoseconds(seconds: float) -> int:
@@ -96,6 +110,10 @@ class TrackBatch:
         z: (n,) the third coordinate of the positions, or None for 0.
         vz: (n,) the third coordinate of the velocities, which matters only in a tilted frame.
         transforms: The transforms received since the batch before.
+        classes: (n,) the `RoadUserClass` of each. It sets `is_vehicle`, if that is None.
+        yaw: (n,) where each one faces, in radians from the x axis. NaN where that is unknown.
+        length: (n,) of each one's box, in metres. NaN or 0 where it is unknown.
+        width: (n,) likewise.
     """
 
     stamp_ns: int
@@ -109,6 +127,10 @@ class TrackBatch:
     z: Floats | None = None
     vz: Floats | None = None
     transforms: Sequence[Transform] = ()
+    classes: Ints | None = None
+    yaw: Floats | None = None
+    length: Floats | None = None
+    width: Floats | None = None
 
     def __post_init__(self) -> None:
         # Everything is copied, since a tracker may reuse its buffers while the batch waits for its frame.
@@ -122,6 +144,11 @@ class TrackBatch:
                 if array.shape != (shape := (count, *widths)) and (count or array.size):
                     raise InputError(f"{count} ids need {name} of shape {shape}, not {array.shape}")
                 object.__setattr__(self, name, array if count else array.reshape(shape))
+        if self.classes is not None:
+            if not set(self.classes.tolist()) <= set(RoadUserClass):
+                raise InputError(f"classes must be those of RoadUserClass, not {set(self.classes.tolist())}")
+            if self.is_vehicle is None:
+                object.__setattr__(self, "is_vehicle", self.classes == RoadUserClass.VEHICLE.value)
 
 
 @dataclass(frozen=True)
