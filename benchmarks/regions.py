@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ihmmgp_ros.arrays import Bools
-from ihmmgp_ros.traffic.prediction.calibration import REGION_90, squared_mahalanobis
+from ihmmgp_ros.arrays import Bools, as_pairs
+from ihmmgp_ros.traffic.prediction.calibration import REGION_90
 
 HORIZON = 5.0
 _COVARIANCE = ["covariance_xx", "covariance_xy", "covariance_xy", "covariance_yy"]
@@ -31,11 +31,11 @@ def outcomes(run: Path, scene: Path) -> pd.DataFrame:
 
     is_seen: Bools = np.isfinite(true)
     paths = paths[is_seen]
-    errors = true[is_seen] - (paths["x"] + 1j * paths["y"]).to_numpy()
+    errors = as_pairs(true[is_seen]) - paths[["x", "y"]].to_numpy()
     covariances = paths[_COVARIANCE].to_numpy().reshape(-1, 2, 2)
     return paths.assign(
-        error=np.abs(errors),
-        is_inside=squared_mahalanobis(errors, covariances) < REGION_90,
+        error=np.hypot(*errors.T),
+        is_inside=np.einsum("ni,nij,nj->n", errors, np.linalg.inv(covariances), errors) < REGION_90,
         area=np.pi * REGION_90 * np.sqrt(np.linalg.det(covariances)),
     )
 

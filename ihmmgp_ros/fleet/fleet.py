@@ -27,7 +27,7 @@ from ihmmgp_ros.fleet.spool import Spool
 from ihmmgp_ros.fleet.workers import Workers
 from ihmmgp_ros.formats.reading.options import ReadOptions
 from ihmmgp_ros.traffic.pipeline import Pipeline
-from ihmmgp_ros.traffic.prediction.residual.model import KEPT_EXAMPLES
+from ihmmgp_ros.traffic.prediction.replay import KEPT_EXAMPLES
 from ihmmgp_ros.traffic.results import NO_SITE
 from ihmmgp_ros.traffic.sites.known_site import KnownSite, SiteStats
 
@@ -105,16 +105,16 @@ class Fleet:
             )
             for site_id in order
         )
-        samples, modes = [], []
+        samples, summaries = [], []
         for learned in self._workers.map(learn_site, jobs, unit="site"):
             new_ids = {} if learned.site.site_id == NO_SITE else site_map.merge(learned.site, first_new_id)
             learned.refined["pattern_id"] = replace_values(learned.refined["pattern_id"], new_ids)
             for tile in learned.tiles:
                 index.add(tile)
             samples += learned.samples
-            modes += learned.modes
+            summaries += learned.summaries
             yield learned, new_ids
-        self.path_errors = self._learner.predictor.learn_from(samples, modes)
+        self.path_errors = self._learner.predictor.learn_from(samples, summaries)
         self._pipeline.is_refined |= refine
 
     def _read(self, paths: Sequence[Path], options: ReadOptions) -> list[Reading]:

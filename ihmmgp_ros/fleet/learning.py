@@ -19,7 +19,7 @@ from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.prediction.index.penalties import Penalties
 from ihmmgp_ros.traffic.prediction.index.snippet_index import SnippetIndex
 from ihmmgp_ros.traffic.prediction.index.snippets import make_snippets
-from ihmmgp_ros.traffic.prediction.modes import first_modes
+from ihmmgp_ros.traffic.prediction.clusters import summarise
 from ihmmgp_ros.traffic.prediction.neighbours import Neighbours
 from ihmmgp_ros.traffic.prediction.samples import OUTCOME_NS, record_moments
 from ihmmgp_ros.traffic.results import NO_PATTERN, PatternState
@@ -58,7 +58,7 @@ class Learned:
         refined: A record for each of those frames, if it was refined.
         tiles: The snippets of its ground, old and new, in pieces so that no process copies them all.
         samples: Those that are to train the residual model, by frame.
-        modes: The most confident mode of each, by the snippets before it.
+        summaries: The k-NN paths of each, by the snippets before it.
     """
 
     site: KnownSite
@@ -66,7 +66,7 @@ class Learned:
     refined: Records
     tiles: Spool
     samples: list[Records]
-    modes: list[Records]
+    summaries: list[Records]
 
 
 def learn_site(job: LearningJob, scratch: Path) -> Learned:
@@ -89,7 +89,7 @@ def learn_site(job: LearningJob, scratch: Path) -> Learned:
     tiles = Spool(scratch)
     for snippets in paths.index.tiles():
         tiles.append(snippets)
-    return Learned(site, states, refined, tiles, paths.samples, paths.modes)
+    return Learned(site, states, refined, tiles, paths.samples, paths.summaries)
 
 
 class _PathLearner:
@@ -98,7 +98,7 @@ class _PathLearner:
     def __init__(self, job: LearningJob) -> None:
         self.index = SnippetIndex()
         self.index.add(job.snippets)
-        self.samples, self.modes = list[Records](), list[Records]()
+        self.samples, self.summaries = list[Records](), list[Records]()
         self._frame_duration = job.parameters.frame_duration
         self._waiting: deque[Step] = deque()
 
@@ -108,9 +108,9 @@ class _PathLearner:
         if step.trains_model and len(rows := np.arange(len(step.samples))):
             self.index_until(step.end_ns - OUTCOME_NS)
             penalties = Penalties.at_present(histories, self._frame_duration)
-            modes = Neighbours.search(self.index, step.samples, rows, penalties).modes(step.samples)
+            clusters = Neighbours.search(self.index, step.samples, rows, penalties).clusters(step.samples)
             self.samples.append(step.samples)
-            self.modes.append(first_modes(modes, rows))
+            self.summaries.append(summarise(clusters, clusters["offsets"]))
         elif len(self._waiting) > _MOST_WAITING_STEPS:
             self.index_until(step.end_ns - OUTCOME_NS)
         self._waiting.append(step)

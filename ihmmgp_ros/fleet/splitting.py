@@ -145,7 +145,7 @@ def _with_outcomes(frames: Iterable[Frame], stages: Stages) -> Iterator[tuple[_A
         yield from complete(queue.pop_due(frame))
         rows = queue.select(frame, is_in_traffic(frame, parameters)) if parameters.path_horizon else ()
         if len(rows):
-            tracks = situations(frame.road_users, frame.statuses)
+            tracks = situations(frame.road_users, frame.statuses, frame.ego)
             queue.push(queue.samples(frame, tracks, site_map.approached(frame, views)).take(rows))
         by_site = {view.site.site_id: view.observation for view in views}
         waiting.append((_AssignedFrame(frame, by_site, site_map.current_id), len(rows)))

@@ -22,12 +22,14 @@ class Ego:
         heading: Of length 1.
         height: Its z.
         has_moved: Whether it has left the place where it was first, which a sensor on a pole never does.
+        speed: Along the heading, in m/s.
     """
 
     position: complex
     heading: complex
     height: float
     has_moved: bool
+    speed: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -82,6 +84,7 @@ class Frame:
         candidates: (n,) which tracks would be observed if all were confirmed.
         correction: All jumps of the episode together. It leads from the tracker's coordinates to the map's.
         scale: The size of the scene's road users, where a car is 1.
+        replaced_velocities: How many samples have their positions' velocity, since it contradicted their own.
     """
 
     end_ns: int
@@ -102,6 +105,7 @@ class Frame:
     candidates: Bools = field(default_factory=lambda: np.zeros(0, bool))
     correction: Jump = field(default_factory=Jump)
     scale: float = 1.0
+    replaced_velocities: int = 0
 
     @property
     def verdicts(self) -> Ints:

@@ -5,7 +5,7 @@ import numpy as np
 from ihmmgp_ros.arrays import Ints, as_points
 from ihmmgp_ros.records import Records
 from ihmmgp_ros.state import Array, Part, Stateful
-from ihmmgp_ros.traffic.frames import Frame, is_inside
+from ihmmgp_ros.traffic.frames import Ego, Frame, is_inside
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.prediction import PathPredictor
 from ihmmgp_ros.traffic.results import NO_PATTERN, FrameResult, Paths, PatternState, SiteResult
@@ -87,7 +87,7 @@ class Learner(Stateful):
         current = (here.state, here.next_state, here.forecast) if here else self._between_sites
         return FrameResult(frame, *current, paths, merged, site_id, tuple(results.values()))
 
-    def answer(self, batch: TrackBatch, measured: Measurements, users: Records) -> Paths:
+    def answer(self, batch: TrackBatch, measured: Measurements, users: Records, ego: Ego | None = None) -> Paths:
         """Return the paths of a batch's tracks, in its order, from where they are now. Nothing is learned."""
         is_seen = measured.has_position & is_inside(batch.positions, self._parameters.region)
         return self.predictor.predict_latest(
@@ -95,7 +95,8 @@ class Learner(Stateful):
             as_points(batch.positions),
             users,
             self.validator.latest_statuses(users),
-            is_seen & users["is_vehicle"],
+            is_seen,
+            ego,
         )
 
     def _step_site(self, view: SiteView, *, learn: bool) -> SiteResult:

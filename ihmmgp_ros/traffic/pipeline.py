@@ -270,7 +270,7 @@ class Pipeline(Stateful):
         if not (reply and self.parameters.path_horizon):
             return
         if isinstance(batch, PlacedBatch):
-            paths = self._learner.answer(batch, *self._tracker.preview(batch, batch.jump))
+            paths = self._learner.answer(batch, *self._tracker.preview(batch, batch.jump), batch.ego)
             reply(
                 LatestPaths(
                     batch.stamp_ns, self.frame_id or batch.frame_id, self.origin, paths, batch.placement

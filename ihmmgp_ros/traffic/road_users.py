@@ -18,7 +18,7 @@ ROAD_USER = np.dtype(
         ("motion", "c16", (3,)),  # the estimated velocity, acceleration and jerk
         ("covariance", "f8", (3, 3)),  # of those, on each axis
         ("trends", "c16", TREND_TIMES.shape),  # the velocity's moving averages
-        ("heading", "c16"),  # kept through a stop; 0 if it has never moved
+        ("heading", "c16"),  # kept through a stop; until it first moves, the input's yaw or else 0
         ("top_speed", "f8"),
         ("age", "f8"),  # in seconds
         ("stop_position", "c16"),  # where it stood last, or else first appeared
@@ -28,6 +28,14 @@ ROAD_USER = np.dtype(
         ("blocks", "c16", (4,)),  # the mean velocities of the last blocks, newest first
         ("block_count", "i8"),
         ("samples", "i8"),
+        ("average_step", "c16"),  # the velocity that its positions show
+        ("class", "i8"),  # a RoadUserClass, never OTHER
+        ("size", "f8", (2,)),  # length and width
+        ("z", "f8"),
+        ("rise", "f8"),  # over the last metres of its way
+        ("run", "f8"),  # those metres
+        ("has_jumped", "?"),  # in its latest step
+        ("is_replaced", "?"),  # its positions contradict the latest sample's velocity
         ("has_moved", "?"),
         ("is_moving", "?"),
         ("is_vehicle", "?"),
@@ -37,7 +45,7 @@ ROAD_USER = np.dtype(
 )
 
 POSITION_COLUMNS = ("position", "stop_position")
-VECTOR_COLUMNS = ("jitter", "measured", "motion", "trends", "heading", "block", "blocks")
+VECTOR_COLUMNS = ("jitter", "measured", "motion", "trends", "heading", "block", "blocks", "average_step")
 
 
 class TrackStatus(IntEnum):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ihmmgp_ros.arrays import Bools, Floats, Ints
+from ihmmgp_ros.arrays import Bools, Floats, Ints, as_pairs
 from ihmmgp_ros.records import Records
 from ihmmgp_ros.traffic.frames import Ego, Frame
 from ihmmgp_ros.traffic.framing.framer import FrameInput
@@ -21,6 +21,8 @@ from ihmmgp_ros.traffic.tracking.measurements import qualified_ids
 from ihmmgp_ros.traffic.tracking.tracker import Tracker
 from ihmmgp_ros.traffic.tracks import TrackBatch, TrackSamples, to_nanoseconds
 
+_MANY_REPLACED = 20  # velocities, among the tracker's recent samples
+
 
 class FrameAssembler:
     """Turns each frame's input, in order, into a `Frame`, and hands that to the tracker's history.
@@ -30,7 +32,7 @@ class FrameAssembler:
         dropped: Where unusable samples are counted.
         tracker: The one that tracked the batches.
         identity: The column of ROAD_USER that tells which samples belong together: "key" follows the data
-            association, and "track_key" the input's ids.
+            association, and "track_key" the input's ids. That also leaves contradicted velocities as they are.
     """
 
     def __init__(
@@ -59,6 +61,10 @@ class FrameAssembler:
             self._velocities_are_given = bool(has_velocity.all())
             if not self._velocities_are_given:
                 samples, has_velocity = self._fill_velocities(samples, users, has_velocity, given)
+        reported, is_replaced = samples.velocities, users["is_replaced"] & (self._identity == "key")
+        if replaced := int(is_replaced.sum()):
+            velocities = np.where(is_replaced[:, None], as_pairs(users["measured"]), reported)
+            samples = replace(samples, velocities=velocities)
 
         frame = Frame.from_samples(
             samples,
@@ -84,16 +90,20 @@ class FrameAssembler:
             candidates=frame.observed,
             correction=given.correction,
             scale=self._tracker.scale.value,
+            replaced_velocities=replaced,
         )
-        self._tracker.close_frame(frame, given.batches)
+        self._tracker.close_frame(frame, given.batches, reported)
         return frame
 
     def velocity_warning(self) -> str | None:
         """Say how the latest frames' velocities disagree with their positions, if they do."""
         if not self._velocities_are_given:
             return None
-        samples = self._tracker.history.samples("track_key")
-        return velocity_warning(samples[np.lexsort((samples.stamps_ns, samples.ids))])
+        samples = self._tracker.history.samples("track_key", velocity="reported")
+        warning = velocity_warning(samples[np.lexsort((samples.stamps_ns, samples.ids))])
+        if not warning and self._tracker.history.replaced_count() >= _MANY_REPLACED:
+            return "the positions of some tracks contradict their velocities, which are replaced; check the tracker"
+        return warning
 
     def _concatenate(self, batches: Sequence[TrackBatch]) -> tuple[TrackSamples, Bools, Floats]:
         """Return the batches' samples, which of them have a velocity to use, and their z."""

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Floats
+from ihmmgp_ros.arrays import Floats, as_pairs, as_points
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.traffic.frames import Ego, Jump
 from ihmmgp_ros.traffic.intake.jumps import JumpDetector
@@ -16,7 +16,7 @@ from ihmmgp_ros.traffic.intake.tree import Chain, TransformTree
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.poses import Pose
 from ihmmgp_ros.traffic.results import Reply
-from ihmmgp_ros.traffic.tracks import TrackBatch, Transform, to_nanoseconds
+from ihmmgp_ros.traffic.tracks import NANOSECONDS, TrackBatch, Transform, to_nanoseconds
 
 _MAX_WAITING = 1000  # batches; a paused clock never lets their time run out
 _STANDING_RADIUS = 2.0  # m by which a pose may wander while its frame stands
@@ -65,6 +65,7 @@ class Placer:
         self._given_origin = (0.0, 0.0)
         self._first_pose: Pose | None = None
         self._has_moved = False
+        self._latest_ego: tuple[int, Ego | None] = 0, None
         self._failures: dict[str, str] = {}
 
     def add_transforms(self, transforms: Iterable[Transform]) -> None:
@@ -116,7 +117,7 @@ class Placer:
         self.frame_id = self.steady_frame()
         self.origin = self._given_origin = (0.0, 0.0)
         waiting, self._waiting = list(self._waiting), deque()
-        self._first_pose = None
+        self._first_pose, self._latest_ego = None, (0, None)
         self._jumps = JumpDetector()
         return waiting
 
@@ -152,12 +153,9 @@ class Placer:
             self._given_origin = batch.origin
         if len(batch.ids):
             self.origin = batch.origin
-        return PlacedBatch(
-            **vars(batch),
-            placement=placement,
-            ego=self._ego(to_ego, batch.stamp_ns) if to_ego else None,
-            jump=self._jumps.check(batch, to_sensor, self._given_origin) if to_sensor else None,
-        )
+        jump = self._jumps.check(batch, to_sensor, self._given_origin) if to_sensor else None
+        ego = self._ego(to_ego, batch.stamp_ns, has_jumped=bool(jump)) if to_ego else None
+        return PlacedBatch(**vars(batch), placement=placement, ego=ego, jump=jump)
 
     def _transformed(self, batch: TrackBatch, chain: Chain, pose: Pose) -> TrackBatch:
         with np.errstate(invalid="ignore", over="ignore"):  # what is not finite is counted later
@@ -170,6 +168,9 @@ class Placer:
                         chain.pose_after(batch.stamp_ns, _DIFFERENCE_STEP).move(own) - points
                     ) / _DIFFERENCE_STEP
                 batch = replace(batch, velocities=velocities[:, :2], vz=velocities[:, 2])
+            if batch.yaw is not None:
+                ahead = pose.turn(_in_space(as_pairs(np.exp(1j * batch.yaw)), None))
+                batch = replace(batch, yaw=np.angle(as_points(ahead)))
         origin = self._given_origin
         return replace(
             batch, positions=points[:, :2] + origin, z=points[:, 2], frame_id=self.frame_id, origin=origin
@@ -183,8 +184,8 @@ class Placer:
             return None
         return chain if chain.moving_links else None
 
-    def _ego(self, chain: Chain, stamp_ns: int) -> Ego | None:
-        """The vehicle's pose only chooses among sites, so the latest will do, and no batch waits for it."""
+    def _ego(self, chain: Chain, stamp_ns: int, *, has_jumped: bool) -> Ego | None:
+        """The vehicle's pose places no track, so the latest will do, and no batch waits for it."""
         known_ns = min(stamp_ns, *(link.latest_ns for link in chain.moving_links))
         if stamp_ns - known_ns > to_nanoseconds(self._parameters.patience):
             return None
@@ -199,7 +200,14 @@ class Placer:
             self._has_moved or math.dist(pose.translation, self._first_pose.translation) > _STANDING_RADIUS
         )
         x, y, z = pose.translation
-        return Ego(complex(x, y) + complex(*self._given_origin), pose.heading, z, self._has_moved)
+        position, (earlier_ns, earlier) = complex(x, y) + complex(*self._given_origin), self._latest_ego
+        speed = earlier.speed if earlier else 0.0
+        if earlier and known_ns > earlier_ns and not has_jumped:
+            speed = ((position - earlier.position) * pose.heading.conjugate()).real * NANOSECONDS
+            speed /= known_ns - earlier_ns
+        ego = Ego(position, pose.heading, z, self._has_moved, speed)
+        self._latest_ego = known_ns, ego
+        return ego
 
 
 def _in_space(pairs: Floats, z: Floats | None) -> Floats:

@@ -10,9 +10,10 @@ from ihmmgp_ros.arrays import Floats, Ints
 from ihmmgp_ros.records import Records, join
 from ihmmgp_ros.traffic.prediction.index.penalties import Penalties
 from ihmmgp_ros.traffic.prediction.index.snippet_index import SnippetIndex
-from ihmmgp_ros.traffic.prediction.modes import MODE, kinematic_modes, learned_modes
+from ihmmgp_ros.traffic.prediction.clusters import CLUSTER, kinematic_clusters, neighbour_clusters
 
 _TOO_FAR = 15.0  # squared distance beyond which a snippet says nothing
+_MARGIN = 5.0  # more for the others, so that a lone snippet at the limit has company
 
 
 @dataclass(frozen=True)
@@ -32,16 +33,19 @@ class Neighbours:
     @staticmethod
     def search(index: SnippetIndex, tracks: Records, rows: Ints, penalties: Penalties) -> Neighbours:
         """Find the neighbours of the tracks at `rows`."""
-        return Neighbours(rows, *index.search(tracks.take(rows), penalties))
+        tracks = tracks.take(rows)
+        snippets, distances = index.search(tracks, penalties)
+        is_oncoming = (snippets["heading"] * tracks["heading"][:, None].conj()).real < 0
+        distances[is_oncoming | (distances > _TOO_FAR + _MARGIN)] = np.inf
+        return Neighbours(rows, snippets, distances)
 
-    def modes(self, tracks: Records) -> Records:
-        """Return the paths of all tracks, in their order. One with no near neighbour gets a kinematic one."""
+    def clusters(self, tracks: Records) -> Records:
+        """Return the clusters of all tracks, in their order. One with no near neighbour gets a kinematic one."""
         is_known = self.distances.min(axis=1) < _TOO_FAR
-        rows, modes = self.rows[is_known], np.zeros(0, MODE)
+        rows, clusters = self.rows[is_known], np.zeros(0, CLUSTER)
         if len(rows):
-            modes = learned_modes(
-                tracks, rows, self.snippets.compress(is_known, axis=0), self.distances[is_known]
-            )
+            snippets = self.snippets.compress(is_known, axis=0)
+            clusters = neighbour_clusters(tracks, rows, snippets, self.distances[is_known])
         if len(rows) < len(tracks):
-            modes = join(modes, kinematic_modes(tracks, np.delete(np.arange(len(tracks)), rows)))
-        return modes.take(np.argsort(modes["row"], kind="stable"))
+            clusters = join(clusters, kinematic_clusters(tracks, np.delete(np.arange(len(tracks)), rows)))
+        return clusters.take(np.argsort(clusters["row"], kind="stable"))

@@ -9,19 +9,19 @@ import numpy as np
 
 from ihmmgp_ros.arrays import Floats, Ints, Points, unit
 from ihmmgp_ros.records import Records, make_records
-from ihmmgp_ros.traffic.prediction.calibration import PathKind
 from ihmmgp_ros.traffic.prediction.geometry import interpolate_rows, last_nonzero
 from ihmmgp_ros.traffic.prediction.index.snippet_index import NEIGHBOURS
 from ihmmgp_ros.traffic.prediction.index.snippets import COORDINATES, coordinates, squared_distances
 from ihmmgp_ros.traffic.prediction.kinematics import (
+    KNOTS,
     MAX_ACCELERATION,
     STEPS,
     feasible_lengths,
     kinematic_progress,
 )
-from ihmmgp_ros.traffic.prediction.modes import (
-    MAX_MODES,
-    MODE,
+from ihmmgp_ros.traffic.prediction.clusters import (
+    MAX_CLUSTERS,
+    CLUSTER,
     TRAITS,
     neighbour_weights,
     similarity_of,
@@ -44,45 +44,45 @@ def plan_type(steps: int) -> np.dtype[Any]:
         ("limit", "f8"),  # of the squared distance to the nearest neighbour
         ("coordinates", "f8", (COORDINATES, NEIGHBOURS)),
         ("penalties", "f8", (NEIGHBOURS,)),
-        ("members", "?", (MAX_MODES, NEIGHBOURS)),
+        ("members", "?", (MAX_CLUSTERS, NEIGHBOURS)),
         ("spread", "f8"),
-        ("skew", "f8", (MAX_MODES,)),
+        ("skew", "f8", (MAX_CLUSTERS,)),
         ("slopes", "f8", (TRAITS, STEPS)),
-        ("surprises", "f8", (MAX_MODES, STEPS)),  # the progress that the situation does not explain
-        ("covariances", "f8", (MAX_MODES, STEPS, 2, 2)),
-        ("route", "c16", (MAX_MODES, points)),
-        ("reached", "f8", (MAX_MODES, points)),  # metres along the route
+        ("surprises", "f8", (MAX_CLUSTERS, STEPS)),  # the progress that the situation does not explain
+        ("stds", "f8", (MAX_CLUSTERS, len(KNOTS), 2)),
+        ("route", "c16", (MAX_CLUSTERS, points)),
+        ("reached", "f8", (MAX_CLUSTERS, points)),  # metres along the route
     ]
     return np.dtype(plan, align=True)
 
 
-def make_plans(tracks: Records, neighbours: Neighbours, modes: Records, offsets: Points) -> Records:
+def make_plans(tracks: Records, neighbours: Neighbours, clusters: Records, offsets: Points) -> Records:
     """Return a plan for each track that was searched for, given all (r, s) offsets."""
     own = tracks.take(neighbours.rows)
     firsts, stops = (
-        np.searchsorted(modes["row"], neighbours.rows, side)[:, None] for side in ("left", "right")
+        np.searchsorted(clusters["row"], neighbours.rows, side)[:, None] for side in ("left", "right")
     )
-    wanted = firsts + np.arange(MAX_MODES)
+    wanted = firsts + np.arange(MAX_CLUSTERS)
     paths = np.minimum(wanted, stops - 1)
-    starts = tracks.take(modes["row"])
+    starts = tracks.take(clusters["row"])
     routes = np.column_stack([np.zeros(len(offsets)), offsets])
     onward = unit(last_nonzero(np.column_stack([starts["heading"], np.diff(routes)]))[:, -1])
     routes = np.column_stack([routes, routes[:, -1] + _FAR * onward])
     reached = np.abs(np.diff(routes, prepend=0)).cumsum(axis=1)[paths]
-    places, slopes = coordinates(neighbours.snippets, 0j), modes["slopes"][paths[:, 0]]
+    places, slopes = coordinates(neighbours.snippets, 0j), clusters["slopes"][paths[:, 0]]
     return make_records(
         plan_type(offsets.shape[1]),
         key=own["key"],
-        is_learned=modes["kind"][paths[:, 0]] != PathKind.KINEMATIC,
+        is_learned=clusters["similarity"][paths[:, 0]] > 0,
         limit=neighbours.distances.min(axis=1) + _CHANGED,
         coordinates=places.swapaxes(0, 1),
         penalties=neighbours.distances - squared_distances(own[:, None], places),
-        members=modes["members"][paths] & (wanted < stops)[..., None],
-        spread=modes["spread"][paths[:, 0]],
-        skew=modes["skew"][paths],
+        members=clusters["members"][paths] & (wanted < stops)[..., None],
+        spread=clusters["spread"][paths[:, 0]],
+        skew=clusters["skew"][paths],
         slopes=slopes,
         surprises=reached[..., 1 : STEPS + 1] - _explained_progress(own, slopes)[:, None],
-        covariances=modes["covariances"][paths],
+        stds=clusters["stds"][paths],
         route=own["position"][:, None, None] + routes[paths],
         reached=reached,
     )
@@ -95,8 +95,8 @@ def distances_now(tracks: Records, plans: Records) -> Floats:
     )
 
 
-def carried_modes(tracks: Records, rows: Ints, plans: Records, distances: Floats) -> tuple[Records, Points]:
-    """Return the modes and the (r, s) offsets of the tracks at `rows`, which have these learned plans."""
+def carried_clusters(tracks: Records, rows: Ints, plans: Records, distances: Floats) -> tuple[Records, Points]:
+    """Return the clusters and the (r, s) offsets of the tracks at `rows`, which have these learned plans."""
     tracks = tracks.take(rows)
     supports = (plans["members"] @ neighbour_weights(distances)[..., None])[..., 0]
     order = np.argsort(-supports, axis=1, kind="stable")
@@ -104,18 +104,18 @@ def carried_modes(tracks: Records, rows: Ints, plans: Records, distances: Floats
     chosen = owners, order[owners, ranks]
 
     progress = _explained_progress(tracks, plans["slopes"])[owners] + plans["surprises"][chosen]
-    lengths = feasible_lengths(progress, tracks["speed"][owners])
+    lengths = feasible_lengths(progress, tracks["speed"][owners], tracks["class"][owners])
     offsets = _along(plans["route"][chosen], plans["reached"][chosen], tracks["position"][owners], lengths)
-    modes = make_records(
-        MODE,
+    clusters = make_records(
+        CLUSTER,
         row=rows[owners],
         confidence=supports[chosen] / supports.sum(axis=1)[owners],
         similarity=similarity_of(distances)[owners],
         spread=plans["spread"][owners],
         skew=plans["skew"][chosen],
-        covariances=plans["covariances"][chosen],
+        stds=plans["stds"][chosen],
     )
-    return modes, offsets
+    return clusters, offsets
 
 
 def _explained_progress(tracks: Records, slopes: Floats) -> Floats:

@@ -15,7 +15,7 @@ from ihmmgp_ros.traffic.results import PATH_STEP
 from ihmmgp_ros.traffic.road_users import TrackStatus
 from ihmmgp_ros.traffic.sites.forecast.pattern_history import PatternHistory
 from ihmmgp_ros.traffic.tracking.history import TrackHistory
-from ihmmgp_ros.traffic.tracking.motion import noise_speeds
+from ihmmgp_ros.traffic.tracking.validation import PARKED_ANYWHERE
 from ihmmgp_ros.traffic.tracks import to_nanoseconds
 
 MOMENT_COLUMNS = [("site", "i8"), ("frame", "i8")]
@@ -25,7 +25,6 @@ SAMPLE_COLUMNS = [
     *TRACK.descr,
     *MOMENT_COLUMNS,
     ("end_ns", "i8"),  # of its frame
-    ("noise_speed", "f4"),  # below which its tracker cannot tell moving from standing
     ("outcomes", "c8", (1 + STEPS,)),  # the offsets that it reached, from its position without jitter
     ("velocities", "c8", (1 + STEPS,)),
     ("is_seen", "?", (1 + STEPS,)),
@@ -66,6 +65,7 @@ class SampleQueue(Stateful):
     def select(self, frame: Frame, in_traffic: Bools) -> Ints:
         """Return the rows of a frame's tracks that give a sample: the confirmed ones, once in a period."""
         is_selected = in_traffic & (frame.statuses == TrackStatus.CONFIRMED.value)
+        is_selected &= frame.road_users["stop_duration"] < PARKED_ANYWHERE  # or cones would fill the index
         if self._frame_ns < _PERIOD_NS:
             periods = (np.append(self._pending["end_ns"], frame.end_ns) - self._frame_ns) // _PERIOD_NS
             is_selected &= ~np.isin(
@@ -75,8 +75,7 @@ class SampleQueue(Stateful):
 
     def samples(self, frame: Frame, tracks: Records, site_ids: Ints) -> Records:
         """Return (n,) samples without outcomes, given the situations and the sites of a frame's tracks."""
-        speeds = noise_speeds(frame.road_users)
-        return recast(tracks, self.DTYPE, site=site_ids, end_ns=frame.end_ns, noise_speed=speeds)
+        return recast(tracks, self.DTYPE, site=site_ids, end_ns=frame.end_ns)
 
     def push(self, samples: Records) -> None:
         """Add a frame's samples."""

@@ -2,13 +2,16 @@
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Bools, Ints
-from ihmmgp_ros.records import Records, make_records
-from ihmmgp_ros.traffic.frames import Frame, is_inside
+from ihmmgp_ros.arrays import Bools, Floats, Ints
+from ihmmgp_ros.records import Records, join, make_records
+from ihmmgp_ros.traffic.frames import Ego, Frame, is_inside
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.prediction.kinematics import MAX_ACCELERATION, MAX_BRAKING, MIN_RADIUS
+from ihmmgp_ros.traffic.prediction.surroundings import FLOW_FEATURES, describe_surroundings
 from ihmmgp_ros.traffic.road_users import TREND_TIMES, TrackStatus
-from ihmmgp_ros.traffic.tracking.motion import has_significant_speed
+from ihmmgp_ros.traffic.tracking.attributes import USUAL_SIZES
+from ihmmgp_ros.traffic.tracking.motion import has_significant_speed, noise_speeds
+from ihmmgp_ros.traffic.tracks import RoadUserClass
 
 SITUATION_COLUMNS = [
     ("position", "c16"),
@@ -21,6 +24,7 @@ SITUATION_COLUMNS = [
     ("leader_closeness", "f4"),  # from 0, with no vehicle ahead, to 1
     ("leader_speed", "f4"),
     ("leader_acceleration", "f4"),
+    ("class", "i4"),
 ]
 TRACK = np.dtype(
     [
@@ -33,35 +37,41 @@ TRACK = np.dtype(
         ("side_jerk", "f4"),
         ("top_speed", "f4"),
         ("age", "f4"),
+        ("noise_speed", "f4"),  # below which its tracker cannot tell moving from standing
+        ("size", "f4", (2,)),
+        ("z", "f4"),
+        ("slope", "f4"),  # metres of rise for each metre ahead
+        ("is_parked", "?"),  # and at rest
+        ("is_obstacle", "?"),  # it is no ghost
+        ("flow", "f4", (FLOW_FEATURES,)),
+        ("is_on_straight", "?"),
+        ("road_angle", "f4"),  # from its heading to that straight road
     ]
 )
 
+_COPIED = ("key", "stamp_ns", "position", "jitter", "heading", "top_speed", "age", "class", "size", "z")
 _MAX_JERK = 3.0  # m/s^3
-_NEIGHBOURS = 16  # among which a leader is sought
-_HALF_LANE, _LANE_SPREAD = 1.5, 0.04  # m, and m more per m ahead
-_LEADER_RANGE = 25.0  # m
+_LEAST_RUN = 3.0  # m; over a shorter way, noise hides the slope
+_STEEPEST = 0.35
 
 
 def is_in_traffic(frame: Frame, parameters: Parameters) -> Bools:
-    """Return which of a frame's tracks get learned paths: the vehicles in the region that are not parked."""
-    is_seen = frame.road_users["is_vehicle"] & is_inside(frame.positions, parameters.region)
-    return np.asarray(is_seen & (frame.statuses != TrackStatus.PARKED.value))
+    """Return which of a frame's tracks get neighbours and are learned from: those in the region, unless parked."""
+    return is_inside(frame.positions, parameters.region) & (frame.statuses != TrackStatus.PARKED.value)
 
 
-def situations(users: Records, statuses: Ints) -> Records:
-    """Return the (n,) situations of road users. Only a confirmed one counts as a vehicle ahead."""
+def situations(users: Records, statuses: Ints, ego: Ego | None = None) -> Records:
+    """Return the (n,) situations of road users. Only a confirmed one, or the ego, counts as a leader."""
     headings = users["heading"]
     # Real is ahead, and imaginary to the left. Noise must not make a stopped car seem to set off.
     to_own_axes = headings.conj() * has_significant_speed(users)
     velocities, accelerations, jerks = users["motion"].T * to_own_axes
     speeds = np.maximum(velocities.real, 0)
+    has_wheels = users["class"] != RoadUserClass.PEDESTRIAN.value  # a walker is at full speed within a step or two
+    accelerations, jerks = accelerations * has_wheels, jerks * has_wheels
     tracks = make_records(
         TRACK,
-        key=users["key"],
-        stamp_ns=users["stamp_ns"],
-        position=users["position"],
-        jitter=users["jitter"],
-        heading=headings,
+        **{name: users[name] for name in _COPIED},
         speed=speeds,
         acceleration=accelerations.real.clip(-MAX_BRAKING, MAX_ACCELERATION),
         jerk=jerks.real.clip(-_MAX_JERK, _MAX_JERK),
@@ -71,27 +81,29 @@ def situations(users: Records, statuses: Ints) -> Records:
         residual=(users["measured"] * to_own_axes - speeds) * users["is_moving"],
         trends=users["trends"] * headings.conj()[:, None] - speeds[:, None],
         side_jerk=jerks.imag.clip(-_MAX_JERK, _MAX_JERK),
-        top_speed=users["top_speed"],
-        age=users["age"],
+        noise_speed=noise_speeds(users),
+        slope=_slopes(users["rise"], users["run"]),
+        is_parked=(statuses == TrackStatus.PARKED.value) & ~users["is_moving"],
+        is_obstacle=(statuses == TrackStatus.CONFIRMED.value) | (statuses == TrackStatus.PARKED.value),
     )
-    if len(tracks):
-        _find_leaders(tracks, statuses == TrackStatus.CONFIRMED.value)
+    describe_surroundings(tracks, with_ego(tracks.compress(statuses == TrackStatus.CONFIRMED.value), ego))
     return tracks
 
 
-def _find_leaders(tracks: Records, may_lead: Bools) -> None:
-    """Fill in the columns about the nearest track ahead, in the same lane and not oncoming."""
-    positions, to_own_axes = tracks["position"], tracks["heading"].conj()[:, None]
-    # For an intersection's tracks, all pairs cost less than a k-d tree, and than importing one.
-    count = min(_NEIGHBOURS, len(tracks))
-    nearby = np.abs(positions - positions[:, None]).argpartition(count - 1, axis=1)[:, :count]
-    offsets = (positions[nearby] - positions[:, None]) * to_own_axes
-    is_ahead = (offsets.real > 1) & (np.abs(offsets.imag) < _HALF_LANE + _LANE_SPREAD * offsets.real)
-    is_ahead &= (tracks["heading"][nearby] * to_own_axes).real >= 0
-    is_ahead &= may_lead[nearby]
-    gaps = np.where(is_ahead, offsets.real, np.inf)
-    rows = np.arange(len(tracks))
-    leaders = np.where(is_ahead.any(axis=1), nearby[rows, gaps.argmin(axis=1)], rows)
-    tracks["leader_closeness"] = np.exp(-gaps.min(axis=1) / _LEADER_RANGE)
-    tracks["leader_speed"] = tracks["speed"][leaders]
-    tracks["leader_acceleration"] = tracks["acceleration"][leaders]
+def with_ego(tracks: Records, ego: Ego | None) -> Records:
+    """Return the situations, and after them that of the ego, if there is one."""
+    if ego is None:
+        return tracks
+    own = make_records(
+        TRACK,
+        position=[ego.position],
+        heading=ego.heading,
+        speed=max(ego.speed, 0),
+        size=USUAL_SIZES[RoadUserClass.VEHICLE],
+        is_obstacle=True,
+    )
+    return join(tracks, own)
+
+
+def _slopes(rises: Floats, runs: Floats) -> Floats:
+    return np.asarray((rises * runs**3 / (runs**4 + _LEAST_RUN**4)).clip(-_STEEPEST, _STEEPEST))

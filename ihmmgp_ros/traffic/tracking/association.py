@@ -53,7 +53,8 @@ class Association:
         known, measured = self._known, self._measured
         seconds = (measured.stamp_ns - known["stamp_ns"][rows]) / NANOSECONDS
         velocities = known["motion"][rows, 0]
-        changes = (measured.velocities[tracks] - velocities) * measured.has_velocity[tracks]
+        is_usable = measured.has_velocity[tracks] & ~known["is_replaced"][rows]
+        changes = (measured.velocities[tracks] - velocities) * is_usable
         offsets = measured.positions[tracks] - known["position"][rows] - (velocities + changes / 2) * seconds
         gates = self._least_gate + _MANOEUVRE * self._scale * seconds**2 * known["is_moving"][rows]
         return np.hypot(np.abs(offsets), _VELOCITY_WEIGHT * np.abs(changes)), gates

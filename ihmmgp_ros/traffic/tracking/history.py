@@ -20,6 +20,7 @@ _SAMPLE = np.dtype(
         ("stamp_ns", "i8"),
         ("position", "c16"),
         ("velocity", "c16"),
+        ("reported", "c16"),  # the input's velocity, which the positions may have contradicted
         ("turn", "c16"),  # from the tracker's axes to the map's, at that time
     ]
 )
@@ -36,7 +37,7 @@ class TrackHistory(Stateful):
         self._frame_ns, self._span_ns = to_nanoseconds(frame_duration), to_nanoseconds(span)
         self._frames: deque[tuple[int, Records]] = deque()  # each one's last stamp, and its samples
 
-    def add(self, frame: Frame) -> None:
+    def add(self, frame: Frame, reported: Floats | None = None) -> None:
         """Take in a frame's samples, and drop the old ones."""
         if frame.starts_episode:
             self.clear()
@@ -51,6 +52,7 @@ class TrackHistory(Stateful):
                 stamp_ns=samples.stamps_ns,
                 position=back.turn * as_points(samples.positions) + back.shift,
                 velocity=back.turn * as_points(samples.velocities),
+                reported=back.turn * as_points(samples.velocities if reported is None else reported),
                 turn=frame.correction.turn,
             )
             self._frames.append((frame.end_ns - 1, records))
@@ -59,16 +61,20 @@ class TrackHistory(Stateful):
         """Forget all samples."""
         self._frames.clear()
 
-    def samples(self, identity: str, correction: Jump = _NO_JUMP, since_ns: float = -np.inf) -> TrackSamples:
-        """Return the samples since a time, in the map. Their ids are the column "key" or "track_key"."""
+    def samples(self, identity: str, correction: Jump = _NO_JUMP, since_ns: float = -np.inf, velocity: str = "velocity") -> TrackSamples:
+        """Return the samples since a time, in the map. `identity` and `velocity` each name a column."""
         records = self._since(since_ns)
         return TrackSamples(
             records["stamp_ns"],
             records[identity],
             as_pairs(correction.turn * records["position"] + correction.shift),
-            as_pairs(correction.turn * records["velocity"]),
+            as_pairs(correction.turn * records[velocity]),
             np.ones(len(records), bool),
         )
+
+    def replaced_count(self) -> int:
+        """Return how many of the samples' velocities were replaced."""
+        return sum(int(np.sum(own["reported"] != own["velocity"])) for _, own in self._frames)
 
     def previous_samples(self, frame: Frame) -> TrackSamples:
         """Return each road user's last sample before the latest frame, in the map, with its key as its id."""

@@ -5,12 +5,13 @@ import numpy as np
 from ihmmgp_ros.arrays import Bools, Floats, Points, unit
 from ihmmgp_ros.records import Records
 from ihmmgp_ros.traffic.road_users import TREND_TIMES
+from ihmmgp_ros.traffic.tracking.measurements import Measurements
 from ihmmgp_ros.traffic.tracking.noise import BLOCK, Noise
 
 PRIOR = np.diag([15.0, 1.2, 0.7]) ** 2
 """The covariance of a new road user's velocity, acceleration and jerk."""
-STANDING_SPEED = 0.5
-"""m/s. Below it, a velocity shows no heading."""
+STANDING_SPEEDS = np.array([0.5, 0.5, 0.2])
+"""m/s, by class. Below it, a velocity shows no heading."""
 
 # The transition matrix is a Taylor series whose terms decay, and the process noise is white snap.
 _TRANSITION_POWERS = np.array([[0, 1, 2], [0, 0, 1], [0, 0, 0]])
@@ -26,7 +27,8 @@ _SLOW = np.array([0.5, 1.5])  # m/s, between which a standing track's noise give
 _JITTER_TIME = 0.7  # s over which a standing track's positions are averaged
 _STOP_RADIUS = 2.0  # m; a box may shift this far as more of a parked car comes into view
 _STOP_INNOVATIONS = 6.0  # median innovations that are added to that radius
-_TURNING_RADIUS = 10.0  # m
+_TURNING_RADII = np.array([10.0, 3.0, 0.01])  # m, by class
+_WRONG_YAW = 0.8  # the cosine from a road user's first motion, below which its yaw was no heading
 
 
 def update_motion(
@@ -59,18 +61,19 @@ def update_motion(
     users["trends"] += shares * (users["measured"][:, None] - users["trends"])
 
 
-def update_position(users: Records, seconds: Floats, positions: Points, noise: Noise, scale: float) -> None:
+def update_position(users: Records, seconds: Floats, measured: Measurements, noise: Noise, scale: float) -> None:
     """Put road users at their new (n,) positions, and update their headings and stops, in place."""
-    speeds = np.abs(users["motion"][:, 0])
+    positions, speeds = measured.positions, np.abs(users["motion"][:, 0])
     is_significant = speeds > noise_speeds(users)
     jitter = (users["jitter"] + positions - users["position"]) * np.exp(seconds / -_JITTER_TIME)
     users["position"], users["jitter"] = positions, jitter * ~is_significant
-    users["is_moving"] = is_moving = is_significant & (speeds > STANDING_SPEED * scale)
-    users["top_speed"] = np.maximum(users["top_speed"], speeds * is_moving)
+    users["is_moving"] = is_moving = is_significant & (speeds > STANDING_SPEEDS[users["class"]] * scale)
 
     radius = _STOP_RADIUS * scale + _STOP_INNOVATIONS * noise.innovation
     has_left = is_moving & (np.abs(positions - users["stop_position"]) > radius)
+    np.copyto(users["heading"], measured.headings, where=users["top_speed"] == 0)
     _update_headings(users, seconds, has_left, scale)
+    users["top_speed"] = np.maximum(users["top_speed"], speeds * is_moving)
     users["has_moved"] |= has_left
     users["stop_duration"] = ~has_left * (users["stop_duration"] + seconds)
     np.copyto(users["stop_position"], positions, where=has_left)
@@ -90,7 +93,8 @@ def _update_headings(users: Records, seconds: Floats, has_left: Bools, scale: fl
     """Turn the headings towards the velocities. Slow cars turn little, and their directions are noisy."""
     headings, velocities = users["heading"], users["motion"][:, 0]
     directions, speeds = unit(velocities), np.abs(velocities)
-    turns = speeds * seconds / (_TURNING_RADIUS * scale)
+    turns = speeds * seconds / (_TURNING_RADII[users["class"]] * scale)
     gains = np.minimum(turns * speeds / np.sqrt(users["covariance"][:, 0, 0]), 1)
-    gains[(headings == 0) | (has_left & ((directions * headings.conj()).real < 0))] = 1
+    cosines = (directions * headings.conj()).real
+    gains[((users["top_speed"] == 0) & (cosines < _WRONG_YAW)) | (has_left & (cosines < 0))] = 1
     users["heading"] = unit(headings + users["is_moving"] * gains * (directions - headings))

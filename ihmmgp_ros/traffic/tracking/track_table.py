@@ -12,6 +12,8 @@ from ihmmgp_ros.state import Array, Part, Stateful, Table
 from ihmmgp_ros.traffic.intake.plausibility import MAX_SPEED, MAX_TRACKS
 from ihmmgp_ros.traffic.road_users import ROAD_USER
 from ihmmgp_ros.traffic.tracking.association import UNMATCHED, Association
+from ihmmgp_ros.traffic.tracking.attributes import update_attributes, update_slope
+from ihmmgp_ros.traffic.tracking.consistency import checked_velocities
 from ihmmgp_ros.traffic.tracking.measurements import Measurements
 from ihmmgp_ros.traffic.tracking.motion import PRIOR, update_motion, update_position
 from ihmmgp_ros.traffic.tracking.noise import Noise, add_to_blocks
@@ -46,15 +48,17 @@ class TableUpdate:
 
         self.users = users = self._as_last_seen()
         self._seconds = seconds = np.maximum(measured.stamp_ns - users["stamp_ns"], 0) / NANOSECONDS
-        velocities, is_measured = measured.velocities, measured.has_velocity
+        velocities = checked_velocities(users, seconds, measured, table.noise, scale)
+        is_measured = measured.has_velocity
         if not is_measured.all():
             derived = (measured.positions - users["position"]) / np.maximum(seconds, 1e-9)
             is_usable = (seconds > 0) & ~association.has_shifted & (np.abs(derived) <= MAX_SPEED)
             velocities, is_measured = np.where(is_measured, velocities, derived), is_measured | is_usable
         users["track_key"], users["stamp_ns"] = measured.track_keys, measured.stamp_ns
-        users["is_vehicle"] = measured.is_vehicle
+        update_attributes(users, measured, scale)
+        update_slope(users, measured)
         update_motion(users, seconds, velocities, is_measured, table.noise, scale)
-        update_position(users, seconds, measured.positions, table.noise, scale)
+        update_position(users, seconds, measured, table.noise, scale)
 
     @cached_property
     def table(self) -> TrackTable:

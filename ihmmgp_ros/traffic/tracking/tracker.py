@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Ints, Strings
+from ihmmgp_ros.arrays import Floats, Ints, Strings
 from ihmmgp_ros.records import Records, join, make_records
 from ihmmgp_ros.state import Array, Part, Parts, Stateful
 from ihmmgp_ros.traffic.frames import Frame, Jump
@@ -118,9 +118,9 @@ class Tracker(Stateful):
             return make_records(ROAD_USER, key=keys, track_key=keys)
         return _in_map(join(*(each.update.users for each in batches if each.update)).take(rows), correction)
 
-    def close_frame(self, frame: Frame, batches: Sequence[TrackedBatch]) -> None:
-        """Take in a frame that was made from these batches."""
-        self.history.add(frame)
+    def close_frame(self, frame: Frame, batches: Sequence[TrackedBatch], reported: Floats) -> None:
+        """Take in a frame that was made from these batches, and its samples' (m, 2) reported velocities."""
+        self.history.add(frame, reported)
         self.scale.update(frame)
         updated = (each.update.table for each in batches if each.update)
         self._closed_tables = list(

@@ -13,11 +13,13 @@ from ihmmgp_ros.traffic.frames import Frame
 from ihmmgp_ros.traffic.road_users import TrackStatus
 from ihmmgp_ros.traffic.tracking.lanes import LaneGrid
 
+PARKED_ANYWHERE = 180.0
+"""s. Longer than any red light."""
+
 _CONFIRMATION_IN_LANE = 0.25  # s for which a track must last
 _CONFIRMATION_TIME, _CONFIRMATION_SAMPLES = 1.5, 4  # elsewhere
 _DRIVING_SPEED = 2.5  # m/s; a lane is where vehicles go faster than they park
 _PARKED_BESIDE_LANE = 20.0  # s
-_PARKED_ANYWHERE = 180.0  # s; longer than any red light
 _LEAST_LASTING_SHARE = 0.2  # if fewer tracks last, the input is untracked detections, and all are confirmed
 
 
@@ -78,7 +80,7 @@ class TrackValidator(Stateful):
         is_in_lane, is_beside = self._lanes.locate(users["position"])
         has_pulled_over = is_beside & (users["stop_duration"] > _PARKED_BESIDE_LANE)
         is_parked = np.where(users["has_moved"], has_pulled_over, ~is_in_lane) & knows_roads
-        is_parked |= users["stop_duration"] > _PARKED_ANYWHERE
+        is_parked |= users["stop_duration"] > PARKED_ANYWHERE
         statuses[unsure[is_parked & ~is_driving]] = TrackStatus.PARKED
         is_brief = ~has_lasted & ~(is_in_lane & (users["age"] >= _CONFIRMATION_IN_LANE))
         statuses[unsure[is_brief]] = TrackStatus.TENTATIVE
@@ -103,6 +105,8 @@ def excluded_samples(frame: Frame) -> dict[str, int]:
         "samples of parked vehicles": statuses[TrackStatus.PARKED],
         "samples of ghosts and new tracks": statuses[TrackStatus.TENTATIVE],
     }
+    if frame.replaced_velocities:
+        counts["velocities that the positions contradict"] = frame.replaced_velocities
     if not frame.candidates.all():
         is_vehicle = frame.latest.is_vehicle[frame.track_rows][~frame.candidates[frame.track_rows]]
         others = {

@@ -19,12 +19,12 @@ SNIPPET = np.dtype(
     ]
 )
 
-COORDINATES = 11
-TERMS = 15
+COORDINATES = 12
+TERMS = 16
 """How many numbers stand for a snippet in a search."""
 
 _ALONG, _ACROSS = 6.0, 2.2  # m; offsets that count as one unit of distance
-_MOVING_SPEED = 0.7  # m/s
+_MOVING_SPEEDS = np.array([0.7, 0.7, 0.3])  # m/s, by class
 _LARGEST_CHANGE = 4 * MAX_BRAKING * PATH_STEP**2  # m between one step and the next
 
 
@@ -33,7 +33,7 @@ def make_snippets(samples: Records) -> Records:
     steps, velocities, is_seen = np.diff(samples["outcomes"]), samples["velocities"], samples["is_seen"]
     # Jitter moves a standing track's position and velocity, but not in concert.
     agreement = (steps * (velocities[:, 1:] + velocities[:, :-1]).conj()).real / (2 * PATH_STEP)
-    is_moving = agreement > np.maximum(_MOVING_SPEED, samples["noise_speed"])[:, None] ** 2
+    is_moving = agreement > np.maximum(_MOVING_SPEEDS[samples["class"]], samples["noise_speed"])[:, None] ** 2
     rows = np.arange(len(samples))
     first_directions = unit(steps[rows, is_moving.argmax(axis=1)]) * is_moving.any(axis=1)
     headings = np.where(samples["heading"] == 0, first_directions, samples["heading"])
@@ -67,6 +67,7 @@ def coordinates(situations: Records, origin: complex | Points) -> Floats:
             0.1 * np.sqrt(situations["waited"]),
             closeness,
             closeness * (np.sqrt(situations["leader_speed"] + 0.3) - pace),
+            5.0 * situations["class"],  # so far that no other class is ever near
         ]
     )
 

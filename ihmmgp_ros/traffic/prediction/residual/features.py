@@ -8,9 +8,10 @@ import numpy as np
 
 from ihmmgp_ros.arrays import Floats, Points, unit
 from ihmmgp_ros.records import Records
-from ihmmgp_ros.traffic.prediction.kinematics import STEPS, TIMES, TYPICAL_STEP, kinematic_offsets
+from ihmmgp_ros.traffic.prediction.kinematics import STEPS, TIMES, TYPICAL_STEP, kinematic_offsets, steady_offsets
+from ihmmgp_ros.traffic.tracks import RoadUserClass
 
-INPUTS = 38
+INPUTS = 48
 
 USUAL_ERRORS = 0.3 * TIMES**2 / (1 + TIMES / 10)
 """m. About how far a kinematic path is off at each step, so that all steps weigh alike in the loss."""
@@ -18,6 +19,7 @@ USUAL_ERRORS = 0.3 * TIMES**2 / (1 + TIMES / 10)
 _SIMILARITY = (0.2, 0.7)  # over which neighbours take over from kinematics, before anything is learned
 _SAMPLED_STEPS = [3, TYPICAL_STEP, STEPS - 1]
 _LARGEST_INPUT = 8.0
+_OTHER_CLASSES = np.array([RoadUserClass.CYCLIST, RoadUserClass.PEDESTRIAN])
 
 
 @dataclass(frozen=True)
@@ -39,19 +41,21 @@ class Features:
     baseline: Points
 
     @staticmethod
-    def of(tracks: Records, firsts: Records, offsets: Points) -> Features:
-        """Describe tracks, given the most confident mode of each and its (n, STEPS) offsets."""
+    def of(tracks: Records, summaries: Records) -> Features:
+        """Describe tracks, given their k-NN summaries."""
+        offsets = summaries["offsets"][:, 0, :STEPS]
         axes = np.where(tracks["heading"] == 0, unit(offsets[:, -1]), tracks["heading"])
         kinematic = kinematic_offsets(tracks)
-        gate = np.interp(firsts["similarity"], _SIMILARITY, (0.0, 1.0))[:, None]
-        departures = (offsets * axes.conj()[:, None] - kinematic) * (firsts["similarity"] > 0)[:, None]
+        gate = np.interp(summaries["similarity"], _SIMILARITY, (0.0, 1.0))[:, None]
+        departures = (offsets * axes.conj()[:, None] - kinematic) * (summaries["similarity"] > 0)[:, None]
         sampled = departures[:, _SAMPLED_STEPS] / USUAL_ERRORS[_SAMPLED_STEPS]
         points = np.hstack([sampled, gate * sampled, tracks["trends"] / 2, tracks["residual"][:, None]])
-        inputs = np.hstack([points.view(float), _own_inputs(tracks).T, _neighbour_inputs(firsts).T, gate])
+        classes = 2.0 * (tracks["class"][:, None] == _OTHER_CLASSES)
+        inputs = np.hstack([points.view(float), _own_inputs(tracks).T, _neighbour_inputs(summaries).T, gate, classes, tracks["flow"]])
         return Features(
             axes,
             inputs.clip(-_LARGEST_INPUT, _LARGEST_INPUT),
-            (tracks["speed"] + tracks["residual"])[:, None] * TIMES,
+            steady_offsets(tracks),
             kinematic,
             kinematic + gate * departures,
         )
@@ -80,7 +84,7 @@ def _own_inputs(tracks: Records) -> Floats:
     )
 
 
-def _neighbour_inputs(firsts: Records) -> Floats:
+def _neighbour_inputs(summaries: Records) -> Floats:
     return np.array(
-        [2 * firsts["similarity"], firsts["confidence"], firsts["skew"] / 3, firsts["spread"] / 4]
+        [2 * summaries["similarity"], summaries["shares"][:, 0], summaries["skew"] / 3, summaries["spread"] / 4]
     )

@@ -1,4 +1,4 @@
-"""The paths of a frame's tracks, and of the messages up to the next frame."""
+"""The k-NN paths of a frame's tracks, and of the messages up to the next frame."""
 
 from __future__ import annotations
 
@@ -10,22 +10,21 @@ import numpy as np
 from ihmmgp_ros.arrays import Bools, Floats, Points
 from ihmmgp_ros.records import Records, join, make_records, raw
 from ihmmgp_ros.traffic.intake.plausibility import MAX_TRACKS
-from ihmmgp_ros.traffic.prediction.calibration import Calibration
 from ihmmgp_ros.traffic.prediction.horizons import searched_on, straight_on
 from ihmmgp_ros.traffic.prediction.index.penalties import Penalties
 from ihmmgp_ros.traffic.prediction.index.snippet_index import SnippetIndex
-from ihmmgp_ros.traffic.prediction.modes import kinematic_modes
+from ihmmgp_ros.traffic.prediction.clusters import kinematic_clusters, summarise
 from ihmmgp_ros.traffic.prediction.neighbours import Neighbours
-from ihmmgp_ros.traffic.prediction.plans import carried_modes, distances_now, make_plans, plan_type
+from ihmmgp_ros.traffic.prediction.plans import carried_clusters, distances_now, make_plans, plan_type
 
 
 @dataclass(frozen=True)
 class FramePrediction:
-    """The paths of n tracks, worked out when they are first asked for.
+    """The k-NN paths of n tracks, worked out when they are first asked for.
 
     Attributes:
         tracks: Their situations.
-        in_traffic: (n,) which of them get learned paths.
+        in_traffic: (n,) which of them are searched for.
         steps: How many a path has; at least STEPS.
     """
 
@@ -34,22 +33,21 @@ class FramePrediction:
     steps: int
     index: SnippetIndex
     penalties: Penalties
-    calibration: Calibration
 
     @cached_property
-    def modes(self) -> Records:
+    def clusters(self) -> Records:
         """The r paths' first STEPS steps."""
-        return self.calibration.scale(self._neighbours.modes(self.tracks), self.in_traffic)
+        return self._neighbours.clusters(self.tracks)
 
     @cached_property
     def offsets(self) -> Points:
         """(r, steps) the whole paths, from their tracks' positions."""
-        return searched_on(self.tracks, self.modes, self.steps, self.index, self.penalties)
+        return searched_on(self.tracks, self.clusters, self.steps, self.index, self.penalties)
 
     def plans(self, *, straight: bool = False) -> Records:
         """Return those of the tracks in traffic. If `straight`, no search extends them beyond STEPS."""
-        offsets = straight_on(self.modes["offsets"], self.steps) if straight else self.offsets
-        return make_plans(self.tracks, self._neighbours, self.modes, offsets)
+        offsets = straight_on(self.clusters["offsets"], self.steps) if straight else self.offsets
+        return make_plans(self.tracks, self._neighbours, self.clusters, offsets)
 
     @cached_property
     def _neighbours(self) -> Neighbours:
@@ -72,8 +70,8 @@ class PredictionCache:
             self._keep(prediction.plans())
         self._unfinished.clear()
 
-    def predict(self, tracks: Records, in_traffic: Bools, *, search_later: bool) -> tuple[Records, Points]:
-        """Return the modes and the (r, steps) offsets of tracks in their new situations.
+    def predict(self, tracks: Records, in_traffic: Bools, *, search_later: bool) -> Records:
+        """Return the (n,) summaries of tracks in their new situations.
 
         If searches are left for later, a changed track keeps its plan this once, and a new one has none.
         """
@@ -84,16 +82,15 @@ class PredictionCache:
         is_carried[rows] = is_learned = plans["is_learned"]
         if not is_learned.all():
             rows, plans, distances = rows[is_learned], plans.compress(is_learned), distances[is_learned]
-        parts = [carried_modes(tracks, rows, plans, distances)] if len(rows) else []
+        parts = [carried_clusters(tracks, rows, plans, distances)] if len(rows) else []
         if parts and len(rows) == len(tracks):
-            return parts[0]
+            return summarise(*parts[0])
 
-        others = kinematic_modes(tracks, np.flatnonzero(~is_carried))
-        self._prediction.calibration.scale(others, in_traffic)
+        others = kinematic_clusters(tracks, np.flatnonzero(~is_carried))
         parts.append((others, straight_on(others["offsets"], self._prediction.steps)))
-        modes, offsets = join(*(modes for modes, _ in parts)), np.vstack([offsets for _, offsets in parts])
-        order = np.argsort(modes["row"], kind="stable")
-        return modes.take(order), offsets[order]
+        clusters, offsets = join(*(clusters for clusters, _ in parts)), np.vstack([offsets for _, offsets in parts])
+        order = np.argsort(clusters["row"], kind="stable")
+        return summarise(clusters.take(order), offsets[order])
 
     def _plans_of(self, tracks: Records, *, search_later: bool) -> tuple[Records, Floats]:
         known = [self._plans.get(key, self._no_plan) for key in tracks["key"].tolist()]

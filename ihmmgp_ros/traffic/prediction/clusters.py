@@ -1,108 +1,122 @@
-"""From what a vehicle's neighbours did, to its own one to three paths."""
+"""Clusters what a track's neighbours did, and adapts each cluster into a path for the track."""
+
+from functools import cache
+from typing import Any
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Floats, Ints, Points, unit
+from ihmmgp_ros.arrays import Floats, Ints, Points, as_pairs, unit
 from ihmmgp_ros.records import Records, make_records
-from ihmmgp_ros.traffic.prediction.calibration import POSITION_STD, PathKind, scatter
+from ihmmgp_ros.traffic.prediction.calibration import POSITION_STD
 from ihmmgp_ros.traffic.prediction.geometry import interpolate_rows, weighted_medians
 from ihmmgp_ros.traffic.prediction.index.snippet_index import NEIGHBOURS
 from ihmmgp_ros.traffic.prediction.kinematics import (
+    KNOTS,
     STEPS,
     TIMES,
     TYPICAL_STEP,
     feasible_lengths,
-    feasible_offsets,
+    feasible_steps,
     kinematic_offsets,
     kinematic_progress,
-    nearest_feasible,
     step_lengths,
 )
 
-MAX_MODES = 3
+MAX_CLUSTERS = 3
 TRAITS = 6
 
-MODE = np.dtype(
+CLUSTER = np.dtype(
     [
         ("row", "i8"),  # of its track in the frame
         ("confidence", "f8"),
-        ("kind", "i8"),
         ("similarity", "f8"),  # of the track's nearest neighbour: from 0, with none, to 1
         ("spread", "f8"),  # of the neighbours' progress at TYPICAL_STEP, in metres
         ("skew", "f8"),  # by how much its mean exceeds this path's
         ("members", "?", (NEIGHBOURS,)),  # which of the track's neighbours went this way
         ("slopes", "f4", (TRAITS, STEPS)),  # metres of progress that each trait adds
         ("offsets", "c16", (STEPS,)),  # from the track's position
-        ("covariances", "f8", (STEPS, 2, 2)),
+        ("stds", "f8", (len(KNOTS), 2)),  # of all neighbours about this path, along and across it
     ]
 )
 
+_OF_FIRST = ("similarity", "spread", "skew", "stds")
 _WIDENING = 0.1  # the less alike the nearest neighbour is, the more of them get weight
 _UNLIKE = 6.0  # squared distance
 _RIDGE = 0.15 * np.eye(TRAITS)
-_PROGRESS_SCALE = 2.5  # in the root of metres: waiting and driving 15 m are different modes
+_PROGRESS_SCALE = 2.5  # in the root of metres: waiting and driving 15 m are different clusters
 _ANGLE_SCALE = 0.5  # rad
-_SAME_MODE = 2.0  # squared distance, on those two scales
+_SAME_CLUSTER = 2.0  # squared distance, on those two scales
 _LEAST_SUPPORT = 0.06
 _HEADING_RANGE = 15.0  # m over which a vehicle's own heading gives way to the route's
-_UNSEEN_WEIGHT = 0.02  # of an neighbour's direction, beyond where it was seen to go
+_UNSEEN_WEIGHT = 0.02  # of a neighbour's direction, beyond where it was seen to go
 _LEAST_SPREAD = 0.03  # of the progress, even if all neighbours agree
-_STAYING = 1.0  # m; a path that goes less far stays put
 
 
-def kinematic_modes(tracks: Records, rows: Ints) -> Records:
-    """Return one path for each of the tracks at `rows`, from its own motion."""
+def kinematic_clusters(tracks: Records, rows: Ints) -> Records:
+    """Return a stand-in for each of the tracks at `rows`, which have no neighbours, from its own motion."""
     tracks = tracks.take(rows)
-    headings, speeds, offsets = tracks["heading"], tracks["speed"], np.zeros((len(rows), STEPS), complex)
-    if speeds.any():  # often all are parked
-        offsets = nearest_feasible(kinematic_offsets(tracks) * headings[:, None], speeds, headings)
-    stds = POSITION_STD + 0.05 * TIMES**2 + 0.15 * np.abs(offsets)
-    return make_records(
-        MODE,
-        row=rows,
-        confidence=1.0,
-        kind=PathKind.KINEMATIC,
-        offsets=offsets,
-        covariances=stds[..., None, None] ** 2 * np.eye(2),
-    )
+    offsets = kinematic_offsets(tracks) * tracks["heading"][:, None]
+    stds = POSITION_STD + 0.05 * TIMES[KNOTS] ** 2 + 0.15 * np.abs(offsets[:, KNOTS])
+    return make_records(CLUSTER, row=rows, confidence=1.0, offsets=offsets, stds=stds[..., None])
 
 
-def learned_modes(tracks: Records, rows: Ints, neighbours: Records, distances: Floats) -> Records:
+def neighbour_clusters(tracks: Records, rows: Ints, neighbours: Records, distances: Floats) -> Records:
     """Return the paths of the tracks at (n,) `rows` from their (n, k) neighbours, most confident first."""
     tracks = tracks.take(rows)
     weights = neighbour_weights(distances)
     progress, slopes = _adapted_progress(tracks, neighbours, weights)
     owners, members = _cluster(progress[..., -1], neighbours["directions"][..., -1], weights)
 
-    lengths = feasible_lengths(weighted_medians(progress[owners], members), tracks["speed"][owners])
-    directions = _route(tracks.take(owners), neighbours.take(owners, axis=0), members, lengths)
-    offsets = feasible_offsets(lengths, directions, tracks["heading"][owners])
+    own, medians = tracks.take(owners), weighted_medians(progress[owners], members)
+    lengths = feasible_lengths(medians, own["speed"], own["class"])
+    directions = _route(own, neighbours.take(owners, axis=0), members, lengths)
+    offsets = feasible_steps(lengths, directions, own["heading"], own["class"]).cumsum(axis=1)
 
-    # The first path's ellipse stands for the vehicle, so the other modes' neighbours widen it too.
-    is_first = np.searchsorted(owners, owners) == np.arange(len(owners))
-    outcomes = (step_lengths(progress) * neighbours["directions"]).cumsum(axis=2)
-    spread_weights = np.where(is_first[:, None], weights[owners], members)
-    spread = scatter(outcomes[owners] - offsets[:, None], spread_weights)
+    outcomes = (step_lengths(progress) * neighbours["directions"]).cumsum(axis=2)[..., KNOTS]
+    axes = np.where(directions == 0, 1, directions)[:, None, KNOTS]
+    deviations = as_pairs((outcomes[owners] - offsets[:, None, KNOTS]) * axes.conj())
+    variances = (weights[owners, :, None, None] * deviations**2).sum(axis=1)
     covered, reached = lengths.cumsum(axis=1), progress[..., TYPICAL_STEP]
     means = (weights * reached).sum(axis=1)
     return make_records(
-        MODE,
+        CLUSTER,
         row=rows[owners],
         confidence=members.sum(axis=1),
-        kind=np.where(covered[:, -1] < _STAYING, PathKind.STAYING, PathKind.MOVING),
         similarity=similarity_of(distances)[owners],
         spread=np.sqrt((weights * (reached - means[:, None]) ** 2).sum(axis=1))[owners],
         skew=means[owners] - covered[:, TYPICAL_STEP],
         members=members > 0,
         slopes=slopes[owners],
         offsets=offsets,
-        covariances=spread + (POSITION_STD + _LEAST_SPREAD * covered)[..., None, None] ** 2 * np.eye(2),
+        stds=np.sqrt(variances + (POSITION_STD + _LEAST_SPREAD * covered[:, KNOTS, None]) ** 2),
     )
 
 
-def first_modes(modes: Records, rows: Ints) -> Records:
-    """Return the most confident mode of each of the tracks at `rows`."""
-    return modes.take(np.searchsorted(modes["row"], rows))
+def first_clusters(clusters: Records, rows: Ints) -> Records:
+    """Return the most confident cluster of each of the tracks at `rows`."""
+    return clusters.take(np.searchsorted(clusters["row"], rows))
+
+
+@cache
+def summary_type(steps: int) -> np.dtype[Any]:
+    """A summary holds all clusters of one track, the most confident first. Absent ones have no share."""
+    return np.dtype(
+        [
+            *((name, CLUSTER[name]) for name in _OF_FIRST),
+            ("shares", "f8", (MAX_CLUSTERS,)),
+            ("offsets", "c16", (MAX_CLUSTERS, steps)),
+        ]
+    )
+
+
+def summarise(clusters: Records, offsets: Points) -> Records:
+    """Return the (n,) summaries of r clusters, given their (r, s) offsets."""
+    rows = clusters["row"]
+    ranks = np.arange(len(rows)) - np.searchsorted(rows, rows)
+    firsts = clusters.compress(ranks == 0)
+    summaries = make_records(summary_type(offsets.shape[1]), **{name: firsts[name] for name in _OF_FIRST})
+    summaries["shares"][rows, ranks], summaries["offsets"][rows, ranks] = clusters["confidence"], offsets
+    return summaries
 
 
 def similarity_of(distances: Floats) -> Floats:
@@ -151,24 +165,24 @@ def _cluster(progress: Floats, directions: Points, weights: Floats) -> tuple[Int
     """Group (n, k) neighbours by their final progress and direction, around the peaks of their density.
 
     Returns:
-        For each of r modes, its (r,) track and the (r, k) weights of its members.
+        For each of r clusters, its (r,) track and the (r, k) weights of its members.
     """
     bearings = directions / _ANGLE_SCALE
     ends = np.array([np.sqrt(progress) / _PROGRESS_SCALE, bearings.real, bearings.imag], np.float32)
     apart = ((ends[..., None] - ends[..., None, :]) ** 2).sum(axis=0)
     similarity, unclaimed, rows = np.exp(-apart), weights, np.arange(len(weights))
     to_peaks = []
-    for mode in range(MAX_MODES):
+    for rank in range(MAX_CLUSTERS):
         support = (similarity @ unclaimed[..., None])[..., 0] * (unclaimed > 0)
         to_peak = apart[rows, support.argmax(axis=1)]
-        is_mode = (support.max(axis=1, keepdims=True) > _LEAST_SUPPORT) | (mode == 0)
-        to_peaks.append(np.where(is_mode, to_peak, np.inf))
-        unclaimed = unclaimed * (to_peak > _SAME_MODE)
+        is_peak = (support.max(axis=1, keepdims=True) > _LEAST_SUPPORT) | (rank == 0)
+        to_peaks.append(np.where(is_peak, to_peak, np.inf))
+        unclaimed = unclaimed * (to_peak > _SAME_CLUSTER)
 
-    members = weights[:, None] * (np.argmin(to_peaks, axis=0)[:, None] == np.arange(MAX_MODES)[:, None])
+    members = weights[:, None] * (np.argmin(to_peaks, axis=0)[:, None] == np.arange(MAX_CLUSTERS)[:, None])
     members = members[rows[:, None], np.argsort(-members.sum(axis=2), axis=1, kind="stable")]
-    owners, modes = np.nonzero(members.any(axis=2))
-    return owners, members[owners, modes]
+    owners, ranks = np.nonzero(members.any(axis=2))
+    return owners, members[owners, ranks]
 
 
 def _route(tracks: Records, neighbours: Records, members: Floats, lengths: Floats) -> Points:

@@ -1,7 +1,8 @@
-"""A multilayer perceptron that learns online. Its loss is the mean distance, as paths are scored."""
+"""A multilayer perceptron that learns online. Its user supplies the loss."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
@@ -18,7 +19,7 @@ _CLOSE = 0.1  # an error below it counts as its square
 
 
 class Mlp(Stateful):
-    """ReLU layers, from inputs to points in the plane, trained by AdamW. Untrained, it outputs 0.
+    """ReLU layers, trained by AdamW. Untrained, it outputs 0.
 
     It predicts with the moving average of its weights, which is steadier than the latest ones.
 
@@ -28,9 +29,9 @@ class Mlp(Stateful):
 
     STATE = (Array("_state", np.float32, (...,)), Array("steps", np.int64, least=0))
 
-    def __init__(self, inputs: int, points: int) -> None:
+    def __init__(self, inputs: int, outputs: int) -> None:
         self.steps = 0
-        self._shapes = [(before + 1, after) for before, after in pairwise([inputs, *_HIDDEN, 2 * points])]
+        self._shapes = [(before + 1, after) for before, after in pairwise([inputs, *_HIDDEN, outputs])]
         # The rows are the weights, their moving average, and AdamW's two moments.
         self._state = np.zeros((4, sum(rows * columns for rows, columns in self._shapes)), np.float32)
         self.after_decode()
@@ -38,15 +39,14 @@ class Mlp(Stateful):
         for latest, averaged in zip(self._latest[:-1], self._averaged[:-1], strict=True):
             latest[:-1] = averaged[:-1] = random.normal(0, len(latest) ** -0.5, latest[:-1].shape)
 
-    def predict(self, inputs: Singles) -> NDArray[np.complex64]:
-        """Return (n, points) for (n, inputs)."""
-        return _activations(self._averaged, inputs)[-1].view(np.complex64)
+    def predict(self, inputs: Singles) -> Singles:
+        """Return (n, outputs) for (n, inputs)."""
+        return _activations(self._averaged, inputs)[-1]
 
-    def train(self, inputs: Singles, targets: NDArray[np.complex64], loss_weights: Singles) -> None:
-        """Take one step towards (n, points) targets, each with its own weight."""
+    def train(self, inputs: Singles, loss_gradient: Callable[[Singles], Singles]) -> None:
+        """Take one step, given a function from the (n, outputs) to the gradient of each one's loss."""
         *activations, outputs = _activations(self._latest, inputs)
-        errors = outputs.view(np.complex64) - targets
-        slopes = (errors * (loss_weights / len(inputs) / np.maximum(np.abs(errors), _CLOSE))).view(np.float32)
+        slopes = loss_gradient(outputs) / np.float32(len(inputs))
         parts: list[Singles] = []
         for layer, before in zip(self._latest[::-1], activations[::-1], strict=True):
             parts = [(before.T @ slopes).ravel(), slopes.sum(axis=0), *parts]
@@ -68,6 +68,11 @@ class Mlp(Stateful):
             [part.reshape(shape) for part, shape in zip(np.split(row, ends), self._shapes, strict=True)]
             for row in self._state[:2]
         )
+
+
+def distance_gradient(errors: NDArray[np.complex64], weights: Singles) -> Singles:
+    """Return the gradient of the weighted lengths of (..., m) errors, as (..., 2 m) numbers."""
+    return np.asarray(errors * (weights / np.maximum(np.abs(errors), _CLOSE)), np.complex64).view(np.float32)
 
 
 def _activations(layers: list[Singles], inputs: Singles) -> list[Singles]:

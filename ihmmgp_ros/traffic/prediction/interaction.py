@@ -1,0 +1,76 @@
+"""Keeps each first path behind whoever is in its way."""
+
+import numpy as np
+
+from ihmmgp_ros.arrays import Floats, Ints, Points
+from ihmmgp_ros.records import Records
+from ihmmgp_ros.traffic.prediction.kinematics import STEPS
+from ihmmgp_ros.traffic.prediction.routes import Routes
+from ihmmgp_ros.traffic.results import PATH_STEP
+from ihmmgp_ros.traffic.tracks import RoadUserClass
+
+_OVERLAP = 0.8  # of two road users' half widths, within which one is in the other's way
+_CLEARANCE = 0.25  # of their lengths, between them at a stop
+_SAME_WAY = 0.7  # the least cosine between a leader's heading and the route
+_MOVED_ASIDE = 1.5  # m, after which any other is out of the way
+_USUAL_BRAKING = 2.5  # m/s^2
+
+
+def progress_limits(scene: Records, progress: Floats, routes: Routes) -> Floats:
+    """Return the (n, s) progress that tracks may make along their routes, or infinity.
+
+    Args:
+        scene: The n tracks' situations, and after them any of road users that get no path.
+        progress: (n, s) what the tracks would make.
+        routes: Theirs.
+    """
+    limits, times = np.full(progress.shape, np.inf), PATH_STEP * np.arange(1, progress.shape[1] + 1)
+    rows, others, distances, directions = _in_the_way(scene, progress, routes)
+    advances = np.vstack([progress, scene["speed"][len(progress) :, None] * times])[others]
+    is_leader = (scene["heading"][others] * directions.conj()).real > _SAME_WAY
+    is_leader &= scene["class"][others] == RoadUserClass.VEHICLE.value  # the others get overtaken
+    advances = np.where(is_leader[:, None], advances, np.where(advances < _MOVED_ASIDE, 0, np.inf))
+    gaps = (1 + _CLEARANCE) * (scene["size"][rows, 0] + scene["size"][others, 0]) / 2
+    np.minimum.at(limits, rows, np.maximum((distances - gaps)[:, None] + advances, 0))
+    return limits
+
+
+def braked(progress: Floats, limits: Floats) -> Floats:
+    """Return (n, s) progress that keeps within the limits, by braking evenly and as late as is usual."""
+    times = PATH_STEP * np.arange(1, progress.shape[1] + 1)
+    excess = np.maximum(progress - limits, 0)
+    # A limit beyond the steps of a snippet is left to the next answers, so that the horizon changes nothing.
+    near, own = excess[:, :STEPS], times[:STEPS]
+    rates = np.maximum((near / own**2).max(axis=1, keepdims=True), _USUAL_BRAKING / 2)
+    starts = np.where(near > 0, own - np.sqrt(near / rates), np.inf)
+    braking = progress - rates * np.maximum(times - starts.min(axis=1, keepdims=True), 0) ** 2
+    is_before = (np.arange(len(times)) < starts.argmin(axis=1)[:, None])
+    return np.asarray(np.maximum.accumulate(np.maximum(np.where(is_before, braking, progress - excess), 0), axis=1))
+
+
+def _in_the_way(scene: Records, progress: Floats, routes: Routes) -> tuple[Ints, Ints, Floats, Points]:
+    """Return pairs of a track and one that is now on its route, how far along that is, and its direction there."""
+    positions, (lengths, widths) = scene["position"], scene["size"].T
+    movers = np.flatnonzero((progress[:, -1] > 0) & (scene["class"][: len(progress)] != RoadUserClass.PEDESTRIAN.value))
+    steps = np.diff(progress[movers], prepend=0)
+    steps[:, -1] += 2 * lengths[movers]
+    directions = routes.take(movers).directions_at(steps)
+    ends = (steps * directions).cumsum(axis=1)
+
+    # Only those in the box around a route, which is along its first step, are compared with each step.
+    to_box = directions[:, :1].conj()
+    offsets, corners = (positions - positions[movers, None]) * to_box, ends * to_box
+    margin = widths.max(initial=0)
+    is_near = (offsets.real > lengths[movers, None] / 2) & (offsets.real < corners.real.max(axis=1)[:, None] + margin)
+    is_near &= offsets.imag > corners.imag.min(axis=1)[:, None] - margin
+    is_near &= offsets.imag < corners.imag.max(axis=1)[:, None] + margin
+    own, others = (is_near & scene["is_obstacle"]).nonzero()
+
+    rows = movers[own]
+    to_ends = ((positions[others] - positions[rows])[:, None] - ends[own]) * directions[own].conj()
+    reaches = _OVERLAP * (widths[rows] + widths[others])[:, None] / 2
+    is_on = (np.abs(to_ends.imag) < reaches) & (to_ends.real < reaches) & (to_ends.real > -steps[own])
+    pairs = np.flatnonzero(is_on.any(axis=1))
+    own, columns = own[pairs], is_on[pairs].argmax(axis=1)
+    distances = steps.cumsum(axis=1)[own, columns] + to_ends.real[pairs, columns]
+    return rows[pairs], others[pairs], distances, directions[own, columns]

@@ -1,0 +1,37 @@
+"""Trains an MLP online by experience replay."""
+
+import math
+from abc import ABC, abstractmethod
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ihmmgp_ros.records import Records, join
+from ihmmgp_ros.traffic.prediction.mlp import Mlp, Singles
+
+KEPT_EXAMPLES = 16_384
+
+_BATCH = 64
+_REPLAYS = 8  # of an example, on average
+_MOST_STEPS = 12  # at a time
+
+
+class ReplayLearner(ABC):
+    """Keeps the latest examples, and trains on random batches of them. An example has a column "inputs"."""
+
+    def __init__(self, example: np.dtype[Any], outputs: int) -> None:
+        self._network = Mlp(example["inputs"].shape[0], outputs)
+        self._examples: Records = np.zeros(0, example)
+
+    def _train(self, new: Records) -> None:
+        self._examples = join(self._examples, new)[-KEPT_EXAMPLES:]
+        steps = min(math.ceil(_REPLAYS * len(new) / _BATCH), _MOST_STEPS)
+        random = np.random.default_rng(self._network.steps)
+        for rows in random.integers(len(self._examples), size=(steps, _BATCH)):
+            batch = self._examples.take(rows)
+            self._network.train(batch["inputs"].astype(np.float32), partial(self._loss_gradient, batch))
+
+    @abstractmethod
+    def _loss_gradient(self, batch: Records, outputs: Singles) -> Singles:
+        """Return the gradient of each example's loss in the network's (n, outputs)."""

@@ -1,0 +1,35 @@
+"""Smooths each first path's speeds over time, so that it does not jump when its neighbours change."""
+
+import numpy as np
+
+from ihmmgp_ros.arrays import Floats
+from ihmmgp_ros.records import Records, make_records
+from ihmmgp_ros.state import Stateful, Table
+from ihmmgp_ros.traffic.prediction.geometry import interpolate_rows
+from ihmmgp_ros.traffic.prediction.kinematics import STEPS, TIMES
+from ihmmgp_ros.traffic.tracks import NANOSECONDS
+
+_LATEST = np.dtype([("key", "i8"), ("stamp_ns", "i8"), ("lengths", "f8", (STEPS,))])
+_TIME_CONSTANT = 0.35  # s
+
+
+class Smoother(Stateful):
+    """An exponential moving average of the speed that is predicted for each road user at each moment."""
+
+    STATE = (Table("_latest", _LATEST),)
+
+    def __init__(self) -> None:
+        self._latest: Records = np.zeros(0, _LATEST)
+
+    def smooth(self, tracks: Records, lengths: Floats) -> Floats:
+        """Return the (n, s) lengths of the steps, averaged with those that the last call returned."""
+        if len(self._latest) and len(tracks):
+            earlier = self._latest.take(np.searchsorted(self._latest["key"], tracks["key"]), mode="clip")
+            seconds = (tracks["stamp_ns"] - earlier["stamp_ns"])[:, None] / NANOSECONDS
+            weights = np.exp(np.abs(seconds) / -_TIME_CONSTANT) * (earlier["key"] == tracks["key"])[:, None]
+            then = interpolate_rows(TIMES + seconds, np.tile(TIMES, (len(tracks), 1)), earlier["lengths"])
+            changes = weights * (then - lengths[:, :STEPS])
+            lengths = np.maximum(lengths + changes.take(np.arange(lengths.shape[1]), axis=1, mode="clip"), 0)
+        latest = make_records(_LATEST, key=tracks["key"], stamp_ns=tracks["stamp_ns"], lengths=lengths[:, :STEPS])
+        self._latest = latest.take(np.argsort(latest["key"], kind="stable"))
+        return lengths
