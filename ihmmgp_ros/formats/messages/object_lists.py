@@ -1,67 +1,98 @@
 """Autoware's TrackedObjects and CARLA's ObjectArray."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ihmmgp_ros.arrays import Floats
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.messages.factory import read_header
 from ihmmgp_ros.traffic.intake.plausibility import MAX_TRACKS
-from ihmmgp_ros.traffic.tracks import TrackBatch
+from ihmmgp_ros.traffic.tracks import RoadUserClass, TrackBatch
 
-_AUTOWARE_VEHICLES = range(1, 6)  # car, truck, bus, trailer, motorcycle
-_CARLA_VEHICLES = range(6, 10)  # car, truck, motorcycle, other vehicle
+_VEHICLE, _CYCLIST, _PEDESTRIAN, _OTHER = (each.value for each in RoadUserClass)  # ints convert faster
+# The vehicles are car, truck, motorcycle, and bus and trailer or "other vehicle".
+_AUTOWARE_CLASSES = dict.fromkeys(range(1, 6), _VEHICLE) | {6: _CYCLIST, 7: _PEDESTRIAN}
+_CARLA_CLASSES = dict.fromkeys(range(6, 10), _VEHICLE) | {5: _CYCLIST, 4: _PEDESTRIAN}
+_AUTOWARE_CYLINDER, _AUTOWARE_POLYGON, _CARLA_BOX = 1, 2, 1
+ORIENTATION_AVAILABLE = 2
+"""Of Autoware's `orientation_availability`. With SIGN_UNKNOWN, the object may face the other way."""
 
 
 def read_autoware_objects(message: Any, topic: str) -> TrackBatch:
     """Read either generation of TrackedObjects, whose twists are in each object's own axes."""
     objects = message.objects
     check_count(len(objects))
-    poses = [item.kinematics.pose_with_covariance.pose for item in objects]
-    rotations = np.reshape([(q.x, q.y, q.z, q.w) for q in (pose.orientation for pose in poses)], (-1, 4))
-    ids = [bytes(item.object_id.uuid).hex() for item in objects]
-    is_vehicle = [
-        is_autoware_vehicle([(each.label, each.probability) for each in item.classification])
-        for item in objects
-    ]
-    twists = as_array([item.kinematics.twist_with_covariance.twist.linear for item in objects])
-    positions, velocities = as_array([pose.position for pose in poses]), rotated(twists, rotations)
-    return object_batch(*read_header(message), topic, ids, is_vehicle, positions, velocities)
+    kinematics, shapes = [item.kinematics for item in objects], [item.shape for item in objects]
+    positions, rotations = as_poses([each.pose_with_covariance.pose for each in kinematics])
+    return object_batch(
+        *read_header(message),
+        topic,
+        ids=[bytes(item.object_id.uuid).hex() for item in objects],
+        classes=[
+            autoware_class([(each.label, each.probability) for each in item.classification])
+            for item in objects
+        ],
+        positions=positions,
+        velocities=rotated(
+            as_array([each.twist_with_covariance.twist.linear for each in kinematics]), rotations
+        ),
+        yaw=yaws_of(
+            rotations, [each.orientation_availability == ORIENTATION_AVAILABLE for each in kinematics]
+        ),
+        sizes=autoware_sizes(
+            [shape.type for shape in shapes],
+            as_array([shape.dimensions for shape in shapes]),
+            lambda row: as_array(shapes[row].footprint.points),
+        ),
+    )
 
 
 def read_carla_objects(message: Any, topic: str) -> TrackBatch:
     """Read an ObjectArray, whose twists are already in its frame's axes."""
     objects = message.objects
     check_count(len(objects))
-    positions = as_array([item.pose.position for item in objects])
-    velocities = as_array([item.twist.linear for item in objects])
-    ids = [str(item.id) for item in objects]
-    is_vehicle = [item.classification in _CARLA_VEHICLES for item in objects]
-    return object_batch(*read_header(message), topic, ids, is_vehicle, positions, velocities)
+    positions, rotations = as_poses([item.pose for item in objects])
+    return object_batch(
+        *read_header(message),
+        topic,
+        ids=[str(item.id) for item in objects],
+        classes=[_CARLA_CLASSES.get(item.classification, _OTHER) for item in objects],
+        positions=positions,
+        velocities=as_array([item.twist.linear for item in objects]),
+        yaw=yaws_of(rotations),
+        sizes=np.array([_box_size(item.shape) for item in objects], dtype=float).reshape(-1, 2),
+    )
 
 
 def object_batch(
     stamp_ns: int,
     frame_id: str,
     topic: str,
+    *,
     ids: Sequence[str],
-    is_vehicle: Sequence[bool | None],
+    classes: Sequence[int],
     positions: Floats,
+    sizes: Floats,
     velocities: Floats | None = None,
+    yaw: Floats | None = None,
 ) -> TrackBatch:
-    """Make a batch from (n, 3) positions and velocities."""
+    """Make a batch from (n, 3) positions and velocities, and sizes that start with length and width."""
     return TrackBatch(
         stamp_ns=stamp_ns,
         ids=np.array(ids, dtype=str),
         positions=positions[:, :2],
         velocities=None if velocities is None else velocities[:, :2],
-        is_vehicle=np.array(is_vehicle, dtype=bool),
         frame_id=frame_id,
         topic=topic,
         z=positions[:, 2],
         vz=None if velocities is None else velocities[:, 2],
+        classes=np.array(classes, dtype=np.int64),
+        yaw=yaw,
+        length=sizes[:, 0],
+        width=sizes[:, 1],
     )
 
 
@@ -72,9 +103,37 @@ def check_count(count: int) -> int:
     return count
 
 
-def is_autoware_vehicle(classes: Sequence[tuple[int, float]]) -> bool:
+def autoware_class(classes: Sequence[tuple[int, float]]) -> int:
     """Decide by the most probable (label, probability). An object with no class counts as a vehicle."""
-    return not classes or max(classes, key=lambda each: each[1])[0] in _AUTOWARE_VEHICLES
+    return _AUTOWARE_CLASSES.get(max(classes, key=lambda each: each[1])[0], _OTHER) if classes else _VEHICLE
+
+
+def autoware_sizes(shape_types: list[int], dimensions: Floats, footprint: Callable[[int], Floats]) -> Floats:
+    """Return (n, 2) lengths and widths, given (n, 3) dimensions and the (k, 3) footprint of any row."""
+    sizes = dimensions[:, :2].copy()
+    for row, shape_type in enumerate(shape_types):
+        if shape_type == _AUTOWARE_CYLINDER:
+            sizes[row, 1] = sizes[row, 0]  # x is the diameter
+        elif shape_type == _AUTOWARE_POLYGON:
+            x, y, _ = footprint(row).T.tolist()
+            sizes[row] = (max(x) - min(x), max(y) - min(y)) if x else 0.0
+    return sizes
+
+
+def yaws_of(quaternions: Floats, is_known: ArrayLike = True) -> Floats | None:
+    """Return the (n,) yaws of (n, 4) quaternions, or None if all are zero or the identity, as if unset."""
+    if not quaternions[:, :3].any():
+        return None
+    x, y, z, w = quaternions.T
+    with np.errstate(invalid="ignore", over="ignore"):
+        yaws = np.arctan2(2 * (x * y + w * z), w * w + x * x - y * y - z * z)
+    return np.where(quaternions.any(axis=1) & np.asarray(is_known), yaws, np.nan)
+
+
+def as_poses(poses: Sequence[Any]) -> tuple[Floats, Floats]:
+    """Return (n, 3) positions and (n, 4) quaternions."""
+    quaternions = [(q.x, q.y, q.z, q.w) for q in (pose.orientation for pose in poses)]
+    return as_array([pose.position for pose in poses]), np.array(quaternions, dtype=float).reshape(-1, 4)
 
 
 def as_array(vectors: Sequence[Any]) -> Floats:
@@ -89,6 +148,11 @@ def rotated(vectors: Floats, quaternions: Floats) -> Floats:
         squared_lengths = np.maximum((quaternions**2).sum(axis=1, keepdims=True), np.finfo(float).tiny)
         across = 2 * _cross(axes, vectors) / squared_lengths
         return np.asarray(vectors + w * across + _cross(axes, across))
+
+
+def _box_size(shape: Any) -> tuple[float, float]:
+    sides = shape.dimensions
+    return (sides[0], sides[1]) if shape.type == _CARLA_BOX and len(sides) > 1 else (0.0, 0.0)
 
 
 def _cross(first: Floats, second: Floats) -> Floats:

@@ -1,5 +1,7 @@
 """Tracks as a PointCloud2: one point per road user, with the fields x, y, z, vx, vy and id.
 
+The optional fields vz, yaw, length, width and classes hold what a `TrackBatch` has under those names.
+
 RViz wants float32 coordinates, which cannot hold UTM. So x and y may be relative to an
 origin, which the cloud then carries in the float64 fields origin_x and origin_y.
 """
@@ -18,7 +20,7 @@ from ihmmgp_ros.arrays import Floats, Ints, Strings
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.messages.factory import MessageFactory, make_header, read_header
 from ihmmgp_ros.traffic.intake.plausibility import MAX_TRACKS
-from ihmmgp_ros.traffic.tracks import TrackBatch
+from ihmmgp_ros.traffic.tracks import RoadUserClass, TrackBatch
 
 CLOUD_TYPE = "sensor_msgs/msg/PointCloud2"
 _FLOAT32_RANGE = 16_384.0
@@ -30,7 +32,8 @@ _DATATYPES = {np.dtype(f"<{code}"): datatype for datatype, code in _DTYPES.items
 _REQUIRED = ("x", "y", "id")
 _PAIRS = (("vx", "vy"), ("origin_x", "origin_y"))
 _KNOWN = frozenset(_REQUIRED).union(*_PAIRS)
-_THIRD_AXIS = ("z", "vz")
+_EXTRAS = {"vz": "<f4", "yaw": "<f4", "length": "<f4", "width": "<f4", "classes": "u1"}
+_OPTIONAL = ("z", *_EXTRAS)
 
 _Field = tuple[str, int, int, int]
 """A PointField's name, offset, datatype and count."""
@@ -57,9 +60,13 @@ def read_cloud(message: Any, topic: str) -> TrackBatch:
         if points["id"].dtype.kind == "f":
             positions[~np.isfinite(points["id"])] = np.nan
     ids = _id_texts(points["id"])
-    z, vz = (points[name] if name in names else None for name in _THIRD_AXIS)
+    optional: dict[str, Any] = {name: points[name] for name in _OPTIONAL if name in names}
+    if "classes" in optional:  # as in a table, an unfamiliar class is a vehicle
+        classes = optional["classes"]
+        is_familiar = (classes >= 0) & (classes < len(RoadUserClass))
+        optional["classes"] = np.where(is_familiar, classes, RoadUserClass.VEHICLE.value)
     return TrackBatch(
-        stamp_ns, ids, positions, velocities, frame_id=frame_id, origin=origin, topic=topic, z=z, vz=vz
+        stamp_ns, ids, positions, velocities, frame_id=frame_id, origin=origin, topic=topic, **optional
     )
 
 
@@ -68,11 +75,12 @@ def make_cloud(make: MessageFactory, batch: TrackBatch, numbers: Ints | None = N
     local = batch.positions - batch.origin
     numbers = id_numbers(batch.ids) if numbers is None else numbers
     extent = np.abs(local).max(initial=0.0)
+    optional = {name: column for name in _OPTIONAL if (column := getattr(batch, name)) is not None}
     dtype = _cloud_dtype(
         coordinate="<f4" if extent <= _FLOAT32_RANGE else "<f8",
         track="<f8" if np.count_nonzero(numbers >> 32) else "<u4",
         has_velocity=batch.velocities is not None,
-        has_vz=batch.vz is not None,
+        optional=tuple(optional),
         has_origin=any(batch.origin),
     )
     points = np.zeros(len(numbers), dtype)
@@ -80,9 +88,8 @@ def make_cloud(make: MessageFactory, batch: TrackBatch, numbers: Ints | None = N
     points["id"] = numbers
     if batch.velocities is not None:
         points["vx"], points["vy"] = batch.velocities[:, 0], batch.velocities[:, 1]
-    for name, column in zip(_THIRD_AXIS, (batch.z, batch.vz), strict=True):
-        if column is not None:
-            points[name] = column
+    for name, column in optional.items():
+        points[name] = column
     if any(batch.origin):
         points["origin_x"], points["origin_y"] = batch.origin
     return make(
@@ -95,7 +102,7 @@ def make_cloud(make: MessageFactory, batch: TrackBatch, numbers: Ints | None = N
         point_step=dtype.itemsize,
         row_step=points.nbytes,
         data=points.view(np.uint8),
-        is_dense=math.isfinite(extent),
+        is_dense=math.isfinite(extent + points["z"].sum()),
     )
 
 
@@ -132,9 +139,9 @@ def _points_of(message: Any) -> NDArray[np.void]:
 @lru_cache(maxsize=32)
 def _record_dtype(fields: tuple[_Field, ...], point_step: int, is_bigendian: bool) -> np.dtype[np.void]:
     known = [field for field in fields if field[0] in _KNOWN]
-    # z and vz are optional, so one that cannot be read is ignored.
+    # An optional field that cannot be read is ignored.
     known += {
-        field[0]: field for field in fields if field[0] in _THIRD_AXIS and _fits(field, point_step)
+        field[0]: field for field in fields if field[0] in _OPTIONAL and _fits(field, point_step)
     }.values()
     names = [name for name, *_ in known]
     wanted = [*_REQUIRED, *(name for pair in _PAIRS if set(pair) & set(names) for name in pair)]
@@ -182,11 +189,11 @@ def _id_number(text: str) -> int:
 
 @lru_cache
 def _cloud_dtype(
-    *, coordinate: str, track: str, has_velocity: bool, has_vz: bool, has_origin: bool
+    *, coordinate: str, track: str, has_velocity: bool, optional: tuple[str, ...], has_origin: bool
 ) -> np.dtype[np.void]:
     fields = [(name, coordinate) for name in "xyz"]
     fields += [("vx", "<f4"), ("vy", "<f4")] if has_velocity else []
-    fields += [("vz", "<f4")] if has_vz else []
+    fields += [(name, kind) for name, kind in _EXTRAS.items() if name in optional]
     fields += [("id", track)]
     fields += [("origin_x", "<f8"), ("origin_y", "<f8")] if has_origin else []
     return np.dtype(fields, align=True)

@@ -6,11 +6,12 @@ import numpy as np
 
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.messages.factory import read_header
-from ihmmgp_ros.formats.messages.object_lists import as_array, check_count, object_batch
-from ihmmgp_ros.formats.reading.vehicle_classes import is_motor_vehicle
-from ihmmgp_ros.traffic.tracks import TrackBatch
+from ihmmgp_ros.formats.messages.object_lists import as_array, as_poses, check_count, object_batch, yaws_of
+from ihmmgp_ros.formats.reading.vehicle_classes import class_named, is_motor_vehicle
+from ihmmgp_ros.traffic.tracks import RoadUserClass, TrackBatch
 
-_RADAR_OTHERS = (1, 32006, 32007)  # static; and bicycle and pedestrian, as Autoware's drivers number them
+# 1 is static. The others are numbered as in Autoware's drivers.
+_RADAR_OTHERS = {1: RoadUserClass.OTHER, 32006: RoadUserClass.CYCLIST, 32007: RoadUserClass.PEDESTRIAN}
 
 
 def read_detections(message: Any, topic: str, vehicle_classes: tuple[str, ...]) -> TrackBatch:
@@ -23,32 +24,45 @@ def read_detections(message: Any, topic: str, vehicle_classes: tuple[str, ...]) 
     likeliest = [
         max(item.results, key=lambda each: each.hypothesis.score, default=None) for item in detections
     ]
-    positions = as_array(list(map(_position, detections, likeliest)))
+    positions, rotations = as_poses(list(map(_pose, detections, likeliest)))
     positions[ids == ""] = np.nan
-    is_vehicle = [
-        not result or is_motor_vehicle(result.hypothesis.class_id, vehicle_classes) is not False
-        for result in likeliest
-    ]
-    return object_batch(*read_header(message), topic, ids.tolist(), is_vehicle, positions)
+    return object_batch(
+        *read_header(message),
+        topic,
+        ids=ids.tolist(),
+        classes=[
+            class_named(result.hypothesis.class_id, vehicle_classes) if result else RoadUserClass.VEHICLE
+            for result in likeliest
+        ],
+        positions=positions,
+        yaw=yaws_of(rotations),
+        sizes=as_array([item.bbox.size for item in detections]),
+    )
 
 
 def read_radar_tracks(message: Any, topic: str, vehicle_classes: tuple[str, ...]) -> TrackBatch:
     """Read RadarTracks, whose velocities are along the sensor's axes."""
     tracks = message.tracks
     check_count(len(tracks))
-    positions = as_array([item.position for item in tracks])
-    velocities = as_array([item.velocity for item in tracks])
-    is_vehicle = [
-        is_motor_vehicle(str(item.classification), vehicle_classes)
-        if vehicle_classes
-        else item.classification not in _RADAR_OTHERS
-        for item in tracks
-    ]
-    ids = [bytes(item.uuid.uuid).hex() for item in tracks]
-    return object_batch(*read_header(message), topic, ids, is_vehicle, positions, velocities)
+    return object_batch(
+        *read_header(message),
+        topic,
+        ids=[bytes(item.uuid.uuid).hex() for item in tracks],
+        classes=[_radar_class(item.classification, vehicle_classes) for item in tracks],
+        positions=as_array([item.position for item in tracks]),
+        velocities=as_array([item.velocity for item in tracks]),
+        sizes=as_array([item.size for item in tracks]),
+    )
 
 
-def _position(detection: Any, likeliest: Any) -> Any:
+def _radar_class(number: int, vehicle_classes: tuple[str, ...]) -> int:
+    is_vehicle = (
+        is_motor_vehicle(str(number), vehicle_classes) if vehicle_classes else number not in _RADAR_OTHERS
+    )
+    return RoadUserClass.VEHICLE if is_vehicle else _RADAR_OTHERS.get(number, RoadUserClass.OTHER)
+
+
+def _pose(detection: Any, likeliest: Any) -> Any:
     """Some trackers leave the box empty, and give only a pose."""
-    centre = detection.bbox.center.position
-    return likeliest.pose.pose.position if likeliest and not (centre.x or centre.y) else centre
+    centre = detection.bbox.center
+    return likeliest.pose.pose if likeliest and not (centre.position.x or centre.position.y) else centre

@@ -7,9 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Floats
+from ihmmgp_ros.arrays import Bools, Floats
 from ihmmgp_ros.formats.messages.cdr import Reader, Serialised
-from ihmmgp_ros.formats.messages.object_lists import check_count, is_autoware_vehicle, object_batch, rotated
+from ihmmgp_ros.formats.messages.object_lists import (
+    ORIENTATION_AVAILABLE,
+    autoware_class,
+    autoware_sizes,
+    check_count,
+    object_batch,
+    rotated,
+    yaws_of,
+)
 from ihmmgp_ros.traffic.tracks import TrackBatch
 
 POSE, POSE_COVARIANCE = slice(0, 7), slice(7, 43)
@@ -42,6 +50,7 @@ class TrackedObjects:
     Attributes:
         descriptions: (n,) the parts that are copied to the output unchanged.
         states: (n, 127) the pose, the twist and the acceleration, each followed by its covariance.
+        is_oriented: (n,) whose orientation is known, sign included.
     """
 
     type_name: str
@@ -49,19 +58,31 @@ class TrackedObjects:
     frame_id: str
     descriptions: list[Description]
     states: Floats
+    is_oriented: Bools
 
     def batch(self, topic: str) -> TrackBatch:
         """Return the tracks."""
-        ids = [each.head[:16].hex() for each in self.descriptions]
-        is_vehicle = [_is_vehicle(each.classes) for each in self.descriptions]
-        poses = self.states[:, POSE]
-        velocities = rotated(self.states[:, _LINEAR_TWIST], poses[:, 3:])
-        return object_batch(self.stamp_ns, self.frame_id, topic, ids, is_vehicle, poses[:, :3], velocities)
+        descriptions, poses = self.descriptions, self.states[:, POSE]
+        return object_batch(
+            self.stamp_ns,
+            self.frame_id,
+            topic,
+            ids=[each.head[:16].hex() for each in descriptions],
+            classes=[_class_of(each.classes) for each in descriptions],
+            positions=poses[:, :3],
+            velocities=rotated(self.states[:, _LINEAR_TWIST], poses[:, 3:]),
+            yaw=yaws_of(poses[:, 3:], self.is_oriented),
+            sizes=autoware_sizes(
+                [each.outline[0] for each in descriptions],
+                np.frombuffer(b"".join([each.dimensions for each in descriptions]), "<f8").reshape(-1, 3),
+                lambda row: np.frombuffer(descriptions[row].outline[8:], "<f4").reshape(-1, 3),
+            ),
+        )
 
 
 @lru_cache(maxsize=256)
-def _is_vehicle(classes: bytes) -> bool:
-    return is_autoware_vehicle(list(_CLASS.iter_unpack(classes)))
+def _class_of(classes: bytes) -> int:
+    return autoware_class(list(_CLASS.iter_unpack(classes)))
 
 
 def is_tracked_objects(type_name: str) -> bool:
@@ -75,13 +96,14 @@ def read_tracked_objects(message: Serialised) -> TrackedObjects:
     is_older = message.type_name.startswith("autoware_auto_")
     reader = Reader(message.data)
     stamp_ns, frame_id = reader.header()
-    take, descriptions, states = reader.take, [], []
+    take, descriptions, states, availabilities = reader.take, [], [], []
     for _ in range(check_count(reader.count())):
         head = take(24)
         classes = take(_CLASS.size * int.from_bytes(head[-4:], "little"))
         state = take(8 * (_STATE_SIZE + is_older), 8)
         states.append(state[:_POSE_SIZE] + state[_POSE_SIZE + 8 :] if is_older else state)
         flags = take(8)  # two or one, then the shape's type, padding, and the count of the footprint's points
+        availabilities.append(state[_POSE_SIZE] if is_older else flags[0])
         outline = (
             flags[2 - is_older : 3 - is_older]
             + bytes(3)
@@ -90,4 +112,5 @@ def read_tracked_objects(message: Serialised) -> TrackedObjects:
         )
         descriptions.append(Description(head, classes, outline, take(24, 8)))
     values = np.frombuffer(b"".join(states), "<f8").reshape(-1, _STATE_SIZE)
-    return TrackedObjects(message.type_name, stamp_ns, frame_id, descriptions, values)
+    is_oriented = np.array(availabilities) == ORIENTATION_AVAILABLE
+    return TrackedObjects(message.type_name, stamp_ns, frame_id, descriptions, values, is_oriented)

@@ -1,17 +1,21 @@
-"""Decides from a class name whether a road user is a motor vehicle."""
+"""Decides from a class name what kind of road user it is."""
 
 import re
 from functools import lru_cache
+
+from ihmmgp_ros.traffic.tracks import RoadUserClass
 
 _VEHICLES = {
     *("auto", "automobile", "bus", "car", "coach", "lorry", "moped", "motorbike", "motorcycle"),
     *("passenger", "suv", "taxi", "trailer", "truck", "van", "vehicle"),
     *("taxitype", "vehtype"),  # SUMO's DEFAULT_VEHTYPE and so on
 }
+_CYCLISTS = {"bicycle", "bicyclist", "bike", "biketype", "cycle", "cyclist", "scooter", "tricycle"}
+_PEDESTRIANS = {"ped", "pedestrian", "pedtype", "person", "walker"}
 _OTHERS = {
-    *("animal", "barrier", "bicycle", "bicyclist", "bike", "cone", "cycle", "cyclist", "ped", "pedestrian"),
-    *("person", "scooter", "train", "tram", "tricycle", "unknown", "walker"),
-    *("biketype", "containertype", "pedtype", "railtype"),
+    *("animal", "barrier", "cone", "containertype", "railtype", "train", "tram", "unknown"),
+    *_CYCLISTS,
+    *_PEDESTRIANS,
 }
 
 
@@ -20,12 +24,27 @@ def is_motor_vehicle(name: str, vehicle_classes: tuple[str, ...] = ()) -> bool |
     """Decide by `vehicle_classes` if given, or else by the words in the name. None if they are unknown."""
     if vehicle_classes:
         return _plain(name) in map(_plain, vehicle_classes)
-    words = re.findall(r"[a-z]+", name.casefold())
+    words = _words(name)
     if "".join(words) in _VEHICLES:  # "motor bike" must not match "bike"
         return True
     if _OTHERS.intersection(words):
         return False
     return True if _VEHICLES.intersection(words) else None
+
+
+@lru_cache(maxsize=1024)
+def class_named(name: str, vehicle_classes: tuple[str, ...] = ()) -> int:
+    """Return the `RoadUserClass`. An unknown name is a vehicle, and "pedestrian/bicycle" is OTHER."""
+    if is_motor_vehicle(name, vehicle_classes) is not False:
+        return RoadUserClass.VEHICLE.value
+    rides, walks = (not names.isdisjoint(_words(name)) for names in (_CYCLISTS, _PEDESTRIANS))
+    if rides == walks:
+        return RoadUserClass.OTHER.value
+    return (RoadUserClass.CYCLIST if rides else RoadUserClass.PEDESTRIAN).value
+
+
+def _words(name: str) -> list[str]:
+    return re.findall(r"[a-z]+", name.casefold())
 
 
 def _plain(name: str) -> str:

@@ -5,13 +5,16 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from support.objects import autoware_message, autoware_object, detection, detections_message, radar_message
 from support.reading import two_cars
 
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.bags.typestore import known_types
 from ihmmgp_ros.formats.messages.factory import RosbagsFactory
 from ihmmgp_ros.formats.messages.track_types import make_cloud, read_tracks
+from ihmmgp_ros.traffic import RoadUserClass
 
+VEHICLE, CYCLIST, PEDESTRIAN, OTHER = RoadUserClass
 CLOUD = "sensor_msgs/msg/PointCloud2"
 AUTOWARE = ["autoware_perception_msgs", "autoware_auto_perception_msgs"]
 DATATYPES = {"i1": 1, "u1": 2, "i2": 3, "u2": 4, "i4": 5, "u4": 6, "f4": 7, "f8": 8}
@@ -85,6 +88,22 @@ def test_other_ids_stay_apart_and_steady():
 def test_a_cloud_may_lack_velocities_or_points():
     assert through_cdr(make_cloud(make, two_cars(0, velocities=None))).velocities is None
     assert through_cdr(make(CLOUD)).positions.shape == (0, 2)
+
+
+def test_a_cloud_has_only_the_optional_fields_that_its_batch_had():
+    optional = {"classes": [CYCLIST, VEHICLE], "yaw": [np.nan, -1.5], "length": [2, 4.5], "width": [0.5, 0]}
+    full, bare = (through_cdr(make_cloud(make, two_cars(0, **each))) for each in (optional, {}))
+    np.testing.assert_equal({name: getattr(full, name) for name in optional}, optional)
+    assert full.is_vehicle.tolist() == [False, True]
+    assert [getattr(bare, name) for name in (*optional, "is_vehicle")] == [None] * 5
+
+
+def test_an_unfamiliar_class_in_a_cloud_is_a_vehicle_and_an_unreadable_field_is_ignored():
+    cloud = make_cloud(make, two_cars(0, yaw=[np.nan, 2.0], length=[4.0, 4.0], width=[9.0, 1.0]))
+    changes = {"yaw": {"name": "classes"}, "length": {"count": 3}}
+    cloud.fields = [replace(field, **changes.get(field.name, {})) for field in cloud.fields]
+    batch = read_tracks(CLOUD, cloud)
+    assert (batch.classes.tolist(), batch.length) == ([VEHICLE, PEDESTRIAN], None)
 
 
 def test_a_point_without_an_id_is_left_for_screening():
@@ -166,15 +185,61 @@ def test_autoware_goes_by_the_likeliest_class(classes, is_vehicle):
     assert through_cdr(autoware(AUTOWARE[0], *motion(0, 1), classes)).is_vehicle.tolist() == [is_vehicle]
 
 
+def vector(x, y):
+    return make("geometry_msgs/msg/Vector3", x=x, y=y, z=1.5)
+
+
+@pytest.mark.parametrize("package", AUTOWARE)
+def test_autoware_gives_classes_sizes_and_the_headings_that_it_is_sure_of(package):
+    objects = [autoware_object(make, package, label, label, (0.0, 0.0, -2.0), 1.0) for label in (5, 6, 7, 0)]
+    corners = [make("geometry_msgs/msg/Point32", x=x, y=y) for x, y in [(-1.0, 0.0), (2.0, -0.5), (0.0, 1.5)]]
+    for item, availability, shape_type in zip(objects, (2, 1, 0, 2), (0, 0, 1, 2), strict=True):
+        item.kinematics.orientation_availability = availability
+        item.shape = replace(item.shape, type=shape_type, dimensions=vector(2.5, 0.75))
+    objects[-1].shape.footprint = make("geometry_msgs/msg/Polygon", points=corners)
+    batch = through_cdr(autoware_message(make, package, 0.0, objects))
+    assert batch.classes.tolist() == [VEHICLE, CYCLIST, PEDESTRIAN, OTHER]
+    np.testing.assert_allclose(batch.yaw, [-2, np.nan, np.nan, -2])
+    assert (batch.length.tolist(), batch.width.tolist()) == ([2.5, 2.5, 2.5, 3], [0.75, 0.75, 2.5, 2])
+
+
+def test_detections_give_classes_sizes_and_headings_unless_none_is_turned():
+    names = ["motorcycle", "e-scooter", "Person", "pedestrian/bicycle", "zeppelin"]
+    detections = [detection(make, name, 1.0, [(name, 1.0)]) for name in names]
+    detections[0].bbox.size = vector(2.5, 0.75)
+    detections[1].bbox.center.orientation.w = 0.0
+    batch = through_cdr(detections_message(make, 0.0, detections))
+    assert batch.classes.tolist() == [VEHICLE, CYCLIST, PEDESTRIAN, OTHER, VEHICLE]
+    assert (batch.length[0], batch.width[0], batch.yaw) == (2.5, 0.75, None)
+    detections[0].bbox.center = motion(3.0, 0.0)[0]
+    np.testing.assert_allclose(
+        through_cdr(detections_message(make, 0.0, detections)).yaw, [3, np.nan, 0, 0, 0]
+    )
+
+
+def test_radar_tracks_give_classes_and_sizes():
+    message = radar_message(make, 0.0, (32005, 32006, 32007, 1, 0))
+    message.tracks[0].size = vector(2.5, 0.75)
+    batch = through_cdr(message)
+    assert batch.classes.tolist() == [VEHICLE, CYCLIST, PEDESTRIAN, OTHER, VEHICLE]
+    assert (batch.length[0], batch.width[0], batch.yaw) == (2.5, 0.75, None)
+    named = read_tracks(message.__msgtype__, message, vehicle_classes=("1",))
+    assert named.classes.tolist() == [OTHER, CYCLIST, PEDESTRIAN, VEHICLE, OTHER]
+
+
 def test_carla_twists_are_in_the_map_frame():
     pose, twist = motion(np.pi, 10)
     objects = [
         make("derived_object_msgs/msg/Object", id=label, pose=pose, twist=twist, classification=label)
         for label in range(4, 11)
     ]
+    objects[2].shape = make("shape_msgs/msg/SolidPrimitive", type=1, dimensions=[4.5, 1.75, 1.5])
     batch = through_cdr(make("derived_object_msgs/msg/ObjectArray", objects=objects))
     assert batch.velocities.tolist() == [[10, 0]] * 7
     assert batch.ids[batch.is_vehicle].tolist() == ["6", "7", "8", "9"]
+    assert batch.classes.tolist() == [PEDESTRIAN, CYCLIST, *[VEHICLE] * 4, OTHER]
+    assert (batch.length[1:3].tolist(), batch.width[1:3].tolist()) == ([0, 4.5], [0, 1.75])
+    assert batch.yaw == pytest.approx(np.pi)
 
 
 def test_object_lists_may_be_empty_but_not_huge():
