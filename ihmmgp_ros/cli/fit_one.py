@@ -10,11 +10,13 @@ from typing import TYPE_CHECKING
 from tqdm import tqdm
 
 from ihmmgp_ros.cli.fit_run import REPORT, Run
-from ihmmgp_ros.cli.inputs import common_projection, no_vehicles, open_input
+from ihmmgp_ros.cli.inputs import common_projection, open_input
 from ihmmgp_ros.fleet.frame_log import FrameLog
+from ihmmgp_ros.fleet.reading import NO_VEHICLES, no_samples
 from ihmmgp_ros.fleet.refinement import refined
 from ihmmgp_ros.formats.outputs.result_tables import ResultTables, add_refined_ids
 from ihmmgp_ros.formats.recording import Recording
+from ihmmgp_ros.traffic.frames import is_inside
 from ihmmgp_ros.traffic.intake.plausibility import describe_drops
 from ihmmgp_ros.traffic.pipeline import Pipeline
 from ihmmgp_ros.traffic.results import FrameResult
@@ -48,13 +50,16 @@ def fit_one(run: Run) -> tuple[Pipeline, int]:
 
             fit.report = Report(pipeline)
         if arguments.refine:
-            fit.log = FrameLog(run.workers.scratch)
+            fit.log = FrameLog(run.workers.scratch, parameters.region)
 
         fit.consume(recording)
         if dropped := recording.dropped + pipeline.dropped:
             _logger.warning("dropped samples: %s", describe_drops(dropped))
-        if not fit.vehicles:
-            raise no_vehicles(arguments.input, pipeline.parameters)
+        if not fit.has_road_users:
+            raise no_samples(arguments.input, pipeline.parameters)
+        if not fit.has_vehicles:
+            fit.warnings["classes"] = NO_VEHICLES
+            _logger.warning(NO_VEHICLES)
         tables.close()
 
         if fit.log:
@@ -81,7 +86,8 @@ class _Fit:
     report: Report | None = None
     log: FrameLog | None = None
     frames: int = 0
-    vehicles: int = 0
+    has_road_users: bool = False
+    has_vehicles: bool = False
     warnings: dict[str, str] = field(default_factory=dict)
 
     def consume(self, recording: Recording) -> None:
@@ -103,7 +109,11 @@ class _Fit:
             if self.log:
                 self.log.add(result.frame, self.pipeline.frame_id)
             self.frames += 1
-            self.vehicles += int(result.frame.observed.sum())
+            if not self.has_vehicles:
+                self.has_road_users |= bool(
+                    is_inside(result.frame.positions, self.pipeline.parameters.region).any()
+                )
+                self.has_vehicles = bool(result.frame.observed.any())
             if self.frames % _FRAMES_BETWEEN_CHECKS == 0:
                 self._warn()
 

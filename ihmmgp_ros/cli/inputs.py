@@ -43,7 +43,7 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
     option(
         "--length-unit",
         choices=(*METRES, DEGREES),
-        help="table: the unit of its positions, and per second of velocities; in deg, x is a longitude",
+        help="table: the unit of its positions, sizes and, per second, velocities; in deg, x is a longitude",
     )
     option(
         "--projection",
@@ -99,12 +99,6 @@ def common_projection(known: str, own: str, source: Path) -> str:
     if known and own and known != own:
         raise InputError(f"{source} is on the map {own}, and the model on {known}; use --projection {known}")
     return known or own
-
-
-def no_vehicles(source: Path, parameters: Parameters) -> InputError:
-    """Return the error for an input that has no usable vehicle."""
-    where = f" inside region {list(parameters.region)}" if parameters.region else ""
-    return InputError(f"{source} holds no usable sample of a motor vehicle{where}")
 
 
 def _column_mapping(text: str) -> tuple[str, str]:

@@ -14,10 +14,11 @@ from joblib import Parallel, delayed
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from ihmmgp_ros.cli.inputs import add_input_arguments, input_files, no_vehicles, open_input
+from ihmmgp_ros.cli.inputs import add_input_arguments, input_files, open_input
 from ihmmgp_ros.cli.settings import add_parameter_arguments, read_overrides
 from ihmmgp_ros.cli.workers import add_worker_arguments, cluster
 from ihmmgp_ros.errors import InputError
+from ihmmgp_ros.fleet.reading import no_samples
 from ihmmgp_ros.formats.outputs.destinations import output_file
 from ihmmgp_ros.formats.parameter_files import format_parameter_file, parse_assignment
 from ihmmgp_ros.formats.recording import Recording
@@ -102,7 +103,7 @@ def _read_excerpts(
             f"no intersection was found in {arguments.input}; give more traffic, or list some in sites"
         )
     if not excerpts:
-        raise no_vehicles(arguments.input, parameters)
+        raise no_samples(arguments.input, parameters, "a motor vehicle")
     lattice = Lattice.around(excerpts[0], _fixed(arguments), max_basis_points=parameters.max_basis_points)
     return excerpts, lattice
 

@@ -1,10 +1,10 @@
 """A recording's frames on disk."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from ihmmgp_ros.fleet.spool import Spool
-from ihmmgp_ros.traffic.frames import Frame
+from ihmmgp_ros.traffic.frames import Frame, is_inside
 
 _FRAMES_AT_ONCE = 64
 
@@ -15,15 +15,15 @@ class FrameLog:
     Attributes:
         count: All that were added.
         skipped: How many of the first ones are in another fixed frame.
-        vehicles: The sum of the others' candidates for learning.
+        vehicles: The number of road users inside `region`, summed over the others.
         has_moved: Whether they were seen from a vehicle on the move.
     """
 
-    def __init__(self, scratch: Path) -> None:
+    def __init__(self, scratch: Path, region: Sequence[float] = ()) -> None:
         self.count = self.skipped = self.vehicles = 0
         self.has_moved = False
         self.frame_id = ""
-        self._spool = Spool(scratch)
+        self._spool, self._region = Spool(scratch), region
         self._waiting: list[Frame] = []
 
     def add(self, frame: Frame, frame_id: str) -> None:
@@ -31,7 +31,7 @@ class FrameLog:
         if frame_id != self.frame_id:
             self.frame_id, self.skipped, self.vehicles = frame_id, self.count, 0
         self.count += 1
-        self.vehicles += int(frame.candidates.sum())
+        self.vehicles += int(is_inside(frame.positions, self._region).sum())
         self.has_moved |= bool(frame.ego and frame.ego.has_moved)
         self._waiting.append(frame)
         if len(self._waiting) == _FRAMES_AT_ONCE:

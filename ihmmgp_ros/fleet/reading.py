@@ -25,6 +25,11 @@ from ihmmgp_ros.traffic.prediction.samples import new_history
 from ihmmgp_ros.traffic.sites.crossings import Crossings
 from ihmmgp_ros.traffic.sites.observers import Observer
 
+NO_VEHICLES = (
+    "no patterns can be learned from this recording, which has no usable sample of a motor vehicle; "
+    "if the classes are misread, --vehicle-class names those that are motor vehicles"
+)
+
 
 @dataclass(frozen=True)
 class ReadingJob:
@@ -85,9 +90,15 @@ def read_recording(job: ReadingJob, scratch: Path) -> Reading:
     return replace(reading, warnings=list(dict.fromkeys(warnings + reading.warnings)))
 
 
+def no_samples(source: Path | str, parameters: Parameters, of_what: str = "a road user") -> InputError:
+    """Return the error for a recording that has nothing to work on."""
+    where = f" inside region {list(parameters.region)}" if parameters.region else ""
+    return InputError(f"{source} holds no usable sample of {of_what}{where}")
+
+
 def _read(job: ReadingJob, scratch: Path) -> Reading:
     overview: list[str] = []
-    frames, options = FrameLog(scratch), options_for(job.path, job.options)
+    frames, options = FrameLog(scratch, job.parameters.region), options_for(job.path, job.options)
     with open_checked(job.path, options, job.parameters, overview.append) as recording:
         pipeline = Pipeline(job.parameters.updated({"input_topics": recording.topics}), _mode=job.mode)
         pipeline.learn = pipeline.with_paths = False
@@ -95,10 +106,12 @@ def _read(job: ReadingJob, scratch: Path) -> Reading:
             frames.add(result.frame, pipeline.frame_id)
     frames.flush()
     if not frames.vehicles:
-        raise InputError("it holds no usable sample of a motor vehicle")
+        raise no_samples("it", job.parameters)
 
     observer, crossings, history = job.observer, Crossings(), new_history(job.parameters)
+    has_vehicles = False
     for frame in frames:
+        has_vehicles = has_vehicles or bool(frame.candidates.any())
         history.add(frame)
         crossings.observe(observer.observe(frame, learn=True)[0], history)
     found = pipeline.warnings()
@@ -110,7 +123,8 @@ def _read(job: ReadingJob, scratch: Path) -> Reading:
         projection=recording.projection,
         origin=pipeline.origin,
         dropped=recording.dropped + pipeline.dropped,
-        warnings=[found[subject] for subject in ("velocity", "transform", "frame") if subject in found],
+        warnings=[found[subject] for subject in ("velocity", "transform", "frame") if subject in found]
+        + [NO_VEHICLES] * (not has_vehicles),
     )
 
 

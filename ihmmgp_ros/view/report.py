@@ -147,7 +147,8 @@ def _checks(run: plots.RunLog) -> Element:
     )
     paths = picture(
         "Path error",
-        "Every motor vehicle that was still tracked at the horizon, over the whole run, learning included.",
+        "Every motor vehicle that was still tracked at the horizon, over the whole run, learning included. "
+        "In a run without motor vehicles, every road user.",
         plots.plot_path_errors(run),
     )
     return tag("div", forecasts, paths, class_="pair")

@@ -158,7 +158,7 @@ def test_wrong_signs_and_repeats_in_real_data_are_reported(shared, tmp_path, cap
     ("options", "cause"),
     [
         (["-p", "noise_std=loud"], "noise_std takes a number"),
-        (["-p", "region=0,0,1,1"], "no usable sample of a motor vehicle inside region"),
+        (["-p", "region=0,0,1,1"], "no usable sample of a road user inside region"),
         (["--model", "absent.npz"], "cannot read the model absent.npz"),
         (["--config", "absent.yaml"], "absent.yaml: No such file"),
     ],
@@ -190,3 +190,22 @@ def test_results_are_replaced_only_with_force(tmp_path, capsys):
         "forecast",
         "sites",
     ]
+
+
+@pytest.mark.parametrize(("count", "options"), [(1, []), (1, ["--refine"]), (2, ["--jobs", "1"])])
+def test_pedestrians_alone_get_a_report_and_one_warning(tmp_path, caplog, count, options):
+    rows = "".join(
+        f"{step / 10},{track},{step / 8},{track},1.25,0,person\n" for step in range(150) for track in (1, 2)
+    )
+    tables = [tmp_path / f"{number}.csv" for number in range(count)]
+    for each in tables:
+        each.write_text("t,id,x,y,vx,vy,class\n" + rows)
+    assert main(["fit", *map(str, tables), "--out", str(tmp_path / "out"), *options]) == 0
+    (warning,) = caplog.messages
+    report = (tmp_path / "out/report.html").read_text()
+    assert all(
+        "no patterns can be learned" in text and "--vehicle-class" in text for text in (warning, report)
+    )
+    if count == 1:
+        assert "Path error at 5 s" in report
+        assert set(pd.read_csv(tmp_path / "out/paths.csv").track_id) == {1, 2}

@@ -32,14 +32,14 @@ def plot_forecast_accuracy(run: RunLog) -> Figure:
 
 
 def plot_path_errors(run: RunLog) -> Figure:
-    """Plot how far the paths of motor vehicles were from where they went."""
+    """Plot how far the paths were from where the road users went. See `PathErrors` for which ones."""
     errors = run.path_errors()
     if not errors.cases[1:].any():
         return style.notice("Paths are off, or no track was long enough to check one.", style.HALF)
     figure, axes = _horizon_axes("mean distance from the true position (m)")
     axes.plot(errors.horizons, errors.most_confident, label="most confident path", **_PRODUCT)
     axes.plot(
-        errors.horizons, errors.closest, label="closest of a vehicle's paths", color=style.INK, linewidth=1
+        errors.horizons, errors.closest, label="closest of a track's paths", color=style.INK, linewidth=1
     )
     axes.plot(errors.horizons, errors.constant_velocity, label="baseline: constant velocity", **_DASHED)
     axes.set(xlim=(0, None), ylim=(0, None))

@@ -16,6 +16,8 @@ _FRAMES_AT_ONCE = 64  # scoring frames together costs little more than scoring o
 class PathErrors:
     """Mean distances in metres at h horizons, all over the same cases. NaN where there is no case.
 
+    The cases are motor vehicles or, in a run that has none to score, all road users.
+
     Attributes:
         horizons: (h,) in seconds.
         cases: (h,) the number of predictions whose vehicle was still tracked at the horizon.
@@ -39,13 +41,13 @@ class PathScorer:
         self._max_gap = parameters.patience
         self._waiting: list[FrameResult] = []
         self._horizons: Floats = np.empty(0)
-        self._sums: Floats = np.zeros((4, 0))
+        self._sums: Floats = np.zeros((2, 4, 0))
 
     def add(self, result: FrameResult) -> None:
         """Take the next frame's result."""
         if result.paths is not None and not len(self._horizons):
             self._horizons = result.paths.horizons
-            self._sums = np.zeros((4, len(self._horizons)))
+            self._sums = np.zeros((2, 4, len(self._horizons)))
         if result.frame.starts_episode:
             self._score_oldest(len(self._waiting))
         elif len(self._waiting) == _FRAMES_AT_ONCE + self._lead:
@@ -54,7 +56,8 @@ class PathScorer:
 
     def errors(self) -> PathErrors:
         """Return the errors so far."""
-        cases, *sums = self._sums + self._score(self._waiting)
+        vehicles, everyone = self._sums + self._score(self._waiting)
+        cases, *sums = vehicles if vehicles[0].any() else everyone
         means = (total / np.where(cases, cases, np.nan) for total in sums)
         return PathErrors(self._horizons, cases.astype(np.int64), *means)
 
@@ -63,14 +66,13 @@ class PathScorer:
         del self._waiting[:count]
 
     def _score(self, results: list[FrameResult]) -> Floats:
-        """Return the (4, h) number of cases and sums of errors, in the order of `PathErrors`."""
+        """Return the (2, 4, h) sums of the vehicles and of everyone, in the order of `PathErrors`."""
         predicted = [(result.frame.latest, result.paths) for result in results if result.paths is not None]
         if not any(len(latest) for latest, _ in predicted):
             return np.zeros_like(self._sums)
         starts = TrackSamples.concatenate([latest for latest, _ in predicted])
         seen = TrackSamples.concatenate([result.frame.latest for result in self._waiting])
         truths, known = _later_positions(seen, starts.ids, starts.stamps_ns, self._horizons, self._max_gap)
-        known &= starts.is_vehicle[:, None]
 
         # Every track has a path of mode 0, and paths come in the order of the tracks.
         is_first = np.concatenate([paths.modes for _, paths in predicted]) == 0
@@ -79,8 +81,8 @@ class PathScorer:
         straight = starts.positions[:, None] + starts.velocities[:, None] * self._horizons[:, None]
         closest = np.minimum.reduceat(errors, np.flatnonzero(is_first))
         terms = np.array([known, errors[is_first], closest, np.linalg.norm(straight - truths, axis=2)])
-        sums: Floats = np.where(known, terms, 0).sum(axis=1)
-        return sums
+        terms = np.where(known, terms, 0)
+        return np.array([terms[:, starts.is_vehicle].sum(axis=1), terms.sum(axis=1)])
 
 
 def _later_positions(
