@@ -1,7 +1,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support.reading import assert_same, read
+from support.reading import assert_same, read, read_optional
+from support.tables import boxes
 
 from ihmmgp_ros.cli.main import main
 from ihmmgp_ros.formats.recording import open_recording
@@ -23,18 +24,17 @@ def convert(tmp_path):
 
 
 @pytest.mark.parametrize("storage", ["sqlite3", "mcap"])
-def test_the_bag_holds_the_tables_vehicles_at_all_its_times(convert, tmp_path, capsys, caplog, storage):
+def test_the_bag_holds_the_tables_road_users_at_all_its_times(convert, tmp_path, capsys, caplog, storage):
     assert convert(TABLE, "--storage", storage) == 0
-    table, _ = read(tmp_path / "table.csv")
-    assert_same(read(tmp_path / "bag")[0], table[table.is_vehicle], 1e-5)
+    assert_same(read(tmp_path / "bag")[0], read(tmp_path / "table.csv")[0], 1e-5)
     with open_recording(tmp_path / "bag") as recording:
         assert [batch.frame_id for batch in recording.batches()] == ["map"] * 80
     assert "relative to (604710, 5792810)" in capsys.readouterr().out
-    assert caplog.messages == ["dropped rows: 40 not a motor vehicle"]
+    assert not caplog.messages
 
 
-def test_everyone_can_be_kept_and_text_ids_are_renumbered(convert, tmp_path, caplog):
-    assert convert(TABLE.replace(",7,", ",walker,"), "-p", "vehicles_only=false") == 0
+def test_text_ids_are_renumbered(convert, tmp_path, caplog):
+    assert convert(TABLE.replace(",7,", ",walker,")) == 0
     assert read(tmp_path / "bag")[0].id.value_counts().tolist() == [40, 40]
     assert "'walker', so the tracks are renumbered" in caplog.text
 
@@ -44,21 +44,25 @@ def test_a_table_without_velocities_gets_them_only_on_request(convert, tmp_path)
     assert convert(text, "--column", "t=when") == 0
     assert read(tmp_path / "bag")[0].vx.isna().all()
     assert convert(text, "--column", "t=when", "-p", "velocity_source=positions", "--force") == 0
-    np.testing.assert_allclose(read(tmp_path / "bag")[0][["vx", "vy"]], [[10, 0]] * 40, atol=1e-5)
+    np.testing.assert_allclose(
+        read(tmp_path / "bag")[0][["vx", "vy"]], [[10, 0]] * 40 + [[0, 0]] * 40, atol=1e-5
+    )
 
 
-@pytest.mark.parametrize(
-    ("text", "cause"),
-    [
-        (TABLE.replace("car", "bicycle"), "80 not a motor vehicle"),
-        (TABLE + "-1,1,0,0,0,0,car\n", "time -1 s"),
-    ],
-    ids=["no vehicles", "negative time"],
-)
-def test_a_failure_is_one_line_and_leaves_no_bag(convert, tmp_path, capsys, text, cause):
-    assert convert(text) == 1
+@pytest.mark.parametrize("command", [["convert"], ["fit", "--no-report", "--out", "out", "--record"]])
+def test_a_bag_gives_the_tables_classes_and_boxes(tmp_path, monkeypatch, command):
+    monkeypatch.chdir(tmp_path)
+    boxes().to_csv("table.csv", index=False)
+    assert main([command[0], "table.csv", *command[1:], "bag"]) == 0
+    expected = read_optional("table.csv")
+    assert list(expected) == ["classes", "z", "yaw", "length", "width"]
+    assert_same(read_optional("bag"), expected, 1e-5)
+
+
+def test_a_failure_is_one_line_and_leaves_no_bag(convert, tmp_path, capsys):
+    assert convert(TABLE + "-1,1,0,0,0,0,car\n") == 1
     (line,) = capsys.readouterr().err.splitlines()
-    assert cause in line
+    assert "time -1 s" in line
     assert [path.name for path in tmp_path.iterdir()] == ["table.csv"]
 
 

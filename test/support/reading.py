@@ -23,6 +23,19 @@ def read(path, **options):
         return table.sort_values(["id", "ns"], ignore_index=True), dict(recording.dropped)
 
 
+def read_optional(path, **options):
+    """Return a table of the optional arrays that a recording's batches have, ordered by id and time."""
+    with open_recording(path, ReadOptions(**options)) as recording:
+        batches = list(recording.batches())
+    names = [
+        name for name in ("classes", "z", "yaw", "length", "width") if getattr(batches[0], name) is not None
+    ]
+    table = pd.DataFrame(
+        {name: np.concatenate([getattr(each, name) for each in batches]) for name in ["ids", *names]}
+    )
+    return table.sort_values("ids", kind="stable", ignore_index=True)[names]
+
+
 def assert_same(actual, expected, tolerance=1e-9):
     pd.testing.assert_frame_equal(actual, expected, rtol=0, atol=tolerance, check_exact=False)
 

@@ -38,6 +38,12 @@ def plain(**changes):
     return table(**{"t": "t", "id": "id", "x": "x", "y": "y"} | changes)
 
 
+def boxes(**changes):
+    """Return the scene on a slope, with classes, headings and sizes."""
+    optional = {"z": 40 + SCENE.x / 10, "yaw": np.arctan2(SCENE.vy, SCENE.vx), "length": 4.5, "width": 1.8}
+    return plain(**{"vx": "vx", "vy": "vy", "class": "kind"} | optional | changes)
+
+
 def degrees(longitude=11.5, latitude=48.1):
     """Return the scene's longitudes and latitudes, were its y true north at this place."""
     local = pyproj.Proj(proj="aeqd", lon_0=longitude, lat_0=latitude, ellps="WGS84")

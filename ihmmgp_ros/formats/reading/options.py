@@ -11,7 +11,7 @@ from ihmmgp_ros.errors import InputError, ParameterError
 from ihmmgp_ros.traffic.tracks import DEFAULT_EGO_FRAME, NANOSECONDS
 
 DEFAULT_TOPIC = "/tracks"
-COLUMN_NAMES = ("t", "id", "x", "y", "vx", "vy", "class")
+COLUMN_NAMES = ("t", "id", "x", "y", "vx", "vy", "class", "z", "yaw", "length", "width")
 TABLE_OPTIONS = (
     *("site", "period", "intersection", "table", "columns", "decimal", "ego"),
     *("time_unit", "frame_rate", "length_unit"),
@@ -40,7 +40,7 @@ class ReadOptions:
         table: Part of the name of one table in a zip or a workbook.
         frame_rate: The rate in Hz, for a table whose times are frame numbers.
         time_unit: The unit of a table's times: a key of `SECONDS`.
-        length_unit: The length unit of a table's positions and velocities: a key of `METRES`, or `DEGREES`.
+        length_unit: Of a table's positions, velocities and sizes: a key of `METRES`, or `DEGREES`.
         projection: The map projection for longitude and latitude. The default is their UTM zone.
         vehicle_classes: The classes that are motor vehicles, where their names do not tell.
         decimal: A table's decimal mark.

@@ -33,7 +33,7 @@ _REQUIRED = ("t", "id", "x", "y")
 
 
 def find_columns(header: Header, form: Form, options: ReadOptions) -> dict[str, int]:
-    """Return the column of t, id, x and y, and of vx, vy and class if the table has them."""
+    """Return the column of t, id, x and y, of vx, vy and class if it has them, and of any --column."""
     listing = ", ".join(heading[:40] for heading in header.headings[:40])
     columns = {}
     for name, theirs in options.columns.items():

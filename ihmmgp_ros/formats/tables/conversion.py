@@ -23,7 +23,7 @@ _logger = logging.getLogger(__name__)
 
 
 class Conversion:
-    """Selects the rows for the bag. A cloud has no class field, so road users are filtered here.
+    """Selects the rows for the bag.
 
     Attributes:
         dropped: The table's rows that are left out, by cause.
@@ -35,10 +35,10 @@ class Conversion:
         self._table = table
         self.dropped = Counter(table.dropped)
         rows = _with_velocities(table, from_positions=parameters.velocity_source == "positions")
-        wanted = _wanted(rows, self.dropped, vehicles_only=parameters.vehicles_only)
+        wanted = _wanted(rows, self.dropped)
         if not wanted.any():
             raise InputError(f"no row is left to convert ({describe_drops(self.dropped)})")
-        self._rows = replace(rows[wanted], ids=_numeric_ids(rows.ids), is_vehicle=None).by_time()
+        self._rows = replace(rows[wanted], ids=_numeric_ids(rows.ids)).by_time()
         self.row_count, self.track_count = len(self._rows), np.count_nonzero(np.bincount(self._rows.tracks))
 
     def clouds(self, make: MessageFactory) -> Iterator[tuple[TrackBatch, Any]]:
@@ -62,15 +62,10 @@ def _with_velocities(table: TableRecording, *, from_positions: bool) -> TrackRow
     return rows
 
 
-def _wanted(rows: TrackRows, dropped: Counter[str], *, vehicles_only: bool) -> Bools:
-    wanted = np.ones(len(rows), dtype=bool)
-    if vehicles_only and rows.is_vehicle is not None:
-        wanted &= count_drops(rows.is_vehicle, "not a motor vehicle", dropped)
-    if rows.velocities is not None:
-        wanted &= count_drops(
-            np.isfinite(rows.velocities[:, 0]) | ~wanted, "too brief for a velocity", dropped
-        )
-    return wanted
+def _wanted(rows: TrackRows, dropped: Counter[str]) -> Bools:
+    if rows.velocities is None:
+        return np.ones(len(rows), dtype=bool)
+    return count_drops(np.isfinite(rows.velocities[:, 0]), "too brief for a velocity", dropped)
 
 
 def _numeric_ids(ids: Strings) -> Strings:

@@ -8,23 +8,24 @@ from pathlib import Path
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Floats, Ints, Points, as_points
+from ihmmgp_ros.arrays import Floats, Ints, Points
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.reading.options import ReadOptions
 from ihmmgp_ros.formats.tables.columns import HEADINGS, find_column
 from ihmmgp_ros.formats.tables.files.sources import chosen_source
 from ihmmgp_ros.formats.tables.files.text import open_text
 from ihmmgp_ros.formats.tables.header import Header, find_header
+from ihmmgp_ros.formats.tables.optional_columns import OPTIONAL_HEADINGS
 from ihmmgp_ros.formats.tables.rows import LATEST_SECOND, count_drops, to_stamps_ns
 from ihmmgp_ros.formats.tables.values.cells import CellReader
-from ihmmgp_ros.formats.tables.values.projection import project
+from ihmmgp_ros.formats.tables.values.projection import project, project_yaws
 from ihmmgp_ros.formats.tables.values.times import is_written_out, seconds_of
 from ihmmgp_ros.formats.tables.values.units import is_in_degrees, si_factor
 from ihmmgp_ros.traffic.intake.links import KEPT_NS
 from ihmmgp_ros.traffic.intake.plausibility import MAX_COORDINATE, describe_drops
 from ihmmgp_ros.traffic.tracks import NANOSECONDS, Transform
 
-_HEADINGS = {name: HEADINGS[name] for name in "txy"} | {"yaw": ("yaw", "psi_rad")}
+_HEADINGS = {name: HEADINGS[name] for name in "txy"} | {"yaw": OPTIONAL_HEADINGS["yaw"]}
 _DRIVING_SPEED = 3.0  # m/s; faster than this, a vehicle mostly goes where it points
 _LEAST_ALIGNMENT = 0.9  # the median cosine between its yaw and its direction of travel
 
@@ -89,11 +90,9 @@ def _read_columns(path: Path, options: ReadOptions, dropped: Counter[str]) -> tu
     numbers |= {name: seconds_of(column) for name, column in texts.items()}
     if not is_in_degrees(header.headings[columns["x"]], options):
         return numbers, ""
-    ahead = np.column_stack([np.cos(numbers["yaw"]), np.sin(numbers["yaw"])])
-    positions, turned, projection = project(
-        np.column_stack([numbers["x"], numbers["y"]]), ahead, options.projection
-    )
-    yaws = np.angle(as_points(np.asarray(turned)))
+    degrees = np.column_stack([numbers["x"], numbers["y"]])
+    positions, _, projection = project(degrees, None, options.projection)
+    yaws = project_yaws(degrees, numbers["yaw"], projection)
     return numbers | {"x": positions[:, 0], "y": positions[:, 1], "yaw": yaws}, projection
 
 

@@ -14,11 +14,17 @@ from ihmmgp_ros.formats.tables.datasets.forms import Columns, Form, form_of
 from ihmmgp_ros.formats.tables.datasets.levelx import classes_beside, frame_rate_beside
 from ihmmgp_ros.formats.tables.files.sources import Source
 from ihmmgp_ros.formats.tables.header import Header
+from ihmmgp_ros.formats.tables.optional_columns import (
+    OPTIONAL_HEADINGS,
+    find_optional_columns,
+    possible_values,
+    with_optional_checked,
+)
 from ihmmgp_ros.formats.tables.rows import LATEST_SECOND, TrackRows, choose_period, to_stamps_ns, usable_rows
 from ihmmgp_ros.formats.tables.values.cells import CellReader
-from ihmmgp_ros.formats.tables.values.classes import likeliest_classes, probability_columns, vehicles_among
+from ihmmgp_ros.formats.tables.values.classes import likeliest_classes, probability_columns, road_user_classes
 from ihmmgp_ros.formats.tables.values.ids import read_ids, tracked_rows
-from ihmmgp_ros.formats.tables.values.projection import project
+from ihmmgp_ros.formats.tables.values.projection import project, project_yaws
 from ihmmgp_ros.formats.tables.values.times import counts_frames, is_written_out, seconds_of
 from ihmmgp_ros.formats.tables.values.units import is_in_degrees, si_factor
 from ihmmgp_ros.traffic.intake.velocities import velocity_warning
@@ -33,7 +39,9 @@ def read_named_columns(
     options.refuse("a table that is not read as NGSIM's", "site", "intersection")
     form = form_of(header)
     places = find_columns(header, form, options)
-    headings = {name: header.headings[place] for name, place in places.items()}
+    headings = {
+        name: header.headings[place] for name, place in places.items() if name not in OPTIONAL_HEADINGS
+    }
     is_counted = counts_frames(headings["t"]) and not (options.frame_rate or options.time_unit)
     if is_counted and form.has_meta_files and (rate := frame_rate_beside(source)):
         options, is_counted = replace(options, frame_rate=rate), False
@@ -51,15 +59,19 @@ def read_named_columns(
         classes = classes_beside(source, ids, tracks)
     positions = np.column_stack([numbers["x"], numbers["y"]])
     velocities, projection = _velocities(numbers), ""
+    optional = {name: possible_values(name, numbers.get(name)) for name in OPTIONAL_HEADINGS}
     if is_in_degrees(headings["x"], options):
+        if optional["yaw"] is not None:
+            optional["yaw"] = project_yaws(positions, optional["yaw"], options.projection)
         positions, velocities, projection = project(positions, velocities, options.projection)
     stamps_ns = to_stamps_ns(np.nan_to_num(numbers["t"]))
-    is_vehicle = vehicles_among(classes, options.vehicle_classes)
-    rows = TrackRows(stamps_ns, tracks, ids, positions, velocities, is_vehicle, projection)
+    kinds = road_user_classes(classes, options.vehicle_classes)
+    rows = TrackRows(stamps_ns, tracks, ids, positions, velocities, kinds, projection, **optional)
 
     is_tracked = tracked_rows(rows, has_id, dropped)
     known = has_id & np.isfinite(numbers["t"]) & np.isfinite(numbers.get("case", 0.0))
     rows, _ = usable_rows(rows[is_tracked], known[is_tracked], dropped)
+    rows = with_optional_checked(rows, options)
     return _with_angles_checked(rows) if "angle" in numbers and "vx" not in places else rows
 
 
@@ -77,8 +89,9 @@ def _read(
     factors = {
         name: si_factor(name, header.headings[place], options)
         for name, place in places.items()
-        if name not in as_text
+        if name not in as_text and name not in OPTIONAL_HEADINGS
     }
+    optional = find_optional_columns(header, form, places, options)
     probabilities = {} if "class" in options.columns else probability_columns(header)
     more_numbers = header.find_each({"case": "case_id", **form.numbers})
     more_texts = header.find_each({"day": "date", **form.texts} if is_written else form.texts)
@@ -86,7 +99,9 @@ def _read(
         {name: places[name] for name in factors} | more_numbers | probabilities,
         {name: places[name] for name in as_text & places.keys()} | more_texts,
         dropped,
+        {name: column for name, (column, _) in optional.items()},
     )
+    factors |= {name: factor for name, (_, factor) in optional.items()}
     for name, factor in factors.items():
         numbers[name] *= factor
     if is_written:

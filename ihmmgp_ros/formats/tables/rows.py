@@ -13,12 +13,15 @@ from ihmmgp_ros.arrays import Bools, Floats, Ints, Strings
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.reading.overview import ENOUGH_SAMPLES
 from ihmmgp_ros.traffic.intake.plausibility import MAX_SPEED, describe_drops, plausible_rows
-from ihmmgp_ros.traffic.tracks import NANOSECONDS, TrackSamples
+from ihmmgp_ros.traffic.tracks import NANOSECONDS, RoadUserClass, TrackSamples
 
 LATEST_SECOND = 2**31 - 1
 """The largest time that a ROS stamp can hold."""
 
-_PER_ROW = ("stamps_ns", "tracks", "positions", "velocities", "is_vehicle")
+OPTIONAL_ARRAYS = ("velocities", "classes", "z", "yaw", "length", "width")
+"""Those of `TrackRows` that a `TrackBatch` takes under the same names."""
+
+_PER_ROW = ("stamps_ns", "tracks", "positions", *OPTIONAL_ARRAYS)
 _ISOLATION_NS = 3600 * NANOSECONDS
 _JUMP_ALLOWANCE = 20.0
 """m. A tracker may jump this far on top of any possible motion."""
@@ -36,8 +39,12 @@ class TrackRows:
         ids: (k,) the distinct track ids.
         positions: (m, 2) in metres.
         velocities: (m, 2) in m/s, or None if the table has none.
-        is_vehicle: (m,), or None if the table gives no class.
+        classes: (m,) each one's `RoadUserClass`, or None if the table gives no class.
         projection: The map projection, if the positions came from degrees.
+        z: (m,) in metres, or None. It and the next three are NaN where a row has no value.
+        yaw: (m,) in radians, anticlockwise from x.
+        length: (m,) in metres.
+        width: (m,) in metres.
     """
 
     stamps_ns: Ints
@@ -45,8 +52,19 @@ class TrackRows:
     ids: Strings
     positions: Floats
     velocities: Floats | None = None
-    is_vehicle: Bools | None = None
+    classes: Ints | None = None
     projection: str = ""
+    z: Floats | None = None
+    yaw: Floats | None = None
+    length: Floats | None = None
+    width: Floats | None = None
+
+    @property
+    def is_vehicle(self) -> Bools:
+        """(m,) which rows are motor vehicles. With no classes, all are."""
+        return (
+            np.ones(len(self), bool) if self.classes is None else self.classes == RoadUserClass.VEHICLE.value
+        )
 
     def __len__(self) -> int:
         return len(self.stamps_ns)
@@ -73,8 +91,9 @@ class TrackRows:
     def as_samples(self) -> TrackSamples:
         """Return them with their ids as text, and with zeros where there are no velocities."""
         velocities = np.zeros_like(self.positions) if self.velocities is None else self.velocities
-        is_vehicle = np.ones(len(self), dtype=bool) if self.is_vehicle is None else self.is_vehicle
-        return TrackSamples(self.stamps_ns, self.ids[self.tracks], self.positions, velocities, is_vehicle)
+        return TrackSamples(
+            self.stamps_ns, self.ids[self.tracks], self.positions, velocities, self.is_vehicle
+        )
 
 
 def to_stamps_ns(seconds: Floats) -> Ints:

@@ -21,7 +21,7 @@ from ihmmgp_ros.formats.tables.files.sources import Source, chosen_source
 from ihmmgp_ros.formats.tables.files.text import TableText, open_text
 from ihmmgp_ros.formats.tables.header import Header, find_header
 from ihmmgp_ros.formats.tables.named_columns import read_named_columns
-from ihmmgp_ros.formats.tables.rows import TrackRows
+from ihmmgp_ros.formats.tables.rows import OPTIONAL_ARRAYS, TrackRows
 from ihmmgp_ros.formats.tables.values.cells import CellReader
 from ihmmgp_ros.formats.tables.values.units import LATITUDES, LONGITUDES
 from ihmmgp_ros.traffic.intake.plausibility import MAX_TRACKS
@@ -76,9 +76,9 @@ class TableRecording(Recording):
     def overview(self) -> Overview:
         """Return the summary statistics of the rows."""
         rows = self.rows
-        vehicles = rows if rows.is_vehicle is None or not rows.is_vehicle.any() else rows[rows.is_vehicle]
+        vehicles = rows[rows.is_vehicle] if rows.is_vehicle.any() else rows
         everyone, counted = (np.count_nonzero(np.bincount(each.tracks)) for each in (rows, vehicles))
-        counted *= rows.is_vehicle is None or bool(rows.is_vehicle.any())
+        counted *= bool(rows.is_vehicle.any())
         x, y = rows.positions.T
         return Overview(
             vehicles=int(counted),
@@ -99,17 +99,17 @@ class TableRecording(Recording):
         poses = (
             self._ego.transforms(self._instants, parent, self._ego_frame, self.origin) if self._ego else None
         )
+        optional = {name: array for name in OPTIONAL_ARRAYS if (array := getattr(rows, name)) is not None}
         for stamp_ns, start, end in zip(self._instants.tolist(), [0, *ends[:-1]], ends, strict=True):
             yield TrackBatch(
                 stamp_ns=stamp_ns,
                 ids=rows.ids[rows.tracks[start:end]],
                 positions=rows.positions[start:end],
-                velocities=None if rows.velocities is None else rows.velocities[start:end],
-                is_vehicle=None if rows.is_vehicle is None else rows.is_vehicle[start:end],
                 frame_id=self._frame_id,
                 origin=self.origin,
                 topic=DEFAULT_TOPIC,
                 transforms=next(poses) if poses else (),
+                **{name: array[start:end] for name, array in optional.items()},
             )
 
     def _read_ego(self, path: Path, options: ReadOptions) -> EgoPoses:

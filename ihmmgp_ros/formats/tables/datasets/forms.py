@@ -36,7 +36,8 @@ class Form:
 
     Attributes:
         signature: The headings that identify the format.
-        headings: Its headings for t, id, x, y, vx, vy and class, where they differ from the usual ones.
+        headings: Its headings for any of `COLUMN_NAMES`, where they differ from the usual ones.
+            That of an optional column may end in its unit.
         numbers: The headings of optional numeric columns, by name.
         texts: The headings of optional text columns, by name.
         complete: Converts the columns in place to the plain format's conventions.
@@ -59,8 +60,8 @@ def form_of(header: Header) -> Form:
 def _from_image_corners(columns: Columns) -> None:
     """HighD gives the upper left corner of a vehicle's box, with y pointing down."""
     numbers = columns.numbers
-    numbers["x"] += numbers["width"] / 2
-    numbers["y"] = -(numbers["y"] + numbers["height"] / 2)
+    numbers["x"] += numbers["box_x"] / 2
+    numbers["y"] = -(numbers["y"] + numbers["box_y"] / 2)
     numbers["vy"] = -numbers["vy"]
 
 
@@ -72,9 +73,11 @@ def _from_sumo_fcd(columns: Columns) -> None:
         )
     columns.keep(columns.texts["id"].is_filled() | np.isfinite(columns.numbers["x"]))
     numbers = columns.numbers
-    if "vx" not in numbers and {"speed", "angle"} <= numbers.keys():
+    if "angle" in numbers:
         angles = np.radians(numbers["angle"])
-        numbers |= {"vx": numbers["speed"] * np.sin(angles), "vy": numbers["speed"] * np.cos(angles)}
+        numbers.setdefault("yaw", np.pi / 2 - angles)
+        if "vx" not in numbers and "speed" in numbers:
+            numbers |= {"vx": numbers["speed"] * np.sin(angles), "vy": numbers["speed"] * np.cos(angles)}
     _label_persons(columns.texts)
 
 
@@ -99,7 +102,7 @@ def _sumo(time: str, prefix: str, *more_signs: str) -> Form:
     headings = {"t": time, "id": f"{prefix}id", "x": f"{prefix}x", "y": f"{prefix}y"}
     return Form(
         signature=(*headings.values(), *more_signs),
-        headings=headings | {"class": f"{prefix}type"},
+        headings=headings | {"class": f"{prefix}type", "z": f"{prefix}z"},
         numbers={name: prefix + name for name in ("speed", "angle")},
         texts={name: prefix + name for name in ("edge", "lane")}
         | ({"person": "person_id"} if prefix == "vehicle_" else {}),
@@ -112,18 +115,22 @@ _LEVELX = {"t": "frame", "vx": "xVelocity", "vy": "yVelocity"}
 FORMS = (
     Form(  # inD, rounD and exiD
         signature=("frame", "trackId", "xCenter", "yCenter"),
-        headings=_LEVELX | {"id": "trackId", "x": "xCenter", "y": "yCenter"},
+        headings=_LEVELX | {"id": "trackId", "x": "xCenter", "y": "yCenter", "yaw": "heading (deg)"},
         has_meta_files=True,
     ),
     Form(  # highD
         signature=("frame", "id", "x", "y", "width", "height", "xVelocity", "yVelocity"),
-        headings=_LEVELX | {"x": "x", "y": "y"},
-        numbers={"width": "width", "height": "height"},
+        headings=_LEVELX | {"x": "x", "y": "y", "length": "width", "width": "height"},
+        numbers={"box_x": "width", "box_y": "height"},
         complete=_from_image_corners,
         has_meta_files=True,
     ),
     _sumo("timestep_time", "vehicle_"),
     _sumo("timestep_time", "person_"),  # the first road user names the columns
     _sumo("time", "", "angle", "type", "speed", "pos", "slope"),  # --output.column-header plain
+    Form(  # DLR-UT
+        signature=("center_easting", "center_northing"),
+        headings={"yaw": "yaw (deg)", "length": "dimension_length", "width": "dimension_width"},
+    ),
     Form(),
 )

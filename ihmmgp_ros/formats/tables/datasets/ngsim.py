@@ -12,8 +12,9 @@ from ihmmgp_ros.arrays import Bools, Floats, Ints
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.reading.options import DEGREES, METRES, ReadOptions
 from ihmmgp_ros.formats.tables.columns import HEADINGS as USUAL_HEADINGS
-from ihmmgp_ros.formats.tables.datasets.ngsim_motion import local_unit, velocities_of
+from ihmmgp_ros.formats.tables.datasets.ngsim_motion import local_unit, size_unit, velocities_of
 from ihmmgp_ros.formats.tables.header import Header, key, split_line
+from ihmmgp_ros.formats.tables.optional_columns import possible_values, with_optional_checked
 from ihmmgp_ros.formats.tables.rows import TrackRows, choose_period, count_drops, to_stamps_ns, usable_rows
 from ihmmgp_ros.formats.tables.values.cells import CellReader, TextColumn
 from ihmmgp_ros.formats.tables.values.units import si_factor, split_heading
@@ -95,7 +96,9 @@ def read_ngsim(cells: CellReader, header: Header, options: ReadOptions, dropped:
         )
     theirs = {_REPLACEABLE[name]: heading for name, heading in options.columns.items()}
     found = header.find_each({name: name for name in (*_REQUIRED, *_OPTIONAL)} | theirs)
-    columns, texts = cells.read(found, header.find_each({"Location": "Location"}), dropped)
+    keys = list(map(key, header.headings))
+    widths = {"v_Width": keys.index("vwidth")} if "vwidth" in keys else {}
+    columns, texts = cells.read(found, header.find_each({"Location": "Location"}), dropped, widths)
     _select(columns, _site_rows(texts.get("Location"), options.site, dropped))
     is_finite = np.isfinite(columns["Vehicle_ID"]) & np.isfinite(columns["Frame_ID"])
     _select(columns, count_drops(is_finite, "not finite", dropped))
@@ -110,7 +113,11 @@ def read_ngsim(cells: CellReader, header: Header, options: ReadOptions, dropped:
     heading = header.headings[found["Local_X"]]
     is_stated = options.length_unit or split_heading("x", heading)[1]
     metres = si_factor("x", heading, options) if is_stated else METRES[local_unit(tracks, local, columns)]
-    rows = TrackRows(stamps_ns, tracks, ids, local * metres)
+    length, width = (
+        possible_values(name, columns[name] * METRES[size_unit(columns)]) if name in columns else None
+        for name in ("v_Length", "v_Width")
+    )
+    rows = TrackRows(stamps_ns, tracks, ids, local * metres, length=length, width=width)
 
     rows, usable = usable_rows(rows, np.ones(len(rows), dtype=bool), dropped)
     columns = {name: columns[name][usable] for name in ("v_Vel", "Direction", "Int_ID") if name in columns}
@@ -120,7 +127,7 @@ def read_ngsim(cells: CellReader, header: Header, options: ReadOptions, dropped:
         raise InputError("no vehicle has two samples within a second, so none has a velocity")
     if options.intersection is not None:
         wanted &= _around(options.intersection, rows.positions, columns.get("Int_ID"))
-    return replace(rows, velocities=velocities)[wanted]
+    return with_optional_checked(replace(rows, velocities=velocities), options)[wanted]
 
 
 def _select(columns: _Columns, rows: Bools) -> None:

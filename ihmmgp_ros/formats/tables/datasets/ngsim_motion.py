@@ -1,4 +1,4 @@
-"""The unit of NGSIM's positions, and velocities from them. Its own v_Vel has no direction."""
+"""The units of NGSIM's positions and sizes, and velocities from positions. Its v_Vel has no direction."""
 
 import logging
 from collections.abc import Mapping
@@ -39,13 +39,18 @@ def local_unit(tracks: Ints, local: Floats, columns: Mapping[str, Floats]) -> st
             f"the Global coordinates move {ratio:.2g} times as far as the Local ones; "
             "give the unit of Local_X and Local_Y with --length-unit"
         )
-    lengths = columns.get("v_Length", np.zeros(0))
-    if (lengths > 0).any() and np.median(lengths[lengths > 0]) < _LONGEST_CAR_IN_METRES:
+    if size_unit(columns) == "m":
         raise InputError(
             "v_Length seems to be in metres, not NGSIM's feet; "
             "give the unit of Local_X and Local_Y with --length-unit m or ft"
         )
     return "ft"
+
+
+def size_unit(columns: Mapping[str, Floats]) -> str:
+    """Return "ft", or "m" where someone has converted v_Length."""
+    lengths = columns.get("v_Length", np.zeros(0))
+    return "m" if (lengths > 0).any() and np.median(lengths[lengths > 0]) < _LONGEST_CAR_IN_METRES else "ft"
 
 
 def velocities_of(rows: TrackRows, columns: Mapping[str, Floats]) -> Floats:

@@ -3,7 +3,7 @@
 import logging
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from statistics import mode
 from typing import Any
@@ -62,10 +62,18 @@ class CellReader:
         self._first_unreadable: dict[int, str] = {}
 
     def read(
-        self, numbers: Mapping[str, int], texts: Mapping[str, int], dropped: Counter[str]
+        self,
+        numbers: Mapping[str, int],
+        texts: Mapping[str, int],
+        dropped: Counter[str],
+        optional: Mapping[str, int] | None = None,
     ) -> tuple[dict[str, Floats], dict[str, TextColumn]]:
-        """Return these columns under the same names. A cell without a number gives NaN."""
-        number_parts: dict[str, list[Floats]] = {name: [] for name in numbers}
+        """Return these columns under the same names. A cell without a number gives NaN.
+
+        `optional` are further columns of numbers, which never cause a row or the table to be refused.
+        """
+        optional = optional or {}
+        number_parts: dict[str, list[Floats]] = {name: [] for name in (*numbers, *optional)}
         code_parts: dict[str, list[Ints]] = {name: [] for name in texts}
         codes: dict[str, dict[str, int]] = {name: {} for name in texts}
         row_count = 0
@@ -75,13 +83,15 @@ class CellReader:
             row_count += len(chunk)
             for name, column in numbers.items():
                 number_parts[name].append(self._numbers_of(chunk[column], column))
+            for name, column in optional.items():
+                number_parts[name].append(self._numbers_of(_without_end_marks(chunk, column), column))
             for name, column in texts.items():
                 code_parts[name].append(_encode(chunk[column], codes[name]))
         if not row_count or dropped["wrong number of cells"] > row_count:
             raise InputError("most rows do not have the header's number of cells; check the separators")
-        self._report_unreadable(row_count)
+        self._report_unreadable(row_count, numbers.values())
         return (
-            {name: np.concatenate(number_parts.pop(name)) for name in numbers},
+            {name: np.concatenate(number_parts.pop(name)) for name in (*numbers, *optional)},
             {name: TextColumn(self._texts(codes[name]), np.concatenate(code_parts[name])) for name in texts},
         )
 
@@ -159,12 +169,18 @@ class CellReader:
         numbers: Floats = np.array([*parsed, None], dtype=float)[codes]
         return numbers
 
-    def _report_unreadable(self, row_count: int) -> None:
-        for column, count in self._unreadable.most_common(1):
+    def _report_unreadable(self, row_count: int, needed: Collection[int]) -> None:
+        for column, count in self._unreadable.most_common():
             where = f"{self._first_unreadable[column]} for {self._header.headings[column]}"
-            if 2 * count > row_count:
+            if 2 * count > row_count and column in needed:
                 raise InputError(f"{where}; write numbers such as 12{self.style.decimal}5 in that column")
             _logger.warning("%s, which is not a number; that column has %d such cells", where, count)
+
+
+def _without_end_marks(chunk: pd.DataFrame, column: int) -> "pd.Series[Any]":
+    """Return a column's cells. A row that stops just before it has its end mark there."""
+    is_cell = np.asarray(chunk.iloc[:, column + 1 :].notna().to_numpy().any(axis=1))
+    return chunk[column].where(is_cell)
 
 
 def _encode(cells: "pd.Series[Any]", codes: dict[str, int]) -> Ints:

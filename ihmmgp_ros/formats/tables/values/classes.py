@@ -1,13 +1,13 @@
-"""Which rows of a table are motor vehicles."""
+"""The class of road user in each row of a table."""
 
 import logging
 from collections.abc import Mapping
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Bools, Floats
+from ihmmgp_ros.arrays import Floats, Ints
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.formats.reading.vehicle_classes import is_motor_vehicle
+from ihmmgp_ros.formats.reading.vehicle_classes import class_named, is_motor_vehicle
 from ihmmgp_ros.formats.tables.header import Header, key
 from ihmmgp_ros.formats.tables.values.cells import TextColumn
 
@@ -31,8 +31,8 @@ def likeliest_classes(probabilities: Mapping[str, Floats]) -> TextColumn:
     return TextColumn(list(probabilities), likeliest)
 
 
-def vehicles_among(classes: TextColumn | None, vehicle_classes: tuple[str, ...]) -> Bools | None:
-    """Return (m,) which rows are motor vehicles. Unfamiliar names count as such."""
+def road_user_classes(classes: TextColumn | None, vehicle_classes: tuple[str, ...]) -> Ints | None:
+    """Return (m,) the `RoadUserClass` of each row. Unfamiliar names count as motor vehicles."""
     if classes is None:
         if vehicle_classes:
             raise InputError("--vehicle-class needs a column of classes; name it with --column class=HEADING")
@@ -46,4 +46,4 @@ def vehicles_among(classes: TextColumn | None, vehicle_classes: tuple[str, ...])
             "counting unfamiliar classes as motor vehicles: %s; --vehicle-class names those that are",
             str(unfamiliar[:10])[1:-1],
         )
-    return np.array([is_vehicle[name] is not False for name in classes.texts])[classes.codes]
+    return np.array([class_named(name, vehicle_classes) for name in classes.texts])[classes.codes]

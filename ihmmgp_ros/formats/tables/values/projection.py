@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Floats
+from ihmmgp_ros.arrays import Floats, as_pairs, as_points
 from ihmmgp_ros.errors import InputError
 
 _MAX_DISTORTION = 0.02
@@ -35,6 +35,12 @@ def project(degrees: Floats, vectors: Floats | None, projection: str) -> tuple[F
         ends = pyproj.Geod(ellps="WGS84").fwd(longitudes, latitudes, bearings, lengths)[:2]
         vectors = np.column_stack(to_map(*ends)) - positions
     return positions, vectors, crs.to_string()
+
+
+def project_yaws(degrees: Floats, yaws: Floats, projection: str) -> Floats:
+    """Return (m,) yaws from the map's x axis, given them from east. See `project`."""
+    turned = project(degrees, as_pairs(np.exp(1j * yaws)), projection)[1]
+    return np.asarray(np.angle(as_points(np.asarray(turned))))
 
 
 def _utm_zone(longitude: float, latitude: float) -> str:

@@ -36,6 +36,7 @@ _SPEEDS = (
 )
 _ANGLES = _spellings(1.0, "rad", "radians") | _spellings(math.pi / 180, *_DEGREES)
 _UNITS = {"t": _TIMES, "x": _LENGTHS, "y": _LENGTHS, "vx": _SPEEDS, "vy": _SPEEDS, "yaw": _ANGLES}
+_UNITS |= dict.fromkeys(("z", "length", "width"), _LENGTHS)
 _METRES = "m, ft, cm, mm, km or deg"
 _EXAMPLES = {"t": "s, ms, us or ns", "x": _METRES, "y": _METRES, "yaw": "rad or deg"}
 
@@ -43,7 +44,7 @@ LATITUDES, LONGITUDES = ("latitude", "lat"), ("longitude", "lon", "lng", "long")
 
 
 def split_heading(name: str, heading: str) -> tuple[str, str]:
-    """Split the heading of t, x, y, vx, vy or yaw: "carXft" gives "carx" and "ft". The unit may be ""."""
+    """Split the heading of a column of numbers: "carXft" gives "carx" and "ft". The unit may be ""."""
     title, bracketed = split_unit(heading.replace("\N{DEGREE SIGN}", DEGREES))
     if key(bracketed):
         return key(title), key(bracketed)
@@ -76,6 +77,18 @@ def si_factor(name: str, heading: str, options: ReadOptions) -> float:
         example = _EXAMPLES.get(name, "m/s, km/h, mph or ft/s")
         raise InputError(f"the unit of {heading} is not known; use {example}")
     return _UNITS[name].get(unit, metres if name in ("vx", "vy") else 1.0)
+
+
+def optional_factor(name: str, heading: str, x_heading: str, options: ReadOptions) -> float:
+    """Return the factor to SI units for yaw, z, length or width, or raise if the unit is unclear."""
+    unit = split_heading(name, heading)[1]
+    if name == "yaw":
+        return si_factor(name, heading, options)
+    if unit in _LENGTHS and unit not in (*_PIXELS, *_DEGREES):
+        return _LENGTHS[unit]
+    if not unit and (options.length_unit or si_factor("x", x_heading, options) == 1):
+        return METRES.get(options.length_unit or "m", 1.0)
+    raise InputError(f"the unit of {heading} is unclear; write it as in '{name} (m)' or '{name} (ft)'")
 
 
 def is_in_pixels(name: str, heading: str) -> bool:
