@@ -4,7 +4,7 @@
 string track_id
 # The time of the first point, which is the track's latest sample.
 builtin_interfaces/Time stamp
-# 0 for the track's most confident path, then 1 and 2.
+# 0 for the track's most confident path, then 1, 2 and so on, up to 5.
 uint8 mode
 # A track's confidences sum to 1.
 float64 confidence

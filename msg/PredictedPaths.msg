@@ -5,5 +5,5 @@ std_msgs/Header header
 
 # Seconds between the points of a path.
 float64 time_step
-# One to three for each track: adjacent, and the most confident first.
+# One to six for each track: adjacent, and the most confident first.
 PredictedPath[] paths

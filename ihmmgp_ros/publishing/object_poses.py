@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Floats, as_points
+from ihmmgp_ros.arrays import Floats, Points, as_points
 from ihmmgp_ros.formats.messages.tracked_objects import POSE, POSE_COVARIANCE
 from ihmmgp_ros.traffic.poses import Pose
 from ihmmgp_ros.traffic.prediction.geometry import last_nonzero
 
 _LEAST_STEP = 0.25  # m; a shorter step is jitter, and says nothing about the heading
+_TINY = 1e-100  # so that a direction of zero gives no turn
 
 
 def placed_states(states: Floats, placement: Pose | None) -> Floats:
@@ -25,32 +26,37 @@ def placed_states(states: Floats, placement: Pose | None) -> Floats:
     return placed
 
 
-def poses_along(states: Floats, paths: Floats) -> Floats:
-    """Return (r, s, 7) poses that start at r states, and move as the (r, s, 2) paths do.
+def poses_along(states: Floats, paths: Floats, heights: Floats | None = None) -> Floats:
+    """Return (r, s, 7) poses that start at r states, and move as (r, s, 2) paths and (r, s) heights do.
 
     The orientation follows the path, and stays constant while the object stands or reverses.
     """
     x, y, z, qx, qy, qz, qw = _oriented(states).T[..., None]
+    poses = np.empty((*paths.shape[:2], 7))
     with np.errstate(invalid="ignore", over="ignore"):  # an object that came with NaN goes out with it
-        offsets = as_points(paths - paths[:, :1])
-        steps = np.diff(offsets)
+        points = as_points(paths)
+        steps = np.diff(points)
+        steps[steps.real**2 + steps.imag**2 <= _LEAST_STEP**2] = 0
         heading = qw * qw + qx * qx - qy * qy - qz * qz + 2j * (qx * qy + qw * qz)
-        bearings = np.angle(
-            last_nonzero(np.hstack([heading, np.where(np.abs(steps) > _LEAST_STEP, steps, 0)]))
-        )
-        bearings[:, 1:] -= np.pi * np.rint(np.diff(bearings) / np.pi).cumsum(axis=1)
-        turn = np.exp(0.5j * (bearings - bearings[:, :1]))
-        tilt, yaw = (qx + 1j * qy) * turn, (qw + 1j * qz) * turn
-        parts = (
-            x + offsets.real,
-            y + offsets.imag,
-            z.repeat(offsets.shape[1], 1),
-            tilt.real,
-            tilt.imag,
-            yaw.imag,
-            yaw.real,
-        )
-    return np.array(parts).transpose(1, 2, 0)
+        turns = _half_turns(last_nonzero(np.hstack([heading, steps])))
+        tilt, yaw = (qx + 1j * qy) * turns, (qw + 1j * qz) * turns
+        points -= points[:, :1].copy()
+        climbs = 0.0 if heights is None else heights - heights[:, :1]
+        parts = x + points.real, y + points.imag, z + climbs, tilt.real, tilt.imag, yaw.imag, yaw.real
+    for column, part in enumerate(parts):
+        poses[..., column] = part
+    return poses
+
+
+def _half_turns(directions: Points) -> Points:
+    """Return exp(ia / 2), for the angle a by which each of (r, s) directions has turned since the first."""
+    turns = np.ones_like(directions)
+    steps = directions[:, 1:] * directions[:, :-1].conj()
+    steps *= np.copysign(1.0, steps.real)  # a reversal is no turn
+    # |z| + z bisects the angle of z, which is several times faster than trigonometry.
+    steps += np.abs(steps) + _TINY
+    turns[:, 1:] = steps * (1 / np.abs(steps))
+    return turns.cumprod(axis=1)
 
 
 def _oriented(states: Floats) -> Floats:

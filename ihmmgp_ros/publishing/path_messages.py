@@ -2,17 +2,22 @@
 
 import itertools
 import struct
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ihmmgp_ros.arrays import Floats
-from ihmmgp_ros.formats.messages.cdr import Serialised, Writer, time_bytes
-from ihmmgp_ros.formats.messages.tracked_objects import TrackedObjects
+from ihmmgp_ros.formats.messages.cdr import Serialised, Writer, text_bytes, time_bytes
+from ihmmgp_ros.formats.messages.tracked_objects import POSE, TrackedObjects
 from ihmmgp_ros.publishing.object_poses import placed_states, poses_along
 from ihmmgp_ros.traffic.results import PATH_STEP, LatestPaths, Paths
 from ihmmgp_ros.traffic.tracks import to_nanoseconds
 
 PATHS_TYPE = "ihmmgp_ros/msg/PredictedPaths"
+
+_PATHS_AT_ONCE = 192  # their intermediate arrays fit in the processor's cache
+_MODES = [bytes([mode]) for mode in range(256)]
 
 
 def predicted_type(tracked_type: str) -> str:
@@ -24,20 +29,22 @@ def predicted_paths(paths: Paths, stamp_ns: int, frame_id: str, origin: tuple[fl
     """Return a PredictedPaths. `origin` is the map position of the frame's (0, 0)."""
     count, points = paths.positions.shape[:2]
     # A path ends in its confidence and five sequences, each led by its length and four bytes of padding.
-    sequences = np.empty((count, 5, 1 + points), "<f8")
+    tails = np.empty(count, [("confidence", "<f8"), ("sequences", "<f8", (5, 1 + points))])
+    tails["confidence"], sequences = paths.confidences, tails["sequences"]
     sequences.view("<u8")[..., 0] = points
-    sequences[:, :2, 1:] = (paths.positions - origin).transpose(0, 2, 1)
-    sequences[:, 2:, 1:] = paths.covariances[..., [0, 0, 1], [0, 1, 1]].transpose(0, 2, 1)
-    tails = _rows(np.column_stack([paths.confidences, sequences.reshape(count, 5 * (1 + points))]))
+    for axis in range(2):
+        np.subtract(paths.positions[..., axis], origin[axis], out=sequences[:, axis, 1:])
+    for place, (row, column) in enumerate([(0, 0), (0, 1), (1, 1)], start=2):
+        sequences[:, place, 1:] = paths.covariances[..., row, column]
 
     writer = Writer(PATHS_TYPE, stamp_ns, frame_id)
     writer.put(struct.pack("<d", PATH_STEP), 8)
     writer.count(count)
+    data, size = _bytes_of(tails), tails.itemsize
     columns = paths.track_ids.tolist(), paths.stamps_ns.tolist(), paths.modes.tolist()
-    for track_id, start_ns, mode, tail in zip(*columns, tails, strict=True):
-        writer.text(track_id)
-        writer.put(time_bytes(start_ns) + bytes([mode]), 4)
-        writer.put(tail, 8)
+    for row, (track_id, start_ns, mode) in enumerate(zip(*columns, strict=True)):
+        writer.put(_path_head(track_id, start_ns) + _MODES[mode])
+        writer.put(data[size * row : size * (row + 1)], 8)
     return writer.finish()
 
 
@@ -45,26 +52,39 @@ def predicted_objects(tracked: TrackedObjects, latest: LatestPaths, frame_id: st
     """Return a PredictedObjects: the tracked objects as they came, with their paths."""
     paths, is_first = latest.paths, latest.paths.modes == 0
     states = placed_states(tracked.states, latest.placement)
-    poses = poses_along(states[np.cumsum(is_first) - 1], paths.positions)
+    count, points = paths.positions.shape[:2]
     # Each path starts four bytes past a multiple of eight, so none is padded.
-    layout = [("count", "<u4"), ("poses", "<f8", poses.shape[1:]), ("time_step", "S8"), ("confidence", "<f4")]
-    records = np.empty(len(poses), layout)
-    records["count"], records["poses"], records["confidence"] = poses.shape[1], poses, paths.confidences
+    layout = [("count", "<u4"), ("poses", "<f8", (points, 7)), ("time_step", "S8"), ("confidence", "<f4")]
+    records = np.empty(count, layout)
+    records["count"], records["confidence"] = points, paths.confidences
+    starts = states[np.cumsum(is_first) - 1, POSE]
+    for first in range(0, count, _PATHS_AT_ONCE):
+        some = slice(first, first + _PATHS_AT_ONCE)
+        heights = None if paths.heights is None else paths.heights[some]
+        records["poses"][some] = poses_along(starts[some], paths.positions[some], heights)
     records["time_step"] = time_bytes(to_nanoseconds(PATH_STEP))
     bounds = itertools.pairwise([*np.flatnonzero(is_first).tolist(), len(records)])
 
-    data, size = records.tobytes(), records.itemsize
+    data, size = _bytes_of(records), records.itemsize
     writer = Writer(predicted_type(tracked.type_name), latest.stamp_ns, frame_id)
     writer.count(len(states))
-    for each, state, (first, stop) in zip(tracked.descriptions, _rows(states), bounds, strict=True):
+    for each, state, (first, stop) in zip(
+        tracked.descriptions, states.astype("<f8", copy=False), bounds, strict=True
+    ):
         writer.put(each.head + each.classes)
-        writer.put(
-            state + struct.pack("<I", stop - first) + data[size * first : size * stop] + each.outline, 8
-        )
+        writer.put(state.tobytes() + struct.pack("<I", stop - first), 8)
+        writer.put(data[size * first : size * stop])
+        writer.put(each.outline)
         writer.put(each.dimensions, 8)
     return writer.finish()
 
 
-def _rows(values: Floats) -> list[bytes]:
-    rows: list[bytes] = np.ascontiguousarray(values, "<f8").view(f"V{8 * values.shape[1]}")[:, 0].tolist()
-    return rows
+@lru_cache(maxsize=1)  # a track's paths are adjacent
+def _path_head(track_id: str, start_ns: int) -> bytes:
+    """Return a path's id and stamp. They start on a multiple of four."""
+    text = text_bytes(track_id)
+    return text + bytes(-len(text) % 4) + time_bytes(start_ns)
+
+
+def _bytes_of(records: NDArray[Any]) -> memoryview:
+    return records.view(np.uint8).data

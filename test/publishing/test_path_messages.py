@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support.objects import autoware_message, autoware_object, random_objects
 from support.scenes import stream
-from support.wire import AUTOWARE, check_objects, check_paths
+from support.wire import AUTOWARE, check_objects, check_paths, random_paths
 
 from ihmmgp_ros.formats.bags.typestore import known_types
 from ihmmgp_ros.formats.messages.cdr import Serialised
@@ -18,7 +18,7 @@ from ihmmgp_ros.formats.messages.tracked_objects import read_tracked_objects
 from ihmmgp_ros.publishing.object_poses import poses_along
 from ihmmgp_ros.publishing.path_messages import predicted_objects
 from ihmmgp_ros.publishing.topics import OutputTopics
-from ihmmgp_ros.traffic import Pipeline, Transform
+from ihmmgp_ros.traffic import LatestPaths, Pipeline, Transform
 
 PACKAGE = AUTOWARE[0]
 NAMES = st.text(st.characters(codec="utf-8", exclude_characters="\0"), max_size=9)
@@ -77,6 +77,26 @@ def test_a_turning_car_turns_its_body_all_the_way(length):
     assert yaws_along(
         8 * np.column_stack([np.sin(angles), 1 - np.cos(angles)]), 0.0, length
     ) == pytest.approx(angles, abs=0.2)
+
+
+def test_poses_climb_from_the_objects_own_height_or_else_stay_level():
+    state, path = np.array([[0, 0, 7.0, 0, 0, 0, 1]]), np.outer(np.arange(3.0), [5, 0])[None]
+    assert poses_along(state, path, np.array([[40, 40.5, 41.5]]))[0, :, 2].tolist() == [7, 7.5, 8.5]
+    assert poses_along(state, path)[0, :, 2].tolist() == [7, 7, 7]
+
+
+def test_every_object_in_a_crowd_gets_its_own_paths():
+    objects = [
+        autoware_object(make, PACKAGE, number, 1, (1.0 * number, 0.0, 0.0), 0.0) for number in range(150)
+    ]
+    message = autoware_message(make, PACKAGE, 0.0, objects)
+    tracked = read_tracked_objects(Serialised(message.__msgtype__, encode(message)))
+    batch = tracked.batch("/tracks")
+    paths = random_paths(np.random.default_rng(0), batch.ids, batch.positions)
+    predicted = decode(predicted_objects(tracked, LatestPaths(0, "map", (0, 0), paths), "map"))
+    ends = [path.path[-1].position for item in predicted.objects for path in item.kinematics.predicted_paths]
+    expected = np.column_stack([paths.positions[:, -1], 2 + paths.heights[:, -1] - paths.heights[:, 0]])
+    np.testing.assert_allclose([(end.x, end.y, end.z) for end in ends], expected)
 
 
 def test_objects_in_a_sensors_frame_come_out_whole_in_the_fixed_one():

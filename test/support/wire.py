@@ -14,7 +14,7 @@ AUTOWARE = ["autoware_perception_msgs", "autoware_auto_perception_msgs"]
 
 
 def random_paths(random, ids, starts):
-    counts, points = random.integers(1, 4, len(ids)), random.integers(2, 62)
+    counts, points = random.integers(1, 7, len(ids)), random.integers(2, 62)
     rows = np.repeat(np.arange(len(ids)), counts)
     steps = random.normal(size=(len(rows), points, 2)) * (np.arange(points) > 0)[:, None]
     return Paths(
@@ -25,6 +25,7 @@ def random_paths(random, ids, starts):
         horizons=np.arange(points) / 2,
         positions=starts[rows, None] + steps.cumsum(axis=1),
         covariances=random.normal(size=(len(rows), points, 2, 2)),
+        heights=random.normal(size=(len(rows), points)),
     )
 
 
@@ -71,4 +72,6 @@ def check_objects(make, encode, decode, package, seed, frame_id):
             np.testing.assert_allclose(
                 [(pose.position.x, pose.position.y) for pose in path.path], paths.positions[row]
             )
+            climbs = [pose.position.z - path.path[0].position.z for pose in path.path]
+            np.testing.assert_allclose(climbs, paths.heights[row] - paths.heights[row, 0], atol=1e-12)
     assert next(rows, None) is None

@@ -8,6 +8,7 @@ from ihmmgp_ros.traffic.tracks import NANOSECONDS
 LITTLE_ENDIAN = b"\0\1"
 _START = 4  # bytes of encapsulation header; alignment counts from its end
 _COUNT, _TIME = struct.Struct("<I"), struct.Struct("<iI")
+_PADDINGS = [bytes(size) for size in range(8)]
 
 
 @dataclass(frozen=True)
@@ -47,14 +48,16 @@ class Writer:
 
     def __init__(self, type_name: str, stamp_ns: int, frame_id: str) -> None:
         self._type_name = type_name
-        self._data = bytearray(LITTLE_ENDIAN.ljust(_START, b"\0") + time_bytes(stamp_ns))
+        self._parts: list[bytes | memoryview] = [LITTLE_ENDIAN.ljust(_START, b"\0")]
+        self._size = 0
+        self.put(time_bytes(stamp_ns))
         self.text(frame_id)
 
-    def put(self, data: bytes, alignment: int = 1) -> None:
-        """Add bytes, after any padding."""
-        if padding := (_START - len(self._data)) % alignment:
-            self._data += bytes(padding)
-        self._data += data
+    def put(self, data: bytes | memoryview, alignment: int = 1) -> None:
+        """Add bytes, after any padding. They are copied only once, by `finish`."""
+        padding = -self._size % alignment
+        self._parts += _PADDINGS[padding], data
+        self._size += padding + len(data)
 
     def count(self, count: int) -> None:
         """Add the length of a sequence."""
@@ -62,12 +65,17 @@ class Writer:
 
     def text(self, text: str) -> None:
         """Add a string."""
-        data = text.encode(errors="replace") + b"\0"
-        self.put(_COUNT.pack(len(data)) + data, 4)
+        self.put(text_bytes(text), 4)
 
     def finish(self) -> Serialised:
         """Return the message."""
-        return Serialised(self._type_name, bytes(self._data))
+        return Serialised(self._type_name, b"".join(self._parts))
+
+
+def text_bytes(text: str) -> bytes:
+    """Return a string."""
+    data = text.encode(errors="replace") + b"\0"
+    return _COUNT.pack(len(data)) + data
 
 
 def time_bytes(nanoseconds: int) -> bytes:

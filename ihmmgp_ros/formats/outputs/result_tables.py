@@ -11,6 +11,7 @@ from typing import NamedTuple, TextIO
 
 import numpy as np
 
+from ihmmgp_ros.formats.outputs.number_rows import number_rows
 from ihmmgp_ros.traffic.results import NO_PATTERN, NO_SITE, FrameResult, PatternState, Site
 from ihmmgp_ros.traffic.tracks import NANOSECONDS
 
@@ -123,16 +124,24 @@ def _path_rows(result: FrameResult) -> str:
     paths = result.paths
     if paths is None:
         return ""
-    # Filling one template for the whole frame is several times faster than the csv module.
-    # With fewer digits, rounding could make a thin covariance singular.
-    ends = ["", *(f"{horizon},%.3f,%.3f,%.7g,%.7g,%.7g\n" for horizon in paths.horizons.tolist())]
-    heads = (paths.stamps_ns, paths.track_ids, paths.modes, paths.confidences)
-    template = "".join(
-        f"{_seconds(stamp_ns)},{_as_text(track_id).replace('%', '%%')},{mode},{confidence:.6g},".join(ends)
-        for stamp_ns, track_id, mode, confidence in zip(*(column.tolist() for column in heads), strict=True)
+    horizons = np.broadcast_to(paths.horizons, paths.positions.shape[:2])
+    # With fewer places, rounding could make a thin covariance singular.
+    blocks = number_rows(
+        [
+            (horizons, 3),
+            *((paths.positions[..., axis], 3) for axis in range(2)),
+            *((paths.covariances[..., row, column], 8) for row, column in ((0, 0), (0, 1), (1, 1))),
+        ]
     )
-    numbers = np.concatenate([paths.positions, paths.covariances[..., [0, 0, 1], [0, 1, 1]]], axis=2)
-    return template % tuple(numbers.ravel().tolist())
+    columns = (paths.stamps_ns, paths.track_ids, paths.modes, paths.confidences)
+    heads = (
+        f"{_seconds(stamp_ns)},{_as_text(track_id)},{mode},{confidence:.6g},"
+        for stamp_ns, track_id, mode, confidence in zip(*(column.tolist() for column in columns), strict=True)
+    )
+    return "".join(
+        head + block.decode().replace("\n", "\n" + head, len(paths.horizons) - 1)
+        for head, block in zip(heads, blocks, strict=True)
+    )
 
 
 @lru_cache(maxsize=64)  # the rows of a frame share a few stamps

@@ -4,10 +4,45 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from hypothesis import given
+from hypothesis import strategies as st
 from support.scenes import intersection
+from support.wire import random_paths
 
+from ihmmgp_ros.formats.outputs.number_rows import number_rows
 from ihmmgp_ros.formats.outputs.result_tables import ResultTables
 from ihmmgp_ros.traffic import Pipeline
+
+
+def test_numbers_are_rounded_and_lose_their_trailing_zeros():
+    values = np.array([[0, -0.05, 9.9996], [5_792_800.1204, np.nan, -np.inf]])
+    assert number_rows([(values, 3), (values, 1)]) == [
+        b"0.0,0.0\n-0.05,-0.0\n10.0,10.0\n",
+        b"5792800.12,5792800.1\n,\n,\n",
+    ]
+
+
+@given(st.lists(st.floats(-3e9, 3e9), min_size=1), st.integers(1, 9))
+def test_numbers_read_back_to_their_last_place(values, places):
+    (block,) = number_rows([(np.array([values]), places)])
+    np.testing.assert_allclose(list(map(float, block.split())), values, rtol=1e-15, atol=0.5 / 10**places)
+
+
+def test_each_point_of_each_path_has_its_row(tmp_path):
+    *_, result = Pipeline().run(intersection(2))
+    random = np.random.default_rng(0)
+    paths = random_paths(random, ["7", 'a,"b"\n%s', "é"], random.normal(size=(3, 2)))
+    with ResultTables(tmp_path, with_paths=True) as tables:
+        tables.add(replace(result, paths=paths))
+        tables.add(replace(result, paths=random_paths(random, [], np.zeros((0, 2)))))
+
+    table, points = pd.read_csv(tmp_path / "paths.csv"), len(paths.horizons)
+    assert table.track_id.tolist() == paths.track_ids.repeat(points).tolist()
+    assert table["mode"].tolist() == paths.modes.repeat(points).tolist()
+    assert table.horizon.tolist() == paths.horizons.tolist() * len(paths.modes)
+    np.testing.assert_allclose(table[["x", "y"]], paths.positions.reshape(-1, 2), atol=5e-4)
+    covariances = paths.covariances.reshape(-1, 4)[:, [0, 1, 3]]
+    np.testing.assert_allclose(table.filter(like="covariance"), covariances, atol=5e-9)
 
 
 def test_a_long_thin_ellipse_keeps_its_width(tmp_path):
