@@ -32,7 +32,7 @@ class Shapes:
     Attributes:
         corners: (n, c, 2) in map coordinates.
         colours: (n, 4) red, green, blue and opacity.
-        heights: (n,) above the ground, or one for all.
+        heights: (n, c) or (n, 1) above the ground, or one for all.
     """
 
     corners: Floats

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -86,9 +87,51 @@ def test_a_straight_path_is_one_segment_and_a_turn_keeps_its_shape():
 
     assert shapes.corners[0].tolist() == [[0, 0], [64, 0]]
     assert (shapes.colours[0, 3] > shapes.colours[1:, 3]).all()
-    drawn = np.concatenate([np.linspace(*segment, 200) for segment in shapes.corners[1:]])
+    drawn = np.concatenate([np.linspace(*segment, 200) for segment in shapes.corners])
     assert np.linalg.norm(turn[:, None] - drawn, axis=2).min(axis=1).max() < 0.8
     assert len(shapes.corners) <= 6
+
+
+DISTANCES = np.arange(17) * 4.0
+
+
+def route(distances, bend=0.0):
+    """Go east, and after 32 m also `bend` metres north for each further metre."""
+    return np.column_stack([distances, bend * np.maximum(distances - 32, 0)])
+
+
+def test_six_modes_share_their_start_and_only_the_likely_and_distinct_ones_show():
+    modes = [
+        (route(DISTANCES), 0.3),
+        (route(DISTANCES, 1), 0.25),
+        (route(DISTANCES / 2), 0.2),  # it stops on the first
+        (route(DISTANCES, 1.02), 0.12),  # nearly the second
+        (route(DISTANCES, -1), 0.1),
+        (route(DISTANCES, 3), 0.03),
+    ]
+    lines, confidences = zip(*modes, strict=True)
+    shapes = path_segments(paths_of(np.array(lines), confidences, range(6)), SPACING, np.zeros(1))
+    assert shapes.corners.tolist() == [[[0, 0], [64, 0]], [[32, 0], [64, 32]], [[32, 0], [64, -32]]]
+    assert shapes.colours[:, 3] == pytest.approx([0.9, 0.35, 0.23])
+
+
+@pytest.mark.parametrize("reach", [0, 32])
+def test_a_mode_that_goes_further_starts_where_the_first_ends(reach):
+    lines = np.array([route(np.minimum(DISTANCES, reach)), route(DISTANCES)])
+    shapes = path_segments(paths_of(lines, [0.7, 0.3], [0, 1]), SPACING, np.zeros(1))
+    assert shapes.corners[-1].tolist() == [[reach, 0], [64, 0]]
+    assert len(shapes.corners) == 1 + bool(reach)
+
+
+def test_a_path_goes_over_a_crest_but_not_under_a_sites_road():
+    crest = 100 - np.abs(DISTANCES - 16) / 8
+    paths = replace(paths_of(route(DISTANCES)[None], [1], [0]), heights=crest[None])
+    shapes = path_segments(paths, SPACING, np.array([10.0]))
+    assert (shapes.corners[..., 0].tolist(), shapes.heights.tolist()) == (
+        [[0, 16], [16, 64]],
+        [[10, 12], [12, 6]],
+    )
+    assert path_segments(paths, SPACING, np.array([10.0]), np.array([9.0])).heights.min() == 9
 
 
 def test_in_a_crowd_the_first_paths_are_drawn_before_the_others():

@@ -84,7 +84,7 @@ class Canvas:
         make, positions = self.make, shapes.corners.reshape(-1, 2) - self.origin
         anchor = np.round(positions[0], -2) if np.abs(positions[0]).max() > _NEAR else np.zeros(2)
         point_class = type(make("geometry_msgs/msg/Point"))  # faster than the factory
-        heights = np.broadcast_to(shapes.heights, count).repeat(corners)
+        heights = np.broadcast_to(shapes.heights, (count, corners)).ravel()
         points = [point_class(x=x, y=y, z=z) for x, y, z in np.c_[positions - anchor, heights].tolist()]
         levels = np.rint(shapes.colours * _SHADES)
         # RViz would light, and so darken, triangles of one colour.

@@ -42,7 +42,7 @@ class MarkerBuilder:
             self._coordinates, self._site_markers = (header.frame_id, origin), {}
         frame, spacing = result.frame, self._parameters.field_spacing
         canvas = Canvas(self._make, header, origin, spacing, self._parameters.patience)
-        markers, heights = [], frame.heights
+        markers, floors = [], np.full(len(frame.heights), -np.inf)
         for seen in result.sites:
             site = seen.site
             if (field := fields.get(site.site_id)) is None:
@@ -54,14 +54,14 @@ class MarkerBuilder:
             markers.append(
                 own.marker(own.label(text, cached.label_position, pattern_colour(field.pattern_id)))
             )
-            # A site's road is level, and must not hide the vehicles on its lower side.
-            heights = np.where(seen.observed, np.maximum(heights, site.height), heights)
+            # A site's road is level, and must not hide the vehicles and paths on its lower side.
+            floors = np.where(seen.observed, np.maximum(floors, site.height), floors)
         for site_id in list(self._site_markers)[: -len(result.sites) - _SPARE_SITES]:
             del self._site_markers[site_id]
 
         drawings = (
-            canvas.shapes("paths", path_segments(result.paths, spacing, heights)),
-            canvas.shapes("vehicles", self._bodies.of(frame, spacing, heights)),
+            canvas.shapes("paths", path_segments(result.paths, spacing, frame.heights, floors)),
+            canvas.shapes("vehicles", self._bodies.of(frame, spacing, np.maximum(frame.heights, floors))),
         )
         markers += map(canvas.marker, drawings)
         return self._make("visualization_msgs/msg/MarkerArray", markers=markers)

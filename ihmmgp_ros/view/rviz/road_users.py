@@ -1,12 +1,10 @@
 """The shapes of a frame's road users and their paths."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ihmmgp_ros.arrays import Bools, Floats, as_pairs
+from ihmmgp_ros.arrays import Bools, Floats, Ints, Points, as_pairs, as_points
 from ihmmgp_ros.traffic.frames import Frame
 from ihmmgp_ros.traffic.results import Paths
 from ihmmgp_ros.view.colours import EGO, OTHER_ROAD_USER, PATH, VEHICLE
@@ -16,7 +14,11 @@ from ihmmgp_ros.view.shapes import Shapes
 VEHICLE_WIDTH, PATH_WIDTH = 0.55, 0.1
 _VEHICLE_LENGTH = 1.3
 _SHORTEST_PATH, _PATH_TOLERANCE = 0.5, 0.15
+# A mode is drawn if it gets this far from the likelier ones of its track, from where it is first that far.
+_LEAST_SEPARATION, _BRANCH_SEPARATION = 0.45, 0.2
 _MAX_SEGMENTS, _MAX_BENDS = 160, 4
+_LEAST_CONFIDENCE = 0.05
+_FIRST_OPACITY, _LEAST_OPACITY = 0.9, 0.15
 
 
 class VehicleBodies:
@@ -49,30 +51,68 @@ class VehicleBodies:
             centres = np.append(centres, ego.position)
             halves = np.append(halves, ego.heading * _VEHICLE_LENGTH * spacing / 2)
             colours, heights = np.vstack([colours, (*EGO, 1.0)]), np.append(heights, ego.height)
-        return Shapes(as_pairs(np.column_stack([centres - halves, centres + halves])), colours, heights)
+        return Shapes(
+            as_pairs(np.column_stack([centres - halves, centres + halves])), colours, heights[:, None]
+        )
 
 
-def path_segments(paths: Paths | None, spacing: float, heights: Floats) -> Shapes:
-    """Return the paths as a few segments, with confidence as opacity. Over the limit, the likeliest stay."""
+def path_segments(
+    paths: Paths | None, spacing: float, heights: Floats, floors: Floats | float = -np.inf
+) -> Shapes:
+    """Return the paths as a few segments, given each track's z and the least z at which its paths show.
+
+    A track's first path is clear. The others are fainter by confidence, and start where they branch off.
+    Over the limit, the likeliest stay.
+    """
     if paths is None:
         return Shapes.tinted(np.empty((0, 2, 2)), PATH)
-    points = (paths.positions[..., 0] + 1j * paths.positions[..., 1]) / spacing
+    points, tracks = as_points(paths.positions) / spacing, np.cumsum(paths.modes == 0) - 1
+    is_likely = (paths.modes == 0) | (paths.confidences >= _LEAST_CONFIDENCE)
+    is_wanted = is_likely & (np.abs(points[:, -1] - points[:, 0]) > _SHORTEST_PATH)
     rows = np.lexsort((-paths.confidences, paths.modes))
-    rows = rows[np.abs(points[rows, -1] - points[rows, 0]) > _SHORTEST_PATH][:_MAX_SEGMENTS]
-    is_corner = _corners(points[rows])
-    fits = np.cumsum(is_corner.sum(axis=1) - 1) <= _MAX_SEGMENTS
+    rows = rows[is_wanted[rows]][:_MAX_SEGMENTS]
+    climbs = np.zeros(points.shape) if paths.heights is None else paths.heights - paths.heights[:, :1]
+    z = np.maximum(heights[tracks, None] + climbs, np.broadcast_to(floors, len(heights))[tracks, None])
 
-    owners, columns = np.nonzero(is_corner[fits])
-    corners = paths.positions[rows[owners], columns]
-    joined = owners[:-1] == owners[1:]
-    opacities = 0.2 + 0.6 * paths.confidences[rows[owners[1:][joined]]]
-    segments = Shapes.tinted(np.stack([corners[:-1], corners[1:]], axis=1)[joined], PATH, opacities)
-    tracks = np.cumsum(paths.modes == 0) - 1
-    return replace(segments, heights=heights[tracks[rows[owners[1:][joined]]]])
+    is_corner = _corners(points[rows], z[rows] / spacing)
+    separations = _separations(points[rows], tracks[rows], is_corner)
+    branches = np.maximum((separations > _BRANCH_SEPARATION).argmax(axis=1) - 1, 0)
+    is_corner[np.arange(len(rows)), branches] = True
+    is_corner &= np.arange(points.shape[1]) >= branches[:, None]
+    is_corner[separations.max(axis=1) <= _LEAST_SEPARATION] = False
+
+    owners, columns = _segments(is_corner)
+    fits = np.searchsorted(owners, owners, side="right") <= _MAX_SEGMENTS
+    drawn = rows[owners[fits]]
+    ends = drawn[:, None], columns[fits]
+    opacities = np.where(paths.modes == 0, _FIRST_OPACITY, _LEAST_OPACITY + 0.8 * paths.confidences)
+    return replace(Shapes.tinted(paths.positions[ends], PATH, opacities[drawn]), heights=z[ends])
 
 
-def _corners(points: NDArray[Any]) -> Bools:
-    """Return which of r paths' (r, s) complex points to draw, by Douglas and Peucker's method."""
+def _segments(is_corner: Bools) -> tuple[Ints, Ints]:
+    """Return the (k,) row of each segment between corners, and its (k, 2) columns."""
+    rows, columns = np.nonzero(is_corner)
+    starts = np.flatnonzero(rows[:-1] == rows[1:])
+    return rows[starts], np.column_stack([columns[starts], columns[starts + 1]])
+
+
+def _separations(points: Points, tracks: Ints, is_corner: Bools) -> Floats:
+    """Return how far each of (r, s) points is from the segments of its track's earlier paths."""
+    owners, columns = _segments(is_corner)
+    later, segments = np.nonzero(
+        (tracks[:, None] == tracks[owners]) & (np.arange(len(tracks))[:, None] > owners)
+    )
+    starts, ends = points[owners[segments, None], columns[segments]].T[..., None]
+    offsets, chords = points[later] - starts, ends - starts
+    shares = (offsets * (chords.conj() / (np.abs(chords) ** 2 + 1e-12))).real.clip(0, 1)
+    rows, firsts = np.unique(later, return_index=True)
+    separations = np.full(points.shape, np.inf)
+    separations[rows] = np.minimum.reduceat(np.abs(offsets - shares * chords), firsts)
+    return separations
+
+
+def _corners(points: Points, z: Floats) -> Bools:
+    """Return which of (r, s) points at heights z to draw, by Douglas and Peucker's method."""
     rows, columns = np.arange(len(points)), np.arange(points.shape[1])
     is_corner = np.zeros(points.shape, dtype=bool)
     is_corner[:, [0, -1]] = True
@@ -81,7 +121,11 @@ def _corners(points: NDArray[Any]) -> Bools:
         after = columns[-1] - np.maximum.accumulate(is_corner[:, ::-1] * columns, axis=1)[:, ::-1]
         starts = points[rows[:, None], before]
         chords = points[rows[:, None], after] - starts
-        deviations = np.abs(((points - starts) * chords.conj()).imag) / (np.abs(chords) + 1e-9)
+        # Along the chord and across it, in units of its length.
+        lengths = np.abs(chords)
+        offsets = (points - starts) * chords.conj() / (lengths**2 + 1e-12)
+        low, high = z[rows[:, None], before], z[rows[:, None], after]
+        deviations = np.hypot(offsets.imag * lengths, z - low - offsets.real * (high - low))
         worst = deviations.argmax(axis=1)
         is_bent = deviations[rows, worst] > _PATH_TOLERANCE
         if not is_bent.any():
