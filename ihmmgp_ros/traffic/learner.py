@@ -93,7 +93,7 @@ class Learner(Stateful):
         return self.predictor.predict_latest(
             qualified_ids(batch, self._parameters),
             as_points(batch.positions),
-            users,
+            self.validator.oriented(users),
             self.validator.latest_statuses(users),
             is_seen,
             ego,

@@ -32,7 +32,7 @@ MIN_RADIUS = 3.0  # m
 _ACCELERATIONS = np.array([MAX_ACCELERATION, 2.5, 2.0])
 _BRAKINGS = np.array([MAX_BRAKING, 5.0, 4.0])
 _RADII = np.array([MIN_RADIUS, 1.0, 0.01])
-_TOP_SPEEDS = np.array([60.0, 12.0, 3.0])
+_TOP_SPEEDS = np.array([60.0, 12.0, 5.0])
 
 _MIDDLES = TIMES - PATH_STEP / 2
 _ACCELERATION_GAINS = 3.0 * (1 - np.exp(-_MIDDLES / 3.0))  # s; an acceleration fades in 3 s

@@ -7,7 +7,6 @@ import numpy as np
 from ihmmgp_ros.arrays import Floats, Ints, Points, Strings, as_pairs
 from ihmmgp_ros.records import Records
 from ihmmgp_ros.traffic.prediction.calibration import POSITION_STD, REGION_90, covariances_of
-from ihmmgp_ros.traffic.prediction.clusters import MAX_CLUSTERS
 from ihmmgp_ros.traffic.prediction.kinematics import (
     KNOTS,
     STEPS,
@@ -19,7 +18,7 @@ from ihmmgp_ros.traffic.prediction.kinematics import (
     step_lengths,
     steps_of,
 )
-from ihmmgp_ros.traffic.prediction.modes.priors import UNITS
+from ihmmgp_ros.traffic.prediction.modes.priors import ROUTES, UNITS
 from ihmmgp_ros.traffic.prediction.modes.selection import confidences_of
 from ihmmgp_ros.traffic.prediction.residual.model import FirstPaths
 from ihmmgp_ros.traffic.results import Paths
@@ -46,6 +45,7 @@ class Hypotheses:
         tracks: Their situations.
         summaries: Their k-NN paths.
         first: The residual model's.
+        routes: (n, ROUTES, s) the Frenet steps of the candidates that have a shape of their own.
         priors: The mode model's input.
         candidates: Its output.
     """
@@ -53,6 +53,7 @@ class Hypotheses:
     tracks: Records
     summaries: Records
     first: FirstPaths
+    routes: Points
     priors: Records
     candidates: Records
 
@@ -74,9 +75,7 @@ def make_paths(ids: Strings, hypotheses: Hypotheses, unhindered: Floats, progres
     for rank, own in ((0, progress), (ends.shape[1] - 1, unhindered)):
         frenet[ranks == rank] = step_lengths(own[rows[ranks == rank]])
     directions = hypotheses.first.routes.take(rows).directions_at(np.abs(frenet))
-    steps, is_cluster = frenet * directions, (ranks > 0) & (ranks < MAX_CLUSTERS)
-    steps[is_cluster] = steps_of(hypotheses.summaries["offsets"][rows[is_cluster], ranks[is_cluster]])
-    steps = nearest_feasible(steps, tracks["speed"][rows], hypotheses.first.features.axes[rows], tracks["class"][rows])
+    steps = nearest_feasible(frenet * directions, tracks["speed"][rows], hypotheses.first.features.axes[rows], tracks["class"][rows])
 
     count = len(horizons)
     offsets = np.zeros((len(rows), count), complex)
@@ -100,14 +99,16 @@ def make_paths(ids: Strings, hypotheses: Hypotheses, unhindered: Floats, progres
 
 
 def _frenet_steps(hypotheses: Hypotheses, rows: Ints, ranks: Ints) -> Points:
-    """Return the (r, s) steps of candidates. Each departs smoothly from the first path, and later keeps its pace."""
-    offsets, lengths = hypotheses.candidates["offsets"], hypotheses.first.lengths
-    departures = offsets[rows, ranks % offsets.shape[1]] - offsets[rows, 0]
-    steps = lengths[rows, :STEPS] + departures @ _SPLINE_STEPS
+    """Return the (r, s) steps of candidates. Each departs smoothly from its route, and later keeps its pace."""
+    bases, offsets = hypotheses.routes[rows, ranks * (ranks < ROUTES)], hypotheses.candidates["offsets"]
+    departures = offsets[rows, ranks % offsets.shape[1]] - bases[:, :STEPS].cumsum(axis=1)[:, KNOTS]
+    steps = bases[:, :STEPS] + departures @ _SPLINE_STEPS
     has_wheels = hypotheses.tracks["class"][rows, None] != RoadUserClass.PEDESTRIAN.value
-    progress = np.maximum.accumulate(np.maximum(steps.real.cumsum(axis=1), 0), axis=1)
-    np.copyto(steps.real, step_lengths(progress), where=has_wheels)
-    return np.asarray(steps.take(np.arange(lengths.shape[1]), axis=1, mode="clip"))
+    backwards = np.minimum(bases[:, :STEPS].real, 0)  # only a route that turns the other way leads there
+    progress = np.maximum.accumulate(np.maximum((steps.real - backwards).cumsum(axis=1), 0), axis=1)
+    np.copyto(steps.real, step_lengths(progress) + backwards, where=has_wheels)
+    is_own = ((ranks > 0) & (ranks < ROUTES))[:, None]
+    return np.hstack([steps, steps[:, -1:] + is_own * (bases[:, STEPS:] - bases[:, STEPS - 1, None])])
 
 
 def _stds(at_knots: Floats, horizons: Floats) -> Floats:

@@ -17,7 +17,7 @@ from ihmmgp_ros.traffic.prediction.index.snippets import make_snippets
 from ihmmgp_ros.traffic.prediction.interaction import braked, progress_limits
 from ihmmgp_ros.traffic.prediction.kinematics import KNOTS, STEPS, TYPICAL_STEP, steps_of
 from ihmmgp_ros.traffic.prediction.modes.model import CANDIDATE_SET, ModeModel
-from ihmmgp_ros.traffic.prediction.modes.priors import PRIOR, make_priors
+from ihmmgp_ros.traffic.prediction.modes.priors import PRIOR, frenet_routes, make_priors
 from ihmmgp_ros.traffic.prediction.paths import Hypotheses, make_paths
 from ihmmgp_ros.traffic.prediction.residual.model import FEATURE_COLUMNS, ResidualModel
 from ihmmgp_ros.traffic.prediction.routes import Routes
@@ -164,8 +164,9 @@ class PathPredictor(Stateful):
 
     def _hypotheses(self, tracks: Records, summaries: Records) -> Hypotheses:
         first = self._residual_model.predict(tracks, summaries)
-        priors = make_priors(tracks, summaries, first)
-        return Hypotheses(tracks, summaries, first, priors, self._mode_model.predict(priors))
+        routes = frenet_routes(summaries, first)
+        priors = make_priors(tracks, summaries, first, routes)
+        return Hypotheses(tracks, summaries, first, routes, priors, self._mode_model.predict(priors))
 
     def _paths(
         self, ids: Strings, hypotheses: Hypotheses, ego: Ego | None, smoother: Smoother, positions: Points | None = None

@@ -13,20 +13,26 @@ from ihmmgp_ros.traffic.prediction.mlp import Mlp, Singles
 KEPT_EXAMPLES = 16_384
 
 _BATCH = 64
-_REPLAYS = 8  # of an example, on average
 _MOST_STEPS = 12  # at a time
 
 
 class ReplayLearner(ABC):
-    """Keeps the latest examples, and trains on random batches of them. An example has a column "inputs"."""
+    """Keeps the latest examples, and trains on random batches of them.
 
-    def __init__(self, example: np.dtype[Any], outputs: int) -> None:
+    Args:
+        example: Its type, with a column "inputs".
+        outputs: How many the network has.
+        replays: How often an example is trained on, on average.
+    """
+
+    def __init__(self, example: np.dtype[Any], outputs: int, replays: int) -> None:
+        self._replays = replays
         self._network = Mlp(example["inputs"].shape[0], outputs)
         self._examples: Records = np.zeros(0, example)
 
     def _train(self, new: Records) -> None:
         self._examples = join(self._examples, new)[-KEPT_EXAMPLES:]
-        steps = min(math.ceil(_REPLAYS * len(new) / _BATCH), _MOST_STEPS)
+        steps = min(math.ceil(self._replays * len(new) / _BATCH), _MOST_STEPS)
         random = np.random.default_rng(self._network.steps)
         for rows in random.integers(len(self._examples), size=(steps, _BATCH)):
             batch = self._examples.take(rows)

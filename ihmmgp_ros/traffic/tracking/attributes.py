@@ -25,7 +25,8 @@ def update_attributes(users: Records, measured: Measurements, scale: float) -> N
 
 def update_slope(users: Records, measured: Measurements) -> None:
     """Add each one's latest step to its fading sums of rise and run. Call it before the position moves on."""
-    runs = np.abs(measured.positions - users["position"]) * users["is_moving"]
+    is_usable = users["is_moving"] & (measured.z != 0) & (users["z"] != 0)  # 0 stands for an unknown height
+    runs = np.abs(measured.positions - users["position"]) * is_usable
     kept = np.exp(runs / -_SLOPE_RANGE)
-    users["rise"] = kept * users["rise"] + (measured.z - users["z"]) * users["is_moving"]
+    users["rise"] = kept * users["rise"] + (measured.z - users["z"]) * is_usable
     users["run"], users["z"] = kept * users["run"] + runs, measured.z

@@ -48,7 +48,14 @@ class TrackValidator(Stateful):
         statuses[is_renamed] = TrackStatus.RENAMED
         if learn:
             self._mark_lanes(users.compress(~is_renamed & users["is_vehicle"] & has_lasted & is_driving))
-        return replace(frame, statuses=statuses)
+        return replace(frame, statuses=statuses, road_users=self.oriented(users))
+
+    def oriented(self, users: Records) -> Records:
+        """Return the road users, with the heading of its lane for each vehicle that has shown none."""
+        if len(rows := np.flatnonzero((users["heading"] == 0) & users["is_vehicle"])):
+            users = users.copy()
+            users["heading"][rows] = self._lanes.headings(users["position"][rows])
+        return users
 
     def latest_statuses(self, users: Records) -> Ints:
         """Return (n,) statuses between frames: the last frame's, unless a parked car has since driven off."""

@@ -1,4 +1,4 @@
-"""The mode model: an MLP that refines each track's manoeuvres, and gives every candidate its odds and spread.
+"""The mode model: an MLP that refines each track's other candidates, and gives all their odds and spreads.
 
 It is trained by the winner-takes-all loss of multiple-trajectory prediction: only the candidate that came
 nearest learns from a case, and the odds learn which one that was.
@@ -10,10 +10,9 @@ from ihmmgp_ros.arrays import Bools, Points, as_pairs
 from ihmmgp_ros.records import Records, make_records, recast
 from ihmmgp_ros.state import Part, Stateful, Table
 from ihmmgp_ros.traffic.prediction.calibration import MISS_RATE, REGION_90, Calibration, PathKind
-from ihmmgp_ros.traffic.prediction.clusters import MAX_CLUSTERS
 from ihmmgp_ros.traffic.prediction.kinematics import KNOTS, TYPICAL_KNOT
 from ihmmgp_ros.traffic.prediction.mlp import Singles, distance_gradient
-from ihmmgp_ros.traffic.prediction.modes.priors import CANDIDATES, MANOEUVRES, PRIOR, UNITS, prior_stds
+from ihmmgp_ros.traffic.prediction.modes.priors import CANDIDATES, PRIOR, ROUTES, UNITS, prior_stds
 from ihmmgp_ros.traffic.prediction.replay import ReplayLearner
 from ihmmgp_ros.traffic.tracks import RoadUserClass
 
@@ -26,13 +25,12 @@ CANDIDATE_SET = np.dtype(
 )
 
 _EXAMPLE = np.dtype([*PRIOR.descr, ("outcomes", "c8", (len(KNOTS),)), ("is_seen", "?", (len(KNOTS),))])
-_SHIFTS = 2 * MANOEUVRES * len(KNOTS)  # the outputs are these, then the logits, and then the log spreads
+_SHIFTS = 2 * (CANDIDATES - 1) * len(KNOTS)  # the outputs are these, then the logits, and then the log spreads
 _OUTPUTS = _SHIFTS + CANDIDATES + 2 * CANDIDATES * len(KNOTS)
 _LARGEST_LOG = 5.0
 _UNSEEN_WEIGHT = 0.3  # of where a road user would be, had it carried on out of sight
 _SHAPE_WEIGHT = 0.2
-_ODDS_WEIGHT = 1.0
-_SPREAD_WEIGHT = 1.0
+_REPLAYS = 4  # with more, it grows sure of what a few road users did
 
 
 class ModeModel(ReplayLearner, Stateful):
@@ -41,7 +39,7 @@ class ModeModel(ReplayLearner, Stateful):
     STATE = (Part("_calibration"), Part("_network"), Table("_examples", _EXAMPLE))
 
     def __init__(self) -> None:
-        super().__init__(_EXAMPLE, _OUTPUTS)
+        super().__init__(_EXAMPLE, _OUTPUTS, _REPLAYS)
         self._calibration = Calibration()
 
     def predict(self, priors: Records) -> Records:
@@ -69,9 +67,9 @@ class ModeModel(ReplayLearner, Stateful):
         errors = sets["offsets"] - batch["outcomes"][:, None]
         has_won = _winners(errors, batch)
 
-        weights = has_won[:, MAX_CLUSTERS:, None] * np.maximum(is_seen, _UNSEEN_WEIGHT)[:, None]
-        shifts = distance_gradient(errors[:, MAX_CLUSTERS:] / UNITS[batch["class"], None], weights)
-        logits = _ODDS_WEIGHT * (sets["probabilities"] - has_won) * is_seen[:, TYPICAL_KNOT, None]
+        weights = has_won[:, 1:, None] * np.maximum(is_seen, _UNSEEN_WEIGHT)[:, None]
+        shifts = distance_gradient(errors[:, 1:] / UNITS[batch["class"], None], weights)
+        logits = (sets["probabilities"] - has_won) * is_seen[:, TYPICAL_KNOT, None]
 
         # An ellipse's size follows the quantile loss, and its shape Tyler's estimator.
         rows, ranks = _answerable(has_won)
@@ -79,13 +77,13 @@ class ModeModel(ReplayLearner, Stateful):
         distances = squares.sum(axis=2, keepdims=True)
         shapes = _SHAPE_WEIGHT * (squares[..., ::-1] - squares) / np.maximum(distances, REGION_90)
         spreads = np.zeros(sets["stds"].shape)
-        spreads[rows, ranks] = _SPREAD_WEIGHT * (MISS_RATE - (distances > REGION_90) + shapes) * is_seen[rows, :, None]
+        spreads[rows, ranks] = (MISS_RATE - (distances > REGION_90) + shapes) * is_seen[rows, :, None]
         parts = [part.reshape(len(batch), -1) for part in (shifts, logits, spreads)]
         return np.concatenate(parts, axis=1, dtype=np.float32)
 
 
 def _candidate_sets(priors: Records, outputs: Singles) -> Records:
-    shifts = outputs[:, :_SHIFTS].view(np.complex64).reshape(-1, MANOEUVRES, len(KNOTS))
+    shifts = outputs[:, :_SHIFTS].view(np.complex64).reshape(-1, CANDIDATES - 1, len(KNOTS))
     factors = np.exp(outputs[:, _SHIFTS:].clip(-_LARGEST_LOG, _LARGEST_LOG))
     odds = priors["shares"] * factors[:, :CANDIDATES]
     sets = make_records(
@@ -94,8 +92,8 @@ def _candidate_sets(priors: Records, outputs: Singles) -> Records:
         probabilities=odds / odds.sum(axis=1, keepdims=True),
         stds=prior_stds(priors) * factors[:, CANDIDATES:].reshape(-1, CANDIDATES, len(KNOTS), 2),
     )
-    manoeuvres = sets["offsets"][:, MAX_CLUSTERS:]
-    manoeuvres += shifts * UNITS[priors["class"], None]
+    manoeuvres = sets["offsets"][:, ROUTES:]
+    sets["offsets"][:, 1:] += shifts * UNITS[priors["class"], None]
     has_wheels = (priors["class"] != RoadUserClass.PEDESTRIAN.value)[:, None, None]  # and so does not reverse
     np.copyto(manoeuvres.real, np.maximum.accumulate(np.maximum(manoeuvres.real, 0), axis=2), where=has_wheels)
     return sets

@@ -24,10 +24,11 @@ FEATURE_COLUMNS = [
 _EXAMPLE = np.dtype([("inputs", "f2", (INPUTS,)), ("targets", "f2", (2 * STEPS,)), ("seen", "i1")])
 _UNSEEN_WEIGHT = np.float32(0.3)  # of where a road user would be, had it carried on out of sight
 _LARGEST_TARGET = 100.0
+_REPLAYS = 8
 
-_FIRST_WEIGHTS = ((0.3, 0.5, 0.2), (0.6, 0.3, 0.1), (0.9, 0.09, 0.01))  # by class
+_FIRST_WEIGHTS = ((0.6, 0.25, 0.15), (0.7, 0.2, 0.1), (0.98, 0.015, 0.005))  # by class
 _LEAST_WEIGHT = 0.003  # from which an expert can still come back
-_WEIGHT_RATE = 0.5
+_WEIGHT_RATE = 0.7
 _SLIGHT = 20.0  # m; experts that differ by less, over all of a batch's road users, prove little
 
 
@@ -63,7 +64,7 @@ class ResidualModel(ReplayLearner, Stateful):
     STATE = (Array("_weights", float, (...,), least=0), Part("_network"), Table("_examples", _EXAMPLE))
 
     def __init__(self) -> None:
-        super().__init__(_EXAMPLE, 2 * STEPS)
+        super().__init__(_EXAMPLE, 2 * STEPS, _REPLAYS)
         self._weights: Floats = np.array(_FIRST_WEIGHTS)
 
     def predict(self, tracks: Records, summaries: Records) -> FirstPaths:
