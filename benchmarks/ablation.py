@@ -18,8 +18,8 @@ from unittest.mock import patch
 import numpy as np
 import pandas as pd
 
-from benchmarks.measuring import SHARED, print_table, scene_folder, score
-from benchmarks.regions import share_inside
+from benchmarks.measuring import SHARED, print_table, scene_folder, score, score_planner
+from benchmarks.regions import HORIZON, share_inside
 from ihmmgp_ros.cli.main import main as ihmmgp
 from ihmmgp_ros.traffic.simulation import simulate
 
@@ -36,32 +36,41 @@ def _nothing(*_: Any) -> None:
 
 
 PATH_SCENES = (
-    "dlr_ut",
-    "sumo_fixed",
-    "dlr_ut jitter",
+    "dlr_ut_mixed",
+    "sumo_fixed 600 s",
     "dlr_ut camera",
-    "nuscenes_boston",
+    "town/a 900 s",
+    "nuscenes_boston 4000 s",
     "nuscenes_boston 120 s",
+    "lane_change.csv",
+    "flip_twist.csv",
 )
 PATH_MECHANISMS: dict[str, Patches] = {
     "nothing": {},
     "nothing, with other random numbers": {
-        "prediction.residual.mlp.np.random.default_rng": lambda seed: _DEFAULT_RNG(seed + 1)
+        "prediction.mlp.np.random.default_rng": lambda seed: _DEFAULT_RNG(seed + 1)
     },
-    "k-NN search": {"prediction.neighbours._TOO_FAR": 0.0},
+    "nearby flow": {"prediction.surroundings._describe_flow": _nothing},
+    "ridge adaptation": {"prediction.clusters._RIDGE": 1e9 * np.eye(6)},
+    "jitter removal": {"tracking.motion._LARGEST_JITTER": 0.0},
+    "calibration": {"prediction.calibration.Calibration.factors": lambda *_: 1.0},
+    "blend": {
+        "prediction.residual.model._FIRST_WEIGHTS": [(0.0, 0.0, 1.0)] * 3,
+        "prediction.residual.model._reweighted": lambda weights, *_: weights,
+    },
+    "leader": {"prediction.surroundings._find_leaders": _nothing},
     "pattern mismatch": {
         "prediction.index.penalties._MISMATCH_COSTS": np.zeros(4),
         "prediction.index.penalties._UNKNOWN": 0.0,
     },
-    "vehicle ahead": {"prediction.situations._LEADER_RANGE": 1e-9, "prediction.situations._HALF_LANE": -1e9},
-    "ridge adaptation": {"prediction.modes._RIDGE": 1e9 * np.eye(6)},
-    "MLP": {"prediction.residual.mlp.Mlp.train": _nothing},
-    "blend": {
-        "prediction.residual.model._FIRST_WEIGHTS": (0.0, 0.0, 1.0),
-        "prediction.residual.model.ResidualModel._reweight": _nothing,
-    },
-    "jitter removal": {"tracking.motion._JITTER_TIME": 1e-9},
-    "calibration": {"prediction.calibration.Calibration.update": _nothing},
+    "k-NN search": {"prediction.neighbours._TOO_FAR": 0.0},
+    "residual MLP": {"prediction.residual.model.ResidualModel._train": _nothing},
+    "mode MLP": {"prediction.modes.model.ModeModel._train": _nothing},
+    "smoothing": {"prediction.smoothing._TIME_CONSTANTS": np.full(3, 1e-9)},
+    "braking for others": {"prediction.interaction._OVERLAP": 0.0},
+    "lane headings": {"tracking.lanes._LEAST_AGREEMENT": 2.0},
+    "straight roads": {"prediction.surroundings._find_straight_roads": _nothing},
+    "velocity check": {"tracking.consistency._TOLERANCES": np.full(3, np.inf)},
 }
 
 PATTERN_SCENES = (
@@ -89,6 +98,9 @@ def prepared(name: str, scratch: Path) -> tuple[Path, list[object]]:
     clean, _, change = name.partition(" ")
     if name == "actuated":
         scene = _actuated(scratch / name)
+    elif name.endswith(".csv"):
+        (scene := scratch / name).mkdir()
+        pd.read_csv(SHARED / "cases/paths" / name).to_csv(scene / _TRACKS, index=False)
     elif change.endswith(" s"):
         scene = _start_of(scene_folder(clean), float(change.removesuffix(" s")), scratch / clean / change)
     elif change:
@@ -106,6 +118,8 @@ def _start_of(whole: Path, seconds: float, scene: Path) -> Path:
     scene.mkdir(parents=True)
     tracks = pd.read_csv(whole / _TRACKS)
     tracks[tracks["t"] < tracks["t"].min() + seconds].to_csv(scene / _TRACKS, index=False)
+    if not (whole / "ego.csv.gz").exists():
+        return scene
     ego = pd.read_csv(whole / "ego.csv.gz")
     ego[ego["t"] < tracks["t"].min() + seconds].to_csv(scene / "ego.csv.gz", index=False)
     for truth in whole.parent.glob("*.csv"):
@@ -131,13 +145,14 @@ def measure(scene: Path, inputs: list[object], patches: Patches, *, with_paths: 
     with TemporaryDirectory() as run, ExitStack() as stack:
         for name, replacement in patches.items():
             stack.enter_context(patch(f"ihmmgp_ros.traffic.{name}", replacement))
-        options = ["--out", run, "--no-report", *([] if with_paths else ["-p", "path_horizon=0"])]
+        options = ["--out", run, "--no-report", "-p", f"path_horizon={HORIZON * with_paths}"]
         with redirect_stdout(None):
             if ihmmgp(["fit", *map(str, [*inputs, *options])]):
                 sys.exit(f"the fit of {scene} failed")
-        scores = score(Path(run), scene)
         if with_paths:
-            return f"{scores['fde_5s']:.2f} ({share_inside(Path(run), scene):.0%})"
+            own = score_planner(Path(run), scene)["vehicle"] | {"inside": share_inside(Path(run), scene)}
+            return "{fde_5s:.2f} {min_fde_5s:.2f} {inside:.0%} {flicker:.1%} {overlaps:.1%}".format(**own)
+        scores = score(Path(run), scene)
         return f"{scores['stage_accuracy']:.3f}, {scores['stage_accuracy_10s']:.3f}"
 
 
@@ -154,7 +169,9 @@ def main() -> None:
     """Print the tables."""
     paths = rows(PATH_SCENES, PATH_MECHANISMS, with_paths=True)
     print_table(
-        "Error at 5 s in metres, and the share inside the 90% region", ["without", *PATH_SCENES], paths
+        "Vehicles at 5 s: first and nearest error, inside the 90% region, flicker, overlaps",
+        ["without", *PATH_SCENES],
+        paths,
     )
     patterns = rows(PATTERN_SCENES, PATTERN_MECHANISMS, with_paths=False)
     print_table("Stage accuracy now, and in 10 s", ["without", *PATTERN_SCENES], patterns)

@@ -44,6 +44,12 @@ def score(run: Path, scene: Path) -> dict[str, float]:
     return scores
 
 
+def score_planner(run: Path, scene: Path) -> dict[str, dict[str, float]]:
+    """Score its paths as a planner would, for each group of classes."""
+    lines = subprocess.check_output([sys.executable, SHARED / "score_planner.py", run, scene]).splitlines()
+    return {scores.pop("group"): scores for scores in map(json.loads, lines)}
+
+
 def print_table(title: str, header: Sequence[object], rows: Iterable[Sequence[object]]) -> None:
     """Print a Markdown table under a heading."""
     print(f"### {title}\n")

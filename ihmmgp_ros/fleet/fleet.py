@@ -139,7 +139,9 @@ class Fleet:
         return ""
 
     def _split(self, logs: dict[str, FrameLog], *, is_first_pass: bool) -> dict[int, list[Passage]]:
-        period = math.ceil(sum(log.vehicles for log in logs.values()) / KEPT_EXAMPLES) if is_first_pass else 0
+        period = (
+            math.ceil(sum(log.road_users for log in logs.values()) / KEPT_EXAMPLES) if is_first_pass else 0
+        )
         stages = Stages(
             self._pipeline.parameters, self._learner.observer, self._learner.site_map.empty_copy(), period
         )

@@ -15,12 +15,12 @@ class FrameLog:
     Attributes:
         count: All that were added.
         skipped: How many of the first ones are in another fixed frame.
-        vehicles: The number of road users inside `region`, summed over the others.
+        road_users: The number of road users inside `region`, summed over the others.
         has_moved: Whether they were seen from a vehicle on the move.
     """
 
     def __init__(self, scratch: Path, region: Sequence[float] = ()) -> None:
-        self.count = self.skipped = self.vehicles = 0
+        self.count = self.skipped = self.road_users = 0
         self.has_moved = False
         self.frame_id = ""
         self._spool, self._region = Spool(scratch), region
@@ -29,9 +29,9 @@ class FrameLog:
     def add(self, frame: Frame, frame_id: str) -> None:
         """Take the next frame, and the fixed frame that it is in."""
         if frame_id != self.frame_id:
-            self.frame_id, self.skipped, self.vehicles = frame_id, self.count, 0
+            self.frame_id, self.skipped, self.road_users = frame_id, self.count, 0
         self.count += 1
-        self.vehicles += int(is_inside(frame.positions, self._region).sum())
+        self.road_users += int(is_inside(frame.positions, self._region).sum())
         self.has_moved |= bool(frame.ego and frame.ego.has_moved)
         self._waiting.append(frame)
         if len(self._waiting) == _FRAMES_AT_ONCE:

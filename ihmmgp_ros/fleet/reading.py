@@ -105,7 +105,7 @@ def _read(job: ReadingJob, scratch: Path) -> Reading:
         for result in pipeline.run(recording.batches()):
             frames.add(result.frame, pipeline.frame_id)
     frames.flush()
-    if not frames.vehicles:
+    if not frames.road_users:
         raise no_samples("it", job.parameters)
 
     observer, crossings, history = job.observer, Crossings(), new_history(job.parameters)

@@ -87,7 +87,9 @@ class Learner(Stateful):
         current = (here.state, here.next_state, here.forecast) if here else self._between_sites
         return FrameResult(frame, *current, paths, merged, site_id, tuple(results.values()))
 
-    def answer(self, batch: TrackBatch, measured: Measurements, users: Records, ego: Ego | None = None) -> Paths:
+    def answer(
+        self, batch: TrackBatch, measured: Measurements, users: Records, ego: Ego | None = None
+    ) -> Paths:
         """Return the paths of a batch's tracks, in its order, from where they are now. Nothing is learned."""
         is_seen = measured.has_position & is_inside(batch.positions, self._parameters.region)
         return self.predictor.predict_latest(

@@ -29,6 +29,7 @@ ROAD_USER = np.dtype(
         ("block_count", "i8"),
         ("samples", "i8"),
         ("average_step", "c16"),  # the velocity that its positions show
+        ("step_noise", "f8"),  # metres by which its steps differ from that
         ("class", "i8"),  # a RoadUserClass, never OTHER
         ("size", "f8", (2,)),  # length and width
         ("z", "f8"),

@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from ihmmgp_ros.arrays import NamedArrays, nest, unnest
+from ihmmgp_ros.formats.models.format_2 import log_scales_at_knots
 from ihmmgp_ros.records import make_records
 from ihmmgp_ros.state import DamagedStateError
 from ihmmgp_ros.traffic.parameters import Parameters
@@ -17,6 +18,7 @@ from ihmmgp_ros.traffic.prediction.index.snippet_index import SnippetIndex
 from ihmmgp_ros.traffic.prediction.index.snippets import SNIPPET
 from ihmmgp_ros.traffic.results import NO_SITE
 from ihmmgp_ros.traffic.sites.known_site import SiteStats
+from ihmmgp_ros.traffic.tracks import RoadUserClass
 
 _RING = 32_768
 
@@ -26,9 +28,12 @@ def upgraded(old: NamedArrays, parameters: Parameters) -> NamedArrays:
     # Frames that passed while paths were off are in one history only, and then the two counts differ.
     site_of_snippets = 0 if old["paths/frame_count"] == old["forecast/frame_count"] else NO_SITE
     empty = Pipeline(parameters).to_arrays()
+    weights = empty["paths/residual/weights"].copy()
+    weights[RoadUserClass.VEHICLE] = 0, 0, 1  # its paths came from the k-NN search alone
     return {
         **{name: array for name, array in empty.items() if not name.startswith("sites/0/filter/")},
-        **{name: old[name] for name in ("frame_id", "origin", "merged", "paths/log_scales")},
+        **{name: old[name] for name in ("frame_id", "origin", "merged")},
+        **log_scales_at_knots(old, empty),
         "mode": np.array([True, True]),
         "framer/clock": old["framing/clock"],
         "site_map/frames": old["forecast/frame_count"],
@@ -43,7 +48,7 @@ def upgraded(old: NamedArrays, parameters: Parameters) -> NamedArrays:
         ),
         **nest("sites/0/stats", _stats(old).to_arrays()),
         **nest("paths", _index(unnest("paths/snippets", old), site_of_snippets).to_arrays()),
-        "paths/residual/weights": np.array([0.0, 0.0, 1.0]),  # its paths came from the k-NN search alone
+        "paths/residual/weights": weights,
     }
 
 
@@ -73,7 +78,8 @@ def _stats(old: NamedArrays) -> SiteStats:
 
 
 def _index(old: NamedArrays, site_id: int) -> SnippetIndex:
-    columns, count = {name: old[name] for name in SNIPPET.names or () if name != "site"}, int(old["count"])
+    columns = {name: old[name] for name in SNIPPET.names or () if name not in ("site", "class")}
+    count = int(old["count"])
     if any(len(column) != min(count, _RING) or not np.isfinite(column).all() for column in columns.values()):
         raise DamagedStateError(f"its snippets are not {count} possible ones")
     ring, index = make_records(SNIPPET, **columns, site=site_id), SnippetIndex()

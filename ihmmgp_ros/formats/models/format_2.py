@@ -1,7 +1,8 @@
 """Reads model format 2, whose arrays have other names, and do not say which of them are transient.
 
 Its count grids were one array of blocks, and its sites' statistics were one table. The training samples that
-were still waiting for their outcomes, those of the last 8 s, are left out.
+were still waiting for their outcomes, those of the last 8 s, are left out. It knew only
+vehicles, and had no mode model.
 """
 
 import re
@@ -9,10 +10,17 @@ import re
 import numpy as np
 
 from ihmmgp_ros.arrays import NamedArrays, as_points, nest, unnest
+from ihmmgp_ros.records import recast
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.pipeline import Pipeline
+from ihmmgp_ros.traffic.prediction.calibration import PathKind
+from ihmmgp_ros.traffic.prediction.index.snippets import SNIPPET
+from ihmmgp_ros.traffic.prediction.kinematics import KNOTS
+from ihmmgp_ros.traffic.prediction.mlp import with_more_inputs
+from ihmmgp_ros.traffic.prediction.residual.features import INPUTS
+from ihmmgp_ros.traffic.road_users import ROAD_USER
 from ihmmgp_ros.traffic.tracking.scale import FULL_SCALE_SPEED
-from ihmmgp_ros.traffic.tracks import track_keys
+from ihmmgp_ros.traffic.tracks import RoadUserClass, track_keys
 
 _RENAMED = {
     r"^framing/": "framer/",
@@ -41,11 +49,8 @@ _RENAMED = {
 def upgraded(old: NamedArrays, parameters: Parameters) -> NamedArrays:
     """Return the arrays in the present format. Those that it no longer has stay among them, unread."""
     empty = Pipeline(parameters).to_arrays()
-    new = {
-        name: array
-        for name, array in empty.items()
-        if name.startswith(("tracker/correction", "paths/queue/"))
-    }
+    added = ("tracker/correction", "paths/queue/", "paths/modes/", "paths/frame_smoother/")
+    new = {name: array for name, array in empty.items() if name.startswith(added)}
     new |= {"projection": np.array(""), "is_refined": np.array(False)}
     new |= {_renamed(name): array for name, array in old.items()}
     new |= {
@@ -64,12 +69,38 @@ def upgraded(old: NamedArrays, parameters: Parameters) -> NamedArrays:
     }
     for row, topic in enumerate(old["follower/topics"]):
         new[f"tracker/topics/{row}/topic"] = np.array(topic)
+        users = np.zeros(len(old[f"follower/{row}/users/key"]), ROAD_USER)
+        new = nest(f"tracker/topics/{row}/users", {name: users[name] for name in ROAD_USER.names or ()}) | new
     stats = unnest("atlas/sites", old) | {"traffic": old["atlas/sites/busyness"]}
     for row, site_id in enumerate(stats["id"].tolist()):
         new |= nest(f"sites/{site_id}/stats", {name: np.array(column[row]) for name, column in stats.items()})
         names = ("now", "since", "agreement", "unsearched")
         new |= _spread(f"sites/{site_id}/cycle", names, old[f"sites/{site_id}/clock/state"])
-    return new
+    return new | _predictor(new, empty)
+
+
+def log_scales_at_knots(old: NamedArrays, empty: NamedArrays) -> NamedArrays:
+    """Return the calibration of either earlier format, which had a factor for every step of a first path."""
+    log_scales = empty[name := "paths/modes/calibration/log_scales"].copy()
+    log_scales[: PathKind.ALTERNATIVE] = old["paths/log_scales"][:, KNOTS]
+    return {name: log_scales}
+
+
+def _predictor(renamed: NamedArrays, empty: NamedArrays) -> NamedArrays:
+    """The MLP's new inputs start with no weight, so it predicts as it did."""
+    old, weights = unnest("paths/residual", renamed), empty["paths/residual/weights"].copy()
+    weights[RoadUserClass.VEHICLE], inputs = old["weights"], old["examples/inputs"]
+    added = INPUTS - inputs.shape[1]
+    return {
+        **log_scales_at_knots(renamed, empty),
+        **nest(
+            "paths/tiles",
+            {name: recast(each, SNIPPET) for name, each in unnest("paths/tiles", renamed).items()},
+        ),
+        "paths/residual/weights": weights,
+        "paths/residual/network/state": with_more_inputs(old["network/state"], inputs.shape[1], added),
+        "paths/residual/examples/inputs": np.pad(inputs, [(0, 0), (0, added)]),
+    }
 
 
 def _renamed(name: str) -> str:
@@ -98,5 +129,6 @@ def _history(trail: NamedArrays, *, has_keys: bool) -> NamedArrays:
         "stamp_ns": trail["stamps_ns"],
         "position": as_points(trail["positions"]),
         "velocity": as_points(trail["velocities"]),
+        "reported": as_points(trail["velocities"]),
         "turn": np.ones(len(keys), complex),
     }

@@ -32,7 +32,7 @@ class FrameAssembler:
         dropped: Where unusable samples are counted.
         tracker: The one that tracked the batches.
         identity: The column of ROAD_USER that tells which samples belong together: "key" follows the data
-            association, and "track_key" the input's ids. That also leaves contradicted velocities as they are.
+            association, and "track_key" the input's ids. With those, every reported velocity stays.
     """
 
     def __init__(
@@ -102,7 +102,7 @@ class FrameAssembler:
         samples = self._tracker.history.samples("track_key", velocity="reported")
         warning = velocity_warning(samples[np.lexsort((samples.stamps_ns, samples.ids))])
         if not warning and self._tracker.history.replaced_count() >= _MANY_REPLACED:
-            return "the positions of some tracks contradict their velocities, which are replaced; check the tracker"
+            return "some tracks' positions contradict their velocities, which are replaced; check the tracker"
         return warning
 
     def _concatenate(self, batches: Sequence[TrackBatch]) -> tuple[TrackSamples, Bools, Floats]:

@@ -57,7 +57,7 @@ class Calibration(Stateful):
         return np.asarray(np.exp(self._log_scales / 2)[kinds, :, None])
 
     def update(self, kinds: Ints, scaled_errors: Floats, is_seen: Bools) -> None:
-        """Learn from the (r, knots, 2) errors of past paths, in the standard deviations that they were given."""
+        """Learn from the (r, knots, 2) errors of past paths, in their own standard deviations."""
         excess = (((scaled_errors**2).sum(axis=2) > REGION_90) - MISS_RATE) * is_seen
         step = min(_STEP_PER_PATH, _STEP_PER_FRAME / max(len(kinds), 1))
         moved = self._log_scales + step * (np.arange(len(PathKind))[:, None] == kinds) @ excess

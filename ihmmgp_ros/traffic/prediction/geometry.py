@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ihmmgp_ros.arrays import Floats, Points
+from ihmmgp_ros.arrays import Floats, Ints, Points
 
 
 def last_nonzero(vectors: Points) -> Points:
@@ -30,3 +30,22 @@ def weighted_medians(values: Floats, weights: Floats) -> Floats:
     totals = weights.take(order + weights.shape[1] * rows[..., None]).cumsum(axis=2)
     middles = (totals >= totals[..., -1:] / 2).argmax(axis=2)
     return np.asarray(values[rows, steps, order[rows, steps, middles]])
+
+
+def pairs_in_boxes(centres: Points, axes: Points, points: Points, bounds: Floats) -> tuple[Ints, Ints]:
+    """Return the pairs of a row and a point that lies in that row's box.
+
+    Args:
+        centres: (n,) the boxes' origins.
+        axes: (n,) their x axes, of length 1.
+        points: (m,).
+        bounds: (4,) or (4, n) the least x, the greatest x, the least y and the greatest y.
+    """
+    if not len(centres):
+        return np.empty(0, np.int64), np.empty(0, np.int64)
+    # In homogeneous coordinates, one product gives every point's margin to every side.
+    normals = np.array([1, -1, 1j, -1j])[:, None] * axes
+    levels = ((centres - centres[0]) * normals.conj()).real + (bounds.T * [1, -1, 1, -1]).T.reshape(4, -1)
+    sides, points = np.stack([normals.real, normals.imag, -levels], axis=2), points - centres[0]
+    is_inside = sides @ np.array([points.real, points.imag, np.ones(len(points))]) > 0
+    return np.divmod(np.flatnonzero(is_inside.all(axis=0)), len(points))

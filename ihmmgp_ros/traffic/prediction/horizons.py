@@ -27,7 +27,9 @@ def searched_on(
     while offsets.shape[1] < steps and len(rows):
         ends = _situations_at_end(starts, offsets)
         later = penalties.later(PATH_STEP * offsets.shape[1])
-        further = first_clusters(Neighbours.search(index, ends, rows, later).clusters(ends), np.arange(len(ends)))
+        further = first_clusters(
+            Neighbours.search(index, ends, rows, later).clusters(ends), np.arange(len(ends))
+        )
         rows = np.flatnonzero(further["similarity"])
         offsets = straight_on(offsets, offsets.shape[1] + STEPS)
         offsets[rows, -STEPS:] = offsets[rows, -STEPS - 1, None] + further["offsets"][rows]

@@ -4,6 +4,7 @@ import numpy as np
 
 from ihmmgp_ros.arrays import Floats, Ints, Points
 from ihmmgp_ros.records import Records
+from ihmmgp_ros.traffic.prediction.geometry import pairs_in_boxes
 from ihmmgp_ros.traffic.prediction.kinematics import STEPS
 from ihmmgp_ros.traffic.prediction.routes import Routes
 from ihmmgp_ros.traffic.results import PATH_STEP
@@ -44,29 +45,33 @@ def braked(progress: Floats, limits: Floats) -> Floats:
     rates = np.maximum((near / own**2).max(axis=1, keepdims=True), _USUAL_BRAKING / 2)
     starts = np.where(near > 0, own - np.sqrt(near / rates), np.inf)
     braking = progress - rates * np.maximum(times - starts.min(axis=1, keepdims=True), 0) ** 2
-    is_before = (np.arange(len(times)) < starts.argmin(axis=1)[:, None])
-    return np.asarray(np.maximum.accumulate(np.maximum(np.where(is_before, braking, progress - excess), 0), axis=1))
+    is_before = np.arange(len(times)) < starts.argmin(axis=1)[:, None]
+    return np.asarray(
+        np.maximum.accumulate(np.maximum(np.where(is_before, braking, progress - excess), 0), axis=1)
+    )
 
 
 def _in_the_way(scene: Records, progress: Floats, routes: Routes) -> tuple[Ints, Ints, Floats, Points]:
-    """Return pairs of a track and one that is now on its route, how far along that is, and its direction there."""
+    """Return pairs of a track and one on its route, with the route's progress and direction there."""
     positions, (lengths, widths) = scene["position"], scene["size"].T
-    movers = np.flatnonzero((progress[:, -1] > 0) & (scene["class"][: len(progress)] != RoadUserClass.PEDESTRIAN.value))
+    movers = np.flatnonzero(
+        (progress[:, -1] > 0) & (scene["class"][: len(progress)] != RoadUserClass.PEDESTRIAN.value)
+    )
     steps = np.diff(progress[movers], prepend=0)
     steps[:, -1] += 2 * lengths[movers]
     directions = routes.take(movers).directions_at(steps)
     ends = (steps * directions).cumsum(axis=1)
 
     # Only those in the box around a route, which is along its first step, are compared with each step.
-    to_box = directions[:, :1].conj()
-    offsets, corners = (positions - positions[movers, None]) * to_box, ends * to_box
-    margin = widths.max(initial=0)
-    is_near = (offsets.real > lengths[movers, None] / 2) & (offsets.real < corners.real.max(axis=1)[:, None] + margin)
-    is_near &= offsets.imag > corners.imag.min(axis=1)[:, None] - margin
-    is_near &= offsets.imag < corners.imag.max(axis=1)[:, None] + margin
-    own, others = (is_near & scene["is_obstacle"]).nonzero()
+    corners, margin = ends * directions[:, :1].conj(), widths.max(initial=0)
+    x, y = corners.real, corners.imag
+    bounds = np.array(
+        [lengths[movers] / 2, x.max(axis=1) + margin, y.min(axis=1) - margin, y.max(axis=1) + margin]
+    )
+    obstacles = np.flatnonzero(scene["is_obstacle"])
+    own, others = pairs_in_boxes(positions[movers], directions[:, 0], positions[obstacles], bounds)
 
-    rows = movers[own]
+    rows, others = movers[own], obstacles[others]
     to_ends = ((positions[others] - positions[rows])[:, None] - ends[own]) * directions[own].conj()
     reaches = _OVERLAP * (widths[rows] + widths[others])[:, None] / 2
     is_on = (np.abs(to_ends.imag) < reaches) & (to_ends.real < reaches) & (to_ends.real > -steps[own])

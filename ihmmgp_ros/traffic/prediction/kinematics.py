@@ -14,7 +14,7 @@ from ihmmgp_ros.traffic.tracking.motion import STANDING_SPEEDS
 STEPS = 16
 """How many steps a snippet holds. A longer path is a chain of several."""
 
-TIMES = PATH_STEP * np.arange(1, STEPS + 1)
+TIMES: Floats = PATH_STEP * np.arange(1.0, STEPS + 1)
 """When each step ends."""
 
 TYPICAL_STEP = 9
@@ -76,7 +76,10 @@ def _turns_to_road(tracks: Records) -> Floats:
 
 def reach(tracks: Records, times: Floats) -> Floats:
     """Return the (n, t) distances that tracks could cover, given the doubt about their speeds."""
-    classes, speeds = tracks["class"], (tracks["speed"] + np.abs(tracks["residual"]) + tracks["noise_speed"])[:, None]
+    classes, speeds = (
+        tracks["class"],
+        (tracks["speed"] + np.abs(tracks["residual"]) + tracks["noise_speed"])[:, None],
+    )
     accelerations = _ACCELERATIONS[classes, None]
     rising = np.minimum(times, np.maximum(_TOP_SPEEDS[classes, None] - speeds, 0) / accelerations)
     return np.asarray(speeds * times + accelerations * rising * (times - rising / 2))
@@ -103,7 +106,7 @@ def feasible_lengths(progress: Floats, speeds: Floats, classes: Ints) -> Floats:
 
 
 def feasible_steps(lengths: Floats, directions: Points, headings: Points, classes: Ints) -> Points:
-    """Return (r, s) steps of these lengths and about these directions, which turn no harder than is possible."""
+    """Return (r, s) steps of these lengths, as near to these directions as turning allows."""
     first = np.where(headings == 0, directions[:, 0], headings)[:, None]
     wanted = np.angle(directions * np.concatenate([first, directions[:, :-1]], axis=1).conj()).cumsum(axis=1)
     grip = _BRAKINGS[classes, None] * PATH_STEP**2

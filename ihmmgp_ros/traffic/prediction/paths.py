@@ -34,7 +34,9 @@ def _spline_kernel(times: Floats) -> Floats:
 
 
 # From values at the knots to the steps of the cubic spline through them that starts at rest.
-_SPLINE_STEPS = step_lengths(np.linalg.solve(_spline_kernel(TIMES[KNOTS]), _spline_kernel(TIMES)))
+_SPLINE_STEPS = step_lengths(
+    np.linalg.inv(_spline_kernel(TIMES[KNOTS])).astype(float) @ _spline_kernel(TIMES)
+)
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,9 @@ class Hypotheses:
     candidates: Records
 
 
-def make_paths(ids: Strings, hypotheses: Hypotheses, unhindered: Floats, progress: Floats, horizons: Floats) -> Paths:
+def make_paths(
+    ids: Strings, hypotheses: Hypotheses, unhindered: Floats, progress: Floats, horizons: Floats
+) -> Paths:
     """Return the paths, given the (n, s) progress of the first ones, without and with others in their way."""
     tracks, candidates = hypotheses.tracks, hypotheses.candidates
     # The unhindered path joins the candidates, as the last.
@@ -75,7 +79,12 @@ def make_paths(ids: Strings, hypotheses: Hypotheses, unhindered: Floats, progres
     for rank, own in ((0, progress), (ends.shape[1] - 1, unhindered)):
         frenet[ranks == rank] = step_lengths(own[rows[ranks == rank]])
     directions = hypotheses.first.routes.take(rows).directions_at(np.abs(frenet))
-    steps = nearest_feasible(frenet * directions, tracks["speed"][rows], hypotheses.first.features.axes[rows], tracks["class"][rows])
+    steps = nearest_feasible(
+        frenet * directions,
+        tracks["speed"][rows],
+        hypotheses.first.features.axes[rows],
+        tracks["class"][rows],
+    )
 
     count = len(horizons)
     offsets = np.zeros((len(rows), count), complex)
@@ -99,7 +108,7 @@ def make_paths(ids: Strings, hypotheses: Hypotheses, unhindered: Floats, progres
 
 
 def _frenet_steps(hypotheses: Hypotheses, rows: Ints, ranks: Ints) -> Points:
-    """Return the (r, s) steps of candidates. Each departs smoothly from its route, and later keeps its pace."""
+    """Return the (r, s) steps of candidates, which depart smoothly from their routes."""
     bases, offsets = hypotheses.routes[rows, ranks * (ranks < ROUTES)], hypotheses.candidates["offsets"]
     departures = offsets[rows, ranks % offsets.shape[1]] - bases[:, :STEPS].cumsum(axis=1)[:, KNOTS]
     steps = bases[:, :STEPS] + departures @ _SPLINE_STEPS

@@ -9,6 +9,14 @@ import numpy as np
 
 from ihmmgp_ros.arrays import Floats, Ints, Points, unit
 from ihmmgp_ros.records import Records, make_records
+from ihmmgp_ros.traffic.prediction.clusters import (
+    CLUSTER,
+    MAX_CLUSTERS,
+    TRAITS,
+    neighbour_weights,
+    similarity_of,
+    traits_of,
+)
 from ihmmgp_ros.traffic.prediction.geometry import interpolate_rows, last_nonzero
 from ihmmgp_ros.traffic.prediction.index.snippet_index import NEIGHBOURS
 from ihmmgp_ros.traffic.prediction.index.snippets import COORDINATES, coordinates, squared_distances
@@ -18,14 +26,6 @@ from ihmmgp_ros.traffic.prediction.kinematics import (
     STEPS,
     feasible_lengths,
     kinematic_progress,
-)
-from ihmmgp_ros.traffic.prediction.clusters import (
-    MAX_CLUSTERS,
-    CLUSTER,
-    TRAITS,
-    neighbour_weights,
-    similarity_of,
-    traits_of,
 )
 from ihmmgp_ros.traffic.prediction.neighbours import Neighbours
 from ihmmgp_ros.traffic.results import PATH_STEP
@@ -95,7 +95,9 @@ def distances_now(tracks: Records, plans: Records) -> Floats:
     )
 
 
-def carried_clusters(tracks: Records, rows: Ints, plans: Records, distances: Floats) -> tuple[Records, Points]:
+def carried_clusters(
+    tracks: Records, rows: Ints, plans: Records, distances: Floats
+) -> tuple[Records, Points]:
     """Return the clusters and the (r, s) offsets of the tracks at `rows`, which have these learned plans."""
     tracks = tracks.take(rows)
     supports = (plans["members"] @ neighbour_weights(distances)[..., None])[..., 0]

@@ -104,7 +104,9 @@ class PathPredictor(Stateful):
 
     def predict(self) -> Paths:
         """Return the paths of every track in the frame last observed."""
-        return self._paths(self._frame.track_ids, self._frame_hypotheses(), self._frame.ego, self._frame_smoother)
+        return self._paths(
+            self._frame.track_ids, self._frame_hypotheses(), self._frame.ego, self._frame_smoother
+        )
 
     def expect_messages(self) -> None:
         """Get ready, so that `predict_latest` is quick."""
@@ -114,10 +116,15 @@ class PathPredictor(Stateful):
         self, ids: Strings, positions: Points, users: Records, statuses: Ints, is_seen: Bools, ego: Ego | None
     ) -> Paths:
         """Return the paths of a message's (n,) tracks, some of which the model sees. Nothing is learned."""
-        tracks, in_traffic = situations(users, statuses, ego), is_seen & (statuses != TrackStatus.PARKED.value)
+        tracks, in_traffic = (
+            situations(users, statuses, ego),
+            is_seen & (statuses != TrackStatus.PARKED.value),
+        )
         stamp_ns = int(users["stamp_ns"][0]) if len(users) else self._answered_ns
         is_frequent, self._answered_ns = abs(stamp_ns - self._answered_ns) < _SOON_NS, stamp_ns
-        hypotheses = self._hypotheses(tracks, self._cache.predict(tracks, in_traffic, search_later=is_frequent))
+        hypotheses = self._hypotheses(
+            tracks, self._cache.predict(tracks, in_traffic, search_later=is_frequent)
+        )
         return self._paths(ids, hypotheses, ego, self._message_smoother, positions)
 
     def learn_from(self, samples: Sequence[Records], summaries: Sequence[Records]) -> Floats:
@@ -139,7 +146,9 @@ class PathPredictor(Stateful):
             ):
                 self._train(batches[trained])
                 trained += 1
-            batches.append(_with_hypotheses(recast(batch, _PREDICTED_SAMPLE), self._hypotheses(batch, own_summaries)))
+            batches.append(
+                _with_hypotheses(recast(batch, _PREDICTED_SAMPLE), self._hypotheses(batch, own_summaries))
+            )
         for batch in batches[trained:]:
             self._train(batch)
         seen = join(*(batch.compress(batch["is_seen"][:, 1 + TYPICAL_STEP]) for batch in batches))
@@ -169,7 +178,12 @@ class PathPredictor(Stateful):
         return Hypotheses(tracks, summaries, first, routes, priors, self._mode_model.predict(priors))
 
     def _paths(
-        self, ids: Strings, hypotheses: Hypotheses, ego: Ego | None, smoother: Smoother, positions: Points | None = None
+        self,
+        ids: Strings,
+        hypotheses: Hypotheses,
+        ego: Ego | None,
+        smoother: Smoother,
+        positions: Points | None = None,
     ) -> Paths:
         tracks, first = hypotheses.tracks, hypotheses.first
         unhindered = smoother.smooth(tracks, first.lengths).cumsum(axis=1)
@@ -188,7 +202,9 @@ class PathPredictor(Stateful):
         self._residual_model.learn(samples, outcomes, is_seen)
         routes = Routes.of(samples["steps"].astype(complex), samples["axis"])
         frenet = routes.to_frenet(steps_of(outcomes)).cumsum(axis=1)
-        self._mode_model.learn(samples["prior"].copy(), samples["candidates"].copy(), frenet[:, KNOTS], is_seen[:, KNOTS])
+        self._mode_model.learn(
+            samples["prior"].copy(), samples["candidates"].copy(), frenet[:, KNOTS], is_seen[:, KNOTS]
+        )
 
 
 def _with_hypotheses(samples: Records, hypotheses: Hypotheses) -> Records:

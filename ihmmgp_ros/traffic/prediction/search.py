@@ -10,10 +10,10 @@ import numpy as np
 from ihmmgp_ros.arrays import Bools, Floats, Points
 from ihmmgp_ros.records import Records, join, make_records, raw
 from ihmmgp_ros.traffic.intake.plausibility import MAX_TRACKS
+from ihmmgp_ros.traffic.prediction.clusters import kinematic_clusters, summarise
 from ihmmgp_ros.traffic.prediction.horizons import searched_on, straight_on
 from ihmmgp_ros.traffic.prediction.index.penalties import Penalties
 from ihmmgp_ros.traffic.prediction.index.snippet_index import SnippetIndex
-from ihmmgp_ros.traffic.prediction.clusters import kinematic_clusters, summarise
 from ihmmgp_ros.traffic.prediction.neighbours import Neighbours
 from ihmmgp_ros.traffic.prediction.plans import carried_clusters, distances_now, make_plans, plan_type
 
@@ -88,7 +88,10 @@ class PredictionCache:
 
         others = kinematic_clusters(tracks, np.flatnonzero(~is_carried))
         parts.append((others, straight_on(others["offsets"], self._prediction.steps)))
-        clusters, offsets = join(*(clusters for clusters, _ in parts)), np.vstack([offsets for _, offsets in parts])
+        clusters, offsets = (
+            join(*(clusters for clusters, _ in parts)),
+            np.vstack([offsets for _, offsets in parts]),
+        )
         order = np.argsort(clusters["row"], kind="stable")
         return summarise(clusters.take(order), offsets[order])
 

@@ -56,8 +56,9 @@ _STEEPEST = 0.35
 
 
 def is_in_traffic(frame: Frame, parameters: Parameters) -> Bools:
-    """Return which of a frame's tracks get neighbours and are learned from: those in the region, unless parked."""
-    return is_inside(frame.positions, parameters.region) & (frame.statuses != TrackStatus.PARKED.value)
+    """Return which of a frame's tracks are searched for and learned from."""
+    is_parked = frame.statuses == TrackStatus.PARKED.value
+    return np.asarray(is_inside(frame.positions, parameters.region) & ~is_parked)
 
 
 def situations(users: Records, statuses: Ints, ego: Ego | None = None) -> Records:
@@ -67,7 +68,9 @@ def situations(users: Records, statuses: Ints, ego: Ego | None = None) -> Record
     to_own_axes = headings.conj() * has_significant_speed(users)
     velocities, accelerations, jerks = users["motion"].T * to_own_axes
     speeds = np.maximum(velocities.real, 0)
-    has_wheels = users["class"] != RoadUserClass.PEDESTRIAN.value  # a walker is at full speed within a step or two
+    has_wheels = (
+        users["class"] != RoadUserClass.PEDESTRIAN.value
+    )  # a walker is at full speed within a step or two
     accelerations, jerks = accelerations * has_wheels, jerks * has_wheels
     tracks = make_records(
         TRACK,

@@ -10,7 +10,7 @@ from ihmmgp_ros.traffic.prediction.kinematics import STEPS, TIMES
 from ihmmgp_ros.traffic.tracks import NANOSECONDS
 
 _LATEST = np.dtype([("key", "i8"), ("stamp_ns", "i8"), ("lengths", "f8", (STEPS,))])
-_TIME_CONSTANTS = np.array([0.35, 0.35, 0.1])  # s, by class
+_TIME_CONSTANTS = np.array([0.32, 0.32, 0.1])  # s, by class
 
 
 class Smoother(Stateful):
@@ -26,10 +26,15 @@ class Smoother(Stateful):
         if len(self._latest) and len(tracks):
             earlier = self._latest.take(np.searchsorted(self._latest["key"], tracks["key"]), mode="clip")
             seconds = (tracks["stamp_ns"] - earlier["stamp_ns"])[:, None] / NANOSECONDS
-            weights = np.exp(np.abs(seconds) / -_TIME_CONSTANTS[tracks["class"], None]) * (earlier["key"] == tracks["key"])[:, None]
+            weights = (
+                np.exp(np.abs(seconds) / -_TIME_CONSTANTS[tracks["class"], None])
+                * (earlier["key"] == tracks["key"])[:, None]
+            )
             then = interpolate_rows(TIMES + seconds, np.tile(TIMES, (len(tracks), 1)), earlier["lengths"])
             changes = weights * (then - lengths[:, :STEPS])
             lengths = np.maximum(lengths + changes.take(np.arange(lengths.shape[1]), axis=1, mode="clip"), 0)
-        latest = make_records(_LATEST, key=tracks["key"], stamp_ns=tracks["stamp_ns"], lengths=lengths[:, :STEPS])
+        latest = make_records(
+            _LATEST, key=tracks["key"], stamp_ns=tracks["stamp_ns"], lengths=lengths[:, :STEPS]
+        )
         self._latest = latest.take(np.argsort(latest["key"], kind="stable"))
         return lengths

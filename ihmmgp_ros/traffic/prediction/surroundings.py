@@ -8,10 +8,11 @@ import numpy as np
 
 from ihmmgp_ros.arrays import Bools, Floats, Ints, Points, unit
 from ihmmgp_ros.records import Records
+from ihmmgp_ros.traffic.prediction.geometry import pairs_in_boxes
 
 FLOW_FEATURES = 8
 
-_AHEAD, _BEHIND, _ASIDE = 100.0, 10.0, 25.0  # m within which another counts
+_NEARBY = np.array([-10.0, 100.0, -25.0, 25.0])  # m; from behind to ahead, and from right to left
 _HALF_LANE, _LANE_SPREAD = 1.5, 0.04  # m, and m more per m ahead
 _RANGE = 25.0  # m over which another's closeness falls to 1/e
 _ROAD_WIDTH = 8.0  # m to either side
@@ -37,11 +38,12 @@ class _Pairs:
     @staticmethod
     def of(tracks: Records, others: Records) -> _Pairs:
         to_own_axes = tracks["heading"].conj()
-        offsets = (others["position"] - tracks["position"][:, None]).astype(np.complex64) * to_own_axes[:, None]
-        is_near = (offsets.real > -_BEHIND) & (offsets.real < _AHEAD) & (np.abs(offsets.imag) < _ASIDE)
-        rows, columns = (is_near & (offsets != 0)).nonzero()
+        rows, columns = pairs_in_boxes(tracks["position"], tracks["heading"], others["position"], _NEARBY)
+        is_other = (others["key"][columns] != tracks["key"][rows]) & (to_own_axes[rows] != 0)
+        rows, columns = rows[is_other], columns[is_other]
+        offsets = (others["position"][columns] - tracks["position"][rows]) * to_own_axes[rows]
         headings = others["heading"][columns] * to_own_axes[rows]
-        return _Pairs(rows, offsets[rows, columns], headings, others["speed"][columns], others["acceleration"][columns])
+        return _Pairs(rows, offsets, headings, others["speed"][columns], others["acceleration"][columns])
 
 
 def describe_surroundings(tracks: Records, others: Records) -> None:
@@ -67,10 +69,10 @@ def _find_leaders(tracks: Records, pairs: _Pairs, is_in_lane: Bools, closeness: 
 
 
 def _describe_flow(tracks: Records, pairs: _Pairs, is_in_lane: Bools, closeness: Floats) -> None:
-    """Sum up who drives and who stands nearby, which hints at the signal and at a queue that is setting off."""
+    """Sum up who drives and who stands nearby, which hints at the signal and at a queue's start."""
     is_driving, cosines = pairs.speeds > _DRIVING_SPEED, pairs.headings.real
     is_alongside = (cosines > _PARALLEL) & (np.abs(pairs.offsets.imag) < _ROAD_WIDTH)
-    terms = [
+    terms: list[Bools | Floats] = [
         is_in_lane & is_driving,
         is_in_lane & ~is_driving,
         is_alongside & is_driving,
@@ -85,7 +87,7 @@ def _describe_flow(tracks: Records, pairs: _Pairs, is_in_lane: Bools, closeness:
 
 
 def _find_straight_roads(tracks: Records, pairs: _Pairs) -> None:
-    """Mark a fast track's road as straight if one ahead drives on in the direction that the track came from."""
+    """A fast track's road is straight if one ahead drives in the direction that the track came from."""
     speeds = tracks["speed"][pairs.rows]
     if not len(fast := np.flatnonzero(np.minimum(speeds, pairs.speeds) > _LANE_CHANGE_SPEED)):
         return

@@ -2,15 +2,17 @@
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Bools, Floats, Points
+from ihmmgp_ros.arrays import Floats, Points
 from ihmmgp_ros.records import Records
 from ihmmgp_ros.traffic.tracking.measurements import Measurements
 from ihmmgp_ros.traffic.tracking.noise import Noise
 
 _AVERAGING_TIME = 0.5  # s
 _JUMP = 1.0  # m by which a step may differ from the average one
-_TOLERANCE, _RELATIVE_TOLERANCE = 1.5, 0.4  # m/s, and a share of the speed
-_INNOVATIONS = 4.0  # median innovations, by which noise widens both
+_TOLERANCES = np.array([1.5, 1.0, 0.5])  # m/s, by class
+_RELATIVE_TOLERANCE = 0.4  # of the speed
+_MARGIN = 4.0  # times the noise in a step, by which the limits widen
+_NOISE_GAIN = 0.25
 
 
 def checked_velocities(
@@ -19,22 +21,32 @@ def checked_velocities(
     """Return the (n,) reported velocities, or those of the positions where these contradict them.
 
     A velocity must contradict both the latest step, which a jump of the box would spoil, and the average
-    of the steps, which lags behind. The road users' columns for this check are updated in place.
+    of the steps, which lags behind. The road users are updated in place.
     """
-    reported, has_step = measured.velocities, (seconds > 0) & measured.has_position
+    reported, was_replaced = measured.velocities, users["is_replaced"]
     steps = (measured.positions - users["position"]) / np.maximum(seconds, 1e-9)
-    margin, averages = _INNOVATIONS * noise.innovation, users["average_step"]
+    _average_steps(users, seconds * measured.has_position, steps, noise, scale)
 
-    # A lone jump is left out of the average. After two in a row, it is the average that was wrong.
-    is_jump = np.abs(steps - averages) * seconds > _JUMP * scale + margin
-    is_skipped = is_jump & ~users["has_jumped"] & (users["samples"] > 1)
-    gains = np.where(is_jump | (users["samples"] == 1), 1, -np.expm1(seconds / -_AVERAGING_TIME))
-    averages += (has_step & ~is_skipped) * gains * (steps - averages)
-    users["has_jumped"] = is_skipped
-
-    tolerances = _TOLERANCE * scale + _RELATIVE_TOLERANCE * np.abs(averages) + margin / _AVERAGING_TIME
-    was_replaced = users["is_replaced"]
-    is_replaced: Bools = np.abs(reported - averages) > tolerances / (1 + was_replaced)
+    averages = users["average_step"]
+    tolerances = _TOLERANCES[users["class"]] * scale + _RELATIVE_TOLERANCE * np.abs(averages)
+    tolerances += _MARGIN * users["step_noise"] / _AVERAGING_TIME
+    is_replaced = np.abs(reported - averages) > tolerances / (1 + was_replaced)
     is_replaced &= was_replaced | (np.abs(reported - steps) > tolerances)
-    users["is_replaced"] = is_replaced & measured.has_velocity & (users["samples"] > 1)
-    return np.where(users["is_replaced"], averages, reported)
+    is_replaced &= measured.has_velocity & (users["samples"] > 1)
+    if (is_new := is_replaced & ~was_replaced).any():  # the change is no acceleration
+        users["motion"][is_new] = averages[is_new, None] * [1, 0, 0]
+        users["trends"][is_new] = averages[is_new, None]
+    users["is_replaced"] = is_replaced
+    return np.where(is_replaced, averages, reported)
+
+
+def _average_steps(users: Records, seconds: Floats, steps: Points, noise: Noise, scale: float) -> None:
+    """A lone jump is left out. After two in a row, it is the average that was wrong."""
+    changes, is_young = steps - users["average_step"], users["samples"] <= 1
+    distances = np.abs(changes) * seconds
+    is_jump = (distances > _JUMP * scale + _MARGIN * users["step_noise"]) & ~is_young
+    is_lone = is_jump & ~users["has_jumped"]
+    gains = np.maximum(-np.expm1(seconds / -_AVERAGING_TIME), 1 / np.maximum(users["samples"], 1))
+    users["average_step"] += np.where(is_jump, ~is_lone, gains * (seconds > 0)) * changes
+    users["step_noise"] += _NOISE_GAIN * (distances - users["step_noise"]) * ((seconds > 0) & ~is_lone)
+    users["step_noise"][is_young], users["has_jumped"] = noise.innovation, is_lone

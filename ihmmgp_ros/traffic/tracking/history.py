@@ -61,7 +61,13 @@ class TrackHistory(Stateful):
         """Forget all samples."""
         self._frames.clear()
 
-    def samples(self, identity: str, correction: Jump = _NO_JUMP, since_ns: float = -np.inf, velocity: str = "velocity") -> TrackSamples:
+    def samples(
+        self,
+        identity: str,
+        correction: Jump = _NO_JUMP,
+        since_ns: float = -np.inf,
+        velocity: str = "velocity",
+    ) -> TrackSamples:
         """Return the samples since a time, in the map. `identity` and `velocity` each name a column."""
         records = self._since(since_ns)
         return TrackSamples(

@@ -73,7 +73,7 @@ class LaneGrid(Stateful):
     def headings(self, positions: Points) -> Points:
         """Return the (n,) directions in which traffic passes positions, or 0 where there is no single one."""
         passes = self._directions.counts(self._on_grid(positions))
-        sums = passes @ _BEARINGS
+        sums: Points = passes.astype(complex) @ _BEARINGS
         return np.asarray(self._axis * unit(sums) * (np.abs(sums) > _LEAST_AGREEMENT * passes.sum(axis=1)))
 
     def empty_copy(self) -> LaneGrid:

@@ -48,6 +48,7 @@ class TableUpdate:
 
         self.users = users = self._as_last_seen()
         self._seconds = seconds = np.maximum(measured.stamp_ns - users["stamp_ns"], 0) / NANOSECONDS
+        update_attributes(users, measured, scale)
         velocities = checked_velocities(users, seconds, measured, table.noise, scale)
         is_measured = measured.has_velocity
         if not is_measured.all():
@@ -55,7 +56,6 @@ class TableUpdate:
             is_usable = (seconds > 0) & ~association.has_shifted & (np.abs(derived) <= MAX_SPEED)
             velocities, is_measured = np.where(is_measured, velocities, derived), is_measured | is_usable
         users["track_key"], users["stamp_ns"] = measured.track_keys, measured.stamp_ns
-        update_attributes(users, measured, scale)
         update_slope(users, measured)
         update_motion(users, seconds, velocities, is_measured, table.noise, scale)
         update_position(users, seconds, measured, table.noise, scale)

@@ -2,9 +2,8 @@
 
 import numpy as np
 import pytest
-from support.driving import AT_5S, Watcher, drive, frames
-
 from ihmmgp_ros.traffic.prediction.residual.mlp import Mlp
+from support.driving import AT_5S, Watcher, drive, frames
 
 
 def test_the_network_starts_at_zero_and_learns_the_median():

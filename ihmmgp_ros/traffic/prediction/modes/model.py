@@ -25,7 +25,9 @@ CANDIDATE_SET = np.dtype(
 )
 
 _EXAMPLE = np.dtype([*PRIOR.descr, ("outcomes", "c8", (len(KNOTS),)), ("is_seen", "?", (len(KNOTS),))])
-_SHIFTS = 2 * (CANDIDATES - 1) * len(KNOTS)  # the outputs are these, then the logits, and then the log spreads
+_SHIFTS = (
+    2 * (CANDIDATES - 1) * len(KNOTS)
+)  # the outputs are these, then the logits, and then the log spreads
 _OUTPUTS = _SHIFTS + CANDIDATES + 2 * CANDIDATES * len(KNOTS)
 _LARGEST_LOG = 5.0
 _UNSEEN_WEIGHT = 0.3  # of where a road user would be, had it carried on out of sight
@@ -56,7 +58,7 @@ class ModeModel(ReplayLearner, Stateful):
         examples = recast(priors.take(usable), _EXAMPLE, outcomes=outcomes[usable], is_seen=is_seen[usable])
         given = given.take(usable)
         errors = given["offsets"] - examples["outcomes"][:, None]
-        rows, ranks = _answerable(_winners(errors, examples))
+        rows, ranks = _scored_ellipses(_winners(errors, examples))
         kinds = np.where(ranks == 0, examples["kind"][rows], PathKind.ALTERNATIVE.value)
         scaled_errors = as_pairs(errors[rows, ranks]) / given["stds"][rows, ranks]
         self._calibration.update(kinds, scaled_errors, examples["is_seen"][rows])
@@ -72,7 +74,7 @@ class ModeModel(ReplayLearner, Stateful):
         logits = (sets["probabilities"] - has_won) * is_seen[:, TYPICAL_KNOT, None]
 
         # An ellipse's size follows the quantile loss, and its shape Tyler's estimator.
-        rows, ranks = _answerable(has_won)
+        rows, ranks = _scored_ellipses(has_won)
         squares = (as_pairs(errors[rows, ranks]) / sets["stds"][rows, ranks]) ** 2
         distances = squares.sum(axis=2, keepdims=True)
         shapes = _SHAPE_WEIGHT * (squares[..., ::-1] - squares) / np.maximum(distances, REGION_90)
@@ -95,7 +97,9 @@ def _candidate_sets(priors: Records, outputs: Singles) -> Records:
     manoeuvres = sets["offsets"][:, ROUTES:]
     sets["offsets"][:, 1:] += shifts * UNITS[priors["class"], None]
     has_wheels = (priors["class"] != RoadUserClass.PEDESTRIAN.value)[:, None, None]  # and so does not reverse
-    np.copyto(manoeuvres.real, np.maximum.accumulate(np.maximum(manoeuvres.real, 0), axis=2), where=has_wheels)
+    np.copyto(
+        manoeuvres.real, np.maximum.accumulate(np.maximum(manoeuvres.real, 0), axis=2), where=has_wheels
+    )
     return sets
 
 
@@ -105,6 +109,6 @@ def _winners(errors: Points, priors: Records) -> Bools:
     return np.asarray(distances.argmin(axis=1)[:, None] == np.arange(CANDIDATES))
 
 
-def _answerable(has_won: Bools) -> tuple[np.ndarray, ...]:
-    """Return the paths whose ellipses should have held: each winner's, and the first, which stands for all."""
+def _scored_ellipses(has_won: Bools) -> tuple[np.ndarray, ...]:
+    """Return the paths whose ellipses should have held: the winners, and each first one."""
     return np.nonzero(has_won | (np.arange(CANDIDATES) == 0))

@@ -22,7 +22,9 @@ _WHILE_WALKING = np.array([0.8, -1.2, -3.5, 0j, 0j])
 _WHILE_WAITING = np.array([0.3, 1.0, 2.5, 1.5 + 0.5j, 1.5 - 0.5j])
 _WHILE_STANDING = np.array([1.2, -2.0, 3.5, 2.0j, -2.0j])
 _ANCHORS = np.array([[_WHILE_WAITING, _WHILE_MOVING]] * 2 + [[_WHILE_STANDING, _WHILE_WALKING]])
-_MANOEUVRE_SHARES = np.array([[0.04, 0.04, 0.04, 0.01, 0.01], [0.2, 0.25, 0.1, 0.05, 0.05]])  # against the clusters' 1
+_MANOEUVRE_SHARES = np.array(
+    [[0.04, 0.04, 0.04, 0.01, 0.01], [0.2, 0.25, 0.1, 0.05, 0.05]]
+)  # against the clusters' 1
 
 MANOEUVRES = _ANCHORS.shape[2]
 ROUTES = MAX_CLUSTERS + 1
@@ -43,7 +45,7 @@ PRIOR = np.dtype(
 )
 
 _STEADY_SHARE = 0.1
-_TURNS = np.array([0, 0, 0, -0.3 + 0.5j, -0.3 - 0.5j])[:, None] * np.array([0.0, 0.3, 0.8, 1.2])
+_TURNS = np.array([0, 0, 0, -0.15 + 0.25j, -0.15 - 0.25j])[:, None] * np.array([0.0, 0.3, 0.8, 1.2])
 _STAYING = 1.0  # m; a path that goes less far stays put
 _OTHER_STD = 0.3  # in usual errors
 _LARGEST_INPUT = 8.0
@@ -53,7 +55,9 @@ def frenet_routes(summaries: Records, first: FirstPaths) -> Points:
     """Return the (n, ROUTES, s) steps of the candidates that have a shape of their own."""
     steps = np.repeat(first.lengths[:, None] + 0j, ROUTES, axis=1)
     rows, ranks = summaries["shares"][:, 1:].nonzero()
-    steps[rows, 1 + ranks] = first.routes.take(rows).to_frenet(steps_of(summaries["offsets"][rows, 1 + ranks]))
+    steps[rows, 1 + ranks] = first.routes.take(rows).to_frenet(
+        steps_of(summaries["offsets"][rows, 1 + ranks])
+    )
     steady = steps_of(first.features.steady) * first.features.axes[:, None]
     steps[:, -1] = first.routes.to_frenet(steady.take(np.arange(steps.shape[2]), axis=1, mode="clip"))
     return steps
@@ -67,17 +71,26 @@ def make_priors(tracks: Records, summaries: Records, first: FirstPaths, routes: 
     moves = np.minimum(progress[:, TYPICAL_KNOT] / (2 * units[:, TYPICAL_KNOT]), 1)
     mixture = np.column_stack([1 - moves, moves])
     manoeuvres = progress[:, None] + (mixture[:, None] @ _ANCHORS[classes])[:, 0, :, None] * units[:, None]
-    manoeuvres += _TURNS * (progress * np.minimum(1, 10 / np.maximum(tracks["speed"], 1))[:, None] ** 3)[:, None]
+    manoeuvres += (
+        _TURNS * (progress * np.minimum(1, 10 / np.maximum(tracks["speed"], 1))[:, None] ** 3)[:, None]
+    )
     offsets = np.hstack([own_offsets, manoeuvres])
-    shares = np.column_stack([summaries["shares"], _STEADY_SHARE * (tracks["speed"] > 0), mixture @ _MANOEUVRE_SHARES])
+    shares = np.column_stack(
+        [summaries["shares"], _STEADY_SHARE * (tracks["speed"] > 0), mixture @ _MANOEUVRE_SHARES]
+    )
     has_no_way = (first.features.axes == 0) & (classes != RoadUserClass.PEDESTRIAN.value)
     shares[has_no_way, ROUTES:] = 0
     shares[tracks["is_parked"], 1:] = 0
 
     kinds = np.where(progress[:, -1] < _STAYING, PathKind.STAYING.value, PathKind.MOVING.value)
     is_known = summaries["similarity"] > 0
-    stds = summaries["stds"] * np.where(is_known[:, None], 1, units / UNITS[RoadUserClass.VEHICLE.value])[..., None]
-    departures = (offsets[:, 1:MAX_CLUSTERS, TYPICAL_KNOT] - progress[:, TYPICAL_KNOT, None]) / units[:, TYPICAL_KNOT, None]
+    stds = (
+        summaries["stds"]
+        * np.where(is_known[:, None], 1, units / UNITS[RoadUserClass.VEHICLE.value])[..., None]
+    )
+    departures = (offsets[:, 1:MAX_CLUSTERS, TYPICAL_KNOT] - progress[:, TYPICAL_KNOT, None]) / units[
+        :, TYPICAL_KNOT, None
+    ]
     own = [
         np.sqrt(progress / units) - 1,
         (progress - tracks["speed"][:, None] * TIMES[KNOTS]) / units,

@@ -16,13 +16,16 @@ def confidences_of(ends: Points, probabilities: Floats) -> Floats:
     The first is always kept, and others are added greedily. Each that is left out passes its probability to
     the nearest that is kept.
     """
+    ends, weights = ends.astype(np.complex64), probabilities.astype(np.float32)[..., None]
     apart, rows = np.abs(ends[:, :, None] - ends[:, None]), np.arange(len(ends))
-    distances, owners = apart[:, 0], np.zeros(ends.shape, np.int64)
+    distances, owners = apart[:, 0].copy(), np.zeros(ends.shape, np.int64)
     for _ in range(MAX_MODES - 1):
-        gains = (np.maximum(distances[:, None] - apart, 0) @ probabilities[..., None])[..., 0] * (probabilities > 0)
-        best, is_worthwhile = gains.argmax(axis=1), gains.max(axis=1, keepdims=True) > _LEAST_GAIN
-        is_nearer = (apart[rows, best] < distances) & is_worthwhile
-        distances, owners = np.where(is_nearer, apart[rows, best], distances), np.where(is_nearer, best[:, None], owners)
+        gains = (np.maximum(distances[:, None] - apart, 0) @ weights)[..., 0] * (probabilities > 0)
+        best = gains.argmax(axis=1)
+        to_best = apart[rows, best]
+        is_nearer = (to_best < distances) & (gains[rows, best, None] > _LEAST_GAIN)
+        np.copyto(distances, to_best, where=is_nearer)
+        np.copyto(owners, best[:, None], where=is_nearer)
     cells = (owners + ends.shape[1] * rows[:, None]).ravel()
     confidences = np.bincount(cells, probabilities.ravel(), ends.size).reshape(ends.shape)
 
@@ -30,4 +33,4 @@ def confidences_of(ends: Points, probabilities: Floats) -> Floats:
     level = (confidences[:, :1] + confidences.max(axis=1, keepdims=True)) / 2
     confidences = np.minimum(confidences, level - _LEAD)
     confidences[:, 0] = 1 - confidences[:, 1:].sum(axis=1)
-    return confidences
+    return np.asarray(confidences)

@@ -8,7 +8,13 @@ import numpy as np
 
 from ihmmgp_ros.arrays import Floats, Points, unit
 from ihmmgp_ros.records import Records
-from ihmmgp_ros.traffic.prediction.kinematics import STEPS, TIMES, TYPICAL_STEP, kinematic_offsets, steady_offsets
+from ihmmgp_ros.traffic.prediction.kinematics import (
+    STEPS,
+    TIMES,
+    TYPICAL_STEP,
+    kinematic_offsets,
+    steady_offsets,
+)
 from ihmmgp_ros.traffic.tracks import RoadUserClass
 
 INPUTS = 48
@@ -51,7 +57,16 @@ class Features:
         sampled = departures[:, _SAMPLED_STEPS] / USUAL_ERRORS[_SAMPLED_STEPS]
         points = np.hstack([sampled, gate * sampled, tracks["trends"] / 2, tracks["residual"][:, None]])
         classes = 2.0 * (tracks["class"][:, None] == _OTHER_CLASSES)
-        inputs = np.hstack([points.view(float), _own_inputs(tracks).T, _neighbour_inputs(summaries).T, gate, classes, tracks["flow"]])
+        inputs = np.hstack(
+            [
+                points.view(float),
+                _own_inputs(tracks).T,
+                _neighbour_inputs(summaries).T,
+                gate,
+                classes,
+                tracks["flow"],
+            ]
+        )
         return Features(
             axes,
             inputs.clip(-_LARGEST_INPUT, _LARGEST_INPUT),
@@ -86,5 +101,10 @@ def _own_inputs(tracks: Records) -> Floats:
 
 def _neighbour_inputs(summaries: Records) -> Floats:
     return np.array(
-        [2 * summaries["similarity"], summaries["shares"][:, 0], summaries["skew"] / 3, summaries["spread"] / 4]
+        [
+            2 * summaries["similarity"],
+            summaries["shares"][:, 0],
+            summaries["skew"] / 3,
+            summaries["spread"] / 4,
+        ]
     )

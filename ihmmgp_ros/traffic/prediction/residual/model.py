@@ -51,7 +51,12 @@ class FirstPaths:
     def columns(self) -> dict[str, Points | Floats]:
         """Return their FEATURE_COLUMNS."""
         features, experts = self.features, self.experts[:, :, TYPICAL_STEP].T
-        return {"axis": features.axes, "inputs": features.inputs, "baseline": features.baseline, "experts": experts}
+        return {
+            "axis": features.axes,
+            "inputs": features.inputs,
+            "baseline": features.baseline,
+            "experts": experts,
+        }
 
 
 class ResidualModel(ReplayLearner, Stateful):
@@ -68,10 +73,12 @@ class ResidualModel(ReplayLearner, Stateful):
         self._weights: Floats = np.array(_FIRST_WEIGHTS)
 
     def predict(self, tracks: Records, summaries: Records) -> FirstPaths:
-        """Return the first paths of tracks, given their k-NN summaries, whose paths they follow after STEPS."""
+        """Return the tracks' first paths. After STEPS, those follow the k-NN summaries' alone."""
         features = Features.of(tracks, summaries)
         residuals = self._network.predict(features.inputs.astype(np.float32)).view(np.complex64)
-        experts = np.array([features.steady, features.kinematic, features.baseline + residuals * USUAL_ERRORS])
+        experts = np.array(
+            [features.steady, features.kinematic, features.baseline + residuals * USUAL_ERRORS]
+        )
         blend = (experts * self._weights[tracks["class"]].T[..., None]).sum(axis=0)
         steps = steps_of(summaries["offsets"][:, 0])
         steps[:, :STEPS] = steps_of(blend * (features.axes * ~tracks["is_parked"])[:, None])
@@ -92,17 +99,23 @@ class ResidualModel(ReplayLearner, Stateful):
 
         targets = ((outcomes - samples["baseline"]) / USUAL_ERRORS).view(float)
         targets = targets.clip(-_LARGEST_TARGET, _LARGEST_TARGET)
-        self._train(make_records(_EXAMPLE, inputs=samples["inputs"], targets=targets, seen=is_seen.sum(axis=1)))
+        self._train(
+            make_records(_EXAMPLE, inputs=samples["inputs"], targets=targets, seen=is_seen.sum(axis=1))
+        )
 
     def _loss_gradient(self, batch: Records, outputs: Singles) -> Singles:
         errors = (outputs - batch["targets"]).view(np.complex64)
-        return distance_gradient(errors, np.maximum(np.arange(STEPS) < batch["seen"][:, None], _UNSEEN_WEIGHT))
+        return distance_gradient(
+            errors, np.maximum(np.arange(STEPS) < batch["seen"][:, None], _UNSEEN_WEIGHT)
+        )
 
 
 def _reweighted(weights: Floats, experts: Points, outcomes: Points) -> Floats:
     """Take an exponentiated gradient step on the blend's mean distance."""
     blends = (experts @ weights)[:, None]
     slopes = ((experts - blends) * unit(blends - outcomes[:, None]).conj()).real.sum(axis=0)
-    weights = weights * np.exp(-_WEIGHT_RATE * slopes / (np.abs(experts - blends).mean(axis=1).sum() + _SLIGHT))
+    weights = weights * np.exp(
+        -_WEIGHT_RATE * slopes / (np.abs(experts - blends).mean(axis=1).sum() + _SLIGHT)
+    )
     weights = np.maximum(weights / weights.sum(), _LEAST_WEIGHT)
     return np.asarray(weights / weights.sum())
