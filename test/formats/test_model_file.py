@@ -17,6 +17,7 @@ from ihmmgp_ros.arrays import unnest
 from ihmmgp_ros.formats.model_file import ModelFileError, load_model, save_model, take_snapshot
 from ihmmgp_ros.state import encode
 from ihmmgp_ros.traffic import Parameters, Pipeline, Transform
+from ihmmgp_ros.traffic.prediction.kinematics import KNOTS
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -92,9 +93,11 @@ def test_a_model_of_format_1_opens_whole_and_carries_on():
         for name in ("0/sums", "0/keys", "1/sums", "1/frames"):
             np.testing.assert_equal(now[f"sites/0/occupancy/patterns/{name}"], stored[f"occupancy/{name}"])
         np.testing.assert_equal(now["sites/0/history/pattern_ids"], stored["forecast/pattern_ids"][:84])
-        np.testing.assert_equal(now["paths/log_scales"], stored["paths/log_scales"])
+        np.testing.assert_equal(
+            now["paths/modes/calibration/log_scales"][:3], stored["paths/log_scales"][:, KNOTS]
+        )
         snippets = np.concatenate(list(unnest("paths/tiles", now).values()))
-        for name in set(snippets.dtype.names) - {"site"}:
+        for name in set(snippets.dtype.names) - {"site", "class"}:
             np.testing.assert_equal(snippets[name], stored[f"paths/snippets/{name}"])
     assert pipeline.field(1).velocities[:, 0] == pytest.approx(-8, abs=1.5)
 
@@ -129,7 +132,10 @@ def test_a_model_of_format_2_opens_whole_and_is_kept_when_saved_over(tmp_path, c
     now |= {part for value in now if isinstance(value, complex) for part in (value.real, value.imag)}
     with np.load(path) as stored:
         kept = [name for name in stored if not (name.startswith(left_out) or name.endswith(names_of_parts))]
-        assert [name for name in kept if not values([stored[name]]) <= now] == []
+        used = {name: stored[name] for name in kept} | {
+            "paths/log_scales": stored["paths/log_scales"][:, KNOTS]
+        }
+        assert [name for name, array in used.items() if not values([array]) <= now] == []
     assert [site.pattern_ids.tolist() for site in pipeline.sites] == [[0, 1], [2, 3]]
     assert [result.state.pattern_id for result in pipeline.run(tidal_flow(64, 66))] == [0, 0, 1, 1]
     save_model(pipeline, path)

@@ -116,6 +116,9 @@ class Watcher(PathPredictor):
         self.tracks.load_arrays(other.tracks.to_arrays())
         self.load_arrays(other.to_arrays())
 
+    def first_path(self, name):
+        return self.paths_of(name).positions[0]
+
     def snippet_count(self):
         return len(self.index)
 

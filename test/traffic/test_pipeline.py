@@ -154,7 +154,7 @@ def test_at_the_cap_patterns_retire_and_ids_are_not_reused():
 
 
 def test_the_field_lies_where_the_pattern_has_seen_traffic():
-    pipeline, _ = run([*stream(0, 5), *stream(5, 10, speed=0.0)])
+    pipeline, _ = run([*stream(0, 5), *stream(20, 25, speed=0.0)])
     flowing, standing = pipeline.field(0), pipeline.field()
     assert flowing.velocities[:, 0] == pytest.approx(8, abs=0.5)
     assert np.all((flowing.stds > 0) & (flowing.stds < 1))

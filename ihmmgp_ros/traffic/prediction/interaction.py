@@ -32,7 +32,7 @@ def progress_limits(scene: Records, progress: Floats, routes: Routes) -> Floats:
     is_leader &= scene["class"][others] == RoadUserClass.VEHICLE.value  # the others get overtaken
     advances = np.where(is_leader[:, None], advances, np.where(advances < _MOVED_ASIDE, 0, np.inf))
     gaps = (1 + _CLEARANCE) * (scene["size"][rows, 0] + scene["size"][others, 0]) / 2
-    np.minimum.at(limits, rows, np.maximum((distances - gaps)[:, None] + advances, 0))
+    np.minimum.at(limits, rows, np.maximum(distances - gaps, 0)[:, None] + advances)
     return limits
 
 

@@ -119,6 +119,7 @@ def feasible_steps(lengths: Floats, directions: Points, headings: Points, classe
 
 def nearest_feasible(steps: Points, speeds: Floats, headings: Points, classes: Ints) -> Points:
     """Return steps like these (r, s), which are possible from the (r,) speeds and headings."""
+    headings = np.where(headings == 0, unit(steps.sum(axis=1)), headings)
     directions = unit(steps + _STEADYING * headings[:, None])
     progress = (steps * directions.conj()).real.cumsum(axis=1)
     return feasible_steps(feasible_lengths(progress, speeds, classes), directions, headings, classes)

@@ -15,7 +15,7 @@ from ihmmgp_ros.traffic.prediction.index.penalties import Penalties
 from ihmmgp_ros.traffic.prediction.index.snippet_index import SnippetIndex
 from ihmmgp_ros.traffic.prediction.index.snippets import make_snippets
 from ihmmgp_ros.traffic.prediction.interaction import braked, progress_limits
-from ihmmgp_ros.traffic.prediction.kinematics import KNOTS, STEPS, TYPICAL_STEP, steps_of
+from ihmmgp_ros.traffic.prediction.kinematics import KNOTS, STEPS, TYPICAL_STEP, steady_offsets, steps_of
 from ihmmgp_ros.traffic.prediction.modes.model import CANDIDATE_SET, ModeModel
 from ihmmgp_ros.traffic.prediction.modes.priors import PRIOR, frenet_routes, make_priors
 from ihmmgp_ros.traffic.prediction.paths import Hypotheses, make_paths
@@ -153,7 +153,7 @@ class PathPredictor(Stateful):
             self._train(batch)
         seen = join(*(batch.compress(batch["is_seen"][:, 1 + TYPICAL_STEP]) for batch in batches))
         ours = seen["steps"][:, : 1 + TYPICAL_STEP].sum(axis=1)
-        predicted = np.column_stack([ours, seen["experts"][:, 0] * seen["axis"]])
+        predicted = np.column_stack([ours, steady_offsets(seen)[:, TYPICAL_STEP] * seen["axis"]])
         return np.asarray(np.abs(predicted - seen["outcomes"][:, 1 + TYPICAL_STEP, None]), float)
 
     def _start_frame(

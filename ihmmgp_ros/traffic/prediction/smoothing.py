@@ -6,7 +6,8 @@ from ihmmgp_ros.arrays import Floats
 from ihmmgp_ros.records import Records, make_records
 from ihmmgp_ros.state import Stateful, Table
 from ihmmgp_ros.traffic.prediction.geometry import interpolate_rows
-from ihmmgp_ros.traffic.prediction.kinematics import STEPS, TIMES
+from ihmmgp_ros.traffic.prediction.kinematics import MAX_BRAKING, STEPS, TIMES
+from ihmmgp_ros.traffic.results import PATH_STEP
 from ihmmgp_ros.traffic.tracks import NANOSECONDS
 
 _LATEST = np.dtype([("key", "i8"), ("stamp_ns", "i8"), ("lengths", "f8", (STEPS,))])
@@ -31,6 +32,8 @@ class Smoother(Stateful):
                 * (earlier["key"] == tracks["key"])[:, None]
             )
             then = interpolate_rows(TIMES + seconds, np.tile(TIMES, (len(tracks), 1)), earlier["lengths"])
+            # After an impossible change of speed, the tracker has corrected itself.
+            weights *= np.abs(then - lengths[:, :STEPS])[:, :1] < MAX_BRAKING * PATH_STEP**2
             changes = weights * (then - lengths[:, :STEPS])
             lengths = np.maximum(lengths + changes.take(np.arange(lengths.shape[1]), axis=1, mode="clip"), 0)
         latest = make_records(

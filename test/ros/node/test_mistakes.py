@@ -115,7 +115,7 @@ def test_a_link_a_mode_and_a_file_of_format_1_outlast_a_save(client, path, tmp_p
     path.chmod(0o640)
     (link := tmp_path / "link.npz").symlink_to(path)
     assert client.start(model_path=link).call("save", Trigger).success
-    assert (link.is_symlink(), path.stat().st_mode & 0o777, format_of(path)) == (True, 0o640, 2)
+    assert (link.is_symlink(), path.stat().st_mode & 0o777, format_of(path)) == (True, 0o640, 3)
     assert path.with_name("model.format1.npz").read_bytes() == FORMAT_1.read_bytes()
 
 

@@ -1,7 +1,7 @@
 """The whole pipeline on the simulated intersection, seen through a noisy tracker."""
 
-from collections import defaultdict
 from dataclasses import asdict, replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -37,46 +37,57 @@ def results(noisy):
 
 
 @pytest.fixture(scope="module")
-def outcomes(truth, results):
-    """The second half's first paths at 5 s: their errors and covariances, and constant velocity's errors."""
-    places = defaultdict(lambda: np.full(2, np.nan))
-    for batch in truth:
-        places.update(
-            {(str(name), batch.stamp_ns): at for name, at in zip(batch.ids, batch.positions, strict=True)}
-        )
+def cases(truth, results):
+    """Each track of the second half, with its paths' distances from where it was 5 s later."""
+    places = {
+        (name, batch.stamp_ns): at
+        for batch in truth
+        for name, at in zip(batch.ids, batch.positions, strict=True)
+    }
     cases = []
     for result in results[len(results) // 2 :]:
         latest, paths = result.frame.latest, result.paths
-        true = np.array(
-            [places[name, at + 5 * 10**9] for name, at in zip(latest.ids, latest.stamps_ns, strict=True)]
-        )
-        seen, firsts = np.isfinite(true[:, 0]), paths.modes == 0
-        guesses = paths.positions[firsts, AT_5S], latest.positions + 5 * latest.velocities
-        cases.append(
-            ((guesses[0] - true)[seen], paths.covariances[firsts, AT_5S][seen], (guesses[1] - true)[seen])
-        )
-    return [np.concatenate(column) for column in zip(*cases, strict=True)]
+        for name, stamp_ns, start, velocity in zip(
+            latest.ids, latest.stamps_ns, latest.positions, latest.velocities, strict=True
+        ):
+            if (true := places.get((name, stamp_ns + 5 * 10**9))) is not None:
+                rows = paths.track_ids == name
+                errors, precisions = (
+                    paths.positions[rows, AT_5S] - true,
+                    np.linalg.inv(paths.covariances[rows, AT_5S]),
+                )
+                case = SimpleNamespace(
+                    distances=np.hypot(*errors.T),
+                    confidences=paths.confidences[rows],
+                    is_inside=np.einsum("ni,nij,nj->n", errors, precisions, errors) < REGION_90,
+                    plain_error=np.hypot(*(start + 5 * velocity - true)),
+                    speed=np.hypot(*velocity),
+                    travelled=np.hypot(*(true - start)),
+                )
+                cases.append(case)
+    return cases
 
 
-def test_paths_halve_the_error_of_constant_velocity(outcomes):
-    errors, _, plain_errors = outcomes
-    assert np.hypot(*errors.T).mean() < 0.5 * np.hypot(*plain_errors.T).mean()
+def test_paths_halve_the_error_of_constant_velocity(cases):
+    assert np.mean([each.distances[0] for each in cases]) < 0.5 * np.mean(
+        [each.plain_error for each in cases]
+    )
 
 
-def test_the_90_percent_region_holds_about_90_percent(outcomes):
-    errors, covariances, _ = outcomes
-    inside = np.einsum("ni,nij,nj->n", errors, np.linalg.inv(covariances), errors) < REGION_90
-    assert 0.85 < inside.mean() < 0.95
+def test_the_90_percent_region_holds_about_90_percent(cases):
+    assert 0.85 < np.mean([each.is_inside[0] for each in cases if each.speed > 0.5]) < 0.95
+    # No ellipse is under 0.1 m, and this truth has no noise, so more may hold for those that stand.
+    assert np.mean([each.is_inside[0] for each in cases if each.speed <= 0.5]) > 0.85
 
 
-def test_every_track_has_one_to_three_paths_in_order_of_confidence(results):
+def test_every_track_has_one_to_six_paths_in_order_of_confidence(results):
     for result in results:
         paths = result.paths
         firsts = np.flatnonzero(paths.modes == 0)
         np.testing.assert_equal(paths.track_ids[firsts], result.frame.track_ids)
         np.testing.assert_allclose(np.add.reduceat(paths.confidences, firsts), 1)
         assert (np.diff(paths.confidences)[paths.modes[1:] > 0] <= 0).all()
-    assert {mode for result in results for mode in result.paths.modes} == {0, 1, 2}
+    assert {mode for result in results for mode in result.paths.modes} == set(range(6))
 
 
 def test_paths_start_at_the_track_and_can_be_driven(results):
@@ -94,6 +105,33 @@ def test_paths_start_at_the_track_and_can_be_driven(results):
         turn_rates, later = turns * (speeds[:, 1:] > 1e-3) / PATH_STEP, speeds[:, 1:]
         assert ((turn_rates < later / MIN_RADIUS + 1e-6) & (turn_rates * later < MAX_BRAKING + 1e-6)).all()
         assert (np.linalg.eigvalsh(paths.covariances) > 0).all()
+
+
+def test_no_ellipse_reaches_further_than_a_car_could(results):
+    for result in results:
+        paths, speeds = result.paths, np.hypot(*result.frame.latest.velocities.T)
+        speeds = speeds[np.cumsum(paths.modes == 0) - 1, None] + 2.0  # the tracker's noise
+        reach = speeds * paths.horizons + MAX_ACCELERATION / 2 * paths.horizons**2
+        distances = abs(as_points(paths.positions - paths.positions[:, :1]))
+        assert (
+            distances + np.sqrt(REGION_90 * np.linalg.eigvalsh(paths.covariances)[..., 1]) < reach + 0.5
+        ).all()
+
+
+def test_the_nearest_path_is_much_better_than_the_first_and_the_confidences_say_which_it_is(cases):
+    distances = np.array(
+        [np.pad(each.distances, (0, 6 - len(each.distances)), constant_values=np.inf) for each in cases]
+    )
+    assert distances.min(axis=1).mean() < 0.6 * distances[:, 0].mean()
+    said = np.concatenate([each.confidences for each in cases])
+    was_nearest = np.concatenate([each.distances == each.distances.min() for each in cases])
+    assert abs(np.bincount((said * 10).astype(int), said - was_nearest)).sum() / len(said) < 0.04
+
+
+def test_a_car_that_pulls_away_is_mostly_inside_some_ellipse(cases):
+    leaving = [each for each in cases if each.speed < 0.5 and each.travelled > 2]
+    assert len(leaving) > 100
+    assert np.mean([each.is_inside.any() for each in leaving]) > 0.85
 
 
 def test_cutting_off_the_end_changes_no_earlier_output(noisy, results):

@@ -29,6 +29,11 @@ def assert_exactly_answered(batches, answers):
         np.testing.assert_allclose(np.bincount(np.cumsum(is_first), paths.confidences)[1:], 1)
 
 
+def first_second(paths):
+    points = as_points(paths.positions[paths.modes == 0])
+    return points[:, 2] - points[:, 0]
+
+
 @pytest.fixture(scope="module")
 def learned():
     """Only the last minute is answered, as when a planner starts late."""
@@ -64,11 +69,23 @@ def test_the_answers_are_about_as_good_as_each_frames_paths(learned):
 
 
 @pytest.mark.slow
+def test_the_first_path_steps_no_more_at_a_frames_boundary_than_elsewhere(learned):
+    jumps = []
+    for before, after in pairwise(answer.paths for answer in learned[0]):
+        _, earlier, later = np.intersect1d(before.track_ids, after.track_ids, return_indices=True)
+        moved_on = np.tensordot(before.positions[earlier, AT_5S : AT_5S + 2], [0.8, 0.2], (1, 0))
+        jumps.append(np.mean(np.abs(as_points(after.positions[later, AT_5S] - moved_on))))
+    by_phase = [np.mean(jumps[phase::5]) for phase in range(5)]
+    assert max(by_phase) < 1.5 * np.mean(by_phase)
+
+
+@pytest.mark.slow
 def test_long_paths_are_smooth_and_keep_to_the_roads(learned):
     for all_paths in ([answer.paths for answer in learned[0]], learned[1]):
         points = as_points(np.vstack([paths.positions for paths in all_paths]))
         assert np.abs(np.diff(np.abs(np.diff(points)))).max() <= 8 * 0.5**2 + 1e-6
-        near = points[:, -1][np.abs(points[:, -1]) < 60]
+        ends = points[np.concatenate([paths.modes for paths in all_paths]) == 0, -1]
+        near = ends[np.abs(ends) < 60]
         assert np.mean(np.minimum(np.abs(near.real), np.abs(near.imag)) < 14) > 0.98
 
 
@@ -103,9 +120,7 @@ def test_every_batch_is_answered_through_jitter_stalls_strays_loops_and_new_ids(
     answers, _ = answered(batches, frame_duration=frame_duration)
     assert_exactly_answered(batches, answers)
     for paths in (answer.paths for answer in answers):
-        np.testing.assert_allclose(
-            paths.positions[:, 2] - paths.positions[:, 0], [[8, 0]] * len(paths.modes), atol=0.5
-        )
+        np.testing.assert_allclose(first_second(paths), 8, atol=0.5)
 
 
 @pytest.mark.filterwarnings("error")
@@ -119,16 +134,18 @@ def test_a_bad_sample_still_comes_out_and_spoils_no_other():
     batches = [*stream(0, 2), batch, batch_at(2.1, ids=[], positions=np.empty((0, 2)), velocities=None)]
     answers, _ = answered(batches)
     assert_exactly_answered(batches, answers)
-    paths = answers[-2].paths.positions[[0, 1, 4, 5, 6, 7]]
-    assert np.isfinite(paths).all()
-    np.testing.assert_allclose((paths[:, 2, 0] - paths[:, 0, 0])[[2, 3, 4, 5]], 8, atol=0.5)
+    paths = answers[-2].paths
+    assert np.isfinite(paths.positions[~np.isin(paths.track_ids, batch.ids[2:4])]).all()
+    assert np.isfinite(paths.covariances).all()
+    with np.errstate(invalid="ignore"):
+        np.testing.assert_allclose(first_second(paths)[4:], 8, atol=0.5)
 
 
 def test_without_velocities_a_track_moves_from_its_second_sample_on():
     first, *later = answered(stream(0, 0.6, velocities=None))[0]
     assert np.ptp(first.paths.positions, axis=1).max() == 0
     for paths in (answer.paths for answer in later):
-        np.testing.assert_allclose(paths.positions[:, 2, 0] - paths.positions[:, 0, 0], 8, atol=0.5)
+        np.testing.assert_allclose(first_second(paths), 8, atol=0.5)
 
 
 def test_a_batch_waits_for_tf_and_is_answered_in_the_fixed_frame():

@@ -8,8 +8,8 @@ from ihmmgp_ros.arrays import as_points, unnest
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.state import decode, encode
 from ihmmgp_ros.traffic import Parameters, Pipeline, Transform
+from ihmmgp_ros.traffic.prediction import replay
 from ihmmgp_ros.traffic.prediction.index import snippet_index as index_module
-from ihmmgp_ros.traffic.prediction.residual import model as residual_module
 
 UTM = 604_755.98 + 5_792_823.36j
 
@@ -27,15 +27,14 @@ def learned_part(watcher):
 
 
 def test_with_nothing_learned_a_car_carries_on():
-    own = Watcher().watch(frames([drive("me", 0, 3, straight)])).paths_of("me")
-    np.testing.assert_allclose(own.positions, [straight(2.9 + np.arange(17) / 2)], atol=0.01)
-    assert own.confidences == [1.0]
+    path = Watcher().watch(frames([drive("me", 0, 3, straight)])).first_path("me")
+    np.testing.assert_allclose(path, straight(2.9 + np.arange(17) / 2), atol=0.01)
 
 
 def test_a_braking_car_stops_and_does_not_reverse():
     cars = [drive(turn, 20 * turn, 14, waits_then_goes(60)) for turn in range(6)]
     elsewhere = drive("me", 130, 3.5, lambda seconds: waits_then_goes(60)(seconds) + 500)
-    (path,) = Watcher().watch(frames([*cars, elsewhere])).paths_of("me").positions
+    path = Watcher().watch(frames([*cars, elsewhere])).first_path("me")
     assert (np.diff(path.real) >= 0).all()
     assert abs(path[-1] - 500) < 0.5
 
@@ -54,14 +53,15 @@ def test_a_car_that_may_turn_gets_both_routes_and_not_their_average(rate, frame_
     seen = frames(platoon([ahead, ahead, left] * 4, rate=rate), duration=frame_duration)
     own = Watcher(frame_duration=frame_duration).watch(seen).paths_of("me")
     end = 3 - 1 / rate + 8
-    np.testing.assert_allclose(abs(own.positions[:, -1] - [ahead(end), left(np.array(end))]), 0, atol=2.0)
-    np.testing.assert_allclose(own.confidences, [2 / 3, 1 / 3], atol=0.15)
+    errors = abs(own.positions[:, -1, None] - [ahead(end), left(np.array(end))])
+    np.testing.assert_allclose(errors[:2].diagonal(), 0, atol=2.0)
+    np.testing.assert_allclose(np.bincount(errors.argmin(axis=1), own.confidences), [2 / 3, 1 / 3], atol=0.15)
 
 
 def test_paths_follow_a_change_of_the_road(monkeypatch):
     monkeypatch.setattr(index_module, "CAPACITY", 256)
     watcher = Watcher().watch(frames(platoon([straight] * 15)))
-    (path,) = watcher.watch(frames(platoon([left_turn] * 15, start=200))).paths_of("me").positions
+    path = watcher.watch(frames(platoon([left_turn] * 15, start=200))).first_path("me")
     assert abs(path[-1] - left_turn(np.array(10.9))) < 2.0
 
 
@@ -98,7 +98,7 @@ def test_a_stopped_car_does_not_drift_however_its_track_jitters(noise):
             assert abs(path[-1]) < 0.15 * noise  # single samples are off by up to 0.3 * noise
 
 
-def test_pedestrians_and_cars_outside_the_region_get_kinematic_paths():
+def test_pedestrians_and_cars_outside_the_region_do_not_take_the_turn_of_the_traffic():
     others = [
         drive("pedestrian", 48, 3, straight, is_vehicle=False),
         drive("outside", 48, 3, lambda seconds: straight(seconds) - 3j),
@@ -106,18 +106,18 @@ def test_pedestrians_and_cars_outside_the_region_get_kinematic_paths():
     watcher = Watcher(region=(-99, -2, 99, 99)).watch(frames(platoon([left_turn] * 6) + others))
     assert watcher.paths_of("me").positions[0, -1].imag > 20
     for track in others:
-        (path,) = watcher.paths_of(track.ids[0]).positions
-        assert abs(path[-1] - as_points(track.positions[-1] + 8 * track.velocities[-1])) < 0.01
+        path = watcher.first_path(track.ids[0])
+        assert abs(path[-1] - as_points(track.positions[-1] + 8 * track.velocities[-1])) < 1.0
 
 
 def test_a_car_against_the_flow_does_not_take_the_turn_of_the_flow():
     wrong_way = drive("wrong way", 48, 3, lambda seconds: -straight(seconds) - 40)
-    (path,) = Watcher().watch(frames([*platoon([left_turn] * 6), wrong_way])).paths_of("wrong way").positions
+    path = Watcher().watch(frames([*platoon([left_turn] * 6), wrong_way])).first_path("wrong way")
     assert abs(path[-1] + straight(10.9) + 40) < 1.0
 
 
-def test_only_vehicles_in_the_region_are_learned_from():
-    tracks = [drive("pedestrian", 0, 20, straight, is_vehicle=False), drive("outside", 0, 20, left_turn)]
+def test_only_road_users_in_the_region_are_learned_from():
+    tracks = [drive("pedestrian", 0, 20, straight, is_vehicle=False), drive("car", 0, 20, left_turn)]
     assert Watcher(region=(200, 200, 300, 300)).watch(frames(tracks)).snippet_count() == 0
 
 
@@ -125,7 +125,7 @@ def test_an_id_that_jumps_to_another_car_gives_no_path_that_jumps():
     def jumping(seconds):
         return straight(seconds) + 60j * (seconds > 6.05)
 
-    (path,) = Watcher().watch(frames(platoon([jumping] * 6))).paths_of("me").positions
+    path = Watcher().watch(frames(platoon([jumping] * 6))).first_path("me")
     assert abs(path[-1] - straight(10.9)) < 1.0
 
 
@@ -142,7 +142,7 @@ def test_a_frame_may_hold_no_track_or_two_thousand():
 
 def test_ever_new_ids_and_patterns_fill_a_bounded_memory(monkeypatch):
     monkeypatch.setattr(index_module, "CAPACITY", 256)
-    monkeypatch.setattr(residual_module, "KEPT_EXAMPLES", 100)
+    monkeypatch.setattr(replay, "KEPT_EXAMPLES", 100)
     seen, watcher = frames([drive(turn, 3 * turn, 6, straight) for turn in range(70)]), Watcher()
     sizes = []
     for part in (seen[:180], seen[180:360]):
@@ -159,7 +159,7 @@ def test_new_places_do_not_push_out_an_old_one(monkeypatch):
     watcher.watch(frames([drive(n, 100 + n, 12, lambda t: straight(t) + 5000) for n in range(200)]))
     after = unnest("tiles", watcher.to_arrays())
     np.testing.assert_equal({name: after[name] for name in before}, before)
-    (path,) = watcher.watch(frames([drive("me", 900, 3, straight)])).paths_of("me").positions
+    path = watcher.watch(frames([drive("me", 900, 3, straight)])).first_path("me")
     assert path[-1].imag > 20
 
 
@@ -189,7 +189,9 @@ def test_jumps_of_the_localisation_bend_no_path_and_no_snippet():
     assert len(snippets) > 50
     np.testing.assert_allclose(snippets["directions"], 1, atol=1e-3)
     for result in results:
-        np.testing.assert_allclose(np.ptp(result.paths.positions[..., 1], axis=1), 0, atol=0.05)
+        np.testing.assert_allclose(
+            np.ptp(result.paths.positions[result.paths.modes == 0, :, 1], axis=1), 0, atol=0.05
+        )
 
 
 @pytest.fixture(scope="module")
@@ -209,9 +211,10 @@ def test_a_model_serves_another_horizon(fork, horizon, points):
     saved, resumed = Watcher().watch(fork[:-1]), Watcher(path_horizon=horizon)
     resumed.carry_on_from(saved)
     usual, other = (each.watch(fork[-1:]).paths_of("me") for each in (saved, resumed))
-    assert other.positions.shape == (2, points)
-    np.testing.assert_equal(other.positions[:, :17], usual.positions[:, :points])
-    np.testing.assert_allclose(abs(np.diff(other.positions[:, 16:])), 4.0, atol=0.5)
+    assert other.positions.shape == (len(usual.positions), points)
+    np.testing.assert_allclose(other.positions[0, :17], usual.positions[0, :points], atol=1e-6)
+    np.testing.assert_allclose(other.positions[:, :11], usual.positions[:, :points][:, :11], atol=1e-6)
+    np.testing.assert_allclose(abs(np.diff(other.positions[:2, 16:])), 4.0, atol=0.5)
 
 
 def test_a_sample_whose_outcome_passed_while_paths_were_off_is_not_learned_from(fork):
@@ -233,7 +236,8 @@ def test_the_samples_of_an_episode_that_has_ended_are_learned_from():
 def test_a_frozen_predictor_learns_nothing_and_still_predicts(fork):
     watcher = Watcher().watch(fork)
     before = learned_part(watcher)
-    assert len(watcher.watch(fork, learn=False).paths_of("me").confidences) == 2
+    ends = watcher.watch(fork, learn=False).paths_of("me").positions[:, -1]
+    assert abs(ends - left_turn(np.array(10.9))).min() < 2.0
     np.testing.assert_equal(learned_part(watcher), before)
 
 

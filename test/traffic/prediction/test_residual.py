@@ -2,19 +2,26 @@
 
 import numpy as np
 import pytest
-from ihmmgp_ros.traffic.prediction.residual.mlp import Mlp
 from support.driving import AT_5S, Watcher, drive, frames
+
+from ihmmgp_ros.traffic.prediction.mlp import Mlp, distance_gradient, with_more_inputs
 
 
 def test_the_network_starts_at_zero_and_learns_the_median():
-    random, network = np.random.default_rng(0), Mlp(2, 1)
+    random, network = np.random.default_rng(0), Mlp(2, 2)
     probes = random.normal(size=(100, 2)).astype(np.float32)
     assert not network.predict(probes).any()
     for _ in range(600):
         inputs = random.normal(size=(64, 2)).astype(np.float32)
         targets = np.abs(inputs[:, :1]) + 1j * inputs[:, 1:] + 50 * (random.random((64, 1)) < 0.1)
-        network.train(inputs, targets.astype(np.complex64), np.ones((64, 1), np.float32))
-    assert np.abs(network.predict(probes) - np.abs(probes[:, :1]) - 1j * probes[:, 1:]).mean() < 0.15
+        network.train(inputs, lambda out, true=targets: distance_gradient(out.view(np.complex64) - true, 1))
+    errors = network.predict(probes).view(np.complex64) - np.abs(probes[:, :1]) - 1j * probes[:, 1:]
+    assert np.abs(errors).mean() < 0.15
+
+    wider, saved = Mlp(5, 2), network.to_arrays()
+    wider.load_arrays(saved | {"state": with_more_inputs(saved["state"], 2, 3)})
+    more = np.hstack([probes, np.ones((100, 3), np.float32)])
+    np.testing.assert_allclose(wider.predict(more), network.predict(probes), atol=1e-5)
 
 
 def errors_on_new_roads(profile, rate):

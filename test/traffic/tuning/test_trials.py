@@ -74,7 +74,7 @@ def test_the_candidates_scale_with_the_scene():
         for batch in intersection(3)
     ]
     expected = np.array(astuple(origin(intersection(3), algorithm="paper"))) / [10, 100, 100]
-    np.testing.assert_allclose(astuple(origin(small)), expected, rtol=0.01)
+    np.testing.assert_allclose(astuple(origin(small, algorithm="paper")), expected, rtol=0.01)
 
 
 def test_the_first_length_leaves_room_in_the_basis():

@@ -29,7 +29,8 @@ _SHIFTS = (
     2 * (CANDIDATES - 1) * len(KNOTS)
 )  # the outputs are these, then the logits, and then the log spreads
 _OUTPUTS = _SHIFTS + CANDIDATES + 2 * CANDIDATES * len(KNOTS)
-_LARGEST_LOG = 5.0
+_LARGEST_SHIFT, _LARGEST_LOG = 10.0, 4.0
+_LIMITS = np.where(np.arange(_OUTPUTS) < _SHIFTS, _LARGEST_SHIFT, _LARGEST_LOG).astype(np.float32)
 _UNSEEN_WEIGHT = 0.3  # of where a road user would be, had it carried on out of sight
 _SHAPE_WEIGHT = 0.2
 _REPLAYS = 4  # with more, it grows sure of what a few road users did
@@ -81,12 +82,14 @@ class ModeModel(ReplayLearner, Stateful):
         spreads = np.zeros(sets["stds"].shape)
         spreads[rows, ranks] = (MISS_RATE - (distances > REGION_90) + shapes) * is_seen[rows, :, None]
         parts = [part.reshape(len(batch), -1) for part in (shifts, logits, spreads)]
-        return np.concatenate(parts, axis=1, dtype=np.float32)
+        # Where traffic is predictable, odds and spreads would fall for ever, and drag the manoeuvres along.
+        excess = outputs - outputs.clip(-_LIMITS, _LIMITS)
+        return np.concatenate(parts, axis=1, dtype=np.float32) + excess
 
 
 def _candidate_sets(priors: Records, outputs: Singles) -> Records:
     shifts = outputs[:, :_SHIFTS].view(np.complex64).reshape(-1, CANDIDATES - 1, len(KNOTS))
-    factors = np.exp(outputs[:, _SHIFTS:].clip(-_LARGEST_LOG, _LARGEST_LOG))
+    factors = np.exp(outputs[:, _SHIFTS:].clip(-2 * _LARGEST_LOG, 2 * _LARGEST_LOG))
     odds = priors["shares"] * factors[:, :CANDIDATES]
     sets = make_records(
         CANDIDATE_SET,

@@ -38,6 +38,7 @@ class Features:
         steady: (n, STEPS) offsets at constant velocity.
         kinematic: Those as the acceleration and the turn fade.
         baseline: Those of the neighbours, as far as they are alike, and otherwise the kinematic ones.
+        gates: (n, 1) how far that is, from 0 to 1.
     """
 
     axes: Points
@@ -45,6 +46,7 @@ class Features:
     steady: Points
     kinematic: Points
     baseline: Points
+    gates: Floats
 
     @staticmethod
     def of(tracks: Records, summaries: Records) -> Features:
@@ -73,6 +75,7 @@ class Features:
             steady_offsets(tracks),
             kinematic,
             kinematic + gate * departures,
+            gate,
         )
 
 

@@ -12,6 +12,7 @@ from ihmmgp_ros.traffic.prediction.mlp import Singles, distance_gradient
 from ihmmgp_ros.traffic.prediction.replay import ReplayLearner
 from ihmmgp_ros.traffic.prediction.residual.features import INPUTS, USUAL_ERRORS, Features
 from ihmmgp_ros.traffic.prediction.routes import Routes
+from ihmmgp_ros.traffic.tracks import RoadUserClass
 
 FEATURE_COLUMNS = [
     ("axis", "c8"),
@@ -26,9 +27,10 @@ _UNSEEN_WEIGHT = np.float32(0.3)  # of where a road user would be, had it carrie
 _LARGEST_TARGET = 100.0
 _REPLAYS = 8
 
-_FIRST_WEIGHTS = ((0.6, 0.25, 0.15), (0.7, 0.2, 0.1), (0.98, 0.015, 0.005))  # by class
+# By class. Until it is shown wrong, constant velocity is the safest, and for pedestrians it seldom is.
+_FIRST_WEIGHTS = ((0.7, 0.2, 0.1), (0.7, 0.2, 0.1), (0.98, 0.015, 0.005))
+_WEIGHT_RATES = (0.7, 0.7, 0.2)
 _LEAST_WEIGHT = 0.003  # from which an expert can still come back
-_WEIGHT_RATE = 0.7
 _SLIGHT = 20.0  # m; experts that differ by less, over all of a batch's road users, prove little
 
 
@@ -77,7 +79,7 @@ class ResidualModel(ReplayLearner, Stateful):
         features = Features.of(tracks, summaries)
         residuals = self._network.predict(features.inputs.astype(np.float32)).view(np.complex64)
         experts = np.array(
-            [features.steady, features.kinematic, features.baseline + residuals * USUAL_ERRORS]
+            [*_along_known_routes(tracks, features), features.baseline + residuals * USUAL_ERRORS]
         )
         blend = (experts * self._weights[tracks["class"]].T[..., None]).sum(axis=0)
         steps = steps_of(summaries["offsets"][:, 0])
@@ -95,7 +97,8 @@ class ResidualModel(ReplayLearner, Stateful):
         for own_class in set(samples["class"].tolist()):
             is_scored = is_seen[:, TYPICAL_STEP] & (samples["class"] == own_class)
             experts, ends = samples["experts"][is_scored], outcomes[is_scored, TYPICAL_STEP]
-            self._weights[own_class] = _reweighted(self._weights[own_class], experts, ends)
+            weights, rate = self._weights[own_class], _WEIGHT_RATES[own_class]
+            self._weights[own_class] = _reweighted(weights, experts, ends, rate)
 
         targets = ((outcomes - samples["baseline"]) / USUAL_ERRORS).view(float)
         targets = targets.clip(-_LARGEST_TARGET, _LARGEST_TARGET)
@@ -110,12 +113,23 @@ class ResidualModel(ReplayLearner, Stateful):
         )
 
 
-def _reweighted(weights: Floats, experts: Points, outcomes: Points) -> Floats:
+def _along_known_routes(tracks: Records, features: Features) -> Points:
+    """Return the (2, n, STEPS) steady and kinematic offsets, bent onto the routes of similar neighbours.
+
+    Otherwise a blend would cut the corners. Pedestrians keep to no routes.
+    """
+    offsets = np.array([features.steady, features.kinematic])
+    lengths = np.abs(steps_of(offsets))
+    routes = Routes.of(steps_of(features.baseline), np.ones(len(tracks), complex))
+    directions = np.array([routes.directions_at(each) for each in lengths])
+    gates = features.gates * (tracks["class"] != RoadUserClass.PEDESTRIAN.value)[:, None]
+    return np.asarray(offsets + gates * ((lengths * directions).cumsum(axis=2) - offsets))
+
+
+def _reweighted(weights: Floats, experts: Points, outcomes: Points, rate: float) -> Floats:
     """Take an exponentiated gradient step on the blend's mean distance."""
     blends = (experts @ weights)[:, None]
     slopes = ((experts - blends) * unit(blends - outcomes[:, None]).conj()).real.sum(axis=0)
-    weights = weights * np.exp(
-        -_WEIGHT_RATE * slopes / (np.abs(experts - blends).mean(axis=1).sum() + _SLIGHT)
-    )
+    weights = weights * np.exp(-rate * slopes / (np.abs(experts - blends).mean(axis=1).sum() + _SLIGHT))
     weights = np.maximum(weights / weights.sum(), _LEAST_WEIGHT)
     return np.asarray(weights / weights.sum())
