@@ -66,7 +66,7 @@ PATH_MECHANISMS: dict[str, Patches] = {
     "k-NN search": {"prediction.neighbours._TOO_FAR": 0.0},
     "residual MLP": {"prediction.residual.model.ResidualModel._train": _nothing},
     "mode MLP": {"prediction.modes.model.ModeModel._train": _nothing},
-    "smoothing": {"prediction.smoothing._TIME_CONSTANTS": np.full(3, 1e-9)},
+    "smoothing": {"prediction.smoothing._LAGS": np.full(3, 1e-9)},
     "braking for others": {"prediction.interaction._OVERLAP": 0.0},
     "lane headings": {"tracking.lanes._LEAST_AGREEMENT": 2.0},
     "straight roads": {"prediction.surroundings._find_straight_roads": _nothing},

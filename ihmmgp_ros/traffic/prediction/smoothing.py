@@ -11,7 +11,7 @@ from ihmmgp_ros.traffic.results import PATH_STEP
 from ihmmgp_ros.traffic.tracks import NANOSECONDS
 
 _LATEST = np.dtype([("key", "i8"), ("stamp_ns", "i8"), ("lengths", "f8", (STEPS,))])
-_TIME_CONSTANTS = np.array([0.32, 0.32, 0.1])  # s, by class
+_LAGS = np.array([0.135, 0.135, 0.005])  # s by which the average trails, at any rate; by class
 
 
 class Smoother(Stateful):
@@ -27,10 +27,8 @@ class Smoother(Stateful):
         if len(self._latest) and len(tracks):
             earlier = self._latest.take(np.searchsorted(self._latest["key"], tracks["key"]), mode="clip")
             seconds = (tracks["stamp_ns"] - earlier["stamp_ns"])[:, None] / NANOSECONDS
-            weights = (
-                np.exp(np.abs(seconds) / -_TIME_CONSTANTS[tracks["class"], None])
-                * (earlier["key"] == tracks["key"])[:, None]
-            )
+            lags = _LAGS[tracks["class"], None]
+            weights = lags / (lags + np.abs(seconds)) * (earlier["key"] == tracks["key"])[:, None]
             then = interpolate_rows(TIMES + seconds, np.tile(TIMES, (len(tracks), 1)), earlier["lengths"])
             # After an impossible change of speed, the tracker has corrected itself.
             weights *= np.abs(then - lengths[:, :STEPS])[:, :1] < MAX_BRAKING * PATH_STEP**2
