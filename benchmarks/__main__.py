@@ -5,10 +5,10 @@ import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 
-SHARING = ("ablation", "soak", "trackers", "route", "driving", "predictions", "beginnings")
+SHARING = ("ablation", "soak", "trackers", "route", "driving", "planner", "forecasts", "beginnings")
 """These give accuracies, or ratios of work done by turns, so two run at a time. The longest come first."""
 ALONE = (
-    *("node", "answers", "solvers", "paper_fit", "scaling", "paper_simulation"),
+    *("node", "answers", "solvers", "releases", "scaling", "paper_simulation"),
     *("comparison", "tuning", "conversion", "fleet"),
 )
 

@@ -18,8 +18,8 @@ from unittest.mock import patch
 import numpy as np
 import pandas as pd
 
-from benchmarks.measuring import SHARED, print_table, scene_folder, score, score_planner
-from benchmarks.regions import HORIZON, share_inside
+from benchmarks.measuring import HORIZON, SHARED, inputs_of, print_table, scene_folder, score, score_planner
+from benchmarks.regions import share_inside
 from ihmmgp_ros.cli.main import main as ihmmgp
 from ihmmgp_ros.traffic.simulation import simulate
 
@@ -110,8 +110,7 @@ def prepared(name: str, scratch: Path) -> tuple[Path, list[object]]:
         return scratch / name, [scratch / name / "input.csv"]
     else:
         scene = scene_folder(name)
-    ego = scene / "ego.csv.gz"
-    return scene, [scene / _TRACKS, *(["--ego", ego] if ego.exists() else [])]
+    return scene, inputs_of(scene)
 
 
 def _start_of(whole: Path, seconds: float, scene: Path) -> Path:

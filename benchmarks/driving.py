@@ -6,7 +6,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import pandas as pd
 
-from benchmarks.measuring import ihmmgp, print_table, scene_folder, score
+from benchmarks.measuring import TO_HORIZON, ihmmgp, inputs_of, print_table, scene_folder, score
 from benchmarks.regions import share_inside
 
 DRIVES = ("town/a", "town/b", "town/c", "nuscenes_boston")
@@ -17,7 +17,7 @@ def measure(name: str) -> list[object]:
     """Return a drive's row. Where the junctions and their stages are not known, their cells are empty."""
     scene = scene_folder(name)
     with TemporaryDirectory() as run:
-        ihmmgp("fit", scene / "tracks.csv.gz", "--ego", scene / "ego.csv.gz", "--out", run, "--no-report")
+        ihmmgp("fit", *inputs_of(scene), "--out", run, "--no-report", *TO_HORIZON)
         scores, sites = score(Path(run), scene), pd.read_csv(Path(run, "sites.csv"))
         scores["inside"] = share_inside(Path(run), scene)
     worst = ""

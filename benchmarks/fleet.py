@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import psutil
 
-from benchmarks.measuring import SCENES, ihmmgp, print_table, scene_folder, score
+from benchmarks.measuring import SCENES, ihmmgp, inputs_of, print_table, scene_folder, score
 
 HOUR, TRIAL = 3600, 600  # s
 PIECE = 180
@@ -113,9 +113,8 @@ def growth(folder: Path) -> None:
 def refinement(name: str, folder: Path) -> list[object]:
     """Return a scene's patterns, switches and stage accuracy: online, and then refined."""
     scene, row = scene_folder(name), [name]
-    ego = ("--ego", scene / "ego.csv.gz") if (scene / "ego.csv.gz").exists() else ()
     options = ("--refine", "--no-report", "--force", "-p", "path_horizon=0")
-    ihmmgp("fit", scene / "tracks.csv.gz", *ego, "--out", folder / "run", *options)
+    ihmmgp("fit", *inputs_of(scene), "--out", folder / "run", *options)
     states = pd.read_csv(folder / "run/states.csv")
     for column in ("pattern_id", "refined_pattern_id"):
         states.assign(pattern_id=states[column]).to_csv(folder / "states.csv")

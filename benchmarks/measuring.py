@@ -11,6 +11,9 @@ from pathlib import Path
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 SCENES = ("dlr_ut", "sumo_fixed")
+HORIZON = 5.0
+"""s. Paths are scored so far ahead. Longer ones would start the same, and only fill paths.csv."""
+TO_HORIZON = ("-p", f"path_horizon={HORIZON}")
 
 
 def scene_folder(name: str) -> Path:
@@ -19,6 +22,12 @@ def scene_folder(name: str) -> Path:
     if not folder.is_dir():
         sys.exit(f"this benchmark needs the recording {folder}, which is not part of the project")
     return folder
+
+
+def inputs_of(scene: Path) -> list[object]:
+    """Return the arguments that read a scene's tracks, and its vehicle's poses if it has any."""
+    ego = scene / "ego.csv.gz"
+    return [scene / "tracks.csv.gz", *(["--ego", ego] if ego.exists() else [])]
 
 
 def ihmmgp(*arguments: object) -> float:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from benchmarks.measuring import SCENES, SHARED, ihmmgp, print_table, scene_folder, score
+from benchmarks.measuring import SCENES, SHARED, TO_HORIZON, ihmmgp, print_table, scene_folder, score
 from benchmarks.regions import share_inside
 
 FAULTS = ("parked", "ghosts", "short_ids", "swaps", "jitter", "camera")
@@ -19,7 +19,7 @@ def measure(scene: Path, tracks: Path) -> list[object]:
         run = Path(folder)
         ihmmgp("fit", tracks, "--out", run, *_FIT, "-p", "algorithm=paper", "-p", "path_horizon=0")
         paper = score(run, scene)
-        megabytes = ihmmgp("fit", tracks, "--out", run, *_FIT)
+        megabytes = ihmmgp("fit", tracks, "--out", run, *_FIT, *TO_HORIZON)
         ours, inside = score(run, scene), share_inside(run, scene)
     return [
         *(f"{ours[key]:g}" for key in ("patterns", "switches")),

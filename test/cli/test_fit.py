@@ -40,17 +40,37 @@ def table(tmp_path):
     return write_table(tmp_path / "tracks.csv", batches)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("scene", "least"), [("dlr_ut", [0.82, 0.80]), ("sumo_fixed", [0.95, 0.93])])
+def test_the_default_patterns_score_on_the_recordings(shared, tmp_path, scene, least):
+    (scores,) = scored(shared, scene, tmp_path, "score.py", horizon=0)
+    assert np.all(np.array([scores["stage_accuracy"], scores["stage_accuracy_10s"]]) >= least), scores
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("scene", "least", "greatest_error"),
-    [("dlr_ut", [0.82, 0.80, 0.95], 2.0), ("sumo_fixed", [0.95, 0.93, 0.95], 1.2)],
+    ("scene", "cases", "greatest"),
+    [
+        ("dlr_ut_mixed", 11_900, [2.0, 0.95, 0.05, 0.01, 0.04]),
+        ("sumo_fixed", 26_700, [1.2, 0.45, 0.05, 0.01, 0.04]),
+    ],
 )
-def test_the_defaults_score_on_the_recordings(shared, tmp_path, scene, least, greatest_error):
-    folder = shared / "data" / scene
-    assert main(["fit", str(folder / "tracks.csv.gz"), "--out", str(tmp_path), "--no-report"]) == 0
-    scores = json.loads(subprocess.check_output([sys.executable, shared / "score.py", tmp_path, folder]))
-    measured = [scores[name] for name in ("stage_accuracy", "stage_accuracy_10s", "path_coverage")]
-    assert np.all(np.array(measured) >= least), scores
-    assert scores["fde_5s"] <= greatest_error
+def test_the_default_paths_score_on_the_recordings(shared, tmp_path, scene, cases, greatest):
+    *others, vehicles = scored(shared, scene, tmp_path, "score_planner.py", horizon=5)
+    measured = [vehicles[name] for name in ("fde_5s", "min_fde_5s", "unforeseen", "overrun", "calibration")]
+    assert np.all(np.array(measured) <= greatest), vehicles
+    assert vehicles["cases"] >= cases
+    for scores in others:
+        assert scores["fde_5s"] < 1.03 * scores["cv_fde_5s"]
+        assert scores["min_fde_5s"] < 0.7 * scores["cv_fde_5s"]
+
+
+def scored(shared, scene, out, scorer, *, horizon):
+    folder, options = shared / "data" / scene, ["--no-report", "-p", f"path_horizon={horizon}"]
+    assert main(["fit", str(folder / "tracks.csv.gz"), "--out", str(out), *options]) == 0
+    return map(
+        json.loads, subprocess.check_output([sys.executable, shared / scorer, out, folder]).splitlines()
+    )
 
 
 def test_the_tables_are_in_the_inputs_clock_and_coordinates(table, tmp_path):

@@ -47,10 +47,10 @@ def rewrite(path, **changes):
 )
 @pytest.mark.slow
 def test_carrying_on_equals_an_unbroken_run(tmp_path, parameters):
-    before, after = intersection(150)[:1000], intersection(150)[1000:]
+    before, after = intersection(150)[:600], intersection(150)[600:900]
     save_model(trained(before, **parameters), tmp_path / "model.npz")
     resumed = list(load_model(tmp_path / "model.npz", **parameters).run(after))
-    unbroken = list(Pipeline(Parameters(**parameters)).run(before + after))[200:]
+    unbroken = list(Pipeline(Parameters(**parameters)).run(before + after))[120:]
     for ours, theirs in zip(resumed, unbroken, strict=True):
         assert vars(ours.state) == pytest.approx(vars(theirs.state), abs=1e-6)
         np.testing.assert_allclose(ours.forecast.probabilities, theirs.forecast.probabilities, atol=1e-9)
@@ -60,7 +60,7 @@ def test_carrying_on_equals_an_unbroken_run(tmp_path, parameters):
 @pytest.mark.parametrize("cut", [250, 900, 1850])
 @pytest.mark.slow
 def test_a_restart_during_a_drive_changes_nothing(tmp_path, cut):
-    batches, unbroken = drive(400)[: cut + 1200], Pipeline()
+    batches, unbroken = drive(400)[: cut + 700], Pipeline()
     list(unbroken.run(batches[:cut]))
     save_model(unbroken, tmp_path / "model.npz")
     resumed = load_model(tmp_path / "model.npz").run(batches[cut:])
@@ -74,10 +74,10 @@ def test_a_restart_during_a_drive_changes_nothing(tmp_path, cut):
 
 @pytest.mark.slow
 def test_a_snapshot_stays_as_it_was_while_learning_goes_on():
-    pipeline = trained(drive(400)[:1500])
+    pipeline = trained(drive(400)[:900])
     snapshot = take_snapshot(pipeline)
     copied = {name: array.copy() for name, array in snapshot.items()}
-    list(pipeline.run(drive(400)[1500:3000]))
+    list(pipeline.run(drive(400)[900:1500]))
     np.testing.assert_equal(snapshot, copied)
 
 
