@@ -51,7 +51,7 @@ PATH_MECHANISMS: dict[str, Patches] = {
         "prediction.mlp.np.random.default_rng": lambda seed: _DEFAULT_RNG(seed + 1)
     },
     "nearby flow": {"prediction.surroundings._describe_flow": _nothing},
-    "ridge adaptation": {"prediction.clusters._RIDGE": 1e9 * np.eye(6)},
+    "ridge adaptation": {"prediction.knn.clusters._RIDGE": 1e9 * np.eye(6)},
     "jitter removal": {"tracking.motion._LARGEST_JITTER": 0.0},
     "calibration": {"prediction.calibration.Calibration.factors": lambda *_: 1.0},
     "blend": {
@@ -63,7 +63,7 @@ PATH_MECHANISMS: dict[str, Patches] = {
         "prediction.index.penalties._MISMATCH_COSTS": np.zeros(4),
         "prediction.index.penalties._UNKNOWN": 0.0,
     },
-    "k-NN search": {"prediction.neighbours._TOO_FAR": 0.0},
+    "k-NN search": {"prediction.knn.neighbours._TOO_FAR": 0.0},
     "residual MLP": {"prediction.residual.model.ResidualModel._train": _nothing},
     "mode MLP": {"prediction.modes.model.ModeModel._train": _nothing},
     "smoothing": {"prediction.smoothing._LAGS": np.full(3, 1e-9)},

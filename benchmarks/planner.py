@@ -71,10 +71,11 @@ def situations(cases: pd.DataFrame) -> dict[str, str]:
     """Return a scene's column."""
     is_moving, has_left = np.abs(cases["velocity"]) > STANDING, np.abs(cases["true_offset"]) > 2
     moving, leaving = cases[is_moving], cases[~is_moving & has_left]
+    areas = cases["area"][np.abs(cases["offset"]) > 1]
     column = {
         "error of moving vehicles": f"{moving['error'].mean():.2f} m",
         "paths for a vehicle": f"{cases['paths'].mean():.1f}",
-        "median area of a moving first path's ellipse": f"{cases[np.abs(cases['offset']) > 1]['area'].median():.0f} m²",
+        "median area, if the first path moves": f"{areas.median():.0f} m²",
     }
     groups = {"moving": moving, "waiting": cases[~is_moving], "new track": cases[cases["is_new_track"]]}
     for name, own in (groups | {"new road": cases[cases["is_new_road"]]}).items():

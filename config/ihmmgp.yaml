@@ -40,7 +40,7 @@
     # fixed_frame: ''
     # Coordinate frame of the vehicle, if tf has it.
     ego_frame: base_link
-    # Where the input gives a class, learn from motor vehicles alone.
+    # Where the input gives a class, learn patterns from motor vehicles alone.
     # vehicles_only: true
     # The classes that are motor vehicles, where their names do not tell.
     # vehicle_classes: []

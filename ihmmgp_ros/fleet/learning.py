@@ -16,11 +16,11 @@ from ihmmgp_ros.fleet.spool import Spool
 from ihmmgp_ros.model.refinement import refine
 from ihmmgp_ros.records import Records, join
 from ihmmgp_ros.traffic.parameters import Parameters
-from ihmmgp_ros.traffic.prediction.clusters import summarise
 from ihmmgp_ros.traffic.prediction.index.penalties import Penalties
 from ihmmgp_ros.traffic.prediction.index.snippet_index import SnippetIndex
 from ihmmgp_ros.traffic.prediction.index.snippets import make_snippets
-from ihmmgp_ros.traffic.prediction.neighbours import Neighbours
+from ihmmgp_ros.traffic.prediction.knn.clusters import summarise
+from ihmmgp_ros.traffic.prediction.knn.neighbours import Neighbours
 from ihmmgp_ros.traffic.prediction.samples import OUTCOME_NS, record_moments
 from ihmmgp_ros.traffic.results import NO_PATTERN, PatternState
 from ihmmgp_ros.traffic.sites.known_site import KnownSite

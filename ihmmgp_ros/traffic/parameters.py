@@ -117,7 +117,9 @@ class Parameters:
     ego_frame: str = _declare(
         DEFAULT_EGO_FRAME, "Coordinate frame of the vehicle, if tf has it.", scope=Scope.RUN
     )
-    vehicles_only: bool = _declare(True, "Where the input gives a class, learn from motor vehicles alone.")
+    vehicles_only: bool = _declare(
+        True, "Where the input gives a class, learn patterns from motor vehicles alone."
+    )
     vehicle_classes: tuple[str, ...] = _declare(
         (), "The classes that are motor vehicles, where their names do not tell.", scope=Scope.RUN
     )

@@ -166,7 +166,7 @@ def test_the_record_of_an_autoware_bag_holds_predicted_objects(tmp_path):
 
 def test_wrong_signs_and_repeats_in_real_data_are_reported(shared, tmp_path, caplog):
     source = shared / "data/taf_bw/k733_2018_vehicle_tracks.csv"
-    fit(source, tmp_path / "believed", "-p", "path_horizon=0")
+    fit(source, tmp_path / "as_given", "-p", "path_horizon=0")
     assert caplog.text.count("wrong sign") == 1
     assert "104 repeated id and time" in caplog.text
     caplog.clear()

@@ -62,7 +62,7 @@ def kronecker_posterior(frames, locations, rho=0.0):
     return gain @ values.ravel(), prior(locations, locations) - gain @ prior(seen, locations)
 
 
-def teach(fields, frames, row=0):
+def conditioned(fields, frames, row=0):
     """Condition one pattern on the frames, whatever a filter would have chosen."""
     for locations, values in frames:
         frame = fields.observe(locations, values, learn=True)

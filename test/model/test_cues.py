@@ -1,4 +1,4 @@
-"""Frames that are judged by one set of values, while the fields learn another."""
+"""Frames that are scored by one set of values, while the fields learn another."""
 
 import numpy as np
 import pytest

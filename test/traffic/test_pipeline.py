@@ -114,7 +114,7 @@ def test_another_frame_id_is_refused_with_both_named():
 @pytest.mark.parametrize(
     ("parameters", "vehicles"), [({}, 6), ({"vehicles_only": False}, 8), ({"region": [-12, -1, 99, 1]}, 4)]
 )
-def test_only_vehicles_in_the_region_teach_but_everyone_gets_a_path(parameters, vehicles):
+def test_only_vehicles_in_the_region_make_patterns_but_everyone_gets_a_path(parameters, vehicles):
     (result,) = run(stream(0, 0.5, speed=4.0, is_vehicle=np.arange(8) < 6), **parameters)[1]
     assert (result.state.vehicles, len(set(result.paths.track_ids))) == (vehicles, 8)
 

@@ -81,7 +81,7 @@ def test_a_site_reports_a_fixed_cycle_alone(actuated, cycle):
 
 
 @pytest.mark.parametrize("speed", [-10.0, 0.0], ids=["wrong way", "blocked lane"])
-def test_an_incident_on_the_way_out_is_believed_and_raises_the_alarm(speed):
+def test_an_incident_on_the_way_out_is_confirmed_and_raises_the_alarm(speed):
     batches = intersection(DURATION + 4)
     earlier, later = batches[:-40], batches[-40:]
     positions, velocities = (

@@ -47,7 +47,7 @@ class ModelManager:
         return self.saver.failure or store.fallback_reason or f"the model is saved to {store.target}"
 
     def set_learn(self, *, learn: bool) -> None:
-        """Freeze the model, with a last save, or thaw it.
+        """Freeze the model, with a last save, or resume learning.
 
         Raises:
             ModelInUseError: If another node is learning into its file.

@@ -16,16 +16,16 @@ from ihmmgp_ros.traffic.prediction.kinematics import (
     nearest_feasible,
     reach,
     step_lengths,
-    steps_of,
 )
-from ihmmgp_ros.traffic.prediction.modes.priors import ROUTES, UNITS
+from ihmmgp_ros.traffic.prediction.modes.priors import CANDIDATES, ROUTES, UNITS
 from ihmmgp_ros.traffic.prediction.modes.selection import confidences_of
 from ihmmgp_ros.traffic.prediction.residual.model import FirstPaths
 from ihmmgp_ros.traffic.results import Paths
 from ihmmgp_ros.traffic.tracks import RoadUserClass
 
 _SETTLING_STEPS = 4  # in which a car that stays gets from its measured position to its likelier one
-_UNHINDERED_SHARE = 0.2  # of the first path's probability, for the same path if nobody were in its way
+_UNHINDERED = CANDIDATES  # the column of the first path as it would be with nobody in its way
+_UNHINDERED_SHARE = 0.2  # of the first path's probability
 
 
 def _spline_kernel(times: Floats) -> Floats:
@@ -34,9 +34,7 @@ def _spline_kernel(times: Floats) -> Floats:
 
 
 # From values at the knots to the steps of the cubic spline through them that starts at rest.
-_SPLINE_STEPS = step_lengths(
-    np.linalg.inv(_spline_kernel(TIMES[KNOTS])).astype(float) @ _spline_kernel(TIMES)
-)
+_SPLINE_STEPS = step_lengths(np.linalg.inv(_spline_kernel(TIMES[KNOTS])).real @ _spline_kernel(TIMES))
 
 
 @dataclass(frozen=True)
@@ -64,58 +62,65 @@ def make_paths(
     ids: Strings, hypotheses: Hypotheses, unhindered: Floats, progress: Floats, horizons: Floats
 ) -> Paths:
     """Return the paths, given the (n, s) progress of the first ones, without and with others in their way."""
-    tracks, candidates = hypotheses.tracks, hypotheses.candidates
-    # The unhindered path joins the candidates, as the last.
-    ends = np.column_stack([candidates["offsets"][..., TYPICAL_KNOT], unhindered[:, TYPICAL_STEP]])
-    ends[:, 0] = progress[:, TYPICAL_STEP]
-    probabilities = np.column_stack([candidates["probabilities"], candidates["probabilities"][:, 0]])
-    probabilities[:, [0, -1]] *= 1 - _UNHINDERED_SHARE, _UNHINDERED_SHARE
-    confidences = confidences_of(ends / UNITS[tracks["class"], TYPICAL_KNOT, None], probabilities)
+    tracks, first = hypotheses.tracks, hypotheses.first
+    confidences = _confidences(hypotheses, unhindered, progress)
     order = np.argsort(-confidences, axis=1, kind="stable")
     rows, modes = np.nonzero(np.take_along_axis(confidences, order, axis=1))
-    ranks = order[rows, modes]
+    columns = order[rows, modes]
+    ranks = np.where(columns == _UNHINDERED, 0, columns)  # among the candidates
 
     frenet = _frenet_steps(hypotheses, rows, ranks)
-    for rank, own in ((0, progress), (ends.shape[1] - 1, unhindered)):
-        frenet[ranks == rank] = step_lengths(own[rows[ranks == rank]])
-    directions = hypotheses.first.routes.take(rows).directions_at(np.abs(frenet))
-    steps = nearest_feasible(
-        frenet * directions,
-        tracks["speed"][rows],
-        hypotheses.first.features.axes[rows],
-        tracks["class"][rows],
-    )
+    for column, own in ((0, progress), (_UNHINDERED, unhindered)):
+        frenet[columns == column] = step_lengths(own[rows[columns == column]])
+    directions = first.routes.take(rows).directions_at(np.abs(frenet))
+    speeds, classes = tracks["speed"][rows], tracks["class"][rows]
+    steps = nearest_feasible(frenet * directions, speeds, first.features.axes[rows], classes)
 
-    count = len(horizons)
-    offsets = np.zeros((len(rows), count), complex)
-    offsets[:, 1:] = steps[:, : count - 1].cumsum(axis=1)
-    stds = _stds(candidates["stds"][rows, ranks % (ends.shape[1] - 1)], horizons)
-    leeway = (reach(tracks, horizons)[rows] - np.abs(offsets)) / np.sqrt(REGION_90)
-    stds = np.maximum(np.minimum(stds, leeway[..., None]), POSITION_STD)
+    points = np.arange(len(horizons))
     jitters = tracks["jitter"][rows] * ~steps[:, : _SETTLING_STEPS + 1].any(axis=1)
-    settling = jitters[:, None] * np.minimum(np.arange(count) / _SETTLING_STEPS, 1)
-    climbs = tracks["slope"][rows, None] * np.abs(steps_of(offsets)).cumsum(axis=1)
+    settling = jitters[:, None] * np.minimum(points / _SETTLING_STEPS, 1)
+    steps = np.column_stack([np.zeros(len(rows)), steps[:, : points[-1]]])
+    offsets = steps.cumsum(axis=1)
+
+    # No ellipse reaches further than the road user could.
+    leeway = (reach(tracks, horizons)[rows] - np.abs(offsets)) / np.sqrt(REGION_90)
+    stds = _stds(hypotheses.candidates["stds"][rows, ranks], horizons)
+    stds = np.maximum(np.minimum(stds, leeway[..., None]), POSITION_STD)
     return Paths(
         track_ids=ids[rows],
         stamps_ns=tracks["stamp_ns"][rows],
         modes=modes,
-        confidences=confidences[rows, ranks],
+        confidences=confidences[rows, columns],
         horizons=horizons,
         positions=as_pairs(tracks["position"][rows, None] + offsets - settling),
-        covariances=covariances_of(stds, directions.take(np.arange(count) - 1, axis=1, mode="clip")),
-        heights=tracks["z"][rows, None] + climbs,
+        covariances=covariances_of(stds, directions.take(points - 1, axis=1, mode="clip")),
+        heights=tracks["z"][rows, None] + tracks["slope"][rows, None] * np.abs(steps).cumsum(axis=1),
     )
+
+
+def _confidences(hypotheses: Hypotheses, unhindered: Floats, progress: Floats) -> Floats:
+    """Return (n, CANDIDATES + 1) those of the candidates, and of the unhindered path."""
+    candidates, units = hypotheses.candidates, UNITS[hypotheses.tracks["class"], TYPICAL_KNOT, None]
+    ends = np.column_stack([candidates["offsets"][..., TYPICAL_KNOT], unhindered[:, TYPICAL_STEP]])
+    ends[:, 0] = progress[:, TYPICAL_STEP]
+    probabilities = np.column_stack([candidates["probabilities"], candidates["probabilities"][:, 0]])
+    probabilities[:, [0, _UNHINDERED]] *= 1 - _UNHINDERED_SHARE, _UNHINDERED_SHARE
+    return confidences_of(ends / units, probabilities)
 
 
 def _frenet_steps(hypotheses: Hypotheses, rows: Ints, ranks: Ints) -> Points:
     """Return the (r, s) steps of candidates, which depart smoothly from their routes."""
-    bases, offsets = hypotheses.routes[rows, ranks * (ranks < ROUTES)], hypotheses.candidates["offsets"]
-    departures = offsets[rows, ranks % offsets.shape[1]] - bases[:, :STEPS].cumsum(axis=1)[:, KNOTS]
+    bases, offsets = (
+        hypotheses.routes[rows, np.where(ranks < ROUTES, ranks, 0)],
+        hypotheses.candidates["offsets"],
+    )
+    departures = offsets[rows, ranks] - bases[:, :STEPS].cumsum(axis=1)[:, KNOTS]
     steps = bases[:, :STEPS] + departures @ _SPLINE_STEPS
     has_wheels = hypotheses.tracks["class"][rows, None] != RoadUserClass.PEDESTRIAN.value
     backwards = np.minimum(bases[:, :STEPS].real, 0)  # only a route that turns the other way leads there
     progress = np.maximum.accumulate(np.maximum((steps.real - backwards).cumsum(axis=1), 0), axis=1)
     np.copyto(steps.real, step_lengths(progress) + backwards, where=has_wheels)
+    # After STEPS a candidate keeps its last step, and any change that its own route then makes.
     is_own = ((ranks > 0) & (ranks < ROUTES))[:, None]
     return np.hstack([steps, steps[:, -1:] + is_own * (bases[:, STEPS:] - bases[:, STEPS - 1, None])])
 

@@ -9,13 +9,14 @@ from ihmmgp_ros.records import Records, join, recast
 from ihmmgp_ros.state import Array, Part, Stateful, Table
 from ihmmgp_ros.traffic.frames import Ego, Frame
 from ihmmgp_ros.traffic.parameters import Parameters
-from ihmmgp_ros.traffic.prediction.clusters import summarise
-from ihmmgp_ros.traffic.prediction.horizons import horizons_up_to
 from ihmmgp_ros.traffic.prediction.index.penalties import Penalties
 from ihmmgp_ros.traffic.prediction.index.snippet_index import SnippetIndex
 from ihmmgp_ros.traffic.prediction.index.snippets import make_snippets
 from ihmmgp_ros.traffic.prediction.interaction import braked, progress_limits
 from ihmmgp_ros.traffic.prediction.kinematics import KNOTS, STEPS, TYPICAL_STEP, steady_offsets, steps_of
+from ihmmgp_ros.traffic.prediction.knn.clusters import summarise
+from ihmmgp_ros.traffic.prediction.knn.horizons import horizons_up_to
+from ihmmgp_ros.traffic.prediction.knn.search import FramePrediction, PredictionCache
 from ihmmgp_ros.traffic.prediction.modes.model import CANDIDATE_SET, ModeModel
 from ihmmgp_ros.traffic.prediction.modes.priors import PRIOR, frenet_routes, make_priors
 from ihmmgp_ros.traffic.prediction.paths import Hypotheses, make_paths
@@ -28,7 +29,6 @@ from ihmmgp_ros.traffic.prediction.samples import (
     SampleQueue,
     record_moments,
 )
-from ihmmgp_ros.traffic.prediction.search import FramePrediction, PredictionCache
 from ihmmgp_ros.traffic.prediction.situations import TRACK, is_in_traffic, situations, with_ego
 from ihmmgp_ros.traffic.prediction.smoothing import Smoother
 from ihmmgp_ros.traffic.results import Paths
@@ -116,10 +116,8 @@ class PathPredictor(Stateful):
         self, ids: Strings, positions: Points, users: Records, statuses: Ints, is_seen: Bools, ego: Ego | None
     ) -> Paths:
         """Return the paths of a message's (n,) tracks, some of which the model sees. Nothing is learned."""
-        tracks, in_traffic = (
-            situations(users, statuses, ego),
-            is_seen & (statuses != TrackStatus.PARKED.value),
-        )
+        tracks = situations(users, statuses, ego)
+        in_traffic = is_seen & (statuses != TrackStatus.PARKED.value)
         stamp_ns = int(users["stamp_ns"][0]) if len(users) else self._answered_ns
         is_frequent, self._answered_ns = abs(stamp_ns - self._answered_ns) < _SOON_NS, stamp_ns
         hypotheses = self._hypotheses(
@@ -202,9 +200,8 @@ class PathPredictor(Stateful):
         self._residual_model.learn(samples, outcomes, is_seen)
         routes = Routes.of(samples["steps"].astype(complex), samples["axis"])
         frenet = routes.to_frenet(steps_of(outcomes)).cumsum(axis=1)
-        self._mode_model.learn(
-            samples["prior"].copy(), samples["candidates"].copy(), frenet[:, KNOTS], is_seen[:, KNOTS]
-        )
+        priors, candidates = samples["prior"].copy(), samples["candidates"].copy()
+        self._mode_model.learn(priors, candidates, frenet[:, KNOTS], is_seen[:, KNOTS])
 
 
 def _with_hypotheses(samples: Records, hypotheses: Hypotheses) -> Records:

@@ -68,9 +68,8 @@ def situations(users: Records, statuses: Ints, ego: Ego | None = None) -> Record
     to_own_axes = headings.conj() * has_significant_speed(users)
     velocities, accelerations, jerks = users["motion"].T * to_own_axes
     speeds = np.maximum(velocities.real, 0)
-    has_wheels = (
-        users["class"] != RoadUserClass.PEDESTRIAN.value
-    )  # a walker is at full speed within a step or two
+    # A pedestrian is at full speed within a step or two, so an acceleration says nothing of the next seconds.
+    has_wheels = users["class"] != RoadUserClass.PEDESTRIAN.value
     accelerations, jerks = accelerations * has_wheels, jerks * has_wheels
     tracks = make_records(
         TRACK,

@@ -3,8 +3,9 @@
 import numpy as np
 
 from ihmmgp_ros.arrays import Floats
-from ihmmgp_ros.records import Records, make_records
+from ihmmgp_ros.records import Records, join, make_records
 from ihmmgp_ros.state import Stateful, Table
+from ihmmgp_ros.traffic.intake.plausibility import MAX_TRACKS
 from ihmmgp_ros.traffic.prediction.geometry import interpolate_rows
 from ihmmgp_ros.traffic.prediction.kinematics import MAX_BRAKING, STEPS, TIMES
 from ihmmgp_ros.traffic.results import PATH_STEP
@@ -23,7 +24,7 @@ class Smoother(Stateful):
         self._latest: Records = np.zeros(0, _LATEST)
 
     def smooth(self, tracks: Records, lengths: Floats) -> Floats:
-        """Return the (n, s) lengths of the steps, averaged with those that the last call returned."""
+        """Return the (n, s) lengths of the steps, averaged with those that were last returned for each."""
         if len(self._latest) and len(tracks):
             earlier = self._latest.take(np.searchsorted(self._latest["key"], tracks["key"]), mode="clip")
             seconds = (tracks["stamp_ns"] - earlier["stamp_ns"])[:, None] / NANOSECONDS
@@ -34,8 +35,14 @@ class Smoother(Stateful):
             weights *= np.abs(then - lengths[:, :STEPS])[:, :1] < MAX_BRAKING * PATH_STEP**2
             changes = weights * (then - lengths[:, :STEPS])
             lengths = np.maximum(lengths + changes.take(np.arange(lengths.shape[1]), axis=1, mode="clip"), 0)
-        latest = make_records(
+        self._keep(tracks, lengths)
+        return lengths
+
+    def _keep(self, tracks: Records, lengths: Floats) -> None:
+        """Those of earlier calls stay for a while, since several topics take turns."""
+        new = make_records(
             _LATEST, key=tracks["key"], stamp_ns=tracks["stamp_ns"], lengths=lengths[:, :STEPS]
         )
-        self._latest = latest.take(np.argsort(latest["key"], kind="stable"))
-        return lengths
+        is_recent = np.abs(self._latest["stamp_ns"] - new["stamp_ns"].max(initial=0)) < NANOSECONDS
+        both = join(new, self._latest.compress(is_recent))[: 2 * MAX_TRACKS]
+        self._latest = both.take(np.unique(both["key"], return_index=True)[1])

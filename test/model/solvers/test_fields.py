@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from model.scenes import KERNEL, NOISE, SOLVERS, flows, kronecker_posterior, new_filter, run, teach
+from model.scenes import KERNEL, NOISE, SOLVERS, conditioned, flows, kronecker_posterior, new_filter, run
 from scipy.stats import multivariate_normal
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, WhiteKernel
@@ -40,7 +40,7 @@ def dense_log_density(seen, frame, rho):
 def test_density_and_posterior_match_the_dense_kronecker_gaussian(solver, rho, inputs, outputs):
     *seen, frame = random_frames(solver, 5, inputs, outputs)
     fields = precise(solver, rho=rho)
-    field = teach(fields, seen)
+    field = conditioned(fields, seen)
     assert log_density(fields, frame) == pytest.approx(dense_log_density(seen, frame, rho), abs=1e-4)
 
     places = np.random.default_rng(1).uniform(-40, 40, (7, inputs))
@@ -74,8 +74,8 @@ def test_matches_scikit_learn(solver):
 def test_absorbing_a_pattern_is_learning_its_frames(solver, rho):
     *seen, frame = random_frames(solver, 7)
     fields = precise(solver, rho=rho)
-    teach(fields, seen[:2], row=0)
-    teach(fields, seen[2:], row=1)
+    conditioned(fields, seen[:2], row=0)
+    conditioned(fields, seen[2:], row=1)
     fields.absorb(0, 1)
     assert log_density(fields, frame) == pytest.approx(dense_log_density(seen, frame, rho), abs=1e-4)
 
@@ -84,7 +84,7 @@ def test_absorbing_a_pattern_is_learning_its_frames(solver, rho):
 def test_frames_seen_twice_at_half_weight_are_frames_seen_once(solver):
     *seen, frame = random_frames(solver, 4)
     fields = precise(solver, rho=0.3)
-    teach(fields, seen * 2).discount(0.5)
+    conditioned(fields, seen * 2).discount(0.5)
     assert log_density(fields, frame) == pytest.approx(dense_log_density(seen, frame, 0.3), abs=1e-4)
 
 
@@ -92,7 +92,7 @@ def test_frames_seen_twice_at_half_weight_are_frames_seen_once(solver):
 def test_distance_is_between_the_means_at_the_first_fields_points(solver):
     frames = random_frames(solver, 5)
     fields = precise(solver)
-    first, second = teach(fields, frames[:2], row=0), teach(fields, frames[2:], row=1)
+    first, second = conditioned(fields, frames[:2], row=0), conditioned(fields, frames[2:], row=1)
     for one, other, seen in ((first, second, frames[:2]), (second, first, frames[2:])):
         places = np.vstack([locations for locations, _ in seen])
         offsets = one.predict(places)[0] - other.predict(places)[0]
@@ -112,7 +112,7 @@ def test_rho_follows_the_papers_moment_formula(solver, outputs):
     assert 0.05 < expected < 0.9
 
     fields = precise(solver, estimate_rho=True)
-    field = teach(fields, frames)
+    field = conditioned(fields, frames)
     assert field.rho == pytest.approx(expected, abs=0.01)
     assert log_density(fields, frames[0]) == pytest.approx(dense_log_density(frames, frames[0], field.rho))
 
@@ -128,7 +128,7 @@ def test_rho_is_recovered_from_simulated_fields(solver, rho):
         field = np.linalg.cholesky(KERNEL(places, places) + 1e-8 * np.eye(200)) @ rng.normal(size=(200, 2))
         field = field @ np.linalg.cholesky([[1, rho], [rho, 1]]).T
         frames = [(places, field + rng.normal(0, NOISE, field.shape)) for _ in range(2)]
-        estimates.append(teach(solver(KERNEL, NOISE, estimate_rho=True), frames).rho)
+        estimates.append(conditioned(solver(KERNEL, NOISE, estimate_rho=True), frames).rho)
     assert np.mean(estimates) == pytest.approx(rho, abs=0.1)
     assert np.std(estimates) < 0.2
 
@@ -137,7 +137,9 @@ def test_rho_is_recovered_from_simulated_fields(solver, rho):
 @pytest.mark.parametrize(("signs", "limit"), [([1, 1], 0.99), ([1, -1], -0.99), ([1, -1, 0], -0.495)])
 def test_estimated_rho_stays_in_its_valid_range(solver, signs, limit):
     places = np.linspace(0, 100, 20)[:, None]
-    field = teach(solver(KERNEL, NOISE, estimate_rho=True), [(places, 50 * np.sin(places / 10) * signs)])
+    field = conditioned(
+        solver(KERNEL, NOISE, estimate_rho=True), [(places, 50 * np.sin(places / 10) * signs)]
+    )
     assert field.rho == pytest.approx(limit)
     assert np.linalg.eigvalsh(field.predict(places)[1]).min() > 0
 
@@ -155,7 +157,7 @@ def test_impossible_settings_are_refused(solver):
 def test_exact_solver_is_right_across_its_panels():
     *seen, frame = random_frames(ExactFields, 4, points=150)
     fields = ExactFields(KERNEL, NOISE, rho=0.4)
-    teach(fields, seen)
+    conditioned(fields, seen)
     assert log_density(fields, frame) == pytest.approx(dense_log_density(seen, frame, 0.4), abs=1e-7)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from model.scenes import KERNEL, NOISE, UTM, cycle, flows, ids, new_filter, run, teach
+from model.scenes import KERNEL, NOISE, UTM, conditioned, cycle, flows, ids, new_filter, run
 
 from ihmmgp_ros.errors import ParameterError
 from ihmmgp_ros.model import ExactFields, Fields, PatternFilter, SparseFields
@@ -78,7 +78,7 @@ def test_no_density_exceeds_its_ceiling(seed, rho, estimate_rho, cap, noise):
     fields = SparseFields(KERNEL, noise, rho=rho, estimate_rho=estimate_rho, max_basis_points=cap)
     bounds, rng = DensityBounds(), np.random.default_rng(seed)
     for row in [0, 1, 2, *rng.integers(3, size=10)]:
-        teach(fields, flows([row], seed=rng, points=6), row)
+        conditioned(fields, flows([row], seed=rng, points=6), row)
         frame = fields.observe(*flows([0], seed=rng, points=rng.choice([1, 9]))[0], learn=row == 0)
         densities = np.array([field.fit(frame).log_density for field in fields.patterns])
         assert np.all(densities <= bounds.of(fields.patterns, frame, exempt=0) + 1e-9)
@@ -109,7 +109,7 @@ def test_covariances_stay_positive_definite_and_true_to_the_sums(frames_before):
     run(model, flows([0] * 100, points=5))
     field = model.fields.patterns[0]
     field.discount(1 + frames_before / 100)
-    teach(model.fields, flows([0] * 999, seed=1, points=5))
+    conditioned(model.fields, flows([0] * 999, seed=1, points=5))
     updated_mean, updated = field.mean, field.covariances[0]
     field.refactor()
     # Whitened by the true covariance, so that its smallest directions count as much as its largest.

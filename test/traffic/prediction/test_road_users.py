@@ -45,10 +45,10 @@ def standing(name, place, duration=3):
     return drive(name, 0, duration, lambda seconds: place + 0j * seconds)
 
 
-def test_on_a_road_never_seen_a_car_may_go_on_slow_down_speed_up_or_turn():
+def test_on_a_road_never_seen_a_car_may_go_on_stop_speed_up_or_turn():
     ends = offsets_of(answers_to(batches_of([drive("me", 0, 3, straight)]))[-1])[:, AT_5S]
     assert ends[0] == pytest.approx(40, abs=0.1)
-    assert (ends.real.min() < 38, ends.real.max() > 45) == (True, True)
+    assert (ends.real.min() < 22, ends.real.max() > 41.5) == (True, True)
     assert (ends.imag.min() < -5, ends.imag.max() > 5) == (True, True)
 
 
@@ -83,7 +83,7 @@ def test_a_parked_car_has_one_path():
 
 
 @pytest.mark.parametrize("own_class", [PEDESTRIAN, OTHER])
-def test_a_walker_who_sets_off_is_sent_no_faster_than_he_walks(own_class):
+def test_a_walker_who_sets_off_is_sent_no_faster_than_a_walk(own_class):
     def place(seconds):
         return 0.65 * (seconds - 2).clip(0, 1) ** 2 + 1.3 * np.maximum(seconds - 3, 0) + 0j
 

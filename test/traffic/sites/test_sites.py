@@ -1,4 +1,4 @@
-"""Finding intersections, and keeping what each one teaches apart."""
+"""Finding intersections, and keeping what is learned at each apart."""
 
 from collections import Counter, defaultdict
 from dataclasses import replace

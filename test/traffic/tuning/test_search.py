@@ -14,12 +14,12 @@ def distance(first, second):
     return sum(math.log(getattr(first, name) / value) ** 2 for name, value in vars(second).items())
 
 
-def search(judge, lattice=LATTICE, criterion="forecast", order=list):
+def search(score, lattice=LATTICE, criterion="forecast", order=list):
     tried = []
 
     def try_all(candidates):
         tried.extend(candidates)
-        return [judge(candidate) for candidate in order(candidates)]
+        return [score(candidate) for candidate in order(candidates)]
 
     trials = Search(lattice, criterion, try_all).run()
     assert len(tried) == len(set(tried)) == len(trials)
@@ -38,11 +38,11 @@ def test_it_finds_the_bottom_of_a_bowl(place):
 def test_each_criterion_follows_its_own_score():
     coarse, fine = LATTICE.at((0, 0, -3)), LATTICE.at((0, 0, -9))
 
-    def judge(candidate):
+    def score(candidate):
         return Trial(candidate, 5, distance(candidate, coarse), -distance(candidate, fine))
 
-    assert search(judge)[0].candidate == coarse
-    assert search(judge, criterion="likelihood")[0].candidate == fine
+    assert search(score)[0].candidate == coarse
+    assert search(score, criterion="likelihood")[0].candidate == fine
 
 
 def test_among_equal_errors_the_likelihood_decides():
@@ -52,28 +52,28 @@ def test_among_equal_errors_the_likelihood_decides():
 
 
 def test_it_crosses_the_plateau_where_there_is_one_pattern():
-    def judge(candidate):
+    def score(candidate):
         return Trial(candidate, 1, 2.0, 0.0) if candidate.noise_std > 0.3 else Trial(candidate, 2, 1.0, 0.0)
 
-    assert search(judge)[0].patterns == 2
+    assert search(score)[0].patterns == 2
 
 
 def test_it_goes_no_further_into_hopeless_noise():
-    def judge(candidate):
+    def score(candidate):
         if candidate.noise_std < 1.0:
             return Trial(candidate, 64, failure="reached max_patterns")
         return Trial(candidate, 5, candidate.noise_std, 0.0)
 
-    trials = search(judge)
+    trials = search(score)
     assert trials[0].candidate.noise_std == 1.0
     assert min(trial.candidate.noise_std for trial in trials) > 0.7
 
 
 def test_ties_do_not_depend_on_which_trial_finishes_first():
-    def judge(candidate):
+    def score(candidate):
         return Trial(candidate, 5, 1.0, 0.0)
 
-    assert search(judge) == search(judge, order=reversed)
+    assert search(score) == search(score, order=reversed)
 
 
 def test_fixed_values_are_in_every_candidate():

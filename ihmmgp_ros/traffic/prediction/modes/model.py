@@ -84,7 +84,7 @@ class ModeModel(ReplayLearner, Stateful):
         parts = [part.reshape(len(batch), -1) for part in (shifts, logits, spreads)]
         # Where traffic is predictable, odds and spreads would fall for ever, and drag the manoeuvres along.
         excess = outputs - outputs.clip(-_LIMITS, _LIMITS)
-        return np.concatenate(parts, axis=1, dtype=np.float32) + excess
+        return np.asarray(np.hstack(parts) + excess, np.float32)
 
 
 def _candidate_sets(priors: Records, outputs: Singles) -> Records:

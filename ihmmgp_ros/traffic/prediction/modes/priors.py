@@ -9,28 +9,32 @@ import numpy as np
 from ihmmgp_ros.arrays import Floats, Points, as_pairs
 from ihmmgp_ros.records import Records, make_records
 from ihmmgp_ros.traffic.prediction.calibration import POSITION_STD, PathKind
-from ihmmgp_ros.traffic.prediction.clusters import MAX_CLUSTERS
 from ihmmgp_ros.traffic.prediction.kinematics import KNOTS, STEPS, TIMES, TYPICAL_KNOT, steps_of
-from ihmmgp_ros.traffic.prediction.residual.features import INPUTS, USUAL_ERRORS
+from ihmmgp_ros.traffic.prediction.knn.clusters import MAX_CLUSTERS
+from ihmmgp_ros.traffic.prediction.residual.features import INPUTS, LARGEST_INPUT, USUAL_ERRORS
 from ihmmgp_ros.traffic.prediction.residual.model import FirstPaths
 from ihmmgp_ros.traffic.tracks import RoadUserClass
 
-# Departures from the first path, in usual errors: faster, slower, much faster, and turns to either side.
-_WHILE_MOVING = np.array([0.4, -0.6, 1.2, -0.2 + 0.2j, -0.2 - 0.2j])
-_WHILE_WALKING = np.array([0.8, -1.2, -3.5, 0j, 0j])
-# One that waits may set off sooner or later, and a pedestrian in any direction.
-_WHILE_WAITING = np.array([0.3, 1.0, 2.5, 1.5 + 0.5j, 1.5 - 0.5j])
-_WHILE_STANDING = np.array([1.2, -2.0, 3.5, 2.0j, -2.0j])
-_ANCHORS = np.array([[_WHILE_WAITING, _WHILE_MOVING]] * 2 + [[_WHILE_STANDING, _WHILE_WALKING]])
-_MANOEUVRE_SHARES = np.array(
-    [[0.04, 0.04, 0.04, 0.01, 0.01], [0.2, 0.25, 0.1, 0.05, 0.05]]
-)  # against the clusters' 1
+# The manoeuvres are faster, slower, much faster, left, right and stopping. These are their departures from
+# the first path, in usual errors. One that waits may set off sooner or later, and a pedestrian any way.
+_DRIVING = (0.4, -0.6, 1.2, -0.2 + 0.2j, -0.2 - 0.2j, 0)
+_WAITING = (0.3, 1.0, 2.5, 1.5 + 0.5j, 1.5 - 0.5j, 0.6)
+_WALKING = (0.8, -1.2, 2.0, 0, 0, -1.0)
+_STANDING = (1.2, -2.0, 3.5, 2.0j, -2.0j, 0.5)
+_ANCHORS = np.array([[_WAITING, _DRIVING], [_WAITING, _DRIVING], [_STANDING, _WALKING]])
+# A turn and a stop depart further at each knot, by these shares of the progress.
+_TURN, _STOP = (-0.15 + 0.25j) * np.array([0.0, 0.3, 0.8, 1.2]), np.array([-0.15, -0.3, -0.5, -0.69])
+_TURNING_SPEED = 10.0  # m/s, above which turns flatten
 
-MANOEUVRES = _ANCHORS.shape[2]
+# Their odds against the clusters' 1, while waiting and while moving.
+_MANOEUVRE_SHARES = np.array([[0.03, 0.03, 0.03, 0.01, 0.01, 0.03], [0.2, 0.2, 0.1, 0.05, 0.05, 0.08]])
+_STEADY_SHARE = 0.1
+
 ROUTES = MAX_CLUSTERS + 1
 """How many candidates have a shape of their own."""
-CANDIDATES = ROUTES + MANOEUVRES
-UNITS = np.array([1.0, 0.5, 0.25])[:, None] * USUAL_ERRORS[KNOTS]
+CANDIDATES = ROUTES + len(_DRIVING)
+_CLASS_SCALES = np.array([1.0, 0.5, 0.25])
+UNITS = _CLASS_SCALES[:, None] * USUAL_ERRORS[KNOTS]
 """m. The usual errors at the knots, by class."""
 
 PRIOR = np.dtype(
@@ -44,11 +48,8 @@ PRIOR = np.dtype(
     ]
 )
 
-_STEADY_SHARE = 0.1
-_TURNS = np.array([0, 0, 0, -0.15 + 0.25j, -0.15 - 0.25j])[:, None] * np.array([0.0, 0.3, 0.8, 1.2])
 _STAYING = 1.0  # m; a path that goes less far stays put
 _OTHER_STD = 0.3  # in usual errors
-_LARGEST_INPUT = 8.0
 
 
 def frenet_routes(summaries: Records, first: FirstPaths) -> Points:
@@ -65,46 +66,28 @@ def frenet_routes(summaries: Records, first: FirstPaths) -> Points:
 
 def make_priors(tracks: Records, summaries: Records, first: FirstPaths, routes: Points) -> Records:
     """Return the (n,) priors of tracks, given their k-NN summaries, first paths and `frenet_routes`."""
-    classes, units = tracks["class"], UNITS[tracks["class"]]
-    own_offsets = routes[..., :STEPS].cumsum(axis=2)[..., KNOTS]
-    progress = own_offsets[:, 0].real
-    moves = np.minimum(progress[:, TYPICAL_KNOT] / (2 * units[:, TYPICAL_KNOT]), 1)
-    mixture = np.column_stack([1 - moves, moves])
-    manoeuvres = progress[:, None] + (mixture[:, None] @ _ANCHORS[classes])[:, 0, :, None] * units[:, None]
-    manoeuvres += (
-        _TURNS * (progress * np.minimum(1, 10 / np.maximum(tracks["speed"], 1))[:, None] ** 3)[:, None]
-    )
-    offsets = np.hstack([own_offsets, manoeuvres])
-    shares = np.column_stack(
-        [summaries["shares"], _STEADY_SHARE * (tracks["speed"] > 0), mixture @ _MANOEUVRE_SHARES]
-    )
-    has_no_way = (first.features.axes == 0) & (classes != RoadUserClass.PEDESTRIAN.value)
-    shares[has_no_way, ROUTES:] = 0
+    classes, is_known = tracks["class"], summaries["similarity"] > 0
+    offsets = routes[..., :STEPS].cumsum(axis=2)[..., KNOTS]
+    progress = offsets[:, 0].real
+    moving = np.minimum(progress[:, TYPICAL_KNOT] / (2 * UNITS[classes, TYPICAL_KNOT]), 1)
+    mixtures = np.column_stack([1 - moving, moving])
+
+    steady_shares = _STEADY_SHARE * (tracks["speed"] > 0)
+    shares = np.column_stack([summaries["shares"], steady_shares, mixtures @ _MANOEUVRE_SHARES])
+    shares[(first.features.axes == 0) & (classes != RoadUserClass.PEDESTRIAN.value), ROUTES:] = 0
     shares[tracks["is_parked"], 1:] = 0
 
+    # Without neighbours, a summary has the spread of a car.
+    stds = summaries["stds"] * np.where(is_known, 1, _CLASS_SCALES[classes])[:, None, None]
     kinds = np.where(progress[:, -1] < _STAYING, PathKind.STAYING.value, PathKind.MOVING.value)
-    is_known = summaries["similarity"] > 0
-    stds = (
-        summaries["stds"]
-        * np.where(is_known[:, None], 1, units / UNITS[RoadUserClass.VEHICLE.value])[..., None]
+    inputs = np.column_stack(
+        [first.features.inputs, *_path_inputs(tracks, first, offsets, shares, stds), 2 * moving]
     )
-    departures = (offsets[:, 1:MAX_CLUSTERS, TYPICAL_KNOT] - progress[:, TYPICAL_KNOT, None]) / units[
-        :, TYPICAL_KNOT, None
-    ]
-    own = [
-        np.sqrt(progress / units) - 1,
-        (progress - tracks["speed"][:, None] * TIMES[KNOTS]) / units,
-        np.log(stds[:, TYPICAL_KNOT:] / units[:, TYPICAL_KNOT:, None]).reshape(-1, 4) / 2 + 1,
-        np.angle(first.routes.directions[:, KNOTS[TYPICAL_KNOT:]] * first.features.axes.conj()[:, None] + 0j),
-        as_pairs(departures).reshape(-1, 4) / 2,
-        2 * np.sqrt(summaries["shares"][:, 1:]),
-        np.column_stack([np.tanh(tracks["noise_speed"]), 2 * moves, np.minimum(tracks["waited"], 5) / 3]),
-    ]
     return make_records(
         PRIOR,
-        inputs=np.hstack([first.features.inputs, *own]).clip(-_LARGEST_INPUT, _LARGEST_INPUT),
-        kind=kinds * is_known,
-        offsets=offsets,
+        inputs=inputs.clip(-LARGEST_INPUT, LARGEST_INPUT),
+        kind=np.where(is_known, kinds, PathKind.KINEMATIC.value),
+        offsets=np.hstack([offsets, _manoeuvres(tracks, progress, mixtures)]),
         shares=shares,
         first_stds=stds,
         **{"class": classes},
@@ -113,7 +96,34 @@ def make_priors(tracks: Records, summaries: Records, first: FirstPaths, routes: 
 
 def prior_stds(priors: Records) -> Floats:
     """Return the (n, CANDIDATES, knots, 2) standard deviations, along and across the route."""
-    stds = np.empty((len(priors), CANDIDATES, len(KNOTS), 2), np.float32)
+    stds = np.empty((len(priors), CANDIDATES, len(KNOTS), 2))
     stds[:, 1:] = (POSITION_STD + _OTHER_STD * UNITS)[priors["class"], None, :, None]
     stds[:, 0] = priors["first_stds"]
     return stds
+
+
+def _manoeuvres(tracks: Records, progress: Floats, mixtures: Floats) -> Points:
+    """Return (n, 6, knots) offsets, given the progress and (n, 2) mixtures of waiting and moving."""
+    anchors = (mixtures[:, None] @ _ANCHORS[tracks["class"]])[:, 0]
+    offsets = progress[:, None] + anchors[..., None] * UNITS[tracks["class"], None]
+    turns = _TURN * progress / np.maximum(tracks["speed"][:, None] / _TURNING_SPEED, 1) ** 3
+    offsets[:, -3:] += np.stack([turns, turns.conj(), _STOP * progress], axis=1)
+    return np.asarray(offsets)
+
+
+def _path_inputs(
+    tracks: Records, first: FirstPaths, offsets: Points, shares: Floats, stds: Floats
+) -> list[Floats]:
+    """Describe the first path, its spread and the other clusters, in columns of about unit size."""
+    units, progress, later = UNITS[tracks["class"]], offsets[:, 0].real, slice(TYPICAL_KNOT, None)
+    ends = offsets[:, :MAX_CLUSTERS, TYPICAL_KNOT] / units[:, TYPICAL_KNOT, None]
+    return [
+        np.sqrt(progress / units) - 1,
+        (progress - tracks["speed"][:, None] * TIMES[KNOTS]) / units,
+        np.log(stds[:, later] / units[:, later, None]).reshape(-1, 4) / 2 + 1,
+        np.angle(first.routes.directions[:, KNOTS[later]] * first.features.axes.conj()[:, None] + 0j),
+        as_pairs(ends[:, 1:] - ends[:, :1]).reshape(-1, 4) / 2,
+        2 * np.sqrt(shares[:, 1:MAX_CLUSTERS]),
+        np.tanh(tracks["noise_speed"]),
+        np.minimum(tracks["waited"], 5) / 3,
+    ]

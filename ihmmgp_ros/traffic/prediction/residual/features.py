@@ -18,13 +18,13 @@ from ihmmgp_ros.traffic.prediction.kinematics import (
 from ihmmgp_ros.traffic.tracks import RoadUserClass
 
 INPUTS = 48
+LARGEST_INPUT = 8.0
 
 USUAL_ERRORS = 0.3 * TIMES**2 / (1 + TIMES / 10)
 """m. About how far a kinematic path is off at each step, so that all steps weigh alike in the loss."""
 
 _SIMILARITY = (0.2, 0.7)  # over which neighbours take over from kinematics, before anything is learned
 _SAMPLED_STEPS = [3, TYPICAL_STEP, STEPS - 1]
-_LARGEST_INPUT = 8.0
 _OTHER_CLASSES = np.array([RoadUserClass.CYCLIST, RoadUserClass.PEDESTRIAN])
 
 
@@ -71,7 +71,7 @@ class Features:
         )
         return Features(
             axes,
-            inputs.clip(-_LARGEST_INPUT, _LARGEST_INPUT),
+            inputs.clip(-LARGEST_INPUT, LARGEST_INPUT),
             steady_offsets(tracks),
             kinematic,
             kinematic + gate * departures,

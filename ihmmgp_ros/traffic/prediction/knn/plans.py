@@ -9,14 +9,6 @@ import numpy as np
 
 from ihmmgp_ros.arrays import Floats, Ints, Points, unit
 from ihmmgp_ros.records import Records, make_records
-from ihmmgp_ros.traffic.prediction.clusters import (
-    CLUSTER,
-    MAX_CLUSTERS,
-    TRAITS,
-    neighbour_weights,
-    similarity_of,
-    traits_of,
-)
 from ihmmgp_ros.traffic.prediction.geometry import interpolate_rows, last_nonzero
 from ihmmgp_ros.traffic.prediction.index.snippet_index import NEIGHBOURS
 from ihmmgp_ros.traffic.prediction.index.snippets import COORDINATES, coordinates, squared_distances
@@ -27,7 +19,15 @@ from ihmmgp_ros.traffic.prediction.kinematics import (
     feasible_lengths,
     kinematic_progress,
 )
-from ihmmgp_ros.traffic.prediction.neighbours import Neighbours
+from ihmmgp_ros.traffic.prediction.knn.clusters import (
+    CLUSTER,
+    MAX_CLUSTERS,
+    TRAITS,
+    neighbour_weights,
+    similarity_of,
+    traits_of,
+)
+from ihmmgp_ros.traffic.prediction.knn.neighbours import Neighbours
 from ihmmgp_ros.traffic.results import PATH_STEP
 
 _CHANGED = 2.0  # by which the squared distance to the nearest neighbour may grow, before they no longer fit

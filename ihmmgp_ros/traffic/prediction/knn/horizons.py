@@ -4,12 +4,12 @@ import numpy as np
 
 from ihmmgp_ros.arrays import Floats, Points, unit
 from ihmmgp_ros.records import Records
-from ihmmgp_ros.traffic.prediction.clusters import first_clusters
 from ihmmgp_ros.traffic.prediction.geometry import last_nonzero
 from ihmmgp_ros.traffic.prediction.index.penalties import Penalties
 from ihmmgp_ros.traffic.prediction.index.snippet_index import SnippetIndex
 from ihmmgp_ros.traffic.prediction.kinematics import MIN_RADIUS, STEPS
-from ihmmgp_ros.traffic.prediction.neighbours import Neighbours
+from ihmmgp_ros.traffic.prediction.knn.clusters import first_clusters
+from ihmmgp_ros.traffic.prediction.knn.neighbours import Neighbours
 from ihmmgp_ros.traffic.results import PATH_STEP
 
 

@@ -10,12 +10,12 @@ import numpy as np
 from ihmmgp_ros.arrays import Bools, Floats, Points
 from ihmmgp_ros.records import Records, join, make_records, raw
 from ihmmgp_ros.traffic.intake.plausibility import MAX_TRACKS
-from ihmmgp_ros.traffic.prediction.clusters import kinematic_clusters, summarise
-from ihmmgp_ros.traffic.prediction.horizons import searched_on, straight_on
 from ihmmgp_ros.traffic.prediction.index.penalties import Penalties
 from ihmmgp_ros.traffic.prediction.index.snippet_index import SnippetIndex
-from ihmmgp_ros.traffic.prediction.neighbours import Neighbours
-from ihmmgp_ros.traffic.prediction.plans import carried_clusters, distances_now, make_plans, plan_type
+from ihmmgp_ros.traffic.prediction.knn.clusters import kinematic_clusters, summarise
+from ihmmgp_ros.traffic.prediction.knn.horizons import searched_on, straight_on
+from ihmmgp_ros.traffic.prediction.knn.neighbours import Neighbours
+from ihmmgp_ros.traffic.prediction.knn.plans import carried_clusters, distances_now, make_plans, plan_type
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,9 @@ import numpy as np
 
 from ihmmgp_ros.arrays import Floats, Ints
 from ihmmgp_ros.records import Records, join
-from ihmmgp_ros.traffic.prediction.clusters import CLUSTER, kinematic_clusters, neighbour_clusters
 from ihmmgp_ros.traffic.prediction.index.penalties import Penalties
 from ihmmgp_ros.traffic.prediction.index.snippet_index import SnippetIndex
+from ihmmgp_ros.traffic.prediction.knn.clusters import CLUSTER, kinematic_clusters, neighbour_clusters
 
 _TOO_FAR = 15.0  # squared distance beyond which a snippet says nothing
 _MARGIN = 5.0  # more for the others, so that a lone snippet at the limit has company

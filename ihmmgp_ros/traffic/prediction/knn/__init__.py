@@ -1,0 +1,1 @@
+"""Paths by k-nearest-neighbour regression on the snippets of each place."""
