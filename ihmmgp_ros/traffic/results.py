@@ -90,7 +90,7 @@ class LatestPaths:
 
     Attributes:
         stamp_ns: The batch's.
-        frame_id: The pipeline's or, if tf could not place the batch, its own. Paths are then kinematic.
+        frame_id: The pipeline's or, if tf could not place the batch, its own. Paths then use no model.
         origin: The map position of that frame's (0, 0). The paths include it.
         paths: They all start at the stamp.
         placement: The pose of the batch's frame in `frame_id`, if that is another.

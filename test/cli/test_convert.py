@@ -33,6 +33,11 @@ def test_the_bag_holds_the_tables_road_users_at_all_its_times(convert, tmp_path,
     assert not caplog.messages
 
 
+def test_everyone_can_be_made_a_vehicle(convert, tmp_path):
+    assert convert(TABLE, "-p", "vehicles_only=false") == 0
+    assert read(tmp_path / "bag")[0].is_vehicle.all()
+
+
 def test_text_ids_are_renumbered(convert, tmp_path, caplog):
     assert convert(TABLE.replace(",7,", ",walker,")) == 0
     assert read(tmp_path / "bag")[0].id.value_counts().tolist() == [40, 40]

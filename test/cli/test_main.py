@@ -78,11 +78,11 @@ def test_a_closed_pipe_prints_nothing(words, unbuffered, closed_pipe, tmp_path):
 
 @pytest.mark.slow
 def test_a_closed_pipe_does_not_hide_a_failure_after_some_output(closed_pipe, tmp_path):
-    (tmp_path / "tracks.csv").write_text("t,id,x,y,vx,vy,class\n0,1,0,0,1,0,ped\n1,1,1,0,1,0,ped\n")
+    (tmp_path / "tracks.csv").write_text("t,id,x,y,vx,vy\n-1,1,0,0,1,0\n0,1,1,0,1,0\n")
     ended = run_into(closed_pipe, "convert tracks.csv bag", tmp_path)
     (line,) = ended.stderr.splitlines()
     assert ended.returncode == 1
-    assert "no row is left to convert" in line
+    assert "time -1 s" in line
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs /dev/full")

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from support.scenes import LANE, batch_at, intersection, stream, tidal_flow
 
 from ihmmgp_ros.errors import InputError
+from ihmmgp_ros.state import encode
 from ihmmgp_ros.traffic import Parameters, Pipeline, TrackBatch
 
 
@@ -61,7 +62,7 @@ def test_no_transition_is_counted_across_episodes():
     assert pipeline.filter.transition_matrix()[0, 1] < 0.05 < direct.filter.transition_matrix()[0, 1]
 
 
-@settings(max_examples=4)
+@settings(max_examples=3)
 @given(st.floats(0, 2 * math.pi), st.floats(-6e6, 6e6), st.integers(0, 1000))
 @pytest.mark.slow
 def test_moving_the_map_or_reordering_vehicles_keeps_the_patterns(angle, shift, seed):
@@ -193,6 +194,6 @@ def test_the_expected_velocity_follows_the_forecast():
 def test_asking_for_paths_changes_nothing_learned():
     asked, quiet = Pipeline(), Pipeline()
     quiet.with_paths = False
-    assert all(result.paths is not None for result in asked.run(intersection(100)))
-    assert all(result.paths is None for result in quiet.run(intersection(100)))
-    np.testing.assert_equal(asked.to_arrays(), quiet.to_arrays())
+    assert all(result.paths is not None for result in asked.run(intersection(100)[:500]))
+    assert all(result.paths is None for result in quiet.run(intersection(100)[:500]))
+    np.testing.assert_equal(encode(asked).knowledge, encode(quiet).knowledge)

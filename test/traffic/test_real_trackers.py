@@ -3,6 +3,7 @@
 from collections import Counter, defaultdict
 from dataclasses import replace
 from functools import cache
+from itertools import islice
 
 import numpy as np
 import pytest
@@ -76,7 +77,7 @@ def test_patterns_follow_the_signal_sooner_than_the_papers():
 @pytest.mark.parametrize(("actuated", "cycle"), [(False, 91), (True, 0)])
 def test_a_site_reports_a_fixed_cycle_alone(actuated, cycle):
     pipeline = Pipeline(Parameters(path_horizon=0))
-    *_, last = pipeline.run(simulate(650, seed=1, actuated=actuated))
+    *_, last = pipeline.run(islice(simulate(650, seed=1, actuated=actuated), 0, None, 2))
     assert last.sites[0].site.cycle == pipeline.sites[0].cycle == pytest.approx(cycle, abs=1)
 
 

@@ -38,6 +38,8 @@ class Conversion:
         wanted = _wanted(rows, self.dropped)
         if not wanted.any():
             raise InputError(f"no row is left to convert ({describe_drops(self.dropped)})")
+        if not parameters.vehicles_only:  # in a cloud without classes, every point is a vehicle
+            rows = replace(rows, classes=None)
         self._rows = replace(rows[wanted], ids=_numeric_ids(rows.ids)).by_time()
         self.row_count, self.track_count = len(self._rows), np.count_nonzero(np.bincount(self._rows.tracks))
 

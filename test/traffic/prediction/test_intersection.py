@@ -18,16 +18,11 @@ pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")
-def truth():
-    return list(simulate(500, seed=5, actuated=True))
-
-
-@pytest.fixture(scope="module")
-def noisy(truth):
+def noisy():
     noise = np.random.default_rng(0).normal
     return [
         replace(batch, positions=noise(batch.positions, 0.1), velocities=noise(batch.velocities, 0.2))
-        for batch in truth
+        for batch in simulate(500, seed=5, actuated=True)
     ]
 
 
@@ -37,11 +32,11 @@ def results(noisy):
 
 
 @pytest.fixture(scope="module")
-def cases(truth, results):
-    """Each track of the second half, with its paths' distances from where it was 5 s later."""
+def cases(noisy, results):
+    """Each track of the second half, with its paths' distances from where it was seen 5 s later."""
     places = {
         (name, batch.stamp_ns): at
-        for batch in truth
+        for batch in noisy
         for name, at in zip(batch.ids, batch.positions, strict=True)
     }
     cases = []
@@ -75,9 +70,8 @@ def test_paths_halve_the_error_of_constant_velocity(cases):
 
 
 def test_the_90_percent_region_holds_about_90_percent(cases):
-    assert 0.85 < np.mean([each.is_inside[0] for each in cases if each.speed > 0.5]) < 0.95
-    # No ellipse is under 0.1 m, and this truth has no noise, so more may hold for those that stand.
-    assert np.mean([each.is_inside[0] for each in cases if each.speed <= 0.5]) > 0.85
+    for is_moving in (False, True):
+        assert 0.85 < np.mean([each.is_inside[0] for each in cases if (each.speed > 0.5) == is_moving]) < 0.95
 
 
 def test_every_track_has_one_to_six_paths_in_order_of_confidence(results):

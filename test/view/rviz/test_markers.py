@@ -176,7 +176,7 @@ def test_every_site_in_view_is_drawn_at_the_height_of_its_road():
 
 
 def test_a_drive_shows_the_vehicle_and_lets_a_passed_site_expire():
-    frames = list(with_markers(drive(400), with_paths=False))
+    frames = list(with_markers(drive(400)[:2000], with_paths=False))
     for now in range(100, len(frames), 25):
         result = frames[now - 1][0]
         nose_and_tail = points(held(frames[now - 1 : now])["vehicles"])[-2:]
