@@ -112,12 +112,15 @@ def _state_cells(end_ns: int, site_id: int, state: PatternState) -> str:
 
 
 def _forecast_rows(result: FrameResult) -> str:
-    forecast, stamp = result.forecast, _seconds(result.frame.end_ns)
-    pattern_ids = [*forecast.pattern_ids.tolist(), NO_PATTERN]
+    forecast = result.forecast
+    ends = _forecast_row_ends(tuple(forecast.horizons.tolist()), tuple(forecast.pattern_ids.tolist()))
     table = np.column_stack([forecast.probabilities, forecast.new_pattern_probabilities])
-    starts = [f"{stamp},{horizon}," for horizon in forecast.horizons.tolist()]
-    template = "".join([f"{start}{pattern_id},%.7g\n" for start in starts for pattern_id in pattern_ids])
-    return template % tuple(table.ravel().tolist())
+    return _seconds(result.frame.end_ns).join(ends) % tuple(table.ravel().tolist())
+
+
+@lru_cache(maxsize=16)
+def _forecast_row_ends(horizons: tuple[float, ...], pattern_ids: tuple[int, ...]) -> list[str]:
+    return ["", *(f",{horizon},{each},%.7g\n" for horizon in horizons for each in (*pattern_ids, NO_PATTERN))]
 
 
 def _path_rows(result: FrameResult) -> str:

@@ -178,6 +178,8 @@ class Placer:
 
     def _chain_to_ego(self) -> Chain | None:
         """Return None unless tf has the vehicle, and can move it."""
+        if not self._tree:
+            return None
         try:
             chain = self._tree.chain(self._ego_frame, self.frame_id)
         except MissingTransformError:

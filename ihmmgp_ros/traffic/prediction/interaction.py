@@ -38,8 +38,7 @@ def progress_limits(scene: Records, progress: Floats, routes: Routes) -> Floats:
 
 def braked(progress: Floats, limits: Floats) -> Floats:
     """Return (n, s) progress that keeps within the limits, by braking evenly and as late as is usual."""
-    times = PATH_STEP * np.arange(1, progress.shape[1] + 1)
-    excess = np.maximum(progress - limits, 0)
+    times, excess = PATH_STEP * np.arange(1, progress.shape[1] + 1), np.maximum(progress - limits, 0)
     # A limit beyond the steps of a snippet is left to the next answers, so that the horizon changes nothing.
     near, own = excess[:, :STEPS], times[:STEPS]
     rates = np.maximum((near / own**2).max(axis=1, keepdims=True), _USUAL_BRAKING / 2)

@@ -1,6 +1,7 @@
 """Lays the chosen candidates along their routes, as paths with covariances that a planner can use."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from ihmmgp_ros.traffic.prediction.kinematics import (
 from ihmmgp_ros.traffic.prediction.modes.priors import CANDIDATES, ROUTES, UNITS
 from ihmmgp_ros.traffic.prediction.modes.selection import confidences_of
 from ihmmgp_ros.traffic.prediction.residual.model import FirstPaths
-from ihmmgp_ros.traffic.results import Paths
+from ihmmgp_ros.traffic.results import PATH_STEP, Paths
 from ihmmgp_ros.traffic.tracks import RoadUserClass
 
 _SETTLING_STEPS = 4  # in which a car that stays gets from its measured position to its likelier one
@@ -84,7 +85,7 @@ def make_paths(
 
     # No ellipse reaches further than the road user could.
     leeway = (reach(tracks, horizons)[rows] - np.abs(offsets)) / np.sqrt(REGION_90)
-    stds = _stds(hypotheses.candidates["stds"][rows, ranks], horizons)
+    stds = _std_weights(len(points)) @ hypotheses.candidates["stds"][rows, ranks]
     stds = np.maximum(np.minimum(stds, leeway[..., None]), POSITION_STD)
     return Paths(
         track_ids=ids[rows],
@@ -125,9 +126,9 @@ def _frenet_steps(hypotheses: Hypotheses, rows: Ints, ranks: Ints) -> Points:
     return np.hstack([steps, steps[:, -1:] + is_own * (bases[:, STEPS:] - bases[:, STEPS - 1, None])])
 
 
-def _stds(at_knots: Floats, horizons: Floats) -> Floats:
-    """Interpolate (r, knots, 2) onto (r, h, 2). Outside the knots they grow as under random accelerations."""
-    times = TIMES[KNOTS]
+@cache
+def _std_weights(points: int) -> Floats:
+    """(points, knots) interpolate a spread. Outside the knots, it grows as under random accelerations."""
+    horizons, times = PATH_STEP * np.arange(points), TIMES[KNOTS]
     weights = np.array([np.interp(horizons, times, row) for row in np.eye(len(KNOTS))])
-    growth = (horizons / horizons.clip(times[0], times[-1])) ** 1.5
-    return np.asarray((weights * growth).T @ at_knots)
+    return np.asarray(weights * (horizons / horizons.clip(times[0], times[-1])) ** 1.5).T

@@ -28,9 +28,11 @@ class Forecaster:
         """Forecast from the history's present, given the (k,) patterns and their (k, k + 1) transitions."""
         pattern_ids = np.asarray(pattern_ids, dtype=np.int64)
         votes = self._nearest_votes(current_id, pattern_ids, transition_matrix)
-        periodic = self._cycle.predict(self._horizons, pattern_ids)
-        votes *= (1 - periodic.sum(axis=1, keepdims=True)) / votes.sum(axis=1, keepdims=True)
-        votes[:, :-1] += periodic
+        votes /= votes.sum(axis=1, keepdims=True)
+        if self._cycle.period:
+            periodic = self._cycle.predict(self._horizons, pattern_ids)
+            votes *= 1 - periodic.sum(axis=1, keepdims=True)
+            votes[:, :-1] += periodic
         return Forecast(self._horizons, pattern_ids, votes[:, :-1], votes[:, -1])
 
     def score_cycle(self, current_id: int, pattern_ids: Ints, transition_matrix: Floats) -> None:
