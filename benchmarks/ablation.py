@@ -51,8 +51,6 @@ PATH_MECHANISMS: dict[str, Patches] = {
         "prediction.mlp.np.random.default_rng": lambda seed: _DEFAULT_RNG(seed + 1)
     },
     "nearby flow": {"prediction.surroundings._describe_flow": _nothing},
-    "ridge adaptation": {"prediction.knn.clusters._RIDGE": 1e9 * np.eye(6)},
-    "jitter removal": {"tracking.motion._LARGEST_JITTER": 0.0},
     "calibration": {"prediction.calibration.Calibration.factors": lambda *_: 1.0},
     "blend": {
         "prediction.residual.model._FIRST_WEIGHTS": [(0.0, 0.0, 1.0)] * 3,

@@ -31,7 +31,6 @@ TRACK = np.dtype(
         ("key", "i8"),
         ("stamp_ns", "i8"),
         *SITUATION_COLUMNS,
-        ("jitter", "c8"),  # the part of its position that is noise
         ("residual", "c8"),  # the measured velocity less the estimated one, in its own axes
         ("trends", "c8", TREND_TIMES.shape),  # likewise, the velocity's running means
         ("side_jerk", "f4"),
@@ -49,7 +48,7 @@ TRACK = np.dtype(
     ]
 )
 
-_COPIED = ("key", "stamp_ns", "position", "jitter", "heading", "top_speed", "age", "class", "size", "z")
+_COPIED = ("key", "stamp_ns", "position", "heading", "top_speed", "age", "class", "size", "z")
 _MAX_JERK = 3.0  # m/s^3
 _LEAST_RUN = 3.0  # m; over a shorter way, noise hides the slope
 _STEEPEST = 0.35

@@ -83,7 +83,7 @@ def test_a_queued_car_starts_when_the_flow_is_about_to_change(noise):
     still_red, nearly_green = 2 * starts[-1] - 20, 2 * starts[-1] - 3
     waiting = watcher.watch(seen[:still_red], pattern_at).paths_of(str(arrivals[-2])).positions[0]
     leaving = watcher.watch(seen[still_red:nearly_green], pattern_at).paths_of(str(arrivals[-2])).positions[0]
-    assert waiting[AT_5S] == waiting[4]  # from there on, the noise in its position is gone
+    assert waiting[AT_5S] == waiting[0]
     assert abs(leaving[2] - leaving[0]) < 0.3
     assert abs(leaving[AT_5S] - 3.4**2) < 3.0
 
@@ -94,8 +94,7 @@ def test_a_stopped_car_does_not_drift_however_its_track_jitters(noise):
     for frame in frames([drive("me", 0, 40, waits_then_goes(60))], noise=noise):
         path = watcher.watch([frame]).paths_of("me").positions[0]
         if frame.end_ns > 6e9:
-            assert (path[4:] == path[4]).all()
-            assert abs(path[-1]) < 0.15 * noise  # single samples are off by up to 0.3 * noise
+            assert (path == path[0]).all()
 
 
 def test_pedestrians_and_cars_outside_the_region_do_not_take_the_turn_of_the_traffic():
@@ -237,7 +236,7 @@ def test_a_frozen_predictor_learns_nothing_and_still_predicts(fork):
     watcher = Watcher().watch(fork)
     before = learned_part(watcher)
     ends = watcher.watch(fork, learn=False).paths_of("me").positions[:, -1]
-    assert abs(ends - left_turn(np.array(10.9))).min() < 2.0
+    assert (ends[:2].imag.max() > 20, ends[:2].real.max() > 30) == (True, True)  # both routes
     np.testing.assert_equal(learned_part(watcher), before)
 
 

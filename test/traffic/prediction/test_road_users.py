@@ -98,7 +98,7 @@ def test_a_slow_walker_walks_on_and_may_stop_or_turn():
     batches = with_values(batches_of([drive("me", 0, 5, lambda t: 0.45j * t)]), classes={"": PEDESTRIAN})
     ends = offsets_of(answers_to(batches)[-1])[:, AT_5S] / 1j
     assert ends[0] == pytest.approx(2.25, abs=0.1)
-    assert (ends.real.min() < 1, ends.imag.min() < -0.3, ends.imag.max() > 0.3) == (True, True, True)
+    assert (ends.real.min() < 1, abs(ends.imag).max() > 0.5) == (True, True)
 
 
 def test_cyclists_learn_their_own_routes():

@@ -23,7 +23,6 @@ from ihmmgp_ros.traffic.prediction.kinematics import (
 )
 
 MAX_CLUSTERS = 3
-TRAITS = 6
 
 CLUSTER = np.dtype(
     [
@@ -33,7 +32,6 @@ CLUSTER = np.dtype(
         ("spread", "f8"),  # of the neighbours' progress at TYPICAL_STEP, in metres
         ("skew", "f8"),  # by how much its mean exceeds this path's
         ("members", "?", (NEIGHBOURS,)),  # which of the track's neighbours went this way
-        ("slopes", "f4", (TRAITS, STEPS)),  # metres of progress that each trait adds
         ("offsets", "c16", (STEPS,)),  # from the track's position
         ("stds", "f8", (len(KNOTS), 2)),  # of all neighbours about this path, along and across it
     ]
@@ -42,7 +40,6 @@ CLUSTER = np.dtype(
 _OF_FIRST = ("similarity", "spread", "skew", "stds")
 _WIDENING = 0.1  # the less alike the nearest neighbour is, the more of them get weight
 _UNLIKE = 6.0  # squared distance
-_RIDGE = 0.15 * np.eye(TRAITS)
 _PROGRESS_SCALE = 2.5  # in the root of metres: waiting and driving 15 m are different clusters
 _ANGLE_SCALE = 0.5  # rad
 _SAME_CLUSTER = 2.0  # squared distance, on those two scales
@@ -64,7 +61,9 @@ def neighbour_clusters(tracks: Records, rows: Ints, neighbours: Records, distanc
     """Return the paths of the tracks at (n,) `rows` from their (n, k) neighbours, most confident first."""
     tracks = tracks.take(rows)
     weights = neighbour_weights(distances)
-    progress, slopes = _adapted_progress(tracks, neighbours, weights)
+    # What carries over from a neighbour is the distance by which it outran its own kinematic path.
+    residuals = neighbours["progress"] - kinematic_progress(neighbours)
+    progress = np.maximum(kinematic_progress(tracks)[:, None] + residuals, 0)
     owners, members = _cluster(progress[..., -1], neighbours["directions"][..., -1], weights)
 
     own, medians = tracks.take(owners), weighted_medians(progress[owners], members)
@@ -86,7 +85,6 @@ def neighbour_clusters(tracks: Records, rows: Ints, neighbours: Records, distanc
         spread=np.sqrt((weights * (reached - means[:, None]) ** 2).sum(axis=1))[owners],
         skew=means[owners] - covered[:, TYPICAL_STEP],
         members=members > 0,
-        slopes=slopes[owners],
         offsets=offsets,
         stds=np.sqrt(variances + (POSITION_STD + _LEAST_SPREAD * covered[:, KNOTS, None]) ** 2),
     )
@@ -130,35 +128,6 @@ def neighbour_weights(distances: Floats) -> Floats:
     weights: Floats = np.exp((nearest - distances) / (1 + _WIDENING * nearest))
     weights /= weights.sum(axis=1, keepdims=True)
     return weights
-
-
-def traits_of(situations: Records) -> Floats:
-    """Return (n, k, TRAITS) what progress depends on about linearly, scaled for one ridge penalty."""
-    speeds, closeness = situations["speed"], situations["leader_closeness"]
-    traits = [
-        0.5 * speeds,
-        2.0 * situations["acceleration"],
-        situations["jerk"],
-        3.0 * closeness,
-        0.5 * closeness * (situations["leader_speed"] - speeds),
-        2.0 * closeness * situations["leader_acceleration"],
-    ]
-    return np.array(traits, dtype=float).transpose(1, 2, 0)
-
-
-def _adapted_progress(tracks: Records, neighbours: Records, weights: Floats) -> tuple[Floats, Floats]:
-    """Return the (n, k, STEPS) progress that each neighbour would have made in the track's situation.
-
-    What carries over is its surprise: the metres by which it outran its own kinematic path. A ridge
-    regression among the neighbours removes the part of that which the differences between their traits and
-    the track's explain. Its (n, TRAITS, STEPS) slopes are returned too.
-    """
-    surprises = neighbours["progress"] - kinematic_progress(neighbours)
-    differences = traits_of(neighbours) - traits_of(tracks[:, None])
-    centred = differences - weights[:, None] @ differences
-    weighted = (centred * weights[..., None]).transpose(0, 2, 1)
-    slopes = np.linalg.inv(weighted @ centred + _RIDGE) @ (weighted @ surprises)
-    return np.maximum(kinematic_progress(tracks)[:, None] + surprises - differences @ slopes, 0), slopes
 
 
 def _cluster(progress: Floats, directions: Points, weights: Floats) -> tuple[Ints, Floats]:

@@ -22,10 +22,8 @@ from ihmmgp_ros.traffic.prediction.kinematics import (
 from ihmmgp_ros.traffic.prediction.knn.clusters import (
     CLUSTER,
     MAX_CLUSTERS,
-    TRAITS,
     neighbour_weights,
     similarity_of,
-    traits_of,
 )
 from ihmmgp_ros.traffic.prediction.knn.neighbours import Neighbours
 from ihmmgp_ros.traffic.results import PATH_STEP
@@ -47,8 +45,7 @@ def plan_type(steps: int) -> np.dtype[Any]:
         ("members", "?", (MAX_CLUSTERS, NEIGHBOURS)),
         ("spread", "f8"),
         ("skew", "f8", (MAX_CLUSTERS,)),
-        ("slopes", "f8", (TRAITS, STEPS)),
-        ("surprises", "f8", (MAX_CLUSTERS, STEPS)),  # the progress that the situation does not explain
+        ("residuals", "f8", (MAX_CLUSTERS, STEPS)),  # the progress beyond the kinematic one
         ("stds", "f8", (MAX_CLUSTERS, len(KNOTS), 2)),
         ("route", "c16", (MAX_CLUSTERS, points)),
         ("reached", "f8", (MAX_CLUSTERS, points)),  # metres along the route
@@ -69,7 +66,7 @@ def make_plans(tracks: Records, neighbours: Neighbours, clusters: Records, offse
     onward = unit(last_nonzero(np.column_stack([starts["heading"], np.diff(routes)]))[:, -1])
     routes = np.column_stack([routes, routes[:, -1] + _FAR * onward])
     reached = np.abs(np.diff(routes, prepend=0)).cumsum(axis=1)[paths]
-    places, slopes = coordinates(neighbours.snippets, 0j), clusters["slopes"][paths[:, 0]]
+    places = coordinates(neighbours.snippets, 0j)
     return make_records(
         plan_type(offsets.shape[1]),
         key=own["key"],
@@ -80,8 +77,7 @@ def make_plans(tracks: Records, neighbours: Neighbours, clusters: Records, offse
         members=clusters["members"][paths] & (wanted < stops)[..., None],
         spread=clusters["spread"][paths[:, 0]],
         skew=clusters["skew"][paths],
-        slopes=slopes,
-        surprises=reached[..., 1 : STEPS + 1] - _explained_progress(own, slopes)[:, None],
+        residuals=reached[..., 1 : STEPS + 1] - kinematic_progress(own)[:, None],
         stds=clusters["stds"][paths],
         route=own["position"][:, None, None] + routes[paths],
         reached=reached,
@@ -105,7 +101,7 @@ def carried_clusters(
     owners, ranks = np.nonzero(-np.sort(-supports, axis=1))
     chosen = owners, order[owners, ranks]
 
-    progress = _explained_progress(tracks, plans["slopes"])[owners] + plans["surprises"][chosen]
+    progress = kinematic_progress(tracks)[owners] + plans["residuals"][chosen]
     lengths = feasible_lengths(progress, tracks["speed"][owners], tracks["class"][owners])
     offsets = _along(plans["route"][chosen], plans["reached"][chosen], tracks["position"][owners], lengths)
     clusters = make_records(
@@ -118,10 +114,6 @@ def carried_clusters(
         stds=plans["stds"][chosen],
     )
     return clusters, offsets
-
-
-def _explained_progress(tracks: Records, slopes: Floats) -> Floats:
-    return np.asarray(kinematic_progress(tracks) + (traits_of(tracks[:, None]) @ slopes)[:, 0])
 
 
 def _along(routes: Points, reached: Floats, positions: Points, lengths: Floats) -> Points:

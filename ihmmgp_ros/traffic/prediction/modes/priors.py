@@ -19,10 +19,10 @@ from ihmmgp_ros.traffic.tracks import RoadUserClass
 # the first path, in usual errors. One that waits may set off sooner or later, and a pedestrian any way.
 _DRIVING = (0.4, -0.6, 1.2, -0.2 + 0.2j, -0.2 - 0.2j, 0)
 _WAITING = (0.3, 1.0, 2.5, 1.5 + 0.5j, 1.5 - 0.5j, 0.6)
-_WALKING = (0.8, -1.2, 2.0, 0, 0, -1.0)
+_WALKING = (0.7, -0.8, 3.0, 0.9j, -0.9j, -1.0)
 _STANDING = (1.2, -2.0, 3.5, 2.0j, -2.0j, 0.5)
 _ANCHORS = np.array([[_WAITING, _DRIVING], [_WAITING, _DRIVING], [_STANDING, _WALKING]])
-# A turn and a stop depart further at each knot, by these shares of the progress.
+# A turn on wheels and a stop depart further at each knot, by these shares of the progress.
 _TURN, _STOP = (-0.15 + 0.25j) * np.array([0.0, 0.3, 0.8, 1.2]), np.array([-0.15, -0.3, -0.5, -0.69])
 _TURNING_SPEED = 10.0  # m/s, above which turns flatten
 
@@ -107,6 +107,7 @@ def _manoeuvres(tracks: Records, progress: Floats, mixtures: Floats) -> Points:
     anchors = (mixtures[:, None] @ _ANCHORS[tracks["class"]])[:, 0]
     offsets = progress[:, None] + anchors[..., None] * UNITS[tracks["class"], None]
     turns = _TURN * progress / np.maximum(tracks["speed"][:, None] / _TURNING_SPEED, 1) ** 3
+    turns[tracks["class"] == RoadUserClass.PEDESTRIAN.value] = 0
     offsets[:, -3:] += np.stack([turns, turns.conj(), _STOP * progress], axis=1)
     return np.asarray(offsets)
 
