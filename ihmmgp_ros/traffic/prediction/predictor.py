@@ -12,7 +12,7 @@ from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.prediction.index.penalties import Penalties
 from ihmmgp_ros.traffic.prediction.index.snippet_index import SnippetIndex
 from ihmmgp_ros.traffic.prediction.index.snippets import make_snippets
-from ihmmgp_ros.traffic.prediction.interaction import braked, progress_limits
+from ihmmgp_ros.traffic.prediction.interaction import hindered_progress
 from ihmmgp_ros.traffic.prediction.kinematics import KNOTS, STEPS, TYPICAL_STEP, steady_offsets, steps_of
 from ihmmgp_ros.traffic.prediction.knn.clusters import summarise
 from ihmmgp_ros.traffic.prediction.knn.horizons import horizons_up_to
@@ -185,7 +185,7 @@ class PathPredictor(Stateful):
     ) -> Paths:
         tracks, first = hypotheses.tracks, hypotheses.first
         unhindered = smoother.smooth(tracks, first.lengths).cumsum(axis=1)
-        progress = braked(unhindered, progress_limits(with_ego(tracks, ego), unhindered, first.routes))
+        progress = hindered_progress(with_ego(tracks, ego), unhindered, first.routes)
         if positions is not None:
             tracks["position"] = positions  # also an impossible one
         return make_paths(ids, hypotheses, unhindered, progress, self._horizons)

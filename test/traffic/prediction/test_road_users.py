@@ -132,6 +132,12 @@ def test_the_first_path_stops_behind_whoever_stands_in_its_way_and_another_does_
     assert offsets[1:, -1].real.max() > ahead + 10
 
 
+def test_cars_that_stop_for_an_obstacle_queue_behind_each_other():
+    cars = [drive(row, 0, 3, lambda seconds, row=row: straight(seconds) - 12 * row) for row in range(3)]
+    paths = answers_to(batches_of([*cars, standing("obstacle", 0)]))[-1]
+    np.testing.assert_allclose(paths.positions[paths.modes == 0, -1, 0], [-5.6, -11.2, -16.9, 0], atol=0.3)
+
+
 def test_a_car_in_the_next_lane_is_in_nobodys_way():
     tracks = [drive("me", 0, 3, straight), standing("other", 3j)]
     assert first_ends(answers_to(batches_of(tracks)))[-1] == pytest.approx(40, abs=0.1)

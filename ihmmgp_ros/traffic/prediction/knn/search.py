@@ -88,10 +88,7 @@ class PredictionCache:
 
         others = kinematic_clusters(tracks, np.flatnonzero(~is_carried))
         parts.append((others, straight_on(others["offsets"], self._prediction.steps)))
-        clusters, offsets = (
-            join(*(clusters for clusters, _ in parts)),
-            np.vstack([offsets for _, offsets in parts]),
-        )
+        clusters, offsets = join(*(each for each, _ in parts)), np.vstack([each for _, each in parts])
         order = np.argsort(clusters["row"], kind="stable")
         return summarise(clusters.take(order), offsets[order])
 

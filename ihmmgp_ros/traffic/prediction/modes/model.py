@@ -25,9 +25,8 @@ CANDIDATE_SET = np.dtype(
 )
 
 _EXAMPLE = np.dtype([*PRIOR.descr, ("outcomes", "c8", (len(KNOTS),)), ("is_seen", "?", (len(KNOTS),))])
-_SHIFTS = (
-    2 * (CANDIDATES - 1) * len(KNOTS)
-)  # the outputs are these, then the logits, and then the log spreads
+# The outputs are the shifts of all candidates but the first, then the logits, and then the log spreads.
+_SHIFTS = 2 * (CANDIDATES - 1) * len(KNOTS)
 _OUTPUTS = _SHIFTS + CANDIDATES + 2 * CANDIDATES * len(KNOTS)
 _LARGEST_SHIFT, _LARGEST_LOG = 10.0, 4.0
 _LIMITS = np.where(np.arange(_OUTPUTS) < _SHIFTS, _LARGEST_SHIFT, _LARGEST_LOG).astype(np.float32)
@@ -88,7 +87,7 @@ class ModeModel(ReplayLearner, Stateful):
 
 
 def _candidate_sets(priors: Records, outputs: Singles) -> Records:
-    shifts = outputs[:, :_SHIFTS].view(np.complex64).reshape(-1, CANDIDATES - 1, len(KNOTS))
+    shifts = outputs[:, :_SHIFTS].copy().view(np.complex64).reshape(-1, CANDIDATES - 1, len(KNOTS))
     factors = np.exp(outputs[:, _SHIFTS:].clip(-2 * _LARGEST_LOG, 2 * _LARGEST_LOG))
     odds = priors["shares"] * factors[:, :CANDIDATES]
     sets = make_records(
@@ -100,9 +99,8 @@ def _candidate_sets(priors: Records, outputs: Singles) -> Records:
     manoeuvres = sets["offsets"][:, ROUTES:]
     sets["offsets"][:, 1:] += shifts * UNITS[priors["class"], None]
     has_wheels = (priors["class"] != RoadUserClass.PEDESTRIAN.value)[:, None, None]  # and so does not reverse
-    np.copyto(
-        manoeuvres.real, np.maximum.accumulate(np.maximum(manoeuvres.real, 0), axis=2), where=has_wheels
-    )
+    forward = np.maximum.accumulate(np.maximum(manoeuvres.real, 0), axis=2)
+    np.copyto(manoeuvres.real, forward, where=has_wheels)
     return sets
 
 

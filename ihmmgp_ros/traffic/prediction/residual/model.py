@@ -27,7 +27,7 @@ _UNSEEN_WEIGHT = np.float32(0.3)  # of where a road user would be, had it carrie
 _LARGEST_TARGET = 100.0
 _REPLAYS = 8
 
-# By class. Until it is shown wrong, constant velocity is the safest, and for pedestrians it seldom is.
+# By class. Constant velocity is the safest start, and for pedestrians it is hard to beat.
 _FIRST_WEIGHTS = ((0.7, 0.2, 0.1), (0.7, 0.2, 0.1), (0.98, 0.015, 0.005))
 _WEIGHT_RATES = (0.7, 0.7, 0.2)
 _LEAST_WEIGHT = 0.003  # from which an expert can still come back
@@ -78,9 +78,8 @@ class ResidualModel(ReplayLearner, Stateful):
         """Return the tracks' first paths. After STEPS, those follow the k-NN summaries' alone."""
         features = Features.of(tracks, summaries)
         residuals = self._network.predict(features.inputs.astype(np.float32)).view(np.complex64)
-        experts = np.array(
-            [*_along_known_routes(tracks, features), features.baseline + residuals * USUAL_ERRORS]
-        )
+        learned = features.baseline + residuals * USUAL_ERRORS
+        experts = np.array([*_along_known_routes(tracks, features), learned])
         blend = (experts * self._weights[tracks["class"]].T[..., None]).sum(axis=0)
         steps = steps_of(summaries["offsets"][:, 0])
         steps[:, :STEPS] = steps_of(blend * (features.axes * ~tracks["is_parked"])[:, None])
@@ -102,15 +101,13 @@ class ResidualModel(ReplayLearner, Stateful):
 
         targets = ((outcomes - samples["baseline"]) / USUAL_ERRORS).view(float)
         targets = targets.clip(-_LARGEST_TARGET, _LARGEST_TARGET)
-        self._train(
-            make_records(_EXAMPLE, inputs=samples["inputs"], targets=targets, seen=is_seen.sum(axis=1))
-        )
+        seen = is_seen.sum(axis=1)
+        self._train(make_records(_EXAMPLE, inputs=samples["inputs"], targets=targets, seen=seen))
 
     def _loss_gradient(self, batch: Records, outputs: Singles) -> Singles:
         errors = (outputs - batch["targets"]).view(np.complex64)
-        return distance_gradient(
-            errors, np.maximum(np.arange(STEPS) < batch["seen"][:, None], _UNSEEN_WEIGHT)
-        )
+        is_seen = np.arange(STEPS) < batch["seen"][:, None]
+        return distance_gradient(errors, np.maximum(is_seen, _UNSEEN_WEIGHT))
 
 
 def _along_known_routes(tracks: Records, features: Features) -> Points:
