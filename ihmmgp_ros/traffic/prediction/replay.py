@@ -1,5 +1,7 @@
 """Trains an MLP online by experience replay."""
 
+from __future__ import annotations
+
 import math
 from abc import ABC, abstractmethod
 from functools import partial

@@ -1,5 +1,7 @@
 """Clusters what a track's neighbours did, and adapts each cluster into a path for the track."""
 
+from __future__ import annotations
+
 from functools import cache
 from typing import Any
 
