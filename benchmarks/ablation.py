@@ -4,6 +4,7 @@ A mechanism is turned off by patching one name, so the product needs no switch f
 the command line to run only those.
 """
 
+import re
 import shutil
 import subprocess
 import sys
@@ -37,8 +38,7 @@ def _nothing(*_: Any) -> None:
 
 PATH_SCENES = (
     "dlr_ut_mixed",
-    "sumo_fixed 600 s",
-    "dlr_ut camera",
+    "sumo_fixed 600 s jitter",
     "town/a 900 s",
     "nuscenes_boston 4000 s",
     "nuscenes_boston 120 s",
@@ -50,7 +50,7 @@ PATH_MECHANISMS: dict[str, Patches] = {
     "nothing, with other random numbers": {
         "prediction.mlp.np.random.default_rng": lambda seed: _DEFAULT_RNG(seed + 1)
     },
-    "nearby flow": {"prediction.surroundings._describe_flow": _nothing},
+    "jitter removal": {"tracking.motion._LARGEST_JITTER": 0.0},
     "calibration": {"prediction.calibration.Calibration.factors": lambda *_: 1.0},
     "blend": {
         "prediction.residual.model._FIRST_WEIGHTS": [(0.0, 0.0, 1.0)] * 3,
@@ -92,22 +92,20 @@ PATTERN_MECHANISMS: dict[str, Patches] = {
 
 
 def prepared(name: str, scratch: Path) -> tuple[Path, list[object]]:
-    """Return a scene's folder, and the arguments that read it. A fault or a duration may follow its name."""
-    clean, _, change = name.partition(" ")
+    """Return a scene's folder, and the arguments that read it. A duration and a fault may follow its name."""
+    clean, seconds, fault = re.fullmatch(r"(\S+)(?: (\d+) s)?(?: (\w+))?", name).groups()
     if name == "actuated":
         scene = _actuated(scratch / name)
     elif name.endswith(".csv"):
         (scene := scratch / name).mkdir()
         pd.read_csv(SHARED / "cases/paths" / name).to_csv(scene / _TRACKS, index=False)
-    elif change.endswith(" s"):
-        scene = _start_of(scene_folder(clean), float(change.removesuffix(" s")), scratch / clean / change)
-    elif change:
-        subprocess.run(
-            [sys.executable, SHARED / "degrade.py", change, scene_folder(clean), scratch / name], check=True
-        )
-        return scratch / name, [scratch / name / "input.csv"]
+    elif seconds:
+        scene = _start_of(scene_folder(clean), float(seconds), scratch / clean / seconds)
     else:
-        scene = scene_folder(name)
+        scene = scene_folder(clean)
+    if fault:
+        subprocess.run([sys.executable, SHARED / "degrade.py", fault, scene, scratch / name], check=True)
+        return scratch / name, [scratch / name / "input.csv"]
     return scene, inputs_of(scene)
 
 

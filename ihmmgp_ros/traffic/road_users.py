@@ -13,6 +13,7 @@ ROAD_USER = np.dtype(
         ("track_key", "i8"),  # of the id that the input gives it at present
         ("stamp_ns", "i8"),
         ("position", "c16"),
+        ("jitter", "c16"),  # the part of that which is noise, while it stands
         ("measured", "c16"),  # the latest sample's velocity
         ("motion", "c16", (3,)),  # the estimated velocity, acceleration and jerk
         ("covariance", "f8", (3, 3)),  # of those, on each axis
@@ -45,7 +46,7 @@ ROAD_USER = np.dtype(
 )
 
 POSITION_COLUMNS = ("position", "stop_position")
-VECTOR_COLUMNS = ("measured", "motion", "trends", "heading", "block", "blocks", "average_step")
+VECTOR_COLUMNS = ("jitter", "measured", "motion", "trends", "heading", "block", "blocks", "average_step")
 
 
 class TrackStatus(IntEnum):

@@ -26,6 +26,7 @@ _RENAMED = {
     r"^framing/": "framer/",
     r"^follower/(\d+)/": r"tracker/topics/\1/",
     r"/users/name$": "/users/track_key",
+    r"/users/tremble$": "/users/jitter",
     r"/users/rest$": "/users/stop_position",
     r"/users/rested$": "/users/stop_duration",
     r"/users/is_original$": "/users/is_initial",

@@ -24,6 +24,7 @@ from ihmmgp_ros.traffic.prediction.residual.model import FirstPaths
 from ihmmgp_ros.traffic.results import PATH_STEP, Paths
 from ihmmgp_ros.traffic.tracks import RoadUserClass
 
+_SETTLING_STEPS = 4  # in which a car that stays gets from its measured position to its likelier one
 _UNHINDERED = CANDIDATES  # the column of the first path as it would be with nobody in its way
 _UNHINDERED_SHARE = 0.2  # of the first path's probability
 
@@ -77,6 +78,8 @@ def make_paths(
     steps = nearest_feasible(frenet * directions, speeds, first.features.axes[rows], classes)
 
     points = np.arange(len(horizons))
+    jitters = tracks["jitter"][rows] * ~steps[:, : _SETTLING_STEPS + 1].any(axis=1)
+    settling = jitters[:, None] * np.minimum(points / _SETTLING_STEPS, 1)
     steps = np.column_stack([np.zeros(len(rows)), steps[:, : points[-1]]])
     offsets = steps.cumsum(axis=1)
 
@@ -90,7 +93,7 @@ def make_paths(
         modes=modes,
         confidences=confidences[rows, columns],
         horizons=horizons,
-        positions=as_pairs(tracks["position"][rows, None] + offsets),
+        positions=as_pairs(tracks["position"][rows, None] + offsets - settling),
         covariances=covariances_of(stds, directions.take(points - 1, axis=1, mode="clip")),
         heights=tracks["z"][rows, None] + tracks["slope"][rows, None] * np.abs(steps).cumsum(axis=1),
     )

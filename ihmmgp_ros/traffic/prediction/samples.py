@@ -25,7 +25,7 @@ SAMPLE_COLUMNS = [
     *TRACK.descr,
     *MOMENT_COLUMNS,
     ("end_ns", "i8"),  # of its frame
-    ("outcomes", "c8", (1 + STEPS,)),  # the offsets that it reached
+    ("outcomes", "c8", (1 + STEPS,)),  # the offsets that it reached, from its position without jitter
     ("velocities", "c8", (1 + STEPS,)),
     ("is_seen", "?", (1 + STEPS,)),
 ]
@@ -98,6 +98,8 @@ class SampleQueue(Stateful):
     def _pop(self, count: int) -> Records:
         due, self._pending = self._pending[:count].copy(), self._pending[count:]
         if count:
-            motion = self._history.motion_after(due["key"], due["stamp_ns"], _TIMES)
-            due["outcomes"], due["velocities"], due["is_seen"] = motion
+            offsets, due["velocities"], due["is_seen"] = self._history.motion_after(
+                due["key"], due["stamp_ns"], _TIMES
+            )
+            due["outcomes"] = offsets + due["jitter"][:, None]
         return due

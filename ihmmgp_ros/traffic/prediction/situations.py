@@ -7,7 +7,7 @@ from ihmmgp_ros.records import Records, join, make_records
 from ihmmgp_ros.traffic.frames import Ego, Frame, is_inside
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.prediction.kinematics import MAX_ACCELERATION, MAX_BRAKING, MIN_RADIUS
-from ihmmgp_ros.traffic.prediction.surroundings import FLOW_FEATURES, describe_surroundings
+from ihmmgp_ros.traffic.prediction.surroundings import describe_surroundings
 from ihmmgp_ros.traffic.road_users import TREND_TIMES, TrackStatus
 from ihmmgp_ros.traffic.tracking.attributes import USUAL_SIZES
 from ihmmgp_ros.traffic.tracking.motion import has_significant_speed, noise_speeds
@@ -31,6 +31,7 @@ TRACK = np.dtype(
         ("key", "i8"),
         ("stamp_ns", "i8"),
         *SITUATION_COLUMNS,
+        ("jitter", "c8"),  # the part of its position that is noise
         ("residual", "c8"),  # the measured velocity less the estimated one, in its own axes
         ("trends", "c8", TREND_TIMES.shape),  # likewise, the velocity's running means
         ("side_jerk", "f4"),
@@ -42,13 +43,12 @@ TRACK = np.dtype(
         ("slope", "f4"),  # metres of rise for each metre ahead
         ("is_parked", "?"),  # and at rest
         ("is_obstacle", "?"),  # it is no ghost
-        ("flow", "f4", (FLOW_FEATURES,)),
         ("is_on_straight", "?"),
         ("road_angle", "f4"),  # from its heading to that straight road
     ]
 )
 
-_COPIED = ("key", "stamp_ns", "position", "heading", "top_speed", "age", "class", "size", "z")
+_COPIED = ("key", "stamp_ns", "position", "jitter", "heading", "top_speed", "age", "class", "size", "z")
 _MAX_JERK = 3.0  # m/s^3
 _LEAST_RUN = 3.0  # m; over a shorter way, noise hides the slope
 _STEEPEST = 0.35

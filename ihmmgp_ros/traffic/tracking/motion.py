@@ -24,6 +24,8 @@ _LONGEST_STEP = 3.0  # s; after it, the past says no more
 _SIGNIFICANCE = 3.5  # standard deviations
 _RESET_INNOVATION = 5.0  # m/s
 _SLOW = np.array([0.5, 1.5])  # m/s, between which a standing track's noise gives way to a moving one's
+_JITTER_TIME = 0.7  # s over which a standing track's positions are averaged
+_LARGEST_JITTER = 1.0  # m
 _STOP_RADIUS = 2.0  # m; a box may shift this far as more of a parked car comes into view
 _STOP_INNOVATIONS = 6.0  # median innovations that are added to that radius
 _TURNING_RADII = np.array([10.0, 3.0, 0.01])  # m, by class
@@ -65,9 +67,11 @@ def update_position(
 ) -> None:
     """Put road users at their new (n,) positions, and update their headings and stops, in place."""
     positions, speeds = measured.positions, np.abs(users["motion"][:, 0])
-    users["position"] = positions
-    least_speeds = np.maximum(noise_speeds(users), STANDING_SPEEDS[users["class"]] * scale)
-    users["is_moving"] = is_moving = speeds > least_speeds
+    is_significant = speeds > noise_speeds(users)
+    jitter = (users["jitter"] + positions - users["position"]) * np.exp(seconds / -_JITTER_TIME)
+    is_noise = ~is_significant & ~users["has_jumped"] & (np.abs(jitter) < _LARGEST_JITTER * scale)
+    users["position"], users["jitter"] = positions, jitter * is_noise
+    users["is_moving"] = is_moving = is_significant & (speeds > STANDING_SPEEDS[users["class"]] * scale)
 
     radius = _STOP_RADIUS * scale + _STOP_INNOVATIONS * noise.innovation
     has_left = is_moving & (np.abs(positions - users["stop_position"]) > radius)

@@ -83,7 +83,7 @@ def test_a_queued_car_starts_when_the_flow_is_about_to_change(noise):
     still_red, nearly_green = 2 * starts[-1] - 20, 2 * starts[-1] - 3
     waiting = watcher.watch(seen[:still_red], pattern_at).paths_of(str(arrivals[-2])).positions[0]
     leaving = watcher.watch(seen[still_red:nearly_green], pattern_at).paths_of(str(arrivals[-2])).positions[0]
-    assert waiting[AT_5S] == waiting[0]
+    assert waiting[AT_5S] == waiting[4]  # from there on, the noise in its position is gone
     assert abs(leaving[2] - leaving[0]) < 0.3
     assert abs(leaving[AT_5S] - 3.4**2) < 3.0
 
@@ -94,7 +94,8 @@ def test_a_stopped_car_does_not_drift_however_its_track_jitters(noise):
     for frame in frames([drive("me", 0, 40, waits_then_goes(60))], noise=noise):
         path = watcher.watch([frame]).paths_of("me").positions[0]
         if frame.end_ns > 6e9:
-            assert (path == path[0]).all()
+            assert (path[4:] == path[4]).all()
+            assert abs(path[-1]) < 0.15 * noise  # single samples are off by up to 0.3 * noise
 
 
 def test_pedestrians_and_cars_outside_the_region_do_not_take_the_turn_of_the_traffic():

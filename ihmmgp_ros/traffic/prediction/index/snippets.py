@@ -43,7 +43,10 @@ def make_snippets(samples: Records) -> Records:
     progress = np.maximum.accumulate((steps * directions.conj()).real.cumsum(axis=1).clip(min=0), axis=1)
     reach = (progress * is_seen[:, 1:]).max(axis=1)
     changes = np.abs(np.diff(steps, prepend=PATH_STEP * velocities[:, :1])).max(axis=1)
-    snippets = recast(samples, SNIPPET, progress=progress, directions=directions, reach=reach)
+    positions = samples["position"] - samples["jitter"]
+    snippets = recast(
+        samples, SNIPPET, position=positions, progress=progress, directions=directions, reach=reach
+    )
     return snippets.compress(is_seen[:, 2] & (changes < _LARGEST_CHANGE))
 
 

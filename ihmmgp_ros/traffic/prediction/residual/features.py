@@ -17,7 +17,7 @@ from ihmmgp_ros.traffic.prediction.kinematics import (
 )
 from ihmmgp_ros.traffic.tracks import RoadUserClass
 
-INPUTS = 48
+INPUTS = 40
 LARGEST_INPUT = 8.0
 
 USUAL_ERRORS = 0.3 * TIMES**2 / (1 + TIMES / 10)
@@ -60,14 +60,7 @@ class Features:
         points = np.hstack([sampled, gate * sampled, tracks["trends"] / 2, tracks["residual"][:, None]])
         classes = 2.0 * (tracks["class"][:, None] == _OTHER_CLASSES)
         inputs = np.hstack(
-            [
-                points.view(float),
-                _own_inputs(tracks).T,
-                _neighbour_inputs(summaries).T,
-                gate,
-                classes,
-                tracks["flow"],
-            ]
+            [points.view(float), _own_inputs(tracks).T, _neighbour_inputs(summaries).T, gate, classes]
         )
         return Features(
             axes,
