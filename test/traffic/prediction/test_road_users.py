@@ -54,8 +54,8 @@ def test_on_a_road_never_seen_a_car_may_go_on_stop_speed_up_or_turn():
 
 @pytest.mark.slow
 def test_a_road_user_with_one_future_keeps_one_path():
-    cars = [drive(turn, 3 * turn, 12, straight, rate=2) for turn in range(60)]
-    answer = answers_to(batches_of([*cars, drive("me", 200, 3, straight, rate=2)]))[-1]
+    cars = [drive(turn, 3 * turn, 12, straight, rate=2) for turn in range(90)]
+    answer = answers_to(batches_of([*cars, drive("me", 300, 3, straight, rate=2)]))[-1]
     assert answer.confidences.tolist() == [1.0]
 
 
