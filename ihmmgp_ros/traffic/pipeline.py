@@ -265,8 +265,10 @@ class Pipeline(Stateful):
         for batch, reply in requests:
             self._answer(batch, reply)
             if isinstance(batch, PlacedBatch):
-                results += map(self._step, self._framer.push(batch))
-                if self.learn:
+                closed = self._framer.push(batch)
+                results += map(self._step, closed)
+                # Closing a frame is work enough, unless every batch does so.
+                if self.learn and not any(len(each.batches) > 1 for each in closed):
                     self._learner.detector.replay.advance()
             if reply:
                 self._learner.predictor.expect_messages()

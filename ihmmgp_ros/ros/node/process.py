@@ -5,6 +5,7 @@ import logging
 import signal
 from collections.abc import Sequence
 
+import numpy as np
 import rclpy
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.logging import get_logger
@@ -14,12 +15,22 @@ from ihmmgp_ros.errors import ParameterError
 from ihmmgp_ros.publishing.topics import NODE_NAME
 from ihmmgp_ros.ros.node.ihmmgp_node import TICK, IhmmgpNode
 
+_LARGEST_ANSWER = 2**24  # bytes
+
 
 class _RosLogHandler(logging.Handler):
     """Hands the warnings of the ROS-free code to ROS's log."""
 
     def emit(self, record: logging.LogRecord) -> None:
         get_logger(NODE_NAME).warning(record.getMessage())
+
+
+def _keep_freed_memory() -> None:
+    """Stop glibc from returning each answer's memory to the kernel, whose page faults slow the next answer.
+
+    Freeing one large block raises its dynamic thresholds; see mallopt(3).
+    """
+    np.empty(_LARGEST_ANSWER, np.uint8)
 
 
 def run_node(args: Sequence[str]) -> None:
@@ -40,6 +51,7 @@ def run_node(args: Sequence[str]) -> None:
     try:
         node = IhmmgpNode()
         gc.freeze()  # or a full collection walks every imported module, and holds up a frame
+        _keep_freed_memory()
         executor = SingleThreadedExecutor()
         executor.add_node(node)
         try:

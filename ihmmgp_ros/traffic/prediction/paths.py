@@ -99,6 +99,21 @@ def make_paths(
     )
 
 
+def no_paths(horizons: Floats) -> Paths:
+    """Return the paths of no tracks."""
+    none, shape = np.zeros(0, np.int64), (0, len(horizons))
+    return Paths(
+        track_ids=none.astype(str),
+        stamps_ns=none,
+        modes=none,
+        confidences=np.zeros(0),
+        horizons=horizons,
+        positions=np.zeros((*shape, 2)),
+        covariances=np.zeros((*shape, 2, 2)),
+        heights=np.zeros(shape),
+    )
+
+
 def _confidences(hypotheses: Hypotheses, unhindered: Floats, progress: Floats) -> Floats:
     """Return (n, CANDIDATES + 1) those of the candidates, and of the unhindered path."""
     candidates, units = hypotheses.candidates, UNITS[hypotheses.tracks["class"], TYPICAL_KNOT, None]

@@ -14,13 +14,12 @@ from ihmmgp_ros.traffic.prediction.index.snippet_index import SnippetIndex
 from ihmmgp_ros.traffic.prediction.index.snippets import make_snippets
 from ihmmgp_ros.traffic.prediction.interaction import hindered_progress
 from ihmmgp_ros.traffic.prediction.kinematics import KNOTS, STEPS, TYPICAL_STEP, steady_offsets, steps_of
-from ihmmgp_ros.traffic.prediction.knn.clusters import summarise
 from ihmmgp_ros.traffic.prediction.knn.horizons import horizons_up_to
 from ihmmgp_ros.traffic.prediction.knn.search import FramePrediction, PredictionCache
 from ihmmgp_ros.traffic.prediction.lights import describe_lights
 from ihmmgp_ros.traffic.prediction.modes.model import CANDIDATE_SET, ModeModel
 from ihmmgp_ros.traffic.prediction.modes.priors import PRIOR, frenet_routes, make_priors
-from ihmmgp_ros.traffic.prediction.paths import Hypotheses, make_paths
+from ihmmgp_ros.traffic.prediction.paths import Hypotheses, make_paths, no_paths
 from ihmmgp_ros.traffic.prediction.replay import MOST_STEPS
 from ihmmgp_ros.traffic.prediction.residual.model import FEATURE_COLUMNS, ResidualModel
 from ihmmgp_ros.traffic.prediction.routes import Routes
@@ -87,7 +86,8 @@ class PathPredictor(Stateful):
         self._queue = _PredictedSampleQueue(parameters, history)
         self._answered_ns = -_SOON_NS
         self._signals = SignalsInView([])
-        self._start_frame(np.zeros(0, TRACK), np.zeros(0, bool), {})
+        self._start_frame(np.zeros(0, TRACK), np.zeros(0, bool), np.zeros(0, np.int64), {})
+        self._cache = PredictionCache(self._share)
 
     def observe(
         self,
@@ -107,18 +107,20 @@ class PathPredictor(Stateful):
         tracks = situations(frame.road_users, frame.statuses, frame.ego)
         describe_lights(tracks, signals)
         in_traffic = is_in_traffic(frame, self._parameters)
-        self._start_frame(tracks, in_traffic, histories)
+        share = self._queue.share(frame, in_traffic)
+        self._start_frame(tracks, in_traffic, share, histories)
+        self._cache.start_frame(self._share, self._rest.tracks["key"])
         if not learn:
             self._queue.clear()
             return np.zeros(0, PATH_ERROR)
         if len(due := self._queue.pop_due(frame)):
             self._learn_online(due)
-        else:
+        elif not frame.is_blind:  # the batch that ends a gap closes many of those
             self._step_networks(_STEPS_PER_FRAME)
         if len(rows := self._queue.select(frame, in_traffic)):
-            samples = _with_hypotheses(self._queue.samples(frame, tracks, site_ids), self._frame_hypotheses())
-            record_moments(samples, histories)
-            self._queue.push(samples.take(rows))
+            samples = self._queue.samples(frame, self._share.tracks, site_ids[share])
+            record_moments(_with_hypotheses(samples, self._share_hypotheses()), histories)
+            self._queue.push(samples.take(np.searchsorted(share, rows)))
         return _path_errors(due) if len(due) else np.zeros(0, PATH_ERROR)
 
     def end_episode(self) -> None:
@@ -127,6 +129,8 @@ class PathPredictor(Stateful):
 
     def predict(self) -> Paths:
         """Return the paths of every track in the frame last observed."""
+        if not len(self._tracks):
+            return no_paths(self._horizons)
         return self._paths(
             self._frame.track_ids, self._frame_hypotheses(), self._frame.ego, self._frame_smoother
         )
@@ -181,19 +185,27 @@ class PathPredictor(Stateful):
         return np.asarray(np.abs(predicted - seen["outcomes"][:, 1 + TYPICAL_STEP, None]), float)
 
     def _start_frame(
-        self, tracks: Records, in_traffic: Bools, histories: Mapping[int, PatternHistory]
+        self, tracks: Records, in_traffic: Bools, share: Ints, histories: Mapping[int, PatternHistory]
     ) -> None:
+        """Split off the share that is learned from. The rest is searched for only if its paths are wanted."""
         penalties = Penalties.at_present(histories, self._parameters.frame_duration)
         steps = max(len(self._horizons) - 1, STEPS)
-        self._prediction = FramePrediction(tracks, in_traffic, steps, self.index, penalties)
-        self._cache = PredictionCache(self._prediction)
-        self._of_frame: Hypotheses | None = None
+        whole = FramePrediction(tracks, in_traffic, steps, self.index, penalties)
+        rest = np.delete(np.arange(len(tracks)), share)
+        self._tracks, self._share, self._rest = tracks, whole.take(share), whole.take(rest)
+        self._order = np.append(share, rest).argsort()
+        self._of_share: Hypotheses | None = None
+
+    def _share_hypotheses(self) -> Hypotheses:
+        if self._of_share is None:
+            self._of_share = self._hypotheses(self._share.tracks, self._share.summaries())
+        return self._of_share
 
     def _frame_hypotheses(self) -> Hypotheses:
-        if self._of_frame is None:
-            latest = self._prediction
-            self._of_frame = self._hypotheses(latest.tracks, summarise(latest.clusters, latest.offsets))
-        return self._of_frame
+        if not len(self._rest.tracks):
+            return self._share_hypotheses()
+        summaries = join(self._share.summaries(), self._rest.summaries())
+        return self._hypotheses(self._tracks, summaries.take(self._order))
 
     def _hypotheses(self, tracks: Records, summaries: Records) -> Hypotheses:
         first = self._residual_model.predict(tracks, summaries)

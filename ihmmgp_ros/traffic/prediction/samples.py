@@ -62,6 +62,13 @@ class SampleQueue(Stateful):
         self._pending: Records = np.zeros(0, self.DTYPE)
         self._frames = 0
 
+    def share(self, frame: Frame, in_traffic: Bools) -> Ints:
+        """Return the rows of a frame's tracks, less those of a crowd that must wait for their turn."""
+        rows = np.flatnonzero(in_traffic)
+        has_turn = ~in_traffic
+        has_turn[rows[learned_share(len(rows), frame.end_ns // self._frame_ns)]] = True
+        return np.flatnonzero(has_turn)
+
     def select(self, frame: Frame, in_traffic: Bools) -> Ints:
         """Return the rows of a frame's tracks that give a sample: the confirmed ones, once in a period."""
         is_selected = in_traffic & (frame.statuses == TrackStatus.CONFIRMED.value)
@@ -71,8 +78,8 @@ class SampleQueue(Stateful):
             is_selected &= ~np.isin(
                 frame.road_users["key"], self._pending["key"][periods[:-1] == periods[-1]]
             )
-        rows = np.flatnonzero(is_selected)
-        return rows[learned_share(len(rows), self._frames)]
+        rows = self.share(frame, in_traffic)
+        return rows[is_selected[rows]]
 
     def samples(self, frame: Frame, tracks: Records, site_ids: Ints) -> Records:
         """Return (n,) samples without outcomes, given the situations and the sites of a frame's tracks."""

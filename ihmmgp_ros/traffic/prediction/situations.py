@@ -64,6 +64,8 @@ def is_in_traffic(frame: Frame, parameters: Parameters) -> Bools:
 
 def situations(users: Records, statuses: Ints, ego: Ego | None = None) -> Records:
     """Return the (n,) situations of road users. Only a confirmed one, or the ego, counts as a leader."""
+    if not len(users):
+        return np.zeros(0, TRACK)
     headings = users["heading"]
     # Real is ahead, and imaginary to the left. Noise must not make a stopped car seem to set off.
     to_own_axes = headings.conj() * has_significant_speed(users)

@@ -38,6 +38,7 @@ def plan_type(steps: int) -> np.dtype[Any]:
     points = steps + 2
     plan = [
         ("key", "i8"),
+        ("frame", "i8"),  # the count of frames when it was made
         ("is_learned", "?"),
         ("limit", "f8"),  # of the squared distance to the nearest neighbour
         ("coordinates", "f8", (COORDINATES, NEIGHBOURS)),

@@ -7,8 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Bools, Floats, Points
+from ihmmgp_ros.arrays import Bools, Floats, Ints, Points
 from ihmmgp_ros.records import Records, join, make_records, raw
+from ihmmgp_ros.traffic.frames import MOST_LEARNED
 from ihmmgp_ros.traffic.intake.plausibility import MAX_TRACKS
 from ihmmgp_ros.traffic.prediction.index.penalties import Penalties
 from ihmmgp_ros.traffic.prediction.index.snippet_index import SnippetIndex
@@ -44,6 +45,14 @@ class FramePrediction:
         """(r, steps) the whole paths, from their tracks' positions."""
         return searched_on(self.tracks, self.clusters, self.steps, self.index, self.penalties)
 
+    def take(self, rows: Ints) -> FramePrediction:
+        """Return that of the tracks at `rows`."""
+        return replace(self, tracks=self.tracks.take(rows), in_traffic=self.in_traffic[rows])
+
+    def summaries(self) -> Records:
+        """Return each track's paths as one record."""
+        return summarise(self.clusters, self.offsets)
+
     def plans(self, *, straight: bool = False) -> Records:
         """Return those of the tracks in traffic. If `straight`, no search extends them beyond STEPS."""
         offsets = straight_on(self.clusters["offsets"], self.steps) if straight else self.offsets
@@ -55,14 +64,23 @@ class FramePrediction:
 
 
 class PredictionCache:
-    """Answers the messages from one frame to the next. Only a new or much changed track needs a search."""
+    """Answers the messages between frames from plans, which are searched for again after an answer.
+
+    That is needed for a new or much changed track, and for those of a crowd that the frame left out.
+    """
 
     def __init__(self, prediction: FramePrediction) -> None:
-        self._prediction = prediction
         self._plans: dict[int, bytes] = {}
-        self._unfinished = [prediction]
         self._plan_type = plan_type(prediction.steps)
         self._no_plan = make_records(self._plan_type, limit=[-np.inf]).tobytes()
+        self._frames = 0
+        self.start_frame(prediction, np.zeros(0, np.int64))
+
+    def start_frame(self, prediction: FramePrediction, left_out: Ints) -> None:
+        """Drop all plans for those of a frame, except for the keys that it has left out."""
+        self._prediction, self._unfinished = prediction, [prediction]
+        self._plans = {key: self._plans[key] for key in left_out.tolist() if key in self._plans}
+        self._frames += 1
 
     def prepare(self) -> None:
         """Do the work that need not wait for the next message."""
@@ -96,17 +114,29 @@ class PredictionCache:
         known = [self._plans.get(key, self._no_plan) for key in tracks["key"].tolist()]
         plans = np.frombuffer(bytearray().join(known), self._plan_type)
         distances = distances_now(tracks, plans)
-        if len(changed := np.flatnonzero(distances.min(axis=1) > plans["limit"])):
-            prediction = replace(
-                self._prediction, tracks=tracks.take(changed), in_traffic=np.ones(len(changed), bool)
-            )
-            self._unfinished.append(prediction)
-            if not search_later:
-                fresh = prediction.plans(straight=True)
-                raw(plans)[changed], distances[changed] = raw(fresh), distances_now(prediction.tracks, fresh)
+        is_changed = distances.min(axis=1) > plans["limit"]
+        changed, due = np.flatnonzero(is_changed), self._outdated(plans, ~is_changed)
+        if search_later:
+            due = np.append(changed, due)
+        elif len(changed):
+            fresh = self._queue_search(tracks.take(changed)).plans(straight=True)
+            raw(plans)[changed], distances[changed] = raw(fresh), distances_now(tracks.take(changed), fresh)
+        if len(due):
+            self._queue_search(tracks.take(due))
         return plans, distances
 
+    def _outdated(self, plans: Records, is_eligible: Bools) -> Ints:
+        """Return the rows of the oldest plans from earlier frames, as many as one message may search for."""
+        rows = np.flatnonzero(is_eligible & (plans["frame"] < self._frames))
+        return rows[np.argsort(plans["frame"][rows], kind="stable")[:MOST_LEARNED]]
+
+    def _queue_search(self, tracks: Records) -> FramePrediction:
+        prediction = replace(self._prediction, tracks=tracks, in_traffic=np.ones(len(tracks), bool))
+        self._unfinished.append(prediction)
+        return prediction
+
     def _keep(self, plans: Records) -> None:
+        plans["frame"] = self._frames
         if len(self._plans) > 2 * MAX_TRACKS:  # ids may come and go while no frame closes
             self._plans.clear()
         self._plans.update(zip(plans["key"].tolist(), raw(plans).tolist(), strict=True))
