@@ -79,7 +79,7 @@ class SampleQueue(Stateful):
                 frame.road_users["key"], self._pending["key"][periods[:-1] == periods[-1]]
             )
         rows = self.share(frame, in_traffic)
-        return rows[is_selected[rows]]
+        return rows.compress(is_selected[rows])
 
     def samples(self, frame: Frame, tracks: Records, site_ids: Ints) -> Records:
         """Return (n,) samples without outcomes, given the situations and the sites of a frame's tracks."""

@@ -12,6 +12,7 @@ from ihmmgp_ros.arrays import as_points
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.traffic import Parameters, Pipeline, Transform
 from ihmmgp_ros.traffic.intake.plausibility import MAX_TRACKS
+from ihmmgp_ros.traffic.prediction.replay import ReplayLearner
 
 
 def answered(batches, **parameters):
@@ -186,3 +187,16 @@ def test_a_full_tracker_whose_ids_turn_over_empties_no_frame():
     answers, (result,) = answered(batches)
     assert_exactly_answered(batches, answers)
     assert set(result.frame.track_ids) == set(batches[-1].ids)
+
+
+def test_the_empty_frames_of_a_gap_train_nothing_and_have_paths_of_the_usual_shape(monkeypatch):
+    pipeline, trained = Pipeline(), []
+    list(pipeline.run(stream(0, 2)))
+    monkeypatch.setattr(ReplayLearner, "train", lambda self, _: trained.append(self))
+    results = list(pipeline.run(stream(8, 9)))
+    assert [result.frame.is_blind for result in results] == [True] * 12 + [False] * 2
+    assert 0 < len(trained) <= 2 * 2  # two networks
+    for name, usual in vars(results[-1].paths).items():
+        empty = getattr(results[0].paths, name)
+        assert (empty.dtype.kind, empty.shape[1:]) == (usual.dtype.kind, usual.shape[1:])
+        assert len(empty) == (len(usual) if name == "horizons" else 0)

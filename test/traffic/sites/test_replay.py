@@ -17,7 +17,7 @@ pytestmark = pytest.mark.slow
 WAIT = 100  # s
 
 
-def driving_off():
+def driving_off(seconds=WAIT + 20):
     """A vehicle waits at an intersection, and then creeps through it."""
     return [
         replace(
@@ -26,7 +26,7 @@ def driving_off():
                 Transform.level(batch.stamp_ns, "map", "base_link", max(row / 10 - WAIT, 0) - 20, 0.0, 0.0)
             ],
         )
-        for row, batch in enumerate(intersection(150)[: 10 * (WAIT + 20)])
+        for row, batch in enumerate(intersection(170)[: 10 * seconds])
     ]
 
 
@@ -53,12 +53,23 @@ def test_a_site_learns_again_a_few_frames_at_a_time_while_its_old_patterns_answe
         updates.clear()
         results += pipeline.push(batch)
         per_push.append(len(updates))
-    assert max(per_push) == 4
+    assert max(per_push) == 3
     assert sum(per_push) > len(results) + 2 * WAIT
     assert all(result.state.pattern_id >= 0 for result in results[2 * WAIT :])
     (site,) = pipeline.sites
     assert site.watched == len(results) / 2
     assert site.pattern_ids.min() > max(result.state.pattern_id for result in results[: 2 * WAIT])
+
+
+def test_a_site_catches_up_even_if_every_batch_closes_a_frame():
+    pipeline = Pipeline(Parameters(path_horizon=0))
+    behind = [
+        bool(pipeline.learner.detector.replay.site_ids)
+        for batch in driving_off(WAIT + 70)[::5]
+        if pipeline.push(batch)
+    ]
+    assert any(behind[:-1])
+    assert not behind[-1]
 
 
 def test_a_restart_in_the_middle_of_a_replay_gives_the_same_states(tmp_path):
