@@ -10,6 +10,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import cached_property, lru_cache
 from typing import Any, ClassVar, cast
 
 import numpy as np
@@ -71,7 +72,7 @@ def encode(owner: Stateful, *, with_transient: bool = True) -> Snapshot:
     snapshot = Snapshot()
     for member in owner.STATE:
         if with_transient or not member.transient:
-            member.add_to(snapshot, member.encode(owner, with_transient=with_transient))
+            member.encode(owner, snapshot, with_transient=with_transient)
     return snapshot
 
 
@@ -104,25 +105,24 @@ class Member(ABC):
     key: str | None = None
     transient: bool = False
 
-    @property
+    @cached_property
     def name(self) -> str:
         """Its name among the arrays. If empty, its arrays lie directly among its owner's."""
         return self.attribute.lstrip("_") if self.key is None else self.key
 
-    def add_to(self, snapshot: Snapshot, own: Snapshot) -> None:
-        """Put its state in its owner's snapshot."""
-        if self.transient:
-            snapshot.own_transient.update(own.own if isinstance(self, Array) else own.arrays())
-        else:
-            snapshot.include("", own)
+    @abstractmethod
+    def encode(self, owner: Stateful, snapshot: Snapshot, *, with_transient: bool) -> None:
+        """Put the attribute's arrays in the owner's snapshot."""
 
     @abstractmethod
-    def encode(self, owner: Stateful, *, with_transient: bool) -> Snapshot:
-        """Return the attribute's arrays."""
+    def decode(self, owner: Stateful, source: _Source, taken: Snapshot) -> None:
+        """Set the attribute from the owner's arrays, and note those that it took."""
 
-    @abstractmethod
-    def decode(self, owner: Stateful, source: _Source) -> Snapshot:
-        """Set the attribute from the owner's arrays, and return those that it took."""
+    def _arrays_in(self, snapshot: Snapshot) -> NamedArrays:
+        return snapshot.own_transient if self.transient else snapshot.own
+
+    def _include(self, snapshot: Snapshot, name: str, part: Snapshot) -> None:
+        snapshot.include(name, Snapshot(own_transient=part.arrays()) if self.transient else part)
 
 
 @dataclass(frozen=True)
@@ -147,31 +147,32 @@ class Array(Member):
     shared: bool = False
     used: str = ""
 
-    def encode(self, owner: Stateful, *, with_transient: bool) -> Snapshot:  # noqa: ARG002
+    def encode(self, owner: Stateful, snapshot: Snapshot, *, with_transient: bool) -> None:  # noqa: ARG002
         """See `Member`."""
         value = self._value(owner)
         array = value if self.shared else np.array(value, self.dtype)
-        return Snapshot() if self.optional and not np.count_nonzero(array) else Snapshot({self.name: array})
+        if not self.optional or np.count_nonzero(array):
+            self._arrays_in(snapshot)[self.name] = array
 
-    def decode(self, owner: Stateful, source: _Source) -> Snapshot:
+    def decode(self, owner: Stateful, source: _Source, taken: Snapshot) -> None:
         """See `Member`."""
         initial = self._value(owner)
         shape = [getattr(owner, axis, axis) if isinstance(axis, str) else axis for axis in self.shape]
-        if shape[-1:] == [...]:
+        if shape and shape[-1] is ...:
             shape[-1:] = np.shape(initial)[len(shape) - 1 :]
         if self.optional and self.name not in source.arrays:
             lengths = [source.lengths.get(axis, 0) if isinstance(axis, str) else axis for axis in shape]
-            array, taken = np.zeros(lengths, self.dtype), Snapshot()
+            array = np.zeros(lengths, self.dtype)
         else:
             saved = source.checked(self.name, np.dtype(self.dtype), shape, self.least)
-            array, taken = saved.astype(self.dtype, copy=not self.shared), Snapshot({self.name: saved})
+            self._arrays_in(taken)[self.name] = saved
+            array = saved.astype(self.dtype, copy=not self.shared)
         if self.used:
             initial[...] = array
-        elif isinstance(initial, list | tuple):
+        elif isinstance(initial, (list, tuple)):
             setattr(owner, self.attribute, type(initial)(array.tolist()))
         else:
             setattr(owner, self.attribute, array if self.shape else array.item())
-        return taken
 
     def _value(self, owner: Stateful) -> Any:
         value = getattr(owner, self.attribute)
@@ -187,15 +188,15 @@ class Table(Member):
     least: float = -math.inf
     shared: bool = False
 
-    def encode(self, owner: Stateful, *, with_transient: bool) -> Snapshot:  # noqa: ARG002
+    def encode(self, owner: Stateful, snapshot: Snapshot, *, with_transient: bool) -> None:  # noqa: ARG002
         """See `Member`."""
         value = getattr(owner, self.attribute)
         columns = {
             name: value[name] if self.shared else value[name].copy() for name in self.dtype.names or ()
         }
-        return _under(self.name, Snapshot(columns))
+        self._include(snapshot, self.name, Snapshot(columns))
 
-    def decode(self, owner: Stateful, source: _Source) -> Snapshot:
+    def decode(self, owner: Stateful, source: _Source, taken: Snapshot) -> None:
         """See `Member`."""
         own = source.under(self.name)
         columns = {
@@ -203,27 +204,28 @@ class Table(Member):
             for name in self.dtype.names or ()
         }
         setattr(owner, self.attribute, make_records(self.dtype, **columns))
-        return _under(self.name, Snapshot(columns))
+        self._include(taken, self.name, Snapshot(columns))
 
 
 @dataclass(frozen=True)
 class Part(Member):
     """Another `Stateful`, which is loaded in place. Its owner may hold it as `Stored` instead."""
 
-    def encode(self, owner: Stateful, *, with_transient: bool) -> Snapshot:
+    def encode(self, owner: Stateful, snapshot: Snapshot, *, with_transient: bool) -> None:
         """See `Member`."""
-        value = getattr(owner, self.attribute)
-        if isinstance(value, Stored):
-            return _under(self.name, Snapshot(stored={"": value}))
-        return _under(self.name, encode(value, with_transient=with_transient))
+        if isinstance(value := getattr(owner, self.attribute), Stored):
+            self._include(snapshot, self.name, Snapshot(stored={"": value}))
+        else:
+            self._include(snapshot, self.name, encode(value, with_transient=with_transient))
 
-    def decode(self, owner: Stateful, source: _Source) -> Snapshot:
+    def decode(self, owner: Stateful, source: _Source, taken: Snapshot) -> None:
         """See `Member`."""
         own = source.under(self.name)
         if stored := own.stored.get(own.path):
             setattr(owner, self.attribute, stored)
-            return _under(self.name, Snapshot(stored={"": stored}))
-        return _under(self.name, own.load(getattr(owner, self.attribute)))
+            self._include(taken, self.name, Snapshot(stored={"": stored}))
+        else:
+            self._include(taken, self.name, own.load(getattr(owner, self.attribute)))
 
 
 @dataclass(frozen=True)
@@ -237,39 +239,37 @@ class Parts(Member):
 
     add: str = ""
 
-    def encode(self, owner: Stateful, *, with_transient: bool) -> Snapshot:
+    def encode(self, owner: Stateful, snapshot: Snapshot, *, with_transient: bool) -> None:
         """See `Member`."""
         parts = {
             key: memo[0] if (memo := getattr(part, "_memo", ())) else _encode_part(part, with_transient)
             for key, part in self._parts(owner).items()
         }
-        return Snapshot(collections={self.name: parts})
+        self._include(snapshot, "", Snapshot(collections={self.name: parts}))
 
-    def decode(self, owner: Stateful, source: _Source) -> Snapshot:
+    def decode(self, owner: Stateful, source: _Source, taken: Snapshot) -> None:
         """See `Member`."""
-        groups, taken = by_prefix(unnest(self.name, source.arrays)), {}
+        groups, parts = by_prefix(unnest(self.name, source.arrays)), {}
         order = source.arrays.get(self.name + ORDER)
         keys = list(groups) if order is None else order.astype(str).tolist()
         for key in keys if self.add else ():
             getattr(owner, self.add)(key)
         for key, part in self._parts(owner).items():
-            path = f"{source.path}{self.name}/{key}/"
-            taken[key] = _Source(groups.get(str(key), {}), path, source.with_transient, source.stored).load(
-                part
-            )
+            arrays, path = groups.pop(str(key), {}), f"{source.path}{self.name}/{key}/"
+            parts[key] = loaded = _Source(arrays, path, source.with_transient, source.stored).load(part)
             if owners := _unchanging(part):
                 # Loading may have left members out, or turned a part into a stored one.
                 is_whole = source.with_transient or not any(m.transient for o in owners for m in o.STATE)
-                is_as_taken = is_whole and (len(owners) == 1 or taken[key].stored)
-                _remember(owners, taken[key] if is_as_taken else encode(part))
-        return Snapshot(collections={self.name: taken})
+                is_as_taken = is_whole and (len(owners) == 1 or loaded.stored)
+                _remember(owners, loaded if is_as_taken else encode(part))
+        self._include(taken, "", Snapshot(collections={self.name: parts}))
 
     def _parts(self, owner: Stateful) -> dict[Any, Stateful]:
         parts = getattr(owner, self.attribute)
         return parts if isinstance(parts, dict) else dict(enumerate(parts))
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class _Source:
     """One object's saved arrays, their path for messages, and the lengths of the axes named so far."""
 
@@ -284,7 +284,7 @@ class _Source:
         taken = Snapshot()
         for member in owner.STATE:
             if self.with_transient or not member.transient:
-                member.add_to(taken, member.decode(owner, self))
+                member.decode(owner, self, taken)
         owner.after_decode()
         return taken
 
@@ -309,8 +309,8 @@ class _Source:
 
 def _is_possible(array: NDArray[Any], dtype: np.dtype[Any], least: float) -> bool:
     if dtype.names:
-        floats = (name for name in dtype.names if dtype[name].base.kind in "fc")
-        return array.dtype == dtype and all(np.isfinite(array[name]).all() for name in floats)
+        runs = _float_runs(dtype)
+        return array.dtype == dtype and all(np.isfinite(array.getfield(*run)).all() for run in runs)
     if dtype.kind == "U":
         return array.dtype.kind == "U"
     if array.dtype != dtype and not np.can_cast(array.dtype, dtype):
@@ -319,6 +319,19 @@ def _is_possible(array: NDArray[Any], dtype: np.dtype[Any], least: float) -> boo
         return bool(least <= (value := array.item()) and math.isfinite(value))
     is_finite = array.dtype.kind in "biu" or np.isfinite(array).all()
     return bool(is_finite and (least == -math.inf or (array >= least).all()))
+
+
+@lru_cache
+def _float_runs(dtype: np.dtype[Any]) -> list[tuple[np.dtype[Any], int]]:
+    """Return the type and offset of each run of like floats in a record. A run is checked in one step."""
+    runs: list[tuple[np.dtype[Any], int, int]] = []
+    for column, start, *_ in (dtype.fields or {}).values():
+        if column.base.kind in "fc":
+            real, stop = np.empty(0, column.base).real.dtype, start + column.itemsize
+            if runs and (runs[-1][0], runs[-1][2]) == (real, start):
+                start = runs.pop()[1]
+            runs.append((real, start, stop))
+    return [(np.dtype((real, ((stop - start) // real.itemsize,))), start) for real, start, stop in runs]
 
 
 def _encode_part(part: Stateful, with_transient: bool) -> Snapshot:
@@ -349,9 +362,3 @@ def _remember(owners: list[Cached], snapshot: Snapshot) -> None:
     memo = [snapshot]
     for owner in owners:
         owner._memo = memo
-
-
-def _under(name: str, part: Snapshot) -> Snapshot:
-    snapshot = Snapshot()
-    snapshot.include(name, part)
-    return snapshot

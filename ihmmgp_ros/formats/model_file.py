@@ -62,6 +62,8 @@ def load_saved(
     try:
         if upgrade := _UPGRADES.get(int(header["format_version"])):
             arrays = upgrade(arrays, saved)
+        if has_dense_blocks := any(map(format_2.is_dense_block, arrays)):
+            arrays = format_2.with_sparse_blocks(arrays)
         pipeline, loaded = _decoded(path, arrays, stored, wanted)
     except (LookupError, TypeError, ValueError) as error:
         raise damaged(path, error) from error
@@ -75,7 +77,7 @@ def load_saved(
             f"{path} holds sites, and region and algorithm: paper each mean one site; "
             "leave them out, or start a new model file"
         )
-    return pipeline, None if upgrade else loaded
+    return pipeline, None if upgrade or has_dense_blocks else loaded
 
 
 def take_snapshot(pipeline: Pipeline, *, with_transient: bool = True) -> Snapshot:

@@ -2,30 +2,65 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ihmmgp_ros.arrays import Bools, Ints, Points
-from ihmmgp_ros.state import Array, Cached, Part, Parts, Stateful
+from ihmmgp_ros.records import Records, make_records
+from ihmmgp_ros.state import Array, Cached, DamagedStateError, Part, Parts, Stateful
 from ihmmgp_ros.traffic.retention import Usage
 
 _OFFSET = 0.318  # of a cell, so that no round coordinate lies on a border, where rounding would decide
 _MOST_BLOCKS = 4096  # about 200 km of road
 _FULL = np.iinfo(np.uint8).max
 _ROW = 2**32
+_ENTRY = np.dtype([("place", "u2"), ("count", "u1")])  # the place is a flat index into a block
+_NO_ENTRIES = np.zeros(0, _ENTRY)
 
 Counts = NDArray[np.uint8]
 
 
-class _Block(Cached):
-    """A square of cells. Its counts are replaced, never written, so a save can skip an unchanged block."""
+def sparse(counts: Counts) -> Records:
+    """Return a block's counts as they are saved: only those that are not 0, which is about one in thirty."""
+    places = np.flatnonzero(counts != 0)
+    return make_records(_ENTRY, place=places, count=counts.take(places))
 
-    STATE = (Array("counts", np.uint8, (...,), shared=True),)
+
+class _Block(Cached):
+    """A square of cells. It is sparse from each save until its next use."""
+
+    STATE = (Array("_entries", _ENTRY, ("n",), shared=True),)
 
     def __init__(self, shape: tuple[int, int, int]) -> None:
-        self.counts: Counts = np.zeros(shape, np.uint8)
+        self._shape, self._entries = shape, _NO_ENTRIES
+        self._dense: Counts | None = None
+
+    @property
+    def counts(self) -> Counts:
+        """The (cells, layers) counts. They may be written to, since asking for them ends the cached state."""
+        self._dense = self.peek()
+        return self._dense
+
+    def peek(self) -> Counts:
+        """Return the counts for reading, and stay sparse."""
+        if self._dense is not None:
+            return self._dense
+        counts = np.zeros(self._shape, np.uint8).reshape(-1, self._shape[2])
+        counts.put(self._entries["place"], self._entries["count"])
+        return counts
+
+    def before_encode(self) -> None:
+        """See `Stateful`."""
+        if self._dense is not None:
+            self._entries, self._dense = sparse(self._dense), None
+
+    def after_decode(self) -> None:
+        """See `Stateful`."""
+        if self._entries["place"].max(initial=0) >= math.prod(self._shape):
+            raise DamagedStateError("one of its counts lies outside its block")
 
 
 class CountGrid(Stateful):
@@ -34,7 +69,7 @@ class CountGrid(Stateful):
     Args:
         cell: The side of a cell, in metres.
         side: The side of a block, in cells.
-        layers: How many counts a cell has.
+        layers: How many counts a cell has. A block may have 65,536 in all.
         capacity: How many blocks are kept.
     """
 
@@ -53,13 +88,11 @@ class CountGrid(Stateful):
         """Add 1 at (m,) points. Several in one cell and layer count once."""
         keys = []
         for key, rows, cells in self._by_block(points):
-            block = self._block(key)
-            counts = block.counts.flatten()
+            counts = self._block(key).counts.ravel()
             places = cells * self._shape[2] + np.broadcast_to(layers, rows.shape)[rows]
             if counts[places].max() == _FULL:
                 counts //= 2
             counts[places] += 1
-            block.counts = counts.reshape(self._shape)
             keys.append(key)
         self._usage.use(keys, stamp_ns)
         self._make_room()
@@ -68,16 +101,14 @@ class CountGrid(Stateful):
         """Set the counts at (m,) points to 0."""
         for key, _, cells in self._by_block(points):
             if block := self._blocks.get(key):
-                counts = block.counts.reshape(-1, self._shape[2]).copy()
-                counts[cells] = 0
-                block.counts = counts.reshape(self._shape)
+                block.counts[cells] = 0
 
     def merge(self, other: CountGrid) -> None:
         """Add the counts of a grid with the same layout."""
         for key, theirs in other._blocks.items():
-            block = self._block(key)
-            sums = block.counts + theirs.counts.astype(np.uint16)
-            block.counts = (sums if sums.max() <= _FULL else sums // 2).astype(np.uint8)
+            counts = self._block(key).counts
+            sums = counts + theirs.peek().astype(np.uint16)
+            counts[:] = sums if sums.max() <= _FULL else sums // 2
         self._usage.merge(other._usage)
         self._make_room()
 
@@ -87,14 +118,15 @@ class CountGrid(Stateful):
         within = np.arange(side)[:, None] + 1j * np.arange(side) + (0.5 - _OFFSET) * (1 + 1j)
         for key, block in self._blocks.items():
             column, row = divmod(key + _ROW // 2, _ROW)
-            yield (within + side * complex(column, row - _ROW // 2)) * self._cell, block.counts
+            centres = (within + side * complex(column, row - _ROW // 2)) * self._cell
+            yield centres, block.peek().reshape(self._shape)
 
     def counts(self, points: Points) -> Counts:
         """Return the (..., layers) counts at points."""
         counts = np.zeros((*points.shape, self._shape[2]), np.uint8)
         for key, rows, cells in self._by_block(points):
             if key in self._blocks:
-                counts[rows] = self._blocks[key].counts.reshape(-1, self._shape[2])[cells]
+                counts[rows] = self._blocks[key].counts[cells]
         return counts
 
     def centres(self, points: Points) -> Points:
@@ -104,7 +136,7 @@ class CountGrid(Stateful):
 
     def after_decode(self) -> None:
         """See `Stateful`."""
-        self._usage.attach(dict.fromkeys(self._blocks, 1), lambda key: int(self._blocks[key].counts.sum()))
+        self._usage.attach(dict.fromkeys(self._blocks, 1), lambda key: int(self._blocks[key].peek().sum()))
 
     def _block(self, key: int | str) -> _Block:
         """Return a block, which is added if it is new."""

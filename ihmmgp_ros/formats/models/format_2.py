@@ -11,6 +11,7 @@ import numpy as np
 
 from ihmmgp_ros.arrays import NamedArrays, as_points, nest, unnest
 from ihmmgp_ros.records import recast
+from ihmmgp_ros.traffic.count_grid import sparse
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.pipeline import Pipeline
 from ihmmgp_ros.traffic.prediction.calibration import PathKind
@@ -115,6 +116,19 @@ def _renamed(name: str) -> str:
     for pattern, replacement in _RENAMED.items():
         name = re.sub(pattern, replacement, name)
     return name
+
+
+def with_sparse_blocks(arrays: NamedArrays) -> NamedArrays:
+    """Convert any dense blocks of the count grids, which early files of format 3 have too."""
+    return dict(
+        (name.removesuffix("counts") + "entries", sparse(array)) if is_dense_block(name) else (name, array)
+        for name, array in arrays.items()
+    )
+
+
+def is_dense_block(name: str) -> bool:
+    """Whether an array holds every count of a block."""
+    return name.endswith("/counts") and "/blocks/" in name
 
 
 def _spread(prefix: str, names: tuple[str, ...], values: np.ndarray) -> NamedArrays:
