@@ -74,9 +74,9 @@ class Archive:
         order: Any = "F" if header[2] == b"True" else "C"
         return np.ndarray(shape, dtype_of(header[1].decode()), data, header.end(), order=order)
 
-    def arrays(self) -> NamedArrays:
-        """Return all but the packed sites."""
-        return {name: self[name] for name in self._members if not name.endswith(f"/{_PACKED}")}
+    def names(self) -> list[str]:
+        """Return those of all arrays but the packed sites."""
+        return [name for name in self._members if not name.endswith(f"/{_PACKED}")]
 
     def site(self, prefix: str) -> NamedArrays:
         """Return the arrays of a site's model, by their full names."""

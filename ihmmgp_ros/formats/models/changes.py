@@ -2,6 +2,7 @@
 
 An array's data is a window on a stream of bytes, which begins with its data in the archive. A change appends
 a piece to the stream and moves the window, so a buffer that gains and loses rows costs only the new ones.
+Pieces that the window has left are never read, and a sweep deletes them.
 """
 
 from __future__ import annotations
@@ -13,11 +14,9 @@ import threading
 import time
 import weakref
 import zlib
-from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
-from functools import lru_cache
-from itertools import chain
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -34,7 +33,8 @@ _SCHEMA = (
     "INSERT INTO saves VALUES (NULL, NULL, 0)",
 )
 _PATIENCE = 30.0  # s for which another process may hold the database
-_SAVES_PER_SWEEP = 20  # deleting in bulk rewrites fewer pages
+_PAGE = 1024  # bytes. A page is written whole, and twice if it was in use
+_SAVES_PER_SWEEP = 60  # deleting in bulk rewrites fewer pages
 _NEEDLE = 256  # bytes by which an array's start is sought in its earlier data
 
 
@@ -45,7 +45,7 @@ class _Piece(NamedTuple):
     name: str
     start: int
     stop: int
-    layout: str  # empty for an array of the archive that is gone
+    layout: str  # empty for an array that is gone
     checksum: int
     data: bytes
 
@@ -53,7 +53,17 @@ class _Piece(NamedTuple):
         return zlib.crc32(self.data, zlib.crc32(repr(tuple(self[:5])).encode()))
 
 
-_Index = defaultdict[str, list[tuple[int, int, int]]]  # by name, each piece's row, start and stop
+class _Row(NamedTuple):
+    """Where a piece is, and its window."""
+
+    rowid: int
+    start: int
+    stop: int
+    is_gone: bool
+
+
+_Index = dict[str, list[_Row]]  # by name, oldest first
+_SITES = "SELECT DISTINCT site FROM pieces"
 
 
 def changes_path(model: Path) -> Path:
@@ -74,11 +84,12 @@ class Changes:
     def unchanging(self) -> Iterator[None]:
         """Keep saves out, so that several reads see the same one."""
         with self._lock:
-            self._database.execute("BEGIN")
+            self._database.execute("SAVEPOINT reading")  # unlike BEGIN, it may be nested
             try:
                 yield
             finally:
-                self._database.rollback()
+                if self._database.in_transaction:
+                    self._database.execute("RELEASE reading")
 
     def latest_save(self) -> tuple[str, bytes] | None:
         """Return the fingerprint of the archive that it continues, and its latest save's id, if any."""
@@ -87,31 +98,34 @@ class Changes:
 
     def sites(self) -> set[str]:
         """Return the prefixes of the sites whose models have changed."""
-        return {site for (site,) in self._rows("SELECT DISTINCT site FROM pieces")} - {""}
+        return {site for (site,) in self._rows(_SITES)} - {""}
 
-    def apply(self, site: str, arrays: NamedArrays, only: tuple[str, ...] = ()) -> None:
-        """Update the archive's arrays of a site's model, or with "", all others or only some."""
-        named = f"AND name IN ({', '.join('?' * len(only))})" if only else ""
-        query, by_name = f"SELECT * FROM pieces WHERE site = ? {named} ORDER BY rowid", defaultdict(list)
-        for piece in map(_Piece._make, self._rows(query, site, *only)):
-            if piece.checksum != piece.computed_checksum():
-                raise ValueError(f"a change to {piece.name} fails its checksum")
-            by_name[piece.name].append(piece)
-        for name in list(by_name):
-            pieces = by_name.pop(name)  # which frees their memory
-            if pieces[-1].layout:
-                arrays[name] = _assembled(pieces, arrays.get(name))
-            else:
-                arrays.pop(name, None)
+    def read(
+        self, site: str, archived: Callable[[str], NDArray[Any]], only: tuple[str, ...] = ()
+    ) -> dict[str, NDArray[Any] | None]:
+        """Return the changed arrays of a site's model, or with "", all others or only some.
+
+        Those that are gone are None. `archived` gives an array's first data, if they are still needed.
+        """
+        with self.unchanging():  # or a sweep might delete what the index lists
+            index = _read_index(self._rows, site, only)
+            return {name: _assembled(self._pieces(rows), archived) for name, rows in index.items()}
+
+    def _pieces(self, rows: list[_Row]) -> list[_Piece]:
+        query = "SELECT * FROM pieces WHERE rowid = ?"
+        pieces = [_Piece._make(*self._rows(query, row.rowid)) for row in _in_window(rows)]
+        if any(piece.checksum != piece.computed_checksum() for piece in pieces):
+            raise ValueError(f"a change to {pieces[-1].name} fails its checksum")
+        return pieces
 
     def _rows(self, query: str, *values: object) -> list[Any]:
         with self._lock:
             try:
-                return self._database.execute(query, values).fetchall()
+                return _fetch(self._database, query, *values)
             except sqlite3.OperationalError:
                 with closing(_connect(self._path, "rw")) as database:
                     database.execute("PRAGMA schema_version")  # rolls back a save that was cut off
-                return self._database.execute(query, values).fetchall()
+                return _fetch(self._database, query, *values)
 
 
 class ChangeWriter:
@@ -119,57 +133,61 @@ class ChangeWriter:
 
     def __init__(self, path: Path, archive: Archive) -> None:
         self._path, self._archive = path, archive
-        self._index: _Index | None = None  # of all but the sites' models
-        self._obsolete: dict[str, set[int]] = {}  # rows, by name. If lost, its next change finds them again
+        self._index: _Index | None = None  # of all but the sites' models, and only the latest rows
 
-    def write(self, new: NamedArrays, old: NamedArrays) -> tuple[str, bytes]:
+    def write(self, new: NamedArrays, old: NamedArrays, *, may_sweep: bool = True) -> tuple[str, bytes]:
         """Record that some arrays have become others, and return the new `Changes.latest_save`."""
         with closing(_connect(self._path, "rw")) as database:
             # Freed pages are neither wiped nor journaled, so each byte of a piece is written once.
-            database.executescript("PRAGMA secure_delete = OFF; PRAGMA synchronous = EXTRA")
-            is_new = not database.execute("SELECT 1 FROM sqlite_master").fetchall()
+            database.executescript(
+                f"PRAGMA page_size = {_PAGE}; PRAGMA secure_delete = OFF; PRAGMA synchronous = EXTRA"
+            )
+            rows = partial(_fetch, database)
+            is_new = not rows("SELECT 1 FROM sqlite_master")
             indexes, self._index = {} if self._index is None else {"": self._index}, None
-            obsolete, self._obsolete, pieces = self._obsolete, {}, []
-            gone: list[int] = []
+            if may_sweep and not is_new and rows("SELECT count FROM saves")[0][0] % _SAVES_PER_SWEEP == 0:
+                self._sweep(database)
+                indexes.clear()
+            pieces = []
             for name in (*new, *(name for name in old if name not in new)):
                 if _is_same(new.get(name), old.get(name)):
                     continue
                 if (site := site_of(name)) not in indexes:
-                    indexes[site] = defaultdict(list) if is_new else _read_index(database, site)
-                rows = indexes[site].pop(name, [])
-                piece = self._piece(name, new.get(name), old.get(name), rows)
-                kept = [row for row in rows if piece and row[2] > piece.start]
-                obsolete.setdefault(name, set()).update(row[0] for row in rows[: len(rows) - len(kept)])
-                if piece:
-                    indexes[site][name] = kept
-                    pieces.append(piece._replace(checksum=piece.computed_checksum()))
-                else:
-                    gone += obsolete.pop(name)
+                    indexes[site] = {} if is_new else _read_index(rows, site)
+                piece = self._piece(name, new.get(name), old.get(name), indexes[site].get(name, []))
+                pieces.append(piece._replace(checksum=piece.computed_checksum()))
 
             _begin(database)
             for statement in _SCHEMA if is_new else ():
                 database.execute(statement)
-            for piece in pieces:  # before the deletions, or the pages that they free would be journaled
+            for piece in pieces:
                 row = database.execute("INSERT INTO pieces VALUES (?, ?, ?, ?, ?, ?, ?)", piece).lastrowid
-                indexes[piece.site][piece.name].append((row or 0, piece.start, piece.stop))
+                indexes[piece.site][piece.name] = [_Row(row or 0, piece.start, piece.stop, not piece.layout)]
             save = self._archive.fingerprint, os.urandom(8)
             database.execute("UPDATE saves SET archive = ?, latest = ?, count = count + 1", save)
-            if database.execute("SELECT count FROM saves").fetchone()[0] % _SAVES_PER_SWEEP == 0:
-                gone, obsolete = [*gone, *chain(*obsolete.values())], {}
-            database.executemany("DELETE FROM pieces WHERE rowid = ?", zip(sorted(gone)))
             database.commit()
-        self._index, self._obsolete = indexes.get(""), obsolete
+        self._index = indexes.get("")
         return save
 
+    def _sweep(self, database: sqlite3.Connection) -> None:
+        """Delete the pieces that no reader needs, in a transaction of its own."""
+        unneeded: list[int] = []
+        for (site,) in _fetch(database, _SITES):
+            for name, rows in _read_index(partial(_fetch, database), site).items():
+                needed = [] if rows[-1].is_gone and name not in self._archive else _in_window(rows)
+                unneeded += (row.rowid for row in rows[: len(rows) - len(needed)])
+        _begin(database)
+        database.executemany("DELETE FROM pieces WHERE rowid = ?", zip(sorted(unneeded)))
+        database.commit()
+
     def _piece(
-        self, name: str, new: NDArray[Any] | None, old: NDArray[Any] | None, rows: list[tuple[int, int, int]]
-    ) -> _Piece | None:
-        is_archived = name in self._archive
-        if not (rows or is_archived):
+        self, name: str, new: NDArray[Any] | None, old: NDArray[Any] | None, rows: list[_Row]
+    ) -> _Piece:
+        if not (rows or name in self._archive):
             old = None
-        _, start, stop = rows[-1] if rows else (0, 0, 0 if old is None else old.nbytes)
+        start, stop = (rows[-1].start, rows[-1].stop) if rows else (0, 0 if old is None else old.nbytes)
         if new is None:
-            return _Piece(site_of(name), name, stop, stop, "", 0, b"") if is_archived else None
+            return _Piece(site_of(name), name, stop, stop, "", 0, b"")
         data = as_bytes(new)
         kept = _overlap(as_bytes(old), data) if old is not None and old.nbytes == stop - start else 0
         kept *= kept % new.itemsize == 0
@@ -194,25 +212,35 @@ def _begin(database: sqlite3.Connection) -> None:
             if "locked" not in str(error) or time.monotonic() > deadline:
                 raise
             time.sleep(0.02)
+    database.execute(f"PRAGMA busy_timeout = {1000 * _PATIENCE:.0f}")
 
 
-def _read_index(database: sqlite3.Connection, site: str) -> _Index:
-    index: _Index = defaultdict(list)
-    query = "SELECT name, rowid, start, stop FROM pieces WHERE site = ? ORDER BY rowid"
-    for name, row, start, stop in database.execute(query, (site,)):
-        index[name].append((row, start, stop))
+def _fetch(database: sqlite3.Connection, query: str, *values: object) -> list[Any]:
+    return database.execute(query, values).fetchall()
+
+
+def _read_index(fetch: Callable[..., list[Any]], site: str, only: tuple[str, ...] = ()) -> _Index:
+    named = f"AND name IN ({', '.join('?' * len(only))})" if only else ""
+    query = f"SELECT name, rowid, start, stop, layout = '' FROM pieces WHERE site = ? {named} ORDER BY rowid"
+    index: _Index = {}
+    for name, *row in fetch(query, site, *only):
+        index.setdefault(name, []).append(_Row._make(row))
     return index
 
 
-def _assembled(pieces: list[_Piece], archived: NDArray[Any] | None) -> NDArray[Any]:
-    latest = pieces[-1]
-    pieces = [*(piece for piece in pieces[:-1] if piece.stop > latest.start), latest]
+def _in_window(rows: list[_Row]) -> list[_Row]:
+    return [*(row for row in rows[:-1] if row.stop > rows[-1].start), rows[-1]]
+
+
+def _assembled(pieces: list[_Piece], archived: Callable[[str], NDArray[Any]]) -> NDArray[Any] | None:
+    if not (latest := pieces[-1]).layout:
+        return None
     parts = list(map(_decompressed, pieces))
     begins = pieces[0].stop - len(parts[0])
     if latest.start >= begins:
         parts[0] = parts[0][latest.start - begins :]
-    elif archived is not None:
-        parts.insert(0, as_bytes(archived)[latest.start :].tobytes())
+    else:
+        parts.insert(0, as_bytes(archived(latest.name))[latest.start :].tobytes())
     data = b"".join(parts)
     if len(data) != latest.stop - latest.start:
         raise ValueError(f"a change to {latest.name} is missing")

@@ -2,10 +2,13 @@
 
 import logging
 import sqlite3
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
+from typing import Any
+
+from numpy.typing import NDArray
 
 from ihmmgp_ros.arrays import NamedArrays, unnest
 from ihmmgp_ros.errors import IhmmgpError
@@ -56,15 +59,15 @@ class SavedModel:
             read_later: Reads a site when it is needed. Without it, no site is left in the changes, which
                 a node may be writing to.
         """
-        with reading(self.path):
-            arrays = self.archive.arrays()
-        unpacked = set(map(site_of, arrays)) - {""}
+        names = self.archive.names()
+        unpacked = set(map(site_of, names)) - {""}
         with reading(changes_path(self.path)), self.changes.unchanging() if self.changes else nullcontext():
-            changed = set()
+            changed, newer = set(), {}
             if self.changes:
                 self.latest_save, changed = self.changes.latest_save(), self.changes.sites()
                 for site in ("", *unpacked):
-                    self.changes.apply(site, arrays)
+                    newer |= self.changes.read(site, self._archived)
+            arrays = self._updated(names, newer)
             stored, size = {}, float(sum(array.nbytes for array in arrays.values()))
             for site in sorted((self.archive.sites | changed) - unpacked):
                 if size <= SMALL_MODEL or (site in changed and not read_later):
@@ -78,12 +81,9 @@ class SavedModel:
 
     def header(self, *names: str) -> NamedArrays:
         """Return those of some arrays that it has."""
-        with reading(self.path):
-            arrays = {name: self.archive[name] for name in names if name in self.archive}
-        if self.changes:
-            with reading(changes_path(self.path)):
-                self.changes.apply("", arrays, only=names)
-        return arrays
+        with reading(changes_path(self.path)):
+            newer = self.changes.read("", self._archived, only=names) if self.changes else {}
+        return self._updated([name for name in names if name in self.archive], newer)
 
     def site(self, prefix: str, *, with_changes: bool = True) -> Snapshot:
         """Read a site's model."""
@@ -91,8 +91,22 @@ class SavedModel:
             arrays = self.archive.site(prefix)
         if self.changes and with_changes:
             with reading(changes_path(self.path)):
-                self.changes.apply(prefix, arrays)
+                newer = arrays | self.changes.read(prefix, arrays.__getitem__)
+            arrays = _present(newer)
         return Snapshot(unnest(prefix.removesuffix("/"), arrays))
+
+    def _archived(self, name: str) -> NDArray[Any]:
+        with reading(self.path):
+            return self.archive[name]
+
+    def _updated(self, names: list[str], newer: dict[str, NDArray[Any] | None]) -> NamedArrays:
+        """Read those of the archive's arrays that no change has replaced, and add the changed ones."""
+        with reading(self.path):
+            return _present({name: None if name in newer else self.archive[name] for name in names} | newer)
+
+
+def _present(arrays: Mapping[str, NDArray[Any] | None]) -> NamedArrays:
+    return {name: array for name, array in arrays.items() if array is not None}
 
 
 @contextmanager

@@ -99,7 +99,7 @@ class ModelStore:
         self._free_sites(snapshot)
         return self.target
 
-    def save_changes(self, snapshot: Snapshot) -> Path:
+    def save_changes(self, snapshot: Snapshot, *, may_sweep: bool = True) -> Path:
         """Write only what has changed, unless there is no file to add it to. Return the model file."""
         with saving_to(self.target):
             self._prepare()
@@ -116,14 +116,14 @@ class ModelStore:
             inherit(beside, self.target)
             changes = files.changes or Changes(beside)
             self._writer = self._writer or ChangeWriter(beside, files.archive)
-            files.latest_save = self._writer.write(new, old)
+            files.latest_save = self._writer.write(new, old, may_sweep=may_sweep)
             files.changes, self._saved = changes, snapshot
         self._free_sites(snapshot)
         return self.target
 
     def save_last(self, snapshot: Snapshot) -> Path:
         """Save before an exit: a small model as one file, and a large one's changes. Return where."""
-        return self.save(snapshot) if _is_small(snapshot) else self.save_changes(snapshot)
+        return self.save(snapshot) if _is_small(snapshot) else self.save_changes(snapshot, may_sweep=False)
 
     def archive(self, snapshot: Snapshot) -> Path:
         """Write a model that is about to be reset to a new file, and return its path."""
