@@ -62,7 +62,8 @@ class SavedModel:
         names = self.archive.names()
         unpacked = set(map(site_of, names)) - {""}
         with reading(changes_path(self.path)), self.changes.unchanging() if self.changes else nullcontext():
-            changed, newer = set(), {}
+            changed: set[str] = set()
+            newer: dict[str, NDArray[Any] | None] = {}
             if self.changes:
                 self.latest_save, changed = self.changes.latest_save(), self.changes.sites()
                 for site in ("", *unpacked):

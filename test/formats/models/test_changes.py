@@ -86,8 +86,8 @@ def test_any_sequence_of_changes_reads_back_and_a_moving_buffer_costs_its_new_ro
     write_archive(Snapshot(old), tmp_path / "model.npz")
     (beside := changes_path(tmp_path / "model.npz")).touch()
     archive = Archive(tmp_path / "model.npz")
-    for step in range(60):
-        writer = ChangeWriter(beside, archive) if step in (0, 7, 35) else writer  # noqa: F821
+    for step in range(121):
+        writer = ChangeWriter(beside, archive) if step in (0, 7, 35, 90) else writer  # noqa: F821
         new = {"buffer": np.vstack([old["buffer"][20:], random.random((20, 8))])}
         for name in "abc":
             before = old.get(name, np.zeros((0, 8)))
@@ -95,11 +95,10 @@ def test_any_sequence_of_changes_reads_back_and_a_moving_buffer_costs_its_new_ro
             if random.random() < 0.9:
                 new[name] = np.vstack([kept, random.random((random.choice([0, 1, 40]), 8))])
         writer.write(new, old)
-        Changes(beside).apply("", arrays := archive.arrays())
-        np.testing.assert_equal(arrays, old := new)
+        np.testing.assert_equal(reader.SavedModel(tmp_path / "model.npz").read()[0], old := new)
     with closing(sqlite3.connect(beside)) as database:
         sizes = database.execute("SELECT length(data) FROM pieces WHERE name = 'buffer'").fetchall()
-    assert len(sizes) == 500 / 20
+    assert len(sizes) == 500 / 20 + 1  # the last save swept, and then wrote
     assert max(sizes)[0] < 1.1 * 20 * 8 * 8
 
 
