@@ -52,12 +52,12 @@ class RemoteNode:
 
     Attributes:
         answers: Those that have come.
-        answered: The monotonic time at which each came.
+        times_ns: The system times at which each was published, and at which it came.
     """
 
     def __init__(self, client: Any, namespace: str, clone: Path | None = None, *ros_args: str) -> None:
         self.answers: list[bytes] = []
-        self.answered: list[float] = []
+        self.times_ns: list[tuple[int, int]] = []
         self.tracks = client.create_publisher(message_class(TRACKED), f"{namespace}/tracks", 1000)
         self._client, self._topic = client, namespace + TOPIC
         client.create_subscription(message_class(PREDICTED), self._topic, self._take, 1000, raw=True)
@@ -83,8 +83,8 @@ class RemoteNode:
         self.process.send_signal(signal.SIGINT)
         self.process.wait()
 
-    def _take(self, answer: bytes) -> None:
-        self.answered.append(time.monotonic())
+    def _take(self, answer: bytes, info: dict[str, int]) -> None:
+        self.times_ns.append((info["source_timestamp"], time.time_ns()))
         self.answers.append(answer)
 
 

@@ -1,10 +1,12 @@
-"""How late can an answer be? From sending a TrackedObjects to receiving its PredictedObjects, over DDS.
+"""How late can an answer be? From sending a TrackedObjects over DDS, to its PredictedObjects.
 
 The node has a process of its own and starts cold. A drive plays in real time, in which it founds and wakes
-sites, and saves every 10 s. No message is left out.
+sites, and saves every 10 s. No message is left out. Each answer is timed until the node publishes it, by the
+middleware's own stamp, and until a subscriber in this process has it.
 """
 
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -29,7 +31,7 @@ REBUILT_ANSWERS = 9
 
 
 def play(batches: list[TrackBatch], model: Path) -> tuple[list[bytes], np.ndarray]:
-    """Return the node's answers, and the milliseconds that each took."""
+    """Return the node's answers, and the (n, 2) milliseconds until each was published and received."""
     from rclpy.serialization import serialize_message
 
     messages = [serialize_message(tracked_objects(batch)) for batch in batches]
@@ -43,12 +45,12 @@ def play(batches: list[TrackBatch], model: Path) -> tuple[list[bytes], np.ndarra
             for batch, message, pose in zip(batches, messages, poses, strict=True):
                 spin_until(client, started + batch.stamp_ns / NANOSECONDS)
                 tf.publish(pose)
-                sent[batch.stamp_ns] = time.monotonic()
+                sent[batch.stamp_ns] = time.time_ns()
                 node.tracks.publish(message)
             spin_until(client, time.monotonic() + 2.0)
         finally:
             node.stop()
-    return node.answers, 1e3 * (np.array(node.answered) - [sent[stamp_of(each)] for each in node.answers])
+    return node.answers, (np.array(node.times_ns) - [[sent[stamp_of(each)]] for each in node.answers]) / 1e6
 
 
 def rclpy_time(answer: bytes) -> float:
@@ -61,25 +63,26 @@ def rclpy_time(answer: bytes) -> float:
     return 1e3 * (time.perf_counter() - started)
 
 
-def row(objects: int, seconds: float) -> list[object]:
-    """Return a drive's row."""
+def rows(objects: int, seconds: float) -> Iterator[list[object]]:
+    """Yield a drive's two rows."""
     batches = list(crowd_on_a_drive(objects, seconds))
     with TemporaryDirectory() as folder:
         answers, ours = play(batches, model := Path(folder, "model.npz"))
         visits = [site.visits for site in load_model(model).sites]
     theirs = np.median([rclpy_time(each) for each in answers[:: len(answers) // REBUILT_ANSWERS]])
-    times = (*np.percentile(ours, [50, 99, 100]), theirs)
-    counts = f"{len(answers)} of {len(batches)}", len(visits), sum(visits), int(np.sum(ours > 100))
-    return [objects, *counts, *(f"{each:.1f} ms" for each in times), f"{ours.max() / theirs:.2f}"]
+    counts = objects, f"{len(answers)} of {len(batches)}", len(visits), sum(visits)
+    for until, taken in zip(("published", "received"), ours.T, strict=True):
+        times = (f"{each:.1f} ms" for each in (*np.percentile(taken, [50, 99, 100]), theirs))
+        yield [*counts, until, int(np.sum(taken > 100)), *times, f"{taken.max() / theirs:.2f}"]
 
 
 def main() -> None:
     """Print the table."""
     ensure_messages()
     ensure_autoware()
-    counts = ["objects", "answered", "sites", "visits", "over 100 ms"]
+    counts = ["objects", "answered", "sites", "visits", "until", "over 100 ms"]
     times = ["median", "99th percentile", "maximum", "rclpy alone", "maximum / rclpy"]
-    print_table("Time to answer", counts + times, (row(*each) for each in DRIVES.items()))
+    print_table("Time to answer", counts + times, (row for drive in DRIVES.items() for row in rows(*drive)))
 
 
 if __name__ == "__main__":

@@ -22,6 +22,7 @@ from ihmmgp_ros.traffic.tracking.tracker import Tracker
 from ihmmgp_ros.traffic.tracks import TrackBatch, TrackSamples, to_nanoseconds
 
 _MANY_REPLACED = 20  # velocities, among the tracker's recent samples
+_CHECKED_SAMPLES = 4000  # checking all of a crowd's would hold up an answer
 
 
 class FrameAssembler:
@@ -99,9 +100,11 @@ class FrameAssembler:
         """Say how the latest frames' velocities disagree with their positions, if they do."""
         if not self._velocities_are_given:
             return None
-        samples = self._tracker.history.samples("track_key", velocity="reported")
+        history = self._tracker.history
+        since_ns = history.start_of_latest(_CHECKED_SAMPLES)
+        samples = history.samples("track_key", since_ns=since_ns, velocity="reported")
         warning = velocity_warning(samples[np.lexsort((samples.stamps_ns, samples.ids))])
-        if not warning and self._tracker.history.replaced_count() >= _MANY_REPLACED:
+        if not warning and history.replaced_count() >= _MANY_REPLACED:
             return "some tracks' positions contradict their velocities, which are replaced; check the tracker"
         return warning
 

@@ -78,6 +78,14 @@ class TrackHistory(Stateful):
             np.ones(len(records), bool),
         )
 
+    def start_of_latest(self, count: int) -> float:
+        """Return the time in ns since which there are so many samples, in whole frames, or all there are."""
+        for last_ns, own in reversed(self._frames):
+            if count <= 0:
+                return last_ns + 1
+            count -= len(own)
+        return -np.inf
+
     def replaced_count(self) -> int:
         """Return how many of the samples' velocities were replaced."""
         return sum(int(np.sum(own["reported"] != own["velocity"])) for _, own in self._frames)

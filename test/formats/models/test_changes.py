@@ -17,7 +17,7 @@ from ihmmgp_ros.formats.model_file import ModelFileError, load_model, read_heade
 from ihmmgp_ros.formats.models import saved_model as reader
 from ihmmgp_ros.formats.models import store as store_module
 from ihmmgp_ros.formats.models.archive import Archive, write_archive
-from ihmmgp_ros.formats.models.changes import Changes, ChangeWriter, changes_path
+from ihmmgp_ros.formats.models.changes import ChangeWriter, changes_path
 from ihmmgp_ros.formats.models.lock import ModelInUseError, ModelLock
 from ihmmgp_ros.formats.models.store import ModelStore
 from ihmmgp_ros.snapshots import Snapshot

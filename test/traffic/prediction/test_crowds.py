@@ -1,5 +1,6 @@
 """The searches for a crowd are spread over its messages."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -10,6 +11,7 @@ from support.scenes import intersection
 from ihmmgp_ros.arrays import as_points
 from ihmmgp_ros.traffic import Parameters, Pipeline, TrackBatch, frames
 from ihmmgp_ros.traffic.frames import MOST_LEARNED
+from ihmmgp_ros.traffic.framing import assembler
 from ihmmgp_ros.traffic.intake.plausibility import MAX_TRACKS
 from ihmmgp_ros.traffic.prediction.index.snippet_index import SnippetIndex
 
@@ -88,3 +90,12 @@ def test_a_crowd_gets_the_paths_that_one_search_for_all_would_give(monkeypatch):
     whole_frames, whole_answers = ends()
     np.testing.assert_allclose(of_frames, whole_frames, rtol=0, atol=1e-3)
     assert 0 < np.abs(of_answers - whole_answers).mean() < 0.1
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_crowds_velocities_are_checked_on_its_latest_frames(sign, monkeypatch):
+    pipeline, checked, check = Pipeline(Parameters(path_horizon=0)), [], assembler.velocity_warning
+    monkeypatch.setattr(assembler, "velocity_warning", lambda some: checked.append(some) or check(some))
+    list(pipeline.run(replace(batch, velocities=sign * batch.velocities) for batch in crowd()))
+    assert ("wrong sign" in pipeline.warnings().get("velocity", "")) == (sign < 0)
+    assert crowd()[-16].stamp_ns < checked[0].stamps_ns.min() < crowd()[-5].stamp_ns
