@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -33,3 +34,21 @@ def raw(records: Records) -> Records:
 def join(*parts: Records) -> Records:
     """Concatenate records of one type."""
     return np.concatenate(list(map(raw, parts))).view(parts[0].dtype)
+
+
+def are_finite(records: Records) -> bool:
+    """Whether no column has a NaN or an infinity."""
+    return all(np.isfinite(records.getfield(*run)).all() for run in _float_runs(records.dtype))
+
+
+@lru_cache
+def _float_runs(dtype: np.dtype[Any]) -> list[tuple[np.dtype[Any], int]]:
+    """Return the type and offset of each run of like floats in a record. A run is checked in one step."""
+    runs: list[tuple[np.dtype[Any], int, int]] = []
+    for column, start, *_ in (dtype.fields or {}).values():
+        if column.base.kind in "fc":
+            real, stop = np.empty(0, column.base).real.dtype, start + column.itemsize
+            if runs and (runs[-1][0], runs[-1][2]) == (real, start):
+                start = runs.pop()[1]
+            runs.append((real, start, stop))
+    return [(np.dtype((real, ((stop - start) // real.itemsize,))), start) for real, start, stop in runs]

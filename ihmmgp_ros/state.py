@@ -10,7 +10,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any, ClassVar, cast
 
 import numpy as np
@@ -18,7 +18,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from ihmmgp_ros.arrays import NamedArrays, by_prefix, unnest
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.records import make_records
+from ihmmgp_ros.records import are_finite, make_records
 from ihmmgp_ros.snapshots import ORDER, Snapshot, Stored
 
 
@@ -309,8 +309,7 @@ class _Source:
 
 def _is_possible(array: NDArray[Any], dtype: np.dtype[Any], least: float) -> bool:
     if dtype.names:
-        runs = _float_runs(dtype)
-        return array.dtype == dtype and all(np.isfinite(array.getfield(*run)).all() for run in runs)
+        return array.dtype == dtype and are_finite(array)
     if dtype.kind == "U":
         return array.dtype.kind == "U"
     if array.dtype != dtype and not np.can_cast(array.dtype, dtype):
@@ -319,19 +318,6 @@ def _is_possible(array: NDArray[Any], dtype: np.dtype[Any], least: float) -> boo
         return bool(least <= (value := array.item()) and math.isfinite(value))
     is_finite = array.dtype.kind in "biu" or np.isfinite(array).all()
     return bool(is_finite and (least == -math.inf or (array >= least).all()))
-
-
-@lru_cache
-def _float_runs(dtype: np.dtype[Any]) -> list[tuple[np.dtype[Any], int]]:
-    """Return the type and offset of each run of like floats in a record. A run is checked in one step."""
-    runs: list[tuple[np.dtype[Any], int, int]] = []
-    for column, start, *_ in (dtype.fields or {}).values():
-        if column.base.kind in "fc":
-            real, stop = np.empty(0, column.base).real.dtype, start + column.itemsize
-            if runs and (runs[-1][0], runs[-1][2]) == (real, start):
-                start = runs.pop()[1]
-            runs.append((real, start, stop))
-    return [(np.dtype((real, ((stop - start) // real.itemsize,))), start) for real, start, stop in runs]
 
 
 def _encode_part(part: Stateful, with_transient: bool) -> Snapshot:

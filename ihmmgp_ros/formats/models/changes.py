@@ -1,22 +1,18 @@
 """NAME.npz.changes: an SQLite database of what has changed since the archive beside it was written.
 
-An array's data is a window on a stream of bytes, which begins with its data in the archive. A change appends
-a piece to the stream and moves the window, so a buffer that gains and loses rows costs only the new ones.
-Pieces that the window has left are never read, and a sweep deletes them.
+Each save adds a piece for each array that changed. A sweep deletes the pieces that their windows have left.
 """
 
 from __future__ import annotations
 
-import json
 import os
 import sqlite3
 import threading
 import time
 import weakref
-import zlib
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
-from functools import lru_cache, partial
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -24,7 +20,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ihmmgp_ros.arrays import NamedArrays
-from ihmmgp_ros.formats.models.archive import Archive, as_bytes, dtype_of, from_bytes, layout_of, site_of
+from ihmmgp_ros.formats.models.archive import Archive, as_bytes, site_of
+from ihmmgp_ros.formats.models.pieces import Piece, assembled, make_piece
 
 _SCHEMA = (
     "CREATE TABLE saves (archive TEXT, latest BLOB, count INT)",
@@ -35,22 +32,6 @@ _SCHEMA = (
 _PATIENCE = 30.0  # s for which another process may hold the database
 _PAGE = 1024  # bytes. A page is written whole, and twice if it was in use
 _SAVES_PER_SWEEP = 60  # deleting in bulk rewrites fewer pages
-_NEEDLE = 256  # bytes by which an array's start is sought in its earlier data
-
-
-class _Piece(NamedTuple):
-    """The stream's bytes up to `stop`, compressed. An array's latest piece gives its window and layout."""
-
-    site: str
-    name: str
-    start: int
-    stop: int
-    layout: str  # empty for an array that is gone
-    checksum: int
-    data: bytes
-
-    def computed_checksum(self) -> int:
-        return zlib.crc32(self.data, zlib.crc32(repr(tuple(self[:5])).encode()))
 
 
 class _Row(NamedTuple):
@@ -109,14 +90,11 @@ class Changes:
         """
         with self.unchanging():  # or a sweep might delete what the index lists
             index = _read_index(self._rows, site, only)
-            return {name: _assembled(self._pieces(rows), archived) for name, rows in index.items()}
+            return {name: assembled(self._pieces(rows), archived) for name, rows in index.items()}
 
-    def _pieces(self, rows: list[_Row]) -> list[_Piece]:
+    def _pieces(self, rows: list[_Row]) -> list[Piece]:
         query = "SELECT * FROM pieces WHERE rowid = ?"
-        pieces = [_Piece._make(*self._rows(query, row.rowid)) for row in _in_window(rows)]
-        if any(piece.checksum != piece.computed_checksum() for piece in pieces):
-            raise ValueError(f"a change to {pieces[-1].name} fails its checksum")
-        return pieces
+        return [Piece._make(*self._rows(query, row.rowid)) for row in _in_window(rows)]
 
     def _rows(self, query: str, *values: object) -> list[Any]:
         with self._lock:
@@ -154,8 +132,7 @@ class ChangeWriter:
                     continue
                 if (site := site_of(name)) not in indexes:
                     indexes[site] = {} if is_new else _read_index(rows, site)
-                piece = self._piece(name, new.get(name), old.get(name), indexes[site].get(name, []))
-                pieces.append(piece._replace(checksum=piece.computed_checksum()))
+                pieces.append(self._piece(name, new.get(name), old.get(name), indexes[site].get(name, [])))
 
             _begin(database)
             for statement in _SCHEMA if is_new else ():
@@ -182,18 +159,11 @@ class ChangeWriter:
 
     def _piece(
         self, name: str, new: NDArray[Any] | None, old: NDArray[Any] | None, rows: list[_Row]
-    ) -> _Piece:
+    ) -> Piece:
         if not (rows or name in self._archive):
             old = None
         start, stop = (rows[-1].start, rows[-1].stop) if rows else (0, 0 if old is None else old.nbytes)
-        if new is None:
-            return _Piece(site_of(name), name, stop, stop, "", 0, b"")
-        data = as_bytes(new)
-        kept = _overlap(as_bytes(old), data) if old is not None and old.nbytes == stop - start else 0
-        kept *= kept % new.itemsize == 0
-        compressed = zlib.compress(data[kept:].reshape(-1, _planes(new.dtype)).T.tobytes(), 1)
-        start, layout = stop - kept, json.dumps(layout_of(new))
-        return _Piece(site_of(name), name, start, start + len(data), layout, 0, compressed)
+        return make_piece(name, new, old, start, stop)
 
 
 def _connect(path: Path, mode: str) -> sqlite3.Connection:
@@ -232,52 +202,7 @@ def _in_window(rows: list[_Row]) -> list[_Row]:
     return [*(row for row in rows[:-1] if row.stop > rows[-1].start), rows[-1]]
 
 
-def _assembled(pieces: list[_Piece], archived: Callable[[str], NDArray[Any]]) -> NDArray[Any] | None:
-    if not (latest := pieces[-1]).layout:
-        return None
-    parts = list(map(_decompressed, pieces))
-    begins = pieces[0].stop - len(parts[0])
-    if latest.start >= begins:
-        parts[0] = parts[0][latest.start - begins :]
-    else:
-        parts.insert(0, as_bytes(archived(latest.name))[latest.start :].tobytes())
-    data = b"".join(parts)
-    if len(data) != latest.stop - latest.start:
-        raise ValueError(f"a change to {latest.name} is missing")
-    return from_bytes(data, *_parsed(latest.layout))
-
-
-def _planes(dtype: np.dtype[Any]) -> int:
-    """Numbers compress better with all their first bytes together, then all their second ones, and so on."""
-    return dtype.itemsize if dtype.kind in "fi" else 1
-
-
-def _decompressed(piece: _Piece) -> bytes:
-    data, planes = zlib.decompress(piece.data), _planes(dtype_of(_parsed(piece.layout)[0]))
-    return (
-        data
-        if planes == 1
-        else np.frombuffer(data, np.uint8).reshape(planes, len(data) // planes).T.tobytes()
-    )
-
-
-@lru_cache(maxsize=4096)
-def _parsed(layout: str) -> Any:
-    """Thousands of tiles and blocks share a few layouts."""
-    return json.loads(layout)
-
-
 def _is_same(new: NDArray[Any] | None, old: NDArray[Any] | None) -> bool:
     if new is None or old is None or (new.shape, new.dtype) != (old.shape, old.dtype):
         return False
     return np.array_equal(as_bytes(new), as_bytes(old))  # unlike a comparison of bytes, it frees the GIL
-
-
-def _overlap(old: NDArray[np.uint8], new: NDArray[np.uint8]) -> int:
-    """Return how many of the new data's first bytes are the old data's last, or 0 if that is not found."""
-    if len(old) < _NEEDLE:
-        return 0
-    if np.array_equal(old, new[: len(old)]):
-        return len(old)
-    shift = old[: len(old) // 2].tobytes().find(new[:_NEEDLE].tobytes())
-    return len(old) - shift if shift > 0 and np.array_equal(old[shift:], new[: len(old) - shift]) else 0

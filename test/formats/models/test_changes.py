@@ -274,3 +274,17 @@ def test_on_nfs_another_user_gets_the_lock_only_once_its_holder_is_gone(path, mo
     second.acquire()
     assert "/second" in path.with_name(".model.npz.lock").read_text()
     second.release()
+
+
+def test_a_model_with_dense_blocks_keeps_its_counts_through_a_save(path):
+    with np.load(path) as file:
+        arrays = dict(file)
+    sparse = {name: arrays.pop(name) for name in list(arrays) if name.startswith("validator/lanes/blocks/")}
+    assert sparse
+    for name, entries in sparse.items():
+        arrays[name.replace("entries", "counts")] = counts = np.zeros((64, 64, 1), np.uint8)
+        counts.put(entries["place"], entries["count"])
+    np.savez(path, **arrays)
+    learn_and_save(*opened(path), [])
+    saved = load_model(path).to_arrays()
+    np.testing.assert_equal({name: saved[name] for name in sparse}, sparse)
