@@ -40,24 +40,31 @@ def timed_pushes(pipeline: Pipeline, batches: Iterable[TrackBatch]) -> Iterator[
         yield 1e3 * (time.thread_time() - started), bool(results)
 
 
-def scenes() -> Iterator[tuple[str, list[TrackBatch]]]:
-    """Yield a pole, a vehicle that drives off from it, a drive on new roads, and a crowd."""
+def scenes() -> Iterator[tuple[str, list[TrackBatch], float]]:
+    """Yield a pole, a vehicle that drives off from it, two drives and a crowd, with shares to time."""
     pole, drive = at_hand("dlr_ut_mixed", "town/a")
-    yield f"{pole}, 450 s", list(batches_of(scene_folder(pole), 450))
+    yield f"{pole}, 450 s", list(batches_of(scene_folder(pole), 450)), 1.0
     yield (
         f"driving off after {WAIT:.0f} s there",
         list(driving_off(list(batches_of(scene_folder(pole), WAIT + 40)))),
+        1.0,
     )
-    yield f"{drive}, 20 minutes", list(batches_of(scene_folder(drive), 1200))
-    yield "500 objects", list(crowd(500, 60))
+    yield f"{drive}, 20 minutes", list(batches_of(scene_folder(drive), 1200)), 1.0
+    yield f"{drive}, its last sixth", list(batches_of(scene_folder(drive))), 1 / 6  # mature sites wake slowly
+    yield "500 objects", list(crowd(500, 60)), 1.0
 
 
-def row(name: str, batches: list[TrackBatch]) -> list[object]:
-    """Return a scene's row."""
+def row(name: str, batches: list[TrackBatch], share: float) -> list[object]:
+    """Return a scene's row. The batches before its last share are only learned from."""
+    pipeline, first = Pipeline(), round((1 - share) * len(batches))
+    for batch in batches[:first]:
+        pipeline.push(batch)
+    pipelines = pipeline, Pipeline()
+    pipelines[1].load_arrays(pipeline.to_arrays())
     gc.freeze()  # as the node's own process does
-    milliseconds, closes = np.min([list(timed_pushes(Pipeline(), batches)) for _ in range(2)], axis=0).T
+    milliseconds, closes = np.min([list(timed_pushes(each, batches[first:])) for each in pipelines], axis=0).T
     median, longest = np.median(milliseconds[closes > 0]), milliseconds.max()
-    over = f"{np.sum(milliseconds > 3 * median)} of {len(batches)}"
+    over = f"{np.sum(milliseconds > 3 * median)} of {len(milliseconds)}"
     return [name, f"{median:.1f} ms", f"{longest:.1f} ms", f"{longest / median:.1f}", over]
 
 

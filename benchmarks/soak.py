@@ -106,6 +106,7 @@ def drive(model: Path, number: int, trips: list[list[TrackBatch]]) -> Day:
         if not pipeline.push(batch):
             continue
         day.pushes.append(1e3 * (time.thread_time() - started))
+        store.prefetch(pipeline.learner.site_map.stored_nearby())  # the node does so on another thread
         if len(day.pushes) % round(PARAMETERS.save_period / PARAMETERS.frame_duration) == 0:
             started = time.thread_time()
             snapshot = take_snapshot(pipeline, with_transient=False)

@@ -103,17 +103,19 @@ class Stored:
 
     Attributes:
         content: The state, or a function that reads it.
+        prefetched: The state, while it is kept in memory because it may soon be needed.
     """
 
     def __init__(self, content: Snapshot | Callable[[], Snapshot]) -> None:
         self.content = content
+        self.prefetched: Snapshot | None = None
 
     def __reduce__(self) -> tuple[type[Stored], tuple[Snapshot]]:
         return Stored, (self.read(),)  # another process does not have the file open
 
     def read(self) -> Snapshot:
         """Return the state."""
-        content = self.content  # another thread may replace it
+        content = self.prefetched or self.content  # another thread may replace either
         return content if isinstance(content, Snapshot) else content()
 
     def size(self) -> float:

@@ -1,5 +1,8 @@
 """Model files to start from."""
 
+from dataclasses import replace
+
+import numpy as np
 from support.scenes import tidal_flow
 
 from ihmmgp_ros.formats.model_file import load_model, save_model
@@ -13,6 +16,19 @@ def saved_model(path, seconds=10, **parameters):
     list(pipeline.run(tidal_flow(0, seconds)))
     save_model(pipeline, path)
     return path.read_bytes()
+
+
+def visit(number):
+    """Return 12 s of traffic at the next of three sites."""
+    shift = np.array([1000 * (number % 3), 0])
+    batches = tidal_flow(12 * number, 12 * number + 12)[::2]
+    return [replace(batch, positions=batch.positions + shift) for batch in batches]
+
+
+def save_three_sites(path):
+    pipeline = Pipeline(Parameters(sites=[0, 0, 1000, 0, 2000, 0], max_gap=2.0))
+    list(pipeline.run(visit(0) + visit(1) + visit(2)))
+    save_model(pipeline, path)
 
 
 def watched(path):

@@ -3,7 +3,7 @@
 import logging
 import shutil
 import sqlite3
-from collections.abc import Hashable
+from collections.abc import Hashable, Set
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,7 @@ from ihmmgp_ros.formats.models.changes import Changes, ChangeWriter, changes_pat
 from ihmmgp_ros.formats.models.lock import ModelInUseError, ModelLock
 from ihmmgp_ros.formats.models.saved_model import SMALL_MODEL, ModelFileError, SavedModel
 from ihmmgp_ros.formats.outputs.safe_files import free_name, inherit, is_protected, keep_beside, put, sync
-from ihmmgp_ros.snapshots import Snapshot, size_of
+from ihmmgp_ros.snapshots import Snapshot, Stored, size_of
 from ihmmgp_ros.traffic.pipeline import Pipeline
 
 _BEFORE_RESET, _FALLBACK = "before-reset", "learned"
@@ -44,6 +44,7 @@ class ModelStore:
         self._files = SavedModel(self.path) if self._status else None  # as last read or written
         self._saved: Snapshot | None = None  # what they hold, if changes may be added to them
         self._writer: ChangeWriter | None = None
+        self._prefetched: Set[Stored] = set()
 
     def claim(self) -> None:
         """Take the lock, and check that the target can be written.
@@ -80,6 +81,14 @@ class ModelStore:
         """Read one of the `unchecked` sites, so that damage shows long before the site is needed."""
         if self.unchecked:
             self._read_site(self.unchecked.pop())
+
+    def prefetch(self, sites: Set[Stored]) -> None:
+        """Keep these sites in memory instead of the last, so that no frame waits for the disk or a save."""
+        for site in self._prefetched - sites:
+            site.prefetched = None
+        self._prefetched = sites
+        for site in sites:
+            site.prefetched = site.read()
 
     def save(self, snapshot: Snapshot) -> Path:
         """Write the whole model as one file, and return where."""

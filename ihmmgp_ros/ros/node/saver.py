@@ -9,6 +9,7 @@ from pathlib import Path
 from ihmmgp_ros.formats.model_file import ModelFileError, take_snapshot
 from ihmmgp_ros.formats.models.lock import ModelInUseError
 from ihmmgp_ros.formats.models.store import ModelStore
+from ihmmgp_ros.snapshots import Stored
 from ihmmgp_ros.traffic.pipeline import Pipeline
 
 OnDone = Callable[[Future[Path]], object]
@@ -35,6 +36,7 @@ class Saver:
         self._requests: list[OnDone] = []
         self._is_whole_wanted = self._lacks_transient = False
         self._check: Future[None] | None = None
+        self._nearby: set[Stored] = set()
 
     @property
     def is_settled(self) -> bool:
@@ -76,7 +78,7 @@ class Saver:
         self.store.is_outdated = True
 
     def poll(self, pipeline: Pipeline) -> None:
-        """Note how writes have ended, and start a save that is requested or due.
+        """Note how writes have ended, prefetch the sites nearby, and start a save that is requested or due.
 
         Raises:
             ModelFileError: If a site that was left on disk proves to be damaged.
@@ -85,6 +87,9 @@ class Saver:
             self._finish()
         if self.store.damage:
             raise ModelFileError(self.store.damage)
+        if (nearby := pipeline.learner.site_map.stored_nearby()) != self._nearby:
+            self._nearby = nearby
+            self._thread.submit(self.store.prefetch, nearby)
         is_due = self.is_stale and self._period and time.monotonic() >= self._due
         if not self._writes and (self._requests or is_due):
             self._start(pipeline, is_periodic=not self._requests)

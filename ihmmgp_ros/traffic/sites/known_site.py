@@ -109,6 +109,11 @@ class KnownSite(Cached):
         return model
 
     @property
+    def stored(self) -> Stored | None:
+        """Its model's state, while it is inactive."""
+        return self._state if isinstance(self._state, Stored) else None
+
+    @property
     def pattern_ids(self) -> Ints:
         """Its patterns. Asking does not activate it."""
         return self._summarise().pattern_ids

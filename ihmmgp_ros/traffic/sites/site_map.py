@@ -10,6 +10,7 @@ import numpy as np
 
 from ihmmgp_ros.arrays import Bools, Ints, Points, as_points
 from ihmmgp_ros.errors import InputError
+from ihmmgp_ros.snapshots import Stored
 from ihmmgp_ros.state import Array, DamagedStateError, Part, Parts, Stateful
 from ihmmgp_ros.traffic.frames import Ego, Frame
 from ihmmgp_ros.traffic.parameters import Parameters
@@ -22,6 +23,7 @@ from ihmmgp_ros.traffic.sites.observations import Observation
 _AHEAD = 0.7  # the least cosine between the heading and a site that is being approached
 _HYSTERESIS = 1.5  # times the current site's traffic that another needs, to take its place
 _POINTS_AT_ONCE = 4096  # bounds the matrix of distances
+_NEARBY_SITES = 6  # the next one along each road, and some to spare
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,7 @@ class SiteMap(Stateful):
         self._parameters = parameters
         self._frames = 0
         self._active: set[int] = set()
+        self._viewpoint: complex | None = None  # where the vehicle, or else the traffic, last was
         self.add(SiteStats())
 
     @property
@@ -78,6 +81,8 @@ class SiteMap(Stateful):
         A new site is not in view while it is still replaying the past.
         """
         self._frames += 1
+        if frame.ego or len(observation):
+            self._viewpoint = frame.ego.position if frame.ego else complex(observation.points.mean())
         if site := self.sole_site:
             views = [SiteView(site, site.visit(observation), frame.observed)]
         else:
@@ -109,6 +114,14 @@ class SiteMap(Stateful):
     def in_view(self) -> list[KnownSite]:
         """Return the sites that the latest frame showed, in order of id."""
         return [site for site_id in sorted(self._active) if (site := self.sites[site_id]).stats.visit_frames]
+
+    def stored_nearby(self) -> set[Stored]:
+        """Return the states of the nearest inactive sites, which are the likeliest to come into view next."""
+        if self._viewpoint is None:
+            return set()
+        site_ids = self._site_ids[np.abs(self._centres - self._viewpoint).argsort()]
+        states = (self.sites[site_id].stored for site_id in site_ids)
+        return set(itertools.islice(filter(None, states), _NEARBY_SITES))
 
     def site_with(self, pattern_id: int) -> KnownSite:
         """Return the site that has a pattern."""

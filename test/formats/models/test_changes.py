@@ -6,14 +6,13 @@ import resource
 import shutil
 import sqlite3
 from contextlib import closing
-from dataclasses import replace
 
 import numpy as np
 import pytest
-from support.models import saved_model, watched
+from support.models import save_three_sites, saved_model, visit, watched
 from support.scenes import tidal_flow
 
-from ihmmgp_ros.formats.model_file import ModelFileError, load_model, read_header, save_model, take_snapshot
+from ihmmgp_ros.formats.model_file import ModelFileError, load_model, read_header, take_snapshot
 from ihmmgp_ros.formats.models import saved_model as reader
 from ihmmgp_ros.formats.models import store as store_module
 from ihmmgp_ros.formats.models.archive import Archive, write_archive
@@ -22,16 +21,7 @@ from ihmmgp_ros.formats.models.lock import ModelInUseError, ModelLock
 from ihmmgp_ros.formats.models.store import ModelStore
 from ihmmgp_ros.snapshots import Snapshot
 from ihmmgp_ros.state import encode
-from ihmmgp_ros.traffic import Parameters, Pipeline
-
-SITES = [0, 0, 1000, 0, 2000, 0]
-
-
-def visit(number):
-    """Return 12 s of traffic at the next of three sites."""
-    shift = np.array([1000 * (number % 3), 0])
-    batches = tidal_flow(12 * number, 12 * number + 12)[::2]
-    return [replace(batch, positions=batch.positions + shift) for batch in batches]
+from ihmmgp_ros.traffic import Pipeline
 
 
 def opened(path, **parameters):
@@ -65,9 +55,7 @@ def killed(path):
 
 @pytest.fixture(scope="module")
 def three_sites(tmp_path_factory):
-    pipeline = Pipeline(Parameters(sites=SITES, max_gap=2.0))
-    list(pipeline.run(visit(0) + visit(1) + visit(2)))
-    save_model(pipeline, path := tmp_path_factory.mktemp("sites") / "model.npz")
+    save_three_sites(path := tmp_path_factory.mktemp("sites") / "model.npz")
     return path
 
 
@@ -288,3 +276,12 @@ def test_a_model_with_dense_blocks_keeps_its_counts_through_a_save(path):
     learn_and_save(*opened(path), [])
     saved = load_model(path).to_arrays()
     np.testing.assert_equal({name: saved[name] for name in sparse}, sparse)
+
+
+def test_a_site_that_is_no_longer_nearby_leaves_memory(large):
+    store, pipeline = opened(large)
+    first, second = (pipeline.learner.site_map.sites[site_id].stored for site_id in (0, 1))
+    store.prefetch({first})
+    assert first.read() is first.read()
+    store.prefetch({second})
+    assert first.read() is not first.read()
