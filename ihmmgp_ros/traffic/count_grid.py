@@ -11,12 +11,12 @@ from numpy.typing import NDArray
 from ihmmgp_ros.arrays import Bools, Ints, Points
 from ihmmgp_ros.records import Records, make_records
 from ihmmgp_ros.state import Array, Cached, DamagedStateError, Part, Parts, Stateful
+from ihmmgp_ros.traffic.cell_keys import cell_key, cell_of
 from ihmmgp_ros.traffic.retention import Usage
 
 _OFFSET = 0.318  # of a cell, so that no round coordinate lies on a border, where rounding would decide
 _MOST_BLOCKS = 4096  # about 200 km of road
 _FULL = np.iinfo(np.uint8).max
-_ROW = 2**32
 _ENTRY = np.dtype([("place", "u2"), ("count", "u1")])  # the place is a flat index into a block
 _NO_ENTRIES = np.zeros(0, _ENTRY)
 
@@ -117,9 +117,7 @@ class CountGrid(Stateful):
         side = self._shape[0]
         within = np.arange(side)[:, None] + 1j * np.arange(side) + (0.5 - _OFFSET) * (1 + 1j)
         for key, block in self._blocks.items():
-            column, row = divmod(key + _ROW // 2, _ROW)
-            centres = (within + side * complex(column, row - _ROW // 2)) * self._cell
-            yield centres, block.peek().reshape(self._shape)
+            yield (within + side * cell_of(key)) * self._cell, block.peek().reshape(self._shape)
 
     def counts(self, points: Points) -> Counts:
         """Return the (..., layers) counts at points."""
@@ -156,7 +154,7 @@ class CountGrid(Stateful):
         """Yield each block's key, which points lie in it, and their cells there."""
         side = self._shape[0]
         (block_columns, columns), (block_rows, rows) = (np.divmod(each, side) for each in self._cells(points))
-        keys, cells = block_columns * _ROW + block_rows, columns * side + rows
+        keys, cells = cell_key(block_columns, block_rows), columns * side + rows
         for key in np.unique(keys).tolist():
             is_there = keys == key
             yield key, is_there, cells[is_there]

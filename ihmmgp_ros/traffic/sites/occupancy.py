@@ -7,10 +7,10 @@ import numpy as np
 
 from ihmmgp_ros.arrays import Floats, Ints
 from ihmmgp_ros.state import Array, DamagedStateError, Parts, Stateful
+from ihmmgp_ros.traffic.cell_keys import cell_key
 from ihmmgp_ros.traffic.results import NO_PATTERN
 
 _MAX_CELLS = 4096  # for each pattern; many times a large intersection
-_CELLS_PER_ROW = 2**32
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,7 @@ class Occupancy(Stateful):
         sums = np.ones((len(positions), 4))
         sums[:, 1] = np.hypot(velocities[:, 0], velocities[:, 1]) < self._standing_speed
         sums[:, 2:] = positions
-        self._grid(pattern_id).add(1.0, cells[:, 0] * _CELLS_PER_ROW + cells[:, 1], sums)
+        self._grid(pattern_id).add(1.0, cell_key(cells[:, 0], cells[:, 1]), sums)
 
     def places(self, pattern_id: int) -> Places:
         """Return the cells in which a pattern has seen traffic."""

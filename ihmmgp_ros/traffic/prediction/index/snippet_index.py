@@ -7,6 +7,7 @@ import numpy as np
 from ihmmgp_ros.arrays import Floats, Ints, Points
 from ihmmgp_ros.records import Records, join, raw
 from ihmmgp_ros.state import Part, Parts, Stateful
+from ihmmgp_ros.traffic.cell_keys import cell_key, cell_of
 from ihmmgp_ros.traffic.prediction.index.penalties import Penalties
 from ihmmgp_ros.traffic.prediction.index.snippets import (
     SNIPPET,
@@ -24,7 +25,6 @@ NEIGHBOURS = 16
 
 _MOST_TILES = 4096
 _SIDE = 64.0  # m, of a tile
-_ROW = 2**32
 _REACH = 12.0  # m from a vehicle, within which every tile is searched
 _CORNERS = _REACH * np.array([1 + 1j, 1 - 1j, -1 + 1j, -1 - 1j])
 _IDLE_SEARCHES = 120  # after which a tile frees its search index
@@ -160,12 +160,11 @@ class SnippetIndex(Stateful):
 
 
 def _key(centre: complex) -> int:
-    return round(centre.real / _SIDE) * _ROW + round(centre.imag / _SIDE)
+    return cell_key(round(centre.real / _SIDE), round(centre.imag / _SIDE))
 
 
 def _centre(key: int) -> complex:
-    column, row = divmod(key + _ROW // 2, _ROW)
-    return _SIDE * complex(column, row - _ROW // 2)
+    return _SIDE * cell_of(key)
 
 
 def _rows_by_tile(points: Points) -> dict[complex, list[int]]:
