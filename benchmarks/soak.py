@@ -7,6 +7,7 @@ other message is left out. `python -m benchmarks.soak HOURS` runs for another le
 """
 
 import gc
+import shutil
 import sys
 import time
 from collections import Counter
@@ -94,7 +95,7 @@ def fault_on(number: int) -> str:
     return list(FAULTS)[number % len(FAULTS) * (number >= len(FAULTS))]
 
 
-def drive(model: Path, number: int, trips: list[list[TrackBatch]]) -> Day:
+def drive(model: Path, number: int, trips: list[list[TrackBatch]], *, with_prefetch: bool = True) -> Day:
     """Start from the saved model, drive for a day, and exit."""
     day, store = Day(), ModelStore(model, "soak")
     pipeline = store.load() if model.exists() else Pipeline(PARAMETERS)
@@ -106,7 +107,8 @@ def drive(model: Path, number: int, trips: list[list[TrackBatch]]) -> Day:
         if not pipeline.push(batch):
             continue
         day.pushes.append(1e3 * (time.thread_time() - started))
-        store.prefetch(pipeline.learner.site_map.stored_nearby())  # the node does so on another thread
+        if with_prefetch:
+            store.prefetch(pipeline.learner.site_map.stored_nearby())  # the node does so on another thread
         if len(day.pushes) % round(PARAMETERS.save_period / PARAMETERS.frame_duration) == 0:
             started = time.thread_time()
             snapshot = take_snapshot(pipeline, with_transient=False)
@@ -133,11 +135,16 @@ def in_new_process(function: Callable[..., Any], *arguments: object) -> Any:
         return pool.submit(function, *arguments).result()
 
 
+def town_trips() -> list[list[TrackBatch]]:
+    """Return a drive through the town, cut into trips."""
+    batches = list(batches_of(scene_folder(*at_hand("town/a"))))[::2]
+    by_trip = groupby(batches, lambda batch: (batch.stamp_ns - batches[0].stamp_ns) // NANOSECONDS // TRIP)
+    return [list(trip) for _, trip in by_trip]
+
+
 def rows(hours: int, folder: Path) -> Iterator[list[object]]:
     """Yield each day's row."""
-    batches, model = list(batches_of(scene_folder(*at_hand("town/a"))))[::2], folder / "model.npz"
-    by_trip = groupby(batches, lambda batch: (batch.stamp_ns - batches[0].stamp_ns) // NANOSECONDS // TRIP)
-    *trips, held_out = (list(trip) for _, trip in by_trip)
+    (*trips, held_out), model = town_trips(), folder / "model.npz"
     for number in range(hours // HOURS_A_DAY):
         todays = [trips[(COMMUTE_TRIPS * number + row) % len(trips)] for row in range(COMMUTE_TRIPS)]
         day = in_new_process(drive, model, number, todays)
@@ -152,8 +159,18 @@ def rows(hours: int, folder: Path) -> Iterator[list[object]]:
         ]
 
 
+def prefetch_row(hours: int, folder: Path, *, with_prefetch: bool) -> list[object]:
+    """Drive one more day on a copy of the last model, whose commute's sites have the most changes to read."""
+    with TemporaryDirectory() as copy:
+        shutil.copytree(folder, copy, dirs_exist_ok=True)
+        arguments = Path(copy, "model.npz"), hours // HOURS_A_DAY, town_trips()[:COMMUTE_TRIPS]
+        pushes = np.array(in_new_process(partial(drive, with_prefetch=with_prefetch), *arguments).pushes)
+    over = f"{np.sum(pushes > 3 * np.median(pushes))} of {len(pushes)}"
+    return ["with" if with_prefetch else "without", f"{np.median(pushes):.1f}", f"{pushes.max():.1f}", over]
+
+
 def main() -> None:
-    """Print the table."""
+    """Print the tables."""
     hours = int(sys.argv[1]) if sys.argv[1:] else 48
     header = [
         *("hours", "fault", "sites", "peak memory, MB", "files, MB", "written, MB an hour"),
@@ -162,6 +179,8 @@ def main() -> None:
     ]
     with TemporaryDirectory() as folder:
         print_table(f"A soak of {hours} simulated hours", header, rows(hours, Path(folder)))
+        days = (prefetch_row(hours, Path(folder), with_prefetch=each) for each in (True, False))
+        print_table("One more day", ["prefetch", "median push, ms", "longest push, ms", "over 3 times"], days)
 
 
 if __name__ == "__main__":
