@@ -38,6 +38,8 @@ HOURS_A_DAY = (COMMUTE_TRIPS + NEW_TRIPS) * TRIP // 3600
 PARAMETERS = Parameters(frame_duration=1.0, path_horizon=HORIZON)
 _PAUSE, _PLACE_SPACING = 60, 3001.0  # s between trips, and m between copies
 
+Trip = list[TrackBatch]
+
 
 def ghosts_around_the_vehicle(batches: Batches) -> Iterator[TrackBatch]:
     """Add the flood of ghosts wherever the vehicle is, 15 s at a time."""
@@ -67,7 +69,7 @@ class Day:
     written: float = 0.0
 
 
-def moved(trip: list[TrackBatch], start: float, shift: complex = 0j) -> Iterable[TrackBatch]:
+def moved(trip: Trip, start: float, shift: complex = 0j) -> Iterable[TrackBatch]:
     """Return a trip at another time and place."""
     delay_ns = to_nanoseconds(start) - trip[0].stamp_ns
     later = (
@@ -81,7 +83,7 @@ def moved(trip: list[TrackBatch], start: float, shift: complex = 0j) -> Iterable
     return mislocalised(later, shift) if shift else later
 
 
-def route(number: int, trips: list[list[TrackBatch]]) -> Iterator[TrackBatch]:
+def route(number: int, trips: list[Trip]) -> Iterator[TrackBatch]:
     """Yield a day's batches. Its commute takes these trips, and the new roads are copies of them."""
     starts = number * DAY + (TRIP + _PAUSE) * np.arange(COMMUTE_TRIPS + NEW_TRIPS, dtype=float)
     for row, start in enumerate(starts.tolist()):
@@ -95,7 +97,7 @@ def fault_on(number: int) -> str:
     return list(FAULTS)[number % len(FAULTS) * (number >= len(FAULTS))]
 
 
-def drive(model: Path, number: int, trips: list[list[TrackBatch]], *, with_prefetch: bool = True) -> Day:
+def drive(model: Path, number: int, trips: list[Trip], *, with_prefetch: bool = True) -> Day:
     """Start from the saved model, drive for a day, and exit."""
     day, store = Day(), ModelStore(model, "soak")
     pipeline = store.load() if model.exists() else Pipeline(PARAMETERS)
@@ -123,7 +125,7 @@ def drive(model: Path, number: int, trips: list[list[TrackBatch]], *, with_prefe
     return day
 
 
-def commute_error(model: Path, trip: list[TrackBatch]) -> float:
+def commute_error(model: Path, trip: Trip) -> float:
     """Return the first path's mean error, of the saved model."""
     pipeline = load_model(model, learn=False)
     return first_path_error(pipeline.parameters, pipeline.run(trip))
@@ -135,17 +137,17 @@ def in_new_process(function: Callable[..., Any], *arguments: object) -> Any:
         return pool.submit(function, *arguments).result()
 
 
-def town_trips() -> list[list[TrackBatch]]:
+def town_trips() -> list[Trip]:
     """Return a drive through the town, cut into trips."""
     batches = list(batches_of(scene_folder(*at_hand("town/a"))))[::2]
     by_trip = groupby(batches, lambda batch: (batch.stamp_ns - batches[0].stamp_ns) // NANOSECONDS // TRIP)
     return [list(trip) for _, trip in by_trip]
 
 
-def rows(hours: int, folder: Path) -> Iterator[list[object]]:
+def rows(folder: Path, days: int, trips: list[Trip], held_out: Trip) -> Iterator[list[object]]:
     """Yield each day's row."""
-    (*trips, held_out), model = town_trips(), folder / "model.npz"
-    for number in range(hours // HOURS_A_DAY):
+    model = folder / "model.npz"
+    for number in range(days):
         todays = [trips[(COMMUTE_TRIPS * number + row) % len(trips)] for row in range(COMMUTE_TRIPS)]
         day = in_new_process(drive, model, number, todays)
         size = sum(file.stat().st_size for file in folder.iterdir()) / 1e6
@@ -159,12 +161,13 @@ def rows(hours: int, folder: Path) -> Iterator[list[object]]:
         ]
 
 
-def prefetch_row(hours: int, folder: Path, *, with_prefetch: bool) -> list[object]:
+def prefetch_row(folder: Path, number: int, trips: list[Trip], *, with_prefetch: bool) -> list[object]:
     """Drive one more day on a copy of the last model, whose commute's sites have the most changes to read."""
     with TemporaryDirectory() as copy:
         shutil.copytree(folder, copy, dirs_exist_ok=True)
-        arguments = Path(copy, "model.npz"), hours // HOURS_A_DAY, town_trips()[:COMMUTE_TRIPS]
-        pushes = np.array(in_new_process(partial(drive, with_prefetch=with_prefetch), *arguments).pushes)
+        model = Path(copy, "model.npz")
+        day = in_new_process(partial(drive, with_prefetch=with_prefetch), model, number, trips)
+    pushes = np.array(day.pushes)
     over = f"{np.sum(pushes > 3 * np.median(pushes))} of {len(pushes)}"
     return ["with" if with_prefetch else "without", f"{np.median(pushes):.1f}", f"{pushes.max():.1f}", over]
 
@@ -177,10 +180,15 @@ def main() -> None:
         *("median push, ms", "longest push, ms", "longest snapshot, ms", "commute's error, m"),
         "minutes with warnings",
     ]
-    with TemporaryDirectory() as folder:
-        print_table(f"A soak of {hours} simulated hours", header, rows(hours, Path(folder)))
-        days = (prefetch_row(hours, Path(folder), with_prefetch=each) for each in (True, False))
-        print_table("One more day", ["prefetch", "median push, ms", "longest push, ms", "over 3 times"], days)
+    *trips, held_out = town_trips()
+    with TemporaryDirectory() as name:
+        folder, days = Path(name), hours // HOURS_A_DAY
+        print_table(f"A soak of {hours} simulated hours", header, rows(folder, days, trips, held_out))
+        print_table(
+            "One more day",
+            ["prefetch", "median push, ms", "longest push, ms", "over 3 times"],
+            (prefetch_row(folder, days, trips[:COMMUTE_TRIPS], with_prefetch=each) for each in (True, False)),
+        )
 
 
 if __name__ == "__main__":
