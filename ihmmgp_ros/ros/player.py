@@ -6,7 +6,6 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
-from rclpy.duration import Duration
 from rclpy.exceptions import InvalidTopicNameException
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
@@ -16,6 +15,7 @@ from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.bags.reader import Bag, BagTopic, RawMessage
 from ihmmgp_ros.formats.messages.factory import make_stamp
 from ihmmgp_ros.formats.messages.track_types import INPUT_TYPES
+from ihmmgp_ros.ros.delivery import wait_for_acknowledgements
 from ihmmgp_ros.ros.rclpy_messages import make_message, message_class
 from ihmmgp_ros.ros.standalone import wait_for_subscriber
 from ihmmgp_ros.traffic.tracks import NANOSECONDS
@@ -68,10 +68,7 @@ class Player:
     def wait_for_delivery(self) -> bool:
         """Wait a bounded time until reliable subscribers have all that was sent, and say if they do."""
         deadline = time.monotonic() + _ACKNOWLEDGEMENT_TIMEOUT
-        return all(
-            publisher.wait_for_all_acked(Duration(seconds=max(deadline - time.monotonic(), 0.0)))
-            for publisher in self._publishers.values()
-        )
+        return wait_for_acknowledgements(self._publishers.values(), deadline)
 
     def _advertise(self, topic: BagTopic) -> str | None:
         """Create the topic's publisher, or return why there can be none."""

@@ -60,12 +60,13 @@ class Client:
         self.stack.callback(process.kill)
         return process
 
-    def start(self, *ros_args, topic="tracks", env=None, **parameters):
-        """Start the node in a namespace of its own, with `topic` as its input."""
+    def start(self, *ros_args, topic="tracks", env=None, setup="", **parameters):
+        """Start the node in a namespace of its own, on the input `topic`, after the Python in `setup`."""
         namespace = next(_namespaces)
         settings = [word for name, value in parameters.items() for word in ("-p", f"{name}:={value}")]
         remaps = ["-r", f"__ns:={namespace}", "-r", f"/tracks:={topic}"]
-        process = self.spawn("-m", "ihmmgp_ros", "node", "--ros-args", *remaps, *settings, *ros_args, env=env)
+        program = ("-c", f"{setup}\nimport ihmmgp_ros.__main__") if setup else ("-m", "ihmmgp_ros")
+        process = self.spawn(*program, "node", "--ros-args", *remaps, *settings, *ros_args, env=env)
         return RunningNode(self, process, namespace)
 
 

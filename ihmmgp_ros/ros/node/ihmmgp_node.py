@@ -25,6 +25,7 @@ from ihmmgp_ros.publishing.topics import (
     OutputTopics,
     PendingAnswer,
 )
+from ihmmgp_ros.ros.delivery import wait_for_acknowledgements
 from ihmmgp_ros.ros.node import declarations
 from ihmmgp_ros.ros.node.backlog import Arrival, Backlog
 from ihmmgp_ros.ros.node.decoding import decode_tracks, decode_transforms
@@ -45,6 +46,8 @@ from ihmmgp_ros.version import version
 TICK = 0.1
 """Wall seconds between checks of the ROS graph, the input timeout and the saver."""
 _REPORT_PERIOD = 1.0
+_DELIVERY_WAIT = 1.0
+"""Seconds for the last messages to arrive. Fast DDS may take 3 s to confirm them, too long for an exit."""
 
 
 @dataclass
@@ -102,7 +105,7 @@ class IhmmgpNode(Node):  # type: ignore[misc]
         return bool(self._backlog)
 
     def close(self) -> None:
-        """Close the last frame, count what is left unread, and save the model."""
+        """Close the last frame, count what is left unread, save the model, and let subscribers catch up."""
         try:
             self._gather()
             self._backlog.abandon()
@@ -110,7 +113,9 @@ class IhmmgpNode(Node):  # type: ignore[misc]
             self._on_report()
             self._health.log_drops(self._pipeline)
         finally:
-            self._manager.close()
+            deadline = time.monotonic() + _DELIVERY_WAIT
+            self._manager.close()  # first, since the power may be about to go
+            wait_for_acknowledgements(self.publishers, deadline)
 
     def destroy_node(self) -> Any:
         """Release the model file's lock too, even if the node was not closed."""

@@ -6,7 +6,6 @@ import time
 import pytest
 from diagnostic_msgs.msg import DiagnosticStatus
 from rclpy.serialization import serialize_message
-from support.live import RunningNode
 from support.objects import autoware_message, predicted_message
 from support.scenes import stream
 from support.wire import AUTOWARE
@@ -77,23 +76,12 @@ def test_predictions_that_are_shed_go_out_unchanged_and_in_order(client, percept
     assert f"dropped messages in all: {unchanged} shed under overload" in client.logs()
 
 
-FAILING_NODE = """
-from ihmmgp_ros.cli.main import main
-from ihmmgp_ros.{} as broken
-broken.{} = None
-main(["node", "--ros-args", "-r", "__ns:={}", "-r", "/tracks:=tracks"])
-"""
-
-
 @pytest.mark.parametrize(
     ("module", "name"),
     [("traffic.learner import Learner", "answer"), ("publishing import topics", "with_added_paths")],
 )
 def test_a_prediction_goes_out_unchanged_if_ours_raises(client, perception, module, name):
-    namespace = f"/failing_{name}"
-    node = RunningNode(
-        client, client.spawn("-c", FAILING_NODE.format(module, name, namespace), env=perception), namespace
-    )
+    node = client.start(setup=f"from ihmmgp_ros.{module} as broken; broken.{name} = None", env=perception)
     publisher, objects = node.advertise(type_name=PREDICTED), node.listen("predicted_objects", PREDICTED)
     for message in (sent := predictions([1, 2, 3])):
         publisher.publish(message)

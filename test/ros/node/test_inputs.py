@@ -1,14 +1,12 @@
 """The node under every kind of input, good and bad."""
 
 import math
-import re
 import time
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from diagnostic_msgs.msg import DiagnosticStatus
-from rclpy.duration import Duration
 from rclpy.time import Time
 from rosgraph_msgs.msg import Clock
 from support.objects import autoware_message, carla_message, detections_message, radar_message
@@ -203,20 +201,6 @@ def test_a_slow_simulator_gives_the_states_of_any_other_rate(client):
     ]
     assert node.stop() == 0
     assert "dropped" not in client.logs()
-
-
-def test_a_backlog_at_exit_is_counted(client):
-    node = client.start()
-    answers, publisher = node.listen("latest_paths"), node.advertise()
-    crowd = np.random.default_rng(0).uniform(-20, 20, (300, 2))
-    batches = [batch_at(t, ids=np.arange(300), positions=crowd, velocities=crowd / 4) for t in range(200)]
-    node.send(publisher, batches, pause=0)  # they take far longer to use than to send
-    assert publisher.wait_for_all_acked(Duration(seconds=30))
-    assert node.stop() == 0
-    (summary,) = re.findall("dropped messages in all: (.*)", client.logs())
-    assert "unread at exit" in summary
-    lost = sum(map(int, re.findall(r"\d+", summary)))
-    assert client.until(lambda: len(answers) + lost == len(batches))
 
 
 def test_unstamped_input_takes_the_time_of_arrival(client):

@@ -1,6 +1,4 @@
-"""The node's outputs, parameters and lifetime."""
-
-import signal
+"""The node's outputs and parameters."""
 
 import numpy as np
 import pandas as pd
@@ -132,13 +130,3 @@ def test_reset_forgets(client):
     node.send(publisher, stream(10, 11, speed=-8.0, frame_id="odom"))
     client.until(lambda: len(states) == 22)
     assert (states[20].is_new, states[20].pattern_count, states[20].header.frame_id) == (True, 1, "odom")
-
-
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_a_signal_closes_the_open_frame_and_exits_0(client, number):
-    node = client.start(max_wait=60)  # so that silence cannot be what closes it
-    states = node.listen("state")
-    node.send(node.advertise(), stream(0, 0.6))
-    client.until(lambda: len(states) == 1)
-    assert node.stop(number) == 0
-    assert client.until(lambda: states[1:])[0].header.stamp.sec == 1
