@@ -9,6 +9,11 @@ from ihmmgp_ros.ros.wheels.message_build import ensure_messages
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the command's arguments."""
     parser.add_argument(
+        "--keep-backlog",
+        action="store_true",
+        help="answer late rather than shed messages, until the queue is full; for replays, not for a planner",
+    )
+    parser.add_argument(
         "--ros-args",
         nargs=argparse.REMAINDER,
         default=[],
@@ -22,4 +27,4 @@ def run(arguments: argparse.Namespace) -> None:
         ensure_messages()
         from ihmmgp_ros.ros.node.process import run_node  # needs the messages
 
-        run_node(["--ros-args", *arguments.ros_args])
+        run_node(["--ros-args", *arguments.ros_args], keep_backlog=arguments.keep_backlog)

@@ -68,7 +68,7 @@ def live_frames(bag: Bag, *, rate: float, count: int) -> Generator[tuple[Any, An
 
 
 def play_in_step(player: Player, rate: float, states: Sequence[Any]) -> Iterator[bool]:
-    """Play no faster than the node's `states` arrive, so that a slow node drops no message.
+    """Play no faster than the node's `states` arrive, so that a slow node's queue never fills.
 
     Yields:
         Whether a message was sent. Between steps, the caller must receive the states.
@@ -85,7 +85,8 @@ def play_in_step(player: Player, rate: float, states: Sequence[Any]) -> Iterator
 def _node_process() -> Iterator[Callable[[], None]]:
     """Run `ihmmgp node` quietly. Yield a function that fails, and says why, once the node has exited."""
     with tempfile.TemporaryFile("w+") as log:
-        process = subprocess.Popen([sys.executable, "-m", "ihmmgp_ros", "node"], stdout=log, stderr=log)
+        command = [sys.executable, "-m", "ihmmgp_ros", "node", "--keep-backlog"]
+        process = subprocess.Popen(command, stdout=log, stderr=log)
 
         def require_running() -> None:
             if process.poll() is not None:

@@ -60,13 +60,17 @@ class Client:
         self.stack.callback(process.kill)
         return process
 
-    def start(self, *ros_args, topic="tracks", env=None, setup="", **parameters):
-        """Start the node in a namespace of its own, on the input `topic`, after the Python in `setup`."""
+    def start(self, *ros_args, topic="tracks", env=None, setup="", sheds=False, **parameters):
+        """Start the node in a namespace of its own, on the input `topic`, after the Python in `setup`.
+
+        Tests send faster than real time, so on a busy machine a node that `sheds` would drop their messages.
+        """
         namespace = next(_namespaces)
         settings = [word for name, value in parameters.items() for word in ("-p", f"{name}:={value}")]
         remaps = ["-r", f"__ns:={namespace}", "-r", f"/tracks:={topic}"]
         program = ("-c", f"{setup}\nimport ihmmgp_ros.__main__") if setup else ("-m", "ihmmgp_ros")
-        process = self.spawn(*program, "node", "--ros-args", *remaps, *settings, *ros_args, env=env)
+        flags = [] if sheds else ["--keep-backlog"]
+        process = self.spawn(*program, "node", *flags, "--ros-args", *remaps, *settings, *ros_args, env=env)
         return RunningNode(self, process, namespace)
 
 

@@ -46,15 +46,19 @@ class Arrival:
 class Backlog:
     """First in, first out, until the node falls behind. Then only each topic's newest tracks stay.
 
-    Each message that it drops goes to `on_drop`, before any later one of its topic is taken.
+    Each message that it drops goes to `on_drop`, before any later one of its topic is taken. Without
+    `sheds_late`, only a full queue drops any.
 
     Attributes:
         track_messages: How many of the queued messages hold tracks.
     """
 
-    def __init__(self, dropped: Counter[str], on_drop: Callable[[Arrival], object]) -> None:
+    def __init__(
+        self, dropped: Counter[str], on_drop: Callable[[Arrival], object], *, sheds_late: bool = True
+    ) -> None:
         self.track_messages = 0
         self._dropped, self._on_drop = dropped, on_drop
+        self._sheds_late = sheds_late
         self._arrivals: deque[Arrival] = deque()
         self._newest: dict[str, Arrival] = {}
         self._timings: defaultdict[str, deque[tuple[int, float]]] = defaultdict(
@@ -78,7 +82,7 @@ class Backlog:
     def pop(self, now: float) -> Arrival:
         """Take the next message. `now` is the monotonic time."""
         oldest = self._arrivals[0]
-        if oldest.has_tracks and (waited := now - oldest.received) > _REAL_TIME_WAIT:
+        if self._sheds_late and oldest.has_tracks and (waited := now - oldest.received) > _REAL_TIME_WAIT:
             # Latency does not matter in a fast replay, so it may lag further and survive a short stall.
             (first_ns, first_received), (last_ns, last_received) = itemgetter(0, -1)(
                 self._timings[oldest.topic]

@@ -60,9 +60,12 @@ class _Request:
 
 
 class IhmmgpNode(Node):  # type: ignore[misc]
-    """Learns traffic patterns from tracks. Its owner spins it, and calls `work` in between."""
+    """Learns traffic patterns from tracks. Its owner spins it, and calls `work` in between.
 
-    def __init__(self) -> None:
+    When it falls behind it sheds messages. With `keep_backlog` it answers late, until its queue is full.
+    """
+
+    def __init__(self, *, keep_backlog: bool = False) -> None:
         super().__init__(NODE_NAME)
         self.get_logger().info(f"ihmmgp {version()}")
         overrides = declarations.read_overrides(self)
@@ -78,7 +81,9 @@ class IhmmgpNode(Node):  # type: ignore[misc]
         self._outputs = Publishers(self, with_lights=self._lights is not None)
         self.create_service(GetField, "~/get_field", self._on_get_field)
         dropped = self._health.dropped_messages
-        self._backlog = Backlog(dropped, lambda arrival: self._pass_on(self._request(arrival)))
+        self._backlog = Backlog(
+            dropped, lambda arrival: self._pass_on(self._request(arrival)), sheds_late=not keep_backlog
+        )
         self._tf = TfTopics(self, self._on_static_transforms, dropped)
         self._inputs = [
             TrackSubscription(self, name, parameters.input_type, dropped) for name in parameters.input_topics

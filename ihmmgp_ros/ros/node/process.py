@@ -33,7 +33,7 @@ def _keep_freed_memory() -> None:
     np.empty(_LARGEST_ANSWER, np.uint8)
 
 
-def run_node(args: Sequence[str]) -> None:
+def run_node(args: Sequence[str], *, keep_backlog: bool = False) -> None:
     """Spin the node until SIGINT, SIGTERM or SIGHUP, then close its last frame and save its model."""
     # rclpy's own handlers would shut the context down before that last frame is published.
     signals: list[int] = []
@@ -49,7 +49,7 @@ def run_node(args: Sequence[str]) -> None:
 
     logging.basicConfig(handlers=[_RosLogHandler()], force=True)
     try:
-        node = IhmmgpNode()
+        node = IhmmgpNode(keep_backlog=keep_backlog)
         gc.freeze()  # or a full collection walks every imported module, and holds up a frame
         _keep_freed_memory()
         executor = SingleThreadedExecutor()

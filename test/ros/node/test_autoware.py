@@ -61,7 +61,7 @@ def test_every_prediction_goes_out_once_and_in_order_whatever_fails(client, perc
 
 
 def test_predictions_that_are_shed_go_out_unchanged_and_in_order(client, perception):
-    node = client.start(env=perception, path_horizon=30)
+    node = client.start(env=perception, sheds=True, path_horizon=30)
     publisher, received = node.advertise(type_name=PREDICTED), listen_to_bytes(node)
     (crowd,) = predictions([1])
     crowd.objects = crowd.objects * 100

@@ -13,9 +13,9 @@ def arrival(tick, rate, topic="/tracks", type_name="tracks"):
     return Arrival(topic, type_name, Writer("", tick * 10**8, "").finish().data, received=tick / 10 / rate)
 
 
-def served(rate, cost, stall=0.0, count=600):
+def served(rate, cost, stall=0.0, count=600, **options):
     """Return how long each message that was taken had waited, and the drops."""
-    backlog, waits, now = Backlog(dropped := Counter(), (shed := []).append), [], stall
+    backlog, waits, now = Backlog(dropped := Counter(), (shed := []).append, **options), [], stall
     coming = [arrival(tick, rate) for tick in range(count)]
     while coming or backlog:
         now = now if backlog else max(now, coming[0].received)
@@ -32,6 +32,11 @@ def test_under_overload_no_answer_ages(cost):
     waits, dropped = served(rate=1, cost=cost)
     assert max(waits) < 0.3
     assert dropped.keys() == {"shed under overload"}
+
+
+def test_a_kept_backlog_ages_and_loses_nothing():
+    waits, dropped = served(rate=1, cost=0.2, sheds_late=False)
+    assert (max(waits), dropped) == (pytest.approx(59.9), {})
 
 
 @pytest.mark.parametrize(("rate", "cost", "stall"), [(1, 0.09, 0.2), (20, 0.004, 2.0), (1000, 0.004, 0.0)])

@@ -11,7 +11,7 @@ from support.wire import AUTOWARE
 
 from ihmmgp_ros.ros.rclpy_messages import make_message
 
-PATIENT = "from ihmmgp_ros.ros.node import ihmmgp_node; ihmmgp_node._DELIVERY_WAIT = 60"
+PATIENT = "from ihmmgp_ros.ros.node import ihmmgp_node; ihmmgp_node._DELIVERY_WAIT += 60"
 """Keeps a busy machine's stalls from outlasting the node's wait."""
 NEVER_WORKING = "from ihmmgp_ros.ros.node import IhmmgpNode; IhmmgpNode.work = lambda node: False"
 LISTENER = """

@@ -212,7 +212,7 @@ def test_unstamped_input_takes_the_time_of_arrival(client):
 
 
 def test_a_flood_is_shed_and_counted(client):
-    node = client.start(path_horizon=30)
+    node = client.start(sheds=True, path_horizon=30)
     paths, publisher = node.listen("latest_paths", qos=1), node.advertise()
     crowd = np.random.default_rng(0).uniform(-20, 20, (300, 2))
     cloud = make_cloud(make_message, batch_at(0, ids=np.arange(300), positions=crowd, velocities=crowd / 4))
@@ -224,6 +224,18 @@ def test_a_flood_is_shed_and_counted(client):
     node.reports("processing", "falling behind")
     client.until(lambda: paths and paths[-1].header == cloud.header)
     assert node.stop() == 0
+
+
+def test_with_keep_backlog_a_slow_node_answers_every_message(client):
+    node = client.start()
+    answers, publisher = node.listen("latest_paths"), node.advertise()
+    crowd = np.random.default_rng(0).uniform(-20, 20, (300, 2))
+    batch = batch_at(1, ids=np.arange(300), positions=crowd, velocities=crowd / 4)
+    # The stamps hardly move, so this is no fast replay, which would be allowed to lag.
+    node.send(publisher, [replace(batch, stamp_ns=batch.stamp_ns + step) for step in range(60)], pause=0)
+    client.until(lambda: len(answers) == 60)
+    assert node.stop() == 0
+    assert "shed" not in client.logs()
 
 
 def test_diagnostics_say_what_was_set_aside(client):
