@@ -69,6 +69,8 @@ def replay(*words, env=None):
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, env=env) as process:
         try:
             yield process
+            process.terminate()  # a kill can crash the listener; see support.live.connect
+            process.wait(60)
         finally:
             process.kill()
 

@@ -8,7 +8,6 @@ import time
 from contextlib import ExitStack, contextmanager
 from itertools import count
 
-import rclpy
 from diagnostic_msgs.msg import DiagnosticArray
 from rcl_interfaces.msg import Log
 from rclpy.executors import SingleThreadedExecutor
@@ -17,6 +16,7 @@ from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 from ihmmgp_ros.formats.messages.track_types import make_cloud
 from ihmmgp_ros.publishing.topics import TOPIC_TYPES
 from ihmmgp_ros.ros.rclpy_messages import make_message, message_class
+from ihmmgp_ros.ros.standalone import open_node
 
 TIMEOUT = 90.0
 _namespaces = (f"/test_{os.getpid()}_{number}" for number in count())
@@ -183,10 +183,9 @@ class RunningNode:
 
 @contextmanager
 def connect(folder):
-    context = rclpy.Context()
-    context.init()
-    with ExitStack() as stack:
-        stack.callback(context.shutdown)
-        node = rclpy.create_node("client", context=context)
-        stack.callback(node.destroy_node)
-        yield Client(node, folder, stack)
+    """The client closes before its children are killed.
+
+    A killed peer may hold the mutex of the client's shared memory, and Fast DDS then crashes as it closes.
+    """
+    with ExitStack() as children, open_node("client") as node:
+        yield Client(node, folder, children)
