@@ -105,3 +105,17 @@ def row_for_each_track(header, once, samples):
         + "; "
         for track, rows in SCENE.groupby("id")
     )
+
+
+BOTH = "velocities and classes"
+
+
+def assert_is_scene(outcome, *, rate=10, start=0, knows="", tolerance=1e-4):
+    (actual, dropped), expected = outcome, scene(rate)
+    assert not dropped
+    assert actual.id.tolist() == expected.id.astype(str).tolist()
+    np.testing.assert_allclose(actual.ns / 1e9 - start, expected.t, rtol=0, atol=1e-3)
+    np.testing.assert_allclose(actual[["x", "y"]], expected[["x", "y"]], atol=tolerance)
+    if "velocities" in knows:
+        np.testing.assert_allclose(actual[["vx", "vy"]], expected[["vx", "vy"]], atol=tolerance)
+    assert actual.is_vehicle.tolist() == ((expected.kind == "car") | ("classes" not in knows)).tolist()
