@@ -13,6 +13,8 @@ from ihmmgp_ros.records import Records, raw
 from ihmmgp_ros.traffic.prediction.mlp import Mlp, Singles
 
 KEPT_EXAMPLES = 16_384
+UNSEEN_WEIGHT = 0.3
+"""In a loss, that of where a road user would be, had it carried on out of sight."""
 
 _BATCH = 64
 MOST_STEPS = 12

@@ -13,7 +13,7 @@ from ihmmgp_ros.traffic.prediction.calibration import MISS_RATE, REGION_90, Cali
 from ihmmgp_ros.traffic.prediction.kinematics import KNOTS, TYPICAL_KNOT
 from ihmmgp_ros.traffic.prediction.mlp import Singles, distance_gradient
 from ihmmgp_ros.traffic.prediction.modes.priors import CANDIDATES, PRIOR, ROUTES, UNITS, prior_stds
-from ihmmgp_ros.traffic.prediction.replay import ReplayLearner
+from ihmmgp_ros.traffic.prediction.replay import UNSEEN_WEIGHT, ReplayLearner
 from ihmmgp_ros.traffic.tracks import RoadUserClass
 
 CANDIDATE_SET = np.dtype(
@@ -30,7 +30,6 @@ _SHIFTS = 2 * (CANDIDATES - 1) * len(KNOTS)
 _OUTPUTS = _SHIFTS + CANDIDATES + 2 * CANDIDATES * len(KNOTS)
 _LARGEST_SHIFT, _LARGEST_LOG = 10.0, 4.0
 _LIMITS = np.where(np.arange(_OUTPUTS) < _SHIFTS, _LARGEST_SHIFT, _LARGEST_LOG).astype(np.float32)
-_UNSEEN_WEIGHT = 0.3  # of where a road user would be, had it carried on out of sight
 _SHAPE_WEIGHT = 0.2
 _REPLAYS = 4  # with more, it grows sure of what a few road users did
 
@@ -74,7 +73,7 @@ class ModeModel(ReplayLearner, Stateful):
         errors = sets["offsets"] - batch["outcomes"][:, None]
         has_won = _winners(errors, batch)
 
-        weights = has_won[:, 1:, None] * np.maximum(is_seen, _UNSEEN_WEIGHT)[:, None]
+        weights = has_won[:, 1:, None] * np.maximum(is_seen, UNSEEN_WEIGHT)[:, None]
         shifts = distance_gradient(errors[:, 1:] / UNITS[batch["class"], None], weights)
         logits = (sets["probabilities"] - has_won) * is_seen[:, TYPICAL_KNOT, None]
 

@@ -9,7 +9,7 @@ from ihmmgp_ros.records import Records, make_records
 from ihmmgp_ros.state import Array, Part, Stateful, Table
 from ihmmgp_ros.traffic.prediction.kinematics import STEPS, TYPICAL_STEP, nearest_feasible, steps_of
 from ihmmgp_ros.traffic.prediction.mlp import Singles, distance_gradient
-from ihmmgp_ros.traffic.prediction.replay import ReplayLearner
+from ihmmgp_ros.traffic.prediction.replay import UNSEEN_WEIGHT, ReplayLearner
 from ihmmgp_ros.traffic.prediction.residual.features import INPUTS, USUAL_ERRORS, Features
 from ihmmgp_ros.traffic.prediction.routes import Routes
 from ihmmgp_ros.traffic.tracks import RoadUserClass
@@ -23,7 +23,6 @@ FEATURE_COLUMNS = [
 """What must be kept of a prediction, to learn from its outcome."""
 
 _EXAMPLE = np.dtype([("inputs", "f2", (INPUTS,)), ("targets", "f2", (2 * STEPS,)), ("seen", "i1")])
-_UNSEEN_WEIGHT = np.float32(0.3)  # of where a road user would be, had it carried on out of sight
 _LARGEST_TARGET = 100.0
 _REPLAYS = 8
 
@@ -112,7 +111,7 @@ class ResidualModel(ReplayLearner, Stateful):
     def _loss_gradient(self, batch: Records, outputs: Singles) -> Singles:
         errors = (outputs - batch["targets"]).view(np.complex64)
         is_seen = np.arange(STEPS) < batch["seen"][:, None]
-        return distance_gradient(errors, np.maximum(is_seen, _UNSEEN_WEIGHT))
+        return distance_gradient(errors, np.maximum(is_seen, np.float32(UNSEEN_WEIGHT)))
 
 
 def _along_known_routes(tracks: Records, features: Features) -> Points:
