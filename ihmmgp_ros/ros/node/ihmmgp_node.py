@@ -149,8 +149,7 @@ class IhmmgpNode(Node):  # type: ignore[misc]
             batch, request.answer.tracked = decode_tracks(arrival, parameters.vehicle_classes)
             batch = self._stamped(batch)
             self._health.count_stamp(batch.stamp_ns)
-            self._wanted = self._outputs.wanted()
-            self._pipeline.with_paths = bool(self._wanted & PATH_TOPICS)
+            self._follow_subscribers()
             if not parameters.path_horizon:
                 self._pass_on(request)
             reply = partial(self._answer, request) if self._wanted & ANSWER_TOPICS else None
@@ -158,6 +157,10 @@ class IhmmgpNode(Node):  # type: ignore[misc]
         finally:
             self._pass_on(request)  # whatever went wrong, and without waiting for tf
             request.held_since = time.monotonic()
+
+    def _follow_subscribers(self) -> None:
+        self._wanted = self._outputs.wanted()
+        self._pipeline.with_paths = bool(self._wanted & PATH_TOPICS)
 
     def _request(self, arrival: Arrival) -> _Request:
         return _Request(arrival, self._topics.pending_answer(Serialised(arrival.type_name, arrival.data)))
@@ -200,6 +203,7 @@ class IhmmgpNode(Node):  # type: ignore[misc]
 
     def _flush(self) -> None:
         with self._catching_errors("the last frame"):
+            self._follow_subscribers()
             self._publish(self._pipeline.flush())
 
     @contextmanager

@@ -39,6 +39,16 @@ def test_a_signal_closes_the_open_frame_and_exits_0(client, number):
     assert client.until(lambda: states[1:])[0].header.stamp.sec == 1
 
 
+def test_the_last_frame_reaches_one_who_subscribed_after_the_last_message(client):
+    node = client.start(setup=PATIENT, max_wait=60)
+    states = node.listen("state")
+    node.send(node.advertise(), stream(0, 0.6))
+    client.until(lambda: states)
+    paths = node.listen("paths")
+    assert node.stop() == 0
+    assert [each.header.stamp.sec for each in client.until(lambda: paths)] == [1]
+
+
 def test_the_last_frame_waits_for_a_stalled_subscriber(client):
     node = client.start(setup=PATIENT, max_wait=60)
     states, publisher = node.listen("state"), node.advertise()
