@@ -51,15 +51,17 @@ class RemoteNode:
     """The node of this clone or another, in a process and a namespace of its own.
 
     Attributes:
-        answers: Those that have come.
-        times_ns: The system times at which each was published, and at which it came.
+        answers: Those that have come, or one in `kept_every` of them.
+        times_ns: By stamp, the system times at which each was published, and at which it came.
     """
 
-    def __init__(self, client: Any, namespace: str, clone: Path | None = None, *ros_args: str) -> None:
+    def __init__(
+        self, client: Any, namespace: str, clone: Path | None = None, *ros_args: str, kept_every: int = 1
+    ) -> None:
         self.answers: list[bytes] = []
-        self.times_ns: list[tuple[int, int]] = []
+        self.times_ns: dict[int, tuple[int, int]] = {}
         self.tracks = client.create_publisher(message_class(TRACKED), f"{namespace}/tracks", 1000)
-        self._client, self._topic = client, namespace + TOPIC
+        self._client, self._topic, self._kept_every = client, namespace + TOPIC, kept_every
         client.create_subscription(message_class(PREDICTED), self._topic, self._take, 1000, raw=True)
         python = clone / ".venv/bin/python" if clone else sys.executable
         remaps = ("-r", f"__ns:={namespace}", "-r", f"/tracks:={namespace}/tracks")
@@ -84,8 +86,9 @@ class RemoteNode:
         self.process.wait()
 
     def _take(self, answer: bytes, info: dict[str, int]) -> None:
-        self.times_ns.append((info["source_timestamp"], time.time_ns()))
-        self.answers.append(answer)
+        self.times_ns[stamp_of(answer)] = info["source_timestamp"], time.time_ns()
+        if len(self.times_ns) % self._kept_every == 0:
+            self.answers.append(answer)
 
 
 def spin_until(client: Any, due: float) -> None:

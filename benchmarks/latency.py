@@ -17,7 +17,6 @@ from benchmarks.autoware import PREDICTED, ensure_autoware, rebuilder, tracked_o
 from benchmarks.crowds import crowd_on_a_drive
 from benchmarks.measuring import print_table
 from benchmarks.node import ros_client
-from ihmmgp_ros.formats.messages.cdr import stamp_of
 from ihmmgp_ros.formats.messages.transforms import TF_TOPIC, TF_TYPE, make_transforms
 from ihmmgp_ros.formats.model_file import load_model
 from ihmmgp_ros.ros.rclpy_messages import make_message, message_class
@@ -27,18 +26,20 @@ from ihmmgp_ros.traffic.tracks import NANOSECONDS
 
 DRIVES = {30: 240, 500: 80}
 """Objects in a message, and the seconds that they are played for."""
-REBUILT_ANSWERS = 9
+KEPT_ANSWERS = 9
+"""To keep them all would take gigabytes, and the page faults would count as lateness."""
 
 
 def play(batches: list[TrackBatch], model: Path) -> tuple[list[bytes], np.ndarray]:
-    """Return the node's answers, and the (n, 2) milliseconds until each was published and received."""
+    """Return a few of the answers, and the (n, 2) milliseconds until each was published and received."""
     from rclpy.serialization import serialize_message
 
     messages = [serialize_message(tracked_objects(batch)) for batch in batches]
     poses = [serialize_message(make_transforms(make_message, batch.transforms)) for batch in batches]
     with ros_client() as client:
         tf = client.create_publisher(message_class(TF_TYPE), TF_TOPIC, 100)
-        node = RemoteNode(client, "/timed", None, "-p", f"model_path:={model}", "-p", "save_period:=10.0")
+        saving = "-p", f"model_path:={model}", "-p", "save_period:=10.0"
+        node = RemoteNode(client, "/timed", None, *saving, kept_every=len(batches) // KEPT_ANSWERS)
         try:
             node.wait_until_ready()
             started, sent = time.monotonic(), {}
@@ -50,7 +51,7 @@ def play(batches: list[TrackBatch], model: Path) -> tuple[list[bytes], np.ndarra
             spin_until(client, time.monotonic() + 2.0)
         finally:
             node.stop()
-    return node.answers, (np.array(node.times_ns) - [[sent[stamp_of(each)]] for each in node.answers]) / 1e6
+    return node.answers, np.array([np.subtract(ns, sent[stamp]) for stamp, ns in node.times_ns.items()]) / 1e6
 
 
 def rclpy_time(answer: bytes) -> float:
@@ -69,8 +70,8 @@ def rows(objects: int, seconds: float) -> Iterator[list[object]]:
     with TemporaryDirectory() as folder:
         answers, ours = play(batches, model := Path(folder, "model.npz"))
         visits = [site.visits for site in load_model(model).sites]
-    theirs = np.median([rclpy_time(each) for each in answers[:: len(answers) // REBUILT_ANSWERS]])
-    counts = objects, f"{len(answers)} of {len(batches)}", len(visits), sum(visits)
+    theirs = np.median([rclpy_time(each) for each in answers])
+    counts = objects, f"{len(ours)} of {len(batches)}", len(visits), sum(visits)
     for until, taken in zip(("published", "received"), ours.T, strict=True):
         times = (f"{each:.1f} ms" for each in (*np.percentile(taken, [50, 99, 100]), theirs))
         yield [*counts, until, int(np.sum(taken > 100)), *times, f"{taken.max() / theirs:.2f}"]
