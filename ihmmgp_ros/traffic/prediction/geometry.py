@@ -7,11 +7,15 @@ from numpy.typing import NDArray
 
 from ihmmgp_ros.arrays import Floats, Ints, Points
 
+_BOXES_AT_ONCE = 32  # their margins to a crowd fit in the processor's cache
+
 
 def last_nonzero(vectors: Points) -> Points:
     """Replace each zero among (r, s) vectors with the last one before it in its row that is not."""
-    columns = np.maximum.accumulate((vectors != 0) * np.arange(vectors.shape[1]), axis=1)
-    return np.asarray(vectors[np.arange(len(vectors))[:, None], columns])
+    is_kept = vectors != 0
+    is_kept[:, 0] = True
+    places = np.maximum.accumulate(is_kept.ravel() * np.arange(vectors.size))
+    return np.asarray(vectors.take(places).reshape(vectors.shape))
 
 
 def interpolate_rows(wanted: Floats, knots: Floats, values: NDArray[Any]) -> NDArray[Any]:
@@ -47,5 +51,9 @@ def pairs_in_boxes(centres: Points, axes: Points, points: Points, bounds: Floats
     normals = np.array([1, -1, 1j, -1j])[:, None] * axes
     levels = ((centres - centres[0]) * normals.conj()).real + (bounds.T * [1, -1, 1, -1]).T.reshape(4, -1)
     sides, points = np.stack([normals.real, normals.imag, -levels], axis=2), points - centres[0]
-    is_inside = sides @ np.array([points.real, points.imag, np.ones(len(points))]) > 0
-    return np.divmod(np.flatnonzero(is_inside.all(axis=0)), len(points))
+    homogeneous = np.array([points.real, points.imag, np.ones(len(points))])
+    is_inside = [
+        (sides[:, first : first + _BOXES_AT_ONCE] @ homogeneous > 0).all(axis=0)
+        for first in range(0, len(centres), _BOXES_AT_ONCE)
+    ]
+    return np.divmod(np.flatnonzero(np.concatenate(is_inside)), len(points))
