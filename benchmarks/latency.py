@@ -24,34 +24,36 @@ from ihmmgp_ros.ros.wheels.message_build import ensure_messages
 from ihmmgp_ros.traffic import TrackBatch
 from ihmmgp_ros.traffic.tracks import NANOSECONDS
 
-DRIVES = {30: 240, 500: 80}
-"""Objects in a message, and the seconds that they are played for."""
+DRIVES = (30, 15.0, 240), (250, 15.0, 80), (500, 8.0, 80), (500, 15.0, 80)
+"""Objects in a message, their `path_horizon`, and the seconds that they are played for."""
 KEPT_ANSWERS = 9
 """To keep them all would take gigabytes, and the page faults would count as lateness."""
 
 
-def play(batches: list[TrackBatch], model: Path) -> tuple[list[bytes], np.ndarray]:
-    """Return a few of the answers, and the (n, 2) milliseconds until each was published and received."""
+def play(batches: list[TrackBatch], horizon: float, model: Path) -> tuple[list[bytes], np.ndarray, float]:
+    """Return a few answers, the (n, 2) ms until each was published and received, and the CPU seconds."""
     from rclpy.serialization import serialize_message
 
     messages = [serialize_message(tracked_objects(batch)) for batch in batches]
     poses = [serialize_message(make_transforms(make_message, batch.transforms)) for batch in batches]
     with ros_client() as client:
         tf = client.create_publisher(message_class(TF_TYPE), TF_TOPIC, 100)
-        saving = "-p", f"model_path:={model}", "-p", "save_period:=10.0"
-        node = RemoteNode(client, "/timed", None, *saving, kept_every=len(batches) // KEPT_ANSWERS)
+        settings = "-p", f"path_horizon:={horizon}", "-p", f"model_path:={model}", "-p", "save_period:=10.0"
+        node = RemoteNode(client, "/timed", None, *settings, kept_every=len(batches) // KEPT_ANSWERS)
         try:
             node.wait_until_ready()
-            started, sent = time.monotonic(), {}
+            start_up, started, sent = node.cpu(), time.monotonic(), {}
             for batch, message, pose in zip(batches, messages, poses, strict=True):
                 spin_until(client, started + batch.stamp_ns / NANOSECONDS)
                 tf.publish(pose)
                 sent[batch.stamp_ns] = time.time_ns()
                 node.tracks.publish(message)
             spin_until(client, time.monotonic() + 2.0)
+            cpu = node.cpu() - start_up
         finally:
             node.stop()
-    return node.answers, np.array([np.subtract(ns, sent[stamp]) for stamp, ns in node.times_ns.items()]) / 1e6
+    taken_ns = np.array([np.subtract(ns, sent[stamp]) for stamp, ns in node.times_ns.items()])
+    return node.answers, taken_ns / 1e6, cpu
 
 
 def rclpy_time(answer: bytes) -> float:
@@ -64,14 +66,21 @@ def rclpy_time(answer: bytes) -> float:
     return 1e3 * (time.perf_counter() - started)
 
 
-def rows(objects: int, seconds: float) -> Iterator[list[object]]:
+def rows(objects: int, horizon: float, seconds: float) -> Iterator[list[object]]:
     """Yield a drive's two rows."""
     batches = list(crowd_on_a_drive(objects, seconds))
     with TemporaryDirectory() as folder:
-        answers, ours = play(batches, model := Path(folder, "model.npz"))
+        answers, ours, cpu = play(batches, horizon, model := Path(folder, "model.npz"))
         visits = [site.visits for site in load_model(model).sites]
     theirs = np.median([rclpy_time(each) for each in answers])
-    counts = objects, f"{len(ours)} of {len(batches)}", len(visits), sum(visits)
+    counts = (
+        objects,
+        horizon,
+        f"{len(ours)} of {len(batches)}",
+        len(visits),
+        sum(visits),
+        f"{cpu / seconds:.0%}",
+    )
     for until, taken in zip(("published", "received"), ours.T, strict=True):
         times = (f"{each:.1f} ms" for each in (*np.percentile(taken, [50, 99, 100]), theirs))
         yield [*counts, until, int(np.sum(taken > 100)), *times, f"{taken.max() / theirs:.2f}"]
@@ -81,9 +90,9 @@ def main() -> None:
     """Print the table."""
     ensure_messages()
     ensure_autoware()
-    counts = ["objects", "answered", "sites", "visits", "until", "over 100 ms"]
+    counts = ["objects", "horizon, s", "answered", "sites", "visits", "of a core", "until", "over 100 ms"]
     times = ["median", "99th percentile", "maximum", "rclpy alone", "maximum / rclpy"]
-    print_table("Time to answer", counts + times, (row for drive in DRIVES.items() for row in rows(*drive)))
+    print_table("Time to answer", counts + times, (row for drive in DRIVES for row in rows(*drive)))
 
 
 if __name__ == "__main__":
