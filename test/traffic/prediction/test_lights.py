@@ -14,9 +14,9 @@ pytestmark = pytest.mark.slow
 
 @pytest.fixture(scope="module")
 def cases():
-    """Each vehicle with a line ahead in the last two cycles, and how far its paths go in 5 s."""
+    """Each vehicle with a line ahead after the first 300 s, and how far its paths go in 5 s."""
     rows = []
-    for result in list(Pipeline(Parameters(path_horizon=5.0)).run(intersection(640)[::5]))[-364:]:
+    for result in list(Pipeline(Parameters(path_horizon=5.0)).run(intersection(1000)[::5]))[600:]:
         users, paths, signals = result.frame.road_users, result.paths, result.signals
         reaches = np.abs(as_points(paths.positions[:, -1] - paths.positions[:, 0]))
         found = SignalsInView([signals]).ahead_of(users["position"], users["heading"])
@@ -35,6 +35,8 @@ def test_a_car_at_a_red_line_waits_until_its_go(cases):
 
 
 def test_a_car_that_approaches_the_end_of_a_green_may_stop_or_pass(cases):
-    doubtful = cases.query("speed > 8 and 25 < distance < 45 and go > 0.5 and until_stop < 2")
-    assert len(doubtful) > 5
+    approaching = cases.query("speed > 8 and 25 < distance < 45 and go > 0.5 and until_stop < 2")
+    # The option zone: the car could stop by braking as usual, or be well past the line in 5 s.
+    doubtful = approaching.query("speed**2 / (2 * distance) < 2.5 and 5 * speed > distance + 10")
+    assert len(doubtful) > 20
     assert doubtful.eval("shortest < distance + 2 and longest > distance + 5").mean() > 0.8
