@@ -124,7 +124,8 @@ class IhmmgpNode(Node):  # type: ignore[misc]
 
     def destroy_node(self) -> Any:
         """Release the model file's lock too, even if the node was not closed."""
-        if self._manager.saver:
+        # From Kilted on, rclpy's shutdown also destroys a node whose constructor has failed.
+        if hasattr(self, "_manager") and self._manager.saver:
             self._manager.saver.store.release()
         return super().destroy_node()
 

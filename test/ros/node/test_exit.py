@@ -14,6 +14,17 @@ from ihmmgp_ros.ros.rclpy_messages import make_message
 PATIENT = "from ihmmgp_ros.ros.node import ihmmgp_node; ihmmgp_node._DELIVERY_WAIT += 60"
 """Keeps a busy machine's stalls from outlasting the node's wait."""
 NEVER_WORKING = "from ihmmgp_ros.ros.node import IhmmgpNode; IhmmgpNode.work = lambda node: False"
+FAILED_START = """
+import contextlib, rclpy
+from ihmmgp_ros.errors import ParameterError
+from ihmmgp_ros.ros.node import IhmmgpNode
+
+rclpy.init(args=["--ros-args", "-p", "noise_std:=-1"])
+node = IhmmgpNode.__new__(IhmmgpNode)
+with contextlib.suppress(ParameterError):
+    node.__init__()
+node.destroy_node()
+"""
 LISTENER = """
 import sys
 import rclpy
@@ -65,6 +76,10 @@ def test_the_last_frame_waits_for_a_stalled_subscriber(client):
     listener.send_signal(signal.SIGCONT)
     assert node.exit_status() == 0
     client.until(lambda: "heard 2" in client.logs())
+
+
+def test_a_node_that_failed_to_start_can_be_destroyed(client):
+    assert client.spawn("-c", FAILED_START).wait() == 0, client.logs()  # as Kilted's shutdown does
 
 
 def test_a_backlog_is_counted_and_its_predictions_go_out_unchanged(client, perception):
