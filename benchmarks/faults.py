@@ -30,6 +30,8 @@ FAULT, REPAIR, RECOVERY, END = 900, 1500, 2100, 2400
 """Seconds. Paths are scored from RECOVERY, ten minutes after the repair, up to END."""
 DRIVE_END = 5100
 """Seconds. A drive goes on for an hour after the repair, without paths, to pass its phantom sites."""
+MATURE_FAULT = 3600
+"""Seconds. By then ten minutes of lost learning matter less."""
 CLEAN_SCENES = ("dlr_ut_mixed", "sumo_fixed", "sind_walkers", "nuscenes_boston")
 CLEAN_FRAMES = 1200
 """The most that are taken of a clean scene."""
@@ -170,16 +172,20 @@ def new_trial() -> Trial:
 
 
 def compared(
-    batches: list[TrackBatch], faults: Mapping[str, tuple[Spoiler, float]]
+    batches: list[TrackBatch], faults: Mapping[str, tuple[Spoiler, float]], delay: float = 0.0
 ) -> Iterator[tuple[list[object], Trial]]:
-    """Yield a row and a trial without a fault, and then for each one, which is given with its end."""
-    restart = FAULT - 10  # so that the fault begins while the pipeline runs
+    """Yield a row and a trial without a fault, and then for each one, which is given with its end.
+
+    `delay` puts every time off by some seconds.
+    """
+    start, recovery, end = (time + delay for time in (FAULT, RECOVERY, END))
+    restart = start - 10  # so that the fault begins while the pipeline runs
     clean, undisturbed = new_trial().run(between(batches, 0, restart)), 0.0
     for name, (spoil, stop) in {"none": (iter, REPAIR), **faults}.items():
-        spoilt, trial = list(during(batches, FAULT, stop, spoil)), clean.branch()
+        spoilt, trial = list(during(batches, start, stop + delay, spoil)), clean.branch()
         trial.warned.update(deepcopy(clean.warned))
-        scored = between(spoilt, RECOVERY, END)
-        error = float(np.mean(trial.run(between(spoilt, restart, RECOVERY)).run(scored, scored).errors))
+        scored = between(spoilt, recovery, end)
+        error = float(np.mean(trial.run(between(spoilt, restart, recovery)).run(scored, scored).errors))
         undisturbed = undisturbed or error
         yield (
             [name, trial.warnings(), trial.size(), f"{error:.3f} m", f"{error / undisturbed - 1:+.1%}"],
@@ -201,11 +207,12 @@ def pole_rows() -> Iterator[list[object]]:
 
 
 def drive_rows(name: str) -> Iterator[list[object]]:
-    """Yield a drive's rows, and then what becomes of the phantom sites."""
+    """Yield a drive's rows, what becomes of the phantom sites, and the rows of a later fault."""
     batches = list(
         takewhile(lambda batch: batch.stamp_ns < DRIVE_END * NANOSECONDS, batches_of(scene_folder(name)))
     )
-    rows, trials = zip(*compared(batches, {"localisation 70 m off": (mislocalised, REPAIR)}), strict=True)
+    faults = {"localisation 70 m off": (mislocalised, REPAIR)}
+    rows, trials = zip(*compared(batches, faults), strict=True)
     yield from rows
     later = trials[-1].branch(horizon=0).run(between(batches, END, DRIVE_END))
     yield [
@@ -215,6 +222,8 @@ def drive_rows(name: str) -> Iterator[list[object]]:
         "",
         "",
     ]
+    for (fault, *figures), _ in compared(batches, faults, MATURE_FAULT - FAULT):
+        yield [f"{fault}, from {MATURE_FAULT} s", *figures]
 
 
 def clean_row(name: str) -> list[object]:
