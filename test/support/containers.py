@@ -13,7 +13,7 @@ def packed(write):
 
 def zipped(members):
     def write(buffer):
-        with zipfile.ZipFile(buffer, "w") as archive:
+        with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
             for name, content in members.items():
                 archive.writestr(name, content)
 

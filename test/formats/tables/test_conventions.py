@@ -17,15 +17,6 @@ from ihmmgp_ros.formats.recording import ReadOptions, open_recording
 FULL = plain(vx="vx", vy="vy")
 
 
-@pytest.fixture
-def read_table(tmp_path):
-    def read_table(rows, **options):
-        rows.to_csv(tmp_path / "table.csv", index=False)
-        return read(tmp_path / "table.csv", **options)
-
-    return read_table
-
-
 def clock(start, pattern, digits):
     """Return the scene's times from this start, with so many digits of a second's fraction."""
     times = pd.Timestamp(start) + pd.to_timedelta(SCENE.frame * 100, "ms")

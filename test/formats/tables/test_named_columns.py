@@ -1,13 +1,12 @@
 import bz2
 import gzip
-import io
 import lzma
-import zipfile
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from support.containers import zipped
 from support.reading import assert_same, read
 
 from ihmmgp_ros.errors import InputError
@@ -19,22 +18,6 @@ ROWS = [
     f"{step / 10},{track},{604700.25 + step},{track}.125,10.0,-0.5\n" for step in range(6) for track in (1, 2)
 ]
 PLAIN = HEADER + "".join(ROWS)
-
-
-@pytest.fixture
-def read_table(tmp_path):
-    def read_table(content, **options):
-        (tmp_path / "table").write_bytes(content.encode() if isinstance(content, str) else content)
-        return read(tmp_path / "table", **options)
-
-    return read_table
-
-
-def zipped(members):
-    with zipfile.ZipFile(buffer := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
-        for name, content in members.items():
-            archive.writestr(name, content)
-    return buffer.getvalue()
 
 
 def test_the_plain_table_gives_its_values(read_table):
