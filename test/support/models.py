@@ -1,6 +1,8 @@
 """Model files to start from."""
 
+import lzma
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 from support.scenes import tidal_flow
@@ -8,6 +10,8 @@ from support.scenes import tidal_flow
 from ihmmgp_ros.formats.model_file import load_model, save_model
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.pipeline import Pipeline
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 def saved_model(path, seconds=10, **parameters):
@@ -34,3 +38,11 @@ def save_three_sites(path):
 def watched(path):
     """Return the seconds that a model file has learned from."""
     return sum(site.watched for site in load_model(path).sites)
+
+
+def released(name, folder):
+    """Copy a model that a release wrote, with its changes, to model.npz. Never write the fixtures again."""
+    for file in FIXTURES.glob(f"model_format_{name}.npz*"):
+        with (lzma.open if file.suffix == ".xz" else open)(file, "rb") as packed:
+            (folder / ("model.npz" + ".changes" * (".changes" in file.name))).write_bytes(packed.read())
+    return folder / "model.npz"
