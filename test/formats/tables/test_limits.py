@@ -4,7 +4,7 @@ import io
 import pandas as pd
 import pytest
 from support.reading import read
-from support.tables import plain
+from support.tables import floating_car_xml, plain
 
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.tables.files import limits
@@ -50,6 +50,17 @@ def test_each_container_has_the_limits(tmp_path, monkeypatch, write, limit):
     monkeypatch.setattr(limits, limit, 300)
     with pytest.raises(InputError, match="which is the limit; split it"):
         read(tmp_path / "table")
+
+
+@pytest.mark.usefixtures("unparsed")
+@pytest.mark.parametrize(
+    "subset", ['<!ATTLIST vehicle type CDATA "car">', '<!ENTITY a "b">', "what follows is never parsed"]
+)
+def test_xml_that_could_expand_itself_is_refused(tmp_path, subset):
+    text = floating_car_xml().replace("<fcd-export", f"<!DOCTYPE fcd-export [{subset}]><fcd-export")
+    (tmp_path / "fcd.xml").write_text(text)
+    with pytest.raises(InputError, match="delete its <!DOCTYPE"):
+        read(tmp_path / "fcd.xml")
 
 
 @pytest.mark.parametrize("error", [MemoryError(), pd.errors.ParserError("C error: out of memory")])

@@ -10,6 +10,7 @@ from typing import Any
 from xml.parsers import expat
 
 from ihmmgp_ros.errors import InputError
+from ihmmgp_ros.formats.reading.safe_xml import xml_parser
 from ihmmgp_ros.formats.tables.header import split_line
 
 LONGEST_LINE = 1 << 24
@@ -68,11 +69,8 @@ def _fcd_rows(blocks: Iterable[str]) -> Iterator[list[str]]:
             values = attributes if tag == "vehicle" else attributes | {"type": tag}
             rows.append([time, *(values.get(name, "") for name in _FCD_ATTRIBUTES)])
 
-    def refuse_entity(*_: object) -> None:
-        raise InputError("this XML defines entities, which SUMO's --fcd-output never does")
-
-    parser = expat.ParserCreate()
-    parser.StartElementHandler, parser.EntityDeclHandler = start, refuse_entity
+    parser = xml_parser()
+    parser.StartElementHandler = start
     try:
         for number, block in enumerate(blocks):
             parser.Parse(block if number else block.lstrip())
