@@ -26,6 +26,10 @@
   <exec_depend>tf2_msgs</exec_depend>
   <exec_depend>visualization_msgs</exec_depend>
 
+  <!-- The node imports these only to place a lanelet_map. -->
+  <exec_depend>python3-pyproj</exec_depend>
+  <exec_depend>python3-yaml</exec_depend>
+
   <!-- For the launch files. The node runs without these. -->
   <exec_depend>ros2bag</exec_depend>
   <exec_depend>ros2launch</exec_depend>

@@ -18,7 +18,7 @@ _RANGE_COVERAGE = 0.8  # the least share of true times that a range is meant to 
 
 
 class TrafficLights:
-    """The lights of the file `lanelet_map`. Autoware's messages have `predictions` only from 1.8."""
+    """The lights of `lanelet_map`. Autoware's messages have `predictions` only from 1.8."""
 
     def __init__(self, lanelet_map: str, *, with_predictions: bool = True) -> None:
         self._path = Path(lanelet_map).expanduser()
@@ -35,7 +35,7 @@ class TrafficLights:
         x, y = self._latest_line.position
         return (
             f"no stop line, such as that at ({x:.0f}, {y:.0f}), lies at a traffic light of {self._path}; "
-            "check that lanelet_map has the coordinates of the tracks"
+            "check that lanelet_map has the coordinates of the tracks, under its map_projector_info.yaml"
         )
 
     def states(self, signals: Signals) -> list[LightState]:

@@ -8,6 +8,7 @@ import numpy as np
 from ihmmgp_ros.arrays import Points, unit
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.maps.osm import OsmFile, Relation
+from ihmmgp_ros.formats.maps.projector import find_projector
 
 _NOT_FOR_VEHICLES = frozenset({"crosswalk", "walkway", "shared_walkway", "stairs", "bicycle_lane", "rail"})
 _SAMPLES = 200  # points along a bound or a stop line
@@ -37,13 +38,32 @@ class LaneStop:
 def read_lane_stops(path: Path) -> list[LaneStop]:
     """Return a stop for each lanelet for vehicles, and each traffic light that it refers to.
 
+    The map is one file, or a folder of .osm files. Those may overlap, and the first by name wins.
+
     Raises:
         InputError: If the map cannot be read, or has no such stop.
     """
+    stops: dict[tuple[int, int], LaneStop] = {}
+    file = path
     try:
-        return _lane_stops(OsmFile(path))
-    except InputError as error:
-        raise InputError(f"cannot use the lanelet_map {path}: {error}") from error
+        projector = find_projector(path)
+        for file in _osm_files(path):
+            for stop in _lane_stops(OsmFile(file, projector)):
+                stops.setdefault((stop.lanelet_id, stop.light_id), stop)
+    except (InputError, OSError) as error:
+        raise InputError(f"cannot use the lanelet_map {file}: {error}") from error
+    if not stops:
+        raise InputError(
+            f"cannot use the lanelet_map {path}: no road lanelet in it refers to a traffic_light; "
+            "give a Lanelet2 map with signals, as an .osm file or a folder of them"
+        )
+    return list(stops.values())
+
+
+def _osm_files(path: Path) -> list[Path]:
+    if not path.is_dir():
+        return [path]
+    return sorted(file for file in path.iterdir() if file.suffix in (".osm", ".OSM") and not file.is_dir())
 
 
 def _lane_stops(osm: OsmFile) -> list[LaneStop]:
@@ -56,7 +76,7 @@ def _lane_stops(osm: OsmFile) -> list[LaneStop]:
         if light_id in relations and relations[light_id].tags.get("subtype") == "traffic_light"
     ]
     if not pairs:
-        raise InputError("no road lanelet in it refers to a traffic_light; give a Lanelet2 map with signals")
+        return []
     ways = {
         (lanelet_id, light_id): _bounds(lanelet_id, relations[lanelet_id])
         + relations[light_id].members.get("ref_line", [])

@@ -6,18 +6,20 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from xml.etree import ElementTree
+from xml.parsers import expat
 
 import numpy as np
 
 from ihmmgp_ros.arrays import Floats, Points, as_points
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.formats.maps.mgrs import to_mgrs
+from ihmmgp_ros.formats.maps.projector import Projector
+from ihmmgp_ros.formats.reading.safe_xml import xml_parser
 
-_PROJECTOR_FILE = "map_projector_info.yaml"
-_UTM_LIMITS = (84.0, 180.0)  # degrees of latitude and longitude
+_GLOBAL_LIMITS = (84.0, 180.0, 1e5)  # degrees of latitude, as far as UTM goes, and longitude; m of height
 _LOCAL_LIMITS = (1e8, 1e8)  # m
+_CHUNK_BYTES = 1 << 20
 
-_Pair = tuple[str, str]
+_Coordinates = dict[int, tuple[str, ...]]
 
 
 @dataclass(frozen=True)
@@ -35,24 +37,26 @@ class OsmFile:
         relations: By id.
     """
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, projector: Projector | None) -> None:
         self.relations: dict[int, Relation] = {}
-        self._path = path
         self._ways: dict[int, list[int]] = {}
-        self._degrees: dict[int, _Pair] = {}
-        self._metres: dict[int, _Pair] = {}
+        self._degrees: _Coordinates = {}
+        self._metres: _Coordinates = {}
+        builder, parser = ElementTree.TreeBuilder(), xml_parser()
+        parser.StartElementHandler = builder.start
+        parser.EndElementHandler = lambda tag: self._add(builder.end(tag))
         try:
             with path.open("rb") as file:
-                for _, element in ElementTree.iterparse(file):
-                    if element.tag in ("node", "way", "relation"):
-                        self._add(element)
-                        element.clear()  # a city's map has millions
+                while chunk := file.read(_CHUNK_BYTES):
+                    parser.Parse(chunk)
+            parser.Parse(b"", True)
         except InputError:
             raise
-        except OSError as error:
-            raise InputError(f"{error.strerror}; give the path of one .osm file") from error
-        except (ElementTree.ParseError, LookupError, ValueError) as error:  # the last two are encodings
+        except (expat.ExpatError, LookupError, ValueError) as error:  # the last two are encodings
             raise InputError(f"it is not XML that can be read ({error}); give an .osm file") from error
+        # With no projector file, Autoware takes MGRS unless every latitude and longitude is empty or zero.
+        has_degrees = any(re.search("[1-9]", lat + lon) for lat, lon, _ in self._degrees.values())
+        self._projector = projector or Projector("MGRS" if has_degrees else "Local")
 
     def polylines(self, way_ids: Iterable[int]) -> dict[int, Points]:
         """Return the points of some ways, in map coordinates."""
@@ -67,43 +71,41 @@ class OsmFile:
         return {way_id: np.array([points[node] for node in nodes]) for way_id, nodes in ways.items()}
 
     def _add(self, element: ElementTree.Element) -> None:
-        if element.get("action") == "delete":
+        if element.tag not in ("node", "way", "relation") or element.get("action") == "delete":
             return
         own_id = _id(element, "id")
         tags = {tag.get("k", ""): tag.get("v", "") for tag in element.iter("tag")}
         if element.tag == "node":
-            self._degrees[own_id] = element.get("lat", ""), element.get("lon", "")
-            if "local_x" in tags:
-                self._metres[own_id] = tags["local_x"], tags.get("local_y", "")
+            self._degrees[own_id] = element.get("lat", ""), element.get("lon", ""), tags.get("ele") or "0"
+            self._metres[own_id] = tags.get("local_x", ""), tags.get("local_y", "")
         elif element.tag == "way":
             self._ways[own_id] = [_id(node, "ref") for node in element.iter("nd")]
         else:
             self.relations[own_id] = relation = Relation(tags, {})
             for member in element.iter("member"):
                 relation.members.setdefault(member.get("role", ""), []).append(_id(member, "ref"))
+        element.clear()  # a city's map has millions
 
     def _positions(self, nodes: list[int]) -> Points:
-        projector, unplaced = self._projector(), [node for node in nodes if node not in self._metres]
-        is_mgrs = projector == "MGRS" if projector else bool(unplaced)  # Autoware's default
-        if is_mgrs and all(all(self._degrees[node]) for node in nodes):
-            return to_mgrs(*_numbers(self._degrees, nodes, "lat and lon", _UTM_LIMITS).T)
-        if unplaced:
-            raise InputError(
-                f"node {unplaced[0]} has no local_x, and the map has no lat and lon under MGRS either; "
-                "give every node the tags local_x and local_y, in metres in the map frame"
-            )
-        return as_points(_numbers(self._metres, nodes, "local_x and local_y", _LOCAL_LIMITS))
+        if self._projector.name == "Local":
+            return as_points(self._numbers(self._metres, nodes, "local_x and local_y", _LOCAL_LIMITS))
+        places = self._numbers(self._degrees, nodes, "lat, lon and ele", _GLOBAL_LIMITS)
+        return self._projector.project(*places.T)
 
-    def _projector(self) -> str:
-        """Return the projector that Autoware's file beside the map names, if there is one."""
-        try:
-            text = self._path.with_name(_PROJECTOR_FILE).read_text(encoding="utf-8-sig", errors="replace")
-        except FileNotFoundError:
-            return ""
-        except OSError as error:
-            raise InputError(f"{_PROJECTOR_FILE} beside it cannot be read: {error.strerror}") from error
-        found = re.search(r"^\s*projector_type\s*:\W*(\w+)", text, re.MULTILINE)
-        return found[1] if found else ""
+    def _numbers(
+        self, texts: _Coordinates, nodes: list[int], names: str, limits: tuple[float, ...]
+    ) -> Floats:
+        """Return a row of coordinates for each of some nodes."""
+        numbers = np.full((len(nodes), len(limits)), np.nan)
+        for row, node in zip(numbers, nodes, strict=True):
+            with suppress(ValueError):
+                row[:] = [float(text) for text in texts[node]]
+            if not (np.abs(row) <= limits).all():
+                raise InputError(
+                    f"node {node} has the {names} {texts[node]}, which are no position under the projector "
+                    f"{self._projector.name}; repair the map, or name another in map_projector_info.yaml"
+                )
+        return numbers
 
 
 def _id(element: ElementTree.Element, attribute: str) -> int:
@@ -111,14 +113,3 @@ def _id(element: ElementTree.Element, attribute: str) -> int:
     if not (re.fullmatch(r"[-+]?\d{1,19}", text) and abs(int(text)) < 2**63):
         raise InputError(f"a <{element.tag}> has the {attribute} {text[:40]!r}, which is no 64-bit integer")
     return int(text)
-
-
-def _numbers(pairs: dict[int, _Pair], nodes: list[int], names: str, limits: tuple[float, ...]) -> Floats:
-    """Return the (n, 2) coordinates of some nodes."""
-    numbers = np.full((len(nodes), 2), np.nan)
-    for row, node in zip(numbers, nodes, strict=True):
-        with suppress(ValueError):
-            row[:] = [float(text) for text in pairs[node]]
-        if not (np.abs(row) <= limits).all():
-            raise InputError(f"node {node} has the {names} {pairs[node]}, which are no position")
-    return numbers

@@ -1,6 +1,7 @@
 """The map reader agrees with lanelet2 and pyproj, and says what is wrong with a bad map."""
 
 import re
+from xml.etree import ElementTree
 
 import numpy as np
 import pyproj
@@ -9,7 +10,6 @@ from support.signals import EAST_LEFT, light_of, write_map
 
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.maps.lanelet_map import read_lane_stops
-from ihmmgp_ros.formats.maps.mgrs import to_mgrs
 from ihmmgp_ros.traffic.simulation.roads import LANE_WIDTH, LANES
 
 TOKYO = (35.62, 139.78)
@@ -31,13 +31,106 @@ def mgrs_of(latitude, longitude, zone):
     return complex(x % 1e5, y % 1e5)
 
 
-@pytest.mark.parametrize(
-    ("latitude", "longitude", "zone"),
-    [(*TOKYO, 54), (-33.87, 151.21, 56), (40.44, -79.99, 17), (0.3, 35.99, 36), (60.39, 5.32, 32)],
-)
-def test_mgrs_is_pyprojs_utm_within_a_square(latitude, longitude, zone):
-    (point,) = to_mgrs(np.array([latitude]), np.array([longitude]))
-    assert point == pytest.approx(mgrs_of(latitude, longitude, zone), abs=1e-3)
+def name_projector(folder, name, origin=TOKYO, more=""):
+    text = "projector_type: {}\nmap_origin:\n  latitude: {} # [deg]\n  longitude: {}\n  altitude: 900\n{}"
+    (folder / "map_projector_info.yaml").write_text(text.format(name, *origin, more))
+
+
+def give_degrees(path, degrees_of):
+    """Give each node the (lat, lon) of its local_x + i local_y, and leave those tags 500 m off."""
+    tree = ElementTree.parse(path)
+    for node in tree.iter("node"):
+        x, y = (float(tag.get("v")) for tag in node)
+        node.attrib.update(zip(("lat", "lon"), map(repr, degrees_of(complex(x, y))), strict=True))
+        node[0].set("v", str(x + 500))
+        ElementTree.SubElement(node, "tag", k="ele", v="700")
+    tree.write(path)
+
+
+def places(path):
+    """Of the straight lanelets. On a bend, rounding can move a stop by 2 mm."""
+    return np.array([stop.position for stop in read_lane_stops(path) if stop.turn == "straight"])
+
+
+def inverse(projection, corner):
+    return lambda place: projection((corner + place).real, (corner + place).imag, inverse=True)[::-1]
+
+
+ORIGINS = {
+    54: TOKYO,
+    56: (-33.87, 151.21),
+    17: (40.44, -79.99),
+    36: (-0.01, 35.99),  # the next zone and the equator are about a kilometre away
+    32: (60.39, 5.32),
+    33: (78.92, 11.93),
+}
+
+
+@pytest.mark.parametrize("zone", ORIGINS)
+@pytest.mark.parametrize("has_file", [True, False])
+def test_mgrs_is_utm_within_a_square_and_the_default(path, zone, has_file):
+    latitude, longitude = ORIGINS[zone]
+    utm = pyproj.Proj(proj="utm", zone=zone, south=latitude < 0, ellps="WGS84")
+    expected = places(path) + mgrs_of(latitude, longitude, zone)
+    give_degrees(path, inverse(utm, complex(*utm(longitude, latitude))))
+    if has_file:
+        name_projector(path.parent, "MGRS")
+    assert places(path) == pytest.approx(expected, abs=1e-3)
+
+
+@pytest.mark.parametrize("origin", ORIGINS.values())
+@pytest.mark.parametrize("name", ["LocalCartesianUTM", "LocalCartesian"])
+def test_a_map_lies_where_lanelet2s_projector_puts_it(tmp_path, name, origin):
+    lanelet2 = pytest.importorskip("lanelet2")
+    kind = "UtmProjector" if name.endswith("UTM") else "LocalCartesianProjector"
+    projector = getattr(lanelet2.projection, kind)(lanelet2.io.Origin(*origin))
+
+    def degrees_of(place):
+        # The tangent plane is 2 m above the ellipsoid there, so this is the nodes' 700 m.
+        point = projector.reverse(lanelet2.core.BasicPoint3d(place.real, place.imag, 698))
+        return point.lat, point.lon
+
+    expected = places(path := write_map(tmp_path / "map.osm", 4000 + 3000j))
+    give_degrees(path, degrees_of)
+    name_projector(tmp_path, name, origin, "scale_factor: 2")
+    assert places(path) == pytest.approx(expected, abs=1e-3)
+
+
+@pytest.mark.parametrize(("more", "scale"), [("", 0.9996), ("scale_factor: 0.9999", 0.9999)])
+def test_transverse_mercator_starts_at_its_origin_and_has_its_scale(tmp_path, more, scale):
+    """Japan's plane rectangular zone IX is such a projection, with a scale of 0.9999."""
+    shift, zone_ix = -5000 - 42_000j, pyproj.Proj("EPSG:6677")
+    expected = places(path := write_map(tmp_path / "map.osm", shift)) * scale / 0.9999
+    give_degrees(path, inverse(zone_ix, 0))
+    name_projector(tmp_path, "'TransverseMercator'", (36, 139 + 5 / 6), more)
+    assert places(path) == pytest.approx(expected, abs=1e-3)
+
+
+@pytest.mark.parametrize(("name", "degrees"), [("Local", TOKYO), ("local", TOKYO), (None, (0.0, 0.0))])
+def test_local_x_counts_under_local_and_where_there_are_no_degrees(path, name, degrees):
+    expected = places(path) + 500
+    give_degrees(path, lambda _: degrees)
+    if name:
+        name_projector(path.parent, name)
+    assert places(path) == pytest.approx(expected, abs=1e-3)
+
+
+@pytest.mark.parametrize("projector_folder", ["cells", "."])
+def test_a_folder_is_all_its_files_with_the_overlap_once(path, projector_folder):
+    whole, cells = set(read_lane_stops(path)), path.with_name("cells")
+    cells.mkdir()
+    for name, left_out in [("1.osm", "900[1-3]"), ("2.OSM", "900[5-8]"), ("3.osm", "900.")]:
+        edit(write_map(cell := cells / name), f'<relation id="{left_out}".*?</relation>', "", count=0)
+        edit(cell, 'lat="" lon=""', 'lat="1" lon="1"', count=0)
+    (cells / "pointcloud_map.pcd").write_text("no XML")
+    name_projector(path.parent, "MGRS")
+    name_projector(path.parent / projector_folder, "Local")
+    stops = read_lane_stops(cells)
+    assert (set(stops), len(stops)) == (whole, len(whole))
+
+    (cells / "3.osm").write_text("<osm>")
+    with pytest.raises(InputError, match=r"3\.osm: it is not XML"):
+        read_lane_stops(cells)
 
 
 def test_each_lanelet_stops_where_its_lane_does(path):
@@ -113,16 +206,38 @@ def test_what_an_editor_deleted_is_left_out(path):
     assert {stop.light_id for stop in read_lane_stops(path)} == set(range(9001, 9009)) - {EAST_LEFT}
 
 
-def test_the_projector_beside_the_map_chooses_between_degrees_and_metres(path):
-    edit(path, 'lat="" lon=""', 'lat="{}" lon="{}"'.format(*TOKYO), count=0)
-    assert read_lane_stops(path)[0].position == pytest.approx(-15, abs=0.05)
-    path.with_name("map_projector_info.yaml").write_text("projector_type: MGRS\nmgrs_grid: 54SUE\n")
-    assert read_lane_stops(path)[0].position == pytest.approx(mgrs_of(*TOKYO, 54), abs=0.01)
-
-    edit(path, "local_", "other_", count=0)
-    path.with_name("map_projector_info.yaml").write_text("projector_type: 'TransverseMercator'\n")
-    with pytest.raises(InputError, match="give every node the tags local_x and local_y"):
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("projector_type: MGRS", "node 1 has the lat, lon and ele .* under the projector MGRS"),
+        ("projector_type: [", "is not YAML .*line 1"),
+        ("", "needs the projector_type"),
+        ("projector_type: UTM\nmap_origin: {latitude: 35, longitude: 139}", "needs the projector_type"),
+        ("projector_type: LocalCartesian", "map_origin's latitude"),
+        ("projector_type: LocalCartesian\nmap_origin: {latitude: 139, longitude: 35}", "in degrees"),
+        (
+            "projector_type: TransverseMercator\nmap_origin: {latitude: 35, longitude: 139}\nscale_factor: 0",
+            "scale_factor above 0",
+        ),
+    ],
+)
+def test_a_projector_that_cannot_place_the_map_is_refused(path, text, cause):
+    path.with_name("map_projector_info.yaml").write_text(text)
+    with pytest.raises(InputError, match=cause):
         read_lane_stops(path)
+
+
+def test_an_origin_a_quarter_of_the_world_away_is_refused(path):
+    give_degrees(path, lambda _: (1.3, 103.8))
+    name_projector(path.parent, "TransverseMercator", (1.3, 13.8))
+    with pytest.raises(InputError, match="too far from its map_origin"):
+        read_lane_stops(path)
+
+
+def test_a_doctype_that_defines_nothing_is_harmless(path):
+    stops = read_lane_stops(path)
+    edit(path, "<osm>", '<!DOCTYPE osm SYSTEM "osm.dtd"><osm>')
+    assert read_lane_stops(path) == stops
 
 
 @pytest.mark.parametrize(
@@ -132,6 +247,9 @@ def test_the_projector_beside_the_map_chooses_between_degrees_and_metres(path):
         ("</osm>", "", "not XML .*line"),
         ("UTF-8", "Shift_JIS", "not XML"),
         ("UTF-8", "unheard-of", "not XML"),
+        ("<osm>", '<!DOCTYPE osm [<!ATTLIST nd a CDATA "b">]><osm>', "delete its <!DOCTYPE"),
+        ("<osm>", '<!DOCTYPE osm [<!ENTITY a "b">]><osm>', "delete its <!DOCTYPE"),
+        ("<osm>", "<!DOCTYPE osm [ what follows is never parsed", "delete its <!DOCTYPE"),
         ("<osm>.*", "<OpenDRIVE/>", "no road lanelet in it refers to a traffic_light"),
         ('<node id="1"', '<node id="one"', "a <node> has the id 'one'"),
         ('<node id="1"', '<node id="-1"', "node 1 of way 10 is missing"),
@@ -139,7 +257,7 @@ def test_the_projector_beside_the_map_chooses_between_degrees_and_metres(path):
         ('role="left"', 'role="lift"', "lanelet 21 needs one left and one right bound"),
         ('"local_x" v="-15.0"', '"local_x" v="-15,0"', "node 1 has the local_x and local_y .'-15,0'"),
         ('"local_x" v="-15.0"', '"local_x" v="nan"', "node 1 has the local_x"),
-        ('"local_x"', '"x"', "node 1 has no local_x"),
+        ('"local_x"', '"x"', "node 1 has the local_x .* under the projector Local"),
     ],
 )
 def test_a_bad_map_is_refused_with_its_cause(path, pattern, replacement, cause):
@@ -148,7 +266,9 @@ def test_a_bad_map_is_refused_with_its_cause(path, pattern, replacement, cause):
         read_lane_stops(path)
 
 
-@pytest.mark.parametrize(("name", "cause"), [("absent.osm", "No such file"), ("", "Is a directory")])
-def test_a_path_that_is_no_file_is_refused(tmp_path, name, cause):
+@pytest.mark.parametrize(
+    ("name", "cause"), [("absent.osm", "No such file"), ("", "an .osm file or a folder of them")]
+)
+def test_a_path_that_holds_no_map_is_refused(tmp_path, name, cause):
     with pytest.raises(InputError, match=cause):
         read_lane_stops(tmp_path / name)
