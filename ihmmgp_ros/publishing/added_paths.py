@@ -5,16 +5,18 @@ import numpy as np
 from ihmmgp_ros.arrays import Bools, Floats, Ints, Points, as_points
 from ihmmgp_ros.formats.messages.cdr import Serialised
 from ihmmgp_ros.formats.messages.predicted_objects import PredictedObjects
-from ihmmgp_ros.formats.messages.tracked_objects import POSE
+from ihmmgp_ros.formats.messages.tracked_objects import POSE, Description
 from ihmmgp_ros.publishing.path_messages import path_records, write_objects
 from ihmmgp_ros.traffic.results import LatestPaths
 
 _MISS_DISTANCE = 2.0  # m, the usual threshold of the miss rate
 _MAX_PATHS = 100  # of one object, in autoware_auto_perception_msgs
+_LEAST_CONFIDENCE = 0.05  # the intersection modules drop paths under it, yet any path can hold up a pull-out
+_CAR_LABELS = frozenset({1, 2, 3, 4})  # car, truck, bus and trailer
 
 
 def with_added_paths(given: PredictedObjects, latest: LatestPaths) -> Serialised:
-    """Return the message in its own frame, with those of our paths that differ from all of its own."""
+    """Return the message in its own frame, with our likely paths for cars that differ from all of its own."""
     paths, owners = latest.paths, np.cumsum(latest.paths.modes == 0) - 1
     heights = np.zeros(paths.positions.shape[:2]) if paths.heights is None else paths.heights
     points = np.dstack([paths.positions, heights])
@@ -26,12 +28,23 @@ def with_added_paths(given: PredictedObjects, latest: LatestPaths) -> Serialised
     counts = np.bincount(given.every_path["object"], minlength=len(given.ids))
     confidences = paths.confidences * _confidence_limits(given, counts)[owners]
 
-    is_added = np.isfinite(points).all(axis=(1, 2)) & (confidences > 0)
+    is_added = np.isfinite(points).all(axis=(1, 2)) & (confidences >= _LEAST_CONFIDENCE)
+    is_added &= np.array([_is_car(each) for each in given.descriptions], bool)[owners]
     is_added &= counts[owners] + paths.modes < _MAX_PATHS
     is_added &= ~_is_covered(given, owners, as_points(points), paths.horizons)
     owners, points = owners[is_added], points[is_added]
     records = path_records(given.states[owners, POSE], points[..., :2], points[..., 2], confidences[is_added])
     return write_objects(given, records, owners, zip(counts.tolist(), given.path_bytes, strict=True))
+
+
+def _is_car(description: Description) -> bool:
+    """Whether no planner can take an object for a crosswalk user, as one may a motorcycle or an unknown.
+
+    The crosswalk module keeps one collision point for each user, so an added path could cancel a yield.
+    It goes by the first label, and other modules by the most probable.
+    """
+    labels = description.labels
+    return bool(labels) and {labels[0][0], max(labels, key=lambda each: each[1])[0]} <= _CAR_LABELS
 
 
 def _confidence_limits(given: PredictedObjects, counts: Ints) -> Floats:

@@ -94,14 +94,16 @@ class OutputTopics:
         """Yield (topic, message) for one input message."""
         frame_id = latest.frame_id or DEFAULT_FRAME_ID
         if pending.tracked and "predicted_objects" in wanted:
-            if not self._is_fixed(latest):
-                if not pending.fallback:
+            if not pending.fallback:
+                if self._is_in(latest, DEFAULT_FRAME_ID):
+                    yield "predicted_objects", predicted_objects(pending.tracked, latest, frame_id)
+                else:
                     pending.withheld = _WITHHELD.format(frame_id)
-            elif pending.fallback and isinstance(pending.tracked, PredictedObjects):
+            elif isinstance(pending.tracked, PredictedObjects) and (
+                latest.placement or self._is_in(latest, *_WORLD_FRAMES)
+            ):
                 yield "predicted_objects", with_added_paths(pending.tracked, latest)
                 pending.fallback = None
-            else:
-                yield "predicted_objects", predicted_objects(pending.tracked, latest, frame_id)
         yield from pending.pass_on()
         if "latest_paths" in wanted:
             yield "latest_paths", predicted_paths(latest.paths, latest.stamp_ns, frame_id, latest.origin)
@@ -145,11 +147,11 @@ class OutputTopics:
         pipeline = self._pipeline
         return self._viewpoint.update(latest, pipeline.frame_id or DEFAULT_FRAME_ID, pipeline.origin, child)
 
-    def _is_fixed(self, latest: LatestPaths) -> bool:
-        """Whether an answer is in the model's frame, and that is not merely a sensor's for want of tf."""
+    def _is_in(self, latest: LatestPaths, *frame_ids: str) -> bool:
+        """Whether an answer is in the model's frame, and that is one of these or the user's `fixed_frame`."""
         pipeline, name = self._pipeline, latest.frame_id.lstrip("/")
-        trusted = ("", *_WORLD_FRAMES, pipeline.parameters.fixed_frame.lstrip("/"))
-        return pipeline.frame_id in ("", name) and (latest.placement is not None or name in trusted)
+        trusted = ("", *frame_ids, pipeline.parameters.fixed_frame.lstrip("/"))
+        return pipeline.frame_id in ("", name) and name in trusted
 
     def _other_fields(self, latest: FrameResult) -> dict[int, VelocityField]:
         fields = {}

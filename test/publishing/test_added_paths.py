@@ -20,7 +20,15 @@ from ihmmgp_ros.publishing.topics import OutputTopics
 from ihmmgp_ros.traffic import LatestPaths, Parameters, Pipeline, Transform
 
 PACKAGE = AUTOWARE[0]
+UNKNOWN, CAR, TRUCK, BUS, TRAILER, MOTORCYCLE, BICYCLE, PEDESTRIAN, ANIMAL = range(9)
 make = RosbagsFactory(known_types())
+
+
+def classification(labels, package=PACKAGE):
+    return [
+        make(f"{package}/msg/ObjectClassification", label=label, probability=probability)
+        for label, probability in labels
+    ]
 
 
 def serialised(message):
@@ -66,6 +74,8 @@ def test_without_the_added_paths_every_byte_is_the_inputs(package, seed):
         ]
 
     message = with_paths(make, package, random_objects(make, package, random, "m" * (seed % 9)), paths_of)
+    for item in message.objects[::2]:
+        item.classification = classification([(CAR, 1.0)], package)
     objects = read_objects(serialised(message))
     batch = read_tracks(message.__msgtype__, message, "/objects")
     np.testing.assert_equal(vars(objects.batch("/objects")), vars(batch))
@@ -76,9 +86,8 @@ def test_without_the_added_paths_every_byte_is_the_inputs(package, seed):
         every, kept = ours.kinematics.predicted_paths, theirs.kinematics.predicted_paths
         limit = min([np.float32(path.confidence) for path in kept if path.confidence > 0], default=not kept)
         for path in every[len(kept) :]:
-            assert 0 < path.confidence < min(limit, 1)
+            assert 0.05 <= path.confidence < min(limit, 1)
             assert path.path[0] == theirs.kinematics.initial_pose_with_covariance.pose
-        assert len(every) >= max(len(kept), 1)
         del every[len(kept) :]
     assert serialised(output) == serialised(message)
 
@@ -114,8 +123,48 @@ def test_added_paths_rank_below_every_path_of_the_input():
     assert not added_confidences(paths[2:])
 
 
+@pytest.mark.parametrize(
+    ("labels", "is_added"),
+    [
+        *[([(label, 1.0)], True) for label in (CAR, TRUCK, BUS, TRAILER)],
+        *[([(label, 1.0)], False) for label in (UNKNOWN, MOTORCYCLE, BICYCLE, PEDESTRIAN, ANIMAL)],
+        ([], False),
+        ([(PEDESTRIAN, 0.25), (CAR, 0.75)], False),
+        ([(CAR, 0.25), (BICYCLE, 0.75)], False),
+        ([(CAR, 0.75), (UNKNOWN, 0.25)], True),
+    ],
+    ids=str,
+)
+def test_nothing_is_added_to_what_a_planner_may_take_for_a_crosswalk_user(labels, is_added):
+    message = predicted_message(make, PACKAGE, 0.0)
+    message.objects[0].classification = classification(labels)
+    (output,), _ = answered(message)
+    assert (output != serialised(message)) == is_added
+
+
+@pytest.mark.parametrize(
+    ("least", "expected"), [(1.0, [0.64, 0.2, 0.101, 0.051]), (0.5, [0.32, 0.1, 0.0505]), (0.07, [])]
+)
+def test_only_paths_that_go_out_with_a_confidence_of_005_are_added(least, expected):
+    message = predicted_message(make, PACKAGE, 0.0)
+    message.objects[0].kinematics.predicted_paths[0].confidence = least
+    del message.objects[1]
+    given, confidences = read_objects(serialised(message)), np.array([0.64, 0.2, 0.101, 0.051, 0.008])
+    paths = replace(
+        random_paths(np.random.default_rng(0), given.ids, given.starts[:, :2]),
+        modes=np.arange(5),
+        confidences=confidences,
+        horizons=np.arange(9) / 2,
+        positions=np.tile(np.arange(9.0)[:, None] * (-5, 0), (5, 1, 1)),
+        heights=None,
+    )
+    (car,) = decoded(with_added_paths(given, LatestPaths(0, "map", (0, 0), paths))).objects
+    assert [path.confidence for path in car.kinematics.predicted_paths[1:]] == pytest.approx(expected)
+
+
 def test_the_older_messages_bound_on_paths_holds():
     message = autoware_message(make, AUTOWARE[1], 0.0)
+    message.objects[1].classification = classification([(CAR, 1.0)], AUTOWARE[1])
     paths = [westward(5, 3, package=AUTOWARE[1])] * 99
     (output,), _ = answered(with_paths(make, AUTOWARE[1], message, lambda _: paths))
     assert [len(item.kinematics.predicted_paths) for item in decoded(output).objects] == [100, 100]
@@ -125,10 +174,11 @@ def test_the_older_messages_bound_on_paths_holds():
 def test_an_object_at_an_impossible_place_is_passed_on_with_nothing_added(x):
     message = predicted_message(make, PACKAGE, 0.0)
     message.objects[0].kinematics.initial_pose_with_covariance.pose.position.x = x
+    message.objects[1].classification = classification([(TRUCK, 1.0)])
     (output,), _ = answered(message)
-    car, walker = decoded(output).objects
+    car, truck = decoded(output).objects
     assert serialised(car) == serialised(message.objects[0])
-    assert len(walker.kinematics.predicted_paths) > 1
+    assert len(truck.kinematics.predicted_paths) > 1
 
 
 def test_paths_are_added_in_the_inputs_own_frame():
@@ -137,6 +187,13 @@ def test_paths_are_added_in_the_inputs_own_frame():
     output = decoded(output)
     at = output.objects[0].kinematics.predicted_paths[1].path[2].position
     assert (output.header.frame_id, (at.x, at.y, at.z)) == ("base_link", pytest.approx((-10, 0, 2), abs=0.5))
+
+
+@pytest.mark.parametrize("frame_id", ["odom", "earth", "world"])
+def test_paths_are_added_without_tf_in_any_frame_that_stands_still_by_convention(frame_id):
+    (output,), _ = answered(predicted_message(make, PACKAGE, 0.0, frame_id))
+    assert decoded(output).header.frame_id == frame_id
+    assert len(decoded(output).objects[0].kinematics.predicted_paths) > 1
 
 
 @pytest.mark.parametrize("parameters", [{}, {"fixed_frame": "map"}, {"path_horizon": 0}], ids=str)
@@ -159,15 +216,17 @@ def test_without_keep_input_paths_only_ours_go_out():
         ("lidar", "", "", None),
         ("lidar", "map", "", None),
         ("odom", "map", "", None),
-        ("lidar", "", "utm", "utm"),
+        ("odom", "", "", None),
+        ("earth", "", "", None),
+        ("world", "", "", None),
+        ("lidar", "", "map", "map"),
+        ("lidar", "utm", "utm", "utm"),
         ("pole", "pole", "", "pole"),
         ("/map", "", "", "map"),
         ("", "", "", "map"),
     ],
 )
-def test_objects_are_withheld_unless_their_frame_is_known_to_be_fixed(
-    frame_id, fixed_frame, parent, published
-):
+def test_objects_are_withheld_unless_they_are_in_the_planners_frame(frame_id, fixed_frame, parent, published):
     message = autoware_message(make, PACKAGE, 0.0)
     message.header.frame_id = frame_id
     sent, withheld = answered(
@@ -175,3 +234,13 @@ def test_objects_are_withheld_unless_their_frame_is_known_to_be_fixed(
     )
     assert [decoded(each).header.frame_id for each in sent] == [published] * bool(published)
     assert (f"would take frame_id '{frame_id}' for map" in withheld) == (not published)
+
+
+@pytest.mark.parametrize(("fixed_frame", "published"), [("", []), ("map", ["map"])])
+def test_objects_that_tf_places_in_a_frame_above_map_are_withheld(fixed_frame, published):
+    message = autoware_message(make, PACKAGE, 0.0)
+    message.header.frame_id = "base_link"
+    tf = [Transform.level(0, "earth", "map", 500, 0, 0), Transform(0, "map", "base_link")]
+    sent, withheld = answered(message, tf, fixed_frame=fixed_frame)
+    assert [decoded(each).header.frame_id for each in sent] == published
+    assert ("would take frame_id 'earth' for map" in withheld) == (not published)

@@ -43,6 +43,11 @@ class Description(NamedTuple):
     outline: bytes
     dimensions: bytes
 
+    @property
+    def labels(self) -> list[tuple[int, float]]:
+        """The (label, probability) of each class, in the message's order."""
+        return list(_CLASS.iter_unpack(self.classes))
+
 
 @dataclass(frozen=True)
 class TrackedObjects:
