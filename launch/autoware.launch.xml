@@ -3,8 +3,8 @@
 <launch>
   <arg
     name="keep_input_paths"
-    default="false"
-    description="Recommended: true, which adds paths to Autoware's own PredictedObjects. It wins over params_file"/>
+    default="true"
+    description="True adds paths to Autoware's own PredictedObjects. False replaces them, and loses those across crosswalks. It wins over params_file"/>
   <let if="$(var keep_input_paths)" name="usual_input" value="/perception/object_recognition/objects"/>
   <let unless="$(var keep_input_paths)" name="usual_input" value="/perception/object_recognition/tracking/objects"/>
   <arg name="input_topic" default="$(var usual_input)" description="PredictedObjects with keep_input_paths, or else TrackedObjects"/>

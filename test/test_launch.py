@@ -95,9 +95,10 @@ def test_the_player_knows_the_options_that_it_is_given(player, capsys):
     assert re.search("absent_bag does not exist|ROS 2 is missing", capsys.readouterr().err)
 
 
-def test_keeping_autowares_paths_takes_its_predictions_as_input():
+def test_autowares_paths_are_kept_by_default_with_its_predictions_as_input():
     launch = ElementTree.parse(PROJECT / "launch/autoware.launch.xml").getroot()
     switch, topics = "$(var keep_input_paths)", "/perception/object_recognition"
+    assert declared(launch)["keep_input_paths"].get("default") == "true"
     assert launch.find("node/param[@name='keep_input_paths']").get("value") == switch
     assert launch.find(f"let[@if='{switch}']").get("value") == f"{topics}/objects"
     assert launch.find(f"let[@unless='{switch}']").get("value") == f"{topics}/tracking/objects"

@@ -33,7 +33,8 @@ class TrackSubscription:
             raise ParameterError(f"input_topics holds '{name}', which is not a valid topic name") from error
         if self.topic == node.resolve_topic_name("~/predicted_objects"):
             raise ParameterError(
-                f"{self.topic} is both input and output; give ~/predicted_objects another name"
+                f"{self.topic} is both input and output; give ~/predicted_objects another name or, "
+                "to replace Autoware's predictor, launch with keep_input_paths:=false and the tracker's topic"
             )
         self.type_name = ""
         self.problem = f"nobody publishes {self.topic}"

@@ -112,6 +112,12 @@ def test_a_wrong_type_or_a_feedback_loop_is_refused(client, arguments, cause):
     assert cause in client.logs()
 
 
+def test_taking_over_the_topic_of_autowares_predictor_while_reading_it_is_refused(client):
+    topic = "/perception/object_recognition/objects"  # as autoware.launch.xml remaps, given only output_topic
+    assert client.start("-r", f"~/predicted_objects:={topic}", topic=topic).exit_status() == 1
+    assert "to replace Autoware's predictor, launch with keep_input_paths:=false" in client.logs()
+
+
 def test_without_tf_objects_are_withheld_and_the_late_answers_are_put_down_to_it(client, perception):
     node = client.start(env=perception, fixed_frame="map")
     publisher = node.advertise(type_name=TRACKED)
