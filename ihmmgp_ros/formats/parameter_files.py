@@ -1,5 +1,8 @@
 """Parameters as text: ROS 2 parameter files, and NAME=VALUE."""
 
+import difflib
+import logging
+import re
 import textwrap
 from collections.abc import Container, Iterator, Mapping
 from pathlib import Path
@@ -11,27 +14,41 @@ from ihmmgp_ros.errors import ParameterError
 from ihmmgp_ros.traffic.parameters import DECLARATIONS, ITEM_TYPES, is_ros_parameter, item_type
 
 _SECTION = "ros__parameters"
-_BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+_NODE = "/ihmmgp"
+_LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)  # libyaml, which ROS uses too
+_BOOLEANS = dict.fromkeys(("true", "yes", "y", "on"), True) | dict.fromkeys(
+    ("false", "no", "n", "off"), False
+)
+_INTEGER = re.compile(r"[-+]?(?:(?P<octal>0[0-7]*)|0[xX][\da-fA-F]{1,16}|[1-9]\d{0,18})")
+_REAL = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+
+_Sections = dict[str, dict[str, yaml.Node]]
+
+_logger = logging.getLogger(__name__)
 
 
 def read_parameter_file(path: Path) -> dict[str, Any]:
-    """Return the values that a ROS 2 parameter file sets for all nodes, and for this one."""
-    try:
-        # Everything stays text until its parameter's type is known: YAML 1.1 reads 1e-3 as a string.
-        document = yaml.load(path.read_bytes(), yaml.BaseLoader)
-    except yaml.YAMLError as error:
-        raise ParameterError(f"{path} is not YAML: {' '.join(str(error).split())}") from error
+    """Return the values that the node would take from a ROS 2 parameter file.
 
-    sections = dict(_sections(document))
-    if not sections:
-        raise ParameterError(f"{path} has no {_SECTION} section; config/ihmmgp.yaml shows the form")
-    shared = [node for node in sections if node.endswith("*")]
-    named = [node for node in sections if node not in shared and sections[node].keys() & DECLARATIONS.keys()]
-    own = [node for node in named if node.endswith("ihmmgp")] or named
-    if len(own) > 1:
-        raise ParameterError(f"{path} sets parameters for {' and '.join(own)}; give a file for one node")
-    texts = {name: text for node in (shared + own) or sections for name, text in sections[node].items()}
-    return {name: _parse(name, text) for name, text in texts.items() if not is_ros_parameter(name)}
+    As in rcl and rclpy, blocks under the same key are merged, and then the later of two keys wins.
+    """
+    sections = _read_sections(path)
+    node = _node_name(sections, path)
+    values = {}
+    for pattern, section in sections.items():
+        if _matches(pattern, node):
+            values |= section
+        elif names := [name for name in section if name in DECLARATIONS]:
+            _logger.warning("%s: ignoring %s of %s, which is another node", path, ", ".join(names), pattern)
+    for name in values:
+        if name.startswith("<<."):
+            raise ParameterError(f"{path} merges keys with <<, which ROS cannot; write them out")
+        if name not in DECLARATIONS and not is_ros_parameter(name):
+            # Not an error, as in the node, since a file may serve other nodes too.
+            _logger.warning("%s: ignoring %s, which is not a parameter of this node", path, name)
+    if not values:
+        _logger.warning("%s sets nothing for the node %s", path, node)
+    return {name: _value(name, value) for name, value in values.items() if name in DECLARATIONS}
 
 
 def parse_assignment(assignment: str) -> tuple[str, Any]:
@@ -65,13 +82,100 @@ def format_parameter_file(values: Mapping[str, Any], *, heading: str, unset: Con
     return "\n".join(lines) + "\n"
 
 
-def _sections(document: Any, node: str = "") -> Iterator[tuple[str, dict[str, Any]]]:
-    """Yield each node's name and values. A namespace may be nested or written with slashes."""
-    for key, content in document.items() if isinstance(document, dict) else ():
-        if key == _SECTION and isinstance(content, dict):
-            yield node, content
-        else:
-            yield from _sections(content, f"{node}/{key.strip('/')}")
+def _read_sections(path: Path) -> _Sections:
+    """Return the parameters under each node's key. A namespace may be nested or written with slashes."""
+    try:
+        # Loading would drop repeated keys, and read 1e-3 as text.
+        documents = yaml.compose_all(path.read_bytes(), _LOADER)
+        leaves = [leaf for document in documents for leaf in _leaves(document)]
+    except (yaml.YAMLError, RecursionError) as error:
+        raise ParameterError(f"{path} is not YAML: {' '.join(str(error).split())}") from error
+    if not any(_SECTION in keys for keys, _ in leaves):
+        raise ParameterError(f"{path} has no {_SECTION} section; config/ihmmgp.yaml shows the form")
+
+    sections: _Sections = {}
+    for keys, value in leaves:
+        if _SECTION in keys[:-1]:
+            at = keys.index(_SECTION)
+            section, name = sections.setdefault("/".join(keys[:at]) or "/**", {}), ".".join(keys[at + 1 :])
+            section[name] = min(value, section.get(name, value), key=_precedence)
+        elif keys and value.value:
+            _logger.warning("%s: ignoring %s, which is not under %s", path, ": ".join(keys), _SECTION)
+    return sections
+
+
+def _leaves(value: yaml.Node, keys: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], yaml.Node]]:
+    if isinstance(value, yaml.MappingNode) and value.value:
+        for key, content in value.value:
+            yield from _leaves(content, (*keys, str(key.value)))
+    else:
+        yield keys, value
+
+
+def _node_name(sections: _Sections, path: Path) -> str:
+    """Return the full name of the node that the file is for. Launch may rename it, or give it a namespace."""
+    ours = [pattern for pattern, section in sections.items() if _is_ours(pattern, section)]
+    own = [each for each in ours if _full(each).endswith(_NODE)] or [each for each in ours if each[-1] != "*"]
+    examples = [re.sub(r"/\*+$", _NODE, _full(each)).replace("/**", "").replace("*", "any") for each in ours]
+    possible = [name for name in (_NODE, *examples) if all(_matches(each, name) for each in own)]
+    if not possible:
+        raise ParameterError(
+            f"{path} sets parameters for {' and '.join(map(_full, own))}; give a file for one node"
+        )
+    return max(possible, key=lambda name: sum(_matches(each, name) for each in ours))
+
+
+def _is_ours(pattern: str, section: Mapping[str, yaml.Node]) -> bool:
+    """Under another name than the node's, most parameters must be its own, if perhaps mistyped."""
+    names = [name for name in section if not is_ros_parameter(name)]
+    known = sum(bool(difflib.get_close_matches(name, DECLARATIONS, cutoff=0.85)) for name in names)
+    return known > (0 if _full(pattern).endswith(_NODE) else len(names) / 2)
+
+
+def _full(pattern: str) -> str:
+    return re.sub("/+", "/", f"/{pattern}/").removesuffix("/")
+
+
+def _matches(pattern: str, node: str) -> bool:
+    """As in rclpy, /* stands for one part of a name, and /** for any number."""
+    expression = re.escape(_full(pattern)).replace(r"/\*\*", "(/.+)?").replace(r"\*", "[^/]+")
+    return bool(re.fullmatch(expression, node))
+
+
+def _precedence(value: yaml.Node) -> tuple[bool, ...]:
+    """Of a repeated parameter, rcl keeps the last value of each type. rclpy prefers them in this order."""
+    is_list = isinstance(value, yaml.SequenceNode)
+    text = _plain_text(value.value[0] if is_list and value.value else value)
+    is_empty = is_list and not value.value
+    return (
+        is_empty,
+        is_list,
+        text.lower() not in _BOOLEANS,
+        not _INTEGER.fullmatch(text),
+        not _REAL.fullmatch(text),
+    )
+
+
+def _plain_text(value: yaml.Node) -> str:
+    """Return a scalar's text, unless it is quoted."""
+    return value.value if isinstance(value, yaml.ScalarNode) and value.style not in ("'", '"') else ""
+
+
+def _value(name: str, value: yaml.Node) -> Any:
+    if isinstance(value, yaml.SequenceNode):
+        return [_scalar(name, item) for item in value.value]
+    return _scalar(name, value)
+
+
+def _scalar(name: str, value: yaml.Node) -> Any:
+    if not isinstance(value, yaml.ScalarNode):
+        raise ParameterError(
+            f"{name} on line {value.start_mark.line + 1} is nested; write it as in config/ihmmgp.yaml"
+        )
+    match = _INTEGER.fullmatch(_plain_text(value))
+    if match and (item_type(name) is not str or name == "vehicle_classes"):  # rcl reads 010 as 8
+        return _parse(name, str(int(match[0], 8 if match["octal"] else 0)))
+    return _parse(name, value.value)
 
 
 def _parse(name: str, text: Any) -> Any:

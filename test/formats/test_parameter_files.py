@@ -28,20 +28,48 @@ def test_a_written_file_reads_back(tmp_path):
     )
 
 
-def test_this_nodes_section_wins_and_other_nodes_are_left_out(tmp_path):
-    text = """
-    north:
-      ihmmgp: {ros__parameters: {alpha: 1e-3}}
-    tracker: {ros__parameters: {gamma: 5, range: 80}}
-    /**: {ros__parameters: {alpha: 2, rho: 0.5, use_sim_time: true}}
-    """
-    assert read(tmp_path, text) == {"alpha": 0.001, "rho": 0.5}
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("ros__parameters: {alpha: 2}", {"alpha": 2}),
+        (
+            "/**: {ros__parameters: {region: [0, 0.5, 9, 9], alpha: '2'}}",
+            {"region": [0, 0.5, 9, 9], "alpha": 2},
+        ),
+        (
+            "/**: {ros__parameters: {fixed_frame: 010, model_path: }}",
+            {"fixed_frame": "010", "model_path": ""},
+        ),
+        ("/**: {ros__parameters: {alpha: &a 2, gamma: *a}}", {"alpha": 2, "gamma": 2}),
+        ("/**: {ros__parameters: {}}", {}),
+    ],
+)
+def test_files_that_only_ros_refuses_still_open(tmp_path, text, expected):
+    assert read(tmp_path, text) == expected
+
+
+@pytest.mark.parametrize(
+    ("text", "warning"),
+    [
+        ("/**: {ros__parameters: {lenght_scale: 3}}", "ignoring lenght_scale, which is not a parameter"),
+        ("north: {ros__parameters: {lenght_scale: 3}}", "ignoring lenght_scale, which is not a parameter"),
+        ("/**: {ros__parameters: {}}\nihmmgp: {ros_parameters: {alpha: 3}}", "alpha, which is not under"),
+        ("tracker: {ros__parameters: {gamma: 5, range: 80}}", "ignoring gamma of tracker"),
+        ("tracker: {ros__parameters: {range: 80}}", "sets nothing for the node /ihmmgp"),
+    ],
+)
+def test_what_is_ignored_is_named(tmp_path, caplog, text, warning):
+    assert read(tmp_path, text) == {}
+    assert warning in caplog.text
 
 
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
         ("alpha: [1", "not YAML"),
+        ("a: &a {b: *a}", "not YAML"),
+        ("a: {ros__parameters: {region: [[1]]}}", "region on line 1 is nested"),
+        ("/**: {ros__parameters: {<<: {alpha: 1}}}", "merges keys"),
         ("alpha: 1", "no ros__parameters"),
         ("a: {ros__parameters: {alpha: 1}}\nb: {ros__parameters: {alpha: 2}}", "/a and /b"),
     ],
