@@ -11,7 +11,7 @@ from pathlib import Path
 
 from ihmmgp_ros.fleet.reading import Reading
 from ihmmgp_ros.formats.checked_recording import CheckedRecording, open_checked
-from ihmmgp_ros.formats.reading.options import COLUMN_NAMES, DEGREES, METRES, SECONDS, ReadOptions
+from ihmmgp_ros.formats.reading.options import COLUMN_NAMES, DEGREES, METRES, PACKED, SECONDS, ReadOptions
 from ihmmgp_ros.traffic.intake.plausibility import describe_drops
 from ihmmgp_ros.traffic.parameters import Parameters
 
@@ -44,7 +44,7 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
     option("--ego", type=Path, metavar="FILE", help="table: the t,x,y,yaw of the vehicle that saw it")
     option("--table", metavar="NAME", help="zip, xlsx or SQLite: part of the name of the table to read")
     option("--frame-rate", type=float, metavar="HZ", help="table: its times count frames, at this rate")
-    option("--time-unit", choices=SECONDS, help="table: the unit of its times")
+    option("--time-unit", choices=(*SECONDS, PACKED), help="table: the unit of its times")
     option(
         "--length-unit",
         choices=(*METRES, DEGREES),

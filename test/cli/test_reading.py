@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from support.objects import carla_message
 from support.reading import read, two_cars
-from support.tables import SCENE, degrees, plain, table
+from support.tables import FOOT, SCENE, degrees, plain, table
 
 from ihmmgp_ros.cli.main import main
 from ihmmgp_ros.formats.bags.writer import BagWriter
@@ -55,6 +55,9 @@ MISREAD = {
     "100 s apart; if the times are not seconds, give --time-unit": plain(t=SCENE.t * 1000, vx="vx", vy="vy"),
     "10 times the motion of the positions; .* --frame-rate": plain(t="frame", vx="vx", vy="vy"),
     "move at 10,000 m/s; give their --length-unit": plain(x=SCENE.x * 1000, y=SCENE.y * 1000),
+    "too fast for a road; .* --length-unit": plain(x=SCENE.x * 10, y=SCENE.y * 10),
+    "3.6 times the motion .*km/h": plain(vx=SCENE.vx * 3.6, vy=SCENE.vy * 3.6),
+    "0.305 times the motion .*ft": plain(x=SCENE.x / FOOT, y=SCENE.y / FOOT, vx="vx", vy="vy"),
     "nothing moves; name the positions": plain(x="id", y=-1),
     "nothing moves: every position is .-1, -1.": table(frame="frame", id="id", bb_left="x", x=-1, y=-1),
     "no row has a track's id, so these are detections": plain(id=-1),
@@ -81,6 +84,9 @@ ADVICE = {  # the table, and what fills the advice's placeholders
     ),
     "--frame-rate HZ": (table(frame="frame", id="id", x="x", y="y"), {"HZ": "10"}),
     "--length-unit deg": (plain(x=LON, y=LAT), {}),
+    "--time-unit hhmmss": (plain(t=153_000 + SCENE.t + 100 * SCENE.id), {}),
+    "--frame-rate": (plain(t="frame"), {"--frame-rate": "--frame-rate 10"}),
+    "--length-unit ft": (plain(x=SCENE.x / FOOT, y=SCENE.y / FOOT, length=15, width=6), {}),
     "--length-unit m": (table(t="t", id="id", x_px="x", y_px="y"), {}),
     "--column id=HEADING": (table(t="t", who="id", x="x", y="y"), {"HEADING": "who"}),
     "--column 'run=take number' --period 1": (
@@ -104,6 +110,24 @@ def test_the_option_that_a_refusal_advises_works_as_typed(run, advice):
     assert status == 0
     assert printed.startswith("Read")
     assert " at 10 m/s." in printed
+
+
+@pytest.mark.parametrize(
+    ("rows", "options", "speed"),
+    [
+        (plain(t="frame"), "--time-unit s", "1"),
+        (plain(length=15, width=6), "--length-unit m", "10"),
+        (plain(vx=SCENE.vx * 3.6, vy=SCENE.vy * 3.6), "-p velocity_source=positions", "36"),
+    ],
+)
+def test_a_doubtful_table_is_read_as_it_stands_with_an_option(run, rows, options, speed):
+    assert run("convert", rows)[0] == 1
+    assert f"over 59 by 59 m, usually at {speed} m/s." in run("convert", rows, *options.split())[1]
+
+
+def test_a_length_unit_leaves_degrees_as_they_are(run):
+    rows = table(t="t", id="id", lon=LON, lat=LAT, vx=SCENE.vx / FOOT, vy=SCENE.vy / FOOT)
+    assert "in EPSG:32632, usually at 10 m/s." in run("convert", rows, "--length-unit", "ft")[1]
 
 
 def test_unclassified_objects_are_learned_with_the_advised_parameter(run, tmp_path, caplog):
@@ -157,7 +181,7 @@ def test_the_papers_unit_square_of_scattered_samples_keeps_working(run, ids):
 def test_samples_too_fast_to_use_are_counted(run, caplog, algorithm):
     zoom = np.where(SCENE.id % 2, 10, 20)
     rows = plain(x=SCENE.x * zoom, y=SCENE.y * zoom)
-    assert run("fit", rows, "-p", f"algorithm={algorithm}")[0] == 0
+    assert run("fit", rows, "-p", f"algorithm={algorithm}", "--length-unit", "m")[0] == 0
     assert "dropped samples: 180 impossible speed" in caplog.messages
     assert "in pixels" in caplog.text
 

@@ -17,7 +17,9 @@ LONGEST_STEP = 10.0
 _LONGEST_STATED_STEP = 60.0  # s
 _SMALLEST_SCENE = 0.02  # m; even a tabletop scene is tens of times as wide
 _SLOWEST_SPEED = 1e-3  # m/s; anything slower is probably in degrees a second
-_MAX_SPEED_RATIO = 4.5  # km/h for m/s gives 3.6, which only gets a warning
+_MAX_SPEED_RATIO = 4.5
+_UNIT_RATIOS = (3.6, 2.237, 3.281, 0.3048)  # of velocities in km/h, mph or ft/s, and of positions in feet
+_SLOWEST_ROAD = 3.0  # m/s; 30 m/s, if frames at 10 Hz are taken for seconds
 _FASTEST_ROAD = 60.0  # m/s
 
 
@@ -31,6 +33,8 @@ def check_reading(overview: Overview, options: ReadOptions, parameters: Paramete
         if problem := check(overview, options, parameters):
             cause, for_tables, for_bags = problem
             raise InputError(f"{cause}; {for_tables if is_table else for_bags} (read as {overview})")
+    if is_table and (doubt := _doubtful_unit(overview, options, parameters)):
+        raise InputError(f"{doubt} (read as {overview})")
     if overview.motion.usual_speed > _FASTEST_ROAD:
         return "that is too fast for a road; are the positions in pixels, or in another unit?"
     if overview.is_outside_tf and not parameters.fixed_frame:
@@ -94,6 +98,26 @@ def _check_positions(overview: Overview, _: ReadOptions, parameters: Parameters)
         cause = f"the positions move at {motion.speeds[1]:,.0f} m/s"
         return cause, "give their --length-unit, or check --time-unit", in_bags
     return None
+
+
+def _doubtful_unit(overview: Overview, options: ReadOptions, parameters: Parameters) -> str:
+    """Say why a table's units are in doubt and what settles them, or return ""."""
+    motion = overview.motion
+    if min(motion.speeds[1], motion.usual_speed) > _FASTEST_ROAD and not options.length_unit:
+        return "that is too fast for a road; scale pixels to metres, or give --length-unit, even if it is m"
+    is_slow = overview.vehicles and motion.speeds[2] < _SLOWEST_ROAD and math.isnan(motion.stated_speed)
+    if is_slow and motion.step.is_integer() and not (options.time_unit or options.frame_rate):
+        return (
+            "that is too slow for a road, so the times may count frames; give --frame-rate or --time-unit s"
+        )
+    # Seen from a vehicle, the positions move otherwise than the velocities say.
+    is_checked = parameters.velocity_source == "input" and not options.ego
+    if is_checked and np.isclose(motion.speed_ratio, _UNIT_RATIOS, rtol=0.05).any():
+        return (
+            f"the velocities are {motion.speed_ratio:.3g} times the motion of the positions; write units in "
+            "the headings, as in 'x (ft)' or 'vx (km/h)', or give -p velocity_source=positions"
+        )
+    return ""
 
 
 def _is_tiny(overview: Overview) -> bool:

@@ -18,6 +18,8 @@ TABLE_OPTIONS = (
 )
 SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 """Seconds per unit of time."""
+PACKED = "hhmmss"
+"""As a unit of time: the digits of a time of day, and then any of a second's fraction."""
 METRES = {"m": 1.0, "ft": 0.3048, "cm": 1e-2, "mm": 1e-3, "km": 1e3}
 """Metres per unit of length."""
 DEGREES = "deg"
@@ -39,7 +41,7 @@ class ReadOptions:
         columns: The table's own headings, by their name in `COLUMN_NAMES`.
         table: Part of the name of one table in a zip, a workbook or a database.
         frame_rate: The rate in Hz, for a table whose times are frame numbers.
-        time_unit: The unit of a table's times: a key of `SECONDS`.
+        time_unit: The unit of a table's times: a key of `SECONDS`, or `PACKED`.
         length_unit: Of a table's positions, velocities and sizes: a key of `METRES`, or `DEGREES`.
         projection: The map projection for longitude and latitude. The default is their UTM zone.
         vehicle_classes: The classes that are motor vehicles, where their names do not tell.

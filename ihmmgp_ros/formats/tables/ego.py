@@ -2,8 +2,8 @@
 
 import logging
 from collections import Counter
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from itertools import chain
 from pathlib import Path
 
@@ -22,7 +22,7 @@ from ihmmgp_ros.formats.tables.rows import LATEST_SECOND, count_drops, to_stamps
 from ihmmgp_ros.formats.tables.values.cells import CellReader
 from ihmmgp_ros.formats.tables.values.projection import project, project_yaws
 from ihmmgp_ros.formats.tables.values.times import is_written_out, seconds_of, seconds_of_numbers
-from ihmmgp_ros.formats.tables.values.units import is_in_degrees, si_factor
+from ihmmgp_ros.formats.tables.values.units import is_in_degrees, si_factor, split_heading
 from ihmmgp_ros.traffic.intake.links import KEPT_NS
 from ihmmgp_ros.traffic.intake.plausibility import MAX_COORDINATE, describe_drops
 from ihmmgp_ros.traffic.tracks import NANOSECONDS, Transform
@@ -70,12 +70,12 @@ class EgoPoses:
             ]
 
 
-def read_ego(path: Path, options: ReadOptions) -> EgoPoses:
-    """Read t, x, y and a yaw or quaternion, in the tracks' units unless a heading names its own."""
+def read_ego(path: Path, options: ReadOptions, track_headings: Mapping[str, str]) -> EgoPoses:
+    """Read t, x, y and a yaw or quaternion, in the options' units unless a heading names its own."""
     dropped: Counter[str] = Counter()
     try:
         with np.errstate(all="ignore"):  # what is not finite is counted
-            poses = _usable(*_read_columns(path, options, dropped), dropped)
+            poses = _usable(*_read_columns(path, options, track_headings, dropped), dropped)
         _check_yaws(poses)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
@@ -84,7 +84,9 @@ def read_ego(path: Path, options: ReadOptions) -> EgoPoses:
     return poses
 
 
-def _read_columns(path: Path, options: ReadOptions, dropped: Counter[str]) -> tuple[dict[str, Floats], str]:
+def _read_columns(
+    path: Path, options: ReadOptions, track_headings: Mapping[str, str], dropped: Counter[str]
+) -> tuple[dict[str, Floats], str]:
     """Return the columns in SI units, and any projection."""
     with chosen_source(path, None, lambda _: True) as source, open_text(source) as text:
         header = find_header(text.head, _KNOWN_HEADINGS)
@@ -95,10 +97,14 @@ def _read_columns(path: Path, options: ReadOptions, dropped: Counter[str]) -> tu
         cells = CellReader(text, header, options.decimal)
         written = {"t": columns.pop("t")} if is_written_out(cells, columns["t"]) else {}
         numbers, texts = cells.read(columns | quaternion, written, dropped)
+    for name in columns.keys() & {"t", "x"}:
+        options = _own_unit(name, header.headings[columns[name]], track_headings.get(name, name), options)
     for name, column in columns.items():
         values, heading = numbers[name], header.headings[column]
         numbers[name] = (
-            seconds_of_numbers(values, heading, options, np.zeros(len(values), int))
+            seconds_of_numbers(
+                values, heading, options, np.zeros(len(values), int), numbers["x"] + 1j * numbers["y"]
+            )
             if name == "t"
             else values * si_factor(name, heading, options)
         )
@@ -113,6 +119,24 @@ def _read_columns(path: Path, options: ReadOptions, dropped: Counter[str]) -> tu
     positions, _, projection = project(degrees, None, options.projection)
     yaws = project_yaws(degrees, numbers["yaw"], projection)
     return numbers | {"x": positions[:, 0], "y": positions[:, 1], "yaw": yaws}, projection
+
+
+def _own_unit(name: str, heading: str, track_heading: str, options: ReadOptions) -> ReadOptions:
+    """Return the options without the tracks' unit, if the heading of t or x states another."""
+    own, theirs = (split_heading(name, each)[1] for each in (heading, track_heading))
+    if own and own != theirs:
+        return (
+            replace(options, time_unit=None, frame_rate=None)
+            if name == "t"
+            else replace(options, length_unit=None)
+        )
+    if not own and si_factor(name, track_heading, options) != si_factor(name, heading, options):
+        option = "--time-unit" if name == "t" else "--length-unit"
+        raise InputError(
+            f"{heading} may or may not have the unit of the tracks' {track_heading}; "
+            f"if it has, give {option}, and otherwise write its unit in brackets"
+        )
+    return options
 
 
 def _column(header: Header, name: str, options: ReadOptions) -> int:

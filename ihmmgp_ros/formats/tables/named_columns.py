@@ -89,7 +89,9 @@ def read_named_columns(
         positions, velocities, projection = project(positions, velocities, options.projection)
     stamps_ns = to_stamps_ns(np.nan_to_num(numbers["t"]))
     kinds = road_user_classes(classes, options.vehicle_classes)
-    rows = TrackRows(stamps_ns, tracks, ids, positions, velocities, kinds, projection, **optional)
+    rows = TrackRows(
+        stamps_ns, tracks, ids, positions, velocities, kinds, projection, headings=headings, **optional
+    )
 
     is_tracked = tracked_rows(rows, has_id, dropped)
     known = has_id & np.isfinite(numbers["t"]) & has_run
@@ -144,7 +146,9 @@ def _read(
     numbers["t"] = (
         seconds_of(texts.pop("t"), days)
         if is_written
-        else seconds_of_numbers(numbers["t"], heading, options, texts["id"].codes, days)
+        else seconds_of_numbers(
+            numbers["t"], heading, options, texts["id"].codes, numbers["x"] + 1j * numbers["y"], days
+        )
     )
     return columns
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ihmmgp_ros.arrays import Bools, Floats, as_points
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.formats.reading.options import ReadOptions
+from ihmmgp_ros.formats.reading.options import METRES, ReadOptions
 from ihmmgp_ros.formats.tables.columns import find_column
 from ihmmgp_ros.formats.tables.datasets.forms import Form
 from ihmmgp_ros.formats.tables.header import Header, split_unit
@@ -65,6 +65,7 @@ def with_optional_checked(rows: TrackRows, options: ReadOptions) -> TrackRows:
     """Leave out the columns that do not fit road traffic. The rows are ordered by track and then time."""
     some = rows.some_tracks()
     if problem := _size_problem(some):
+        _refuse_feet(some, options)
         _logger.warning("leaving out length and width: %s", problem)
         rows = replace(rows, length=None, width=None)
     if problem := _yaw_problem(some, options):
@@ -74,6 +75,19 @@ def with_optional_checked(rows: TrackRows, options: ReadOptions) -> TrackRows:
         _logger.warning("leaving out z: %s", problem)
         rows = replace(rows, z=None)
     return rows
+
+
+def _refuse_feet(rows: TrackRows, options: ReadOptions) -> None:
+    """Sizes that are a car's only in feet suggest that positions without a unit are in feet too."""
+    if rows.length is None or rows.width is None or rows.projection or options.length_unit:
+        return
+    is_unstated = "x" in rows.headings and not split_heading("x", rows.headings["x"])[1]
+    length, width = _median(rows.length), _median(rows.width)
+    if is_unstated and _WIDEST < width < _WIDEST / METRES["ft"]:
+        raise InputError(
+            f"the median road user would be {length:.3g} by {width:.3g} m, so the positions may not be "
+            "in metres either; give --length-unit ft or m"
+        )
 
 
 def _size_problem(rows: TrackRows) -> str:

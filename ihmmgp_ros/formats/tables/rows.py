@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import logging
 from collections import Counter
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -45,6 +45,7 @@ class TrackRows:
         yaw: (m,) in radians, anticlockwise from x.
         length: (m,) in metres.
         width: (m,) in metres.
+        headings: The table's own, by their names in `COLUMN_NAMES`.
     """
 
     stamps_ns: Ints
@@ -58,6 +59,7 @@ class TrackRows:
     yaw: Floats | None = None
     length: Floats | None = None
     width: Floats | None = None
+    headings: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def is_vehicle(self) -> Bools:

@@ -116,7 +116,9 @@ class TableRecording(Recording):
     def _read_ego(self, path: Path, options: ReadOptions) -> EgoPoses:
         """Read the vehicle's poses, and refuse them if their times or positions do not match the tracks."""
         rows = self.rows
-        ego = read_ego(path, replace(options, projection=rows.projection or options.projection))
+        ego = read_ego(
+            path, replace(options, projection=rows.projection or options.projection), rows.headings
+        )
         is_covered = (rows.stamps_ns >= ego.stamps_ns[0]) & (rows.stamps_ns <= ego.stamps_ns[-1])
         if not is_covered.any():
             spans = (

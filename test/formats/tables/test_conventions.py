@@ -45,16 +45,38 @@ def test_packed_times_of_day_are_unpacked(read_table, caplog, start, seconds, pa
     assert "as HHMMSS" in caplog.text
 
 
-def test_packed_times_of_day_are_known_by_many_minutes_if_no_track_crosses_one(read_table):
-    rows = pd.concat(
-        [FULL[:60].assign(id=minute, t=153_000 + 103 * minute + SCENE.t) for minute in range(10)]
-    )
-    assert read_table(rows)[0].ns.max() / 1e9 == pytest.approx(55_800 + 9 * 63 + 5.9, abs=1e-6)
+def clips(count, seconds, **columns):
+    """Return clips that start 100 s apart, or at each minute from 15:30. In each, car 1 drives east."""
+    times = np.arange(seconds * 5) / 5
+    rows = (pd.DataFrame({"t": 153_000 + 100 * clip + times, "x": 10 * times}) for clip in range(count))
+    return pd.concat(rows).assign(**{"id": 1, "y": 2} | columns)
 
 
-def test_packed_times_of_day_are_known_if_one_track_ends_with_a_minute_and_the_next_begins(read_table):
-    rows = FULL.assign(t=clock("15:30:54", "%H%M%S.", 1))[SCENE.id.isin([1, 4])]
-    assert np.ptp(read_table(rows)[0].ns) == 11_900_000_000
+@pytest.mark.parametrize(
+    ("rows", "as_seconds", "as_clock"),
+    [
+        (clips(12, 30), 1129.8, 689.8),
+        (clips(2, 30), 129.8, 89.8),
+        (clips(3, 60), 259.8, 179.8),
+        (clips(3, 60, x=7), 259.8, 179.8),
+    ],
+    ids=["many", "few", "an id jumps across", "an id stands across"],
+)
+@pytest.mark.parametrize(("unit", "factor"), [("s", 1), ("ms", 1000)])
+def test_gaps_that_no_track_drives_across_need_a_unit(read_table, rows, as_seconds, as_clock, unit, factor):
+    rows = rows.assign(t=(rows.t * factor).round(1))
+    with pytest.raises(InputError, match="--time-unit hhmmss, or --time-unit s"):
+        read_table(rows)
+    for stated in (read_table(rows, time_unit=unit), read_table(rows.rename(columns={"t": f"t ({unit})"}))):
+        assert np.ptp(stated[0].ns) / 1e9 == pytest.approx(as_seconds)
+    stamps_ns = read_table(rows, time_unit="hhmmss")[0].ns
+    assert (stamps_ns.min() / 1e9, np.ptp(stamps_ns) / 1e9) == pytest.approx((55_800, as_clock))
+
+
+def test_times_of_day_may_be_stated_within_a_minute_but_must_be_valid(read_table):
+    assert_times(read_table(FULL.assign(t=clock("08:30:12", "%H%M%S", 3)), time_unit="hhmmss")[0], 30_612)
+    with pytest.raises(InputError, match="not HHMMSS"):
+        read_table(FULL.assign(t=SCENE.t + 153_070), time_unit="hhmmss")
 
 
 def test_packed_times_of_day_take_a_date_and_poses(read_table, tmp_path):
@@ -70,11 +92,12 @@ def test_packed_times_of_day_take_a_date_and_poses(read_table, tmp_path):
     [
         (SCENE.t + 153_052, {}),
         (SCENE.t % 6 + 100 * SCENE.id, {}),
+        (SCENE.t + 1_700_000_000 + 1_000_000 * (SCENE.id > 3), {}),
         (SCENE.frame * 50, {"time_unit": "ms"}),
         (SCENE.frame * 100, {"time_unit": "ms"}),
         (clock("15:30:52", "%H%M%S.", 1).astype(float), {"time_unit": "s"}),
     ],
-    ids=["seconds", "clips", "20 Hz", "10 Hz", "stated"],
+    ids=["seconds", "clips", "two days", "20 Hz", "10 Hz", "stated"],
 )
 def test_other_numbers_are_not_taken_for_times_of_day(read_table, times, options):
     rows, _ = read_table(FULL.assign(t=times).sort_values(["id", "t"]), **options)

@@ -1,8 +1,11 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.spatial.transform import Rotation
 from support.scenes import drive, in_map, write_ego, write_table
+from support.tables import FOOT
 
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.recording import ReadOptions, open_recording
@@ -50,6 +53,23 @@ def test_headings_may_name_units_and_rows_may_be_spoiled(ego, caplog):
     assert_right(frames(ego, frame_id="base_link"))
     assert "2 repeated time" in caplog.text
     assert "1 missing or impossible value" in caplog.text
+
+
+def test_a_heading_wins_over_the_option_that_gives_the_tracks_unit(ego):
+    pd.read_csv(ego).rename(columns={"x": "x_m", "y": "y_m"}).to_csv(ego, index=False)
+    in_feet = [
+        replace(each, positions=each.positions / FOOT, velocities=each.velocities / FOOT) for each in BATCHES
+    ]
+    assert_right(frames(ego, in_feet, frame_id="base_link", length_unit="ft"))
+
+
+@pytest.mark.parametrize(
+    ("headings", "option"), [({"x": "x_ft", "y": "y_ft"}, "--length-unit"), ({"t": "t_ms"}, "--time-unit")]
+)
+def test_poses_need_a_unit_if_the_tracks_headings_state_one(ego, read_table, headings, option):
+    tracks = pd.read_csv(write_table(ego.with_name("tracks.csv"), BATCHES)).rename(columns=headings)
+    with pytest.raises(InputError, match=f"may or may not have the unit .* give {option}"):
+        read_table(tracks, ego=ego, frame_id="base_link")
 
 
 @pytest.mark.parametrize(("position", "rotation"), [("t{}_m", "q{}"), ("position.{}", "orientation.{}")])

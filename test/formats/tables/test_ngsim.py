@@ -220,3 +220,12 @@ def test_lankershim_from_a_spreadsheet(shared):
     assert (len(table), dropped) == (521, {})
     assert set(np.diff(table.ns)) == {10**8}
     assert np.hypot(table.vx, table.vy).sum() / 10 == pytest.approx(170, abs=5)
+
+
+def test_four_of_its_headings_do_not_settle_the_units(read_rows):
+    bare = TRAFFIC[["Vehicle_ID", "Frame_ID", "Local_X", "Local_Y"]]
+    with pytest.raises(InputError, match="--length-unit ft if it is NGSIM's"):
+        read_rows(bare)
+    for options, speed in (({"length_unit": "ft"}, 30 * FOOT), ({"length_unit": "m", "frame_rate": 5}, 15)):
+        first, second = read_rows(bare, **options)[0][:2].itertuples()
+        assert (second.y - first.y) / (second.ns - first.ns) * 1e9 == pytest.approx(speed)

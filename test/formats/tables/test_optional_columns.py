@@ -102,7 +102,7 @@ FAULTS = {
     "words": (boxes(yaw=["north"] * len(SCENE)), ["yaw"]),
     "an unknown unit": (renamed(BOXES, yaw="yaw (gon)"), ["yaw"]),
     "twice": (renamed(BOXES.assign(again=0), again="yaw"), ["yaw"]),
-    "feet": (boxes(length=15, width=6), ["length", "width"]),
+    "feet": (renamed(boxes(length=15, width=6), x="x_m", y="y_m"), ["length", "width"]),
     "a track's length": (boxes(length=60).drop(columns="width"), ["length", "width"]),
     "pixels": (renamed(BOXES, width="width_px"), ["width"]),
     "a box in an image": (boxes(width=0.1).drop(columns="length"), ["length", "width"]),

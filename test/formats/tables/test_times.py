@@ -51,6 +51,22 @@ def test_times_of_day(read_table, times, start):
     assert_is_scene(read_table(plain(t=times)), start=start)
 
 
+def in_hours(*hours):
+    """Return a table with two rows in each of these hours."""
+    return "t,id,x,y\n" + "".join(f"{hour}:00:0{step},{hour},{step},0\n" for hour in hours for step in (0, 1))
+
+
+@pytest.mark.parametrize("hours", [(6, 20), (0, 12, 23), (9, 8)])
+def test_a_long_pause_does_not_move_the_morning_to_the_next_day(read_table, hours):
+    assert set(read_table(in_hours(*hours))[0].ns // (3600 * 10**9)) == set(hours)
+
+
+@pytest.mark.parametrize("hours", [(22, 2), (*range(18, 24), *range(9))])
+def test_times_that_may_run_past_midnight_need_their_dates(read_table, hours):
+    with pytest.raises(InputError, match="may run past midnight"):
+        read_table(in_hours(*hours))
+
+
 def test_times_keep_their_day(read_table):
     times, start = clock("23:59:55"), pd.Timestamp("2025-03-01 23:59:55").timestamp()
     apart = plain(t=times.dt.strftime("%H:%M:%S.%f"), date=times.dt.strftime("%Y-%m-%d"))

@@ -90,9 +90,12 @@ def implied_header(header: Header, first_line: str) -> Header:
 
 def read_ngsim(cells: CellReader, header: Header, options: ReadOptions, dropped: Counter[str]) -> TrackRows:
     """Return the usable rows of one site and period, ordered by track and then time."""
-    if header.find("Global_Time", *_DISTINCTIVE) is None:
-        _logger.warning(
-            "taking this for NGSIM's, in feet at 10 Hz; if not, give --frame-rate and --length-unit"
+    if header.find("Global_Time", *_DISTINCTIVE) is None and not (
+        options.site or options.length_unit == "ft"
+    ):
+        raise InputError(
+            "it states no units; give --length-unit ft if it is NGSIM's, at 10 Hz, "
+            "and otherwise --frame-rate and --length-unit"
         )
     theirs = {_REPLACEABLE[name]: heading for name, heading in options.columns.items()}
     found = header.find_each({name: name for name in (*_REQUIRED, *_OPTIONAL)} | theirs)

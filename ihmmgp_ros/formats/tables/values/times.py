@@ -5,9 +5,9 @@ import re
 import numpy as np
 import pandas as pd
 
-from ihmmgp_ros.arrays import Floats, Ints
+from ihmmgp_ros.arrays import Floats, Ints, Points
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.formats.reading.options import ReadOptions
+from ihmmgp_ros.formats.reading.options import PACKED, ReadOptions
 from ihmmgp_ros.formats.tables.values.cells import CellReader, TextColumn
 from ihmmgp_ros.formats.tables.values.packed_times import as_iso, past_midnight, unpacked_times_of_day
 from ihmmgp_ros.formats.tables.values.units import si_factor, split_heading
@@ -44,11 +44,17 @@ def seconds_of(times: TextColumn, days: TextColumn | None = None) -> Floats:
 
 
 def seconds_of_numbers(
-    values: Floats, heading: str, options: ReadOptions, tracks: Ints, days: TextColumn | None = None
+    values: Floats,
+    heading: str,
+    options: ReadOptions,
+    tracks: Ints,
+    points: Points,
+    days: TextColumn | None = None,
 ) -> Floats:
     """Return seconds, given (m,) numbers in the unit of the options or the heading, or packed as HHMMSS."""
-    is_certain = options.frame_rate or options.time_unit == "s" or counts_frames(heading)
-    if not is_certain and (seconds := unpacked_times_of_day(values, tracks)) is not None:
+    unit = options.time_unit or split_heading("t", heading)[1]
+    is_certain = options.frame_rate or options.time_unit == "s" or (counts_frames(heading) and unit != PACKED)
+    if not is_certain and (seconds := unpacked_times_of_day(values, tracks, points, unit)) is not None:
         return _on_days(seconds, days)
     return values * si_factor("t", heading, options)
 

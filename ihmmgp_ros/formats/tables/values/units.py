@@ -4,7 +4,7 @@ import math
 import re
 
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.formats.reading.options import DEGREES, METRES, SECONDS, ReadOptions
+from ihmmgp_ros.formats.reading.options import DEGREES, METRES, PACKED, SECONDS, ReadOptions
 from ihmmgp_ros.formats.tables.header import key, split_unit
 
 
@@ -16,7 +16,7 @@ _DEGREES = (DEGREES, "degree", "degrees")
 _PIXELS = ("px", "pixel", "pixels")
 _TIMES = (
     SECONDS
-    | _spellings(1.0, "sec", "secs", "second", "seconds", "utc")
+    | _spellings(1.0, "sec", "secs", "second", "seconds", "utc", PACKED)
     | _spellings(1e-3, "msec", "millis", "milliseconds")
     | _spellings(1e-6, "\u03bcs", "usec", "micros", "microseconds")
     | _spellings(1e-9, "nsec", "nanos", "nanoseconds")
@@ -63,10 +63,10 @@ def si_factor(name: str, heading: str, options: ReadOptions) -> float:
     if name == "t" and options.frame_rate:
         return 1 / options.frame_rate
     if name == "t" and options.time_unit:
-        return SECONDS[options.time_unit]
+        return _TIMES[options.time_unit]
     metres = METRES.get(options.length_unit or "m", 1.0)
     if name in ("x", "y") and options.length_unit:
-        return metres
+        return 1.0 if is_in_degrees(heading, options) else metres
 
     unit = split_heading(name, heading)[1]
     if unit in _PIXELS:
