@@ -75,6 +75,7 @@ def test_lights_may_be_colours_out_of_order_and_repeated(tmp_path):
     [
         ({"lights": LIGHTS + "30,a,blue\n"}, "lights.csv: there is no state 'blue'"),
         ({"lights": LIGHTS + ",a,go\n"}, "1 missing number"),
+        ({"lights": LIGHTS.replace(".5,", "500,")}, "last 10,000 s; write the unit"),
         ({"lights": "t,light\n0,a\n"}, "no column state"),
         ({"lanes": LANES + "0,0,0,b\n"}, "lanes.csv: the light 'b' is not in"),
         ({"lanes": LANES + "0,0,90,a\n"}, "give radians"),

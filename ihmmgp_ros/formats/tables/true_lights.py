@@ -26,6 +26,7 @@ GO, AMBER, STOP = "go", "amber", "stop"
 _STATES = {GO: GO, "green": GO, AMBER: AMBER, "yellow": AMBER, STOP: STOP, "red": STOP}
 _LIGHT = {"light": ("light", "light_id")}
 _LANE_NUMBERS = {"x": HEADINGS["x"], "y": HEADINGS["y"], "yaw": ("heading", "yaw")}
+_LONGEST_STATE = 1000.0  # s, of the median; less than any amber in milliseconds
 _Headings = Mapping[str, tuple[str, ...]]
 
 
@@ -78,6 +79,9 @@ def _changes(numbers: dict[str, Floats], texts: dict[str, Strings]) -> dict[str,
         own = states[lights == light]
         is_change = np.r_[True, own[1:] != own[:-1]]
         changes[light] = times[lights == light][is_change], own[is_change]
+    durations = np.concatenate([np.diff(starts) for starts, _ in changes.values()])
+    if len(durations) and np.median(durations) > _LONGEST_STATE:
+        raise InputError(f"a state would last {np.median(durations):,.0f} s; write the unit as in 't (ms)'")
     return changes
 
 
