@@ -34,12 +34,12 @@ def read_parameter_file(path: Path) -> dict[str, Any]:
     """
     sections = _read_sections(path)
     node = _node_name(sections, path)
-    values = {}
+    values: dict[str, yaml.Node] = {}
     for pattern, section in sections.items():
         if _matches(pattern, node):
             values |= section
-        elif names := [name for name in section if name in DECLARATIONS]:
-            _logger.warning("%s: ignoring %s of %s, which is another node", path, ", ".join(names), pattern)
+        elif names := [name for name in section if _is_named_ours(pattern) or _resembles_ours(name)]:
+            _logger.warning("%s: ignoring %s of %s, as the node is %s", path, ", ".join(names), pattern, node)
     for name in values:
         if name.startswith("<<."):
             raise ParameterError(f"{path} merges keys with <<, which ROS cannot; write them out")
@@ -115,7 +115,7 @@ def _leaves(value: yaml.Node, keys: tuple[str, ...] = ()) -> Iterator[tuple[tupl
 def _node_name(sections: _Sections, path: Path) -> str:
     """Return the full name of the node that the file is for. Launch may rename it, or give it a namespace."""
     ours = [pattern for pattern, section in sections.items() if _is_ours(pattern, section)]
-    own = [each for each in ours if _full(each).endswith(_NODE)] or [each for each in ours if each[-1] != "*"]
+    own = [each for each in ours if _is_named_ours(each)] or [each for each in ours if each[-1] != "*"]
     examples = [re.sub(r"/\*+$", _NODE, _full(each)).replace("/**", "").replace("*", "any") for each in ours]
     possible = [name for name in (_NODE, *examples) if all(_matches(each, name) for each in own)]
     if not possible:
@@ -127,9 +127,17 @@ def _node_name(sections: _Sections, path: Path) -> str:
 
 def _is_ours(pattern: str, section: Mapping[str, yaml.Node]) -> bool:
     """Under another name than the node's, most parameters must be its own, if perhaps mistyped."""
-    names = [name for name in section if not is_ros_parameter(name)]
-    known = sum(bool(difflib.get_close_matches(name, DECLARATIONS, cutoff=0.85)) for name in names)
-    return known > (0 if _full(pattern).endswith(_NODE) else len(names) / 2)
+    resembles = [_resembles_ours(name) for name in section if not is_ros_parameter(name)]
+    is_likely = _is_named_ours(pattern) or 2 * sum(resembles) > len(resembles)
+    return is_likely and not DECLARATIONS.keys().isdisjoint(section)
+
+
+def _is_named_ours(pattern: str) -> bool:
+    return _full(pattern).endswith(_NODE.lstrip("/"))
+
+
+def _resembles_ours(name: str) -> bool:
+    return bool(difflib.get_close_matches(name, DECLARATIONS, cutoff=0.85))
 
 
 def _full(pattern: str) -> str:

@@ -52,7 +52,8 @@ def test_files_that_only_ros_refuses_still_open(tmp_path, text, expected):
     ("text", "warning"),
     [
         ("/**: {ros__parameters: {lenght_scale: 3}}", "ignoring lenght_scale, which is not a parameter"),
-        ("north: {ros__parameters: {lenght_scale: 3}}", "ignoring lenght_scale, which is not a parameter"),
+        ("north: {ros__parameters: {lenght_scale: 3}}", "ignoring lenght_scale of north"),
+        ("/a/ihmmgp: {ros__parameters: {horizon: 3}}", "ignoring horizon of /a/ihmmgp"),
         ("/**: {ros__parameters: {}}\nihmmgp: {ros_parameters: {alpha: 3}}", "alpha, which is not under"),
         ("tracker: {ros__parameters: {gamma: 5, range: 80}}", "ignoring gamma of tracker"),
         ("tracker: {ros__parameters: {range: 80}}", "sets nothing for the node /ihmmgp"),

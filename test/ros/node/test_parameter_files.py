@@ -98,7 +98,11 @@ FILES = {  # the node's full name, the file, and what it sets
         blocks(("/**/ihmmgp", "alpha: 2"), ("/a/*", "gamma: 3")),
         {"alpha": 2, "gamma": 3},
     ),
-    "renamed": ("/north", blocks(("/**", "alpha: 2"), ("north", "gamma: 3")), {"alpha": 2, "gamma": 3}),
+    "renamed": (
+        "/north",
+        blocks(("/**", "alpha: 2"), ("north", "gamma: 3, lenght_scale: 1"), ("tracker", "input_topic: /a")),
+        {"alpha": 2, "gamma": 3},
+    ),
     "other nodes": (
         "/ihmmgp",
         blocks(("/**", "alpha: 2, wheel_base: 2.7, qos: {rho: 9}"), ("tracker", "gamma: 5, range: 80")),
