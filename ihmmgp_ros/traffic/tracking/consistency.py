@@ -5,6 +5,7 @@ import numpy as np
 from ihmmgp_ros.arrays import Floats, Points
 from ihmmgp_ros.records import Records
 from ihmmgp_ros.traffic.tracking.measurements import Measurements
+from ihmmgp_ros.traffic.tracking.motion import STANDING_SPEEDS, stop_radius
 from ihmmgp_ros.traffic.tracking.noise import Noise
 
 _AVERAGING_TIME = 0.5  # s
@@ -32,6 +33,10 @@ def checked_velocities(
     tolerances += _MARGIN * users["step_noise"] / _AVERAGING_TIME
     is_replaced = np.abs(reported - averages) > tolerances / (1 + was_replaced)
     is_replaced &= was_replaced | (np.abs(reported - steps) > tolerances)
+    # Those tolerances let a slow road user pass for standing, so a velocity of 0 must also keep it in place.
+    largest_shifts = stop_radius(noise, scale) + users["size"][:, 0] / 2
+    has_left = was_replaced | (np.abs(measured.positions - users["stop_position"]) > largest_shifts)
+    is_replaced |= (reported == 0) & has_left & (np.abs(averages) > STANDING_SPEEDS[users["class"]] * scale)
     is_replaced &= measured.has_velocity & (users["samples"] > 1)
     if (is_new := is_replaced & ~was_replaced).any():  # the change is no acceleration
         users["motion"][is_new] = averages[is_new, None] * [1, 0, 0]

@@ -73,14 +73,18 @@ def update_position(
     users["position"], users["jitter"] = positions, jitter * is_noise
     users["is_moving"] = is_moving = is_significant & (speeds > STANDING_SPEEDS[users["class"]] * scale)
 
-    radius = _STOP_RADIUS * scale + _STOP_INNOVATIONS * noise.innovation
-    has_left = is_moving & (np.abs(positions - users["stop_position"]) > radius)
+    has_left = is_moving & (np.abs(positions - users["stop_position"]) > stop_radius(noise, scale))
     np.copyto(users["heading"], measured.headings, where=users["top_speed"] == 0)
     _update_headings(users, seconds, has_left, scale)
     users["top_speed"] = np.maximum(users["top_speed"], speeds * is_moving)
     users["has_moved"] |= has_left
     users["stop_duration"] = ~has_left * (users["stop_duration"] + seconds)
     np.copyto(users["stop_position"], positions, where=has_left)
+
+
+def stop_radius(noise: Noise, scale: float) -> float:
+    """Return how many metres a standing road user's position may wander."""
+    return _STOP_RADIUS * scale + _STOP_INNOVATIONS * noise.innovation
 
 
 def noise_speeds(users: Records) -> Floats:
