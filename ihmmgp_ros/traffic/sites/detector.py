@@ -57,7 +57,7 @@ class SiteDetector(Stateful):
         for site in self._map.in_view() if self._map.is_divided else ():
             if site.stats.is_junction and not site.stats.is_listed:
                 count_evidence(site.stats, frame)
-                if is_phantom(site.stats):
+                if is_phantom(site.stats, self._parameters.frame_duration):
                     self._map.remove(site)
                     self.crossings.clear(site.stats.centre)
 

@@ -9,6 +9,7 @@ from ihmmgp_ros.traffic.tracks import to_nanoseconds
 _REACH = 30.0  # m from a junction's centre, which takes in the heads of its queues
 _PASS_NS = to_nanoseconds(120.0)  # longer than a signal's cycle, so that one wait counts once
 _MOST_PASSES = 5
+_ESTABLISHED = 300.0  # s in view with cross traffic, which takes a vehicle many laps
 
 
 def count_evidence(stats: SiteStats, frame: Frame) -> None:
@@ -32,6 +33,11 @@ def count_evidence(stats: SiteStats, frame: Frame) -> None:
         stats.heading = complex(headings[0])
 
 
-def is_phantom(stats: SiteStats) -> bool:
-    """Whether it has shown no cross traffic again and again, and for longer than it was watched before."""
-    return stats.uncrossed_passes > _MOST_PASSES and 2 * stats.uncrossed_frames > stats.frames
+def is_phantom(stats: SiteStats, frame_duration: float) -> bool:
+    """Whether it has shown no cross traffic again and again, and for longer than it was watched before.
+
+    An established site never is, since a quiet night or a closed side road looks the same.
+    """
+    crossed_frames = stats.frames - stats.uncrossed_frames
+    is_doubtful = stats.uncrossed_passes > _MOST_PASSES and stats.uncrossed_frames > crossed_frames
+    return is_doubtful and crossed_frames * frame_duration < _ESTABLISHED

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support.scenes import RING, drive, in_map, intersection, stream, tidal_flow, town
+from support.scenes import RING, batch_at, drive, in_map, intersection, stream, tidal_flow, town
 
 from ihmmgp_ros.arrays import as_pairs, as_points
 from ihmmgp_ros.errors import InputError, ParameterError
@@ -159,3 +159,12 @@ def test_a_frozen_model_founds_no_site():
     results = list(pipeline.run(visit(900j, 100, 200) + visit(0j, 200, 205)))
     assert len(pipeline.sites) == 1
     assert (results[100].state.pattern_id, results[-1].site_id) == (-1, pipeline.sites[0].site_id)
+
+
+def test_an_established_site_outlasts_a_quiet_night():
+    centres = [(0, 0), (130, 0)]
+    pipeline, _ = run(town(centres, 330)[::10], frame_duration=2)
+    evening = [site.site_id for site in pipeline.sites]
+    list(pipeline.run(map(batch_at, range(330, 1100))))
+    assert [site.site_id for site in pipeline.sites] == evening
+    assert_sites_at(pipeline, centres)
