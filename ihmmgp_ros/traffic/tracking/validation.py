@@ -12,17 +12,20 @@ from ihmmgp_ros.state import Array, Part, Stateful
 from ihmmgp_ros.traffic.frames import Ego, Frame
 from ihmmgp_ros.traffic.road_users import TrackStatus
 from ihmmgp_ros.traffic.tracking.clutter import CLUTTER_LIFETIME, ClutterDetector
+from ihmmgp_ros.traffic.tracking.duplicates import are_duplicates, are_renamed
 from ihmmgp_ros.traffic.tracking.lanes import LaneGrid
 
 PARKED_ANYWHERE = 180.0
-"""s. Longer than any red light."""
+"""s. Longer than any usual red light. After it, a vehicle still waits only in a lane where nobody gets by."""
 
 _CONFIRMATION_IN_LANE = 0.25  # s for which a track must last
 _CONFIRMATION_TIME, _CONFIRMATION_SAMPLES = 1.5, 4  # elsewhere
 _DRIVING_SPEED = 2.5  # m/s; a lane is where vehicles go faster than they park
 _PARKED_BESIDE_LANE = 20.0  # s
+_LONGEST_WAIT = 900.0  # s, as at a level crossing or a lifting bridge
+_PASSING_DISTANCE = 6.0  # m; it reaches the next lane, but not a car of the same queue that drives
 _LEAST_LASTING_SHARE = 0.2  # if fewer tracks last, the input is untracked detections, and all are confirmed
-_ALONG = 0.9  # the least cosine between the vehicle and a track on its road
+_ALONG = 0.9  # the least cosine between two headings on one road
 _LEAST_USE = 0.2  # of the busiest ground nearby; less is off the lanes
 
 
@@ -58,10 +61,11 @@ class TrackValidator(Stateful):
         if self.is_flooded:  # among so many, two ghosts are now and then associated into one track
             is_in_lane = self._lanes.locate(users["position"])[0]
             has_lasted &= users["age"] >= CLUTTER_LIFETIME * np.where(is_in_lane, 1, 2)
-        statuses, is_renamed = self._statuses(users, has_lasted, is_driving), _is_renamed(users)
-        self._latest = dict(
-            zip(users["key"][~is_renamed].tolist(), statuses[~is_renamed].tolist(), strict=True)
-        )
+        statuses, is_renamed = self._statuses(users, has_lasted, is_driving), are_renamed(users)
+        if not frame.is_blind:  # a slow tracker leaves such frames between its messages
+            keys = users["key"][~is_renamed].tolist()
+            self._latest = dict(zip(keys, statuses[~is_renamed].tolist(), strict=True))
+        is_renamed |= are_duplicates(frame, (statuses == TrackStatus.CONFIRMED.value) & ~is_renamed)
         statuses[is_renamed] = TrackStatus.RENAMED
         if learn:
             drivers = users.compress(~is_renamed & users["is_vehicle"] & has_lasted & is_driving)
@@ -115,16 +119,28 @@ class TrackValidator(Stateful):
         if not len(unsure) or self._lasting < _LEAST_LASTING_SHARE * self._seen:
             return statuses
         # Until somebody drives, nothing says where the road is.
-        knows_roads = bool(self._lanes) or (has_lasted & is_driving).any()
+        drivers = users.compress(has_lasted & is_driving)
+        knows_roads = bool(self._lanes) or len(drivers) > 0
         users, has_lasted, is_driving = users.take(unsure), has_lasted[unsure], is_driving[unsure]
         is_in_lane, is_beside = self._lanes.locate(users["position"])
         has_pulled_over = is_beside & (users["stop_duration"] > _PARKED_BESIDE_LANE)
         is_parked = np.where(users["has_moved"], has_pulled_over, ~is_in_lane) & knows_roads
-        is_parked |= users["stop_duration"] > PARKED_ANYWHERE
+        if (is_overdue := users["stop_duration"] > PARKED_ANYWHERE).any():
+            may_wait = is_overdue & is_in_lane & (users["stop_duration"] < _LONGEST_WAIT)
+            may_wait[may_wait] = ~self._is_passed(users.compress(may_wait), drivers)
+            is_parked |= is_overdue & ~may_wait
         statuses[unsure[is_parked & ~is_driving]] = TrackStatus.PARKED
         is_brief = ~has_lasted & (self.is_flooded | ~is_in_lane | (users["age"] < _CONFIRMATION_IN_LANE))
         statuses[unsure[is_brief]] = TrackStatus.TENTATIVE
         return statuses
+
+    def _is_passed(self, users: Records, drivers: Records) -> Bools:
+        """Return which (n,) vehicles one that goes their way drives past, or were parked already."""
+        drivers, headings = drivers.compress(drivers["is_vehicle"]), self.oriented(users)["heading"][:, None]
+        is_near = np.abs(users["position"][:, None] - drivers["position"]) < _PASSING_DISTANCE * self._scale
+        is_along = (drivers["heading"] * headings.conj()).real >= _ALONG * np.abs(headings)
+        was_parked = self.latest_statuses(users) == TrackStatus.PARKED.value
+        return np.asarray(was_parked | (is_near & is_along).any(axis=1))
 
     def _is_driving(self, users: Records) -> Bools:
         return np.asarray(users["is_moving"] & (np.abs(users["motion"][:, 0]) > _DRIVING_SPEED * self._scale))
@@ -160,11 +176,3 @@ def excluded_samples(frame: Frame) -> dict[str, int]:
 def _has_lasted(users: Records) -> Bools:
     is_long = (users["age"] >= _CONFIRMATION_TIME) & (users["samples"] >= _CONFIRMATION_SAMPLES)
     return np.asarray(users["is_initial"] | is_long)
-
-
-def _is_renamed(users: Records) -> Bools:
-    """Return which rows show a road user that a later row, in time, shows too."""
-    order = np.lexsort((users["stamp_ns"], users["key"]))
-    keys, is_renamed = users["key"][order], np.zeros(len(users), bool)
-    is_renamed[order[:-1]] = keys[1:] == keys[:-1]
-    return is_renamed

@@ -64,9 +64,59 @@ def test_a_car_that_pulls_over_is_parked_until_it_leaves():
 
 
 @pytest.mark.slow
-def test_even_in_a_lane_a_car_is_parked_after_longer_than_any_red_light():
-    statuses = statuses_on("stays", [*traffic(12, 2), drive("stays", 20, 200, waits_then_goes(200), rate=2)])
-    assert (statuses[2 * 170], statuses[-1]) == (TrackStatus.CONFIRMED, TrackStatus.PARKED)
+@pytest.mark.parametrize(
+    ("place", "status"),
+    [
+        (lambda seconds: straight(seconds) + 3.2j, TrackStatus.PARKED),
+        (lambda seconds: 3.2j - straight(seconds), TrackStatus.CONFIRMED),
+        (lambda seconds: 1j * straight(seconds) + 4, TrackStatus.CONFIRMED),
+        (lambda seconds: waits_then_goes(9)(seconds) - 6, TrackStatus.CONFIRMED),
+    ],
+    ids=["overtakes", "oncoming", "crosses", "joins the queue"],
+)
+def test_after_a_long_wait_in_a_lane_a_car_is_parked_only_once_another_gets_by(place, status):
+    waits = drive("waits", 20, 210, waits_then_goes(210), rate=2)
+    others = [drive(start, start, 12, place, rate=2) for start in (100, 210)]
+    statuses = statuses_on("waits", [*traffic(12, 2), waits, *others])
+    assert set(statuses[1 : 2 * 190]) == {TrackStatus.CONFIRMED}
+    assert statuses[-1] == status
+
+
+@pytest.mark.slow
+def test_nobody_waits_for_over_a_quarter_of_an_hour():
+    stays = drive("stays", 20, 920, waits_then_goes(920), rate=0.5)
+    statuses = statuses_on("stays", [*traffic(12, 2), stays], frame_duration=2)
+    assert (statuses[440], statuses[-1]) == (TrackStatus.CONFIRMED, TrackStatus.PARKED)
+
+
+@pytest.mark.parametrize("rate", [1, 1.5, 10])
+def test_a_standing_car_is_in_the_way_in_every_answer_to_a_slow_tracker(rate):
+    tracks = [drive("waits", 22, 20, stands_at(0), rate=rate), drive("me", 30, 5, straight, rate=rate)]
+    pipeline, answers = Pipeline(), []
+    for batch in batches_of(traffic(12, rate) + tracks):
+        pipeline.push(batch, lambda latest: answers.append(latest.paths))
+    reaches = [each.positions[each.track_ids == "me"][0, -1, 0] for each in answers if "me" in each.track_ids]
+    assert max(reaches) < -4.5
+
+
+@pytest.mark.parametrize(
+    ("other", "count"),
+    [
+        (lambda seconds: straight(seconds) + 1 + 0.7j, 1),
+        (lambda seconds: straight(seconds) + 3.2j, 2),
+        (lambda seconds: straight(seconds) - 6, 2),
+        (lambda seconds: 1j * straight(seconds), 2),
+    ],
+    ids=["the same", "beside it", "behind it", "across it"],
+)
+def test_a_car_that_two_topics_report_counts_once_and_gets_paths_under_both_ids(other, count):
+    first = batches_of([drive("car", 0, 10, straight)])
+    second = batches_of([drive("car", 0.25, 10, lambda seconds: other(seconds + 0.25), rate=2)])
+    batches = [replace(b, topic="/a") for b in first] + [replace(b, topic="/b") for b in second]
+    batches.sort(key=lambda batch: batch.stamp_ns)
+    results = list(Pipeline(Parameters(input_topics=["/a", "/b"])).run(batches))
+    assert {result.state.vehicles for result in results} == {count}
+    assert set(results[-1].paths.track_ids) == {"/a:car", "/b:car"}
 
 
 def test_where_nobody_drives_nobody_is_parked():
