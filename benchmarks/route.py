@@ -11,7 +11,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.measuring import print_table
-from ihmmgp_ros.formats.model_file import save_model, take_snapshot
+from ihmmgp_ros.formats.model_file import save_model
+from ihmmgp_ros.formats.models.saved_model import take_snapshot
 from ihmmgp_ros.traffic import Parameters, Pipeline, TrackBatch
 from ihmmgp_ros.traffic.simulation import simulate_drive
 

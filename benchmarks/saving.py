@@ -1,6 +1,7 @@
 """Saving a full model: the bytes of a day's driving, the start and the exit, and kills at random moments."""
 
 import gc
+import logging
 import multiprocessing
 import os
 import re
@@ -8,6 +9,7 @@ import shutil
 import signal
 import sys
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from itertools import cycle, groupby, islice
@@ -19,13 +21,16 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.measuring import at_hand, batches_of, print_table, scene_folder
-from ihmmgp_ros.arrays import NamedArrays, by_prefix, nest, unnest
-from ihmmgp_ros.formats.model_file import load_model, save_model, take_snapshot
-from ihmmgp_ros.formats.models.store import ModelStore
-from ihmmgp_ros.snapshots import Snapshot, Stored
-from ihmmgp_ros.state import decode, encode
+from ihmmgp_ros.arrays import by_prefix, nest, unnest
+from ihmmgp_ros.formats.model_file import load_model, save_model
+from ihmmgp_ros.formats.models.archive import Archive
+from ihmmgp_ros.formats.models.saved_model import take_snapshot
+from ihmmgp_ros.formats.models.store import MOST_DEAD, ModelStore
+from ihmmgp_ros.state import Snapshot, Stored
 from ihmmgp_ros.traffic import Parameters, Pipeline, TrackBatch
+from ihmmgp_ros.traffic.cell_keys import cell_key
 from ihmmgp_ros.traffic.prediction.index.snippet_index import CAPACITY
+from ihmmgp_ros.traffic.retention import Usage
 from ihmmgp_ros.traffic.simulation import simulate_drive
 from ihmmgp_ros.traffic.tracks import to_nanoseconds
 
@@ -34,7 +39,8 @@ LEARNED, MEASURED = 25, 20
 """Saving periods of the drive: those that the model is built from, and those whose saves are counted."""
 KILLS = int(sys.argv[1]) if sys.argv[1:] else 1000
 PERIOD = Parameters().save_period
-_APART = 64_000  # m between copies; a whole number of tiles
+_TILE = 64  # m
+_APART = 1000 * _TILE  # between copies
 
 Period = list[TrackBatch]
 
@@ -53,9 +59,8 @@ def drive(pipeline: Pipeline, batches: Period) -> None:
         pipeline.push(batch)
 
 
-def copies(arrays: NamedArrays, name: str, total: int) -> Iterator[tuple[int, str, NamedArrays]]:
-    """Yield the number of a copy, and a part's key and arrays, until a collection has so many parts."""
-    parts = by_prefix(unnest(name, arrays))
+def copies(parts: dict[str, Any], total: int) -> Iterator[tuple[int, str, Any]]:
+    """Yield the number of a copy, and a part's key and value, until a collection has so many parts."""
     for index, (key, part) in zip(range(len(parts), total), cycle(parts.items())):
         yield index // len(parts), key, part
 
@@ -64,25 +69,32 @@ def filled(learned: Pipeline) -> Pipeline:
     """Add distant copies of the sites, tiles and blocks, until the model is full. They are never visited."""
     for site in learned.learner.site_map.sites.values():
         site.deactivate()
-    own = learned.to_arrays()
-    arrays = {name: array for name, array in own.items() if "usage/" not in name}  # loading fills those in
-    models, stored = encode(learned).stored_parts(), {}
-    first_id = int(own["site_map/next_ids/site"])
-    for site_id, (copy, key, site) in enumerate(copies(own, "sites", SITES), first_id):
-        site = {name: array for name, array in site.items() if name.startswith(("stats/", "summary/"))}
+    own: dict[str, Any] = learned.snapshot()
+    arrays, first_id = dict(own), int(own["site_map/next_ids/site"])
+    for site_id, (copy, _, site) in enumerate(copies(by_prefix(unnest("sites", own)), SITES), first_id):
         place = {"centre": site["stats/centre"] + copy * _APART, "visit_frames": np.array(0)}
-        arrays |= nest(f"sites/{site_id}", site | nest("stats", place))
-        stored[f"sites/{site_id}/"] = Stored(models[f"sites/{key}/"].read())
+        arrays |= nest(
+            f"sites/{site_id}", site | nest("stats", place) | {"model": Stored(site["model"].read())}
+        )
     arrays["site_map/next_ids/site"] = np.array(first_id + SITES)
+    places = {"site_map": list(map(int, by_prefix(unnest("sites", arrays))))}
+
     each = (CAPACITY - len(learned.learner.predictor.index)) // TILES + 1
-    for copy, key, tile in copies(own, "paths/tiles", TILES):
-        (x, y), snippets = map(int, key.split(",")), np.resize(tile["snippets"], each)
+    for copy, key, chunks in copies(by_prefix(unnest("paths/tiles", own)), TILES):
+        (x, y), snippets = map(int, key.split(",")), np.resize(next(iter(chunks.values())), each)
         snippets["position"] += copy * _APART
-        arrays[f"paths/tiles/{x + copy * _APART},{y}/snippets"] = snippets
+        arrays[f"paths/tiles/{x + copy * _APART},{y}/0"] = snippets
+    tiles = by_prefix(unnest("paths/tiles", arrays))
+    places["paths"] = [cell_key(*(int(each) // _TILE for each in key.split(","))) for key in tiles]
+
     for grid in ("validator/lanes", "validator/lanes/directions", "detector/crossings"):
-        for copy, key, block in copies(own, f"{grid}/blocks", BLOCKS):
-            arrays |= nest(f"{grid}/blocks/{int(key) + 1000 * copy}", block)
-    decode(full := Pipeline(Parameters(max_sites=SITES)), arrays, stored=stored)
+        for copy, key, block in copies(unnest(f"{grid}/blocks", own), BLOCKS):
+            arrays[f"{grid}/blocks/{int(key) + 1000 * copy}"] = block
+        places[grid] = list(map(int, unnest(f"{grid}/blocks", arrays)))
+    for store, keys in places.items():
+        (usage := Usage()).use(keys)
+        arrays |= nest(f"{store}/usage", usage.to_arrays())
+    (full := Pipeline(Parameters(max_sites=SITES))).load_arrays(arrays)
     return full
 
 
@@ -114,11 +126,14 @@ def start_to_exit(path: Path, periods: list[Period]) -> dict[str, str]:
         drive(pipeline, batches)
         snapshot: Snapshot = timed("longest snapshot", take_snapshot, pipeline, with_transient=False)
         written -= [from_proc("io", name) for name in ("wchar", "write_bytes")]
-        timed("longest save", store.save_changes, snapshot)
+        timed("longest save", store.save, snapshot)
         written += [from_proc("io", name) for name in ("wchar", "write_bytes")]
-    timed("exit", lambda: store.save_last(take_snapshot(pipeline)))
+    timed("exit", lambda: store.save(take_snapshot(pipeline)))
+    timed("compaction", store.compact)
     store.release()
-    daily = written / len(periods) * 86_400 / PERIOD / 1e9
+    daily = (
+        written / len(periods) * 86_400 / PERIOD / 1e9 * (1 + 1 / MOST_DEAD)
+    )  # with its share of compactions
     return {
         **{name: "{:.0f} ms ({:.0f})".format(*1e3 * np.max(each, axis=0)) for name, each in spans.items()},
         "GB a day: wchar, write_bytes": "{:.2f}, {:.2f}".format(*daily) if len(periods) == MEASURED else "",
@@ -149,11 +164,11 @@ def runs(folder: Path) -> None:
 
 def frames_of(pipeline: Pipeline) -> int:
     """Return how many frames a model has learned from."""
-    return int(encode(pipeline).own["site_map/frames"])
+    return int(pipeline.to_arrays(with_transient=False)["site_map/frames"])
 
 
 def save_until_killed(path: Path, batches: Period, pipe: int) -> None:
-    """Save after each frame, and report the frames before and after each save. One in four is an exit's."""
+    """Save after each frame, and report the frames before and after each save."""
     store = ModelStore(path, "benchmark")
     pipeline = store.load()
     for batch in batches:
@@ -161,17 +176,19 @@ def save_until_killed(path: Path, batches: Period, pipe: int) -> None:
             frames = frames_of(pipeline)
             snapshot = take_snapshot(pipeline, with_transient=frames % 4 == 0)
             os.write(pipe, b"%d " % frames)
-            (store.save_changes if frames % 4 else store.save_last)(snapshot)
+            store.save(snapshot)
             os.write(pipe, b"%d " % frames)
+            if store.is_bloated:
+                store.compact()
 
 
 def kills(folder: Path) -> None:
-    """Kill a process that saves, and start the next from what it left. Every site is then read."""
+    """Copy the file of a process that saves, kill it, and start the next from what it left."""
     batches, pipeline = list(simulate_drive(600))[::5], Pipeline()
     drive(pipeline, batches[:200])
     save_model(pipeline, path := folder / "model.npz")
     shutil.copy(path, first := folder / "first.npz")
-    random, during, journals, failures = np.random.default_rng(0), 0, 0, 0
+    random, tally = np.random.default_rng(0), Counter[str]()
     for kill in range(KILLS):
         if kill % 50 == 0:  # so that the model stays small, and the benchmark short
             save_model(pipeline := load_model(first), path)
@@ -185,20 +202,30 @@ def kills(folder: Path) -> None:
         with os.fdopen(reading, "rb", buffering=0) as pipe:
             reports = pipe.read(100)
             time.sleep(random.uniform(0, 0.1))
+            os.set_blocking(reading, False)
+            reports += pipe.read(10_000) or b""
+            finished = [frames_of(pipeline), *map(int, reports.split())][::2][-1]
+            shutil.copyfile(path, copy := folder / "copy.npz")
             os.kill(child, signal.SIGKILL)
             status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
             counts = [frames_of(pipeline), *map(int, (reports + pipe.read()).split())]
-        during += len(counts) % 2 == 0
-        journals += any(folder.glob("*-journal"))
-        pipeline = load_model(path)
-        pipeline.to_arrays()
-        failures += status != -signal.SIGKILL or frames_of(pipeline) not in counts[-2:]
-    header = ["kills", "during a save", "inside a transaction", "models that lack a finished save"]
-    print_table("Kills", header, [[KILLS, during, journals, failures]])
+        archive, pipeline = Archive(path), load_model(path)
+        tally["during a save"] += len(counts) % 2 == 0
+        tally["with an unfinished tail"] += archive.end < archive.size
+        tally["during a compaction"] += any(folder.glob(".*.part"))
+        for draft in folder.glob(".*.part"):
+            draft.unlink()
+        tally["models that lack a finished save"] += status != -signal.SIGKILL or frames_of(pipeline) not in (
+            counts[::2][-1],
+            counts[-1],
+        )
+        tally["copies that lack one"] += frames_of(load_model(copy)) < finished
+    print_table("Kills", ["kills", *tally], [[KILLS, *tally.values()]])
 
 
 def main() -> None:
     """Print the tables."""
+    logging.disable(logging.WARNING)  # of each unfinished save
     for measure in (kills, runs):
         with TemporaryDirectory() as folder, threadpool_limits(1):
             measure(Path(folder))

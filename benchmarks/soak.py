@@ -27,7 +27,8 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.faults import Batches, Spoiler, during, mislocalised, with_moving_ghosts
 from benchmarks.measuring import HORIZON, at_hand, batches_of, first_path_error, print_table, scene_folder
-from ihmmgp_ros.formats.model_file import load_model, take_snapshot
+from ihmmgp_ros.formats.model_file import load_model
+from ihmmgp_ros.formats.models.saved_model import take_snapshot
 from ihmmgp_ros.formats.models.store import ModelStore
 from ihmmgp_ros.traffic import Parameters, Pipeline, TrackBatch
 from ihmmgp_ros.traffic.tracks import NANOSECONDS, to_nanoseconds
@@ -115,10 +116,12 @@ def drive(model: Path, number: int, trips: list[Trip], *, with_prefetch: bool = 
             started = time.thread_time()
             snapshot = take_snapshot(pipeline, with_transient=False)
             day.longest_snapshot = max(day.longest_snapshot, 1e3 * (time.thread_time() - started))
-            store.save_changes(snapshot)
+            store.save(snapshot)
+            if store.is_bloated:
+                store.compact()
             day.warnings.update(list(pipeline.warnings()))
     pipeline.flush()
-    store.save_last(take_snapshot(pipeline))
+    store.save(take_snapshot(pipeline))
     status = Path("/proc/self/status").read_text()
     day.memory = int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e6
     day.sites, day.written = len(pipeline.sites), psutil.Process().io_counters().write_chars / 1e6
@@ -162,7 +165,7 @@ def rows(folder: Path, days: int, trips: list[Trip], held_out: Trip) -> Iterator
 
 
 def prefetch_row(folder: Path, number: int, trips: list[Trip], *, with_prefetch: bool) -> list[object]:
-    """Drive one more day on a copy of the last model, whose commute's sites have the most changes to read."""
+    """Drive one more day on a copy of the last model."""
     with TemporaryDirectory() as copy:
         shutil.copytree(folder, copy, dirs_exist_ok=True)
         model = Path(copy, "model.npz")

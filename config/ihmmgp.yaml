@@ -60,7 +60,7 @@
     input_type: ''
     # PredictedObjects that come in go out with their own paths too.
     keep_input_paths: true
-    # Lanelet2 file whose traffic lights go out on ~/traffic_lights.
+    # Lanelet2 file or folder whose traffic lights go out on ~/traffic_lights.
     lanelet_map: ''
     # Model file that the node loads at start, if present, and saves to.
     model_path: ''

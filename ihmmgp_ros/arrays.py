@@ -1,7 +1,7 @@
 """The array types in signatures, and ways between them. Docstrings give the shapes."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +15,8 @@ Points = NDArray[np.complex128]
 
 NamedArrays = dict[str, NDArray[Any]]
 """What an object has learned, in a form that numpy can store without pickle."""
+
+_Value = TypeVar("_Value")
 
 
 def as_points(pairs: Floats) -> Points:
@@ -40,21 +42,21 @@ def replace_values(values: Ints, new_values: Mapping[int, int]) -> Ints:
     return replaced
 
 
-def nest(prefix: str, arrays: Mapping[str, NDArray[Any]]) -> NamedArrays:
+def nest(prefix: str, arrays: Mapping[str, _Value]) -> dict[str, _Value]:
     """Name a part's arrays `prefix/name`, so that several parts fit in one dictionary."""
     return {f"{prefix}/{name}": array for name, array in arrays.items()}
 
 
-def by_prefix(arrays: Mapping[str, NDArray[Any]]) -> dict[str, NamedArrays]:
+def by_prefix(arrays: Mapping[str, _Value]) -> dict[str, dict[str, _Value]]:
     """Take back every part that `nest` put in, in one pass."""
-    parts: dict[str, NamedArrays] = {}
+    parts: dict[str, dict[str, _Value]] = {}
     for name, array in arrays.items():
         prefix, _, rest = name.partition("/")
         parts.setdefault(prefix, {})[rest] = array
     return parts
 
 
-def unnest(prefix: str, arrays: Mapping[str, NDArray[Any]]) -> NamedArrays:
+def unnest(prefix: str, arrays: Mapping[str, _Value]) -> dict[str, _Value]:
     """Take back the arrays that `nest` put under `prefix`."""
     start = f"{prefix}/"
     return {name.removeprefix(start): array for name, array in arrays.items() if name.startswith(start)}

@@ -8,18 +8,17 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field, replace
+from collections.abc import Callable, Container, Mapping
+from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
-from typing import Any, ClassVar, cast
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from ihmmgp_ros.arrays import NamedArrays, by_prefix, unnest
+from ihmmgp_ros.arrays import NamedArrays, by_prefix, nest, unnest
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.records import are_finite, make_records
-from ihmmgp_ros.snapshots import ORDER, Snapshot, Stored
 
 
 class DamagedStateError(InputError):
@@ -29,18 +28,68 @@ class DamagedStateError(InputError):
         super().__init__(f"the saved model is damaged: {cause}")
 
 
+@dataclass(eq=False)
+class Stored:
+    """The arrays of a part that is not in use. They are in memory, on disk, or both."""
+
+    arrays: NamedArrays | None = None
+    from_disk: Callable[[], NamedArrays] | None = None
+
+    def __reduce__(self) -> tuple[type[Stored], tuple[NamedArrays]]:
+        return Stored, (self.read(),)  # another process does not have the file open
+
+    def read(self) -> NamedArrays:
+        """Return the arrays."""
+        if (arrays := self.arrays) is not None:  # another thread may drop them
+            return arrays
+        assert self.from_disk
+        return self.from_disk()
+
+
+Snapshot = dict[str, NDArray[Any] | Stored]
+"""An object's state, in arrays that nothing will change, so that another thread can write them."""
+
+
 class Stateful:
     """Base of the classes that are saved. Members are loaded in the order of `STATE`."""
 
     STATE: ClassVar[tuple[Member, ...]] = ()
 
-    def to_arrays(self) -> NamedArrays:
+    def to_arrays(self, *, with_transient: bool = True) -> NamedArrays:
         """Return the state, in arrays that nothing will change. Constructor arguments are not included."""
-        return encode(self).arrays()
+        arrays: NamedArrays = {}
+        for name, value in self.snapshot(with_transient=with_transient).items():
+            arrays |= nest(name, value.read()) if isinstance(value, Stored) else {name: value}
+        return arrays
 
-    def load_arrays(self, arrays: Mapping[str, NDArray[Any]]) -> None:
-        """Carry on from `to_arrays`. This object must be new, and have the same settings."""
-        decode(self, arrays)
+    def load_arrays(
+        self,
+        arrays: Mapping[str, NDArray[Any] | Stored],
+        *,
+        with_transient: bool = True,
+        unlearned: Container[str] = (),
+    ) -> None:
+        """Check saved arrays, and carry on from them. This object must be new, and have the same settings.
+
+        Args:
+            arrays: As `to_arrays` or `snapshot` gave them.
+            with_transient: If not, transient members stay as they are.
+            unlearned: The full names of other members that stay as they are.
+        """
+        _Source(arrays, "", with_transient, unlearned).load(self)
+
+    def snapshot(self, *, with_transient: bool = True) -> Snapshot:
+        """Return the state, without reading any of it from disk."""
+        snapshot: Snapshot = {}
+        self.encode(snapshot, "", with_transient=with_transient)
+        return snapshot
+
+    def encode(self, snapshot: Snapshot, prefix: str, *, with_transient: bool) -> None:
+        """Put the state in a snapshot, with a prefix before each name."""
+        self.before_encode()
+        for member in self.STATE:
+            if with_transient or not member.transient:
+                member.encode(self, snapshot, prefix + member.name, with_transient)
 
     def before_encode(self) -> None:
         """Bring the declared members up to date."""
@@ -50,44 +99,6 @@ class Stateful:
 
     def after_decode(self) -> None:
         """Rebuild what follows from the members, and raise `DamagedStateError` if they contradict."""
-
-
-class Cached(Stateful):
-    """A part whose snapshot is used again until an attribute is set, so that thousands cost little to save.
-
-    That holds only while each member is a single value, a `shared` array, `Stored` or itself `Cached`.
-    """
-
-    _memo: Sequence[Snapshot] = ()  # its owner has the same list, so that a change empties both
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if self._memo and getattr(self, name, self) is not value:
-            cast("list[Snapshot]", self._memo).clear()
-        object.__setattr__(self, name, value)
-
-
-def encode(owner: Stateful, *, with_transient: bool = True) -> Snapshot:
-    """Return an object's state. Without transient state, only unchanging parts keep theirs."""
-    owner.before_encode()
-    snapshot = Snapshot()
-    for member in owner.STATE:
-        if with_transient or not member.transient:
-            member.encode(owner, snapshot, with_transient=with_transient)
-    return snapshot
-
-
-def decode(
-    owner: Stateful,
-    arrays: Mapping[str, NDArray[Any]],
-    *,
-    with_transient: bool = True,
-    stored: Mapping[str, Stored] | None = None,
-) -> Snapshot:
-    """Check saved arrays, load them into a new object, and return what was loaded.
-
-    Transient members may be left as they are. `stored` has the parts that are read when needed, by prefix.
-    """
-    return _Source(arrays, "", with_transient, stored or {}).load(owner)
 
 
 @dataclass(frozen=True)
@@ -111,18 +122,12 @@ class Member(ABC):
         return self.attribute.lstrip("_") if self.key is None else self.key
 
     @abstractmethod
-    def encode(self, owner: Stateful, snapshot: Snapshot, *, with_transient: bool) -> None:
-        """Put the attribute's arrays in the owner's snapshot."""
+    def encode(self, owner: Stateful, snapshot: Snapshot, path: str, with_transient: bool) -> None:
+        """Put the attribute's arrays in a snapshot, given its full name."""
 
     @abstractmethod
-    def decode(self, owner: Stateful, source: _Source, taken: Snapshot) -> None:
-        """Set the attribute from the owner's arrays, and note those that it took."""
-
-    def _arrays_in(self, snapshot: Snapshot) -> NamedArrays:
-        return snapshot.own_transient if self.transient else snapshot.own
-
-    def _include(self, snapshot: Snapshot, name: str, part: Snapshot) -> None:
-        snapshot.include(name, Snapshot(own_transient=part.arrays()) if self.transient else part)
+    def decode(self, owner: Stateful, source: _Source) -> None:
+        """Set the attribute from the owner's arrays."""
 
 
 @dataclass(frozen=True)
@@ -147,14 +152,14 @@ class Array(Member):
     shared: bool = False
     used: str = ""
 
-    def encode(self, owner: Stateful, snapshot: Snapshot, *, with_transient: bool) -> None:  # noqa: ARG002
+    def encode(self, owner: Stateful, snapshot: Snapshot, path: str, with_transient: bool) -> None:  # noqa: ARG002
         """See `Member`."""
         value = self._value(owner)
         array = value if self.shared else np.array(value, self.dtype)
         if not self.optional or np.count_nonzero(array):
-            self._arrays_in(snapshot)[self.name] = array
+            snapshot[path] = array
 
-    def decode(self, owner: Stateful, source: _Source, taken: Snapshot) -> None:
+    def decode(self, owner: Stateful, source: _Source) -> None:
         """See `Member`."""
         initial = self._value(owner)
         shape = [getattr(owner, axis, axis) if isinstance(axis, str) else axis for axis in self.shape]
@@ -165,7 +170,6 @@ class Array(Member):
             array = np.zeros(lengths, self.dtype)
         else:
             saved = source.checked(self.name, np.dtype(self.dtype), shape, self.least)
-            self._arrays_in(taken)[self.name] = saved
             array = saved.astype(self.dtype, copy=not self.shared)
         if self.used:
             initial[...] = array
@@ -180,6 +184,22 @@ class Array(Member):
 
 
 @dataclass(frozen=True)
+class Arrays(Member):
+    """A dictionary of records that the owner never writes to. Its keys come back as text."""
+
+    dtype: np.dtype[Any]
+
+    def encode(self, owner: Stateful, snapshot: Snapshot, path: str, with_transient: bool) -> None:  # noqa: ARG002
+        """See `Member`."""
+        snapshot.update((f"{path}/{key}", rows) for key, rows in getattr(owner, self.attribute).items())
+
+    def decode(self, owner: Stateful, source: _Source) -> None:
+        """See `Member`."""
+        own = source.under(self.name)
+        setattr(owner, self.attribute, {name: own.checked(name, self.dtype, [name]) for name in own.arrays})
+
+
+@dataclass(frozen=True)
 class Table(Member):
     """Records, saved as an array for each column. `least` and `shared` are as for an `Array`."""
 
@@ -188,15 +208,13 @@ class Table(Member):
     least: float = -math.inf
     shared: bool = False
 
-    def encode(self, owner: Stateful, snapshot: Snapshot, *, with_transient: bool) -> None:  # noqa: ARG002
+    def encode(self, owner: Stateful, snapshot: Snapshot, path: str, with_transient: bool) -> None:  # noqa: ARG002
         """See `Member`."""
-        value = getattr(owner, self.attribute)
-        columns = {
-            name: value[name] if self.shared else value[name].copy() for name in self.dtype.names or ()
-        }
-        self._include(snapshot, self.name, Snapshot(columns))
+        value, prefix = getattr(owner, self.attribute), _as_prefix(path)
+        for name in self.dtype.names or ():
+            snapshot[prefix + name] = value[name] if self.shared else value[name].copy()
 
-    def decode(self, owner: Stateful, source: _Source, taken: Snapshot) -> None:
+    def decode(self, owner: Stateful, source: _Source) -> None:
         """See `Member`."""
         own = source.under(self.name)
         columns = {
@@ -204,33 +222,31 @@ class Table(Member):
             for name in self.dtype.names or ()
         }
         setattr(owner, self.attribute, make_records(self.dtype, **columns))
-        self._include(taken, self.name, Snapshot(columns))
 
 
 @dataclass(frozen=True)
 class Part(Member):
     """Another `Stateful`, which is loaded in place. Its owner may hold it as `Stored` instead."""
 
-    def encode(self, owner: Stateful, snapshot: Snapshot, *, with_transient: bool) -> None:
+    def encode(self, owner: Stateful, snapshot: Snapshot, path: str, with_transient: bool) -> None:
         """See `Member`."""
-        if isinstance(value := getattr(owner, self.attribute), Stored):
-            self._include(snapshot, self.name, Snapshot(stored={"": value}))
+        part: Stateful | Stored = getattr(owner, self.attribute)
+        if isinstance(part, Stored):
+            snapshot[path] = part
         else:
-            self._include(snapshot, self.name, encode(value, with_transient=with_transient))
+            part.encode(snapshot, _as_prefix(path), with_transient=with_transient)
 
-    def decode(self, owner: Stateful, source: _Source, taken: Snapshot) -> None:
+    def decode(self, owner: Stateful, source: _Source) -> None:
         """See `Member`."""
-        own = source.under(self.name)
-        if stored := own.stored.get(own.path):
+        if isinstance(stored := source.arrays.get(self.name), Stored):
             setattr(owner, self.attribute, stored)
-            self._include(taken, self.name, Snapshot(stored={"": stored}))
         else:
-            self._include(taken, self.name, own.load(getattr(owner, self.attribute)))
+            source.under(self.name).load(getattr(owner, self.attribute))
 
 
 @dataclass(frozen=True)
 class Parts(Member):
-    """A dictionary or a list of `Stateful`s, each saved under its key or index. They may be `Cached`.
+    """A dictionary or a list of `Stateful`s, each saved under its key or index.
 
     Attributes:
         add: The owner's method that takes a key as text, and adds a new part under it. Without one, the
@@ -239,30 +255,18 @@ class Parts(Member):
 
     add: str = ""
 
-    def encode(self, owner: Stateful, snapshot: Snapshot, *, with_transient: bool) -> None:
+    def encode(self, owner: Stateful, snapshot: Snapshot, path: str, with_transient: bool) -> None:
         """See `Member`."""
-        parts = {
-            key: memo[0] if (memo := getattr(part, "_memo", ())) else _encode_part(part, with_transient)
-            for key, part in self._parts(owner).items()
-        }
-        self._include(snapshot, "", Snapshot(collections={self.name: parts}))
+        for key, part in self._parts(owner).items():
+            part.encode(snapshot, f"{path}/{key}/", with_transient=with_transient)
 
-    def decode(self, owner: Stateful, source: _Source, taken: Snapshot) -> None:
+    def decode(self, owner: Stateful, source: _Source) -> None:
         """See `Member`."""
-        groups, parts = by_prefix(unnest(self.name, source.arrays)), {}
-        order = source.arrays.get(self.name + ORDER)
-        keys = list(groups) if order is None else order.astype(str).tolist()
-        for key in keys if self.add else ():
+        groups = by_prefix(unnest(self.name, source.arrays))
+        for key in groups if self.add else ():
             getattr(owner, self.add)(key)
         for key, part in self._parts(owner).items():
-            arrays, path = groups.pop(str(key), {}), f"{source.path}{self.name}/{key}/"
-            parts[key] = loaded = _Source(arrays, path, source.with_transient, source.stored).load(part)
-            if owners := _unchanging(part):
-                # Loading may have left members out, or turned a part into a stored one.
-                is_whole = source.with_transient or not any(m.transient for o in owners for m in o.STATE)
-                is_as_taken = is_whole and (len(owners) == 1 or loaded.stored)
-                _remember(owners, loaded if is_as_taken else encode(part))
-        self._include(taken, "", Snapshot(collections={self.name: parts}))
+            source.holding(groups.get(str(key), {}), f"{self.name}/{key}").load(part)
 
     def _parts(self, owner: Stateful) -> dict[Any, Stateful]:
         parts = getattr(owner, self.attribute)
@@ -271,29 +275,32 @@ class Parts(Member):
 
 @dataclass(slots=True)
 class _Source:
-    """One object's saved arrays, their path for messages, and the lengths of the axes named so far."""
+    """One object's saved arrays, their prefix, and the lengths of the axes named so far."""
 
-    arrays: Mapping[str, NDArray[Any]]
+    arrays: Mapping[str, Any]
     path: str
     with_transient: bool
-    stored: Mapping[str, Stored]
+    unlearned: Container[str]
     lengths: dict[str, int] = field(default_factory=dict)
 
-    def load(self, owner: Stateful) -> Snapshot:
+    def load(self, owner: Stateful) -> None:
         owner.before_decode()
-        taken = Snapshot()
         for member in owner.STATE:
-            if self.with_transient or not member.transient:
-                member.decode(owner, self, taken)
+            if (
+                self.with_transient or not member.transient
+            ) and self.path + member.name not in self.unlearned:
+                member.decode(owner, self)
         owner.after_decode()
-        return taken
 
     def under(self, name: str) -> _Source:
-        if not name:
-            return replace(self, lengths={})
-        return _Source(unnest(name, self.arrays), f"{self.path}{name}/", self.with_transient, self.stored)
+        return self.holding(unnest(name, self.arrays) if name else self.arrays, name)
 
-    def checked(self, name: str, dtype: np.dtype[Any], shape: list[Any], least: float) -> NDArray[Any]:
+    def holding(self, arrays: Mapping[str, Any], name: str) -> _Source:
+        return _Source(arrays, _as_prefix(self.path + name), self.with_transient, self.unlearned)
+
+    def checked(
+        self, name: str, dtype: np.dtype[Any], shape: list[Any], least: float = -math.inf
+    ) -> NDArray[Any]:
         if name not in self.arrays:
             raise DamagedStateError(f"it lacks {self.path}{name}, or is from another solver")
         array = np.asarray(self.arrays[name])
@@ -320,31 +327,5 @@ def _is_possible(array: NDArray[Any], dtype: np.dtype[Any], least: float) -> boo
     return bool(is_finite and (least == -math.inf or (array >= least).all()))
 
 
-def _encode_part(part: Stateful, with_transient: bool) -> Snapshot:
-    owners = _unchanging(part)
-    snapshot = encode(part, with_transient=with_transient or bool(owners))
-    _remember(owners, snapshot)
-    return snapshot
-
-
-def _unchanging(owner: Stateful) -> list[Cached]:
-    """Return an object and its parts, if their state cannot change unless an attribute is set."""
-    if not isinstance(owner, Cached):
-        return []
-    owners = [owner]
-    for member in owner.STATE:
-        if isinstance(member, Array) and (member.shared or not member.shape):
-            continue
-        if not isinstance(member, Part):
-            return []
-        if not isinstance(part := getattr(owner, member.attribute), Stored):
-            if not (inner := _unchanging(part)):
-                return []
-            owners += inner
-    return owners
-
-
-def _remember(owners: list[Cached], snapshot: Snapshot) -> None:
-    memo = [snapshot]
-    for owner in owners:
-        owner._memo = memo
+def _as_prefix(path: str) -> str:
+    return path and path.removesuffix("/") + "/"

@@ -1,13 +1,8 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
-from support.scenes import tidal_flow
 
-from ihmmgp_ros.arrays import unnest
 from ihmmgp_ros.records import make_records
-from ihmmgp_ros.state import Array, Cached, DamagedStateError, Part, Parts, Stateful, Table, decode, encode
-from ihmmgp_ros.traffic import Parameters, Pipeline
+from ihmmgp_ros.state import Array, DamagedStateError, Part, Parts, Stateful, Table
 
 ROW = np.dtype([("key", "i8"), ("pair", "f8", (2,))])
 
@@ -45,15 +40,15 @@ def tree():
 
 
 def test_state_comes_back_in_its_own_types(tree):
-    decode(loaded := Tree(), tree.to_arrays())
+    (loaded := Tree()).load_arrays(tree.to_arrays())
     assert (loaded._keys, vars(loaded.others["a"])) == ([4, 5], {"count": 2, "now": 1.5})
     np.testing.assert_equal(loaded.to_arrays(), tree.to_arrays())
 
 
 def test_knowledge_loads_without_transient_state(tree):
-    snapshot = encode(tree)
-    assert set(snapshot.transient) == {"first/now", "others/a/now"}
-    decode(loaded := Tree(), snapshot.knowledge, with_transient=False)
+    knowledge = tree.to_arrays(with_transient=False)
+    assert tree.to_arrays().keys() - knowledge.keys() == {"first/now", "others/a/now"}
+    (loaded := Tree()).load_arrays(knowledge, with_transient=False)
     assert vars(loaded.first) == {"count": 1, "now": 0.0}
 
 
@@ -75,36 +70,6 @@ def test_damage_is_named(tree, name, damage, cause):
         Tree().load_arrays(arrays)
 
 
-class Block(Cached):
-    STATE = (Array("counts", float, (2,), shared=True),)
-
-    def __init__(self):
-        self.counts = np.zeros(2)
-
-
-class WrittenInPlace(Block):
-    STATE = (Array("counts", float, (2,)),)
-
-
-def test_a_cached_part_is_encoded_again_only_if_it_may_have_changed(tree):
-    tree.others = {"same": Block(), "set": Block(), "written": WrittenInPlace()}
-    earlier = encode(tree)
-    tree.others["set"].counts = np.ones(2)
-    tree.others["written"].counts += 2
-    changed = unnest("others", encode(tree).unshared(earlier))
-    np.testing.assert_equal(changed, {"set/counts": [1, 1], "written/counts": [2, 2]})
-    tree.others["written"].counts[0] = 3
-    assert encode(tree).knowledge["others/written/counts"].tolist() == [3, 2]
-
-
-def test_a_site_out_of_view_is_not_encoded_again():
-    pipeline = Pipeline(Parameters(sites=[0, 0, 1000, 0], max_gap=2.0))
-    elsewhere = [
-        replace(batch, positions=batch.positions + np.array([1000, 0])) for batch in tidal_flow(20, 45)
-    ]
-    list(pipeline.run(tidal_flow(0, 20) + elsewhere[:150]))
-    earlier = encode(pipeline)
-    list(pipeline.run(elsewhere[150:]))
-    changed = encode(pipeline).unshared(earlier)
-    assert "sites/0/stats/frames" in earlier.knowledge
-    assert {name.split("/")[1] for name in changed if name.startswith("sites/")} == {"1"}
+def test_a_member_that_is_unlearned_stays_new(tree):
+    (loaded := Tree()).load_arrays(tree.to_arrays(), unlearned={"first", "others/a/count"})
+    assert (loaded.first.count, vars(loaded.others["a"])) == (0, {"count": 0, "now": 1.5})

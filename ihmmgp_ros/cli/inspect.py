@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from ihmmgp_ros.formats.model_file import format_of, load_model, written_by
+from ihmmgp_ros.formats.models.saved_model import SavedModel
 from ihmmgp_ros.formats.outputs.destinations import output_file
 from ihmmgp_ros.view import facts
 
@@ -18,8 +18,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     """Print the facts, and write the report."""
     model = arguments.model
-    pipeline = load_model(model)
-    summary = facts.summary(pipeline, format_of(model), written_by(model))
+    saved = SavedModel(model)
+    pipeline = saved.pipeline({})
+    summary = facts.summary(pipeline, saved.format, saved.written_by)
     for site in pipeline.sites:  # a large model's are not checked until they are read
         pipeline.site_filter(site.site_id)
     if arguments.report:

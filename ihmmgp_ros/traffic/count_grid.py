@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ihmmgp_ros.arrays import Bools, Ints, Points
 from ihmmgp_ros.records import Records, make_records
-from ihmmgp_ros.state import Array, Cached, DamagedStateError, Part, Parts, Stateful
+from ihmmgp_ros.state import Arrays, DamagedStateError, Part, Stateful
 from ihmmgp_ros.traffic.cell_keys import cell_key, cell_of
 from ihmmgp_ros.traffic.retention import Usage
 
@@ -23,46 +24,6 @@ _NO_ENTRIES = np.zeros(0, _ENTRY)
 Counts = NDArray[np.uint8]
 
 
-def sparse(counts: Counts) -> Records:
-    """Return a block's counts as they are saved: only those that are not 0, which is about one in thirty."""
-    places = np.flatnonzero(counts != 0)
-    return make_records(_ENTRY, place=places, count=counts.take(places))
-
-
-class _Block(Cached):
-    """A square of cells. It is sparse from each save until its next use."""
-
-    STATE = (Array("_entries", _ENTRY, ("n",), shared=True),)
-
-    def __init__(self, shape: tuple[int, int, int]) -> None:
-        self._shape, self._entries = shape, _NO_ENTRIES
-        self._dense: Counts | None = None
-
-    @property
-    def counts(self) -> Counts:
-        """The (cells, layers) counts. They may be written to, since asking for them ends the cached state."""
-        self._dense = self.peek()
-        return self._dense
-
-    def peek(self) -> Counts:
-        """Return the counts for reading, and stay sparse."""
-        if self._dense is not None:
-            return self._dense
-        counts = np.zeros(self._shape, np.uint8).reshape(-1, self._shape[2])
-        counts.put(self._entries["place"], self._entries["count"])
-        return counts
-
-    def before_encode(self) -> None:
-        """See `Stateful`."""
-        if self._dense is not None:
-            self._entries, self._dense = sparse(self._dense), None
-
-    def after_decode(self) -> None:
-        """See `Stateful`."""
-        if self._entries["place"].max(initial=0) >= math.prod(self._shape):
-            raise DamagedStateError("one of its counts lies outside its block")
-
-
 class CountGrid(Stateful):
     """Cells in square blocks. A block's counts are halved when one is full, so they fade with new traffic.
 
@@ -73,12 +34,13 @@ class CountGrid(Stateful):
         capacity: How many blocks are kept.
     """
 
-    STATE = (Parts("_blocks", add="_block"), Part("_usage"))
+    STATE = (Arrays("_sparse_blocks", _ENTRY, key="blocks"), Part("_usage"))
 
     def __init__(self, cell: float, side: int, *, layers: int, capacity: int = _MOST_BLOCKS) -> None:
         self._cell, self._capacity = cell, capacity
         self._shape = (side, side, layers)
-        self._blocks: dict[int, _Block] = {}
+        # A block is (cells, layers) counts while in use. From each save until then, it is its entries.
+        self._blocks: dict[int, NDArray[Any]] = {}
         self._usage = Usage()
 
     def __bool__(self) -> bool:
@@ -88,7 +50,7 @@ class CountGrid(Stateful):
         """Add 1 at (m,) points. Several in one cell and layer count once."""
         keys = []
         for key, rows, cells in self._by_block(points):
-            counts = self._block(key).counts.ravel()
+            counts = self._block(key).ravel()
             places = cells * self._shape[2] + np.broadcast_to(layers, rows.shape)[rows]
             if counts[places].max() == _FULL:
                 counts //= 2
@@ -100,14 +62,14 @@ class CountGrid(Stateful):
     def clear(self, points: Points) -> None:
         """Set the counts at (m,) points to 0."""
         for key, _, cells in self._by_block(points):
-            if block := self._blocks.get(key):
-                block.counts[cells] = 0
+            if key in self._blocks:
+                self._block(key)[cells] = 0
 
     def merge(self, other: CountGrid) -> None:
         """Add the counts of a grid with the same layout."""
         for key, theirs in other._blocks.items():
-            counts = self._block(key).counts
-            sums = counts + theirs.peek().astype(np.uint16)
+            counts = self._block(key)
+            sums = counts + self._dense(theirs).astype(np.uint16)
             counts[:] = sums if sums.max() <= _FULL else sums // 2
         self._usage.merge(other._usage)
         self._make_room()
@@ -116,15 +78,18 @@ class CountGrid(Stateful):
         """Yield each block's (side, side) centres of cells, and their counts."""
         side = self._shape[0]
         within = np.arange(side)[:, None] + 1j * np.arange(side) + (0.5 - _OFFSET) * (1 + 1j)
-        for key, block in self._blocks.items():
-            yield (within + side * cell_of(key)) * self._cell, block.peek().reshape(self._shape)
+        for key in sorted(self._blocks):
+            yield (
+                (within + side * cell_of(key)) * self._cell,
+                self._dense(self._blocks[key]).reshape(self._shape),
+            )
 
     def counts(self, points: Points) -> Counts:
         """Return the (..., layers) counts at points."""
         counts = np.zeros((*points.shape, self._shape[2]), np.uint8)
         for key, rows, cells in self._by_block(points):
             if key in self._blocks:
-                counts[rows] = self._blocks[key].counts[cells]
+                counts[rows] = self._block(key)[cells]
         return counts
 
     def centres(self, points: Points) -> Points:
@@ -134,13 +99,36 @@ class CountGrid(Stateful):
 
     def after_decode(self) -> None:
         """See `Stateful`."""
-        self._usage.attach(dict.fromkeys(self._blocks, 1), lambda key: int(self._blocks[key].peek().sum()))
+        if any(
+            entries["place"].max(initial=0) >= math.prod(self._shape) for entries in self._blocks.values()
+        ):
+            raise DamagedStateError("one of its counts lies outside its block")
+        self._usage.attach(dict.fromkeys(self._blocks, 1))
 
-    def _block(self, key: int | str) -> _Block:
-        """Return a block, which is added if it is new."""
-        if int(key) not in self._blocks:
-            self._blocks[int(key)] = _Block(self._shape)
-        return self._blocks[int(key)]
+    @property
+    def _sparse_blocks(self) -> dict[Any, Records]:
+        """The blocks as they are saved: only the counts that are not 0, which is about one in thirty."""
+        for key, block in self._blocks.items():
+            if block.ndim > 1:
+                places = np.flatnonzero(block)
+                self._blocks[key] = make_records(_ENTRY, place=places, count=block.take(places))
+        return self._blocks
+
+    @_sparse_blocks.setter
+    def _sparse_blocks(self, blocks: dict[Any, Records]) -> None:
+        self._blocks = {int(key): entries for key, entries in blocks.items()}
+
+    def _block(self, key: int) -> Counts:
+        """Return a block's counts, which may be written to. A new one is added."""
+        self._blocks[key] = counts = self._dense(self._blocks.get(key, _NO_ENTRIES))
+        return counts
+
+    def _dense(self, block: NDArray[Any]) -> Counts:
+        if block.ndim > 1:
+            return block
+        counts = np.zeros(self._shape, np.uint8).reshape(-1, self._shape[2])
+        counts.put(block["place"], block["count"])
+        return counts
 
     def _make_room(self) -> None:
         for key in self._usage.evict(self._capacity):

@@ -18,7 +18,7 @@ from ihmmgp_ros.traffic.tracking.validation import TrackValidator
 
 @dataclass(frozen=True)
 class Mode:
-    """How a pipeline is put together. A model keeps its mode.
+    """How a pipeline is put together.
 
     Attributes:
         raw_tracks: Whether patterns see every track, by the input's ids and at its plain velocity.
@@ -34,9 +34,8 @@ class Mode:
         if saved is None:
             return Mode(parameters.algorithm == "paper", parameters.means_one_site)
         # Patterns that were learned from raw tracks would not recognise validated ones, nor the reverse.
-        return Mode(
-            saved.raw_tracks, parameters.means_one_site or (saved.single_site and not parameters.sites)
-        )
+        stays_single = saved.raw_tracks and saved.single_site and not parameters.sites
+        return Mode(saved.raw_tracks, parameters.means_one_site or stays_single)
 
     def build(
         self, parameters: Parameters, ids: Ids, dropped: Counter[str]

@@ -90,6 +90,7 @@ class Parameters:
         "default",
         "The paper's algorithm uses every track, never merges or forgets, and has no caps.",
         choices=("default", "paper"),
+        scope=Scope.FIXED,
     )
     learn: bool = _declare(
         True, "False freezes the model, which then only recognises its patterns.", scope=Scope.RUN
@@ -157,7 +158,7 @@ class Parameters:
         True, "PredictedObjects that come in go out with their own paths too.", scope=Scope.RUN
     )
     lanelet_map: str = _declare(
-        "", "Lanelet2 file whose traffic lights go out on ~/traffic_lights.", scope=Scope.RUN
+        "", "Lanelet2 file or folder whose traffic lights go out on ~/traffic_lights.", scope=Scope.RUN
     )
     model_path: str = _declare(
         "", "Model file that the node loads at start, if present, and saves to.", scope=Scope.RUN
@@ -218,11 +219,6 @@ class Parameters:
     def standing_speed(self) -> float:
         """Below it a vehicle stands, and the direction of its velocity is noise."""
         return self.signal_std / 4
-
-    @property
-    def scale(self) -> float:
-        """The scale of the scene in models of format 2. The tracker measures it instead."""
-        return min(self.signal_std / 2, 1.0)
 
     def updated(self, values: Mapping[str, Any]) -> Parameters:
         """Return a copy with these values, refusing names that are no parameter."""

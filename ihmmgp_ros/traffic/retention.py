@@ -26,11 +26,11 @@ class Usage(Stateful):
     """
 
     STATE = (
-        Array("_returns", np.float32, ("n",), least=0, optional=True),  # as of the last use
-        Array("_keys", np.int64, ("n",), optional=True),  # ascending
-        Array("_last_used", float, ("n",), optional=True),
-        Array("_clock", least=0, optional=True),
-        Array("_stamp_ns", np.int64, optional=True),
+        Array("_returns", np.float32, ("n",), least=0),  # as of the last use
+        Array("_keys", np.int64, ("n",)),  # ascending
+        Array("_last_used", float, ("n",)),
+        Array("_clock", least=0),
+        Array("_stamp_ns", np.int64),
     )
 
     def __init__(self) -> None:
@@ -98,14 +98,8 @@ class Usage(Stateful):
         if not self._sizes.all():
             self._keep(self._sizes > 0)
 
-    def attach(self, sizes: dict[int, int], traffic: Callable[[int], float]) -> None:
-        """After loading, take the size of each of the store's places.
-
-        Earlier formats have no table. Their places get one return or more, by the traffic that they hold.
-        """
-        if not len(self._keys):
-            rows, amounts = self._rows(list(sizes)), np.array([traffic(key) for key in sizes], float)
-            self._set(rows, 1 + (_REGULAR - 1) * amounts / amounts.max(initial=1))
+    def attach(self, sizes: dict[int, int]) -> None:
+        """After loading, take the size of each of the store's places."""
         if self._keys.tolist() != sorted(sizes) or np.any(self._last_used > self._clock):
             raise DamagedStateError("its places and their usage contradict each other")
         self._sizes = np.array([sizes[key] for key in self._keys.tolist()], np.int64)

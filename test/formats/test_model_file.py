@@ -1,9 +1,10 @@
 import errno
 import os
 import resource
-import shutil
 import signal
 import time
+import tracemalloc
+import zipfile
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,13 +14,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support.scenes import batch_at, drive, intersection, stream, tidal_flow, town
 
-from ihmmgp_ros.arrays import unnest
-from ihmmgp_ros.formats.model_file import ModelFileError, load_model, save_model, take_snapshot
-from ihmmgp_ros.state import encode
+from ihmmgp_ros.errors import ModelFileError
+from ihmmgp_ros.formats.model_file import load_model, save_model
 from ihmmgp_ros.traffic import Parameters, Pipeline, Transform
-from ihmmgp_ros.traffic.prediction.kinematics import KNOTS
-
-FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 def trained(batches, **parameters):
@@ -75,86 +72,25 @@ def test_a_restart_during_a_drive_changes_nothing(tmp_path, cut):
 @pytest.mark.slow
 def test_a_snapshot_stays_as_it_was_while_learning_goes_on():
     pipeline = trained(drive(400)[:900])
-    snapshot = take_snapshot(pipeline)
-    copied = {name: array.copy() for name, array in snapshot.arrays().items()}
+    snapshot = pipeline.to_arrays()
+    copied = {name: array.copy() for name, array in snapshot.items()}
     list(pipeline.run(drive(400)[900:1500]))
-    np.testing.assert_equal(snapshot.arrays(), copied)
-
-
-def test_a_model_of_format_1_opens_whole_and_carries_on():
-    # Saved after tidal_flow(0, 42). Never write this file again: users have files like it.
-    fixture = FIXTURES / "model_format_1.npz"
-    pipeline = load_model(fixture)
-    assert pipeline.parameters == Parameters(noise_std=1.5, region=[-50, -50, 50, 50])
-    now = pipeline.to_arrays()
-    with np.load(fixture) as stored:
-        for name in (name for name in stored if name.startswith(("filter/", "age_frames"))):
-            np.testing.assert_equal(now[f"sites/0/{name}"], stored[name])
-        for name in ("0/sums", "0/keys", "1/sums", "1/frames"):
-            np.testing.assert_equal(now[f"sites/0/occupancy/patterns/{name}"], stored[f"occupancy/{name}"])
-        np.testing.assert_equal(now["sites/0/history/pattern_ids"], stored["forecast/pattern_ids"][:84])
-        np.testing.assert_equal(
-            now["paths/modes/calibration/log_scales"][:3], stored["paths/log_scales"][:, KNOTS]
-        )
-        snippets = np.concatenate(list(unnest("paths/tiles", now).values()))
-        for name in set(snippets.dtype.names) - {"site", "class"}:
-            np.testing.assert_equal(snippets[name], stored[f"paths/snippets/{name}"])
-    assert pipeline.field(1).velocities[:, 0] == pytest.approx(-8, abs=1.5)
-
-    results = list(pipeline.run(tidal_flow(42, 47)))
-    assert [(r.state.pattern_id, r.state.age) for r in results[::3]] == [(0, 2.5), (0, 4), (1, 0.5), (1, 2)]
-    assert results[0].forecast.probabilities.argmax(axis=1).tolist() == [0, 0, 1, 0, 0, 0]
-
-
-@pytest.mark.slow
-def test_a_model_of_format_1_stays_one_site_and_is_kept_when_saved_over(tmp_path):
-    path = Path(shutil.copy(FIXTURES / "model_format_1.npz", tmp_path / "model.npz"))
-    save_model(load_model(path, region=[]), path)
-    assert (tmp_path / "model.format1.npz").read_bytes() == (FIXTURES / "model_format_1.npz").read_bytes()
-    pipeline = load_model(path, path_horizon=0)
-    assert {result.site_id for result in pipeline.run(town([(0, 0), (200, 0)], 70))} == {0}
-    assert len(pipeline.sites) == 1
-
-
-def test_a_model_of_format_2_opens_whole_and_is_kept_when_saved_over(tmp_path, caplog):
-    # Saved after tidal_flow(0, 20) at a listed site, and 15 s of it at another. Users have files like it.
-    path = Path(shutil.copy(FIXTURES / "model_format_2.npz", tmp_path / "model.npz"))
-    pipeline = load_model(path)
-    assert not caplog.messages
-
-    def values(arrays):
-        columns = (array[name] for array in arrays for name in array.dtype.names or [...])
-        return {value for column in columns for value in column.ravel().tolist()}
-
-    left_out = ("format_version", "parameters", "paths/recent/", "survey/crossings/earlier/", "trail/ids")
-    names_of_parts = ("/blocks", "atlas/sites/id")
-    now = values(pipeline.to_arrays().values())
-    now |= {part for value in now if isinstance(value, complex) for part in (value.real, value.imag)}
-    with np.load(path) as stored:
-        kept = [name for name in stored if not (name.startswith(left_out) or name.endswith(names_of_parts))]
-        used = {name: stored[name] for name in kept} | {
-            "paths/log_scales": stored["paths/log_scales"][:, KNOTS]
-        }
-        assert [name for name, array in used.items() if not values([array]) <= now] == []
-    assert [site.pattern_ids.tolist() for site in pipeline.sites] == [[0, 1], [2, 3]]
-    assert [result.state.pattern_id for result in pipeline.run(tidal_flow(64, 66))] == [0, 0, 1, 1]
-    save_model(pipeline, path)
-    assert (tmp_path / "model.format2.npz").read_bytes() == (FIXTURES / "model_format_2.npz").read_bytes()
+    np.testing.assert_equal(snapshot, copied)
 
 
 def test_transient_state_that_cannot_be_read_only_starts_an_episode(path, caplog):
-    knowledge = encode(load_model(path)).knowledge
-    rewrite(path, **{"transient/paths/queue/pending/key": np.zeros(())})
+    knowledge = load_model(path).to_arrays(with_transient=False)
+    rewrite(path, **{"paths/queue/pending/key": np.zeros(())})
     pipeline = load_model(path)
     assert "starts a new episode" in caplog.text
-    np.testing.assert_equal(encode(pipeline).knowledge, knowledge)
+    np.testing.assert_equal(pipeline.to_arrays(with_transient=False), knowledge)
     result = next(pipeline.run(tidal_flow(10, 11)))
     assert (result.frame.starts_episode, result.state.is_new) == (True, False)
 
 
 @pytest.mark.parametrize(
     ("override", "cause"),
-    [({"fixed_frame": "odom"}, "'map', not 'odom'"), ({"algorithm": "paper"}, "holds sites")],
+    [({"fixed_frame": "odom"}, "'map', not 'odom'"), ({"region": [0, 0, 9, 9]}, "holds sites")],
 )
 def test_a_parameter_that_contradicts_the_sites_is_refused(tmp_path, override, cause):
     save_model(trained(drive(400)[:300]), tmp_path / "model.npz")
@@ -174,6 +110,22 @@ def test_saved_parameters_return_unless_overridden(path, caplog):
     assert pipeline.frame_id == "map"
 
 
+@pytest.mark.slow
+def test_without_its_region_a_model_finds_other_sites(tmp_path):
+    batches = town([(0, 0), (300, 0)], 140)[::2]
+    save_model(trained(batches[:100], region=[-99, -99, 99, 99], path_horizon=0), tmp_path / "model.npz")
+    for overrides, sites in (({}, 1), ({"region": []}, 2)):
+        list((pipeline := load_model(tmp_path / "model.npz", path_horizon=0, **overrides)).run(batches[100:]))
+        assert len(pipeline.sites) == sites
+
+
+@pytest.mark.parametrize(("saved", "wanted"), [("default", "paper"), ("paper", "default")])
+def test_a_model_is_not_given_the_other_algorithm(tmp_path, saved, wanted):
+    save_model(trained(stream(0, 1), algorithm=saved), tmp_path / "model.npz")
+    with pytest.raises(ModelFileError, match=f"algorithm = {saved}, not {wanted}"):
+        load_model(tmp_path / "model.npz", algorithm=wanted)
+
+
 def test_a_mismatched_parameter_is_named(path):
     with pytest.raises(ModelFileError, match=r"noise_std = 1\.5, not 2\.0"):
         load_model(path, noise_std=2)
@@ -182,15 +134,16 @@ def test_a_mismatched_parameter_is_named(path):
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [
-        ({"format_version": 4}, "has format 4.*upgrade"),
+        ({"format_version": 5}, "has format 5.*upgrade"),
         ({"format_version": None}, "lacks 'format_version'"),
         ({"parameters": "[1"}, "damaged"),
-        ({"sites/0/occupancy/patterns/0/sums": np.zeros((2, 3))}, "damaged"),
-        ({"sites/0/stats/visits": None}, "lacks sites/0/stats/visits"),
+        ({"sites/0/model/occupancy/patterns/0/sums": np.zeros((2, 3))}, "damaged"),
+        ({"sites/0/packed": None}, "lacks sites/0/stats/centre"),
+        ({"sites/0/model/packed": None}, "lacks sites/0/model/filter"),
         ({"origin": None}, "lacks origin"),
         ({"site_map/next_ids/pattern": np.array(1)}, "pattern ids contradict"),
         ({"site_map/next_ids/site": np.array(0)}, "site ids contradict"),
-        ({"paths/tiles/0,0/snippets": np.zeros(3)}, "0,0/snippets holds impossible"),
+        ({"paths/tiles/0,0/0": np.zeros(3)}, "0,0/0 holds impossible"),
         ({"frame_id": np.array([print], object)}, "damaged"),
     ],
 )
@@ -199,6 +152,30 @@ def test_a_file_that_is_not_a_model_is_refused(path, changes, cause):
     rewrite(path, **changes)
     with pytest.raises(ModelFileError, match=cause):
         load_model(path)
+
+
+@pytest.mark.parametrize("stated", [None, 1000])
+def test_a_small_file_that_unpacks_to_gigabytes_is_refused_without_unpacking_it(path, stated):
+    rewrite(path)
+    with zipfile.ZipFile(path, "a", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        with archive.open("padding.npy", "w") as member:
+            for _ in range(200):
+                member.write(bytes(10**6))
+        archive.filelist[-1].file_size = stated or archive.filelist[-1].file_size
+    tracemalloc.start()
+    try:
+        with pytest.raises(ModelFileError, match="checksum" if stated else "would unpack to 20. MB"):
+            load_model(path)
+        assert tracemalloc.get_traced_memory()[1] < 20e6
+    finally:
+        tracemalloc.stop()
+
+
+def test_a_model_that_numpy_has_compressed_opens(path):
+    expected = load_model(path).to_arrays()
+    with np.load(path) as arrays:
+        np.savez_compressed(path, **dict(arrays))
+    np.testing.assert_equal(load_model(path).to_arrays(), expected)
 
 
 def test_damage_anywhere_is_refused_or_harmless(path):

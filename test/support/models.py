@@ -1,13 +1,18 @@
 """Model files to start from."""
 
 import lzma
+import os
+import shutil
 from dataclasses import replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 from support.scenes import tidal_flow
 
 from ihmmgp_ros.formats.model_file import load_model, save_model
+from ihmmgp_ros.formats.models.saved_model import take_snapshot
+from ihmmgp_ros.formats.models.store import ModelStore
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.pipeline import Pipeline
 
@@ -38,6 +43,31 @@ def save_three_sites(path):
 def watched(path):
     """Return the seconds that a model file has learned from."""
     return sum(site.watched for site in load_model(path).sites)
+
+
+def opened(path, **parameters):
+    store = ModelStore(path, "/node")
+    return store, store.load(**parameters)
+
+
+def learn_and_save(store, pipeline, batches):
+    """As a node's periodic save does."""
+    list(pipeline.run(batches))
+    return store.save(take_snapshot(pipeline, with_transient=False))
+
+
+def read_as_another_user(path):
+    """Return `watched`, of a copy of a model's files in which the reader cannot write."""
+    with TemporaryDirectory() as folder:
+        for file in path.parent.glob(f"{path.name}*"):
+            Path(shutil.copy(file, folder)).chmod(0o444)
+        Path(folder).chmod(0o555)
+        user = os.geteuid()
+        os.seteuid(user or 65534)  # root may write anywhere
+        try:
+            return watched(Path(folder, path.name))
+        finally:
+            os.seteuid(user)
 
 
 def released(name, folder):

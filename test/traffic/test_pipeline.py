@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 from support.scenes import LANE, batch_at, intersection, stream, tidal_flow
 
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.state import encode
 from ihmmgp_ros.traffic import Parameters, Pipeline, TrackBatch
 
 
@@ -196,4 +195,4 @@ def test_asking_for_paths_changes_nothing_learned():
     quiet.with_paths = False
     assert all(result.paths is not None for result in asked.run(intersection(100)[:500]))
     assert all(result.paths is None for result in quiet.run(intersection(100)[:500]))
-    np.testing.assert_equal(encode(asked).knowledge, encode(quiet).knowledge)
+    np.testing.assert_equal(asked.to_arrays(with_transient=False), quiet.to_arrays(with_transient=False))

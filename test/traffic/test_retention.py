@@ -8,7 +8,6 @@ import pytest
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.model_file import load_model
 from ihmmgp_ros.records import make_records
-from ihmmgp_ros.state import encode
 from ihmmgp_ros.traffic import Parameters
 from ihmmgp_ros.traffic.count_grid import CountGrid
 from ihmmgp_ros.traffic.prediction.index import snippet_index, tiles
@@ -167,9 +166,9 @@ def test_making_room_takes_far_fewer_steps_than_there_are_new_snippets(monkeypat
 @pytest.mark.parametrize("kind", [Blocks, Tiles])
 def test_a_snapshot_shares_what_has_not_changed_and_is_never_written(kind):
     vehicle = Vehicle(kind).drive([0, 1])
-    earlier = encode(vehicle.kind.store).knowledge
+    earlier = vehicle.kind.store.to_arrays(with_transient=False)
     copies = {name: array.copy() for name, array in earlier.items()}
-    later = encode(vehicle.drive([1], after=DAY).kind.store).knowledge
+    later = vehicle.drive([1], after=DAY).kind.store.to_arrays(with_transient=False)
     np.testing.assert_equal(earlier, copies)
     unchanged = next(name for name in earlier if not name.startswith("usage/"))
     assert np.shares_memory(earlier[unchanged], later[unchanged])

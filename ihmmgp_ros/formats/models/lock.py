@@ -8,7 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from ihmmgp_ros.formats.model_file import ModelFileError
+from ihmmgp_ros.errors import ModelFileError
 
 
 class ModelInUseError(ModelFileError):
@@ -16,7 +16,7 @@ class ModelInUseError(ModelFileError):
 
 
 class ModelLock:
-    """Locks a hidden file beside the model, since every save replaces the model file itself."""
+    """Locks a hidden file beside the model, since compaction replaces the model file itself."""
 
     def __init__(self, model: Path, holder: str) -> None:
         self._model = model

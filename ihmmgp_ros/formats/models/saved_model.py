@@ -1,131 +1,132 @@
-"""A model as it is on disk: the archive, with any changes that continue it."""
+"""What a model file holds: a pipeline's state, and the parameters that it was learned with."""
 
+import json
 import logging
-import sqlite3
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, nullcontext
-from functools import partial
+from collections.abc import Mapping
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from numpy.typing import NDArray
+import numpy as np
 
-from ihmmgp_ros.arrays import NamedArrays, unnest
-from ihmmgp_ros.errors import IhmmgpError
-from ihmmgp_ros.formats.models.archive import Archive, site_of
-from ihmmgp_ros.formats.models.changes import Changes, changes_path
-from ihmmgp_ros.snapshots import Snapshot, Stored
+from ihmmgp_ros.errors import ModelFileError
+from ihmmgp_ros.formats.models.archive import Archive, reading
+from ihmmgp_ros.formats.models.members import read_snapshot
+from ihmmgp_ros.formats.models.migrations import read_earlier_format
+from ihmmgp_ros.state import DamagedStateError, Snapshot, Stored
+from ihmmgp_ros.traffic.parameters import DECLARATIONS, Parameters, Scope
+from ihmmgp_ros.traffic.pipeline import Pipeline
+from ihmmgp_ros.version import version as package_version
 
-SMALL_MODEL = 100e6
-"""Bytes. A larger model leaves its inactive sites on disk, and takes too long to write whole at an exit."""
+FORMAT_VERSION = 4
+FITS_IN_MEMORY = 100e6
+"""Bytes. A larger model leaves its sites on disk until they are needed."""
 
 _logger = logging.getLogger(__name__)
 
 
-class ModelFileError(IhmmgpError):
-    """A model file cannot be read, written, or used with these parameters."""
+def take_snapshot(pipeline: Pipeline, *, with_transient: bool = True) -> Snapshot:
+    """Return the file's content, which another thread can write while the pipeline goes on."""
+    values = asdict(pipeline.parameters)
+    kept = {name: value for name, value in values.items() if DECLARATIONS[name].scope is not Scope.RUN}
+    header = {
+        "format_version": FORMAT_VERSION,
+        "written_by": package_version(),
+        "parameters": json.dumps(kept),
+        "lacks_transient": not with_transient,
+    }
+    snapshot: Snapshot = {name: np.array(value) for name, value in header.items()}
+    pipeline.encode(snapshot, "", with_transient=with_transient)
+    return snapshot
+
+
+def format_of(archive: Archive) -> int:
+    """Return a model's format version."""
+    with reading(archive.path):
+        return int(archive.read(archive.entries["format_version"]))
 
 
 class SavedModel:
-    """Holds the files open.
+    """A model file of any format, read and migrated.
 
     Attributes:
-        path: The archive's.
-        changes: None if there are none that continue this archive.
-        latest_save: That of the changes, when they were last read or written.
+        archive: The open file.
+        format: The version that the file has.
+        written_by: The version of the package that wrote it, or "" if that did not record it.
+        parameters: Those that it was saved with.
+        projection: The map that its positions in degrees were put on, or "".
+        sites: The sites' models that are read when needed, by name.
     """
 
     def __init__(self, path: Path) -> None:
-        self.path = path
-        changes, self.latest_save = None, None
-        if (
-            beside := changes_path(path)
-        ).exists():  # first, since a node removes it once it has a new archive
-            with reading(beside):
-                self.latest_save = (changes := Changes(beside)).latest_save()
+        self.archive = archive = Archive(path)
+        self.format = format_of(archive)
+        if self.format > FORMAT_VERSION:
+            raise ModelFileError(
+                f"{path} has format {self.format}, and this release reads up to {FORMAT_VERSION}; "
+                "upgrade ihmmgp_ros"
+            )
         with reading(path):
-            self.archive = Archive(path)
-        is_matched = self.latest_save and self.latest_save[0] == self.archive.fingerprint
-        self.changes = changes if is_matched else None
-        if self.latest_save and not is_matched:
-            _logger.warning("%s is not read, since it continues another %s", beside, path.name)
+            is_current = self.format == FORMAT_VERSION
+            self._arrays: Mapping[str, Any] = (
+                read_snapshot(archive) if is_current else read_earlier_format(archive, self.format)
+            )
+            self.parameters = Parameters(**json.loads(str(self._arrays["parameters"])))
+            self.written_by, self.projection = (
+                str(self._arrays["written_by"]),
+                str(self._arrays["projection"]),
+            )
+        self.sites = {name: value for name, value in self._arrays.items() if isinstance(value, Stored)}
 
-    def read(
-        self, read_later: Callable[[str], Snapshot] | None = None
-    ) -> tuple[NamedArrays, dict[str, Stored]]:
-        """Return the arrays, and apart from them the models of inactive sites, by prefix.
+    def pipeline(self, overrides: Mapping[str, Any]) -> Pipeline:
+        """Return a pipeline that carries on from it, with its parameters except for those given."""
+        path, wanted = self.archive.path, self.parameters.updated(overrides)
+        self._check_overrides(wanted)
+        if self.archive.end < self.archive.size:
+            _logger.warning("%s ends in an unfinished save, so the save before that is read", path)
+        size = sum(value.nbytes for value in self._arrays.values() if not isinstance(value, Stored))
+        for site in self.sites.values():
+            if size <= FITS_IN_MEMORY:
+                site.arrays = site.read()
+                size += sum(array.nbytes for array in site.arrays.values())
+        with reading(path):
+            pipeline = self._decoded(wanted)
+        if wanted.fixed_frame.lstrip("/") not in ("", pipeline.frame_id):
+            raise ModelFileError(
+                f"{path} was learned in frame_id '{pipeline.frame_id}', not '{wanted.fixed_frame}'; "
+                "leave fixed_frame out, or start a new model file"
+            )
+        if wanted.region and pipeline.is_divided:
+            raise ModelFileError(
+                f"{path} holds sites, and region means one site; leave it out, or start a new model file"
+            )
+        return pipeline
 
-        Args:
-            read_later: Reads a site when it is needed. Without it, no site is left in the changes, which
-                a node may be writing to.
-        """
-        names = self.archive.names()
-        unpacked = set(map(site_of, names)) - {""}
-        with reading(changes_path(self.path)), self.changes.unchanging() if self.changes else nullcontext():
-            changed: set[str] = set()
-            newer: dict[str, NDArray[Any] | None] = {}
-            if self.changes:
-                self.latest_save, changed = self.changes.latest_save(), self.changes.sites()
-                for site in ("", *unpacked):
-                    newer |= self.changes.read(site, self._archived)
-            arrays = self._updated(names, newer)
-            stored, size = {}, float(sum(array.nbytes for array in arrays.values()))
-            for site in sorted((self.archive.sites | changed) - unpacked):
-                if size <= SMALL_MODEL or (site in changed and not read_later):
-                    stored[site] = Stored(self.site(site))
-                    size += stored[site].size()
-                elif read_later:
-                    stored[site] = Stored(partial(read_later, site))
-                else:
-                    stored[site] = Stored(partial(self.site, site, with_changes=False))
-        return arrays, stored
+    def _check_overrides(self, wanted: Parameters) -> None:
+        """Refuse a change to a fixed parameter, and log any other, which the next save makes lasting."""
+        path = self.archive.path
+        for name, declaration in DECLARATIONS.items():
+            old, new = getattr(self.parameters, name), getattr(wanted, name)
+            if old == new or declaration.scope is Scope.RUN:
+                continue
+            if declaration.scope is Scope.FIXED:
+                raise ModelFileError(
+                    f"{path} was learned with {name} = {old}, not {new}; "
+                    "use that value, or start a new model file"
+                )
+            _logger.warning("%s was saved with %s = %s, which is overridden with %s", path, name, old, new)
 
-    def header(self, *names: str) -> NamedArrays:
-        """Return those of some arrays that it has."""
-        with reading(changes_path(self.path)):
-            newer = self.changes.read("", self._archived, only=names) if self.changes else {}
-        return self._updated([name for name in names if name in self.archive], newer)
-
-    def site(self, prefix: str, *, with_changes: bool = True) -> Snapshot:
-        """Read a site's model."""
-        with reading(self.path):
-            arrays = self.archive.site(prefix)
-        if self.changes and with_changes:
-            with reading(changes_path(self.path)):
-                newer = arrays | self.changes.read(prefix, arrays.__getitem__)
-            arrays = _present(newer)
-        return Snapshot(unnest(prefix.removesuffix("/"), arrays))
-
-    def _archived(self, name: str) -> NDArray[Any]:
-        with reading(self.path):
-            return self.archive[name]
-
-    def _updated(self, names: list[str], newer: dict[str, NDArray[Any] | None]) -> NamedArrays:
-        """Read those of the archive's arrays that no change has replaced, and add the changed ones."""
-        with reading(self.path):
-            return _present({name: None if name in newer else self.archive[name] for name in names} | newer)
-
-
-def _present(arrays: Mapping[str, NDArray[Any] | None]) -> NamedArrays:
-    return {name: array for name, array in arrays.items() if array is not None}
-
-
-@contextmanager
-def reading(path: Path) -> Iterator[None]:
-    """Turn any failure into one line that names the file."""
-    try:
-        yield
-    except ModelFileError:
-        raise
-    except (FileNotFoundError, PermissionError, IsADirectoryError, NotADirectoryError) as error:
-        raise ModelFileError(f"cannot read the model {path}: {error.strerror}") from error
-    except sqlite3.OperationalError as error:
-        raise ModelFileError(f"cannot read the model {path}: {error}; check its permissions") from error
-    except Exception as error:  # zipfile, SQLite and numpy report damage with a dozen kinds of exception
-        raise damaged(path, error) from error
-
-
-def damaged(path: str | Path, error: Exception) -> ModelFileError:
-    """Return the error for a file that cannot be understood."""
-    cause = f"it lacks {error}" if isinstance(error, KeyError) else error
-    return ModelFileError(f"{path} is damaged or not a model file ({cause}); restore it, or use another path")
+    def _decoded(self, parameters: Parameters) -> Pipeline:
+        """Transient state that cannot be used costs no knowledge."""
+        arrays, pipeline = self._arrays, Pipeline(parameters)
+        unlearned = set(arrays.get("unlearned", ()))
+        try:
+            pipeline.load_arrays(arrays, with_transient=not arrays["lacks_transient"], unlearned=unlearned)
+        except DamagedStateError as error:
+            (pipeline := Pipeline(parameters)).load_arrays(arrays, with_transient=False, unlearned=unlearned)
+            _logger.warning(
+                "%s starts a new episode, since its transient state is unusable (%s)",
+                self.archive.path,
+                error,
+            )
+        return pipeline

@@ -12,7 +12,7 @@ from rclpy.node import Node
 from rclpy.task import Future
 from std_srvs.srv import Trigger
 
-from ihmmgp_ros.formats.model_file import ModelFileError
+from ihmmgp_ros.errors import ModelFileError
 from ihmmgp_ros.formats.models.store import ModelStore
 from ihmmgp_ros.ros.node.saver import OnDone, Saver
 from ihmmgp_ros.traffic.parameters import Parameters, run_parameters
@@ -138,7 +138,7 @@ class ModelManager:
             saver.store.is_outdated = True
             kept = f"; {self.destination}"
         elif saver:
-            write = await self._written(lambda on_done: saver.archive(self.pipeline, on_done))
+            write = await self._written(lambda on_done: saver.keep_before_reset(self.pipeline, on_done))
             if failure := write.exception():
                 response.message = f"nothing was reset, since the old model would be lost: {failure}"
                 return response

@@ -6,10 +6,11 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
-from ihmmgp_ros.formats.model_file import ModelFileError, take_snapshot
+from ihmmgp_ros.errors import ModelFileError
 from ihmmgp_ros.formats.models.lock import ModelInUseError
+from ihmmgp_ros.formats.models.saved_model import take_snapshot
 from ihmmgp_ros.formats.models.store import ModelStore
-from ihmmgp_ros.snapshots import Stored
+from ihmmgp_ros.state import Stored
 from ihmmgp_ros.traffic.pipeline import Pipeline
 
 OnDone = Callable[[Future[Path]], object]
@@ -34,8 +35,8 @@ class Saver:
         self._thread = ThreadPoolExecutor(max_workers=1)
         self._writes: deque[tuple[Future[Path], list[OnDone]]] = deque()
         self._requests: list[OnDone] = []
-        self._is_whole_wanted = self._lacks_transient = False
-        self._check: Future[None] | None = None
+        self._lacks_transient = False
+        self._reads: deque[Future[None]] = deque()
         self._nearby: set[Stored] = set()
 
     @property
@@ -56,24 +57,24 @@ class Saver:
             self.failure = str(error)
 
     def request(self, on_done: OnDone) -> None:
-        """Write the whole model file as soon as possible. A later `poll` calls `on_done`."""
+        """Save as soon as possible. A later `poll` calls `on_done`."""
         self._requests.append(on_done)
-        self._is_whole_wanted = True
 
     def request_last(self) -> None:
-        """Save what the files lack as soon as possible, since learning stops."""
+        """Save what the file lacks as soon as possible, since learning stops."""
         if self.is_stale or self._lacks_transient:
             self._requests.append(lambda _: None)
 
-    def archive(self, pipeline: Pipeline, on_done: OnDone) -> None:
+    def keep_before_reset(self, pipeline: Pipeline, on_done: OnDone) -> None:
         """Write the model to a file that no save replaces. A later `poll` calls `on_done`."""
-        self._writes.append((self._thread.submit(self.store.archive, take_snapshot(pipeline)), [on_done]))
+        write = self._thread.submit(self.store.keep_before_reset, take_snapshot(pipeline))
+        self._writes.append((write, [on_done]))
 
     def abandon(self) -> None:
         """Cancel the pending save of a frozen model, since it has been archived and reset."""
         while self._writes:
             self._finish()
-        self.is_stale = self._lacks_transient = self._is_whole_wanted = False
+        self.is_stale = self._lacks_transient = False
         self._requests = []
         self.store.is_outdated = True
 
@@ -81,42 +82,47 @@ class Saver:
         """Note how writes have ended, prefetch the sites nearby, and start a save that is requested or due.
 
         Raises:
-            ModelFileError: If a site that was left on disk proves to be damaged.
+            ModelFileError: If a site that was left on disk cannot be read.
         """
         while self._writes and self._writes[0][0].done():
             self._finish()
-        if self.store.damage:
-            raise ModelFileError(self.store.damage)
+        while self._reads and self._reads[0].done():
+            self._reads.popleft().result()
         if (nearby := pipeline.learner.site_map.stored_nearby()) != self._nearby:
             self._nearby = nearby
-            self._thread.submit(self.store.prefetch, nearby)
+            self._reads.append(self._thread.submit(self.store.prefetch, nearby))
         is_due = self.is_stale and self._period and time.monotonic() >= self._due
         if not self._writes and (self._requests or is_due):
-            self._start(pipeline, is_periodic=not self._requests)
-        elif self.store.unchecked and (self._check is None or self._check.done()):
-            self._check = self._thread.submit(self.store.check_one_site)
+            self._start(pipeline, with_transient=bool(self._requests))
+        elif not self._writes and pipeline.learn and self.store.is_bloated:
+            self._writes.append((self._thread.submit(self.store.compact), []))
+        elif self.store.unchecked and not self._reads:
+            self._reads.append(self._thread.submit(self.store.check_one_site))
         if self.is_settled and not pipeline.learn:
             self.store.release()
 
     def close(self, pipeline: Pipeline) -> None:
         """Save any unsaved changes, wait for the write, and release the lock."""
+        self.store.is_closing = True
         while self._writes:
             self._finish()
-        if self.is_stale or self._lacks_transient:
-            self._start(pipeline, is_periodic=False)
+        was_stale = self.is_stale
+        if was_stale or self._lacks_transient:
+            self._start(pipeline, with_transient=True)
             self._finish()
+        if was_stale and self.is_stale:  # there may still be room for the knowledge alone
+            self._start(pipeline, with_transient=False)
+            self._finish()
+        self.is_stale &= was_stale
         self._thread.shutdown()
         self.store.release()
 
-    def _start(self, pipeline: Pipeline, *, is_periodic: bool) -> None:
-        save = self.store.save_changes if is_periodic else self.store.save_last
-        if self._is_whole_wanted:
-            save = self.store.save
+    def _start(self, pipeline: Pipeline, *, with_transient: bool) -> None:
         self.is_stale, self._due = False, time.monotonic() + self._period
-        self._is_whole_wanted, self._lacks_transient = False, is_periodic
+        self._lacks_transient = not with_transient
         callbacks, self._requests = [self._note_outcome, *self._requests], []
-        snapshot = take_snapshot(pipeline, with_transient=not is_periodic)
-        self._writes.append((self._thread.submit(save, snapshot), callbacks))
+        snapshot = take_snapshot(pipeline, with_transient=with_transient)
+        self._writes.append((self._thread.submit(self.store.save, snapshot), callbacks))
 
     def _note_outcome(self, save: Future[Path]) -> None:
         self.failure = str(save.exception() or "")

@@ -83,11 +83,6 @@ class Mlp(Stateful):
         self._state[:2] = weights
 
 
-def with_more_inputs(state: Singles, inputs: int, added: int) -> Singles:
-    """Return the saved state of a network with so many inputs, and more after them that have no weight."""
-    return np.insert(state, np.full(added * _HIDDEN[0], inputs * _HIDDEN[0]), 0, axis=1)
-
-
 def distance_gradient(errors: NDArray[np.complex64], weights: Singles) -> Singles:
     """Return the gradient of the weighted lengths of (..., m) errors, as (..., 2 m) numbers."""
     return np.asarray(errors * (weights / np.maximum(np.abs(errors), _CLOSE)), np.complex64).view(np.float32)

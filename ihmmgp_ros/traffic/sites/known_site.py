@@ -8,8 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ihmmgp_ros.arrays import Ints
-from ihmmgp_ros.snapshots import Stored
-from ihmmgp_ros.state import Array, Cached, DamagedStateError, Part, decode, encode
+from ihmmgp_ros.state import Array, DamagedStateError, Part, Snapshot, Stateful, Stored
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.results import NO_PATTERN, PatternState, Site
 from ihmmgp_ros.traffic.sites.ids import Ids
@@ -26,7 +25,7 @@ _TRAFFIC_TIME = 120.0  # s; longer than a signal's cycle
 
 
 @dataclass
-class SiteStats(Cached):
+class SiteStats(Stateful):
     """What is known of a site without its model.
 
     Attributes:
@@ -54,9 +53,9 @@ class SiteStats(Cached):
         *(Array(name, np.int64, least=0) for name in ("vehicles", "frames", "visits", "last_seen")),
         *(Array(name, np.int64, least=0, transient=True) for name in ("visit_frames", "quiet_frames")),
         Array("traffic", transient=True),
-        Array("heading", complex, optional=True),
-        *(Array(name, np.int64, least=0, optional=True) for name in ("uncrossed_frames", "uncrossed_passes")),
-        Array("passed_ns", np.int64, optional=True),
+        Array("heading", complex),
+        *(Array(name, np.int64, least=0) for name in ("uncrossed_frames", "uncrossed_passes")),
+        Array("passed_ns", np.int64),
     )
 
     centre: complex = 0j
@@ -80,32 +79,32 @@ class SiteStats(Cached):
         return SiteStats(self.centre, self.is_junction, self.is_listed)
 
 
-class KnownSite(Cached):
-    """A site. While it is inactive, its model is only a snapshot, which may be on disk.
+class KnownSite(Stateful):
+    """A site. While it is inactive, its model is only arrays, which may be on disk.
 
     Attributes:
         ids: Where its new patterns and stop lines get their ids.
     """
 
-    STATE = (Part("stats"), Part("_summary"), Part("_model", key=""))
+    STATE = (Part("stats"), Part("_summary"), Part("_model"))
 
     def __init__(self, site_id: int, stats: SiteStats, parameters: Parameters, ids: Ids) -> None:
         self.site_id, self.stats, self.ids = site_id, stats, ids
         self._parameters = parameters
         self._state: SiteModel | Stored | None = None  # a start makes no model that it will not use
         self._summary = SiteSummary(site_id)
+        self._encoded: tuple[object, Snapshot] = None, {}
 
     @property
     def model(self) -> SiteModel:
         """The site's model. That of an inactive site is a copy, which takes some milliseconds to make."""
         if isinstance(self._model, SiteModel):
             return self._model
-        if not (arrays := self._model.read().unshared()):  # its file was overwritten
-            return self._new_model()
+        arrays = self._model.read()
         try:
-            decode(model := self._new_model(), arrays)
+            (model := self._new_model()).load_arrays(arrays)
         except DamagedStateError:  # a periodic save leaves out the transient state of a site in view
-            decode(model := self._new_model(), arrays, with_transient=False)
+            (model := self._new_model()).load_arrays(arrays, with_transient=False)
         return model
 
     @property
@@ -180,10 +179,10 @@ class KnownSite(Cached):
         return model
 
     def deactivate(self) -> None:
-        """Keep only a snapshot of the model."""
+        """Keep only the model's arrays."""
         if isinstance(model := self._model, SiteModel):
             self.before_encode()
-            self._model = Stored(encode(model))
+            self._model = Stored(model.to_arrays())
 
     def copy(self, ids: Ids) -> KnownSite:
         """Return an inactive copy, which can be sent to another process."""
@@ -191,6 +190,16 @@ class KnownSite(Cached):
         copy._model, copy._summary = self._model, replace(self._summary)
         copy.deactivate()
         return copy
+
+    def encode(self, snapshot: Snapshot, prefix: str, *, with_transient: bool) -> None:
+        """See `Stateful`. An inactive site's arrays are used again, so that a thousand cost little."""
+        if not self.stored:
+            super().encode(snapshot, prefix, with_transient=with_transient)
+            return
+        if self._encoded[0] != (prefix, self.stats):
+            self._encoded = (prefix, replace(self.stats)), {}
+            super().encode(self._encoded[1], prefix, with_transient=True)
+        snapshot.update(self._encoded[1])
 
     def before_encode(self) -> None:
         """See `Stateful`."""
@@ -211,7 +220,7 @@ class KnownSite(Cached):
 
     @_model.setter
     def _model(self, model: SiteModel | Stored) -> None:
-        self._state = model
+        self._state, self._encoded = model, (None, {})
 
     def _new_model(self) -> SiteModel:
         return SiteModel(self._parameters, self.site_id, self.ids)

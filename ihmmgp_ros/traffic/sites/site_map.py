@@ -10,8 +10,7 @@ import numpy as np
 
 from ihmmgp_ros.arrays import Bools, Ints, Points, as_points
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.snapshots import Stored
-from ihmmgp_ros.state import Array, DamagedStateError, Part, Parts, Stateful
+from ihmmgp_ros.state import Array, DamagedStateError, Part, Parts, Stateful, Stored
 from ihmmgp_ros.traffic.frames import Ego, Frame
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.results import NO_SITE
@@ -214,7 +213,7 @@ class SiteMap(Stateful):
         are_ascending = np.all(np.diff([NO_SITE, *self.sites, self.ids.site]) > 0)
         if not are_ascending or not (self.is_divided or len(self.sites) == 1):
             raise DamagedStateError("its site ids contradict each other")
-        self.usage.attach(dict.fromkeys(self.sites, 1), lambda site_id: self.sites[site_id].stats.visits)
+        self.usage.attach(dict.fromkeys(self.sites, 1))
         known = [site.describe() for site in self.sites.values()]
         if any(site.pattern_ids.max(initial=-1) >= self.ids.pattern for site in known):
             raise DamagedStateError("its pattern ids contradict each other")

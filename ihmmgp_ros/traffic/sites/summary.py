@@ -6,20 +6,20 @@ import numpy as np
 
 from ihmmgp_ros.arrays import Ints
 from ihmmgp_ros.records import Records, make_records
-from ihmmgp_ros.state import Array, Cached
+from ihmmgp_ros.state import Array, Stateful
 from ihmmgp_ros.traffic.results import StopLine
 
 _LINE = np.dtype([("ids", "i8", (2,)), ("values", "f8", (7,)), ("is_unknown", "?", (7,))])
 
 
 @dataclass
-class SiteSummary(Cached):
-    """As in `Site`. Earlier formats have none, and it is made from their models."""
+class SiteSummary(Stateful):
+    """As in `Site`."""
 
     STATE = (
-        Array("pattern_ids", np.int64, ("k",), least=0, optional=True, shared=True),
-        Array("cycle", least=0, optional=True),
-        Array("_lines", _LINE, ("m",), optional=True, shared=True),
+        Array("pattern_ids", np.int64, ("k",), least=0, shared=True),
+        Array("cycle", least=0),
+        Array("_lines", _LINE, ("m",), shared=True),
     )
 
     site_id: int

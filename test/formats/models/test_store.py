@@ -1,11 +1,13 @@
+import errno
+import fcntl
 import os
 
 import pytest
 from support.models import saved_model, watched
 
-from ihmmgp_ros.formats.model_file import ModelFileError, take_snapshot
-from ihmmgp_ros.formats.models import store as store_module
-from ihmmgp_ros.formats.models.lock import ModelInUseError
+from ihmmgp_ros.errors import ModelFileError
+from ihmmgp_ros.formats.models.lock import ModelInUseError, ModelLock
+from ihmmgp_ros.formats.models.saved_model import take_snapshot
 from ihmmgp_ros.formats.models.store import ModelStore
 from ihmmgp_ros.traffic import Pipeline
 
@@ -22,6 +24,7 @@ def path(tmp_path):
 def store(path):
     store = ModelStore(path, "/first")
     store.claim()
+    store.load()
     yield store
     store.release()
 
@@ -42,12 +45,13 @@ def test_a_half_copied_file_stays_and_so_does_one_put_on_the_fallback(store, pat
 
 
 def test_a_file_that_comes_while_the_draft_is_written_stays(store, path, monkeypatch):
-    def drafted(*arguments, **options):
-        saved_model(path, seconds=5)
-        return original(*arguments, **options)
+    def fsync(_):
+        monkeypatch.undo()
+        other.rename(path)
 
-    original = store_module.drafted
-    monkeypatch.setattr(store_module, "drafted", drafted)
+    saved_model(other := path.with_name("other.npz"), seconds=5)
+    path.unlink()
+    monkeypatch.setattr(os, "fsync", fsync)
     assert (watched(store.save(EMPTY)), watched(path)) == (0, 5)
 
 
@@ -74,3 +78,21 @@ def test_a_node_that_could_not_claim_saves_beside_the_one_that_did(tmp_path):
     late.claim()
     assert [each.save(EMPTY).name for each in (early, late)] == ["model.learned.npz", "model.npz"]
     late.release()
+
+
+def test_on_nfs_another_user_gets_the_lock_only_once_its_holder_is_gone(path, monkeypatch):
+    def flock(file, operation):  # as flock(2) describes it for NFS
+        if operation & fcntl.LOCK_EX and not file.writable():
+            raise OSError(errno.EBADF, os.strerror(errno.EBADF))
+        local_flock(file, operation)
+
+    local_flock, (first, second) = fcntl.flock, (ModelLock(path, name) for name in ("/first", "/second"))
+    first.acquire()
+    monkeypatch.setattr(fcntl, "flock", flock)
+    monkeypatch.setattr(os, "access", lambda file, _: file.is_dir())
+    with pytest.raises(ModelInUseError, match="/first"):
+        second.acquire()
+    first._file.close()  # as a kill does
+    second.acquire()
+    assert "/second" in path.with_name(".model.npz.lock").read_text()
+    second.release()

@@ -122,7 +122,7 @@ def test_a_reliable_and_a_best_effort_topic_merge_with_their_ids_apart(client):
         node.send(near, filter(None, [ahead]), pause=0.02)
         node.send(far, filter(None, [behind]), pause=0.02)
     client.until(lambda: len(paths) == len(states) == 8)
-    assert {state.vehicles for state in states} == {16}
+    assert {state.vehicles for state in states} == {8}
     assert {path.track_id.split(":")[0] for path in paths[-1].paths} == {near.topic_name, far.topic_name}
 
 

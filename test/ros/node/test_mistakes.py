@@ -9,15 +9,16 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 from rcl_interfaces.srv import SetParameters
 from rclpy.parameter import Parameter
 from std_srvs.srv import Trigger
 from support.live import RunningNode
-from support.models import saved_model, watched
+from support.models import learn_and_save, opened, save_three_sites, saved_model, visit, watched
 from support.scenes import stream
 
-from ihmmgp_ros.formats.model_file import format_of, load_model
+from ihmmgp_ros.formats.model_file import load_model
 
 FORMAT_1 = Path(__file__).parents[2] / "fixtures/model_format_1.npz"
 
@@ -115,7 +116,11 @@ def test_a_link_a_mode_and_a_file_of_format_1_outlast_a_save(client, path, tmp_p
     path.chmod(0o640)
     (link := tmp_path / "link.npz").symlink_to(path)
     assert client.start(model_path=link).call("save", Trigger).success
-    assert (link.is_symlink(), path.stat().st_mode & 0o777, format_of(path)) == (True, 0o640, 3)
+    assert (link.is_symlink(), path.stat().st_mode & 0o777, np.load(path)["format_version"]) == (
+        True,
+        0o640,
+        4,
+    )
     assert path.with_name("model.format1.npz").read_bytes() == FORMAT_1.read_bytes()
 
 
@@ -147,3 +152,27 @@ def test_with_no_room_nothing_is_reset_or_lost(client, path):
     resource.prlimit(node.process.pid, resource.RLIMIT_FSIZE, limits)
     assert node.stop() == 0
     assert watched(path) == 11
+
+
+def test_an_exit_with_room_for_the_knowledge_alone_loses_nothing(client, path):
+    store, pipeline = opened(trial := Path(shutil.copy(path, path.with_name("trial.npz"))))
+    learn_and_save(store, pipeline, stream(10, 11))
+    node = client.start(model_path=path)
+    feeder(node)()
+    resource.prlimit(node.process.pid, resource.RLIMIT_FSIZE, (trial.stat().st_size + 10_000,) * 2)
+    assert (node.stop(), watched(path)) == (0, 11)
+    assert np.load(path)["lacks_transient"]
+
+
+def test_a_large_model_that_is_overwritten_ends_in_an_error_and_no_model_without_its_sites(client, path):
+    other = path.read_bytes()
+    save_three_sites(path)
+    large = "from ihmmgp_ros.formats.models import saved_model; saved_model.FITS_IN_MEMORY = 0"
+    node = client.start(model_path=path, setup=large)
+    publisher = node.advertise()
+    path.write_bytes(other)
+    node.send(publisher, visit(3))
+    assert node.exit_status() == 1
+    assert "overwritten while in use" in client.logs()
+    assert "Traceback" not in client.logs()
+    assert (path.read_bytes(), names(path)) == (other, ["model.npz"])

@@ -1,8 +1,11 @@
 """The node and its model file."""
 
+import itertools
+import shutil
+
 from std_srvs.srv import Trigger
 from support.models import saved_model, watched
-from support.scenes import stream, tidal_flow
+from support.scenes import batch_at, stream, tidal_flow
 
 from ihmmgp_ros.formats.model_file import load_model
 from ihmmgp_ros.traffic.pipeline import Pipeline
@@ -40,15 +43,29 @@ def test_it_saves_periodically(client, tmp_path):
     assert client.until(lambda: path.exists() and load_model(path).filter.pattern_ids.tolist() == [0, 1])
 
 
-def test_an_exit_after_a_periodic_save_leaves_one_whole_file(client, tmp_path):
+def test_a_copy_has_the_periodic_saves_and_an_exit_leaves_one_whole_file(client, tmp_path):
     saved_model(path := tmp_path / "models/model.npz")
     node = client.start(model_path=path, save_period=0.2)
     node.send(node.advertise(), tidal_flow(10, 12))
     client.until(lambda: watched(path) == 12)
-    assert path.with_name("model.npz.changes").exists()
+    assert watched(shutil.copy(path, tmp_path / "copy.npz")) == 12
     assert node.stop() == 0
     assert (list(path.parent.iterdir()), watched(path)) == ([path], 12)
     assert not next(load_model(path).run(tidal_flow(12, 13))).frame.starts_episode
+
+
+def test_it_compacts_the_file_as_its_saves_add_up(client, tmp_path):
+    saved_model(path := tmp_path / "model.npz")
+    node, sizes, ticks = client.start(model_path=path, save_period=0.01), [0], itertools.count(20)
+    publisher = node.advertise()
+
+    def has_shrunk():
+        node.send(publisher, [batch_at(next(ticks) / 2)], pause=0.1)
+        sizes.append(path.stat().st_size)
+        return sizes[-1] < sizes[-2] / 2
+
+    client.until(has_shrunk)
+    assert (node.stop(), watched(path) > 10) == (0, True)
 
 
 def test_a_folder_that_cannot_be_written_is_reported_at_start_and_may_be_mended(client, tmp_path):

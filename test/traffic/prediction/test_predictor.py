@@ -6,7 +6,6 @@ from support.driving import AT_5S, Watcher, batches_of, drive, frames, left_turn
 
 from ihmmgp_ros.arrays import as_points, unnest
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.state import decode, encode
 from ihmmgp_ros.traffic import Parameters, Pipeline, Transform
 from ihmmgp_ros.traffic.prediction import replay
 from ihmmgp_ros.traffic.prediction.index import snippet_index as index_module
@@ -23,7 +22,7 @@ def platoon(routes, *, start=0, **options):
 
 
 def learned_part(watcher):
-    return encode(watcher).knowledge
+    return watcher.to_arrays(with_transient=False)
 
 
 def test_with_nothing_learned_a_car_carries_on():
@@ -247,7 +246,7 @@ def test_any_damage_to_what_was_learned_is_refused(fork):
     for name, array in arrays.items():
         for damaged in (array[None], np.full(array.shape, np.nan)):
             with pytest.raises(InputError, match="saved"):
-                decode(Watcher(), arrays | {name: damaged}, with_transient=False)
+                Watcher().load_arrays(arrays | {name: damaged}, with_transient=False)
 
 
 def turns_left(name, tracks):

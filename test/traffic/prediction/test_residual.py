@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support.driving import AT_5S, Watcher, drive, frames
 
-from ihmmgp_ros.traffic.prediction.mlp import Mlp, distance_gradient, with_more_inputs
+from ihmmgp_ros.traffic.prediction.mlp import Mlp, distance_gradient
 
 
 def test_the_network_starts_at_zero_and_learns_the_median():
@@ -17,12 +17,6 @@ def test_the_network_starts_at_zero_and_learns_the_median():
         network.train(inputs, lambda out, true=targets: distance_gradient(out.view(np.complex64) - true, 1))
     errors = network.predict(probes).view(np.complex64) - np.abs(probes[:, :1]) - 1j * probes[:, 1:]
     assert np.abs(errors).mean() < 0.15
-
-    wider, saved = Mlp(5, 2), network.to_arrays()
-    state = with_more_inputs(saved["state"], 2, 3)
-    wider.load_arrays(saved | {"state": state, "average": state[1]})
-    more = np.hstack([probes, np.ones((100, 3), np.float32)])
-    np.testing.assert_allclose(wider.predict(more), network.predict(probes), atol=1e-5)
 
 
 def errors_on_new_roads(profile, rate):

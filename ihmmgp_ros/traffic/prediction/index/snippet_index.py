@@ -4,9 +4,9 @@ from collections import defaultdict
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Floats, Ints, Points
+from ihmmgp_ros.arrays import Floats, Ints, NamedArrays, Points, by_prefix
 from ihmmgp_ros.records import Records, join, raw
-from ihmmgp_ros.state import Part, Parts, Stateful
+from ihmmgp_ros.state import Arrays, DamagedStateError, Part, Stateful
 from ihmmgp_ros.traffic.cell_keys import cell_key, cell_of
 from ihmmgp_ros.traffic.prediction.index.penalties import Penalties
 from ihmmgp_ros.traffic.prediction.index.snippets import (
@@ -37,7 +37,7 @@ class SnippetIndex(Stateful):
         usage: It decides which tile makes room.
     """
 
-    STATE = (Parts("_named_tiles", key="tiles", add="_add_tile"), Part("usage"))
+    STATE = (Arrays("_chunks", SNIPPET, key="tiles"), Part("usage"))
 
     def __init__(self) -> None:
         self._tiles: dict[complex, Tile] = {}
@@ -94,16 +94,21 @@ class SnippetIndex(Stateful):
 
     def after_decode(self) -> None:
         """See `Stateful`."""
-        sizes = {_key(centre): len(tile) for centre, tile in self._tiles.items()}
-        self.usage.attach(sizes, sizes.__getitem__)
+        self.usage.attach({_key(centre): len(tile) for centre, tile in self._tiles.items()})
 
     @property
-    def _named_tiles(self) -> dict[str, Tile]:
-        return {tile.name: tile for tile in self._tiles.values()}
+    def _chunks(self) -> NamedArrays:
+        """The tiles as they are saved, so that a save writes little more than the new snippets."""
+        return {name: chunk for tile in self._tiles.values() for name, chunk in tile.chunks().items()}
 
-    def _add_tile(self, name: str) -> None:
-        centre = complex(*map(float, name.split(",")))
-        self._tiles[centre] = Tile(centre)
+    @_chunks.setter
+    def _chunks(self, chunks: NamedArrays) -> None:
+        for name, own in by_prefix(chunks).items():
+            starts, centre = sorted(own, key=int), complex(*map(float, name.split(",")))
+            snippets = join(*map(own.__getitem__, starts)) if len(own) > 1 else own[starts[0]]
+            if not len(snippets):
+                raise DamagedStateError("one of its tiles has no snippets")
+            self._tiles[centre] = Tile(centre, snippets, int(starts[0]))
 
     def _candidates(self, situations: Records, penalties: Penalties) -> tuple[Ints, Records]:
         """Return pairs of a situation's row and a snippet, from the tiles within its reach."""
@@ -136,7 +141,7 @@ class SnippetIndex(Stateful):
         sizes = {}
         for centre, rows in _rows_by_tile(snippets["position"][:, None]).items():
             if centre not in self._tiles:
-                self._tiles[centre] = Tile(centre)
+                self._tiles[centre] = Tile(centre, np.empty(0, SNIPPET))
             self._tiles[centre].add(snippets.take(rows))
             self._last_used[centre] = self._searches
             sizes[_key(centre)] = len(self._tiles[centre])

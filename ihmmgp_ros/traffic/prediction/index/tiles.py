@@ -1,13 +1,13 @@
 """The snippets that began in one square of ground, and the search among them."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ihmmgp_ros.arrays import Ints
+from ihmmgp_ros.arrays import Ints, NamedArrays
 from ihmmgp_ros.records import Records, raw
-from ihmmgp_ros.state import Array, Cached, DamagedStateError
 from ihmmgp_ros.traffic.prediction.index.penalties import Penalties
 from ihmmgp_ros.traffic.prediction.index.snippets import SNIPPET, TERMS, snippet_terms
 
@@ -16,22 +16,24 @@ TILE_CAPACITY = 32_768
 
 _LEAST_THINNING = 16  # snippets
 _BINS = 256
+_CHUNK = 256  # snippets
 _BATCH = 32  # searches at a time, so that their distances stay in the processor's cache
 
 
-class Tile(Cached):
+class Tile:
     """A square's latest snippets, oldest first.
 
-    Attributes:
+    Args:
         centre: From which its search measures, so that single precision will do.
-        name: Under which it is saved.
+        snippets: Those that it starts with.
+        forgotten: How many it had before those.
     """
 
-    STATE = (Array("snippets", SNIPPET, ("n",), shared=True),)
-
-    def __init__(self, centre: complex) -> None:
-        self.centre, self.name = centre, f"{centre.real:.0f},{centre.imag:.0f}"
-        self._rows, self._start, self._stop = np.empty(0, SNIPPET), 0, 0
+    def __init__(self, centre: complex, snippets: Records, forgotten: int = 0) -> None:
+        self.centre = centre
+        self._rows, self._start, self._stop = snippets, 0, len(snippets)
+        self._added = forgotten + len(snippets)
+        self._chunks: NamedArrays = {}  # kept, since a save asks for those of thousands of tiles
         self._penalties: Penalties | None = None
         self._penalised: NDArray[Any] = np.empty(0)
         self._drop_index()
@@ -44,11 +46,20 @@ class Tile(Cached):
         """A view that no later change alters, so that it can be saved without a copy."""
         return self._rows[self._start : self._stop]
 
-    @snippets.setter
-    def snippets(self, snippets: Records) -> None:
-        if not len(snippets):
-            raise DamagedStateError("one of its tiles has no snippets")
-        self._rows, self._start, self._stop = snippets, 0, len(snippets)
+    def chunks(self) -> NamedArrays:
+        """Return the snippets in runs, of which only the first and the last ever change.
+
+        A run is named `X,Y/N`, after the centre and how many snippets came before it.
+        """
+        if not self._chunks:
+            first, offset = self._added - len(self), self._stop - self._added
+            edges = [first, *range(first - first % _CHUNK + _CHUNK, self._added, _CHUNK), self._added]
+            name = f"{self.centre.real:.0f},{self.centre.imag:.0f}"
+            self._chunks = {
+                f"{name}/{start}": self._rows[start + offset : stop + offset]
+                for start, stop in pairwise(edges)
+            }
+        return self._chunks
 
     def add(self, snippets: Records) -> None:
         """Store snippets, if need be in place of the oldest."""
@@ -56,6 +67,7 @@ class Tile(Cached):
             self._move(room=len(snippets) + len(self) // 4 + _BINS)
         raw(self._rows)[self._stop : self._stop + len(snippets)] = raw(snippets)
         self._stop += len(snippets)
+        self._added, self._chunks = self._added + len(snippets), {}
         self._start = max(self._start, self._stop - TILE_CAPACITY)
 
     def thin(self) -> None:
@@ -111,6 +123,7 @@ class Tile(Cached):
         rows = np.empty(len(self) + room, SNIPPET)
         raw(rows)[: len(self)] = raw(self.snippets)
         self._rows, self._start, self._stop = rows, 0, len(self)
+        self._chunks = {}
         self._drop_index()
 
 

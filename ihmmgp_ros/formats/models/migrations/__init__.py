@@ -1,0 +1,20 @@
+"""Brings the arrays of earlier formats up to date, one step after another.
+
+A step knows its two formats by heart, and nothing of the pipeline, so that no change to the code can alter
+it. The array `unlearned` names the members that a format had nothing for, and those start as in a new model.
+"""
+
+from typing import Any
+
+from ihmmgp_ros.formats.models.archive import Archive
+from ihmmgp_ros.formats.models.members import read_arrays
+from ihmmgp_ros.formats.models.migrations import format_1, format_2, format_3
+
+_TO_FORMAT_3 = {1: format_1.to_format_3, 2: format_2.to_format_3}
+
+
+def read_earlier_format(archive: Archive, version: int) -> dict[str, Any]:
+    """Return a snapshot in the present format."""
+    if version == 3:
+        return format_3.to_format_4(format_3.read(archive))
+    return format_3.to_format_4(_TO_FORMAT_3[version](read_arrays(archive, archive.entries)))
