@@ -1,5 +1,6 @@
 import gzip
 import io
+import zipfile
 
 import pandas as pd
 import pytest
@@ -61,6 +62,16 @@ def test_xml_that_could_expand_itself_is_refused(tmp_path, subset):
     (tmp_path / "fcd.xml").write_text(text)
     with pytest.raises(InputError, match="delete its <!DOCTYPE"):
         read(tmp_path / "fcd.xml")
+
+
+def test_a_workbook_that_could_expand_itself_is_refused(tmp_path):
+    plain().to_excel(buffer := io.BytesIO())
+    with zipfile.ZipFile(buffer) as clean, zipfile.ZipFile(tmp_path / "table.xlsx", "w") as written:
+        for name in clean.namelist():
+            doctype = b'<!DOCTYPE worksheet [<!ATTLIST c a CDATA "b">]>'
+            written.writestr(name, clean.read(name).replace(b"<worksheet ", doctype + b"<worksheet "))
+    with pytest.raises(InputError, match="delete its <!DOCTYPE"):
+        read(tmp_path / "table.xlsx")
 
 
 @pytest.mark.parametrize("error", [MemoryError(), pd.errors.ParserError("C error: out of memory")])

@@ -4,13 +4,15 @@ import datetime
 import warnings
 import zipfile
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
+from xml.parsers import expat
 
 import numpy as np
 
 from ihmmgp_ros.errors import IhmmgpError, InputError
+from ihmmgp_ros.formats.reading.safe_xml import xml_parser
 from ihmmgp_ros.formats.tables.files import limits
 
 _SPREADSHEET_PRECISION = 1e15
@@ -83,13 +85,25 @@ def _workbook(file: Path) -> Iterator[Any]:
     with _explaining_damage("workbook"), file.open("rb") as stream:
         with zipfile.ZipFile(stream) as archive:
             size = sum(item.file_size for item in archive.infolist())
-        limits.check_bytes(size)
-        limits.check_compression(size, file.stat().st_size)
+            limits.check_bytes(size)
+            limits.check_compression(size, file.stat().st_size)
+            for item in archive.infolist():
+                with archive.open(item) as part:
+                    _check_prolog(part)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # they are about styles
             workbook = openpyxl.load_workbook(stream, read_only=True, data_only=True)
         with closing(workbook):
             yield workbook
+
+
+def _check_prolog(part: IO[bytes]) -> None:
+    """Pass a part of a workbook through our parser up to its first element, as openpyxl's has no guard."""
+    parser, tags = xml_parser(), []
+    parser.StartElementHandler = lambda tag, _: tags.append(tag)
+    with suppress(expat.ExpatError):  # a part may be a picture
+        while not tags and (chunk := part.read(1 << 16)):
+            parser.Parse(chunk)
 
 
 @contextmanager
