@@ -3,7 +3,7 @@
 import logging
 from collections import Counter
 from collections.abc import Collection, Iterator
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import replace
 from itertools import islice
 from typing import Any
@@ -13,6 +13,7 @@ from ihmmgp_ros.formats.bags.decoder import Decoder
 from ihmmgp_ros.formats.bags.files import noted_projection
 from ihmmgp_ros.formats.bags.reader import Bag, RawMessage
 from ihmmgp_ros.formats.messages.predicted_objects import PREDICTED_TYPES
+from ihmmgp_ros.formats.messages.tf_namespaces import namespace_of, nearest_tf
 from ihmmgp_ros.formats.messages.track_types import INPUT_TYPES, OPEN_CLASS_TYPES, advice_on, read_tracks
 from ihmmgp_ros.formats.messages.transforms import STATIC_TF_TOPIC, TF_TOPIC, TF_TYPE, read_transforms
 from ihmmgp_ros.formats.reading.misreading import dropped_note
@@ -42,12 +43,14 @@ class BagRecording(Recording):
         tf = [
             item
             for item in bag.topics
-            if item.type_name == TF_TYPE and _full(item.name) in (TF_TOPIC, STATIC_TF_TOPIC)
+            if item.type_name == TF_TYPE
+            and item.message_count
+            and _full(item.name).endswith((TF_TOPIC, STATIC_TF_TOPIC))
         ]
-        self._tf_topics = {item.name for item in tf}
         self._listeners: dict[tuple[str, str], Listener] = {}
         self._decoders = {(item.name, item.type_name): Decoder(item) for item in self._candidates + tf}
         self.topics = self._choose_topics()
+        self._tf_topics = self._choose_tf({_full(item.name): item.name for item in tf})
         self.batch_count = sum(item.message_count for item in self._candidates if item.name in self.topics)
         self.dropped: Counter[str] = Counter()
         self._on_bag_time = {name for name in self.topics if self._has_no_stamps(name)}
@@ -100,7 +103,7 @@ class BagRecording(Recording):
                     listener(raw.topic, raw.data, raw.stamp_ns)
                 if raw.topic not in self.topics:
                     continue
-            is_tf, is_static = raw.topic in self._tf_topics, _full(raw.topic) == STATIC_TF_TOPIC
+            is_tf, is_static = raw.topic in self._tf_topics, _full(raw.topic).endswith(STATIC_TF_TOPIC)
             margin_ns = KEPT_NS if is_tf else 0
             is_early = self._options.start and raw.stamp_ns < start_ns - margin_ns and not is_static
             if is_early or raw.stamp_ns >= end_ns + margin_ns:
@@ -149,6 +152,43 @@ class BagRecording(Recording):
             if problem := self._problem_of(recorded[name]):
                 raise InputError(f"{name} cannot be read: {problem}")
         return tuple(recorded[name] for name in names)
+
+    def _choose_tf(self, recorded: dict[str, str]) -> set[str]:
+        """Return the tracks' own tf, given the recorded name of each tf topic by its full one."""
+        topics = [_full(name) for name in self.topics]
+        nearest = [nearest_tf(topics, name, recorded.__contains__) for name in (TF_TOPIC, STATIC_TF_TOPIC)]
+        own = {name for each in nearest if len(each) == 1 for name in each if name in recorded}
+        if own == set(recorded):
+            return set(recorded.values())
+        frame_ids = self._first_frame_ids()
+        placing = sorted(name for name in recorded if frame_ids & self._first_children(recorded[name]))
+        if not placing or own.intersection(placing):
+            return {recorded[name] for name in own}
+        # Tracks that were left out of the only namespace can be no other robot's.
+        others = recorded.keys() - own
+        namespaces = {namespace_of(name) for name in others}
+        if len(namespaces) == 1 and not any(namespace_of(_full(item.name)) for item in self._candidates):
+            _logger.warning("taking tf from %s", " and ".join(sorted(others)))
+            return {recorded[name] for name in others}
+        raise InputError(
+            f"{self._bag.path}: it is unclear which tf belongs to {', '.join(topics)}, whose frame_id is on "
+            f"{' and '.join(placing)}; choose one robot with --topic, "
+            "or record its tracks and tf in one namespace"
+        )
+
+    def _first_frame_ids(self) -> set[str]:
+        outcomes = (item for topic in self.topics for item in islice(self._outcomes(topic), _PROBED_MESSAGES))
+        batches = (item for item in outcomes if isinstance(item, TrackBatch))
+        return {(batch.frame_id or self._options.frame_id or "").lstrip("/") for batch in batches}
+
+    def _first_children(self, tf_topic: str) -> set[str]:
+        children: set[str] = set()
+        for raw in islice(self._bag.messages([tf_topic]), _PROBED_MESSAGES):
+            with suppress(InputError):
+                children.update(
+                    each.child.lstrip("/") for each in read_transforms(self._decode(raw), is_static=False)
+                )
+        return children
 
     def _only_track_topic(self) -> str:
         problems = {item.name: self._problem_of(item.name) for item in self._candidates}

@@ -104,22 +104,22 @@ def open_bag(path: Path) -> Iterator[Bag]:
         with _explaining_damage(path):
             files = [make_readable(file, Path(scratch)) for file in files if file.name not in empty]
         bag = Bag(path, files)
-        if not _static_topic(bag) and (first := first_part(path)):
+        if not _static_topics(bag) and (first := first_part(path)):
             _adopt_static_transforms(bag, first)
         yield bag
 
 
-def _static_topic(bag: Bag) -> str:
-    """Return the name under which /tf_static was recorded, or "" if it has no messages."""
+def _static_topics(bag: Bag) -> list[str]:
+    """Return the /tf_static of each namespace that has messages, as it was recorded."""
     names = (item.name for item in bag.topics if item.message_count)
-    return next((name for name in names if name.lstrip("/") == STATIC_TF_TOPIC.lstrip("/")), "")
+    return [name for name in names if f"/{name}".endswith(STATIC_TF_TOPIC)]
 
 
 def _adopt_static_transforms(bag: Bag, first: Path) -> None:
     """A recorder writes latched messages only once, into the first file of a split bag."""
     try:
         with open_bag(first) as other:
-            if topic := _static_topic(other):
+            for topic in _static_topics(other):
                 bag.adopt(other, topic)
                 _logger.warning("taking %s from %s", topic, first.name)
     except (InputError, OSError) as error:

@@ -84,10 +84,10 @@ class IhmmgpNode(Node):  # type: ignore[misc]
         self._backlog = Backlog(
             dropped, lambda arrival: self._pass_on(self._request(arrival)), sheds_late=not keep_backlog
         )
-        self._tf = TfTopics(self, self._on_static_transforms, dropped)
         self._inputs = [
             TrackSubscription(self, name, parameters.input_type, dropped) for name in parameters.input_topics
         ]
+        self._tf = TfTopics(self, [each.topic for each in self._inputs], self._on_static_transforms, dropped)
         self._wanted = self._outputs.wanted()
         self._silence = SilenceTimer(self, tick=TICK, patience=parameters.patience)
         self._unstamped_topics: set[str] = set()
@@ -225,6 +225,7 @@ class IhmmgpNode(Node):  # type: ignore[misc]
             self._publish(self._pipeline.push_transforms(transforms))
 
     def _on_tick(self) -> None:
+        self._tf.follow_graph()
         for subscription in self._inputs:
             with self._catching_errors(subscription.topic):
                 subscription.follow_graph()
@@ -253,6 +254,8 @@ class IhmmgpNode(Node):  # type: ignore[misc]
     def _on_report(self) -> None:
         if self._lights and self._lights.warning:
             self._health.diagnostics.note("input", "lanelet_map", self._lights.warning)
+        if self._tf.problem:
+            self._health.diagnostics.note("input", "tf", self._tf.problem)
         self._health.report(self._manager, self._inputs, self._backlog.track_messages)
 
     def _on_parameters(self, changes: list[Any]) -> SetParametersResult:
