@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from contextlib import ExitStack
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from tqdm import tqdm
@@ -12,7 +13,7 @@ from tqdm import tqdm
 from ihmmgp_ros.cli.fit_run import REPORT, Run
 from ihmmgp_ros.cli.inputs import open_input
 from ihmmgp_ros.fleet.frame_log import FrameLog
-from ihmmgp_ros.fleet.reading import NO_VEHICLES, no_samples
+from ihmmgp_ros.fleet.reading import NO_VEHICLES, in_fixed_frame, no_samples
 from ihmmgp_ros.fleet.refinement import refined
 from ihmmgp_ros.formats.checked_recording import common_projection
 from ihmmgp_ros.formats.outputs.result_tables import ResultTables, add_refined_ids
@@ -53,7 +54,7 @@ def fit_one(run: Run) -> tuple[Pipeline, int]:
         if arguments.refine:
             fit.log = FrameLog(run.workers.scratch, parameters.region)
 
-        fit.consume(recording)
+        fit.consume(recording, arguments.input)
         dropped = recording.dropped + pipeline.dropped
         if not fit.has_road_users:
             raise no_samples(arguments.input, pipeline.parameters, dropped=dropped)
@@ -92,11 +93,10 @@ class _Fit:
     has_vehicles: bool = False
     warnings: dict[str, str] = field(default_factory=dict)
 
-    def consume(self, recording: Recording) -> None:
+    def consume(self, recording: Recording, source: Path) -> None:
         """Run the whole recording through the pipeline."""
-        progress = tqdm(
-            recording.messages(), total=recording.batch_count, unit=" msg", leave=False, disable=None
-        )
+        messages = in_fixed_frame(recording.messages(), self.pipeline, source)
+        progress = tqdm(messages, total=recording.batch_count, unit=" msg", leave=False, disable=None)
         for batch, type_name, message in progress:
             reply = self.bag.add_input(batch, type_name, message) if self.bag else None
             self._take(self.pipeline.push(batch, reply))
@@ -121,6 +121,7 @@ class _Fit:
 
     def _warn(self) -> None:
         for subject, warning in self.pipeline.warnings().items():
-            if subject not in self.warnings:
+            # A frame that moves ends the run with an error, unless tf begins in time.
+            if subject not in (*self.warnings, "frame"):
                 self.warnings[subject] = warning
                 _logger.warning(warning)

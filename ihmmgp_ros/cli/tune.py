@@ -18,7 +18,7 @@ from ihmmgp_ros.cli.inputs import add_input_arguments, input_files, open_input
 from ihmmgp_ros.cli.settings import add_parameter_arguments, read_overrides
 from ihmmgp_ros.cli.workers import add_worker_arguments, cluster
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.fleet.reading import no_samples
+from ihmmgp_ros.fleet.reading import in_fixed_frame, no_samples
 from ihmmgp_ros.formats.outputs.destinations import output_file
 from ihmmgp_ros.formats.parameter_files import format_parameter_file, parse_assignment
 from ihmmgp_ros.formats.recording import Recording
@@ -96,7 +96,7 @@ def _read_excerpts(
     """Read the recording through. Return the frames to try candidates on, and the candidates."""
     pipeline = site_finder(parameters.updated({"input_topics": recording.topics}))
     batches = tqdm(recording.batches(), total=recording.batch_count, unit=" msg", leave=False, disable=None)
-    excerpts = busiest_excerpts(pipeline, pipeline.run(batches))
+    excerpts = busiest_excerpts(pipeline, pipeline.run(in_fixed_frame(batches, pipeline, arguments.input)))
     _warn_of_input(recording, pipeline)
     if not excerpts and pipeline.is_divided and not pipeline.sites:
         raise InputError(
@@ -114,7 +114,7 @@ def _warn_of_input(recording: Recording, pipeline: Pipeline) -> None:
     if dropped := recording.dropped + pipeline.dropped:
         _logger.warning("dropped samples: %s", describe_drops(dropped))
     for subject, warning in pipeline.warnings().items():
-        if subject in ("velocity", "transform", "frame"):
+        if subject in ("velocity", "transform"):
             _logger.warning(warning)
 
 

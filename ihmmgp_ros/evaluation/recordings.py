@@ -18,7 +18,7 @@ from ihmmgp_ros.evaluation.metrics import measure
 from ihmmgp_ros.evaluation.recorded import RecordedPredictor
 from ihmmgp_ros.evaluation.signals import SignalFrame
 from ihmmgp_ros.fleet.finding import options_for
-from ihmmgp_ros.fleet.reading import Reading, guarded, no_samples
+from ihmmgp_ros.fleet.reading import Reading, guarded, in_fixed_frame, no_samples
 from ihmmgp_ros.fleet.spool import Spool
 from ihmmgp_ros.formats.checked_recording import common_projection, open_checked
 from ihmmgp_ros.formats.messages.predicted_objects import PREDICTED_TYPES
@@ -174,7 +174,8 @@ class _Scoring:
             self._others[topic].add(data, recorded_ns)
 
     def _results(self) -> Iterator[FrameResult]:
-        batches, hidden = self._recording.batches(), None if self._job.with_progress else True
+        batches = in_fixed_frame(self._recording.batches(), self._pipeline, self._job.path)
+        hidden = None if self._job.with_progress else True
         for batch in tqdm(
             batches, total=self._recording.batch_count, unit=" msg", leave=False, disable=hidden
         ):

@@ -5,10 +5,11 @@ from __future__ import annotations
 import logging
 import threading
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import TypeVar
 
 from ihmmgp_ros.errors import IhmmgpError, InputError
 from ihmmgp_ros.fleet.finding import options_for
@@ -25,6 +26,7 @@ from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.pipeline import Pipeline
 from ihmmgp_ros.traffic.prediction.samples import new_history
 from ihmmgp_ros.traffic.sites.crossings import Crossings
+from ihmmgp_ros.traffic.sites.observations import REPLAY_SPAN
 from ihmmgp_ros.traffic.sites.observers import Observer
 
 NO_VEHICLES = (
@@ -32,6 +34,8 @@ NO_VEHICLES = (
     "if its classification is missing or wrong, -p vehicles_only=false learns from every road user, "
     "and in a table, Detection3DArray or RadarTracks, --vehicle-class names the motor vehicles"
 )
+
+_Message = TypeVar("_Message")
 
 
 @dataclass(frozen=True)
@@ -117,6 +121,20 @@ def no_samples(
     )
 
 
+def in_fixed_frame(messages: Iterable[_Message], pipeline: Pipeline, source: Path) -> Iterator[_Message]:
+    """Pass on a recording's messages for a pipeline.
+
+    Raises:
+        InputError: If the pipeline finds their frame to move, and tf does not begin in time to mend that.
+    """
+    for message in messages:
+        yield message
+        if pipeline.moving_time > REPLAY_SPAN:
+            break
+    if cause := pipeline.warnings().get("frame"):
+        raise InputError(f"{source}: {cause}")
+
+
 def _read(job: ReadingJob, scratch: Path) -> Reading:
     overview: list[str] = []
     learned = LearnedFrames()
@@ -124,7 +142,7 @@ def _read(job: ReadingJob, scratch: Path) -> Reading:
     with open_checked(job.path, options, job.parameters, overview.append) as recording:
         pipeline = Pipeline(job.parameters.updated({"input_topics": recording.topics}), _mode=job.mode)
         pipeline.learn = pipeline.with_paths = False
-        for result in pipeline.run(recording.batches()):
+        for result in pipeline.run(in_fixed_frame(recording.batches(), pipeline, job.path)):
             frames.add(result.frame, pipeline.frame_id)
             learned.add(result.frame)
     frames.flush()
@@ -146,7 +164,7 @@ def _read(job: ReadingJob, scratch: Path) -> Reading:
         projection=recording.projection,
         origin=pipeline.origin,
         dropped=recording.dropped + pipeline.dropped,
-        warnings=[found[subject] for subject in ("velocity", "transform", "frame") if subject in found]
+        warnings=[found[subject] for subject in ("velocity", "transform") if subject in found]
         + [NO_VEHICLES] * (not has_vehicles),
     )
 

@@ -10,7 +10,7 @@ from functools import cached_property
 
 from numpy.typing import ArrayLike
 
-from ihmmgp_ros.arrays import Floats
+from ihmmgp_ros.arrays import Floats, NamedArrays
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.model import PatternFilter, SparseFields
 from ihmmgp_ros.state import Array, Part, Stateful
@@ -22,7 +22,7 @@ from ihmmgp_ros.traffic.learned_frames import LearnedFrames
 from ihmmgp_ros.traffic.learner import Learner
 from ihmmgp_ros.traffic.mode import Mode
 from ihmmgp_ros.traffic.parameters import Parameters
-from ihmmgp_ros.traffic.results import FrameResult, LatestPaths, Reply, Site, VelocityField
+from ihmmgp_ros.traffic.results import NO_SITE, FrameResult, LatestPaths, Reply, Site, VelocityField
 from ihmmgp_ros.traffic.sites.expectation import expected_velocity
 from ihmmgp_ros.traffic.sites.ids import Ids
 from ihmmgp_ros.traffic.sites.observations import REPLAY_SPAN
@@ -32,6 +32,8 @@ from ihmmgp_ros.traffic.tracks import TrackBatch, Transform
 
 _FRAMES_OUTSIDE_REGION = 120  # in a row, before the region itself is in doubt
 _OPENING_BATCHES = 100
+_UNDO_TIME = 3600.0  # s for which a vehicle may stand before it shows its frame to move; later, all is kept
+_UNDO_SITES = 32  # a copy of a larger model would cost too much time and memory
 
 _logger = logging.getLogger(__name__)
 
@@ -47,6 +49,7 @@ class Pipeline(Stateful):
         is_refined: Whether any of what it knows was refined offline, which is no part of the paper.
         dropped: How many samples were not used, by cause.
         set_aside: How many samples were not learned from, and how many ids changed.
+        moving_time: Seconds of frames that were not learned from, since `frame_id` was found to move.
         learned_frames: A sample of those that it has learned from. It is not part of the public API.
     """
 
@@ -72,6 +75,9 @@ class Pipeline(Stateful):
         self._placer = Placer(self.parameters, self.dropped)
         self._opening: deque[TrackBatch] = deque(maxlen=_OPENING_BATCHES)  # those before the first frame
         self._restart_window = REPLAY_SPAN  # s within which late tf may still change the fixed frame
+        self.moving_time = 0.0
+        self._may_move = False
+        self._has_skipped = False  # frames, so that the next one starts an episode
         self._mode = _mode or Mode.of(self.parameters)
         self._build(Ids())
 
@@ -189,7 +195,11 @@ class Pipeline(Stateful):
         """Say what is wrong at present, by subject, and what to do about it."""
         found = self._placer.warnings() | self._learner.monitor.warnings()
         parameters, fields = self.parameters, self.filter.fields
-        if disagreement := self._assembler.velocity_warning():
+        if self._may_move and "frame" not in found:
+            found["drift"] = (
+                f"learning is paused while frame_id '{self.frame_id}' seems to move; check its tf"
+            )
+        if not self._may_move and (disagreement := self._assembler.velocity_warning()):
             found["velocity"] = disagreement
         if self._frames_outside_region >= _FRAMES_OUTSIDE_REGION:
             found["region"] = (
@@ -239,14 +249,16 @@ class Pipeline(Stateful):
     def _build(self, ids: Ids) -> None:
         self._tracker, self._assembler, self._learner = self._mode.build(self.parameters, ids, self.dropped)
         self._framer = Framer(self.parameters, self.dropped, self._tracker)
-        self._frames = self._frames_outside_region = 0
+        self._frames = self._frames_outside_region = self._frames_learned = 0
+        self._checkpoint: NamedArrays | None = None  # the state before it learned, in case its frame moves
         self.learned_frames = LearnedFrames()
 
     def _add_transforms(self, transforms: Sequence[Transform]) -> None:
         """If tf comes after the first tracks, and shows their frame to move, a young model starts over."""
         self._placer.add_transforms(transforms)
         is_young = self._frames * self.parameters.frame_duration < self._restart_window
-        if not is_young or self._placer.steady_frame() == self.frame_id:
+        is_empty = (site := self._learner.site_map.sole_site) and not (self._frames or site.stats.frames)
+        if not (is_young or is_empty) or self._placer.steady_frame() == self.frame_id:
             return
         if self._frames:
             _logger.warning("tf moves %s; starting over in %s", self.frame_id, self._placer.steady_frame())
@@ -257,28 +269,58 @@ class Pipeline(Stateful):
         else:  # a model that was loaded stays
             self._tracker.rewind()
             self._framer = Framer(self.parameters, self.dropped, self._tracker)
+        self._may_move = False
         for batch in self._opening:
             self._placer.add(batch)
 
     def _advance(self, requests: list[Request]) -> list[FrameResult]:
         results: list[FrameResult] = []
         for batch, reply in requests:
+            if isinstance(batch, PlacedBatch):
+                self._follow_motion(batch)
             self._answer(batch, reply)
             if isinstance(batch, PlacedBatch):
                 closed = self._framer.push(batch)
                 results += map(self._step, closed)
                 # Closing a frame is work enough, unless every batch does so.
-                if self.learn and not any(len(each.batches) > 1 for each in closed):
+                if self.learn and not self._may_move and not any(len(each.batches) > 1 for each in closed):
                     self._learner.detector.replay.advance()
             if reply:
                 self._learner.predictor.expect_messages()
         return results
 
+    def _follow_motion(self, batch: PlacedBatch) -> None:
+        """Note whether the model's frame seems to move. Once that is certain, undo this run's learning."""
+        self._may_move = batch.may_move
+        if not batch.moves:
+            self.moving_time = 0.0
+        elif self._checkpoint:
+            _logger.warning(
+                "forgetting what was learned in this run, since frame_id '%s' moves", self.frame_id
+            )
+            self._restore(self._checkpoint)
+        if batch.may_move:
+            self._trust_velocities(self._tracker, batch)
+
+    def _restore(self, arrays: NamedArrays) -> None:
+        ids, restart_window = self._learner.site_map.ids, self._restart_window
+        self._build(Ids())
+        self.load_arrays(arrays)
+        self._learner.site_map.ids.load_arrays(ids.to_arrays())
+        self._framer = Framer(self.parameters, self.dropped, self._tracker)  # the input's clock has gone on
+        self._restart_window = restart_window
+
+    def _trust_velocities(self, tracker: Tracker, batch: TrackBatch) -> None:
+        """In a moving frame, a track's earlier positions would only contradict its velocity. Forget them."""
+        if batch.velocities is not None and self.parameters.velocity_source != "positions":
+            tracker.start_episode()
+
     def _answer(self, batch: TrackBatch, reply: Reply | None) -> None:
         if not (reply and self.parameters.path_horizon):
             return
         if isinstance(batch, PlacedBatch):
-            paths = self._learner.answer(batch, *self._tracker.preview(batch, batch.jump), batch.ego)
+            learner = self._unplaced[2] if batch.may_move else self._learner
+            paths = learner.answer(batch, *self._tracker.preview(batch, batch.jump), batch.ego)
             reply(
                 LatestPaths(
                     batch.stamp_ns, self.frame_id or batch.frame_id, self.origin, paths, batch.placement
@@ -286,18 +328,25 @@ class Pipeline(Stateful):
             )
         else:
             tracker, _, learner = self._unplaced
+            self._trust_velocities(tracker, batch)
             paths = learner.answer(batch, *tracker.preview(batch))
             tracker.update(batch)
             reply(LatestPaths(batch.stamp_ns, batch.frame_id, batch.origin, paths))
 
     @cached_property
     def _unplaced(self) -> tuple[Tracker, FrameAssembler, Learner]:
-        """The stages that answer a batch which tf cannot place, in its own frame. They never learn."""
+        """The stages that give paths in a frame that is not the model's, or that moves. They never learn."""
         return self._mode.build(self.parameters, Ids(), Counter())
 
     def _step(self, closed: FrameInput) -> FrameResult:
-        self._frames += 1
         self._opening.clear()
+        if self._may_move:
+            return self._step_unplaced(closed)
+        self._frames += 1
+        if self._has_skipped:
+            closed, self._has_skipped = replace(closed, starts_episode=True), False
+        if self.learn:
+            self._keep_checkpoint(closed)
         if closed.starts_episode and self.learn:
             self._learner.predictor.end_episode()
         frame = self._assembler.assemble(closed)
@@ -311,3 +360,18 @@ class Pipeline(Stateful):
             each.update.id_changes for each in closed.batches if each.update
         )
         return result
+
+    def _step_unplaced(self, closed: FrameInput) -> FrameResult:
+        self._has_skipped = True
+        self.moving_time += self.parameters.frame_duration
+        result = self._unplaced[2].step(
+            self._assembler.assemble(closed), learn=False, with_paths=self.with_paths
+        )
+        return replace(result, site_id=NO_SITE, sites=())
+
+    def _keep_checkpoint(self, closed: FrameInput) -> None:
+        if not (self._frames_learned or closed.ego) and len(self._learner.site_map.sites) <= _UNDO_SITES:
+            self._checkpoint = self.to_arrays()
+        self._frames_learned += 1
+        if self._frames_learned * self.parameters.frame_duration > _UNDO_TIME:
+            self._checkpoint = None

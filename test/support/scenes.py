@@ -102,3 +102,20 @@ def write_table(path, batches):
     ]
     path.write_text("\n".join(["t,id,x,y,vx,vy", *rows, ""]))
     return path
+
+
+def street(start, stop, travelled=lambda seconds: 10.0 * seconds, curvature=0.0, **changes):
+    """Three parked cars and three that drive, seen without tf from a vehicle that has `travelled`."""
+    places = np.array([30 - 4j, 45 - 4j, 70 + 8j, 15, 120 + 4j, 60 - 50j])
+    velocities = np.array([0, 0, 0, 8, -11, 6j])
+    batches = []
+    for tick in range(round(start * 10), round(stop * 10)):
+        way = travelled(tick / 10)
+        heading = np.exp(1j * curvature * way)
+        position = (heading - 1) / (1j * curvature) if curvature else way
+        seen = (
+            as_pairs((places + velocities * tick / 10 - position) / heading),
+            as_pairs(velocities / heading),
+        )
+        batches.append(replace(TrackBatch(tick * 10**8, list("abcdef"), *seen, frame_id="map"), **changes))
+    return batches

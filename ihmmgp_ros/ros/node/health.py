@@ -19,7 +19,7 @@ _SILENCE = 3.0  # s without a message before a warning
 _START_UP = 15.0  # s for a first message, since a launch starts all its programs at once
 _MAX_LATENCY = 1.0  # s that a message may wait
 # Among the pipeline's warnings.
-_INPUT_SUBJECTS = ("velocity", "region", "transform", "frame", "ghosts", "lanes", "localisation")
+_INPUT_SUBJECTS = ("velocity", "region", "transform", "frame", "drift", "ghosts", "lanes", "localisation")
 
 
 @dataclass

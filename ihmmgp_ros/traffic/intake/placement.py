@@ -1,7 +1,7 @@
 """Brings every batch into the one coordinate frame that the model learns in."""
 
 import math
-from collections import Counter, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
@@ -10,9 +10,10 @@ import numpy as np
 from ihmmgp_ros.arrays import Floats, as_pairs, as_points
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.traffic.frames import Ego, Jump
+from ihmmgp_ros.traffic.intake.drift import DriftDetector
 from ihmmgp_ros.traffic.intake.jumps import JumpDetector
 from ihmmgp_ros.traffic.intake.links import REORDERING_NS, MissingTransformError
-from ihmmgp_ros.traffic.intake.tree import Chain, TransformTree
+from ihmmgp_ros.traffic.intake.tree import DIFFERENCE_STEP, Chain, TransformTree
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.poses import Pose
 from ihmmgp_ros.traffic.results import Reply
@@ -20,7 +21,7 @@ from ihmmgp_ros.traffic.tracks import NANOSECONDS, TrackBatch, Transform, to_nan
 
 _MAX_WAITING = 1000  # batches; a paused clock never lets their time run out
 _STANDING_RADIUS = 2.0  # m by which a pose may wander while its frame stands
-_DIFFERENCE_STEP = 1e-3  # s over which a velocity is taken from two poses
+_GIVE_TF = "give tf from a fixed frame to it (with a table, --ego and --frame-id base_link)"
 
 
 @dataclass(frozen=True)
@@ -31,11 +32,15 @@ class PlacedBatch(TrackBatch):
         placement: The pose of the frame that it came in, if that was another.
         ego: The vehicle, if tf has one.
         jump: Of the localisation, since the batch before.
+        may_move: Whether the fixed frame seems to move after all.
+        moves: Whether that is certain.
     """
 
     placement: Pose | None = None
     ego: Ego | None = None
     jump: Jump | None = None
+    may_move: bool = False
+    moves: bool = False
 
     def __post_init__(self) -> None:
         """The arrays come from a `TrackBatch`, which has checked and copied them."""
@@ -62,6 +67,8 @@ class Placer:
         self._tree = TransformTree()
         self._waiting: deque[Request] = deque()
         self._jumps = JumpDetector()
+        self._drifts: defaultdict[str, DriftDetector] = defaultdict(DriftDetector)  # by topic
+        self._has_velocities = False
         self._given_origin = (0.0, 0.0)
         self._first_pose: Pose | None = None
         self._has_moved = False
@@ -123,6 +130,7 @@ class Placer:
         waiting, self._waiting = list(self._waiting), deque()
         self._first_pose, self._latest_ego = None, (0, None)
         self._jumps, self._stamps_ns = JumpDetector(), {}
+        self._drifts.clear()
         return waiting
 
     def warnings(self) -> dict[str, str]:
@@ -130,13 +138,24 @@ class Placer:
         found = {}
         if self._failures:
             found["transform"] = "; ".join(self._failures.values())
-        is_vehicle = self.frame_id and self.frame_id == self._ego_frame and not self._parameters.fixed_frame
-        if is_vehicle or self.steady_frame() != self.frame_id:
+        if motion := self._motion():
             found["frame"] = (
-                f"the model is in frame_id '{self.frame_id}', which is learned as if it stood still; "
-                f"if it moves, start a new model with tf at hand, and if not, set fixed_frame to it"
+                f"nothing is learned in frame_id '{self.frame_id}', which moves with the vehicle: {motion}"
             )
         return found
+
+    def _motion(self) -> str:
+        """Say how the fixed frame is known to move, and what to do. Return "" if it is not."""
+        if any(drift.is_certain for drift in self._drifts.values()):
+            if (root := self._tree.steady_frame(self.frame_id)) != self.frame_id:
+                return f"tf says so; start a new model, and leave fixed_frame out or set it to {root}"
+            cause = "all positions drift together against their velocities"
+            return f"{cause}; {_GIVE_TF}, or if it does stand still, set velocity_source to positions"
+        # Without tf or velocities over the ground, only the parameters can tell.
+        is_vehicle = self.frame_id == self._ego_frame != "" and not self._parameters.fixed_frame
+        if is_vehicle and self._drifts and not (self._has_velocities or self._tree.has_parent(self.frame_id)):
+            return f"it is the ego_frame; {_GIVE_TF}, or if it does stand still, set fixed_frame to it"
+        return ""
 
     def _needs_tf(self, batch: TrackBatch) -> bool:
         return bool(self.frame_id) and batch.frame_id.lstrip("/") not in ("", self.frame_id)
@@ -166,7 +185,26 @@ class Placer:
             self.origin = batch.origin
         jump = self._jumps.check(batch, to_sensor, self._given_origin) if to_sensor else None
         ego = self._ego(to_ego, batch.stamp_ns, has_jumped=bool(jump)) if to_ego else None
-        return PlacedBatch(**vars(batch), placement=placement, ego=ego, jump=jump)
+        if len(batch.ids):
+            self._watch_frame(
+                batch, is_anchored=any(each and each.moves_source for each in (to_ego, to_sensor))
+            )
+        moves = bool(self._motion())
+        may_move = moves or any(drift.is_suspected(batch.stamp_ns) for drift in self._drifts.values())
+        return PlacedBatch(
+            **vars(batch), placement=placement, ego=ego, jump=jump, may_move=may_move, moves=moves
+        )
+
+    def _watch_frame(self, batch: TrackBatch, *, is_anchored: bool) -> None:
+        """Look for motion of the fixed frame, unless tf moves the vehicle in it."""
+        if is_anchored:  # any drift then comes from relative velocities, which the tracker replaces
+            self._drifts.pop(batch.topic, None)
+            return
+        if self._parameters.velocity_source != "input":
+            batch = replace(batch, velocities=None)
+        self._has_velocities |= batch.velocities is not None
+        to_root = self._tree.chain(self.frame_id, self._tree.steady_frame(self.frame_id))
+        self._drifts[batch.topic].observe(batch, to_root.latest_velocity())
 
     def _transformed(self, batch: TrackBatch, chain: Chain, pose: Pose) -> TrackBatch:
         with np.errstate(invalid="ignore", over="ignore"):  # what is not finite is counted later
@@ -176,8 +214,8 @@ class Placer:
                 velocities = pose.turn(_in_space(batch.velocities, batch.vz))
                 if self._parameters.velocity_source == "relative":
                     velocities += (
-                        chain.pose_after(batch.stamp_ns, _DIFFERENCE_STEP).move(own) - points
-                    ) / _DIFFERENCE_STEP
+                        chain.pose_after(batch.stamp_ns, DIFFERENCE_STEP).move(own) - points
+                    ) / DIFFERENCE_STEP
                 batch = replace(batch, velocities=velocities[:, :2], vz=velocities[:, 2])
             if batch.yaw is not None:
                 ahead = pose.turn(_in_space(as_pairs(np.exp(1j * batch.yaw)), None))

@@ -8,6 +8,9 @@ from ihmmgp_ros.traffic.intake.links import KEPT_NS, REORDERING_NS, Link, Missin
 from ihmmgp_ros.traffic.poses import Pose
 from ihmmgp_ros.traffic.tracks import NANOSECONDS, Transform
 
+DIFFERENCE_STEP = 1e-3
+"""s over which a velocity is taken from two poses."""
+
 _PRUNE_AT = 256  # links before stale ones are pruned; some trackers add a frame for every object
 _UNIT_TOLERANCE = 0.01  # of a quaternion's squared length, as in tf2
 
@@ -27,6 +30,20 @@ class Chain:
             return self._moving_links(None)
         except MissingTransformError:
             return []
+
+    @property
+    def moves_source(self) -> bool:
+        """Whether tf moves the source within the target, as it does a vehicle within a map."""
+        return any(link.child in _ancestry(self.links, self.source, None) for link in self.moving_links)
+
+    def latest_velocity(self) -> complex:
+        """Return the source's level velocity in the target, without localisation jumps, or else 0."""
+        try:
+            stamp_ns = min((link.latest_ns for link in self.moving_links), default=0)
+            now, later = self.pose_at(stamp_ns), self.pose_after(stamp_ns, DIFFERENCE_STEP)
+        except MissingTransformError:
+            return 0j
+        return (complex(*later.translation[:2]) - complex(*now.translation[:2])) / DIFFERENCE_STEP
 
     def pose_at(self, stamp_ns: int) -> Pose:
         """Return the source's pose in the target."""
@@ -108,6 +125,10 @@ class TransformTree:
     def chain(self, source: str, target: str) -> Chain:
         """Return the way between two frames, which need not be joined."""
         return Chain(self._links, source, target)
+
+    def has_parent(self, frame_id: str) -> bool:
+        """Whether tf says where a frame is."""
+        return frame_id in self._links
 
     def steady_frame(self, frame_id: str) -> str:
         """Return the root of the frame's tree if a moving link is between them, or else the frame."""

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from rclpy.qos import DurabilityPolicy, QoSProfile
 from std_srvs.srv import Trigger
-from support.scenes import RING, drive, in_map, stream
+from support.scenes import RING, drive, in_map, stream, street
 from tf2_msgs.msg import TFMessage
 
 from ihmmgp_ros.formats.bags.writer import BagWriter
@@ -70,3 +70,43 @@ def test_the_node_adds_a_leaf_to_tf_and_only_for_a_viewer(client):
     client.until(lambda: heard and len(states) == 8)
     frames = [(each.header.frame_id, each.child_frame_id) for message in heard for each in message.transforms]
     assert frames == [("map", f"{node.namespace[1:]}/ihmmgp_view")]
+
+
+@pytest.mark.parametrize("is_remapped", [False, True])
+def test_tf_comes_from_the_tracks_namespace_unless_it_is_remapped(client, is_remapped):
+    node = client.start(*["-r", "/tf:=/other/tf"] * is_remapped, topic="lidar/tracks", fixed_frame="map")
+    sites, tracks = node.listen("sites"), node.advertise("lidar/tracks")
+    places = {"/tf": 100.0, f"{node.namespace}/tf": 200.0, "/other/tf": 300.0}
+    publishers = {name: client.node.create_publisher(TFMessage, name, 100) for name in places}
+    static = client.node.create_publisher(TFMessage, f"{node.namespace}/tf_static", LATCHED)
+    static.publish(make_transforms(make_message, [Transform(0, "base_link", "lidar", (0.0, 50.0, 0.0))]))
+    own = "/other/tf" if is_remapped else f"{node.namespace}/tf"
+    client.until(lambda: publishers[own].get_subscription_count() and static.get_subscription_count())
+    node.settle()
+    for name, x in places.items():
+        poses = [Transform.level(seconds * 10**9, "map", "base_link", x, 0, 0) for seconds in (0, 3)]
+        publishers[name].publish(make_transforms(make_message, poses))
+    node.send(tracks, stream(0, 2, frame_id="lidar"))
+    client.until(lambda: len(sites) == 4)
+    centre = sites[-1].sites[0].centre
+    assert (centre.x, centre.y) == pytest.approx((places[own], 50), abs=20)  # the lane is 40 m long
+
+
+def test_inputs_of_two_robots_get_neither_ones_tf(client):
+    node = client.start(input_topics="[a/tracks,b/tracks]")
+    publishers = [
+        client.node.create_publisher(TFMessage, f"{node.namespace}/{name}/tf", 100) for name in "ab"
+    ]
+    node.reports("input", "no tf is used, since the inputs have different ones")
+    client.until(lambda: not any(each.get_subscription_count() for each in publishers))
+
+
+def test_a_moving_frame_without_tf_is_named_and_parked_cars_stay_put(client):
+    node = client.start()
+    answers, tracks = node.listen("latest_paths"), node.advertise()
+    node.send(tracks, street(0, 4))
+    node.reports("input", "all positions drift together against their velocities")
+    client.until(lambda: len(answers) == 40)
+    first = answers[-1].paths[0]
+    assert (first.x[0], first.y[0]) == (first.x[-1], first.y[-1])
+    client.until(lambda: node.figures("model")["patterns"] == "0")

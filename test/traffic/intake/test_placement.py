@@ -187,9 +187,9 @@ def test_fixed_frame_chooses_the_frame():
     assert (pipeline.frame_id, frames[-1].positions[1].tolist()) == ("odom", [-90, -8])
 
 
-def test_base_link_without_tf_is_warned_of_and_another_frame_is_refused():
+def test_a_base_link_that_stands_still_is_learned_in_and_another_frame_is_refused():
     pipeline, _ = run([in_map(t, frame_id="base_link") for t in TICKS], [])
-    assert "as if it stood still" in pipeline.warnings()["frame"]
+    assert (pipeline.warnings(), pipeline.sites[0].watched) == ({}, 4.5)
     with pytest.raises(InputError, match="publish tf between them"):
         pipeline.push(in_map(5))
 
