@@ -202,7 +202,7 @@ class Placer:
             return
         if self._parameters.velocity_source != "input":
             batch = replace(batch, velocities=None)
-        self._has_velocities |= batch.velocities is not None
+        self._has_velocities |= batch.velocities is not None and bool(batch.velocities.any())
         to_root = self._tree.chain(self.frame_id, self._tree.steady_frame(self.frame_id))
         self._drifts[batch.topic].observe(batch, to_root.latest_velocity())
 

@@ -140,14 +140,15 @@ def test_tf_shows_that_the_users_fixed_frame_moves(velocities):
     assert watched(pipeline) == 0
 
 
-def test_without_velocities_or_tf_only_the_ego_frame_counts_as_moving():
-    batches = street(0, 3, frame_id="base_link", velocities=None)
+@pytest.mark.parametrize("velocities", [None, np.zeros((6, 2))], ids=["none", "zero"])
+def test_without_velocities_or_tf_only_the_ego_frame_counts_as_moving(velocities):
+    batches = street(0, 3, frame_id="base_link", velocities=velocities)
     pipeline = run(batches)
     assert "it is the ego_frame" in pipeline.warnings()["frame"]
     assert watched(pipeline) == 0
     assert watched(run(batches, fixed_frame="base_link")) == 3
     pipeline.push_transforms([Transform(0, "map", "base_link", is_static=True)])
-    assert pipeline.warnings() == {}
+    assert watched(run(street(3, 4, frame_id="base_link", velocities=None), pipeline)) == 1
 
 
 @pytest.mark.parametrize("curvature", [1e-6, 0.03], ids=["straight", "bend"])
