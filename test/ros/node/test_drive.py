@@ -4,12 +4,14 @@ import numpy as np
 import pytest
 from rclpy.qos import DurabilityPolicy, QoSProfile
 from std_srvs.srv import Trigger
+from support.models import saved_model, watched
 from support.scenes import RING, drive, in_map, stream, street
 from tf2_msgs.msg import TFMessage
 
 from ihmmgp_ros.formats.bags.writer import BagWriter
 from ihmmgp_ros.formats.messages.track_types import make_cloud
 from ihmmgp_ros.formats.messages.transforms import TF_TYPE, make_transforms
+from ihmmgp_ros.formats.model_file import load_model
 from ihmmgp_ros.ros.rclpy_messages import make_message
 from ihmmgp_ros.traffic import Parameters, Pipeline, Transform
 
@@ -110,3 +112,15 @@ def test_a_moving_frame_without_tf_is_named_and_parked_cars_stay_put(client):
     first = answers[-1].paths[0]
     assert (first.x[0], first.y[0]) == (first.x[-1], first.y[-1])
     client.until(lambda: node.figures("model")["patterns"] == "0")
+
+
+def test_what_was_saved_at_a_standstill_is_undone_in_the_file_too(client, tmp_path):
+    saved_model(path := tmp_path / "model.npz")
+    before, node = watched(path), client.start(model_path=path, save_period=0.2)
+    tracks, batches = node.advertise(), street(30, 37, lambda seconds: 10 * max(seconds - 33, 0))
+    node.send(tracks, batches[:30])
+    client.until(lambda: watched(path) > before)
+    node.send(tracks, batches[30:])
+    node.reports("input", "moves with the vehicle")
+    assert (node.stop(), watched(path)) == (0, before)
+    assert load_model(path).filter.pattern_ids.tolist() == [0, 1]
