@@ -10,7 +10,6 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Container, Mapping
 from dataclasses import KW_ONLY, dataclass, field
-from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -51,9 +50,13 @@ Snapshot = dict[str, NDArray[Any] | Stored]
 
 
 class Stateful:
-    """Base of the classes that are saved. Members are loaded in the order of `STATE`."""
+    """Base of the classes that are saved.
 
-    STATE: ClassVar[tuple[Member, ...]] = ()
+    `STATE` gives the members by their saved names, which are part of the model format, in the order in which
+    they are loaded. The arrays of one with an empty name lie directly among its owner's.
+    """
+
+    STATE: ClassVar[Mapping[str, Member]] = {}
 
     def to_arrays(self, *, with_transient: bool = True) -> NamedArrays:
         """Return the state, in arrays that nothing will change. Constructor arguments are not included."""
@@ -87,9 +90,9 @@ class Stateful:
     def encode(self, snapshot: Snapshot, prefix: str, *, with_transient: bool) -> None:
         """Put the state in a snapshot, with a prefix before each name."""
         self.before_encode()
-        for member in self.STATE:
+        for name, member in self.STATE.items():
             if with_transient or not member.transient:
-                member.encode(self, snapshot, prefix + member.name, with_transient)
+                member.encode(self, snapshot, prefix + name, with_transient)
 
     def before_encode(self) -> None:
         """Bring the declared members up to date."""
@@ -107,27 +110,20 @@ class Member(ABC):
 
     Attributes:
         attribute: Its name. It may be a property with a setter.
-        key: Its name among the arrays, if that is not the attribute's without a leading underscore.
         transient: Whether it describes the present, and is not knowledge.
     """
 
     attribute: str
     _: KW_ONLY
-    key: str | None = None
     transient: bool = False
-
-    @cached_property
-    def name(self) -> str:
-        """Its name among the arrays. If empty, its arrays lie directly among its owner's."""
-        return self.attribute.lstrip("_") if self.key is None else self.key
 
     @abstractmethod
     def encode(self, owner: Stateful, snapshot: Snapshot, path: str, with_transient: bool) -> None:
         """Put the attribute's arrays in a snapshot, given its full name."""
 
     @abstractmethod
-    def decode(self, owner: Stateful, source: _Source) -> None:
-        """Set the attribute from the owner's arrays."""
+    def decode(self, owner: Stateful, source: _Source, name: str) -> None:
+        """Set the attribute from the owner's arrays, given its name among them."""
 
 
 @dataclass(frozen=True)
@@ -159,17 +155,17 @@ class Array(Member):
         if not self.optional or np.count_nonzero(array):
             snapshot[path] = array
 
-    def decode(self, owner: Stateful, source: _Source) -> None:
+    def decode(self, owner: Stateful, source: _Source, name: str) -> None:
         """See `Member`."""
         initial = self._value(owner)
         shape = [getattr(owner, axis, axis) if isinstance(axis, str) else axis for axis in self.shape]
         if shape and shape[-1] is ...:
             shape[-1:] = np.shape(initial)[len(shape) - 1 :]
-        if self.optional and self.name not in source.arrays:
+        if self.optional and name not in source.arrays:
             lengths = [source.lengths.get(axis, 0) if isinstance(axis, str) else axis for axis in shape]
             array = np.zeros(lengths, self.dtype)
         else:
-            saved = source.checked(self.name, np.dtype(self.dtype), shape, self.least)
+            saved = source.checked(name, np.dtype(self.dtype), shape, self.least)
             array = saved.astype(self.dtype, copy=not self.shared)
         if self.used:
             initial[...] = array
@@ -193,10 +189,10 @@ class Arrays(Member):
         """See `Member`."""
         snapshot.update((f"{path}/{key}", rows) for key, rows in getattr(owner, self.attribute).items())
 
-    def decode(self, owner: Stateful, source: _Source) -> None:
+    def decode(self, owner: Stateful, source: _Source, name: str) -> None:
         """See `Member`."""
-        own = source.under(self.name)
-        setattr(owner, self.attribute, {name: own.checked(name, self.dtype, [name]) for name in own.arrays})
+        own = source.under(name)
+        setattr(owner, self.attribute, {key: own.checked(key, self.dtype, [key]) for key in own.arrays})
 
 
 @dataclass(frozen=True)
@@ -214,12 +210,12 @@ class Table(Member):
         for name in self.dtype.names or ():
             snapshot[prefix + name] = value[name] if self.shared else value[name].copy()
 
-    def decode(self, owner: Stateful, source: _Source) -> None:
+    def decode(self, owner: Stateful, source: _Source, name: str) -> None:
         """See `Member`."""
-        own = source.under(self.name)
+        own = source.under(name)
         columns = {
-            name: own.checked(name, self.dtype[name].base, ["rows", *self.dtype[name].shape], self.least)
-            for name in self.dtype.names or ()
+            column: own.checked(column, dtype.base, ["rows", *dtype.shape], self.least)
+            for column, (dtype, *_) in (self.dtype.fields or {}).items()
         }
         setattr(owner, self.attribute, make_records(self.dtype, **columns))
 
@@ -236,12 +232,12 @@ class Part(Member):
         else:
             part.encode(snapshot, _as_prefix(path), with_transient=with_transient)
 
-    def decode(self, owner: Stateful, source: _Source) -> None:
+    def decode(self, owner: Stateful, source: _Source, name: str) -> None:
         """See `Member`."""
-        if isinstance(stored := source.arrays.get(self.name), Stored):
+        if isinstance(stored := source.arrays.get(name), Stored):
             setattr(owner, self.attribute, stored)
         else:
-            source.under(self.name).load(getattr(owner, self.attribute))
+            source.under(name).load(getattr(owner, self.attribute))
 
 
 @dataclass(frozen=True)
@@ -260,13 +256,13 @@ class Parts(Member):
         for key, part in self._parts(owner).items():
             part.encode(snapshot, f"{path}/{key}/", with_transient=with_transient)
 
-    def decode(self, owner: Stateful, source: _Source) -> None:
+    def decode(self, owner: Stateful, source: _Source, name: str) -> None:
         """See `Member`."""
-        groups = by_prefix(unnest(self.name, source.arrays))
+        groups = by_prefix(unnest(name, source.arrays))
         for key in groups if self.add else ():
             getattr(owner, self.add)(key)
         for key, part in self._parts(owner).items():
-            source.holding(groups.get(str(key), {}), f"{self.name}/{key}").load(part)
+            source.holding(groups.get(str(key), {}), f"{name}/{key}").load(part)
 
     def _parts(self, owner: Stateful) -> dict[Any, Stateful]:
         parts = getattr(owner, self.attribute)
@@ -285,11 +281,9 @@ class _Source:
 
     def load(self, owner: Stateful) -> None:
         owner.before_decode()
-        for member in owner.STATE:
-            if (
-                self.with_transient or not member.transient
-            ) and self.path + member.name not in self.unlearned:
-                member.decode(owner, self)
+        for name, member in owner.STATE.items():
+            if (self.with_transient or not member.transient) and self.path + name not in self.unlearned:
+                member.decode(owner, self, name)
         owner.after_decode()
 
     def under(self, name: str) -> _Source:

@@ -8,20 +8,20 @@ ROW = np.dtype([("key", "i8"), ("pair", "f8", (2,))])
 
 
 class Leaf(Stateful):
-    STATE = (Array("count", np.int64, least=0), Array("now", transient=True))
+    STATE = {"count": Array("count", np.int64, least=0), "now": Array("now", transient=True)}
 
     def __init__(self, count=0, now=0.0):
         self.count, self.now = count, now
 
 
 class Tree(Stateful):
-    STATE = (
-        Array("_keys", np.int64, ("n",)),
-        Array("values", float, ("n", 2)),
-        Table("rows", ROW),
-        Part("first"),
-        Parts("others", add="add"),
-    )
+    STATE = {
+        "keys": Array("_keys", np.int64, ("n",)),
+        "values": Array("values", float, ("n", 2)),
+        "rows": Table("rows", ROW),
+        "first": Part("first"),
+        "others": Parts("others", add="add"),
+    }
 
     def __init__(self):
         self._keys, self.values, self.rows = [], np.zeros((0, 2)), np.zeros(0, ROW)

@@ -68,7 +68,7 @@ class PatternFilter(Stateful):
         new_id: Gives ever higher ids, where several filters must not share any. None counts from 0.
     """
 
-    STATE = (Part("_patterns", key=""),)
+    STATE = {"": Part("_patterns")}
 
     def __init__(
         self,

@@ -22,12 +22,12 @@ class OutlierMemory(Stateful):
         penalties: (m,) what it adds to the distance of a point that it explains.
     """
 
-    STATE = (
-        Array("points", float, ("m", "width")),
-        Array("pattern_ids", np.int64, ("m",)),
-        Array("times", np.int64, ("m",)),
-        Array("penalties", float, ("m",), key="doubts"),
-    )
+    STATE = {
+        "points": Array("points", float, ("m", "width")),
+        "pattern_ids": Array("pattern_ids", np.int64, ("m",)),
+        "times": Array("times", np.int64, ("m",)),
+        "doubts": Array("penalties", float, ("m",)),
+    }
 
     def __init__(self, fields: Fields) -> None:
         self._fields = fields

@@ -21,14 +21,14 @@ class Patterns(Stateful):
         in_episode: Whether the next frame follows from that one.
     """
 
-    STATE = (
-        Array("current_id", np.int64, transient=True),
-        Array("in_episode", bool, transient=True),
-        Part("fields"),
-        Part("transitions"),
-        Part("usage", key="history"),
-        Part("_outliers", key="precedents"),
-    )
+    STATE = {
+        "current_id": Array("current_id", np.int64, transient=True),
+        "in_episode": Array("in_episode", bool, transient=True),
+        "fields": Part("fields"),
+        "transitions": Part("transitions"),
+        "history": Part("usage"),
+        "precedents": Part("_outliers"),
+    }
 
     def __init__(self, fields: Fields, transitions: Transitions, usage: UsageCounter) -> None:
         self.fields = fields

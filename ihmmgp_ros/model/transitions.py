@@ -13,7 +13,10 @@ class Transitions(Stateful):
     A `previous` of None is no state. It has no counts of its own, so it always asks the oracle.
     """
 
-    STATE = (Array("_counts", float, ("k", "k"), least=0), Array("_oracle_counts", float, ("k",), least=1))
+    STATE = {
+        "counts": Array("_counts", float, ("k", "k"), least=0),
+        "oracle_counts": Array("_oracle_counts", float, ("k",), least=1),
+    }
 
     def __init__(self, alpha: float, gamma: float) -> None:
         require_positive(alpha=alpha, gamma=gamma)

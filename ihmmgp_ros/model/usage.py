@@ -56,13 +56,13 @@ class UsageCounter(Stateful):
         clock: Frames recorded so far.
     """
 
-    STATE = (
-        Array("ids", np.int64, ("k",), key="pattern_ids", least=0),
-        Array("_next_id", np.int64, least=0),
-        Array("clock", np.int64, least=0),
-        Array("_stay", np.int64, (2,), transient=True),
-        Table("_records", _RECORD, key="", least=0),
-    )
+    STATE = {
+        "pattern_ids": Array("ids", np.int64, ("k",), least=0),
+        "next_id": Array("_next_id", np.int64, least=0),
+        "clock": Array("clock", np.int64, least=0),
+        "stay": Array("_stay", np.int64, (2,), transient=True),
+        "": Table("_records", _RECORD, least=0),
+    }
 
     def __init__(self, new_id: Callable[[], int] | None = None) -> None:
         self.ids: list[int] = []

@@ -34,7 +34,7 @@ class CountGrid(Stateful):
         capacity: How many blocks are kept.
     """
 
-    STATE = (Arrays("_sparse_blocks", _ENTRY, key="blocks"), Part("_usage"))
+    STATE = {"blocks": Arrays("_sparse_blocks", _ENTRY), "usage": Part("_usage")}
 
     def __init__(self, cell: float, side: int, *, layers: int, capacity: int = _MOST_BLOCKS) -> None:
         self._cell, self._capacity = cell, capacity

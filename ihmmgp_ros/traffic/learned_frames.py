@@ -19,7 +19,7 @@ class LearnedFrames(Stateful):
     A frame is known by its time and where its traffic is. So a recording may be renamed, cut or converted.
     """
 
-    STATE = (Array("_hashes", np.int64, ("n",), shared=True),)
+    STATE = {"hashes": Array("_hashes", np.int64, ("n",), shared=True)}
 
     def __init__(self) -> None:
         self._hashes: Ints = np.zeros(0, np.int64)

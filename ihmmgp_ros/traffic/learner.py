@@ -40,14 +40,14 @@ class Learner(Stateful):
     A fleet runs the same steps as `step` does, but each of them on many recordings or sites at once.
     """
 
-    STATE = (
-        Part("site_map", key=""),
-        Part("detector"),
-        Part("validator"),
-        Part("predictor", key="paths"),
-        Part("monitor", transient=True),
-        Array("_merged", np.int64, ("n", 2)),
-    )
+    STATE = {
+        "": Part("site_map"),
+        "detector": Part("detector"),
+        "validator": Part("validator"),
+        "paths": Part("predictor"),
+        "monitor": Part("monitor", transient=True),
+        "merged": Array("_merged", np.int64, ("n", 2)),
+    }
 
     def __init__(
         self,

@@ -40,7 +40,11 @@ class LevelShift(Stateful):
         least: The usual level is taken to be at least this.
     """
 
-    STATE = (*(Array(name, float, (2,), least=0) for name in ("_recent", "_usual")), Array("is_raised", bool))
+    STATE = {
+        "recent": Array("_recent", float, (2,), least=0),
+        "usual": Array("_usual", float, (2,), least=0),
+        "is_raised": Array("is_raised", bool),
+    }
 
     def __init__(self, memory: int, least: float) -> None:
         self.is_raised = False
@@ -63,7 +67,11 @@ class LevelShift(Stateful):
 class FitMonitor(Stateful):
     """Judges lanes and paths only on ground that is well known, since new roads fit nothing."""
 
-    STATE = (Part("_off_lane"), Part("_errors"), Array("_jump_warning", least=0))
+    STATE = {
+        "off_lane": Part("_off_lane"),
+        "errors": Part("_errors"),
+        "jump_warning": Array("_jump_warning", least=0),
+    }
 
     def __init__(self, validator: TrackValidator, frame_duration: float) -> None:
         self._validator, self._frame_duration = validator, frame_duration

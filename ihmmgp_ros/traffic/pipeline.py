@@ -53,17 +53,17 @@ class Pipeline(Stateful):
         learned_frames: A sample of those that it has learned from. It is not part of the public API.
     """
 
-    STATE = (
-        Array("frame_id", str),
-        Array("origin", float, (2,)),
-        Array("projection", str),
-        Array("is_refined", bool),
-        Array("_saved_mode", bool, (2,), key="mode"),  # before the stages, since loading it builds them again
-        Part("_tracker"),
-        Part("_framer"),
-        Part("_learner", key=""),
-        Part("learned_frames"),
-    )
+    STATE = {
+        "frame_id": Array("frame_id", str),
+        "origin": Array("origin", float, (2,)),
+        "projection": Array("projection", str),
+        "is_refined": Array("is_refined", bool),
+        "mode": Array("_saved_mode", bool, (2,)),  # before the stages, since loading it builds them again
+        "tracker": Part("_tracker"),
+        "framer": Part("_framer"),
+        "": Part("_learner"),
+        "learned_frames": Part("learned_frames"),
+    }
 
     def __init__(self, parameters: Parameters | None = None, *, _mode: Mode | None = None) -> None:
         self.parameters = parameters or Parameters()

@@ -25,13 +25,13 @@ class Usage(Stateful):
     so that nothing ages while a vehicle is laid up.
     """
 
-    STATE = (
-        Array("_returns", np.float32, ("n",), least=0),  # as of the last use
-        Array("_keys", np.int64, ("n",)),  # ascending
-        Array("_last_used", float, ("n",)),
-        Array("_clock", least=0),
-        Array("_stamp_ns", np.int64),
-    )
+    STATE = {
+        "returns": Array("_returns", np.float32, ("n",), least=0),  # as of the last use
+        "keys": Array("_keys", np.int64, ("n",)),  # ascending
+        "last_used": Array("_last_used", float, ("n",)),
+        "clock": Array("_clock", least=0),
+        "stamp_ns": Array("_stamp_ns", np.int64),
+    }
 
     def __init__(self) -> None:
         self._keys: Ints = np.zeros(0, np.int64)

@@ -21,7 +21,7 @@ class ExactFields(Fields):
     """The reference solver. Time and memory grow with the square of a pattern's points."""
 
     solver = "exact"
-    STATE = solver_state(solver)
+    STATE = solver_state(solver, {})
 
     def new_field(self) -> Field:
         """Return a field that has seen nothing."""
@@ -37,12 +37,12 @@ class _ExactField(Field):
     It saves the points' locations, values and any shifts, and their weights, which divide the noise variance.
     """
 
-    STATE = (
-        Array("_locations", float, ("n", ...)),
-        Array("_values", float, ("n", ...)),
-        Array("_weights", float, ("n",), least=_LEAST_WEIGHT),
-        Array("_shifts", float, ("n", ...), optional=True),
-    )
+    STATE = {
+        "locations": Array("_locations", float, ("n", ...)),
+        "values": Array("_values", float, ("n", ...)),
+        "weights": Array("_weights", float, ("n",), least=_LEAST_WEIGHT),
+        "shifts": Array("_shifts", float, ("n", ...), optional=True),
+    }
 
     def __init__(self, prior: Fields) -> None:
         super().__init__(prior)

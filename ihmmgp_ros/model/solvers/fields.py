@@ -249,14 +249,14 @@ class Fields(Stateful, ABC):
             field.rho = rho
 
 
-def solver_state(solver: str, *shared: Member) -> tuple[Member, ...]:
+def solver_state(solver: str, shared: dict[str, Member]) -> dict[str, Member]:
     """Return the `STATE` of a solver, given the members that all its patterns share.
 
     The dimensions are p and d, or zeros before the first frame.
     """
-    return (
-        Array("_dimensions", np.int64, (2,), least=0),
-        *shared,
-        Array("_pattern_rhos", float, ("k",), key="rho"),
-        Parts("patterns", key=solver),
-    )
+    return {
+        "dimensions": Array("_dimensions", np.int64, (2,), least=0),
+        **shared,
+        "rho": Array("_pattern_rhos", float, ("k",)),
+        solver: Parts("patterns"),
+    }

@@ -32,7 +32,7 @@ class SpectralFields(Fields):
     """An exact solver for fixed sensors: every frame has the first one's locations, in any order."""
 
     solver = "spectral"
-    STATE = solver_state(solver, Array("_locations", float, ("n", "inputs"), key="spectral/locations"))
+    STATE = solver_state(solver, {"spectral/locations": Array("_locations", float, ("n", "inputs"))})
     _spectrum = _Spectrum(np.empty((0, 0)), np.empty(0), np.empty((0, 0)))
 
     def new_field(self) -> Field:
@@ -63,11 +63,11 @@ class SpectralFields(Fields):
 class _SpectralField(Field):
     """A count of frames and their sum. Along K's eigenvectors, the posterior is N independent numbers."""
 
-    STATE = (
-        Array("_count", least=0),
-        Array("_sum", float, (...,)),
-        Array("_shift_sum", float, (...,), optional=True),
-    )
+    STATE = {
+        "count": Array("_count", least=0),
+        "sum": Array("_sum", float, (...,)),
+        "shift_sum": Array("_shift_sum", float, (...,), optional=True),
+    }
 
     def __init__(self, prior: Fields, spectrum: _Spectrum) -> None:
         super().__init__(prior)

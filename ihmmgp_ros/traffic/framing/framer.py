@@ -35,7 +35,7 @@ class FrameInput:
 class Framer(Stateful):
     """Closes each frame once every topic has passed its end, or the fastest is `max_wait` beyond it."""
 
-    STATE = (Array("_position", np.int64, ("n",), key="clock", transient=True),)
+    STATE = {"clock": Array("_position", np.int64, ("n",), transient=True)}
 
     def __init__(self, parameters: Parameters, dropped: Counter[str], tracker: Tracker) -> None:
         self._tracker = tracker

@@ -47,7 +47,7 @@ class Calibration(Stateful):
     It settles where the 90% ellipse misses one time in ten, whatever the shape of the errors.
     """
 
-    STATE = (Array("_log_scales", float, (...,)),)
+    STATE = {"log_scales": Array("_log_scales", float, (...,))}
 
     def __init__(self) -> None:
         self._log_scales = np.full((len(PathKind), len(KNOTS)), _FIRST_LOG_SCALE)

@@ -27,11 +27,11 @@ class Mlp(Stateful):
         steps: How many it has taken in training.
     """
 
-    STATE = (
-        Array("_average", np.float32, (...,)),
-        Array("_state", np.float32, (...,), transient=True),
-        Array("steps", np.int64, least=0),
-    )
+    STATE = {
+        "average": Array("_average", np.float32, (...,)),
+        "state": Array("_state", np.float32, (...,), transient=True),
+        "steps": Array("steps", np.int64, least=0),
+    }
 
     def __init__(self, inputs: int, outputs: int) -> None:
         self.steps = 0

@@ -59,7 +59,7 @@ _STEPS_PER_FRAME = MOST_STEPS // (BATCH_FRAMES - 1)  # of training, in the frame
 
 class _PredictedSampleQueue(SampleQueue):
     DTYPE = _PREDICTED_SAMPLE
-    STATE = (Table("_pending", _PREDICTED_SAMPLE), Array("_frames", np.int64))
+    STATE = {"pending": Table("_pending", _PREDICTED_SAMPLE), "frames": Array("_frames", np.int64)}
 
 
 class PathPredictor(Stateful):
@@ -69,13 +69,13 @@ class PathPredictor(Stateful):
         index: What road users did at every place.
     """
 
-    STATE = (
-        Part("index", key=""),
-        Part("_residual_model", key="residual"),
-        Part("_mode_model", key="modes"),
-        Part("_queue", transient=True),
-        Part("_frame_smoother", transient=True),
-    )
+    STATE = {
+        "": Part("index"),
+        "residual": Part("_residual_model"),
+        "modes": Part("_mode_model"),
+        "queue": Part("_queue", transient=True),
+        "frame_smoother": Part("_frame_smoother", transient=True),
+    }
 
     def __init__(self, parameters: Parameters, history: TrackHistory) -> None:
         self.index = SnippetIndex()

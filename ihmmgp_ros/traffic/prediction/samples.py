@@ -55,7 +55,7 @@ class SampleQueue(Stateful):
     """Holds each sample until the tracker's history has its outcome. A subclass may add columns."""
 
     DTYPE = SAMPLE
-    STATE = (Table("_pending", SAMPLE), Array("_frames", np.int64))
+    STATE = {"pending": Table("_pending", SAMPLE), "frames": Array("_frames", np.int64)}
 
     def __init__(self, parameters: Parameters, history: TrackHistory) -> None:
         self._frame_ns, self._history = to_nanoseconds(parameters.frame_duration), history

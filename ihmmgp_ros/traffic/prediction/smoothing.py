@@ -18,7 +18,7 @@ _LAGS = np.array([0.135, 0.135, 0.005])  # s by which the average trails, at any
 class Smoother(Stateful):
     """An exponential moving average of the speed that is predicted for each road user at each moment."""
 
-    STATE = (Table("_latest", _LATEST),)
+    STATE = {"latest": Table("_latest", _LATEST)}
 
     def __init__(self) -> None:
         self._latest: Records = np.zeros(0, _LATEST)

@@ -29,7 +29,10 @@ _PROFILE_ODDS, _MOST_PROFILE_ODDS = 1.0, 6.0  # log odds, at first and either wa
 class Alignment(Stateful):
     """A probability for each past frame that the lights are now as they were then."""
 
-    STATE = (Array("_weights", float, ("n",), least=0, transient=True), Array("_profile_score"))
+    STATE = {
+        "weights": Array("_weights", float, ("n",), least=0, transient=True),
+        "profile_score": Array("_profile_score"),
+    }
 
     def __init__(self, frame_duration: float) -> None:
         self._frame_duration = frame_duration

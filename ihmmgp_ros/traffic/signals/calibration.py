@@ -25,7 +25,7 @@ class RangeCalibration(Stateful):
     Nobody shows when exactly a green ends, so the ranges until stop are widened alike, but never narrowed.
     """
 
-    STATE = (Array("_log_margin"), Table("_waits", _WAIT, transient=True))
+    STATE = {"log_margin": Array("_log_margin"), "waits": Table("_waits", _WAIT, transient=True)}
 
     def __init__(self) -> None:
         self._log_margin = math.log(2 * _MOST_NARROWING)

@@ -50,13 +50,13 @@ class SignalTest(Stateful):
         violation_rates: (m,) the recent share of each line's departures that no green explains.
     """
 
-    STATE = (
-        Array("is_signalised", bool),
-        Array("_site_score"),
-        Array("_scores", float, ("m",)),
-        Array("violation_rates", float, ("m",)),
-        Table("_lanes", _LANE, transient=True),
-    )
+    STATE = {
+        "is_signalised": Array("is_signalised", bool),
+        "site_score": Array("_site_score"),
+        "scores": Array("_scores", float, ("m",)),
+        "violation_rates": Array("violation_rates", float, ("m",)),
+        "lanes": Table("_lanes", _LANE, transient=True),
+    }
 
     def __init__(self, frame_duration: float) -> None:
         self.is_signalised = False

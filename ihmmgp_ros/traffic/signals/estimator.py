@@ -43,12 +43,17 @@ class SignalEstimator(Stateful):
         latest: The estimates of the last frame.
     """
 
-    STATE = (
-        *(Part(name) for name in ("_places", "_lines", "_history", "_test")),
-        *(Part(name) for name in ("_alignment", "_own_evidence", "_ranges")),
-        Array("_fitted", np.int64, least=0),
-        Array("_unfitted_time", least=0),
-    )
+    STATE = {
+        "places": Part("_places"),
+        "lines": Part("_lines"),
+        "history": Part("_history"),
+        "test": Part("_test"),
+        "alignment": Part("_alignment"),
+        "own_evidence": Part("_own_evidence"),
+        "ranges": Part("_ranges"),
+        "fitted": Array("_fitted", np.int64, least=0),
+        "unfitted_time": Array("_unfitted_time", least=0),
+    }
 
     def __init__(self, frame_duration: float, site_id: int, new_id: Callable[[], int]) -> None:
         self.latest = Signals()

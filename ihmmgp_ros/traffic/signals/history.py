@@ -25,7 +25,10 @@ class EvidenceHistory(Stateful):
         evidence: (n, m) of Evidence.
     """
 
-    STATE = (Table("frames", _FRAME), Array("evidence", np.int8, ("n", "m"), least=0, shared=True))
+    STATE = {
+        "frames": Table("frames", _FRAME),
+        "evidence": Array("evidence", np.int8, ("n", "m"), least=0, shared=True),
+    }
 
     def __init__(self, frame_duration: float) -> None:
         self.frames: Records = np.zeros(0, _FRAME)

@@ -42,7 +42,7 @@ class StopLines(Stateful):
         table: (m,) their records.
     """
 
-    STATE = (Table("table", _LINE, key=""),)
+    STATE = {"": Table("table", _LINE)}
 
     def __init__(self, frame_duration: float) -> None:
         self.table: Records = np.zeros(0, _LINE)

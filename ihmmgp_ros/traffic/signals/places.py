@@ -35,7 +35,7 @@ _MOST_PLACES, _MOST_LANES = 256, 48
 class WaitingPlaces(Stateful):
     """The places at which heads of queues have stood."""
 
-    STATE = (Table("_places", _PLACE, key=""),)
+    STATE = {"": Table("_places", _PLACE)}
 
     def __init__(self, frame_duration: float) -> None:
         self._frame_duration = frame_duration

@@ -23,7 +23,10 @@ _HIGHEST_FLOOR = 0.4
 class OwnEvidence(Stateful):
     """The log odds of go that the latest traffic of each of m lines' groups adds to the forecast."""
 
-    STATE = tuple(Array(name, float, ("m",), transient=True) for name in ("_log_odds", "_occupied"))
+    STATE = {
+        "log_odds": Array("_log_odds", float, ("m",), transient=True),
+        "occupied": Array("_occupied", float, ("m",), transient=True),
+    }
 
     def __init__(self, frame_duration: float) -> None:
         self._frame_duration = frame_duration

@@ -39,7 +39,7 @@ class Crossings(Stateful):
     A track's steps count only once it has outlasted any clutter, since a few false ones would found a site.
     """
 
-    STATE = (Part("_grid", key=""), Table("_waiting", _STEP, transient=True))
+    STATE = {"": Part("_grid"), "waiting": Table("_waiting", _STEP, transient=True)}
 
     def __init__(self) -> None:
         self._grid = CountGrid(_CELL, _BLOCK, layers=_AXES)

@@ -28,7 +28,7 @@ _NEVER_RESET = 3600.0  # s of learning
 class SiteDetector(Stateful):
     """Adds a site at each junction, and divides the map once there proves to be more than one place."""
 
-    STATE = (Part("crossings"), Part("replay", key="recent", transient=True))
+    STATE = {"crossings": Part("crossings"), "recent": Part("replay", transient=True)}
 
     def __init__(self, parameters: Parameters, site_map: SiteMap) -> None:
         self.crossings = Crossings()

@@ -11,7 +11,11 @@ from ihmmgp_ros.state import Array, Stateful
 class Ids(Stateful):
     """The next id of each kind. They outlast what is forgotten, so that none is used again."""
 
-    STATE = tuple(Array(name, np.int64, least=0) for name in ("site", "pattern", "line"))
+    STATE = {
+        "site": Array("site", np.int64, least=0),
+        "pattern": Array("pattern", np.int64, least=0),
+        "line": Array("line", np.int64, least=0),
+    }
 
     site: int = 0
     pattern: int = 0

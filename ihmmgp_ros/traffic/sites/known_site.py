@@ -46,17 +46,23 @@ class SiteStats(Stateful):
         passed_ns: When the last of those passes began.
     """
 
-    STATE = (
-        Array("centre", complex),
-        *(Array(name, bool) for name in ("is_junction", "is_listed")),
-        Array("height"),
-        *(Array(name, np.int64, least=0) for name in ("vehicles", "frames", "visits", "last_seen")),
-        *(Array(name, np.int64, least=0, transient=True) for name in ("visit_frames", "quiet_frames")),
-        Array("traffic", transient=True),
-        Array("heading", complex),
-        *(Array(name, np.int64, least=0) for name in ("uncrossed_frames", "uncrossed_passes")),
-        Array("passed_ns", np.int64),
-    )
+    STATE = {
+        "centre": Array("centre", complex),
+        "is_junction": Array("is_junction", bool),
+        "is_listed": Array("is_listed", bool),
+        "height": Array("height"),
+        "vehicles": Array("vehicles", np.int64, least=0),
+        "frames": Array("frames", np.int64, least=0),
+        "visits": Array("visits", np.int64, least=0),
+        "last_seen": Array("last_seen", np.int64, least=0),
+        "visit_frames": Array("visit_frames", np.int64, least=0, transient=True),
+        "quiet_frames": Array("quiet_frames", np.int64, least=0, transient=True),
+        "traffic": Array("traffic", transient=True),
+        "heading": Array("heading", complex),
+        "uncrossed_frames": Array("uncrossed_frames", np.int64, least=0),
+        "uncrossed_passes": Array("uncrossed_passes", np.int64, least=0),
+        "passed_ns": Array("passed_ns", np.int64),
+    }
 
     centre: complex = 0j
     is_junction: bool = False
@@ -86,7 +92,7 @@ class KnownSite(Stateful):
         ids: Where its new patterns and stop lines get their ids.
     """
 
-    STATE = (Part("stats"), Part("_summary"), Part("_model"))
+    STATE = {"stats": Part("stats"), "summary": Part("_summary"), "model": Part("_model")}
 
     def __init__(self, site_id: int, stats: SiteStats, parameters: Parameters, ids: Ids) -> None:
         self.site_id, self.stats, self.ids = site_id, stats, ids

@@ -93,12 +93,12 @@ class Observation:
 class ReplayBuffer(Stateful):
     """The observations of the last REPLAY_SPAN seconds, oldest first."""
 
-    STATE = (
-        Table("_headers", _HEADER, key=""),
-        Array("_vehicles", float, ("n", 7)),
-        Table("_traffic_headers", _TRAFFIC_HEADER),
-        Table("_traffic", VEHICLE),
-    )
+    STATE = {
+        "": Table("_headers", _HEADER),
+        "vehicles": Array("_vehicles", float, ("n", 7)),
+        "traffic_headers": Table("_traffic_headers", _TRAFFIC_HEADER),
+        "traffic": Table("_traffic", VEHICLE),
+    }
 
     def __init__(self, frame_duration: float) -> None:
         self._observations = deque[Observation](maxlen=min(round(REPLAY_SPAN / frame_duration), _MOST_FRAMES))

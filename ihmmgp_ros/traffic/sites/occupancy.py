@@ -37,7 +37,11 @@ class _Grid(Stateful):
     A row of `sums` adds up, over the vehicles seen in that cell: 1, whether it stood, x, and y.
     """
 
-    STATE = (Array("frames", least=0), Array("keys", np.int64, ("g",)), Array("sums", float, ("g", 4)))
+    STATE = {
+        "frames": Array("frames", least=0),
+        "keys": Array("keys", np.int64, ("g",)),
+        "sums": Array("sums", float, ("g", 4)),
+    }
 
     frames: float = 0.0
     keys: Ints = field(default_factory=lambda: np.empty(0, np.int64))
@@ -71,7 +75,7 @@ class Occupancy(Stateful):
         half_life: In frames; 0 never forgets.
     """
 
-    STATE = (Parts("_grids", key="patterns", add="_grid"),)
+    STATE = {"patterns": Parts("_grids", add="_grid")}
 
     def __init__(self, *, spacing: float, standing_speed: float, half_life: float) -> None:
         self.spacing = spacing

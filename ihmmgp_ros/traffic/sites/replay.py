@@ -21,7 +21,7 @@ _OUT_OF_VIEW_COST = 1 / 16  # of a frame that is learned from
 class _Job(Stateful):
     """A site's next model, and how many of the buffer's newest frames it has yet to learn from."""
 
-    STATE = (Part("site"), Array("frames_behind", np.int64, least=0))
+    STATE = {"site": Part("site"), "frames_behind": Array("frames_behind", np.int64, least=0)}
 
     site: KnownSite
     frames_behind: int
@@ -30,7 +30,7 @@ class _Job(Stateful):
 class Replay(Stateful):
     """Learns sites afresh from the recent past. Each takes its place in the map once it has caught up."""
 
-    STATE = (Part("_buffer", key=""), Parts("_jobs", add="_add_job"))
+    STATE = {"": Part("_buffer"), "jobs": Parts("_jobs", add="_add_job")}
 
     def __init__(self, parameters: Parameters, site_map: SiteMap) -> None:
         self._parameters, self._map = parameters, site_map

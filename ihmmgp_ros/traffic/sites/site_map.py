@@ -43,14 +43,14 @@ class SiteMap(Stateful):
         usage: It decides which site makes room.
     """
 
-    STATE = (
-        Array("is_divided", bool, key="site_map/is_divided"),
-        Array("_frames", np.int64, key="site_map/frames", least=0),
-        Array("current_id", np.int64, key="site_map/current_id", transient=True),
-        Part("ids", key="site_map/next_ids"),
-        Part("usage", key="site_map/usage"),
-        Parts("sites", add="_add"),
-    )
+    STATE = {
+        "site_map/is_divided": Array("is_divided", bool),
+        "site_map/frames": Array("_frames", np.int64, least=0),
+        "site_map/current_id": Array("current_id", np.int64, transient=True),
+        "site_map/next_ids": Part("ids"),
+        "site_map/usage": Part("usage"),
+        "sites": Parts("sites", add="_add"),
+    }
 
     def __init__(self, parameters: Parameters, ids: Ids) -> None:
         self.sites: dict[int, KnownSite] = {}

@@ -23,10 +23,14 @@ from ihmmgp_ros.traffic.sites.occupancy import Occupancy
 class SiteModel(Stateful):
     """The pattern filter, with the statistics that are kept for its patterns, and the signal estimator."""
 
-    STATE = (
-        *(Part(name) for name in ("filter", "history", "cycle", "occupancy", "signals")),
-        Array("_age_frames", np.int64, least=0, transient=True),
-    )
+    STATE = {
+        "filter": Part("filter"),
+        "history": Part("history"),
+        "cycle": Part("cycle"),
+        "occupancy": Part("occupancy"),
+        "signals": Part("signals"),
+        "age_frames": Array("_age_frames", np.int64, least=0, transient=True),
+    }
 
     def __init__(self, parameters: Parameters, site_id: int = NO_SITE, ids: Ids | None = None) -> None:
         self.filter = build_filter(parameters, ids.new_pattern if ids else None)

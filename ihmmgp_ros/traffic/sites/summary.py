@@ -16,11 +16,11 @@ _LINE = np.dtype([("ids", "i8", (2,)), ("values", "f8", (7,)), ("is_unknown", "?
 class SiteSummary(Stateful):
     """As in `Site`."""
 
-    STATE = (
-        Array("pattern_ids", np.int64, ("k",), least=0, shared=True),
-        Array("cycle", least=0),
-        Array("_lines", _LINE, ("m",), shared=True),
-    )
+    STATE = {
+        "pattern_ids": Array("pattern_ids", np.int64, ("k",), least=0, shared=True),
+        "cycle": Array("cycle", least=0),
+        "lines": Array("_lines", _LINE, ("m",), shared=True),
+    }
 
     site_id: int
     pattern_ids: Ints = field(default_factory=lambda: np.zeros(0, np.int64))

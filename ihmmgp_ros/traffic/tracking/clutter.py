@@ -20,7 +20,11 @@ _WATCHED = np.dtype([("key", "i8"), ("is_stray", "?"), ("unseen", "f8")])
 class ClutterDetector(Stateful):
     """Counts the tracks that follow no road and soon end, against those that last."""
 
-    STATE = (Table("_watched", _WATCHED), Array("_clutter", least=0), Array("_lasting", least=0))
+    STATE = {
+        "watched": Table("_watched", _WATCHED),
+        "clutter": Array("_clutter", least=0),
+        "lasting": Array("_lasting", least=0),
+    }
 
     def __init__(self, frame_duration: float) -> None:
         self._frame_duration = frame_duration

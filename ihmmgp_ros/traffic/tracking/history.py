@@ -31,7 +31,7 @@ _NO_JUMP = Jump()
 class TrackHistory(Stateful):
     """The samples of the last `span` seconds, in the tracker's coordinates, which never jump."""
 
-    STATE = (Table("_samples", _SAMPLE, key="", transient=True),)
+    STATE = {"": Table("_samples", _SAMPLE, transient=True)}
 
     def __init__(self, frame_duration: float, span: float) -> None:
         self._frame_ns, self._span_ns = to_nanoseconds(frame_duration), to_nanoseconds(span)

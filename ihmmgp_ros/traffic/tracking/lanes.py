@@ -27,13 +27,13 @@ class LaneGrid(Stateful):
     The grid is laid out from the first traffic, so that no result depends on the map's origin or axes.
     """
 
-    STATE = (
-        Array("_origin", complex),
-        Array("_axis", complex),
-        Array("_scale", least=1e-9),
-        Part("_grid", key=""),
-        Part("_directions"),
-    )
+    STATE = {
+        "origin": Array("_origin", complex),
+        "axis": Array("_axis", complex),
+        "scale": Array("_scale", least=1e-09),
+        "": Part("_grid"),
+        "directions": Part("_directions"),
+    }
 
     def __init__(self) -> None:
         self._grid, self._directions = _empty_grids()

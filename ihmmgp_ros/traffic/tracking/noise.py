@@ -22,7 +22,10 @@ _SLOW = 1.0  # m/s
 class Noise(Stateful):
     """Running medians, so that a swapped id or a sudden stop does not count. An update makes a new one."""
 
-    STATE = (Array("_levels", float, (3,), least=1e-12), Array("_counts", float, (3,), least=0))
+    STATE = {
+        "levels": Array("_levels", float, (3,), least=1e-12),
+        "counts": Array("_counts", float, (3,), least=0),
+    }
 
     def __init__(self) -> None:
         self._levels, self._counts = [_INITIAL] * 3, [0.0] * 3

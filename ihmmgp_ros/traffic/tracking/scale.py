@@ -21,7 +21,7 @@ _MEASURED_VEHICLES = 32
 class SceneScale(Stateful):
     """Assumes a road, unless no vehicle has been fast and they have driven for a while or stand too close."""
 
-    STATE = (Array("_top_speed", least=0), Array("_evidence", least=0))
+    STATE = {"top_speed": Array("_top_speed", least=0), "evidence": Array("_evidence", least=0)}
 
     def __init__(self, frame_duration: float) -> None:
         self._frame_duration = frame_duration

@@ -24,7 +24,11 @@ from ihmmgp_ros.traffic.tracks import NANOSECONDS
 class TrackTable(Stateful):
     """The road users that a topic has shown lately, the last seen first. An update makes a new table."""
 
-    STATE = (Array("topic", str), Part("noise"), Table("users", ROAD_USER, transient=True))
+    STATE = {
+        "topic": Array("topic", str),
+        "noise": Part("noise"),
+        "users": Table("users", ROAD_USER, transient=True),
+    }
 
     topic: str = ""
     noise: Noise = field(default_factory=Noise)

@@ -55,12 +55,12 @@ class Tracker(Stateful):
         estimates_motion: If not, every id is taken as a road user, and only the history is kept.
     """
 
-    STATE = (
-        Parts("_closed_tables", key="topics", add="_add_table"),
-        Part("scale"),
-        Part("history"),
-        Array("_closed_correction", complex, (2,), key="correction", transient=True),
-    )
+    STATE = {
+        "topics": Parts("_closed_tables", add="_add_table"),
+        "scale": Part("scale"),
+        "history": Part("history"),
+        "correction": Array("_closed_correction", complex, (2,), transient=True),
+    }
 
     def __init__(
         self, parameters: Parameters, history: TrackHistory, *, estimates_motion: bool = True

@@ -32,11 +32,12 @@ _LEAST_USE = 0.2  # of the busiest ground nearby; less is off the lanes
 class TrackValidator(Stateful):
     """Confirms a track that has lasted, and that drives or else waits in a lane."""
 
-    STATE = (
-        *(Array(name, np.int64, least=0) for name in ("_seen", "_lasting")),
-        Part("_lanes"),
-        Part("_clutter", transient=True),
-    )
+    STATE = {
+        "seen": Array("_seen", np.int64, least=0),
+        "lasting": Array("_lasting", np.int64, least=0),
+        "lanes": Part("_lanes"),
+        "clutter": Part("_clutter", transient=True),
+    }
 
     def __init__(self, frame_duration: float) -> None:
         self._frame_duration = frame_duration

@@ -22,12 +22,12 @@ class Evidence(Stateful):
         shift_sums: (k, d) F^T times the shifts, up to the last feature that met any. It is always up to date.
     """
 
-    STATE = (
-        Array("sums", float, ("m", ...), key="feature_sums"),
-        Array("totals", float, (...,)),
-        Array("shift_sums", float, ("k", ...), optional=True),
-        Array("_feature_products", float, ("entries",)),
-    )
+    STATE = {
+        "feature_sums": Array("sums", float, ("m", ...)),
+        "totals": Array("totals", float, (...,)),
+        "shift_sums": Array("shift_sums", float, ("k", ...), optional=True),
+        "feature_products": Array("_feature_products", float, ("entries",)),
+    }
 
     def __init__(self, outputs: int) -> None:
         self.gram: Floats = np.zeros((0, 0))

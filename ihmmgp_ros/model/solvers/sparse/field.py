@@ -26,7 +26,7 @@ class SparseField(Field):
         covariances: (m, m) of the weights, for each channel.
     """
 
-    STATE = (Part("_evidence", key=""),)
+    STATE = {"": Part("_evidence")}
 
     def __init__(self, prior: Fields, basis: Basis, tolerance: float) -> None:
         super().__init__(prior)

@@ -33,7 +33,7 @@ class SparseFields(Fields):
     """
 
     solver = "sparse"
-    STATE = solver_state(solver, Array("_basis_points", float, ("m", "inputs"), key="sparse/basis_points"))
+    STATE = solver_state(solver, {"sparse/basis_points": Array("_basis_points", float, ("m", "inputs"))})
 
     def __init__(
         self,

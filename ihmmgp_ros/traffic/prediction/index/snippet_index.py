@@ -37,7 +37,7 @@ class SnippetIndex(Stateful):
         usage: It decides which tile makes room.
     """
 
-    STATE = (Arrays("_chunks", SNIPPET, key="tiles"), Part("usage"))
+    STATE = {"tiles": Arrays("_chunks", SNIPPET), "usage": Part("usage")}
 
     def __init__(self) -> None:
         self._tiles: dict[complex, Tile] = {}

@@ -37,12 +37,12 @@ _REPLAYS = 4  # with more, it grows sure of what a few road users did
 class ModeModel(ReplayLearner, Stateful):
     """Turns priors into candidate sets. Untrained, it gives the priors themselves."""
 
-    STATE = (
-        Part("_calibration"),
-        Part("_network"),
-        Table("_examples", _EXAMPLE, shared=True, transient=True),
-        Array("_steps_due", np.int64, least=0, transient=True),
-    )
+    STATE = {
+        "calibration": Part("_calibration"),
+        "network": Part("_network"),
+        "examples": Table("_examples", _EXAMPLE, shared=True, transient=True),
+        "steps_due": Array("_steps_due", np.int64, least=0, transient=True),
+    }
 
     def __init__(self) -> None:
         super().__init__(_EXAMPLE, _OUTPUTS, _REPLAYS)

@@ -67,12 +67,12 @@ class ResidualModel(ReplayLearner, Stateful):
     does no harm, and a tracker whose accelerations mislead falls back on constant velocity.
     """
 
-    STATE = (
-        Array("_weights", float, (...,), least=0),
-        Part("_network"),
-        Table("_examples", _EXAMPLE, shared=True, transient=True),
-        Array("_steps_due", np.int64, least=0, transient=True),
-    )
+    STATE = {
+        "weights": Array("_weights", float, (...,), least=0),
+        "network": Part("_network"),
+        "examples": Table("_examples", _EXAMPLE, shared=True, transient=True),
+        "steps_due": Array("_steps_due", np.int64, least=0, transient=True),
+    }
 
     def __init__(self) -> None:
         super().__init__(_EXAMPLE, 2 * STEPS, _REPLAYS)

@@ -26,12 +26,15 @@ class CycleEstimator(Stateful):
         period: The cycle's length in seconds, or 0 while none holds.
     """
 
-    STATE = (
-        Array("period", least=0),
-        *(Array(name) for name in ("_now", "_since", "_agreement", "_unsearched")),
-        Table("_runs", RUN),
-        Part("_skill"),
-    )
+    STATE = {
+        "period": Array("period", least=0),
+        "now": Array("_now"),
+        "since": Array("_since"),
+        "agreement": Array("_agreement"),
+        "unsearched": Array("_unsearched"),
+        "runs": Table("_runs", RUN),
+        "skill": Part("_skill"),
+    }
 
     def __init__(self, frame_duration: float) -> None:
         self.period = 0.0

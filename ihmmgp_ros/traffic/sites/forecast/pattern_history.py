@@ -27,13 +27,13 @@ class PatternHistory(Stateful):
         frame_count: How many frames were ever learned from.
     """
 
-    STATE = (
-        Array("frame_count", np.int64, least=0),
-        Array("pattern_ids", np.int64, (...,), least=-1, used="frame_count"),
-        Array("_episodes", np.int64, (...,), used="frame_count"),
-        Array("mismatches", float, (...,), used="frame_count", transient=True),
-        Array("_is_unbroken", bool, transient=True),
-    )
+    STATE = {
+        "frame_count": Array("frame_count", np.int64, least=0),
+        "pattern_ids": Array("pattern_ids", np.int64, (...,), least=-1, used="frame_count"),
+        "episodes": Array("_episodes", np.int64, (...,), used="frame_count"),
+        "mismatches": Array("mismatches", float, (...,), used="frame_count", transient=True),
+        "is_unbroken": Array("_is_unbroken", bool, transient=True),
+    }
 
     def __init__(self, frame_duration: float) -> None:
         length = min(max(round(_SPAN / frame_duration), _LEAST_FRAMES), _MOST_FRAMES)

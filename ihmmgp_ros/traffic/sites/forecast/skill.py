@@ -13,7 +13,7 @@ _LIMIT = 30.0  # s either way, so that any score can be undone
 class SkillScore(Stateful):
     """The time for which only the periodic forecast was right, less that for which only the other was."""
 
-    STATE = (Array("_score"), Table("_open", _DISAGREEMENT, transient=True))
+    STATE = {"score": Array("_score"), "open": Table("_open", _DISAGREEMENT, transient=True)}
 
     def __init__(self, frame_duration: float) -> None:
         self._frame_duration = frame_duration
