@@ -4,7 +4,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Floats, Ints, NamedArrays, Points, by_prefix
+from ihmmgp_ros.arrays import Floats, Ints, NamedArrays, Points, by_prefix, nest
 from ihmmgp_ros.records import Records, join, raw
 from ihmmgp_ros.state import Arrays, DamagedStateError, Part, Stateful
 from ihmmgp_ros.traffic.cell_keys import cell_key, cell_of
@@ -104,11 +104,10 @@ class SnippetIndex(Stateful):
     @_chunks.setter
     def _chunks(self, chunks: NamedArrays) -> None:
         for name, own in by_prefix(chunks).items():
-            starts, centre = sorted(own, key=int), complex(*map(float, name.split(",")))
-            snippets = join(*map(own.__getitem__, starts)) if len(own) > 1 else own[starts[0]]
-            if not len(snippets):
+            centre = complex(*map(float, name.split(",")))
+            self._tiles[centre] = Tile(centre, nest(name, own))
+            if not len(self._tiles[centre]):
                 raise DamagedStateError("one of its tiles has no snippets")
-            self._tiles[centre] = Tile(centre, snippets, int(starts[0]))
 
     def _candidates(self, situations: Records, penalties: Penalties) -> tuple[Ints, Records]:
         """Return pairs of a situation's row and a snippet, from the tiles within its reach."""
@@ -141,7 +140,7 @@ class SnippetIndex(Stateful):
         sizes = {}
         for centre, rows in _rows_by_tile(snippets["position"][:, None]).items():
             if centre not in self._tiles:
-                self._tiles[centre] = Tile(centre, np.empty(0, SNIPPET))
+                self._tiles[centre] = Tile(centre, {})
             self._tiles[centre].add(snippets.take(rows))
             self._last_used[centre] = self._searches
             sizes[_key(centre)] = len(self._tiles[centre])

@@ -1,5 +1,6 @@
 """The snippets that began in one square of ground, and the search among them."""
 
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ihmmgp_ros.arrays import Ints, NamedArrays
-from ihmmgp_ros.records import Records, raw
+from ihmmgp_ros.records import Records, join, raw
 from ihmmgp_ros.traffic.prediction.index.penalties import Penalties
 from ihmmgp_ros.traffic.prediction.index.snippets import SNIPPET, TERMS, snippet_terms
 
@@ -25,15 +26,14 @@ class Tile:
 
     Args:
         centre: From which its search measures, so that single precision will do.
-        snippets: Those that it starts with.
-        forgotten: How many it had before those.
+        chunks: The snippets that it starts with, as `chunks` gave them.
     """
 
-    def __init__(self, centre: complex, snippets: Records, forgotten: int = 0) -> None:
+    def __init__(self, centre: complex, chunks: NamedArrays) -> None:
         self.centre = centre
-        self._rows, self._start, self._stop = snippets, 0, len(snippets)
-        self._added = forgotten + len(snippets)
-        self._chunks: NamedArrays = {}  # kept, since a save asks for those of thousands of tiles
+        self._chunks = chunks  # kept, since a save asks for those of thousands of tiles
+        self._start, self._stop = 0, sum(map(len, chunks.values()))
+        self._added = self._stop + min(map(_first_number, chunks), default=0)
         self._penalties: Penalties | None = None
         self._penalised: NDArray[Any] = np.empty(0)
         self._drop_index()
@@ -99,6 +99,12 @@ class Tile:
         rows, columns = np.divmod(np.concatenate(found), len(self))
         return rows, self.snippets.take(columns)
 
+    @cached_property
+    def _rows(self) -> Records:
+        """Joined only when they are used, or loading would hold every snippet twice."""
+        chunks, self._chunks = self._chunks, {}
+        return join(np.empty(0, SNIPPET), *(chunks[name] for name in sorted(chunks, key=_first_number)))
+
     def _drop_index(self) -> None:
         self._terms: NDArray[Any] = np.empty((TERMS, 0), np.float32)
         self._norms: NDArray[Any] = np.empty(0, np.float32)
@@ -125,6 +131,10 @@ class Tile:
         self._rows, self._start, self._stop = rows, 0, len(self)
         self._chunks = {}
         self._drop_index()
+
+
+def _first_number(chunk_name: str) -> int:
+    return int(chunk_name.partition("/")[2])
 
 
 def _few_smallest(distances: NDArray[Any], count: int) -> Ints:
