@@ -8,8 +8,9 @@ import pytest
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 EXTRAS = {
-    *("backports", "distributed", "hmmlearn", "hypothesis", "joblib", "lz4", "matplotlib", "openpyxl"),
-    *("pandas", "psutil", "pyarrow", "pyproj", "rosbags", "sklearn", "threadpoolctl", "tqdm"),
+    *("backports", "charset_normalizer", "distributed", "hmmlearn", "hypothesis", "jinja2", "joblib", "lz4"),
+    *("matplotlib", "openpyxl", "pandas", "psutil", "pyarrow", "pyproj", "rosbags", "sklearn"),
+    *("threadpoolctl", "tqdm"),
 }
 
 
