@@ -21,9 +21,10 @@ import numpy as np
 from ihmmgp_ros.arrays import Floats, replace_values
 from ihmmgp_ros.fleet.frame_log import FrameLog
 from ihmmgp_ros.fleet.learning import Learned, LearningJob, learn_site
-from ihmmgp_ros.fleet.reading import Reading, ReadingJob, fatal_reading, read_recording
+from ihmmgp_ros.fleet.reading import Reading, fatal_reading
 from ihmmgp_ros.fleet.splitting import Passage, SplittingJob, Stages, split_recording
 from ihmmgp_ros.fleet.spool import Spool
+from ihmmgp_ros.fleet.surveying import ReadingJob, read_recording
 from ihmmgp_ros.fleet.workers import Workers
 from ihmmgp_ros.formats.reading.options import ReadOptions
 from ihmmgp_ros.traffic.pipeline import Pipeline

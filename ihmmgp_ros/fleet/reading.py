@@ -1,4 +1,4 @@
-"""The first task: a recording becomes frames on disk, and counts of where its traffic went."""
+"""What becomes of one recording among many: its warnings, or why it is left out."""
 
 from __future__ import annotations
 
@@ -12,22 +12,14 @@ from pathlib import Path
 from typing import TypeVar
 
 from ihmmgp_ros.errors import IhmmgpError, InputError
-from ihmmgp_ros.fleet.finding import options_for
 from ihmmgp_ros.fleet.frame_log import FrameLog
 from ihmmgp_ros.fleet.spool import Spool
-from ihmmgp_ros.formats.checked_recording import open_checked
 from ihmmgp_ros.formats.outputs.destinations import OutputError
 from ihmmgp_ros.formats.reading.misreading import dropped_note
-from ihmmgp_ros.formats.reading.options import ReadOptions
 from ihmmgp_ros.traffic.intake.plausibility import describe_drops
-from ihmmgp_ros.traffic.learned_frames import LearnedFrames
-from ihmmgp_ros.traffic.mode import Mode
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.pipeline import Pipeline
-from ihmmgp_ros.traffic.prediction.samples import new_history
-from ihmmgp_ros.traffic.sites.crossings import Crossings
 from ihmmgp_ros.traffic.sites.observations import REPLAY_SPAN
-from ihmmgp_ros.traffic.sites.observers import Observer
 
 NO_VEHICLES = (
     "no patterns can be learned from this recording, which has no usable sample of a motor vehicle; "
@@ -36,17 +28,6 @@ NO_VEHICLES = (
 )
 
 _Message = TypeVar("_Message")
-
-
-@dataclass(frozen=True)
-class ReadingJob:
-    """A recording, how to read it, and an observer whose validator knows no lane yet."""
-
-    path: Path
-    options: ReadOptions
-    parameters: Parameters
-    mode: Mode
-    observer: Observer
 
 
 @dataclass
@@ -82,11 +63,6 @@ class Reading:
     def left_out(self, cause: str) -> Reading:
         """Return it as a failure."""
         return Reading(self.path, cause.removeprefix(f"{self.path}: "))
-
-
-def read_recording(job: ReadingJob, scratch: Path) -> Reading:
-    """Read it through."""
-    return guarded(job.path, lambda: _read(job, scratch))
 
 
 def guarded(path: Path, read: Callable[[], Reading]) -> Reading:
@@ -133,40 +109,6 @@ def in_fixed_frame(messages: Iterable[_Message], pipeline: Pipeline, source: Pat
             break
     if cause := pipeline.warnings().get("frame"):
         raise InputError(f"{source}: {cause}")
-
-
-def _read(job: ReadingJob, scratch: Path) -> Reading:
-    overview: list[str] = []
-    learned = LearnedFrames()
-    frames, options = FrameLog(scratch, job.parameters.region), options_for(job.path, job.options)
-    with open_checked(job.path, options, job.parameters, overview.append) as recording:
-        pipeline = Pipeline(job.parameters.updated({"input_topics": recording.topics}), _mode=job.mode)
-        pipeline.learn = pipeline.with_paths = False
-        for result in pipeline.run(in_fixed_frame(recording.batches(), pipeline, job.path)):
-            frames.add(result.frame, pipeline.frame_id)
-            learned.add(result.frame)
-    frames.flush()
-    if not frames.road_users:
-        raise no_samples("it", job.parameters, dropped=recording.dropped + pipeline.dropped)
-
-    observer, crossings, history = job.observer, Crossings(), new_history(job.parameters)
-    has_vehicles = False
-    for frame in frames:
-        has_vehicles = has_vehicles or bool(frame.candidates.any())
-        history.add(frame)
-        crossings.observe(observer.observe(frame, learn=True)[0], history)
-    found = pipeline.warnings()
-    return Reading(
-        job.path,
-        overview=overview[0].removeprefix("Read ").removesuffix("."),
-        frames=frames,
-        traffic=Spool.holding(scratch, (observer.validator, crossings, learned)),
-        projection=recording.projection,
-        origin=pipeline.origin,
-        dropped=recording.dropped + pipeline.dropped,
-        warnings=[found[subject] for subject in ("velocity", "transform") if subject in found]
-        + [NO_VEHICLES] * (not has_vehicles),
-    )
 
 
 class _Collector(logging.Handler):
