@@ -7,14 +7,11 @@ from concurrent.futures import ThreadPoolExecutor
 
 from benchmarks.measuring import NEEDS_RECORDINGS
 
-SHARING = (
-    *("ablation", "soak", "signals", "trackers", "route", "faults", "retention"),
-    *("driving", "planner", "forecasts", "beginnings"),
-)
+SHARING = ("soak", "signals", "trackers", "faults", "driving", "planner")
 """These give accuracies, or ratios of work done by turns, so two run at a time. The longest come first."""
 ALONE = (
-    *("node", "answers", "latency", "pushes", "saving", "solvers", "releases", "scaling", "paper_simulation"),
-    *("comparison", "tuning", "conversion", "fleet", "evaluation"),
+    *("node", "answers", "latency", "saving", "paper_simulation"),
+    *("comparison", "tuning", "conversion", "fleet"),
 )
 
 

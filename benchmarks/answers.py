@@ -1,8 +1,4 @@
-"""The answer to each of Autoware's messages: is there always one, and how good is it?
-
-`python -m benchmarks.answers CLONE` also measures the CPU time of the node in another clone, after its
-`make demo`.
-"""
+"""The answer to each of Autoware's messages: is there always one, and how good is it?"""
 
 import signal
 import subprocess
@@ -10,7 +6,6 @@ import sys
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -31,7 +26,6 @@ from ihmmgp_ros.traffic.tracks import NANOSECONDS
 
 AT_5S = 10
 RATE = 5
-PERIOD = 0.1  # s between dlr_ut's messages
 TOPIC = "/ihmmgp/predicted_objects"
 HORIZON = ("-p", "path_horizon:=15.0")
 
@@ -48,25 +42,22 @@ def spoiled(batches: Iterable[TrackBatch]) -> list[TrackBatch]:
 
 
 class RemoteNode:
-    """The node of this clone or another, in a process and a namespace of its own.
+    """The node, in a process and a namespace of its own.
 
     Attributes:
         answers: Those that have come, or one in `kept_every` of them.
         times_ns: By stamp, the system times at which each was published, and at which it came.
     """
 
-    def __init__(
-        self, client: Any, namespace: str, clone: Path | None = None, *ros_args: str, kept_every: int = 1
-    ) -> None:
+    def __init__(self, client: Any, namespace: str, *ros_args: str, kept_every: int = 1) -> None:
         self.answers: list[bytes] = []
         self.times_ns: dict[int, tuple[int, int]] = {}
         self.tracks = client.create_publisher(message_class(TRACKED), f"{namespace}/tracks", 1000)
         self._client, self._topic, self._kept_every = client, namespace + TOPIC, kept_every
         client.create_subscription(message_class(PREDICTED), self._topic, self._take, 1000, raw=True)
-        python = clone / ".venv/bin/python" if clone else sys.executable
         remaps = ("-r", f"__ns:={namespace}", "-r", f"/tracks:={namespace}/tracks")
-        command = [python, "-m", "ihmmgp_ros", "node", "--ros-args", *HORIZON, *remaps, *ros_args]
-        self.process = psutil.Popen(command, cwd=clone, stderr=subprocess.DEVNULL)
+        command = [sys.executable, "-m", "ihmmgp_ros", "node", "--ros-args", *HORIZON, *remaps, *ros_args]
+        self.process = psutil.Popen(command, stderr=subprocess.DEVNULL)
 
     def wait_until_ready(self) -> None:
         """Return once it listens and offers answers, or has ended."""
@@ -99,31 +90,23 @@ def spin_until(client: Any, due: float) -> None:
         rclpy.spin_once(client, timeout_sec=left)
 
 
-def play(batches: Sequence[TrackBatch], clones: Sequence[Path] = ()) -> list[tuple[list[bytes], float]]:
-    """Return the answers and CPU seconds of our node and each clone's.
-
-    They get each message by turns, so that a change in the machine's speed hits all alike.
-    """
+def play(batches: Sequence[TrackBatch]) -> list[bytes]:
+    """Send the batches to a node, and return its answers."""
     from rclpy.serialization import serialize_message
 
     messages = [serialize_message(tracked_objects(batch)) for batch in batches]
     with ros_client() as client:
-        nodes = [RemoteNode(client, f"/clone{row}", clone) for row, clone in enumerate([None, *clones])]
+        node = RemoteNode(client, "/played")
         try:
-            for node in nodes:
-                node.wait_until_ready()
-            start_ups, started = [node.cpu() for node in nodes], time.monotonic()
+            node.wait_until_ready()
+            started = time.monotonic()
             for batch, message in zip(batches, messages, strict=True):
-                for turn, node in enumerate(nodes):
-                    spin_until(
-                        client, started + (len(nodes) * batch.stamp_ns / NANOSECONDS + turn * PERIOD) / RATE
-                    )
-                    node.tracks.publish(message)
+                spin_until(client, started + batch.stamp_ns / NANOSECONDS / RATE)
+                node.tracks.publish(message)
             spin_until(client, time.monotonic() + 3.0)
-            return [(node.answers, node.cpu() - cpu) for node, cpu in zip(nodes, start_ups, strict=True)]
+            return node.answers
         finally:
-            for node in nodes:
-                node.stop()
+            node.stop()
 
 
 def error_at_5s(truth: Sequence[TrackBatch], guesses: Iterable[tuple[int, int, complex]]) -> float:
@@ -155,8 +138,7 @@ def completeness(name: str, truth: list[TrackBatch], batches: list[TrackBatch]) 
     """Return a row that compares the live answers with the messages and with the per-frame paths."""
     from ihmmgp_ros.formats.bags.typestore import known_types
 
-    ((answers, _),) = play(batches)
-    by_stamp, exact, guesses = {stamp_of(data): data for data in answers}, 0, []
+    by_stamp, exact, guesses = {stamp_of(data): data for data in play(batches)}, 0, []
     for batch in (batch for batch in batches if batch.stamp_ns in by_stamp):
         objects = known_types().deserialize_cdr(by_stamp[batch.stamp_ns], PREDICTED).objects
         ids = [int.from_bytes(bytes(item.object_id.uuid), "big") for item in objects]
@@ -179,7 +161,7 @@ def completeness(name: str, truth: list[TrackBatch], batches: list[TrackBatch]) 
 
 
 def main() -> None:
-    """Print the tables."""
+    """Print the table."""
     ensure_messages()
     ensure_autoware()
     (scene,) = at_hand("dlr_ut")
@@ -194,10 +176,6 @@ def main() -> None:
         "ratio",
     ]
     print_table(f"TrackedObjects over DDS, at {RATE}x", header, rows)
-    if clones := [Path(name).resolve() for name in sys.argv[1:]]:
-        runs = zip(["this", *clones], play(truth, clones), strict=True)
-        rows = [[name, len(answers), f"{cpu:.0f}"] for name, (answers, cpu) in runs]
-        print_table(f"The whole node on {scene} as it is", ["clone", "answers", "CPU s"], rows)
 
 
 if __name__ == "__main__":

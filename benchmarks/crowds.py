@@ -13,16 +13,8 @@ _LEAST_OBJECTS = 24  # at each of them
 _SPEED, _BLOCKS = 10.0, 3  # m/s of the vehicle, and how far it goes before it turns back
 
 
-def crowd(objects: int, seconds: float) -> Iterator[TrackBatch]:
-    """Yield what a pole would see, of as many intersections in a row as it takes."""
-    for whole in _street(objects // _LEAST_OBJECTS + 1, seconds):
-        yield TrackBatch(
-            whole.stamp_ns, whole.ids[:objects], whole.positions[:objects], whole.velocities[:objects]
-        )
-
-
 def crowd_on_a_drive(objects: int, seconds: float) -> Iterator[TrackBatch]:
-    """Yield the objects nearest a vehicle that goes up and down that row, so sites are founded and woken."""
+    """Yield the objects nearest a vehicle that goes up and down a row of intersections."""
     length = _BLOCKS * _SPACING
     for whole in _street(objects // _LEAST_OBJECTS + 1 + _BLOCKS, seconds):
         remaining = _SPEED * whole.stamp_ns / NANOSECONDS % (2 * length) - length

@@ -39,7 +39,7 @@ def play(batches: list[TrackBatch], horizon: float, model: Path) -> tuple[list[b
     with ros_client() as client:
         tf = client.create_publisher(message_class(TF_TYPE), TF_TOPIC, 100)
         settings = "-p", f"path_horizon:={horizon}", "-p", f"model_path:={model}", "-p", "save_period:=10.0"
-        node = RemoteNode(client, "/timed", None, *settings, kept_every=len(batches) // KEPT_ANSWERS)
+        node = RemoteNode(client, "/timed", *settings, kept_every=len(batches) // KEPT_ANSWERS)
         try:
             node.wait_until_ready()
             start_up, started, sent = node.cpu(), time.monotonic(), {}

@@ -1,15 +1,13 @@
 """Stop lines and signals against the true lights: on the recordings, spoilt, and in SUMO's harder cases.
 
-Name some tables on the command line to print only those: recorded, simulated, unsignalised or cost.
+Name some tables on the command line to print only those: recorded, simulated or unsignalised.
 """
 
 import subprocess
 import sys
-import time
 from collections.abc import Iterator
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -105,29 +103,10 @@ def _last_time(frames: list[SignalFrame], least: float) -> str:
     return f"{ends_ns[-1] / NANOSECONDS:g} s" if ends_ns else "never"
 
 
-def cost(name: str, path_horizon: float) -> list[object]:
-    """Return a frame's CPU time with signals and without, which take turns with each batch."""
-    pipelines = [Pipeline(Parameters(path_horizon=path_horizon)) for _ in range(2)]
-    seconds, frames = [0.0, 0.0], 0
-    with patch.object(pipelines[1].learner.observer, "_with_signals", False):
-        for batch in batches_of(scene_folder(name)):
-            for turn, pipeline in enumerate(pipelines):
-                started = time.process_time()
-                results = pipeline.push(batch)
-                seconds[turn] += time.process_time() - started
-            frames += len(results)
-    return [
-        name,
-        path_horizon,
-        *(f"{1e3 * each / frames:.1f}" for each in seconds),
-        f"{seconds[0] / seconds[1]:.2f}",
-    ]
-
-
 def main() -> None:
     """Print the tables."""
     with TemporaryDirectory() as folder, threadpool_limits(1):
-        scratch, horizons = Path(folder), (Parameters().path_horizon, 0.0)
+        scratch = Path(folder)
         tables = {
             "recorded": (["scene", *SCORES], recorded(scratch)),
             "simulated": (
@@ -135,10 +114,6 @@ def main() -> None:
                 (row(name, write_scene(name, scratch / name, DURATION, SEED)) for name in SIGNALISED),
             ),
             "unsignalised": (["scene", "lines", "last estimate", "last sure go"], unsignalised(scratch)),
-            "cost": (
-                ["scene", "path_horizon", "with, ms", "without, ms", "ratio"],
-                (cost(name, horizon) for name in at_hand("dlr_ut", "sumo_fixed") for horizon in horizons),
-            ),
         }
         for name in sys.argv[1:] or tables:
             print_table(f"Signals: {name}", *tables[name])
