@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -12,7 +13,7 @@ from typing import NamedTuple, TextIO
 
 import numpy as np
 
-from ihmmgp_ros.formats.outputs.number_rows import number_rows
+from ihmmgp_ros.arrays import Floats
 from ihmmgp_ros.traffic.results import NO_PATTERN, NO_SITE, FrameResult, PatternState, Site, StopLine
 from ihmmgp_ros.traffic.tracks import NANOSECONDS
 
@@ -37,16 +38,12 @@ class ResultTables(ExitStack):
 
     def __init__(self, folder: Path, *, with_paths: bool) -> None:
         super().__init__()
-        self._rows = {
-            "states.csv": _current_state_row,
-            "forecast.csv": _forecast_rows,
-            "signals.csv": _signal_rows,
-        }
+        self._rows = {"states.csv": _state_row, "forecast.csv": _forecast_rows, "signals.csv": _signal_rows}
         if with_paths:
             self._rows["paths.csv"] = _path_rows
-        self._files = {name: self.enter_context(_created(folder / name)) for name in self._rows}
+        self._files = {name: self.enter_context((folder / name).open("wb")) for name in self._rows}
         for name, file in self._files.items():
-            file.write(COLUMNS[name] + "\n")
+            file.write(f"{COLUMNS[name]}\n".encode())
 
     def add(self, result: FrameResult) -> None:
         """Write one frame's rows."""
@@ -118,7 +115,7 @@ def _stop_line_row(line: StopLine) -> str:
     )
 
 
-def _signal_rows(result: FrameResult) -> str:
+def _signal_rows(result: FrameResult) -> bytes:
     signals, stamp = result.signals, stamp_text(result.frame.end_ns)
     times = np.column_stack([signals.until_go, signals.until_stop]).tolist()
     ranges = np.hstack([signals.until_go_ranges, signals.until_stop_ranges]).tolist()
@@ -126,7 +123,7 @@ def _signal_rows(result: FrameResult) -> str:
         f"{stamp},{line.line_id},{_cells('.6g', go)},{_cells('.2f', *until)},{line.site_id},{line.group_id},"
         f"{_cells('.2f', *bounds)},{line.line_id == signals.ahead_id:d}\n"
         for line, go, until, bounds in zip(signals.lines, signals.go.tolist(), times, ranges, strict=True)
-    )
+    ).encode()
 
 
 def _cells(form: str, *values: float) -> str:
@@ -134,8 +131,8 @@ def _cells(form: str, *values: float) -> str:
     return ",".join(format(value, form) if math.isfinite(value) else "" for value in values)
 
 
-def _current_state_row(result: FrameResult) -> str:
-    return _state_cells(result.frame.end_ns, result.site_id, result.state) + "\n"
+def _state_row(result: FrameResult) -> bytes:
+    return f"{_state_cells(result.frame.end_ns, result.site_id, result.state)}\n".encode()
 
 
 def _state_cells(end_ns: int, site_id: int, state: PatternState) -> str:
@@ -145,11 +142,11 @@ def _state_cells(end_ns: int, site_id: int, state: PatternState) -> str:
     )
 
 
-def _forecast_rows(result: FrameResult) -> str:
+def _forecast_rows(result: FrameResult) -> bytes:
     forecast = result.forecast
     ends = _forecast_row_ends(tuple(forecast.horizons.tolist()), tuple(forecast.pattern_ids.tolist()))
     table = np.column_stack([forecast.probabilities, forecast.new_pattern_probabilities])
-    return stamp_text(result.frame.end_ns).join(ends) % tuple(table.ravel().tolist())
+    return stamp_text(result.frame.end_ns).join(ends).encode() % tuple(table.ravel().tolist())
 
 
 @lru_cache(maxsize=16)
@@ -157,28 +154,34 @@ def _forecast_row_ends(horizons: tuple[float, ...], pattern_ids: tuple[int, ...]
     return ["", *(f",{horizon},{each},%.7g\n" for horizon in horizons for each in (*pattern_ids, NO_PATTERN))]
 
 
-def _path_rows(result: FrameResult) -> str:
+def _path_rows(result: FrameResult) -> bytes:
+    """Only the points go through pyarrow, which would put every stamp and id in quotes."""
     paths = result.paths
     if paths is None:
-        return ""
-    horizons = np.broadcast_to(paths.horizons, paths.positions.shape[:2])
-    # With fewer places, rounding could make a thin covariance singular.
-    blocks = number_rows(
-        [
-            (horizons, 3),
-            *((paths.positions[..., axis], 3) for axis in range(2)),
-            *((paths.covariances[..., row, column], 8) for row, column in ((0, 0), (0, 1), (1, 1))),
-        ]
-    )
+        return b""
     columns = (paths.stamps_ns, paths.track_ids, paths.modes, paths.confidences)
     heads = (
         f"{stamp_text(stamp_ns)},{_as_text(track_id)},{mode},{confidence:.6g},"
         for stamp_ns, track_id, mode, confidence in zip(*(column.tolist() for column in columns), strict=True)
     )
-    return "".join(
-        head + block.decode().replace("\n", "\n" + head, len(paths.horizons) - 1)
-        for head, block in zip(heads, blocks, strict=True)
-    )
+    ends = ["", *(f"{horizon},%s" for horizon in paths.horizons.tolist())]
+    rows = "".join(head.replace("%", "%%").join(ends) for head in heads).encode(errors="replace")
+    # With fewer places, rounding could make a thin covariance singular.
+    covariances = paths.covariances.reshape(-1, 4).T[[0, 1, 3]].round(8)
+    return rows % tuple(_number_lines(np.vstack([paths.positions.reshape(-1, 2).T.round(3), covariances])))
+
+
+def _number_lines(columns: Floats) -> list[bytes]:
+    """Return the r lines of (c, r) numbers. One that is not finite gives an empty cell."""
+    import pyarrow.csv  # Late, since a run without paths need not wait for it.
+
+    arrays, text = [], io.BytesIO()
+    for values in np.ascontiguousarray(columns, float):  # pyarrow.array would load pandas, which is slow
+        buffers = map(pyarrow.py_buffer, (np.packbits(np.isfinite(values), bitorder="little"), values))
+        arrays.append(pyarrow.Array.from_buffers(pyarrow.float64(), len(values), list(buffers)))
+    table = pyarrow.table(arrays, names=[""] * len(arrays))
+    pyarrow.csv.write_csv(table, text, pyarrow.csv.WriteOptions(include_header=False, batch_size=2**16))
+    return text.getvalue().splitlines(keepends=True)
 
 
 @lru_cache(maxsize=64)  # the rows of a frame share a few stamps

@@ -4,33 +4,32 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from hypothesis import given
-from hypothesis import strategies as st
+import pytest
 from support.scenes import intersection
 from support.signals import estimates, line_at
 from support.wire import random_paths
 
-from ihmmgp_ros.formats.outputs.number_rows import number_rows
 from ihmmgp_ros.formats.outputs.result_tables import ResultTables, write_sites
 from ihmmgp_ros.traffic import Pipeline
 
 
-def test_numbers_are_rounded_and_lose_their_trailing_zeros():
-    values = np.array([[0, -0.05, 9.9996], [5_792_800.1204, np.nan, -np.inf]])
-    assert number_rows([(values, 3), (values, 1)]) == [
-        b"0.0,0.0\n-0.05,-0.0\n10.0,10.0\n",
-        b"5792800.12,5792800.1\n,\n,\n",
-    ]
+@pytest.fixture(scope="module")
+def result():
+    *_, last = Pipeline().run(intersection(20)[:20])
+    return last
 
 
-@given(st.lists(st.floats(-3e9, 3e9), min_size=1), st.integers(1, 9))
-def test_numbers_read_back_to_their_last_place(values, places):
-    (block,) = number_rows([(np.array([values]), places)])
-    np.testing.assert_allclose(list(map(float, block.split())), values, rtol=1e-15, atol=0.5 / 10**places)
+def test_positions_keep_their_millimetres_and_what_is_not_finite_is_empty(result, tmp_path):
+    paths = random_paths(np.random.default_rng(0), ["7"], np.zeros((1, 2)))
+    paths.positions[0, :3] = (-0.05, 9.9996), (5_792_800.1204, np.nan), (-np.inf, 2999999999.9994)
+    with ResultTables(tmp_path, with_paths=True) as tables:
+        tables.add(replace(result, paths=paths))
+
+    rows = [line.split(",")[5:7] for line in (tmp_path / "paths.csv").read_text().splitlines()[1:4]]
+    assert rows == [["-0.05", "10"], ["5792800.12", ""], ["", "2999999999.999"]]
 
 
-def test_each_point_of_each_path_has_its_row(tmp_path):
-    *_, result = Pipeline().run(intersection(2))
+def test_each_point_of_each_path_has_its_row(result, tmp_path):
     random = np.random.default_rng(0)
     paths = random_paths(random, ["7", 'a,"b"\n%s', "é"], random.normal(size=(3, 2)))
     with ResultTables(tmp_path, with_paths=True) as tables:
@@ -46,8 +45,7 @@ def test_each_point_of_each_path_has_its_row(tmp_path):
     np.testing.assert_allclose(table.filter(like="covariance"), covariances, atol=5e-9)
 
 
-def test_a_long_thin_ellipse_keeps_its_width(tmp_path):
-    *_, result = Pipeline().run(intersection(20))
+def test_a_long_thin_ellipse_keeps_its_width(result, tmp_path):
     along, across = 1000.0, 0.05  # m², of a car that may leave its queue
     turn = np.array([[np.cos(0.7), -np.sin(0.7)], [np.sin(0.7), np.cos(0.7)]])
     thin = np.broadcast_to(turn @ np.diag([along, across]) @ turn.T, result.paths.covariances.shape)
@@ -58,8 +56,7 @@ def test_a_long_thin_ellipse_keeps_its_width(tmp_path):
     assert np.allclose(np.linalg.eigvalsh([[xx, xy], [xy, yy]]), [across, along], rtol=0.01)
 
 
-def test_each_line_in_view_has_its_row_and_what_is_unknown_is_empty(tmp_path):
-    *_, result = Pipeline().run(intersection(2))
+def test_each_line_in_view_has_its_row_and_what_is_unknown_is_empty(result, tmp_path):
     unknown = (np.nan,) * 3
     rows = (line_at(1), 0.899996, (40, 41, 42.5), (1, 2, 3)), (line_at(3), np.nan, unknown, unknown)
     with ResultTables(tmp_path, with_paths=False) as tables:
