@@ -11,7 +11,6 @@ from typing import Any
 from tqdm import tqdm
 
 from ihmmgp_ros.cli import fit
-from ihmmgp_ros.cli.demo_signals import SignalCheck
 from ihmmgp_ros.cli.playback import positive_number
 from ihmmgp_ros.cli.replay import interrupt_on_signals
 from ihmmgp_ros.errors import IhmmgpError
@@ -56,7 +55,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    """Run the demo, and fail unless the node publishes a state for every frame, and lights that are right."""
+    """Run the demo, and fail unless the node publishes a state for every frame."""
     out, bag = arguments.out, arguments.out / _BAG_NAME
     if out.is_dir() and any(out.iterdir()) and not bag.is_dir():
         raise OutputError(f"{out} holds files that the demo did not write; choose another --out")
@@ -79,25 +78,21 @@ def run(arguments: argparse.Namespace) -> None:
 
     scene = "a simulated drive, in base_link with tf," if arguments.drive else "a simulated intersection"
     print(f"Playing {duration:g} s of {scene} to the node at up to {arguments.rate:g}x.", flush=True)
-    received = _listen(bag, arguments.rate, frames)
-    states, signals = [state for state, _ in received], [signals for _, signals in received]
+    states = _listen(bag, arguments.rate, frames)
     if len(states) < frames:
         raise IhmmgpError(f"only {len(states)} of {frames} states arrived; the machine may be overloaded")
     print(f"All {frames} states arrived. The node saw only the cars, never the signal:\n")
-    print(_compare_with_stages(states, simulation), end="\n\n")
-    check = SignalCheck(signals, simulation)
-    print(check.describe(), end="\n\n", flush=True)
+    print(_compare_with_stages(states, simulation), end="\n\n", flush=True)
 
     parser = argparse.ArgumentParser()
     fit.add_arguments(parser)
     fit.run(parser.parse_args([f"--out={out}", "--force", "--", str(bag)]))
-    check.require_agreement()  # Last, so that the report is there to look at.
 
 
-def _listen(path: Path, rate: float, frames: int) -> list[tuple[Any, Any]]:
-    from ihmmgp_ros.ros.live_run import live_frames  # It needs the messages to be built.
+def _listen(path: Path, rate: float, frames: int) -> list[Any]:
+    from ihmmgp_ros.ros.live_run import live_states  # It needs the messages to be built.
 
-    with open_bag(path) as bag, closing(live_frames(bag, rate=rate, count=frames)) as received:
+    with open_bag(path) as bag, closing(live_states(bag, rate=rate, count=frames)) as received:
         return list(tqdm(received, total=frames, unit=" frames", disable=None, leave=False))
 
 

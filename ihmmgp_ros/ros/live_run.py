@@ -1,4 +1,4 @@
-"""Plays a bag to the node in another process, and receives the states and signals that it publishes."""
+"""Plays a bag to the node in another process, and receives the states that it publishes."""
 
 import signal
 import subprocess
@@ -15,38 +15,33 @@ from rclpy.executors import SingleThreadedExecutor
 from ihmmgp_ros.errors import IhmmgpError
 from ihmmgp_ros.formats.bags.reader import Bag
 from ihmmgp_ros.formats.messages.factory import stamp_to_ns
-from ihmmgp_ros.msg import PatternState, Signals
+from ihmmgp_ros.msg import PatternState
 from ihmmgp_ros.ros.player import QUEUE_DEPTH, Player
 from ihmmgp_ros.ros.standalone import open_node
 from ihmmgp_ros.traffic.tracks import NANOSECONDS
 
-_STATE_TOPIC, _SIGNALS_TOPIC = "/ihmmgp/state", "/ihmmgp/signals"
+_STATE_TOPIC = "/ihmmgp/state"
 _TIMEOUT = 30.0
 """Seconds for the node to start, to answer or to exit."""
 _LEAD_NS = 2 * NANOSECONDS
 """How far playback may run ahead of the node: a few frames, so that the node never waits for input."""
 
 
-def live_frames(bag: Bag, *, rate: float, count: int) -> Generator[tuple[Any, Any], None, None]:
-    """Yield the state and the signals of the node's first `count` frames, or fewer if it falls silent."""
+def live_states(bag: Bag, *, rate: float, count: int) -> Generator[Any, None, None]:
+    """Yield the states of the node's first `count` frames, or fewer if it falls silent."""
     with open_node("ihmmgp_player") as listener, _node_process() as require_running:
         states: list[Any] = []
-        signals: list[Any] = []
         listener.create_subscription(PatternState, _STATE_TOPIC, states.append, QUEUE_DEPTH)
-        listener.create_subscription(Signals, _SIGNALS_TOPIC, signals.append, QUEUE_DEPTH)
         executor = SingleThreadedExecutor(context=listener.context)
         executor.add_node(listener)
         player = Player(listener, bag)
 
-        def is_published() -> bool:
-            return all(map(listener.count_publishers, (_STATE_TOPIC, _SIGNALS_TOPIC)))
-
         # Discovery can be seconds late in one direction, but is ordered. So a diagnostics message proves
-        # that the node knows of the subscriptions above.
+        # that the node knows of the subscription above.
         reports: list[Any] = []
         watch = listener.create_subscription(DiagnosticArray, "/diagnostics", reports.append, 1)
         deadline = time.monotonic() + _TIMEOUT
-        while not (reports and is_published() and player.wait_for_subscribers(1.0)):
+        while not (reports and listener.count_publishers(_STATE_TOPIC) and player.wait_for_subscribers(1.0)):
             require_running()
             executor.spin_once(timeout_sec=0.1)
             if time.monotonic() > deadline:
@@ -56,7 +51,7 @@ def live_frames(bag: Bag, *, rate: float, count: int) -> Generator[tuple[Any, An
         playing = play_in_step(player, rate, states)
         for index in range(count):
             deadline = time.monotonic() + _TIMEOUT
-            while min(len(states), len(signals)) <= index:
+            while len(states) <= index:
                 require_running()
                 has_sent = next(playing, False)
                 executor.spin_once(timeout_sec=0.0 if has_sent else 0.1)
@@ -64,7 +59,7 @@ def live_frames(bag: Bag, *, rate: float, count: int) -> Generator[tuple[Any, An
                     deadline = time.monotonic() + _TIMEOUT
                 elif time.monotonic() > deadline:
                     return
-            yield states[index], signals[index]
+            yield states[index]
 
 
 def play_in_step(player: Player, rate: float, states: Sequence[Any]) -> Iterator[bool]:

@@ -32,7 +32,7 @@ def test_the_demo_finds_the_stages_at_any_rate_and_can_run_again(tmp_path):
     assert "All 364 states arrived" in printed
     assert all(name in printed for name in STAGE_NAMES)
     assert int(re.search(r"true signal stage in (\d+)%", printed)[1]) >= 80
-    assert int(re.search(r"stop lines of (\d+) of 12 lanes", printed)[1]) >= 6
+    assert len((tmp_path / "ihmmgp_demo/stop_lines.csv").read_text().splitlines()) >= 1 + 6
 
     subprocess.run([*DEMO, "--duration", "5"], cwd=tmp_path, check=True)
     assert len((tmp_path / "ihmmgp_demo/states.csv").read_text().splitlines()) == 1 + 10
