@@ -24,12 +24,12 @@ def run(arguments: argparse.Namespace) -> None:
     for site in pipeline.sites:  # a large model's are not checked until they are read
         pipeline.site_filter(site.site_id)
     if arguments.report:
-        from ihmmgp_ros.view.model_report import write_model_report  # a ROS workspace may lack matplotlib
+        from ihmmgp_ros.view.report import write_page  # a ROS workspace may lack matplotlib and Jinja2
 
         with output_file(arguments.report, force=arguments.force, inputs=[model]) as staged:
-            write_model_report(pipeline, staged, source=str(model), summary=summary)
+            write_page(staged, "model.jinja", pipeline=pipeline, source=model, summary=summary)
 
-    sites, patterns = facts.site_table(pipeline), facts.pattern_table(pipeline)
+    sites, patterns = facts.site_table(pipeline.sites), facts.pattern_table(pipeline)
     lines = facts.line_table(line for site in pipeline.sites for line in site.stop_lines)
     parameters = facts.parameter_table(pipeline.parameters, saved_only=True)
     values = facts.Table(("parameter", "value"), [row[:2] for row in parameters.rows])

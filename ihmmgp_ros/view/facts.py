@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,17 +10,14 @@ from ihmmgp_ros.traffic.parameters import DECLARATIONS, Parameters, Scope
 from ihmmgp_ros.traffic.pipeline import Pipeline
 from ihmmgp_ros.traffic.results import Site, StopLine
 
-Rows = list[tuple[str, ...]]
-
 FIGURE_HEADINGS = ("green share", "usual wait", "vehicles an hour")
 
 
-@dataclass(frozen=True)
-class Table:
+class Table(NamedTuple):
     """Rows of text under their headings."""
 
     headings: tuple[str, ...]
-    rows: Rows
+    rows: Sequence[tuple[str, ...]]
 
     def __str__(self) -> str:
         return aligned([self.headings, *self.rows])
@@ -50,15 +47,20 @@ def summary(pipeline: Pipeline, format_version: int | None, release: str) -> lis
     ]
 
 
-def site_table(pipeline: Pipeline) -> Table:
+def longest_first(pipeline: Pipeline) -> list[Site]:
+    """Return the sites, by how long they were seen."""
+    return sorted(pipeline.sites, key=lambda site: -site.watched)
+
+
+def site_table(sites: Iterable[Site]) -> Table:
     """Return a row for each site."""
     headings = ("site", "x (m)", "y (m)", "patterns", "learned from", "visits", "cycle")
-    return Table(headings, [_site_row(site) for site in pipeline.sites])
+    return Table(headings, [_site_row(site) for site in sites])
 
 
 def pattern_table(pipeline: Pipeline) -> Table:
     """Return a row for each pattern of each site."""
-    rows: Rows = []
+    rows = []
     for site in pipeline.sites:
         usage = pipeline.site_filter(site.site_id).usage()
         stays = usage.mean_durations * pipeline.parameters.frame_duration
@@ -90,7 +92,7 @@ def figures_of(lines: Sequence[StopLine]) -> tuple[str, ...]:
 
 def parameter_table(parameters: Parameters, *, saved_only: bool = False) -> Table:
     """Return a row for each parameter, or for those that a model file holds."""
-    rows: Rows = []
+    rows = []
     for name, declaration in DECLARATIONS.items():
         value, default = getattr(parameters, name), getattr(Parameters, name)
         changed = "" if value == default else f" (default: {formatted(default)})"

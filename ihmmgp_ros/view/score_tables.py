@@ -1,4 +1,4 @@
-"""An evaluation's scores, as tables of text for the terminal and the page."""
+"""Scores and recordings, as tables of text for the terminal and the page."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 from ihmmgp_ros.evaluation.cases import Ending
 from ihmmgp_ros.evaluation.comparison import Comparison, Score
-from ihmmgp_ros.evaluation.examples import Examples
+from ihmmgp_ros.evaluation.examples import Example, Examples
 from ihmmgp_ros.evaluation.tally import Estimate
 from ihmmgp_ros.fleet.reading import Reading
+from ihmmgp_ros.formats.outputs.result_tables import stamp_text
 from ihmmgp_ros.view.facts import Table
 
 _METRICS = {
@@ -51,11 +52,9 @@ class Evaluation:
     def is_headline(self, score: Score) -> bool:
         """Whether a score's group is among the few to show first: a class, or a half of the main class."""
         kind, subset = score.group.kind, score.group.subset
-        return (
-            kind == self.comparison.group.kind
-            if subset in ("early", "late")
-            else kind != "all" and not subset
-        )
+        if subset in ("early", "late"):
+            return kind == self.comparison.group.kind
+        return kind != "all" and not subset
 
 
 def score_table(scores: Iterable[Score], metrics: Sequence[str] = tuple(_METRICS)) -> Table:
@@ -69,7 +68,7 @@ def score_table(scores: Iterable[Score], metrics: Sequence[str] = tuple(_METRICS
         )
         for score in scores
     ]
-    return Table(headings, list(rows))
+    return Table(headings, rows)
 
 
 def signal_table(scores: Mapping[str, Mapping[str, float]]) -> Table:
@@ -78,7 +77,26 @@ def signal_table(scores: Mapping[str, Mapping[str, float]]) -> Table:
         (period, *(_number(value, "," if isinstance(value, int) else ".3g") for value in own.values()))
         for period, own in scores.items()
     ]
-    return Table(("period", *scores["all"]), list(rows))
+    return Table(("period", *scores["all"]), rows)
+
+
+def case_table(examples: Iterable[Example]) -> Table:
+    """Return a row for each case, by which it can be found in its recording."""
+    rows = [
+        (
+            each.source,
+            stamp_text(int(each.case.rows["stamp_ns"][0])),
+            str(each.case.ids[0]),
+            f"{each.priority:.1f}",
+        )
+        for each in examples
+    ]
+    return Table(("recording", "stamp", "id", "FDE (m)"), rows)
+
+
+def recording_table(readings: Iterable[Reading]) -> Table:
+    """Return a row for each recording."""
+    return Table(("recording", "used", "contents", "notes"), [reading.as_row() for reading in readings])
 
 
 def without_truth(comparison: Comparison) -> str:

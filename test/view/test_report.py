@@ -34,29 +34,32 @@ class Page(HTMLParser):
         self.texts.append(data)
 
 
-def write(path, pipeline, results, source="tracks.csv", dropped=(), warnings=()):
-    report = Report(pipeline)
-    for result in results:
-        report.add(result)
+def write(path, report, source="tracks.csv", dropped=(), warnings=()):
     report.write(path, source=source, dropped=Counter(dict(dropped)), warnings=warnings)
     return Page(path.read_text(encoding="utf-8"))
 
 
 def logged(batches, **parameters):
-    run = plots.RunLog(Pipeline(Parameters(**parameters)))
-    for result in run.pipeline.run(batches):
-        run.add(result)
-    return run
+    report = Report(Pipeline(Parameters(**parameters)))
+    for result in report.pipeline.run(batches):
+        report.add(result)
+    return report
 
 
 @pytest.fixture(scope="module")
-def written(tmp_path_factory):
-    path, pipeline = (
-        tmp_path_factory.mktemp("report") / "report.html",
-        Pipeline(Parameters(model_path=MARKUP)),
-    )
-    results = pipeline.run(replace(batch, frame_id=MARKUP) for batch in intersection(120))
-    return path, write(path, pipeline, results, MARKUP + "\udcff", {MARKUP + "!": 1234}, [MARKUP + "?"])
+def crossing():
+    return logged((replace(batch, frame_id=MARKUP) for batch in intersection(120)[:700]), model_path=MARKUP)
+
+
+@pytest.fixture(scope="module")
+def written(crossing, tmp_path_factory):
+    path = tmp_path_factory.mktemp("report") / "report.html"
+    return path, write(path, crossing, MARKUP + "\udcff", {MARKUP + "!": 1234}, [MARKUP + "?"])
+
+
+@pytest.fixture(scope="module")
+def laps():
+    return logged(drive(400)[:2000], path_horizon=0)
 
 
 def test_the_report_is_one_file_that_names_no_other(written):
@@ -79,9 +82,8 @@ def test_it_lists_the_drops_and_every_parameter(written):
     assert {"1,234", *DECLARATIONS} <= set(written[1].texts)
 
 
-def test_it_gives_the_tails_and_draws_the_worst_paths():
-    run = logged(intersection(120)[:300])
-    errors, panels = run.path_errors(), plots.plot_paths(run).axes
+def test_it_gives_the_tails_and_draws_the_worst_paths(crossing):
+    errors, panels = crossing.path_errors(), plots.plot_paths(crossing).axes
     assert errors.most_confident[10] < errors.most_confident_p99[10] < 1.02 * errors.examples[4].priority
     assert len(panels) == 8
     assert all(
@@ -98,10 +100,10 @@ def test_it_says_what_was_set_aside_and_the_cycle(tmp_path):
     tides = [
         batch for start in range(0, 200, 20) for batch in stream(start, start + 20, 8 - 0.8 * (start % 40))
     ]
-    pipeline = Pipeline(Parameters(path_horizon=0))
-    texts = write(tmp_path / "report.html", pipeline, pipeline.run(map(with_parked_car, tides))).texts
+    run = logged(map(with_parked_car, tides), path_horizon=0)
+    texts = write(tmp_path / "report.html", run).texts
     assert texts[texts.index("samples of parked vehicles") + 1] == "2,000"
-    assert (cycle := pipeline.sites[0].cycle) == pytest.approx(40, abs=0.5)
+    assert (cycle := run.pipeline.sites[0].cycle) == pytest.approx(40, abs=0.5)
     assert f"{cycle:.1f} s" in texts
 
 
@@ -124,32 +126,30 @@ def test_chromium_shows_the_maps_in_the_patterns_colours(written, tmp_path):
 )
 @pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
 def test_a_thin_run_still_has_a_report(tmp_path, batches, parameters, words):
-    pipeline = Pipeline(Parameters(**parameters))
-    page = write(tmp_path / "report.html", pipeline, pipeline.run(batches))
+    page = write(tmp_path / "report.html", logged(batches, **parameters))
     assert words in page.texts
-    assert page.tags["img"] == PICTURES - (not pipeline.parameters.path_horizon)
+    assert page.tags["img"] == PICTURES - ("path_horizon" in parameters)
     assert "nan" not in " ".join(page.texts).split()
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
-@pytest.mark.parametrize(("batches", "sites"), [(20, 0), (2000, 3)])
-def test_a_drive_opens_with_its_map_and_then_shows_each_site(tmp_path, batches, sites):
-    pipeline = Pipeline(Parameters(path_horizon=0))
-    page = write(tmp_path / "report.html", pipeline, pipeline.run(drive(400)[:batches]))
+@pytest.mark.parametrize("sites", [0, 3])
+def test_a_drive_opens_with_its_map_and_then_shows_each_site(tmp_path, laps, sites):
+    run = laps if sites else logged(drive(400)[:20], path_horizon=0)
+    page, pipeline = write(tmp_path / "report.html", run), run.pipeline
     headings = [text for text in page.texts if re.fullmatch(r"The route.*|Site \d+", text)]
     assert headings == ["The route and its sites", *(f"Site {site.site_id}" for site in pipeline.sites)]
     assert page.tags["img"] == 1 + 2 * sites + 2 * sum(bool(site.stop_lines) for site in pipeline.sites) + 2
 
 
-def test_each_site_has_a_log_of_its_own():
-    run = logged(drive(400)[:2000], path_horizon=0)
-    for site in run.pipeline.sites:
-        own = run.at(site.site_id)
-        assert set(own.history().shares()) <= set(site.pattern_ids) == set(own.filter().pattern_ids)
+def test_each_site_has_a_log_of_its_own(laps):
+    for site in laps.pipeline.sites:
+        own = laps.at(site.site_id)
+        assert set(own.history().shares) <= set(site.pattern_ids) == set(own.filter().pattern_ids)
         assert np.abs(own.track_steps().ends - site.centre).max() < 70
         assert len(set(own.colours().values())) == len(own.colours()) > len(site.pattern_ids)
-    rings = plots.plot_route(run).axes[0].patches
-    assert [ring.center for ring in rings] == [site.centre for site in run.pipeline.sites]
+    rings = plots.plot_route(laps).axes[0].patches
+    assert [ring.center for ring in rings] == [site.centre for site in laps.pipeline.sites]
 
 
 def test_a_long_run_of_many_patterns_most_of_them_retired(tmp_path):
@@ -157,7 +157,10 @@ def test_a_long_run_of_many_patterns_most_of_them_retired(tmp_path):
     *_, last = pipeline.run(tidal_flow(0, 10))
     states = [replace(last.state, pattern_id=99 - frame // 7 % 100) for frame in range(4200)]
     results = [replace(last, state=state, sites=(replace(last.sites[0], state=state),)) for state in states]
-    page = write(tmp_path / "report.html", pipeline, results)
+    report = Report(pipeline)
+    for result in results:
+        report.add(result)
+    page = write(tmp_path / "report.html", report)
     assert {"100", "35 min", "The last 15 minutes"} <= set(page.texts)
     run = plots.RunLog(pipeline)
     for result in results[:300] + results[697:700]:

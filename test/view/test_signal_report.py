@@ -1,3 +1,4 @@
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -8,9 +9,10 @@ from support.scenes import stream
 from ihmmgp_ros.traffic import Parameters, Pipeline
 from ihmmgp_ros.view import facts, plots
 from ihmmgp_ros.view.colours import GO, STOP, UNSURE, distinct_colour
-from ihmmgp_ros.view.plots.signals import plot_green_shares, plot_learned_stop_lines
+from ihmmgp_ros.view.plots.maps import plot_learned_stop_lines
+from ihmmgp_ros.view.plots.timing import plot_green_shares
+from ihmmgp_ros.view.report import Report
 from ihmmgp_ros.view.shapes import BAR_DISTANCE
-from ihmmgp_ros.view.signal_report import observed_signals
 
 LINES = [
     stop_line(2, usual_wait=np.nan),
@@ -22,7 +24,7 @@ LINES = [
 def logged(frames):
     pipeline = Pipeline(Parameters(path_horizon=0))
     *_, last = pipeline.run(stream(0, 2))
-    run = plots.RunLog(pipeline)
+    run = Report(pipeline)
     for signals in frames:
         run.add(with_signals(last, signals))
     return run
@@ -72,9 +74,14 @@ def test_a_lines_row():
 
 
 @pytest.mark.slow
-def test_the_section_says_that_it_is_advisory_or_that_there_is_no_line():
-    found, none = (observed_signals(logged([signals_of(lines, 0.0)])) for lines in (LINES, []))
-    assert "advisory" in found.find("p").text
-    assert (len(found.findall(".//img")), len(found.findall(".//tr"))) == (2, 1 + len(LINES))
-    assert "None has been found" in none.find("p").text
-    assert none.find(".//img") is None
+def test_the_section_says_that_it_is_advisory_or_that_there_is_no_line(tmp_path):
+    def section(lines):
+        path = tmp_path / "report.html"
+        logged([signals_of(lines, 0.0)]).write(path, source="", dropped=Counter(), warnings=[])
+        return path.read_text().partition("Stop lines and signals")[2].partition("</section>")[0]
+
+    found, none = section(LINES), section([])
+    assert "advisory" in found
+    assert (found.count("<img"), found.count("<tr>")) == (2, 1 + len(LINES))
+    assert "None has been found" in none
+    assert "<img" not in none

@@ -1,30 +1,67 @@
-"""Draws single cases: each predictor's paths beside the truth."""
+"""Plots of predictions beside baselines: their errors, and single cases beside the truth."""
 
 import itertools
 from collections.abc import Iterable, Sequence
+from functools import partial
 from pathlib import PurePath
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from ihmmgp_ros.evaluation.cases import CLASS_NAMES, CONSTANT_VELOCITY, OURS, Cases, step_at
+from ihmmgp_ros.evaluation.cases import CLASS_NAMES, CONSTANT_VELOCITY, OURS, Cases, main_step, step_at
 from ihmmgp_ros.evaluation.examples import Example
 from ihmmgp_ros.evaluation.metrics import LEAST_CONFIDENCE
 from ihmmgp_ros.formats.outputs.result_tables import stamp_text
+from ihmmgp_ros.traffic.results import PATH_STEP
 from ihmmgp_ros.view.plots import style
-
-CASES_EXPLAINED = (
-    "The ring is where the road user was, and the axes are metres from there. A thick line is a predictor's "
-    "most confident path, and thin lines are its others."
-)
+from ihmmgp_ros.view.run_log import RunLog
 
 _COLUMNS = 4
-_SIDE, _CAPTION, _LEGEND = 2.45, 0.95, 0.4  # inches
+_PANEL, _GAPS, _CORNER = (2.45, 2.45), (0.55, 0.95), (0.45, 0.3)  # inches
 _LEAST_REACH = 3.0  # m from a panel's centre to its edge
 _OWN_COLOURS = {OURS: "#0072b2", CONSTANT_VELOCITY: "#999999"}
 _OTHER_COLOURS = ("#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")  # Okabe and Ito's
+# Colour is kept for patterns, so these lines differ in weight and dash.
+_PRODUCT: dict[str, Any] = {"color": style.INK, "linewidth": 2.2, "marker": "o", "markersize": 4}
+_DASHED: dict[str, Any] = {"color": style.FAINT_INK, "linestyle": "dashed"}
+
+
+def plot_forecast_accuracy(run: RunLog) -> Figure:
+    """Plot how often the forecast's likeliest pattern was the one that came."""
+    accuracy = run.forecast_accuracy()
+    if np.isnan(accuracy.forecast).all():
+        return style.notice("The run is too short to check a forecast.", style.HALF)
+    figure, axes = style.new_chart("horizon (s)", "pattern accuracy (%)")
+    plot = partial(axes.plot, accuracy.horizons)
+    plot(100 * accuracy.forecast, label="forecast", **_PRODUCT)
+    plot(100 * accuracy.no_change, ".", label="baseline: no change", **_DASHED)
+    plot(100 * accuracy.most_frequent, ".:", label="baseline: most frequent", color=style.FAINT_INK)
+    style.finish_chart(axes, top=103)
+    return figure
+
+
+def plot_path_errors(run: RunLog) -> Figure:
+    """Plot how far the paths were from where the road users went. See `PathErrors` for which ones."""
+    errors = run.path_errors()
+    if not errors.cases[1:].any():
+        return style.notice("Paths are off, or no track was long enough to check one.", style.HALF)
+    figure, axes = style.new_chart("horizon (s)", "distance from the true position (m)")
+    plot = partial(axes.plot, errors.horizons)
+    plot(errors.most_confident, label="most confident path", **_PRODUCT)
+    plot(errors.closest, label="closest of a track's paths", color=style.INK, linewidth=1)
+    plot(errors.constant_velocity, label="baseline: constant velocity", **_DASHED)
+    plot(errors.most_confident_p99, ":", label="99th percentile of the first", color=style.INK)
+    style.finish_chart(axes)
+    return figure
+
+
+def plot_paths(run: RunLog) -> Figure:
+    """Plot the paths of some moving road users beside where they went, and below those the worst cases."""
+    horizon = PATH_STEP * main_step(run.pipeline.parameters)
+    return plot_cases(run.path_errors().examples, horizon, [OURS, CONSTANT_VELOCITY])
 
 
 def predictor_colours(predictors: Iterable[str]) -> dict[str, str]:
@@ -33,16 +70,13 @@ def predictor_colours(predictors: Iterable[str]) -> dict[str, str]:
     return {name: _OWN_COLOURS.get(name) or next(others) for name in predictors}
 
 
-def plot_cases(examples: Sequence[Example], horizon: float, colours: dict[str, str]) -> Figure:
+def plot_cases(examples: Sequence[Example], horizon: float, predictors: Iterable[str]) -> Figure:
     """Plot each case up to a horizon, in a panel of its own."""
     if not examples:
-        return style.notice("There is no path with a truth to draw.", style.WIDE)
-    rows = -(-len(examples) // _COLUMNS)
-    figure = style.new_figure(style.WIDE, rows * (_SIDE + _CAPTION) + _LEGEND)
-    for number, example in enumerate(examples):
-        row, column = divmod(number, _COLUMNS)
-        left, bottom = 0.45 + column * style.WIDE / _COLUMNS, 0.3 + (rows - 1 - row) * (_SIDE + _CAPTION)
-        axes = style.add_axes(figure, left, bottom, _SIDE, _SIDE)
+        return style.notice("There is no path with a truth to draw.")
+    figure, panels = style.new_grid(len(examples), _COLUMNS, _PANEL, _GAPS, _CORNER, head=1.05)
+    colours = predictor_colours(predictors)
+    for axes, example in zip(panels, examples, strict=True):
         _draw_case(axes, example.case, 1 + step_at(horizon), colours)
         axes.set_title(_caption(example).replace("$", r"\$"), fontsize=8, loc="left")
     handles = [Line2D([], [], color=colour, linewidth=2) for colour in (style.INK, *colours.values())]

@@ -2,17 +2,21 @@
 
 from collections.abc import Mapping, Sequence
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
+from ihmmgp_ros.arrays import Floats
 from ihmmgp_ros.view.colours import Colour
+
+Inches = tuple[float, float]
+"""Across and up."""
 
 INK, FAINT_INK, RULE = "#1c2430", "#66707c", "#e2e5e9"
 WIDE, HALF = 12.0, 5.9
 """Widths of figures, in inches."""
-MAX_PATTERNS = 10
-"""More rows, columns or nodes than this cannot be read."""
 
 
 def new_figure(width: float, height: float) -> Figure:
@@ -31,13 +35,42 @@ def add_axes(figure: Figure, left: float, bottom: float, width: float, height: f
     return axes
 
 
-def new_chart(across: str, up: str) -> tuple[Figure, Axes]:
+def new_grid(
+    count: int, columns: int, size: Inches, gaps: Inches, corner: Inches, head: float
+) -> tuple[Figure, list[Axes]]:
+    """Return a wide figure with rows of panels. `corner` is their lower left, and `head` the room above."""
+    rows, (across, up) = -(-count // columns), np.add(size, gaps)
+    figure = new_figure(WIDE, corner[1] + (rows - 1) * up + size[1] + head)
+    places = (divmod(number, columns) for number in range(count))
+    corners = (np.add(corner, (column * across, (rows - 1 - row) * up)) for row, column in places)
+    return figure, [add_axes(figure, left, bottom, *size) for left, bottom in corners]
+
+
+def new_chart(across: str, up: str, height: float = 3.9) -> tuple[Figure, Axes]:
     """Return a figure of half the page's width, with one pair of labelled axes."""
-    figure = new_figure(HALF, 3.9)
-    axes = add_axes(figure, 0.7, 0.55, HALF - 0.85, 3.25)
+    figure = new_figure(HALF, height)
+    axes = add_axes(figure, 0.7, 0.55, HALF - 0.85, height - 0.65)
     axes.set(xlabel=across, ylabel=up)
     axes.grid(color=RULE)
     return figure, axes
+
+
+def finish_chart(axes: Axes, top: float | None = None) -> None:
+    """Start both axes at zero, and name the lines."""
+    axes.set(xlim=(0, None), ylim=(0, top))
+    if axes.lines:
+        axes.legend(frameon=False, fontsize=9)
+
+
+def set_map(axes: Axes, bounds: Floats) -> Floats:
+    """Show the map between (2, 2) corners. Return the origin to subtract, which keeps UTM's labels short."""
+    origin: Floats = np.round(bounds.mean(axis=0), -2) * (np.abs(bounds).max() > 10_000)
+    axes.set(xlim=bounds[:, 0] - origin[0], ylim=bounds[:, 1] - origin[1])
+    for axis, name, zero in zip((axes.xaxis, axes.yaxis), "xy", origin, strict=True):
+        axis.set_major_locator(MaxNLocator(5, prune="both"))
+        offset = f" {'-' if zero > 0 else '+'} {abs(zero):.0f}" if zero else ""
+        axis.set_label_text(f"{name}{offset} (m)")
+    return origin
 
 
 def label_patterns(
@@ -59,7 +92,7 @@ def ink_on(colour: Colour) -> str:
     return "black" if 0.3 * red + 0.59 * green + 0.11 * blue > 0.4 else "white"
 
 
-def notice(text: str, width: float) -> Figure:
+def notice(text: str, width: float = WIDE) -> Figure:
     """Return a figure that says why there is nothing to plot."""
     figure = new_figure(width, 1.0)
     figure.text(0.5, 0.5, text, ha="center", va="center", color=FAINT_INK)

@@ -11,9 +11,11 @@ from ihmmgp_ros.arrays import Floats
 from ihmmgp_ros.formats.messages.factory import MessageFactory
 from ihmmgp_ros.traffic.tracks import NANOSECONDS, to_nanoseconds
 from ihmmgp_ros.view.colours import Colour
-from ihmmgp_ros.view.rviz.label import TEXT_SIZE
 from ihmmgp_ros.view.rviz.road_users import PATH_WIDTH, VEHICLE_WIDTH
 from ihmmgp_ros.view.shapes import ROAD_WIDTH, SPOT_SIZE, Shapes
+
+TEXT_SIZE = 1.6
+"""The height of a line of the label, in units of the field's spacing."""
 
 _LINE_LIST, _SPHERE_LIST, _TEXT, _TRIANGLE_LIST = 5, 7, 9, 11
 _ADD, _DELETE = 0, 2

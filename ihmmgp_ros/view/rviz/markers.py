@@ -1,22 +1,44 @@
 """RViz markers for each frame. The next one with the same id replaces a marker, or else it expires."""
 
+from __future__ import annotations
+
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from ihmmgp_ros.arrays import Floats, as_pairs
 from ihmmgp_ros.formats.messages.factory import MessageFactory
+from ihmmgp_ros.traffic.frames import Frame
 from ihmmgp_ros.traffic.parameters import Parameters
-from ihmmgp_ros.traffic.results import FrameResult, VelocityField
-from ihmmgp_ros.view.colours import NEUTRAL, pattern_colours
-from ihmmgp_ros.view.rviz.canvas import Canvas
-from ihmmgp_ros.view.rviz.label import describe, describe_signals
+from ihmmgp_ros.traffic.results import (
+    NO_PATTERN,
+    SURE,
+    Forecast,
+    FrameResult,
+    PatternState,
+    Signals,
+    SiteResult,
+    VelocityField,
+)
+from ihmmgp_ros.traffic.tracks import to_nanoseconds
+from ihmmgp_ros.view import shapes
+from ihmmgp_ros.view.colours import EGO, GROUND, NEUTRAL, pattern_colours, signal_colours
+from ihmmgp_ros.view.rviz.canvas import TEXT_SIZE, Canvas, Drawing
 from ihmmgp_ros.view.rviz.road_users import VehicleBodies, path_segments
-from ihmmgp_ros.view.rviz.signal_markers import SignalMarkers
-from ihmmgp_ros.view.rviz.site_markers import SiteMarkers
+from ihmmgp_ros.view.sequence import likeliest
 
+_REFRESH, _COUNTDOWN_REFRESH = 2.0, 1.0
+"""Seconds after which a marker is sent again, also for a subscriber that came late."""
+_JOBS = 4
+_MOST_SENDS_PER_DRAWING = 30
 _SPARE_SITES = 16  # sites out of view whose markers stay cached
+_LANE_WIDTH = 3.2  # m. It takes the place of the field's spacing, since lanes do not grow with the kernel.
+_BORDER, _BORDER_DEPTH = 0.6, 0.05  # m around and below the line ahead
+_LABEL_HALF_ROOM = np.array([7.0, 3.0])  # in units of TEXT_SIZE
+_NOVELTY_ALARM = 0.5
 
 
 class MarkerBuilder:
@@ -26,7 +48,7 @@ class MarkerBuilder:
         self._make = make
         self._parameters = parameters
         self._bodies = VehicleBodies(least_speed=parameters.standing_speed)
-        self._site_markers: dict[int, SiteMarkers] = {}
+        self._site_markers: dict[int, _SiteMarkers] = {}
         self._signal_markers = SignalMarkers()
         self._coordinates: object = None
 
@@ -70,7 +92,178 @@ class MarkerBuilder:
         markers += self._signal_markers.due_markers(canvas, result.signals, frame.end_ns)
         return self._make("visualization_msgs/msg/MarkerArray", markers=markers)
 
-    def _markers_of(self, site_id: int) -> SiteMarkers:
+    def _markers_of(self, site_id: int) -> _SiteMarkers:
         """Return a site's cached markers, and mark them as the most recently used."""
-        cached = self._site_markers.pop(site_id, None) or SiteMarkers(self._parameters)
+        cached = self._site_markers.pop(site_id, None) or _SiteMarkers(self._parameters)
         return self._site_markers.setdefault(site_id, cached)
+
+
+class _SiteMarkers:
+    """Keeps the drawings of each pattern and of the road, of one site, in one coordinate frame.
+
+    They hold most of the points, which rclpy builds and serialises one by one. To spread that cost, a frame
+    does at most one of four jobs where possible: send the field, send the road, or redraw either.
+
+    Attributes:
+        label_position: (2,) a map position off the road.
+    """
+
+    def __init__(self, parameters: Parameters) -> None:
+        self.label_position: Floats = np.zeros(2)
+        self._parameters = parameters
+        self._period = max(_REFRESH, _JOBS * parameters.frame_duration)
+        self._fields: dict[int, VelocityField] = {}
+        self._drawings: dict[int, list[Drawing]] = {}
+        self._sends: Counter[int] = Counter()
+        self._road: Drawing | None = None
+        self._is_field_stale = self._is_road_stale = False
+        self._field_timer, self._road_timer = _SendTimer(), _SendTimer()
+
+    def due_markers(self, canvas: Canvas, frame: Frame, seen: SiteResult, field: VelocityField) -> list[Any]:
+        """Return the markers that are due in this frame. If none is, redraw a stale one for later."""
+        now_ns, period, markers = frame.end_ns, self._period, []
+        if self._field_timer.take(now_ns, period, field.pattern_id):
+            drawings = self._drawings.get(field.pattern_id) or self._draw_field(canvas, seen, field)
+            markers += [canvas.marker(drawing, period) for drawing in drawings]
+            self._sends[field.pattern_id] += 1
+            self._is_field_stale = _is_worth_redrawing(self._sends[field.pattern_id])
+        if self._road_timer.take(now_ns, 2 * period if markers else period):
+            road = self._road or self._draw_road(canvas, frame.positions[seen.observed])
+            markers.append(canvas.marker(road, 2 * period))
+
+        if not markers and self._is_road_stale:
+            self._draw_road(canvas, frame.positions[seen.observed])
+        elif not markers and self._is_field_stale:
+            self._draw_field(canvas, seen, field)
+        return markers
+
+    def _draw_field(self, canvas: Canvas, seen: SiteResult, field: VelocityField) -> list[Drawing]:
+        for gone_id in self._fields.keys() - seen.forecast.pattern_ids.tolist():
+            del self._fields[gone_id], self._drawings[gone_id], self._sends[gone_id]
+        self._is_field_stale, self._is_road_stale = False, True
+        self._fields[field.pattern_id] = field
+        self._drawings[field.pattern_id] = [
+            canvas.shapes("field", shapes.flow_arrows(field, self._parameters)),
+            canvas.shapes("queues", shapes.queue_spots(field)),
+        ]
+        return self._drawings[field.pattern_id]
+
+    def _draw_road(self, canvas: Canvas, vehicles: Floats) -> Drawing:
+        road = shapes.road_strokes(list(self._fields.values()))
+        traffic = road.corners.mean(axis=1) if len(road.corners) else vehicles
+        traffic = traffic if len(traffic) else np.array([canvas.origin])
+        self.label_position = _label_position(traffic, canvas.spacing)
+        self._road, self._is_road_stale = canvas.shapes("road", road), False
+        return self._road
+
+
+def _is_worth_redrawing(sends: int) -> bool:
+    """Redraw less often the longer a pattern has been shown, since its field then changes less."""
+    return sends % min(1 << max(sends.bit_length() - 2, 0), _MOST_SENDS_PER_DRAWING) == 0
+
+
+class SignalMarkers:
+    """Draws the lines in every frame, and a countdown only when it changes, since each marker is costly."""
+
+    def __init__(self) -> None:
+        self._timers: dict[int, _SendTimer] = {}
+        self._has_bars = False
+
+    def due_markers(self, canvas: Canvas, signals: Signals, now_ns: int) -> list[Any]:
+        """Return the markers that are due in this frame, with deletions for those that no longer hold."""
+        had_bars, self._has_bars = self._has_bars, bool(signals.lines)
+        if not (signals.lines or had_bars):
+            return []
+        canvas = replace(canvas, spacing=_LANE_WIDTH)
+        markers = [canvas.marker(canvas.shapes("stop_lines", _bars(signals)))]
+
+        earlier, self._timers = self._timers, {}
+        places = as_pairs(shapes.past_lines(signals.lines, shapes.BAR_DISTANCE))
+        countdowns = np.where(signals.go > 0.5, signals.until_stop, signals.until_go)
+        for row in np.flatnonzero(np.isfinite(countdowns)):
+            line, text = signals.lines[row], f"{countdowns[row]:.0f}"
+            timer = self._timers[line.line_id] = earlier.pop(line.line_id, _SendTimer())
+            if timer.take(now_ns, _COUNTDOWN_REFRESH, text):
+                own = replace(canvas, marker_id=line.line_id, ground=line.height)
+                markers.append(
+                    own.marker(own.text("countdowns", text, places[row], GROUND), _COUNTDOWN_REFRESH)
+                )
+        nothing = Drawing("countdowns", np.zeros(2), {})
+        return markers + [replace(canvas, marker_id=line_id).marker(nothing) for line_id in earlier]
+
+
+def _bars(signals: Signals) -> shapes.Shapes:
+    """Return a bar for each line, and a border in the vehicle's colour around the one ahead of it."""
+    ahead = [line for line in signals.lines if line.line_id == signals.ahead_id]
+    heights = [line.height for line in signals.lines] + [line.height - _BORDER_DEPTH for line in ahead]
+    corners = np.concatenate([shapes.line_bars(signals.lines), shapes.line_bars(ahead, margin=_BORDER)])
+    colours = np.vstack([signal_colours(signals.go), *[EGO] * len(ahead)])
+    return shapes.Shapes(
+        corners, np.column_stack([colours, np.ones(len(colours))]), np.array(heights)[:, None]
+    )
+
+
+class _SendTimer:
+    """When a marker was last sent, and what it showed."""
+
+    def __init__(self) -> None:
+        self._subject: object = None
+        self._sent_ns = 0
+
+    def take(self, now_ns: int, period: float, subject: object = 0) -> bool:
+        """Return whether the marker is due, and if so count it as sent."""
+        if subject == self._subject and 0 <= now_ns - self._sent_ns < to_nanoseconds(period):
+            return False
+        self._subject, self._sent_ns = subject, now_ns
+        return True
+
+
+def describe(state: PatternState, forecast: Forecast) -> str:
+    """Name the pattern, its age and what comes next, in ASCII, since RViz's font has little else."""
+    if state.pattern_id == NO_PATTERN:
+        return "No pattern yet"
+    lines = [
+        f"Pattern {state.pattern_id}, for {state.age:.0f} s",
+        _next_pattern_text(state.pattern_id, forecast),
+    ]
+    if state.novelty > _NOVELTY_ALARM:
+        lines.append("unusual traffic")
+    return "\n".join(lines)
+
+
+def describe_signals(signals: Signals, site_id: int) -> str:
+    """Return the lines to add to a site's label: the light ahead of the vehicle, and a caution."""
+    own = {line.line_id: row for row, line in enumerate(signals.lines) if line.site_id == site_id}
+    ahead = f"\nahead: {_light_text(signals, own[signals.ahead_id])}" if signals.ahead_id in own else ""
+    return f"{ahead}\nlights are advisory" if own else ""
+
+
+def _light_text(signals: Signals, row: int) -> str:
+    if signals.go[row] >= SURE:
+        name, seconds = "go", signals.until_stop[row]
+    elif 1 - signals.go[row] >= SURE:
+        name, seconds = "stop", signals.until_go[row]
+    else:
+        return "not sure"
+    return f"{name} for {seconds:.0f} s" if np.isfinite(seconds) else name
+
+
+def _next_pattern_text(current_id: int, forecast: Forecast) -> str:
+    """Name the first horizon at which another pattern is the likeliest."""
+    for horizon, (pattern_id, chance) in sorted(zip(forecast.horizons, likeliest(forecast), strict=True)):
+        if pattern_id != current_id:
+            name = "new" if pattern_id == NO_PATTERN else pattern_id
+            return f"next: {name} within {horizon:g} s ({chance:.0%})"
+    return f"no change in {forecast.horizons.max():g} s"
+
+
+def _label_position(traffic: Floats, spacing: float) -> Floats:
+    """Return a position near the middle of (n, 2) traffic where the label covers the least of it."""
+    half_size, step = _LABEL_HALF_ROOM * TEXT_SIZE * spacing, 3 * spacing
+    # On a coarse grid, so that the label stays put while the road fills in.
+    centre = np.round(np.median(traffic, axis=0) / step) * step
+    diagonals = np.array([(-1, 1), (1, 1), (-1, -1), (1, -1)])
+    candidates = (centre + diagonals * (half_size + step * np.arange(1, 5)[:, None, None])).reshape(-1, 2)
+    across, up = (np.abs(candidates[:, None, axis] - traffic[:, axis]) < half_size[axis] for axis in (0, 1))
+    position: Floats = candidates[np.argmin((across & up).sum(axis=1))]
+    return position

@@ -6,7 +6,7 @@ from support.scenes import stream
 
 from ihmmgp_ros.traffic.pipeline import Pipeline
 from ihmmgp_ros.traffic.results import Forecast
-from ihmmgp_ros.view.rviz.label import describe
+from ihmmgp_ros.view.rviz.markers import describe
 
 
 @pytest.mark.parametrize(

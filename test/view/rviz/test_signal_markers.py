@@ -7,8 +7,7 @@ from ihmmgp_ros.formats.messages.factory import RosbagsFactory, make_header, sta
 from ihmmgp_ros.traffic.results import Signals
 from ihmmgp_ros.view.colours import EGO, GO, STOP, UNSURE
 from ihmmgp_ros.view.rviz.canvas import Canvas
-from ihmmgp_ros.view.rviz.label import describe_signals
-from ihmmgp_ros.view.rviz.signal_markers import SignalMarkers
+from ihmmgp_ros.view.rviz.markers import SignalMarkers, describe_signals
 
 MAKE = RosbagsFactory(known_types())
 FRAME_NS = 500_000_000

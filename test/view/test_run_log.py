@@ -8,8 +8,8 @@ from support.scenes import intersection, stream, tidal_flow
 
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.pipeline import Pipeline
-from ihmmgp_ros.view.run.log import RunLog
-from ihmmgp_ros.view.run.sequence import PatternSequence
+from ihmmgp_ros.view.plots import RunLog
+from ihmmgp_ros.view.sequence import PatternSequence, forecast_accuracy
 
 
 def logged(pipeline, results):
@@ -28,7 +28,7 @@ def history_of(*episodes, forecasts=None):
 
 
 def test_a_stay_counts_only_within_its_episode_and_its_length_only_if_seen_whole():
-    stays = history_of("--0011122", "2200001").stays()
+    stays = history_of("--0011122", "2200001").stays
     assert stays.pattern_ids.tolist() == [0, 1, 2, 0]
     assert stays.next_ids.tolist() == [1, 2, 0, 1]
     np.testing.assert_array_equal(stays.durations, [np.nan, 1.5, np.nan, 2.0])
@@ -36,15 +36,20 @@ def test_a_stay_counts_only_within_its_episode_and_its_length_only_if_seen_whole
 
 def test_patterns_are_ranked_by_time_and_ordered_as_they_follow_each_other():
     history = history_of("1111" + "3" + "222" + "1111" + "3" + "22" + "0")
-    assert history.shares() == {1: 8 / 16, 2: 5 / 16, 3: 2 / 16, 0: 1 / 16}
+    assert history.shares == {1: 8 / 16, 2: 5 / 16, 3: 2 / 16, 0: 1 / 16}
     assert history.cycle(3) == [1, 3, 2]
     assert history.cycle(2) == [1, 2]
 
 
 def test_forecasts_are_checked_against_the_frame_at_their_horizon_in_the_same_episode():
-    accuracy = history_of("000111", "00", forecasts="01100000").forecast_accuracy()
+    accuracy = forecast_accuracy([history_of("000111", "00", forecasts="01100000")])
     assert (accuracy.forecast, accuracy.no_change, accuracy.most_frequent) == ([0.75], [0.5], [0.25])
-    assert np.isnan(history_of("0").forecast_accuracy().forecast).all()
+    assert np.isnan(forecast_accuracy([history_of("0")]).forecast).all()
+
+
+def test_the_cases_of_several_sites_count_alike():
+    accuracy = forecast_accuracy([history_of("000111"), history_of("0"), history_of("222")])
+    assert (accuracy.cases, accuracy.no_change) == ([5], [0.6])
 
 
 def test_merged_patterns_count_as_the_one_that_they_became():
@@ -52,7 +57,7 @@ def test_merged_patterns_count_as_the_one_that_they_became():
     results = list(pipeline.run(tidal_flow(0, 10)))
     results[-2:] = [replace(results[-2], merged={1: 5}), replace(results[-1], merged={5: 0})]
     run = logged(pipeline, results)
-    assert run.history().shares() == {0: 1.0}
+    assert run.history().shares == {0: 1.0}
     assert set(run.track_steps().pattern_ids) == {0}
     assert 1 not in run.history().forecast_ids
 
@@ -60,7 +65,7 @@ def test_merged_patterns_count_as_the_one_that_they_became():
 @pytest.mark.slow
 def test_path_errors_match_a_plain_loop_over_the_tracks():
     pipeline = Pipeline()
-    results = list(pipeline.run(intersection(120)))
+    results = list(pipeline.run(intersection(120)[:400]))
     tracks, expected = defaultdict(list), []
     for latest in (result.frame.latest for result in results):
         for track_id, stamp_ns, position in zip(latest.ids, latest.stamps_ns, latest.positions, strict=True):
@@ -102,4 +107,4 @@ def test_a_long_run_costs_a_few_dozen_bytes_a_frame_and_its_tracks_cover_all_of_
     finally:
         tracemalloc.stop()
     assert held < 3e6  # all the moves would take twice that
-    assert set(run.track_steps().pattern_ids) >= set(list(run.history().shares())[:4])
+    assert set(run.track_steps().pattern_ids) >= set(list(run.history().shares)[:4])

@@ -1,14 +1,15 @@
 """The sequence of a run's patterns, and the figures that follow from it."""
 
-from __future__ import annotations
-
 from collections.abc import Container, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ihmmgp_ros.arrays import Bools, Floats, Ints
 from ihmmgp_ros.traffic.results import NO_PATTERN, Forecast
+
+_MAIN_HORIZON = 10.0  # s
 
 
 @dataclass(frozen=True)
@@ -44,14 +45,10 @@ class ForecastAccuracy:
     no_change: Floats
     most_frequent: Floats
 
-    @staticmethod
-    def pooled(parts: Sequence[ForecastAccuracy]) -> ForecastAccuracy:
-        """Count the cases of one or more sites together."""
-        cases = sum((part.cases for part in parts), np.zeros(1))
-        right = [np.array([part.forecast, part.no_change, part.most_frequent]) * part.cases for part in parts]
-        return ForecastAccuracy(
-            parts[0].horizons, cases, *np.nansum(right, axis=0) / np.where(cases, cases, np.nan)
-        )
+    @property
+    def main_row(self) -> int:
+        """That of the horizon to quote."""
+        return int(np.abs(self.horizons - _MAIN_HORIZON).argmin())
 
 
 @dataclass(frozen=True)
@@ -78,25 +75,31 @@ class PatternSequence:
         """In seconds."""
         return len(self.pattern_ids) * self.frame_duration
 
+    @property
+    def visits(self) -> int:
+        """The number of episodes."""
+        return int(self.starts_episode[1:].sum()) + 1
+
+    @cached_property
     def shares(self) -> dict[int, float]:
-        """Return each pattern's share of the frames, the most frequent first."""
+        """Each pattern's share of the frames, the most frequent first."""
         pattern_ids, counts = np.unique(self.pattern_ids[self.pattern_ids != NO_PATTERN], return_counts=True)
         order = np.argsort(-counts, kind="stable")
         return {int(pattern_ids[row]): float(counts[row] / len(self.pattern_ids)) for row in order}
 
     def cycle(self, count: int, among: Container[int] | None = None) -> list[int]:
         """Return the most frequent patterns, each followed by its usual successor: a signal's own order."""
-        stays = self.stays()
-        eligible = [pattern_id for pattern_id in self.shares() if among is None or pattern_id in among]
+        eligible = [pattern_id for pattern_id in self.shares if among is None or pattern_id in among]
         remaining = eligible[:count]
         ordered = remaining[:1]
         while remaining := [pattern_id for pattern_id in remaining if pattern_id not in ordered]:
-            following = stays.next_ids[stays.pattern_ids == ordered[-1]]
+            following = self.stays.next_ids[self.stays.pattern_ids == ordered[-1]]
             ordered.append(max(remaining, key=lambda pattern_id: np.count_nonzero(following == pattern_id)))
         return ordered
 
+    @cached_property
     def stays(self) -> Stays:
-        """Return the stays that ended within their episode."""
+        """The stays that ended within their episode."""
         ids, starts_episode = self.pattern_ids, self.starts_episode
         firsts = np.flatnonzero(starts_episode | (np.diff(ids, prepend=NO_PATTERN - 1) != 0))
         firsts, ends = firsts[:-1], firsts[1:]
@@ -105,19 +108,20 @@ class PatternSequence:
         followed = ~starts_episode[ends] & (ids[firsts] != NO_PATTERN)
         return Stays(ids[firsts][followed], ids[ends][followed], durations[followed])
 
-    def forecast_accuracy(self) -> ForecastAccuracy:
-        """Compare each forecast with the pattern that the frame at its horizon was given."""
-        ids, episodes = self.pattern_ids, np.cumsum(self.starts_episode)
-        most_frequent = next(iter(self.shares()), NO_PATTERN)
-        columns = np.argsort(self.horizons)
-        accuracies = np.tile([0.0, np.nan, np.nan, np.nan], (len(columns), 1))
-        for accuracy, column in zip(accuracies, columns, strict=True):
-            lead = max(round(self.horizons[column] / self.frame_duration), 1)
+
+def forecast_accuracy(histories: Sequence[PatternSequence]) -> ForecastAccuracy:
+    """Compare each forecast, at one or more sites, with the pattern of the frame at its horizon."""
+    horizons = histories[0].horizons
+    counts = np.zeros((4, len(horizons)))  # the cases, and how many each of three guesses got right
+    for history in histories:
+        ids, episodes = history.pattern_ids, np.cumsum(history.starts_episode)
+        for column, horizon in enumerate(horizons):
+            lead = max(round(horizon / history.frame_duration), 1)
             now = np.flatnonzero((episodes[:-lead] == episodes[lead:]) & (ids[:-lead] != NO_PATTERN))
-            if len(now):
-                guesses = (self.forecast_ids[now, column], ids[now], most_frequent)
-                accuracy[:] = [len(now), *(np.mean(guess == ids[now + lead]) for guess in guesses)]
-        return ForecastAccuracy(self.horizons[columns], *accuracies.T)
+            guesses = (history.forecast_ids[now, column], ids[now], next(iter(history.shares), NO_PATTERN))
+            counts[:, column] += [len(now), *(np.sum(guess == ids[now + lead]) for guess in guesses)]
+    cases, *right = counts[:, np.argsort(horizons)]
+    return ForecastAccuracy(np.sort(horizons), cases, *right / np.where(cases, cases, np.nan))
 
 
 def likeliest(forecast: Forecast) -> list[tuple[int, float]]:

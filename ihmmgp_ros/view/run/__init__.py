@@ -1,1 +1,0 @@
-"""Collects the data of a whole run for the plots."""
