@@ -6,8 +6,9 @@ from html.parser import HTMLParser
 import numpy as np
 import pytest
 from support.browser import area, screenshot
-from support.scenes import batch_at, drive, intersection, stream, tidal_flow
+from support.scenes import batch_at, drive, intersection, stream, tidal_flow, write_table
 
+from ihmmgp_ros.cli.main import main
 from ihmmgp_ros.traffic.parameters import DECLARATIONS, Parameters
 from ihmmgp_ros.traffic.pipeline import Pipeline
 from ihmmgp_ros.view import plots
@@ -140,6 +141,15 @@ def test_a_drive_opens_with_its_map_and_then_shows_each_site(tmp_path, laps, sit
     headings = [text for text in page.texts if re.fullmatch(r"The route.*|Site \d+", text)]
     assert headings == ["The route and its sites", *(f"Site {site.site_id}" for site in pipeline.sites)]
     assert page.tags["img"] == 1 + 2 * sites + 2 * sum(bool(site.stop_lines) for site in pipeline.sites) + 2
+
+
+def test_a_fleets_page_lists_failures_first_and_folds_the_rest(tmp_path):
+    tables = [write_table(tmp_path / f"<b>{day}.csv", stream(100 * day, 100 * day + 2)) for day in range(13)]
+    (broken := tmp_path / "z.csv").write_text("no table")
+    assert main(["fit", *map(str, tables), str(broken), "--out", str(tmp_path / "out"), "--jobs", "1"]) == 0
+    page = Page((tmp_path / "out/report.html").read_text())
+    assert not page.tags["b"]
+    assert page.texts.index(str(broken)) < page.texts.index(str(tables[0])) < page.texts.index("2 more")
 
 
 def test_each_site_has_a_log_of_its_own(laps):
