@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from ihmmgp_ros.formats.bags.writer import BagWriter
-from ihmmgp_ros.formats.messages.predicted_objects import is_autoware, read_objects
-from ihmmgp_ros.formats.messages.track_types import make_cloud
+from ihmmgp_ros.formats.messages.point_cloud import make_cloud
+from ihmmgp_ros.formats.messages.predicted_objects import TrackedObjects
 from ihmmgp_ros.publishing.topics import (
     ANSWER_TOPICS,
     LATCHED_TOPICS,
@@ -49,7 +49,7 @@ class BagPublisher:
         message = self._bag.serialise(message)
         self._bag.write(batch.topic, message, batch.stamp_ns)
         self._pending, self._stamp_ns = self._topics.pending_answer(message), batch.stamp_ns
-        self._pending.tracked = read_objects(message) if is_autoware(message.type_name) else None
+        self._pending.tracked = message if isinstance(message, TrackedObjects) else None
         return partial(self._answer, self._pending)
 
     def pass_on(self) -> None:

@@ -8,12 +8,15 @@ from typing import Any
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.messages.cdr import Serialised
 from ihmmgp_ros.formats.messages.factory import MessageFactory, make_header
-from ihmmgp_ros.formats.messages.predicted_objects import PREDICTED_TYPES, PredictedObjects
-from ihmmgp_ros.formats.messages.tracked_objects import TrackedObjects
+from ihmmgp_ros.formats.messages.predicted_objects import PREDICTED_TYPES, PredictedObjects, TrackedObjects
 from ihmmgp_ros.formats.messages.transforms import VIEW_FRAME
 from ihmmgp_ros.publishing import own_messages
-from ihmmgp_ros.publishing.added_paths import with_added_paths
-from ihmmgp_ros.publishing.path_messages import PATHS_TYPE, predicted_objects, predicted_paths
+from ihmmgp_ros.publishing.path_messages import (
+    PATHS_TYPE,
+    predicted_objects,
+    predicted_paths,
+    with_added_paths,
+)
 from ihmmgp_ros.publishing.traffic_lights import TrafficLights
 from ihmmgp_ros.traffic.pipeline import Pipeline
 from ihmmgp_ros.traffic.results import FrameResult, LatestPaths, Paths, VelocityField

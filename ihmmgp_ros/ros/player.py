@@ -15,9 +15,8 @@ from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.bags.reader import Bag, BagTopic, RawMessage
 from ihmmgp_ros.formats.messages.factory import make_stamp
 from ihmmgp_ros.formats.messages.track_types import INPUT_TYPES
-from ihmmgp_ros.ros.delivery import wait_for_acknowledgements
 from ihmmgp_ros.ros.rclpy_messages import make_message, message_class
-from ihmmgp_ros.ros.standalone import wait_for_subscriber
+from ihmmgp_ros.ros.standalone import wait_for_acknowledgements, wait_for_subscriber
 from ihmmgp_ros.traffic.tracks import NANOSECONDS
 
 QUEUE_DEPTH = 5000

@@ -1,11 +1,13 @@
-"""A temporary ROS node for the command-line tools, and their wait for a subscriber."""
+"""A temporary ROS node for the command-line tools, and DDS's waits before and after publishing."""
 
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 
 import rclpy
+from rclpy.duration import Duration
 from rclpy.node import Node
+from rclpy.publisher import Publisher
 from rclpy.signals import SignalHandlerOptions
 
 _POLL_PERIOD, _SETTLING_TIME = 0.05, 1.0  # s
@@ -38,3 +40,14 @@ def wait_for_subscriber(
             settled = now + _SETTLING_TIME if has_come else deadline
         time.sleep(_POLL_PERIOD)
     return has_come
+
+
+def wait_for_acknowledgements(publishers: Iterable[Publisher], deadline: float) -> bool:
+    """Return whether all reliable subscribers have every message by `deadline`, a monotonic time.
+
+    A publisher's last messages can be lost with it otherwise.
+    """
+    return all(
+        publisher.wait_for_all_acked(Duration(seconds=max(deadline - time.monotonic(), 0.0)))
+        for publisher in publishers
+    )

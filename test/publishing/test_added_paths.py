@@ -8,14 +8,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from support.objects import autoware_message, predicted_message, predicted_path, random_objects, with_paths
-from support.wire import AUTOWARE, random_paths
+from support.wire import AUTOWARE, check_batch, random_paths
 
 from ihmmgp_ros.formats.bags.typestore import known_types
 from ihmmgp_ros.formats.messages.cdr import Serialised
 from ihmmgp_ros.formats.messages.factory import RosbagsFactory
 from ihmmgp_ros.formats.messages.predicted_objects import read_objects
-from ihmmgp_ros.formats.messages.track_types import read_tracks
-from ihmmgp_ros.publishing.added_paths import with_added_paths
+from ihmmgp_ros.publishing.path_messages import with_added_paths
 from ihmmgp_ros.publishing.topics import OutputTopics
 from ihmmgp_ros.traffic import LatestPaths, Parameters, Pipeline, Transform
 
@@ -77,8 +76,8 @@ def test_without_the_added_paths_every_byte_is_the_inputs(package, seed):
     for item in message.objects[::2]:
         item.classification = classification([(CAR, 1.0)], package)
     objects = read_objects(serialised(message))
-    batch = read_tracks(message.__msgtype__, message, "/objects")
-    np.testing.assert_equal(vars(objects.batch("/objects")), vars(batch))
+    batch = objects.batch("/objects")
+    check_batch(batch, message, "initial_")
 
     paths = random_paths(random, batch.ids, batch.positions)
     output = decoded(with_added_paths(objects, LatestPaths(0, "map", (0, 0), paths)))

@@ -12,12 +12,12 @@ from support.objects import autoware_message, autoware_object, random_objects
 from support.scenes import stream
 from support.wire import AUTOWARE, check_objects, check_paths, random_paths
 
+from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.bags.typestore import known_types
 from ihmmgp_ros.formats.messages.cdr import Serialised
 from ihmmgp_ros.formats.messages.factory import RosbagsFactory, stamp_to_ns
-from ihmmgp_ros.formats.messages.tracked_objects import read_tracked_objects
-from ihmmgp_ros.publishing.object_poses import poses_along
-from ihmmgp_ros.publishing.path_messages import predicted_objects
+from ihmmgp_ros.formats.messages.predicted_objects import read_objects
+from ihmmgp_ros.publishing.path_messages import poses_along, predicted_objects
 from ihmmgp_ros.publishing.topics import OutputTopics
 from ihmmgp_ros.traffic import LatestPaths, Pipeline, Transform
 
@@ -53,8 +53,8 @@ def test_a_message_cut_anywhere_is_refused(package):
     data = encode(message)
     assert message.objects
     for length in range(0, len(data), 3):
-        with pytest.raises(ValueError, match="ends early"):
-            read_tracked_objects(Serialised(message.__msgtype__, data[:length]))
+        with pytest.raises(InputError, match=r"malformed|not little-endian"):
+            read_objects(Serialised(message.__msgtype__, data[:length]))
 
 
 def yaws_along(path, yaw, length=1.0):
@@ -91,7 +91,7 @@ def test_every_object_in_a_crowd_gets_its_own_paths():
         autoware_object(make, PACKAGE, number, 1, (1.0 * number, 0.0, 0.0), 0.0) for number in range(150)
     ]
     message = autoware_message(make, PACKAGE, 0.0, objects)
-    tracked = read_tracked_objects(Serialised(message.__msgtype__, encode(message)))
+    tracked = read_objects(Serialised(message.__msgtype__, encode(message)))
     batch = tracked.batch("/tracks")
     paths = random_paths(np.random.default_rng(0), batch.ids, batch.positions)
     predicted = decode(predicted_objects(tracked, LatestPaths(0, "map", (0, 0), paths), "map"))
@@ -105,7 +105,7 @@ def test_objects_in_a_sensors_frame_come_out_whole_in_the_fixed_one():
     item.kinematics.pose_with_covariance.covariance = np.diag([4.0, 1, 0, 0, 0, 0]).ravel()
     message = autoware_message(make, PACKAGE, 0.1, [item])
     message.header.frame_id = "base_link"
-    tracked = read_tracked_objects(Serialised(message.__msgtype__, encode(message)))
+    tracked = read_objects(Serialised(message.__msgtype__, encode(message)))
     to_north = Transform.level(100_000_000, "map", "base_link", 0, 0, math.pi / 2)
     pipeline, answers = Pipeline(), []
     pipeline.push_transforms([replace(to_north, translation=(500.0, 0.0, 30.0))])
@@ -132,7 +132,7 @@ def test_an_object_of_unknown_sign_is_turned_to_face_its_motion(package, availab
     message.objects, given = [item], item.kinematics
     given.orientation_availability, linear = availability, given.twist_with_covariance.twist.linear
     linear.x, linear.y = speed, speed / 10
-    tracked, answers = read_tracked_objects(Serialised(message.__msgtype__, encode(message))), []
+    tracked, answers = read_objects(Serialised(message.__msgtype__, encode(message))), []
     Pipeline().push(tracked.batch("/tracks"), answers.append)
     (ours,) = decode(predicted_objects(tracked, answers[0], "map")).objects
 

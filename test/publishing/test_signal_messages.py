@@ -1,6 +1,8 @@
 """What goes out on ~/signals and ~/traffic_lights, given a frame's estimates."""
 
+from copy import deepcopy
 from dataclasses import replace
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
@@ -8,11 +10,9 @@ from support.scenes import stream
 from support.signals import EAST_LEFT, EAST_THROUGH, estimates, light_of, line_at, write_map
 
 from ihmmgp_ros.formats.bags.typestore import known_types
-from ihmmgp_ros.formats.maps.lanelet_map import read_lane_stops
 from ihmmgp_ros.formats.messages.factory import RosbagsFactory, stamp_to_ns
-from ihmmgp_ros.publishing.light_states import Colour, LightMatcher
 from ihmmgp_ros.publishing.topics import OutputTopics
-from ihmmgp_ros.publishing.traffic_lights import LIGHTS_TYPE, TrafficLights
+from ihmmgp_ros.publishing.traffic_lights import LIGHTS_TYPE, Colour, TrafficLights
 from ihmmgp_ros.traffic import Pipeline
 
 RED, GREEN, UNKNOWN = Colour.RED, Colour.GREEN, Colour.UNKNOWN
@@ -21,13 +21,13 @@ SHIFT = 89_000 + 43_000j
 
 
 @pytest.fixture(scope="module")
-def stops(tmp_path_factory):
-    return read_lane_stops(write_map(tmp_path_factory.mktemp("map") / "map.osm"))
+def lights(tmp_path_factory):
+    return TrafficLights(str(write_map(tmp_path_factory.mktemp("map") / "map.osm")))
 
 
-def colours(stops, *rows):
+def colours(lights, *rows):
     signals = estimates(*((line, go, NO_TIMES, NO_TIMES) for line, go in rows))
-    return {state.light_id: state.colour for state in LightMatcher(stops).states(signals)}
+    return {state.light_id: state.colour for state in lights.states(signals)}
 
 
 def published(topic, signals, lights=None):
@@ -54,14 +54,14 @@ def test_signals_give_each_line_in_the_headers_frame():
 
 
 @pytest.mark.parametrize("place", [{}, {"setback": -1}, {"setback": 8}, {"aside": 1.2}, {"turned": 0.25}])
-def test_a_line_belongs_to_the_light_of_its_own_lane(stops, place):
+def test_a_line_belongs_to_the_light_of_its_own_lane(lights, place):
     for lane in range(12):
-        assert colours(stops, (line_at(lane, **place), 0.0)) == {light_of(lane): RED}
+        assert colours(lights, (line_at(lane, **place), 0.0)) == {light_of(lane): RED}
 
 
 @pytest.mark.parametrize("place", [{"setback": -5}, {"setback": 15}, {"aside": 3.5}, {"turned": np.pi}])
-def test_a_line_elsewhere_belongs_to_no_light(stops, place):
-    assert colours(stops, (line_at(0, **place), 1.0)) == {}
+def test_a_line_elsewhere_belongs_to_no_light(lights, place):
+    assert colours(lights, (line_at(0, **place), 1.0)) == {}
 
 
 @pytest.mark.parametrize(
@@ -76,17 +76,22 @@ def test_a_line_elsewhere_belongs_to_no_light(stops, place):
         (np.nan, 0.0, UNKNOWN),
     ],
 )
-def test_a_light_has_a_colour_only_if_all_its_lines_are_sure_of_it(stops, first, second, colour):
-    assert colours(stops, (line_at(1), first), (line_at(2), second)) == {EAST_THROUGH: colour}
+def test_a_light_has_a_colour_only_if_all_its_lines_are_sure_of_it(lights, first, second, colour):
+    assert colours(lights, (line_at(1), first), (line_at(2), second)) == {EAST_THROUGH: colour}
 
 
-def test_a_light_is_not_green_while_one_of_its_turns_has_no_line(stops):
-    assert colours(stops, (line_at(1), 1.0)) == {EAST_THROUGH: UNKNOWN}  # only lane 2 turns right
-    assert colours(stops, (line_at(2), 1.0)) == {EAST_THROUGH: GREEN}
+def test_a_light_is_not_green_while_one_of_its_turns_has_no_line(lights):
+    assert colours(lights, (line_at(1), 1.0)) == {EAST_THROUGH: UNKNOWN}  # only lane 2 turns right
+    assert colours(lights, (line_at(2), 1.0)) == {EAST_THROUGH: GREEN}
 
 
-def test_a_lane_whose_turns_have_different_lights_makes_neither_green(stops):
-    split = [replace(stop, light_id=1) if stop.turn == "right" else stop for stop in stops]
+def test_a_lane_whose_turns_have_different_lights_makes_neither_green(tmp_path):
+    tree = ElementTree.parse(path := write_map(tmp_path / "map.osm"))
+    tree.getroot().append(arrow := deepcopy(tree.find(f"relation[@id='{EAST_THROUGH}']")))
+    arrow.set("id", "1")
+    tree.find(f"relation/tag[@v='right']/../member[@ref='{EAST_THROUGH}']").set("ref", "1")
+    tree.write(path)
+    split = TrafficLights(str(path))
     assert colours(split, (line_at(2), 1.0)) == {1: UNKNOWN, EAST_THROUGH: UNKNOWN}
     assert colours(split, (line_at(2), 0.0)) == {1: RED, EAST_THROUGH: RED}
 
@@ -103,9 +108,9 @@ def test_a_lane_whose_turns_have_different_lights_makes_neither_green(stops):
         (0.5, (6, 7, 9), (19, 25, 30), ()),
     ],
 )
-def test_green_is_predicted_late_and_red_early(stops, go, until_go, until_stop, changes):
+def test_green_is_predicted_late_and_red_early(lights, go, until_go, until_stop, changes):
     signals = estimates((line_at(1), go, (4, 5, 8), (20, 22, 24)), (line_at(2), go, until_go, until_stop))
-    assert [state.changes for state in LightMatcher(stops).states(signals)] == [changes]
+    assert [state.changes for state in lights.states(signals)] == [changes]
 
 
 def test_traffic_lights_have_the_maps_ids_and_autowares_constants(tmp_path):

@@ -17,7 +17,7 @@ from sensor_msgs.msg import PointCloud2
 from ihmmgp_ros.cli.main import main
 from ihmmgp_ros.formats.bags.writer import BagWriter
 from ihmmgp_ros.formats.messages.factory import make_stamp, stamp_to_ns
-from ihmmgp_ros.formats.messages.track_types import make_cloud
+from ihmmgp_ros.formats.messages.point_cloud import make_cloud
 from ihmmgp_ros.ros.rosbag2_play import played_topics, player_command
 from ihmmgp_ros.ros.standalone import open_node
 from ihmmgp_ros.traffic.simulation import simulate

@@ -13,7 +13,7 @@ from rcl_interfaces.msg import Log
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 
-from ihmmgp_ros.formats.messages.track_types import make_cloud
+from ihmmgp_ros.formats.messages.point_cloud import make_cloud
 from ihmmgp_ros.publishing.topics import TOPIC_TYPES
 from ihmmgp_ros.ros.rclpy_messages import make_message, message_class
 from ihmmgp_ros.ros.standalone import open_node

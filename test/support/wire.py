@@ -1,12 +1,12 @@
 """Checks the hand-made CDR against a library's own, given its factory, its encoder and its decoder."""
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 from support.objects import random_objects
 
 from ihmmgp_ros.formats.messages.cdr import Serialised
 from ihmmgp_ros.formats.messages.factory import stamp_to_ns
-from ihmmgp_ros.formats.messages.track_types import read_tracks
-from ihmmgp_ros.formats.messages.tracked_objects import read_tracked_objects
+from ihmmgp_ros.formats.messages.predicted_objects import read_objects
 from ihmmgp_ros.publishing.path_messages import predicted_objects, predicted_paths
 from ihmmgp_ros.traffic import LatestPaths, Paths
 
@@ -47,15 +47,30 @@ def check_paths(decode, seed, ids, frame_id):
         np.testing.assert_equal(covariances, paths.covariances[row].reshape(-1, 4)[:, [0, 1, 3]])
 
 
+def check_batch(batch, message, prefix):
+    """Compare with the objects' own fields. PredictedObjects have the `prefix` "initial_"."""
+    assert (batch.stamp_ns, batch.frame_id) == (stamp_to_ns(message.header.stamp), message.header.frame_id)
+    assert batch.ids.tolist() == [bytes(item.object_id.uuid).hex() for item in message.objects]
+    for row, item in enumerate(message.objects):
+        pose = getattr(item.kinematics, f"{prefix}pose_with_covariance").pose
+        linear = getattr(item.kinematics, f"{prefix}twist_with_covariance").twist.linear
+        place, q = pose.position, pose.orientation
+        assert (*batch.positions[row], batch.z[row]) == (place.x, place.y, place.z)
+        velocity = Rotation.from_quat([q.x, q.y, q.z, q.w]).apply([linear.x, linear.y, linear.z])
+        np.testing.assert_allclose([*batch.velocities[row], batch.vz[row]], velocity, atol=1e-9)
+        if item.shape.type == 0:
+            assert (batch.length[row], batch.width[row]) == (item.shape.dimensions.x, item.shape.dimensions.y)
+
+
 def check_objects(make, encode, decode, package, seed, frame_id):
     random, type_name = np.random.default_rng(seed), f"{package}/msg/TrackedObjects"
     sent = random_objects(make, package, random, frame_id)
     for motion in (item.kinematics for item in sent.objects):
         if motion.orientation_availability != 2:  # or it may be turned round
             motion.twist_with_covariance.twist.linear.x = abs(motion.twist_with_covariance.twist.linear.x)
-    tracked = read_tracked_objects(Serialised(type_name, encode(sent)))
-    batch = read_tracks(type_name, sent, "/tracks")
-    np.testing.assert_equal(vars(tracked.batch("/tracks")), vars(batch))
+    tracked = read_objects(Serialised(type_name, encode(sent)))
+    batch = tracked.batch("/tracks")
+    check_batch(batch, sent, "")
 
     paths = random_paths(random, batch.ids, batch.positions)
     message = decode(

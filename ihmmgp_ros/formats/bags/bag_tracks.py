@@ -9,16 +9,21 @@ from itertools import islice
 from typing import Any
 
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.formats.bags.decoder import Decoder
 from ihmmgp_ros.formats.bags.files import noted_projection
 from ihmmgp_ros.formats.bags.reader import Bag, RawMessage
+from ihmmgp_ros.formats.bags.typestore import Decoder
 from ihmmgp_ros.formats.messages.predicted_objects import PREDICTED_TYPES
-from ihmmgp_ros.formats.messages.tf_namespaces import namespace_of, nearest_tf
-from ihmmgp_ros.formats.messages.track_types import INPUT_TYPES, OPEN_CLASS_TYPES, advice_on, read_tracks
-from ihmmgp_ros.formats.messages.transforms import STATIC_TF_TOPIC, TF_TOPIC, TF_TYPE, read_transforms
+from ihmmgp_ros.formats.messages.track_types import INPUT_TYPES, OPEN_CLASS_READERS, advice_on, read_tracks
+from ihmmgp_ros.formats.messages.transforms import (
+    STATIC_TF_TOPIC,
+    TF_TOPIC,
+    TF_TYPE,
+    namespace_of,
+    nearest_tf,
+    read_transforms,
+)
 from ihmmgp_ros.formats.reading.misreading import dropped_note
 from ihmmgp_ros.formats.reading.options import DEFAULT_TOPIC, TABLE_OPTIONS, ReadOptions
-from ihmmgp_ros.formats.reading.unmeasured import without_unmeasured
 from ihmmgp_ros.formats.reading.vehicle_classes import class_problem
 from ihmmgp_ros.formats.recording import Listener, Recording
 from ihmmgp_ros.traffic.intake.links import KEPT_NS
@@ -37,18 +42,18 @@ class BagRecording(Recording):
         options.refuse("a bag", *TABLE_OPTIONS)
         self.projection = noted_projection(bag.path)
         self._bag, self._options = bag, options
-        self._candidates = [
-            item for item in bag.topics if item.type_name in INPUT_TYPES and item.message_count
-        ]
+        self._recorded = [item for item in bag.topics if item.message_count]
+        self._candidates = [item for item in self._recorded if item.type_name in INPUT_TYPES]
         tf = [
             item
-            for item in bag.topics
-            if item.type_name == TF_TYPE
-            and item.message_count
-            and _full(item.name).endswith((TF_TOPIC, STATIC_TF_TOPIC))
+            for item in self._recorded
+            if item.type_name == TF_TYPE and _full(item.name).endswith((TF_TOPIC, STATIC_TF_TOPIC))
         ]
         self._listeners: dict[tuple[str, str], Listener] = {}
-        self._decoders = {(item.name, item.type_name): Decoder(item) for item in self._candidates + tf}
+        self._decoders = {
+            (item.name, item.type_name): Decoder(item.type_name, item.definition)
+            for item in self._candidates + tf
+        }
         self.topics = self._choose_topics()
         self._tf_topics = self._choose_tf({_full(item.name): item.name for item in tf})
         self.batch_count = sum(item.message_count for item in self._candidates if item.name in self.topics)
@@ -57,7 +62,7 @@ class BagRecording(Recording):
         for name in sorted(self._on_bag_time):
             _logger.warning("the stamps on %s are all zero; using the times of recording instead", name)
         types = {item.type_name for item in self._candidates if item.name in self.topics}
-        if options.vehicle_classes and types.isdisjoint(OPEN_CLASS_TYPES):
+        if options.vehicle_classes and types.isdisjoint(OPEN_CLASS_READERS):
             _logger.warning("vehicle_classes has no effect on %s", ", ".join(sorted(types)))
 
     def messages(self) -> Iterator[tuple[TrackBatch, str | None, Any]]:
@@ -87,7 +92,7 @@ class BagRecording(Recording):
 
     def listen(self, type_names: Collection[str], listener: Listener) -> list[str]:
         """See `Recording`."""
-        topics = [item for item in self._bag.topics if item.type_name in type_names and item.message_count]
+        topics = [item for item in self._recorded if item.type_name in type_names]
         self._listeners |= {(item.name, item.type_name): listener for item in topics}
         return [item.name for item in topics]
 
@@ -103,14 +108,16 @@ class BagRecording(Recording):
                     listener(raw.topic, raw.data, raw.stamp_ns)
                 if raw.topic not in self.topics:
                     continue
-            is_tf, is_static = raw.topic in self._tf_topics, _full(raw.topic).endswith(STATIC_TF_TOPIC)
+            is_tf = raw.topic in self._tf_topics
             margin_ns = KEPT_NS if is_tf else 0
-            is_early = self._options.start and raw.stamp_ns < start_ns - margin_ns and not is_static
+            is_early = (
+                self._options.start and raw.stamp_ns < start_ns - margin_ns and not _is_static(raw.topic)
+            )
             if is_early or raw.stamp_ns >= end_ns + margin_ns:
                 continue
             try:
                 if is_tf:
-                    yield from read_transforms(self._decode(raw), is_static=is_static)
+                    yield from self._read_transforms(raw)
                 else:
                     yield self._completed(raw)
             except InputError as error:
@@ -121,25 +128,26 @@ class BagRecording(Recording):
     def _completed(self, raw: RawMessage) -> tuple[TrackBatch, str, Any]:
         """Read tracks, and supply the stamp or the frame_id that they lack."""
         batch, message = self._read(raw)
-        batch = without_unmeasured(batch)
         if raw.topic in self._on_bag_time:
             batch = replace(batch, stamp_ns=raw.stamp_ns)
         if self._options.frame_id and not batch.frame_id:
             batch = replace(batch, frame_id=self._options.frame_id)
         return batch, raw.type_name, message
 
-    def _decode(self, raw: RawMessage) -> Any:
-        decoder = self._decoders.get((raw.topic, raw.type_name))
-        if decoder is None:
-            raise InputError(f"{raw.type_name} carries no tracks")
-        return decoder.decode(raw.data)
-
     def _read(self, raw: RawMessage) -> tuple[TrackBatch, Any]:
-        message = self._decode(raw)
         try:
+            message = self._decode(raw, INPUT_TYPES)
             return read_tracks(raw.type_name, message, raw.topic, self._options.vehicle_classes), message
         except AttributeError as error:
             raise InputError(f"this version of {raw.type_name} is not supported: {error}") from error
+
+    def _read_transforms(self, raw: RawMessage) -> list[Transform]:
+        return read_transforms(self._decode(raw, [TF_TYPE]), is_static=_is_static(raw.topic))
+
+    def _decode(self, raw: RawMessage, expected: Collection[str]) -> Any:
+        if raw.type_name not in expected:  # a topic may have been recorded with two types
+            raise InputError(f"{raw.type_name} carries no tracks")
+        return self._decoders[raw.topic, raw.type_name].decode(raw.data)
 
     def _choose_topics(self) -> tuple[str, ...]:
         names = tuple(dict.fromkeys(_full(name) for name in self._options.topics))
@@ -185,9 +193,7 @@ class BagRecording(Recording):
         children: set[str] = set()
         for raw in islice(self._bag.messages([tf_topic]), _PROBED_MESSAGES):
             with suppress(InputError):
-                children.update(
-                    each.child.lstrip("/") for each in read_transforms(self._decode(raw), is_static=False)
-                )
+                children.update(each.child.lstrip("/") for each in self._read_transforms(raw))
         return children
 
     def _only_track_topic(self) -> str:
@@ -238,6 +244,10 @@ def _class_names(message: Any) -> Iterator[str]:
     for detection in getattr(message, "detections", ()):
         if detection.results:
             yield max(detection.results, key=lambda each: each.hypothesis.score).hypothesis.class_id
+
+
+def _is_static(topic: str) -> bool:
+    return _full(topic).endswith(STATIC_TF_TOPIC)
 
 
 def _full(topic: str) -> str:

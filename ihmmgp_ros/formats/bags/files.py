@@ -1,25 +1,40 @@
 """Finds a bag's storage files, and brings each into a state that rosbags can open."""
 
+import io
 import logging
 import re
 import shutil
 import sqlite3
+import struct
+import sys
+from collections.abc import Iterator
 from contextlib import closing
+from itertools import chain
 from pathlib import Path, PurePath
 from tempfile import mkdtemp
-from typing import Any
+from typing import Any, BinaryIO
 
+import lz4.frame
 import yaml
 
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.formats.bags import mcap_recovery
-from ihmmgp_ros.formats.bags.zstandard import zstd
 from ihmmgp_ros.formats.reading.signatures import MCAP, ROS1_BAG, SQLITE, ZSTD, starts_with
+
+if sys.version_info >= (3, 14):
+    from compression import zstd
+else:
+    from backports import zstd
 
 METADATA = "metadata.yaml"
 PROJECTION_KEY = "projection"
 _STORAGE_NAME = re.compile(r"[^.].*\.(db3|mcap)(\.zstd)?")
 _PART_NAME = re.compile(r"(.+)_(\d+)(\.db3|\.mcap|\.bag)(\.zstd)?")
+
+# An mcap file is a series of records between two signatures. A chunk is a record that holds others.
+_RECORD = struct.Struct("<BQ")  # kind, size
+_CHUNK_START = struct.Struct("<28xI")  # times, size and checksum, then the length of the compression's name
+_FOOTER, _CHUNK, _DATA_END = 0x02, 0x06, 0x0F
+_END_WITHOUT_INDEX = _RECORD.pack(_FOOTER, 20) + bytes(20) + MCAP
 
 _logger = logging.getLogger(__name__)
 
@@ -79,19 +94,14 @@ def make_readable(file: Path, scratch: Path) -> Path:
     """Return the file itself, or a decompressed or repaired copy of it in `scratch`."""
     name = file.name
     if starts_with(file, ZSTD):
-        file = _unpack(file, _new_path(scratch))
+        file = _unpacked(file, scratch)
     if starts_with(file, SQLITE):
         return _with_log_merged(file, scratch)
-    if starts_with(file, ROS1_BAG):
-        return file
-    if not starts_with(file, MCAP):
+    if starts_with(file, MCAP):
+        return _with_end_restored(file, name, scratch)
+    if not starts_with(file, ROS1_BAG):
         raise InputError(f"{name} is not a ROS 2 bag, in sqlite3 or mcap, nor a ROS 1 bag")
-    if mcap_recovery.is_whole(file):
-        return file
-    _logger.warning("%s is cut off; reading the messages before the cut", name)
-    repaired = _new_path(scratch)
-    mcap_recovery.recover(file, repaired)
-    return repaired
+    return file
 
 
 def unpack_message(data: bytes) -> bytes:
@@ -115,7 +125,8 @@ def _new_path(scratch: Path) -> Path:
     return Path(mkdtemp(dir=scratch), "storage")
 
 
-def _unpack(file: Path, unpacked: Path) -> Path:
+def _unpacked(file: Path, scratch: Path) -> Path:
+    unpacked = _new_path(scratch)
     try:
         with zstd.open(file, "rb") as source, unpacked.open("wb") as target:
             shutil.copyfileobj(source, target)
@@ -135,3 +146,43 @@ def _with_log_merged(file: Path, scratch: Path) -> Path:
             database.execute("PRAGMA wal_checkpoint(TRUNCATE)")
         return merged
     return file
+
+
+def _with_end_restored(file: Path, name: str, scratch: Path) -> Path:
+    """Copy the whole records of a cut-off mcap file, those in an unfinished chunk too, to a valid one."""
+    with file.open("rb") as source:
+        size = file.stat().st_size
+        source.seek(max(len(MCAP), size - len(MCAP)))
+        if source.read() == MCAP:
+            return file
+        _logger.warning("%s is cut off; reading the messages before the cut", name)
+        source.seek(len(MCAP))
+        with (repaired := _new_path(scratch)).open("wb") as target:
+            target.writelines(chain([MCAP], _whole_records(source, size), [_END_WITHOUT_INDEX]))
+    return repaired
+
+
+def _whole_records(stream: BinaryIO, end: int) -> Iterator[bytes]:
+    while len(start := stream.read(_RECORD.size)) == _RECORD.size:
+        kind, size = _RECORD.unpack(start)
+        if kind in (0, _FOOTER, _DATA_END):  # a power cut can leave zeros
+            return
+        content = stream.read(min(size, end - stream.tell()))
+        if len(content) == size:
+            yield start + content
+        elif kind == _CHUNK:
+            records = _start_of_chunk(content)
+            yield from _whole_records(io.BytesIO(records), len(records))
+
+
+def _start_of_chunk(content: bytes) -> bytes:
+    """Return as much of an unfinished chunk's records as can be unpacked."""
+    if len(content) < _CHUNK_START.size:
+        return b""
+    name_end = _CHUNK_START.size + _CHUNK_START.unpack_from(content)[0]
+    compression, packed = content[_CHUNK_START.size : name_end], content[name_end + 8 :]
+    if compression == b"zstd":
+        return zstd.ZstdDecompressor().decompress(packed)
+    if compression == b"lz4":
+        return bytes(lz4.frame.LZ4FrameDecompressor().decompress(packed))
+    return b"" if compression else packed

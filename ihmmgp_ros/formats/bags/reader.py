@@ -1,30 +1,50 @@
 """Reads the raw messages of a bag of any distribution.
 
-Everything comes from the storage files themselves. Metadata may be missing, or disagree with them,
-and rosbags' own folder reader then silently skips messages.
+Each storage file is opened by itself. Metadata may be missing, or disagree with the files, and rosbags'
+`AnyReader` then refuses the bag or silently skips messages.
 """
 
-from __future__ import annotations
-
 import logging
-from collections.abc import Collection, Generator, Iterator, Sequence
+import sqlite3
+from collections.abc import Collection, Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
-from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
+from rosbags import rosbag1
+from rosbags.interfaces import Connection, ConnectionExtRosbag1, Qos, QosDurability
+from rosbags.rosbag2.metadata import parse_qos
+from rosbags.rosbag2.storage_mcap import McapReader, Schema
+
 from ihmmgp_ros.errors import IhmmgpError, InputError
 from ihmmgp_ros.formats.bags.files import first_part, make_readable, storage_files, unpack_message
-from ihmmgp_ros.formats.bags.ros1 import Ros1Storage
-from ihmmgp_ros.formats.bags.storage import BagTopic, McapStorage, SqliteStorage
-from ihmmgp_ros.formats.messages.transforms import STATIC_TF_TOPIC
+from ihmmgp_ros.formats.bags.typestore import ros1_to_cdr, ros2_definition
+from ihmmgp_ros.formats.messages.transforms import STATIC_TF_TOPIC, TF_TYPE
 from ihmmgp_ros.formats.reading.database import is_database
-from ihmmgp_ros.formats.reading.signatures import MCAP, ROS1_BAG, starts_with
+from ihmmgp_ros.formats.reading.signatures import ROS1_BAG, SQLITE, starts_with
 
-__all__ = ["Bag", "BagTopic", "RawMessage", "open_bag"]
+_ROS1_TF_TYPE = "tf/msg/tfMessage"
+_DEFINITION_ENCODINGS = ("ros2msg", "ros2idl")
+"""A recorder that cannot find a definition writes "unknown", for which rosbags refuses the whole file."""
 
 _logger = logging.getLogger(__name__)
+
+
+class BagTopic(NamedTuple):
+    """A recorded topic.
+
+    Attributes:
+        type_name: Such as "sensor_msgs/msg/PointCloud2".
+        latched: Whether every publisher was transient local.
+        definition: The text of its type and that type's parts. Empty if the bag has none.
+    """
+
+    name: str
+    type_name: str
+    message_count: int
+    latched: bool
+    definition: str
 
 
 class RawMessage(NamedTuple):
@@ -41,25 +61,20 @@ class Bag:
 
     Attributes:
         path: As the user gave it.
-        topics: One for each name and type, those without messages too.
-        message_count: The total over all topics. Never 0.
+        topics: One for each name and type, those without messages too. At least one has messages.
     """
 
     def __init__(self, path: Path, files: Sequence[Path]) -> None:
         self.path = path
-        self._contents: dict[Path, dict[int, BagTopic]] = {}
+        self._contents = {file: _topics_in(file) for file in files}
         self._adopted: list[RawMessage] = []
         topics: dict[tuple[str, str], BagTopic] = {}
-        for file in files:
-            with _opened_storage(file, path) as storage:
-                self._contents[file] = storage.topics()
-            for topic in self._contents[file].values():
-                key = topic.name, topic.type_name
-                earlier = topics[key].message_count if key in topics else 0
-                topics[key] = replace(topic, message_count=earlier + topic.message_count)
-        self.topics = tuple(topics.values())
-        self.message_count = sum(topic.message_count for topic in self.topics)
-        if not self.message_count:
+        for topic in (topic for contents in self._contents.values() for topic in contents.values()):
+            key = topic.name, topic.type_name
+            earlier = topics[key].message_count if key in topics else 0
+            topics[key] = topic._replace(message_count=earlier + topic.message_count)
+        self.topics = list(topics.values())
+        if not any(topic.message_count for topic in self.topics):
             raise InputError(f"{path} holds no ROS 2 messages; check that the recorder received any")
 
     def messages(self, topics: Collection[str] | None = None) -> Generator[RawMessage, None, None]:
@@ -69,30 +84,34 @@ class Bag:
             wanted = {
                 number: item for number, item in contents.items() if topics is None or item.name in topics
             }
+            if not wanted:  # which rosbags would take for all
+                continue
             unread = sum(item.message_count for item in wanted.values())
-            with _opened_storage(file, self.path) as storage:
-                for number, stamp_ns, data in storage.messages(wanted):
+            with _explaining_damage(self.path):
+                for number, stamp_ns, data in _messages_in(file, wanted):
                     unread -= 1
-                    yield RawMessage(
-                        wanted[number].name, wanted[number].type_name, stamp_ns, unpack_message(data)
-                    )
+                    topic = wanted[number]
+                    yield RawMessage(topic.name, topic.type_name, stamp_ns, unpack_message(data))
             if unread > 0:
                 _logger.warning("%s: %d messages that its index lists are missing", self.path, unread)
 
-    def adopt(self, other: Bag, topic: str) -> None:
-        """Start with another bag's messages on a latched topic, as a recorder that joined late would."""
-        with closing(self.messages()) as own:
-            start_ns = next(own).stamp_ns
-        self._adopted += [each._replace(stamp_ns=start_ns) for each in other.messages([topic])]
-        adopted = [item for item in other.topics if item.name == topic]
-        self.topics = (*adopted, *(item for item in self.topics if item.name != topic))
-        self.message_count += sum(item.message_count for item in adopted)
+    def adopt_static_transforms(self, first: Path) -> None:
+        """Start with the /tf_static of a split bag's first file, since a recorder writes it only there."""
+        try:
+            with open_bag(first) as other, closing(self.messages()) as own:
+                start_ns, topics = next(own).stamp_ns, _static_topics(other)
+                self._adopted = [each._replace(stamp_ns=start_ns) for each in other.messages(topics)]
+        except (InputError, OSError) as error:
+            _logger.warning("cannot look for %s in the first file: %s", STATIC_TF_TOPIC, error)
+            return
+        self.topics = [*topics.values(), *(item for item in self.topics if item.name not in topics)]
+        for name in topics:
+            _logger.warning("taking %s from %s", name, first.name)
 
 
 @contextmanager
 def open_bag(path: Path) -> Iterator[Bag]:
     """Open a bag's folder or one storage file: sqlite3, mcap or ROS 1's; split, compressed or cut off."""
-    path = Path(path)
     if not path.exists():
         raise InputError(f"{path} does not exist; check the path")
     if path.is_file() and is_database(path):
@@ -102,28 +121,16 @@ def open_bag(path: Path) -> Iterator[Bag]:
         if empty := [file.name for file in files if not file.stat().st_size]:
             _logger.warning("%s: nothing was written to %s", path, ", ".join(empty))
         with _explaining_damage(path):
-            files = [make_readable(file, Path(scratch)) for file in files if file.name not in empty]
-        bag = Bag(path, files)
+            bag = Bag(path, [make_readable(file, Path(scratch)) for file in files if file.name not in empty])
         if not _static_topics(bag) and (first := first_part(path)):
-            _adopt_static_transforms(bag, first)
+            bag.adopt_static_transforms(first)
         yield bag
 
 
-def _static_topics(bag: Bag) -> list[str]:
-    """Return the /tf_static of each namespace that has messages, as it was recorded."""
-    names = (item.name for item in bag.topics if item.message_count)
-    return [name for name in names if f"/{name}".endswith(STATIC_TF_TOPIC)]
-
-
-def _adopt_static_transforms(bag: Bag, first: Path) -> None:
-    """A recorder writes latched messages only once, into the first file of a split bag."""
-    try:
-        with open_bag(first) as other:
-            for topic in _static_topics(other):
-                bag.adopt(other, topic)
-                _logger.warning("taking %s from %s", topic, first.name)
-    except (InputError, OSError) as error:
-        _logger.warning("cannot look for %s in the first file: %s", STATIC_TF_TOPIC, error)
+def _static_topics(bag: Bag) -> dict[str, BagTopic]:
+    """Return the /tf_static of each namespace that has messages, by its recorded name."""
+    recorded = (item for item in bag.topics if item.message_count)
+    return {item.name: item for item in recorded if f"/{item.name}".endswith(STATIC_TF_TOPIC)}
 
 
 @contextmanager
@@ -137,13 +144,90 @@ def _explaining_damage(path: Path) -> Iterator[None]:
         raise InputError(f"{path} is damaged ({cause}); copy or record it again") from error
 
 
-@contextmanager
-def _opened_storage(file: Path, path: Path) -> Iterator[McapStorage | Ros1Storage | SqliteStorage]:
-    with _explaining_damage(path):
-        storage: McapStorage | Ros1Storage | SqliteStorage
-        if starts_with(file, ROS1_BAG):
-            storage = Ros1Storage(file)
+def _topics_in(file: Path) -> dict[int, BagTopic]:
+    """Return the topics that hold CDR or ROS 1's format, by their number in this file."""
+    if starts_with(file, SQLITE):
+        return _database_topics(file)
+    with closing(_open_reader(file)) as reader:
+        return {item.id: topic for item in reader.connections if (topic := _topic(item))}
+
+
+def _messages_in(file: Path, topics: Mapping[int, BagTopic]) -> Iterator[tuple[int, int, bytes]]:
+    """Yield the topic's number, the time and the CDR of these topics' messages."""
+    if starts_with(file, SQLITE):
+        with closing(_open_database(file)) as database:
+            yield from database.execute(
+                "SELECT topic_id, timestamp, data FROM messages "
+                f"WHERE topic_id IN ({', '.join('?' * len(topics))}) ORDER BY timestamp, id",
+                tuple(topics),
+            )
+        return
+    with closing(_open_reader(file)) as reader:
+        connections = [item for item in reader.connections if item.id in topics]
+        if isinstance(reader, rosbag1.Reader):
+            for item, stamp_ns, data in reader.messages(connections):
+                yield item.id, stamp_ns, ros1_to_cdr(data, topics[item.id].type_name, item.msgdef.data)
         else:
-            storage = McapStorage(file) if starts_with(file, MCAP) else SqliteStorage(file)
-        with closing(storage):
-            yield storage
+            # Without a full index, `messages` skips chunks, or refuses any slight disorder.
+            is_indexed = any(chunk.channel_count for chunk in reader.chunks)
+            read = reader.messages if is_indexed else reader.messages_scan
+            for item, stamp_ns, data in read(connections):
+                yield item.id, stamp_ns, data
+
+
+def _open_reader(file: Path) -> McapReader | rosbag1.Reader:
+    reader = rosbag1.Reader(file) if starts_with(file, ROS1_BAG) else McapReader(file)
+    if isinstance(reader, McapReader):
+        reader.schemas = _TolerantSchemas()
+    reader.open()
+    return reader
+
+
+class _TolerantSchemas(dict[int, Schema]):
+    """Treats a definition in an unknown encoding as missing."""
+
+    def __setitem__(self, number: int, schema: Schema) -> None:
+        is_known = schema.encoding in _DEFINITION_ENCODINGS
+        super().__setitem__(number, schema if is_known else schema._replace(encoding="", data=""))
+
+
+def _topic(item: Connection) -> BagTopic | None:
+    if isinstance(item.ext, ConnectionExtRosbag1):
+        type_name = TF_TYPE if item.msgtype == _ROS1_TF_TYPE else item.msgtype
+        definition = ros2_definition(type_name, item.msgdef.data)
+        return BagTopic(item.topic, type_name, item.msgcount, bool(item.ext.latching), definition)
+    if item.ext.serialization_format != "cdr":
+        return None
+    is_latched = _is_latched(item.ext.offered_qos_profiles)
+    return BagTopic(item.topic, item.msgtype, item.msgcount, is_latched, item.msgdef.data)
+
+
+def _is_latched(profiles: Iterable[Qos]) -> bool:
+    return {qos.durability for qos in profiles} == {QosDurability.TRANSIENT_LOCAL}
+
+
+def _open_database(file: Path) -> sqlite3.Connection:
+    """The reader of rosbags cannot pass over an unknown encoding, and counts all rows at each opening."""
+    return sqlite3.connect(f"{file.resolve().as_uri()}?immutable=1", uri=True)  # writes nothing beside it
+
+
+def _database_topics(file: Path) -> dict[int, BagTopic]:
+    with closing(_open_database(file)) as database:
+        database.row_factory, query = sqlite3.Row, database.execute
+        counts = dict(query("SELECT topic_id, count(*) FROM messages GROUP BY topic_id").fetchall())
+        has_definitions = query("PRAGMA table_info(message_definitions)").fetchall()
+        definitions = {
+            row["topic_type"]: row["encoded_message_definition"]
+            for row in (query("SELECT * FROM message_definitions") if has_definitions else ())
+            if row["encoding"] in _DEFINITION_ENCODINGS
+        }
+        return {
+            row["id"]: BagTopic(
+                name=row["name"],
+                type_name=row["type"],
+                message_count=counts.get(row["id"], 0),
+                latched=_is_latched(parse_qos(row.get("offered_qos_profiles", ""))),
+                definition=definitions.get(row["type"], ""),
+            )
+            for row in map(dict, query("SELECT * FROM topics WHERE serialization_format = 'cdr'"))
+        }

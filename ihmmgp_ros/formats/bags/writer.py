@@ -9,12 +9,19 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
-from rosbags.interfaces import Connection
+from rosbags.interfaces import (
+    Connection,
+    Qos,
+    QosDurability,
+    QosHistory,
+    QosLiveliness,
+    QosReliability,
+    QosTime,
+)
 from rosbags.rosbag2 import StoragePlugin, Writer
 
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.bags.files import METADATA, PROJECTION_KEY, listed_files
-from ihmmgp_ros.formats.bags.storage import offered_qos
 from ihmmgp_ros.formats.bags.typestore import known_types
 from ihmmgp_ros.formats.messages.cdr import Serialised
 from ihmmgp_ros.formats.messages.factory import RosbagsFactory
@@ -76,7 +83,7 @@ class BagWriter:
         type_name = serialised.type_name
         if (topic, type_name) not in self._connections:
             self._connections[topic, type_name] = self._writer.add_connection(
-                topic, type_name, typestore=self._types, offered_qos_profiles=[offered_qos(latched=latched)]
+                topic, type_name, typestore=self._types, offered_qos_profiles=[_qos(latched=latched)]
             )
         self._writer.write(self._connections[topic, type_name], int(stamp_ns), serialised.data)
         self._latest_ns = stamp_ns
@@ -91,6 +98,22 @@ class BagWriter:
             self._static |= static  # a late subscriber gets only the last message
             message = make_transforms(self.make, self._static.values())
             self.write(STATIC_TF_TOPIC, message, stamp_ns, latched=True)
+
+
+def _qos(*, latched: bool) -> Qos:
+    """Return the QoS profile of a reliable publisher."""
+    unlimited = QosTime(0, 0)
+    return Qos(
+        history=QosHistory.KEEP_LAST,
+        depth=1 if latched else 100,
+        reliability=QosReliability.RELIABLE,
+        durability=QosDurability.TRANSIENT_LOCAL if latched else QosDurability.VOLATILE,
+        deadline=unlimited,
+        lifespan=unlimited,
+        liveliness=QosLiveliness.AUTOMATIC,
+        liveliness_lease_duration=unlimited,
+        avoid_ros_namespace_conventions=False,
+    )
 
 
 @contextmanager

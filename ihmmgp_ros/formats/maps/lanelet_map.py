@@ -7,8 +7,7 @@ import numpy as np
 
 from ihmmgp_ros.arrays import Points, unit
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.formats.maps.osm import OsmFile, Relation
-from ihmmgp_ros.formats.maps.projector import find_projector
+from ihmmgp_ros.formats.maps.osm import OsmFile, Relation, find_projector
 
 _NOT_FOR_VEHICLES = frozenset({"crosswalk", "walkway", "shared_walkway", "stairs", "bicycle_lane", "rail"})
 _SAMPLES = 200  # points along a bound or a stop line

@@ -3,12 +3,14 @@
 import struct
 from dataclasses import dataclass
 
+from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.traffic.tracks import NANOSECONDS
 
 LITTLE_ENDIAN = b"\0\1"
 _START = 4  # bytes of encapsulation header; alignment counts from its end
 _COUNT, _TIME = struct.Struct("<I"), struct.Struct("<iI")
 _PADDINGS = [bytes(size) for size in range(8)]
+_MALFORMED = "malformed message (do both ends have the same definition?)"
 
 
 @dataclass(frozen=True)
@@ -20,9 +22,11 @@ class Serialised:
 
 
 class Reader:
-    """Reads fields in order, and raises `ValueError` if the data ends early."""
+    """Reads fields in order, and raises `InputError` if the data is big-endian or ends early."""
 
     def __init__(self, data: bytes) -> None:
+        if not data.startswith(LITTLE_ENDIAN):
+            raise InputError("not little-endian CDR")
         self._data, self.offset = data, _START
 
     def take(self, size: int, alignment: int = 1) -> bytes:
@@ -30,7 +34,7 @@ class Reader:
         start = self.offset + (_START - self.offset) % alignment
         self.offset = start + size
         if self.offset > len(self._data):
-            raise ValueError("the message ends early")
+            raise InputError(_MALFORMED)
         return self._data[start : self.offset]
 
     def count(self) -> int:
@@ -40,7 +44,10 @@ class Reader:
     def header(self) -> tuple[int, str]:
         """Return a Header's stamp in nanoseconds, and its frame_id."""
         seconds, nanoseconds = _TIME.unpack(self.take(_TIME.size, 4))
-        return seconds * NANOSECONDS + nanoseconds, self.take(self.count())[:-1].decode()
+        try:
+            return seconds * NANOSECONDS + nanoseconds, self.take(self.count())[:-1].decode()
+        except UnicodeDecodeError as error:
+            raise InputError(_MALFORMED) from error
 
 
 class Writer:
@@ -51,7 +58,7 @@ class Writer:
         self._parts: list[bytes | memoryview] = [LITTLE_ENDIAN.ljust(_START, b"\0")]
         self._size = 0
         self.put(time_bytes(stamp_ns))
-        self.text(frame_id)
+        self.put(text_bytes(frame_id), 4)
 
     def put(self, data: bytes | memoryview, alignment: int = 1) -> None:
         """Add bytes, after any padding. They are copied only once, by `finish`."""
@@ -62,10 +69,6 @@ class Writer:
     def count(self, count: int) -> None:
         """Add the length of a sequence."""
         self.put(_COUNT.pack(count), 4)
-
-    def text(self, text: str) -> None:
-        """Add a string."""
-        self.put(text_bytes(text), 4)
 
     def finish(self) -> Serialised:
         """Return the message."""

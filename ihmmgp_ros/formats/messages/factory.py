@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, Protocol
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,18 +13,12 @@ if TYPE_CHECKING:
     from rosbags.typesys.store import Typestore
 
 
-class MessageFactory(Protocol):
-    """Makes a message of a type such as "std_msgs/msg/Header".
+MessageFactory = Callable[..., Any]
+"""Makes a message from a type name, such as "std_msgs/msg/Header", and its fields as keywords.
 
-    Arrays of numbers are given as numpy arrays, and single numbers as Python's own.
-    A field that is left out is zero or empty; a quaternion is the identity.
-    """
-
-    def __call__(self, type_name: str, /, **fields: Any) -> Any:
-        """Return the message."""
-
-    def __hash__(self) -> int:
-        """A factory is hashable, so that constant messages can be cached for each factory."""
+Arrays of numbers are given as numpy arrays, and single numbers as Python's own.
+A field that is left out is zero or empty; a quaternion is the identity.
+"""
 
 
 class RosbagsFactory:

@@ -1,6 +1,6 @@
-"""Autoware's TrackedObjects and PredictedObjects, and CARLA's ObjectArray."""
+"""Tracks from lists of objects: CARLA's ObjectArray, Detection3DArray and RadarTracks."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,57 +9,75 @@ from numpy.typing import ArrayLike
 from ihmmgp_ros.arrays import Floats
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.messages.factory import read_header
+from ihmmgp_ros.formats.reading.vehicle_classes import class_named, is_motor_vehicle
 from ihmmgp_ros.traffic.intake.plausibility import MAX_TRACKS
 from ihmmgp_ros.traffic.tracks import RoadUserClass, TrackBatch
 
+CARLA_TYPE = "derived_object_msgs/msg/ObjectArray"
+
 _VEHICLE, _CYCLIST, _PEDESTRIAN, _OTHER = (each.value for each in RoadUserClass)  # ints convert faster
-# The vehicles are car, truck, motorcycle, and bus and trailer or "other vehicle".
-_AUTOWARE_CLASSES = dict.fromkeys(range(1, 6), _VEHICLE) | {6: _CYCLIST, 7: _PEDESTRIAN}
+# The vehicles are car, truck, motorcycle and "other vehicle".
 _CARLA_CLASSES = dict.fromkeys(range(6, 10), _VEHICLE) | {5: _CYCLIST, 4: _PEDESTRIAN}
-_AUTOWARE_CYLINDER, _AUTOWARE_POLYGON, _CARLA_BOX = 1, 2, 1
-ORIENTATION_AVAILABLE = 2
-"""Of Autoware's `orientation_availability`. With SIGN_UNKNOWN, the object may face the other way."""
-
-
-def read_autoware_objects(message: Any, topic: str) -> TrackBatch:
-    """Read either generation of TrackedObjects or PredictedObjects. Twists are in each object's own axes."""
-    objects = message.objects
-    check_count(len(objects))
-    motions, shapes = [_motion(item.kinematics) for item in objects], [item.shape for item in objects]
-    positions, rotations = as_poses([pose for pose, _, _ in motions])
-    return object_batch(
-        *read_header(message),
-        topic,
-        ids=[bytes(item.object_id.uuid).hex() for item in objects],
-        classes=[
-            autoware_class([(each.label, each.probability) for each in item.classification])
-            for item in objects
-        ],
-        positions=positions,
-        velocities=rotated(as_array([twist.linear for _, twist, _ in motions]), rotations),
-        yaw=yaws_of(rotations, [is_oriented for _, _, is_oriented in motions]),
-        sizes=autoware_sizes(
-            [shape.type for shape in shapes],
-            as_array([shape.dimensions for shape in shapes]),
-            lambda row: as_array(shapes[row].footprint.points),
-        ),
-    )
+_CARLA_BOX = 1
+# 1 is static. The others are numbered as in Autoware's drivers.
+_RADAR_OTHERS = {1: _OTHER, 32006: _CYCLIST, 32007: _PEDESTRIAN}
 
 
 def read_carla_objects(message: Any, topic: str) -> TrackBatch:
     """Read an ObjectArray, whose twists are already in its frame's axes."""
     objects = message.objects
     check_count(len(objects))
-    positions, rotations = as_poses([item.pose for item in objects])
+    positions, rotations = _poses([item.pose for item in objects])
     return object_batch(
         *read_header(message),
         topic,
         ids=[str(item.id) for item in objects],
         classes=[_CARLA_CLASSES.get(item.classification, _OTHER) for item in objects],
         positions=positions,
-        velocities=as_array([item.twist.linear for item in objects]),
+        velocities=_vectors([item.twist.linear for item in objects]),
         yaw=yaws_of(rotations),
         sizes=np.array([_box_size(item.shape) for item in objects], dtype=float).reshape(-1, 2),
+    )
+
+
+def read_detections(message: Any, topic: str, vehicle_classes: tuple[str, ...]) -> TrackBatch:
+    """Read a Detection3DArray, which has no velocities. A detection with no id gets no position."""
+    detections = message.detections
+    check_count(len(detections))
+    ids = np.array([getattr(item, "id", "") for item in detections], dtype=str)  # ROS 1's have none
+    if len(ids) and np.all(ids == ""):
+        raise InputError("its detections have no ids; a tracker must run first, and fill in each id")
+    likeliest = [
+        max(item.results, key=lambda each: each.hypothesis.score, default=None) for item in detections
+    ]
+    positions, rotations = _poses(list(map(_pose, detections, likeliest)))
+    positions[ids == ""] = np.nan
+    return object_batch(
+        *read_header(message),
+        topic,
+        ids=ids.tolist(),
+        classes=[
+            class_named(result.hypothesis.class_id, vehicle_classes) if result else _VEHICLE
+            for result in likeliest
+        ],
+        positions=positions,
+        yaw=yaws_of(rotations),
+        sizes=_vectors([item.bbox.size for item in detections]),
+    )
+
+
+def read_radar_tracks(message: Any, topic: str, vehicle_classes: tuple[str, ...]) -> TrackBatch:
+    """Read RadarTracks, whose velocities are along the sensor's axes."""
+    tracks = message.tracks
+    check_count(len(tracks))
+    return object_batch(
+        *read_header(message),
+        topic,
+        ids=[bytes(item.uuid.uuid).hex() for item in tracks],
+        classes=[_radar_class(item.classification, vehicle_classes) for item in tracks],
+        positions=_vectors([item.position for item in tracks]),
+        velocities=_vectors([item.velocity for item in tracks]),
+        sizes=_vectors([item.size for item in tracks]),
     )
 
 
@@ -99,23 +117,6 @@ def check_count(count: int) -> int:
     return count
 
 
-def autoware_class(classes: Sequence[tuple[int, float]]) -> int:
-    """Decide by the most probable (label, probability). An object with no class counts as a vehicle."""
-    return _AUTOWARE_CLASSES.get(max(classes, key=lambda each: each[1])[0], _OTHER) if classes else _VEHICLE
-
-
-def autoware_sizes(shape_types: list[int], dimensions: Floats, footprint: Callable[[int], Floats]) -> Floats:
-    """Return (n, 2) lengths and widths, given (n, 3) dimensions and the (k, 3) footprint of any row."""
-    sizes = dimensions[:, :2].copy()
-    for row, shape_type in enumerate(shape_types):
-        if shape_type == _AUTOWARE_CYLINDER:
-            sizes[row, 1] = sizes[row, 0]  # x is the diameter
-        elif shape_type == _AUTOWARE_POLYGON:
-            x, y, _ = footprint(row).T.tolist()
-            sizes[row] = (max(x) - min(x), max(y) - min(y)) if x else 0.0
-    return sizes
-
-
 def yaws_of(quaternions: Floats, is_known: ArrayLike = True) -> Floats | None:
     """Return the (n,) yaws of (n, 4) quaternions, or None if all are zero or the identity, as if unset."""
     if not quaternions[:, :3].any():
@@ -126,36 +127,15 @@ def yaws_of(quaternions: Floats, is_known: ArrayLike = True) -> Floats | None:
     return np.where(quaternions.any(axis=1) & np.asarray(is_known), yaws, np.nan)
 
 
-def as_poses(poses: Sequence[Any]) -> tuple[Floats, Floats]:
+def _poses(poses: Sequence[Any]) -> tuple[Floats, Floats]:
     """Return (n, 3) positions and (n, 4) quaternions."""
     quaternions = [(q.x, q.y, q.z, q.w) for q in (pose.orientation for pose in poses)]
-    return as_array([pose.position for pose in poses]), np.array(quaternions, dtype=float).reshape(-1, 4)
+    return _vectors([pose.position for pose in poses]), np.array(quaternions, dtype=float).reshape(-1, 4)
 
 
-def as_array(vectors: Sequence[Any]) -> Floats:
+def _vectors(vectors: Sequence[Any]) -> Floats:
     """Return (n, 3) from points or vectors."""
     return np.array([(vector.x, vector.y, vector.z) for vector in vectors], dtype=float).reshape(-1, 3)
-
-
-def rotated(vectors: Floats, quaternions: Floats) -> Floats:
-    """Rotate (n, 3) vectors by (n, 4) quaternions of any length. A zero quaternion is the identity."""
-    axes, w = quaternions[:, :3], quaternions[:, 3:]
-    with np.errstate(invalid="ignore", over="ignore"):  # what is not finite is counted later
-        squared_lengths = np.maximum((quaternions**2).sum(axis=1, keepdims=True), np.finfo(float).tiny)
-        across = 2 * _cross(axes, vectors) / squared_lengths
-        return np.asarray(vectors + w * across + _cross(axes, across))
-
-
-def _motion(kinematics: Any) -> tuple[Any, Any, bool]:
-    """Return the pose, the twist, and whether the orientation is known. A PredictedObject does not say."""
-    if hasattr(kinematics, "predicted_paths"):
-        return (
-            kinematics.initial_pose_with_covariance.pose,
-            kinematics.initial_twist_with_covariance.twist,
-            False,
-        )
-    is_oriented = kinematics.orientation_availability == ORIENTATION_AVAILABLE
-    return kinematics.pose_with_covariance.pose, kinematics.twist_with_covariance.twist, is_oriented
 
 
 def _box_size(shape: Any) -> tuple[float, float]:
@@ -163,7 +143,14 @@ def _box_size(shape: Any) -> tuple[float, float]:
     return (sides[0], sides[1]) if shape.type == _CARLA_BOX and len(sides) > 1 else (0.0, 0.0)
 
 
-def _cross(first: Floats, second: Floats) -> Floats:
-    """Return the cross product. np.cross takes four times as long."""
-    following = [1, 2, 0]
-    return (first * second.take(following, 1) - first.take(following, 1) * second).take(following, 1)
+def _radar_class(number: int, vehicle_classes: tuple[str, ...]) -> int:
+    is_vehicle = (
+        is_motor_vehicle(str(number), vehicle_classes) if vehicle_classes else number not in _RADAR_OTHERS
+    )
+    return _VEHICLE if is_vehicle else _RADAR_OTHERS.get(number, _OTHER)
+
+
+def _pose(detection: Any, likeliest: Any) -> Any:
+    """Some trackers leave the box empty, and give only a pose."""
+    centre = detection.bbox.center
+    return likeliest.pose.pose if likeliest and not (centre.position.x or centre.position.y) else centre

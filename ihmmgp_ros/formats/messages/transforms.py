@@ -1,6 +1,6 @@
-"""Converts between TFMessage and `Transform`."""
+"""Converts between TFMessage and `Transform`, and finds the tf topics that belong to a topic of tracks."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from ihmmgp_ros.formats.messages.factory import MessageFactory, make_header, read_header
@@ -48,3 +48,21 @@ def _make(make: MessageFactory, transform: Transform) -> Any:
             rotation=make("geometry_msgs/msg/Quaternion", **rotation),
         ),
     )
+
+
+def namespace_of(topic: str) -> str:
+    """Return such as "/robot1", or "" for the root."""
+    return topic.rpartition("/")[0]
+
+
+def nearest_tf(topics: Iterable[str], name: str, is_present: Callable[[str], bool]) -> set[str]:
+    """Return the tf topics of this name that are in these topics' namespaces, or nearest above them.
+
+    Robots that share a graph reuse their frames' names, so another namespace's tf would misplace the tracks.
+    """
+    return {next(filter(is_present, _candidates(topic, name)), name) for topic in topics}
+
+
+def _candidates(topic: str, name: str) -> Iterator[str]:
+    while topic := namespace_of(topic):
+        yield topic + name

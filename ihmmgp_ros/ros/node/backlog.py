@@ -4,10 +4,15 @@ import time
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from operator import itemgetter
+from typing import Any
 
-from ihmmgp_ros.formats.messages.cdr import stamp_of
+from rclpy.serialization import deserialize_message, serialize_message
+
+from ihmmgp_ros.errors import InputError
+from ihmmgp_ros.formats.messages.cdr import LITTLE_ENDIAN, Serialised, stamp_of
+from ihmmgp_ros.formats.messages.predicted_objects import AUTOWARE_TYPES, read_objects
 from ihmmgp_ros.formats.messages.transforms import TF_TYPE
+from ihmmgp_ros.ros.rclpy_messages import message_class
 from ihmmgp_ros.traffic.tracks import NANOSECONDS
 
 MAX_MESSAGES = 1000
@@ -41,6 +46,21 @@ class Arrival:
     def has_tracks(self) -> bool:
         """False for tf."""
         return self.type_name != TF_TYPE
+
+    def decode(self) -> Any:
+        """Return the message, as `read_tracks` or `read_transforms` takes it."""
+        if self.type_name not in AUTOWARE_TYPES:
+            return self._deserialise()
+        data = self.data if self.data.startswith(LITTLE_ENDIAN) else serialize_message(self._deserialise())
+        return read_objects(Serialised(self.type_name, data))
+
+    def _deserialise(self) -> Any:
+        try:
+            return deserialize_message(self.data, message_class(self.type_name))
+        except (RuntimeError, ValueError) as error:
+            raise InputError(
+                f"not a valid {self.type_name}; do both ends have the same definition?"
+            ) from error
 
 
 class Backlog:
@@ -84,9 +104,8 @@ class Backlog:
         oldest = self._arrivals[0]
         if self._sheds_late and oldest.has_tracks and (waited := now - oldest.received) > _REAL_TIME_WAIT:
             # Latency does not matter in a fast replay, so it may lag further and survive a short stall.
-            (first_ns, first_received), (last_ns, last_received) = itemgetter(0, -1)(
-                self._timings[oldest.topic]
-            )
+            timings = self._timings[oldest.topic]
+            (first_ns, first_received), (last_ns, last_received) = timings[0], timings[-1]
             rate = abs(last_ns - first_ns) / NANOSECONDS / max(last_received - first_received, 1e-3)
             if waited > min(_REAL_TIME_WAIT * rate, _LONGEST_WAIT):
                 self._keep_newest()

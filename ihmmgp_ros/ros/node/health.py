@@ -1,25 +1,147 @@
-"""Monitors the node's input, latency and model for the diagnostics."""
+"""Watches the node's input, latency and model, and says what is wrong, on /diagnostics and in the log."""
 
+import statistics
 import time
-from collections import Counter
-from collections.abc import Sequence
+from collections import Counter, defaultdict, deque
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import Any
 
+from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rclpy.node import Node
 
+from ihmmgp_ros.formats.messages.cdr import stamp_of
 from ihmmgp_ros.ros.node.backlog import Arrival
-from ihmmgp_ros.ros.node.diagnostics import Diagnostics
-from ihmmgp_ros.ros.node.latency import AnswerLatency
 from ihmmgp_ros.ros.node.model_manager import ModelManager
+from ihmmgp_ros.ros.node.publishers import advertise
 from ihmmgp_ros.ros.node.subscriptions import TrackSubscription
 from ihmmgp_ros.traffic.intake.plausibility import describe_drops
 from ihmmgp_ros.traffic.pipeline import Pipeline
+from ihmmgp_ros.traffic.tracks import NANOSECONDS
+
+_LOG_PERIOD = 30.0  # s between lines on one subject
+_EXPIRY = 5.0  # s for which a problem is still published after it was last noted
+
+_PERIOD_WINDOW = 20  # messages
+_KEPT_SAVES = 100  # calls into the saver, which is polled ten times a second
+_ADVICE = {
+    "late tf": "check the localisation, or lower max_wait",
+    "saving": "raise save_period",
+    "load": "slow the input, set region, or close RViz",
+}
 
 _SILENCE = 3.0  # s without a message before a warning
 _START_UP = 15.0  # s for a first message, since a launch starts all its programs at once
 _MAX_LATENCY = 1.0  # s that a message may wait
 # Among the pipeline's warnings.
 _INPUT_SUBJECTS = ("velocity", "region", "transform", "frame", "drift", "ghosts", "lanes", "localisation")
+
+
+@dataclass(frozen=True)
+class _Problem:
+    text: str
+    is_error: bool
+    noted: float
+
+
+class Diagnostics:
+    """Collects problems by part ("input", "processing", "model") and subject, and publishes them."""
+
+    def __init__(self, node: Node) -> None:
+        self._node = node
+        self._publisher = advertise(node, "/diagnostics", "diagnostic_msgs/msg/DiagnosticArray", 10)
+        self._problems: dict[tuple[str, str], _Problem] = {}
+        self._logged: dict[tuple[str, str], float] = {}
+
+    def note(self, part: str, subject: str, text: str, *, is_error: bool = False) -> None:
+        """Report a problem. It expires unless it is noted again."""
+        now, key = time.monotonic(), (part, subject)
+        self._problems[key] = _Problem(text, is_error, now)
+        if key not in self._logged or now - self._logged[key] >= _LOG_PERIOD:
+            self._logged[key] = now
+            # rclpy ties a severity to each line of code that logs.
+            if is_error:
+                self._node.get_logger().error(text)
+            else:
+                self._node.get_logger().warning(text)
+
+    def clear(self, part: str, subject: str) -> None:
+        """Stop publishing a problem at once."""
+        self._problems.pop((part, subject), None)
+
+    def publish(self, figures: Mapping[str, Mapping[str, Any]]) -> None:
+        """Publish a status for each part, with its figures."""
+        now = time.monotonic()
+        self._problems = {key: found for key, found in self._problems.items() if now - found.noted < _EXPIRY}
+        array = DiagnosticArray(status=[self._status(part, values) for part, values in figures.items()])
+        array.header.stamp = self._node.get_clock().now().to_msg()
+        self._publisher.publish(array)
+
+    def _status(self, part: str, figures: Mapping[str, Any]) -> DiagnosticStatus:
+        problems = [problem for (its_part, _), problem in self._problems.items() if its_part == part]
+        level = DiagnosticStatus.WARN if problems else DiagnosticStatus.OK
+        name = self._node.get_fully_qualified_name()
+        return DiagnosticStatus(
+            level=DiagnosticStatus.ERROR if any(problem.is_error for problem in problems) else level,
+            name=f"{name.lstrip('/')}: {part}",
+            hardware_id=name,
+            message=" | ".join(problem.text for problem in problems) or "OK",
+            values=[KeyValue(key=key, value=str(value)) for key, value in figures.items()],
+        )
+
+
+class AnswerLatency:
+    """Times each answer from its message's arrival, and finds why one took longer than the tracker's period.
+
+    Times are monotonic.
+    """
+
+    def __init__(self) -> None:
+        self._arrivals: defaultdict[str, deque[tuple[float, float]]] = defaultdict(
+            lambda: deque(maxlen=_PERIOD_WINDOW)
+        )
+        self._saves: deque[tuple[float, float]] = deque(maxlen=_KEPT_SAVES)
+        self._slowest: dict[str, tuple[float, str]] = {}
+
+    @contextmanager
+    def saving(self) -> Iterator[None]:
+        """Time a call into the saver."""
+        started = time.monotonic()
+        yield
+        self._saves.append((started, time.monotonic()))
+
+    def count_arrival(self, arrival: Arrival) -> None:
+        """Note a tracker's message, even one that will be shed."""
+        self._arrivals[arrival.topic].append(
+            (stamp_of(arrival.data) / NANOSECONDS, arrival.received - arrival.queued)
+        )
+
+    def count_answer(self, arrival: Arrival, *, held_since: float | None = None) -> None:
+        """Note that a message has just been answered, and since when it had been held for tf."""
+        now, arrived = time.monotonic(), arrival.received - arrival.queued
+        ready = now if held_since is None else held_since
+        saving = sum(max(min(end, ready) - max(start, arrived), 0.0) for start, end in self._saves)
+        shares = {"late tf": now - ready, "saving": saving, "load": ready - arrived - saving}
+        slowest = now - arrived, max(shares, key=shares.__getitem__)
+        self._slowest[arrival.topic] = max(slowest, self._slowest.get(arrival.topic, slowest))
+
+    def report(self) -> tuple[float, str]:
+        """Return the seconds of the slowest answer since the last call, and a warning if one was late."""
+        slowest, self._slowest = self._slowest, {}
+        warnings = [
+            f"answers to {topic} take up to {1e3 * seconds:.0f} ms, "
+            f"over its period of {1e3 * period:.0f} ms, because of {cause}; {_ADVICE[cause]}"
+            for topic, (seconds, cause) in slowest.items()
+            if seconds > (period := self._period(topic))
+        ]
+        return max(slowest.values(), default=(0.0, ""))[0], " | ".join(warnings)
+
+    def _period(self, topic: str) -> float:
+        """By the stamps or by the arrivals, whichever is longer, since a replay may be fast or slow."""
+        steps = [max(b[0] - a[0], b[1] - a[1]) for a, b in pairwise(self._arrivals[topic])]
+        return statistics.median(steps) if steps else float("inf")
 
 
 @dataclass

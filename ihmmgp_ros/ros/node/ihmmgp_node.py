@@ -16,7 +16,9 @@ from rclpy.node import Node
 
 from ihmmgp_ros.errors import IhmmgpError, InputError
 from ihmmgp_ros.formats.messages.cdr import Serialised
-from ihmmgp_ros.formats.messages.transforms import STATIC_TF_TOPIC
+from ihmmgp_ros.formats.messages.predicted_objects import TrackedObjects
+from ihmmgp_ros.formats.messages.track_types import read_tracks
+from ihmmgp_ros.formats.messages.transforms import STATIC_TF_TOPIC, read_transforms
 from ihmmgp_ros.publishing.topics import (
     ANSWER_TOPICS,
     LATCHED_TOPICS,
@@ -25,17 +27,14 @@ from ihmmgp_ros.publishing.topics import (
     OutputTopics,
     PendingAnswer,
 )
-from ihmmgp_ros.ros.delivery import wait_for_acknowledgements
 from ihmmgp_ros.ros.node import declarations
 from ihmmgp_ros.ros.node.backlog import Arrival, Backlog
-from ihmmgp_ros.ros.node.decoding import decode_tracks, decode_transforms
 from ihmmgp_ros.ros.node.health import Health
 from ihmmgp_ros.ros.node.model_manager import ModelManager
 from ihmmgp_ros.ros.node.publishers import Publishers, open_traffic_lights
-from ihmmgp_ros.ros.node.silence import SilenceTimer
-from ihmmgp_ros.ros.node.subscriptions import TrackSubscription
-from ihmmgp_ros.ros.node.tf_topics import TfTopics
+from ihmmgp_ros.ros.node.subscriptions import SilenceTimer, TfTopics, TrackSubscription
 from ihmmgp_ros.ros.rclpy_messages import make_message
+from ihmmgp_ros.ros.standalone import wait_for_acknowledgements
 from ihmmgp_ros.srv import GetField
 from ihmmgp_ros.traffic.parameters import run_parameters
 from ihmmgp_ros.traffic.pipeline import Pipeline
@@ -144,11 +143,14 @@ class IhmmgpNode(Node):  # type: ignore[misc]
 
     def _push(self, arrival: Arrival) -> list[FrameResult]:
         if not arrival.has_tracks:
-            return self._pipeline.push_transforms(decode_transforms(arrival))
+            return self._pipeline.push_transforms(read_transforms(arrival.decode(), is_static=False))
         request, parameters = self._request(arrival), self._pipeline.parameters
         try:
-            batch, request.answer.tracked = decode_tracks(arrival, parameters.vehicle_classes)
-            batch = self._stamped(batch)
+            message = arrival.decode()
+            batch = self._stamped(
+                read_tracks(arrival.type_name, message, arrival.topic, parameters.vehicle_classes)
+            )
+            request.answer.tracked = message if isinstance(message, TrackedObjects) else None
             self._health.count_stamp(batch.stamp_ns)
             self._follow_subscribers()
             if not parameters.path_horizon:

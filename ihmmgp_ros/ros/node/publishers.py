@@ -4,20 +4,26 @@ from collections.abc import Iterable
 from typing import Any
 
 from rclpy.node import Node
+from rclpy.publisher import PublisherEventCallbacks  # its own module was renamed after Humble
 from rclpy.qos import DurabilityPolicy, QoSProfile
 
 from ihmmgp_ros.errors import ParameterError
 from ihmmgp_ros.formats.messages.cdr import Serialised
-from ihmmgp_ros.formats.messages.predicted_objects import is_autoware
+from ihmmgp_ros.formats.messages.predicted_objects import AUTOWARE_TYPES
 from ihmmgp_ros.publishing.path_messages import predicted_type
 from ihmmgp_ros.publishing.topics import ANSWER_TOPICS, LATCHED_TOPICS, PATH_TOPICS, TOPIC_TYPES
 from ihmmgp_ros.publishing.traffic_lights import GROUP_TYPE, LIGHTS_TYPE, TrafficLights
-from ihmmgp_ros.ros.node.events import NO_PUBLISHER_EVENTS
 from ihmmgp_ros.ros.rclpy_messages import message_class
 
 # Small messages queue deeply, so that a fast replay loses none.
 _DEPTH, _BULKY_DEPTH, _ANSWER_DEPTH = 1000, 50, 250
 _ALWAYS_WANTED = frozenset({"state", "next_state"})
+
+
+def advertise(node: Node, topic: str, type_name: str, qos: QoSProfile | int) -> Any:
+    """Return a publisher without event handlers, which only log, and which rclpy visits at every message."""
+    events = PublisherEventCallbacks(use_default_callbacks=False)
+    return node.create_publisher(message_class(type_name), topic, qos, event_callbacks=events)
 
 
 def open_traffic_lights(node: Node, lanelet_map: str) -> TrafficLights:
@@ -46,7 +52,7 @@ class Publishers:
 
     def follow_input(self, type_name: str) -> None:
         """Offer ~/predicted_objects if the input is Autoware's."""
-        if is_autoware(type_name) and "predicted_objects" not in self._publishers:
+        if type_name in AUTOWARE_TYPES and "predicted_objects" not in self._publishers:
             self._advertise("predicted_objects", predicted_type(type_name))
 
     def wanted(self) -> frozenset[str]:
@@ -71,6 +77,4 @@ class Publishers:
             qos = QoSProfile(depth=_ANSWER_DEPTH)
         if topic in LATCHED_TOPICS:
             qos = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
-        self._publishers[topic] = self._node.create_publisher(
-            message_class(type_name), f"~/{topic}", qos, event_callbacks=NO_PUBLISHER_EVENTS
-        )
+        self._publishers[topic] = advertise(self._node, f"~/{topic}", type_name, qos)

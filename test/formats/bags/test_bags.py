@@ -15,10 +15,12 @@ from support.reading import read, two_cars
 
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.bags.reader import open_bag
-from ihmmgp_ros.formats.bags.typestore import DEFINITIONS, embedded_types, known_types
+from ihmmgp_ros.formats.bags.typestore import Decoder, known_types
 from ihmmgp_ros.formats.bags.writer import BagWriter
+from ihmmgp_ros.formats.messages import DEFINITIONS
+from ihmmgp_ros.formats.messages.cdr import Serialised
 from ihmmgp_ros.formats.messages.factory import RosbagsFactory, make_header
-from ihmmgp_ros.formats.messages.track_types import make_cloud
+from ihmmgp_ros.formats.messages.point_cloud import make_cloud
 from ihmmgp_ros.formats.outputs.destinations import OutputError
 from ihmmgp_ros.formats.recording import ReadOptions, open_recording
 
@@ -134,8 +136,7 @@ def test_messages_left_in_the_log_of_a_killed_recorder_are_read(tmp_path):
             "PRAGMA journal_mode=WAL; INSERT INTO messages SELECT id + 10, 1, timestamp, data FROM messages"
         )
         shutil.copytree(bag, tmp_path / "killed")
-    with open_bag(tmp_path / "killed") as killed:
-        assert killed.message_count == 20
+    assert steps_in(tmp_path / "killed") == sorted([*range(10)] * 2)
 
 
 def test_a_definition_of_unknown_encoding_counts_as_none(tmp_path):
@@ -181,13 +182,23 @@ def test_object_lists_are_read_and_can_be_copied(tmp_path, list_type, distributi
     assert table[["ns", "x", "is_vehicle"]].to_numpy().tolist() == [[10**9, 5.0, True]]
 
 
-def test_the_bags_own_definition_wins(tmp_path):
-    types = get_typestore(Stores.ROS2_HUMBLE)
-    for file in (DEFINITIONS / "derived_object_msgs/msg").iterdir():
+@pytest.mark.parametrize(
+    "list_type", ["derived_object_msgs/msg/ObjectArray", "autoware_perception_msgs/msg/TrackedObjects"]
+)
+def test_the_bags_own_definition_wins(tmp_path, list_type):
+    types, package = get_typestore(Stores.ROS2_HUMBLE), list_type.partition("/")[0]
+    for file in (DEFINITIONS / package / "msg").iterdir():
         reordered = "\n".join(reversed(file.read_text().splitlines()))
-        types.register(get_types_from_msg(reordered, f"derived_object_msgs/msg/{file.stem}"))
-    message = objects(types, "derived_object_msgs/msg/ObjectArray")
-    assert read(record(tmp_path / "bag", [("/objects", message, 1)], types=types))[0].x.tolist() == [5.0]
+        types.register(get_types_from_msg(reordered, f"{package}/msg/{file.stem}"))
+    bag = record(tmp_path / "bag", [("/objects", objects(types, list_type), 1)], types=types)
+    assert read(bag)[0].x.tolist() == [5.0]
+
+
+def test_big_endian_objects_are_read(tmp_path):
+    message = objects(known_types(), "autoware_perception_msgs/msg/TrackedObjects")
+    data = known_types().serialize_cdr(message, message.__msgtype__, little_endian=False)
+    write(tmp_path / "bag", [("/objects", Serialised(message.__msgtype__, bytes(data)), 1)])
+    assert read(tmp_path / "bag")[0].x.tolist() == [5.0]
 
 
 def test_idl_definitions_are_read_with_their_includes():
@@ -200,8 +211,7 @@ def test_idl_definitions_are_read_with_their_includes():
         f"module demo {{ module msg {{ struct {name} {{ {field} }}; }}; }};\n"
         for name, (includes, field) in parts.items()
     )
-    types = embedded_types("demo/msg/Outer", definition)
-    assert types.deserialize_cdr(b"\0\1\0\0\7", "demo/msg/Outer").inner.value == 7
+    assert Decoder("demo/msg/Outer", definition).decode(b"\0\1\0\0\7").inner.value == 7
 
 
 def lidar():
@@ -269,7 +279,7 @@ def test_other_things_than_ros_2_bags_are_named(tmp_path):
 def test_real_bags(shared, name, count):
     with open_bag(shared / "data/bags" / name) as bag:
         messages = list(bag.messages())
-        assert len(messages) == bag.message_count == count
+        assert len(messages) == sum(topic.message_count for topic in bag.topics) == count
         assert [topic.name for topic in bag.topics if topic.latched] in (["/rosout"], [])
     texts = [item for item in messages if item.type_name == "std_msgs/msg/String"]
     assert all(known_types().deserialize_cdr(item.data, item.type_name).data for item in texts)
@@ -296,9 +306,10 @@ def test_a_written_bag_describes_itself(tmp_path, storage):
     with AnyReader([tmp_path / "bag"]) as reader:
         connection, _, data = list(reader.messages())[1]
         assert reader.deserialize(data, connection.msgtype).pattern_id == 3
+        profiles = [qos for item in reader.connections for qos in item.ext.offered_qos_profiles]
+        assert [qos.reliability.name for qos in profiles] == ["RELIABLE"] * 2
     with open_bag(tmp_path / "bag") as bag:
         assert [topic.latched for topic in bag.topics] == [False, True]
-        assert [qos.reliability.name for topic in bag.topics for qos in topic.qos] == ["RELIABLE"] * 2
     # Humble needs a version below 9, in which QoS is a string of YAML with numbers for its policies.
     metadata = yaml.safe_load((tmp_path / "bag/metadata.yaml").read_text())["rosbag2_bagfile_information"]
     qos = yaml.safe_load(metadata["topics_with_message_count"][0]["topic_metadata"]["offered_qos_profiles"])

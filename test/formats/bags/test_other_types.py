@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from rosbags import rosbag2
 from rosbags.rosbag1 import Writer
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 from support.objects import detection, detections_message, radar_message
@@ -14,9 +15,9 @@ from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.bags.reader import open_bag
 from ihmmgp_ros.formats.bags.typestore import known_types
 from ihmmgp_ros.formats.bags.writer import BagWriter
-from ihmmgp_ros.formats.messages.cdr import Serialised
 from ihmmgp_ros.formats.messages.factory import RosbagsFactory
-from ihmmgp_ros.formats.messages.track_types import TRACK_TYPES, make_cloud, read_tracks
+from ihmmgp_ros.formats.messages.point_cloud import make_cloud
+from ihmmgp_ros.formats.messages.track_types import INPUT_TYPES, read_tracks
 from ihmmgp_ros.formats.messages.transforms import make_transforms
 from ihmmgp_ros.formats.recording import open_recording
 from ihmmgp_ros.traffic import Pipeline, Transform
@@ -112,14 +113,13 @@ def test_detections_without_ids_need_a_tracker(tmp_path):
 def test_a_bag_of_autowares_detections_needs_a_tracker_and_hears_what_would_do(tmp_path, options):
     type_name, types = "autoware_perception_msgs/msg/DetectedObjects", get_typestore(Stores.ROS2_HUMBLE)
     types.register(get_types_from_msg("std_msgs/Header header", type_name))
-    with BagWriter(tmp_path / "bag") as bag:
-        bag._types = types
-        bag.write("/objects", Serialised(type_name, bytes(20)), 0)
+    with rosbag2.Writer(tmp_path / "bag", version=9) as bag:
+        bag.write(bag.add_connection("/objects", type_name, typestore=types), 0, bytes(20))
     with pytest.raises(
         InputError, match="DetectedObjects holds untracked detections, so a tracker"
     ) as refusal:
         read(tmp_path / "bag", **options)
-    assert all(name in str(refusal.value) for name in TRACK_TYPES)
+    assert all(name in str(refusal.value) for name in INPUT_TYPES)
 
 
 @pytest.fixture(params=[None, *Writer.CompressionFormat])

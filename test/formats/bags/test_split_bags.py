@@ -7,7 +7,7 @@ from support.reading import two_cars
 from ihmmgp_ros.formats.bags.reader import open_bag
 from ihmmgp_ros.formats.bags.writer import BagWriter
 from ihmmgp_ros.formats.checked_recording import open_checked
-from ihmmgp_ros.formats.messages.track_types import make_cloud
+from ihmmgp_ros.formats.messages.point_cloud import make_cloud
 from ihmmgp_ros.formats.recording import ReadOptions
 from ihmmgp_ros.traffic import Parameters, Pipeline, Transform
 
@@ -48,7 +48,7 @@ def test_a_replay_does_not_wait_for_the_time_between_the_files(files):
     with open_bag(files[2]) as bag:
         first, second, *rest = bag.messages()
         assert (first.topic, first.stamp_ns) == ("/tf_static", second.stamp_ns)
-        assert bag.message_count == 2 + len(rest)
+        assert sum(topic.message_count for topic in bag.topics) == 2 + len(rest)
 
 
 @pytest.mark.parametrize("spoil", [lambda file: file.unlink(), lambda file: file.write_text("broken")])

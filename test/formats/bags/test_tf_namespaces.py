@@ -5,7 +5,7 @@ from support.scenes import stream
 
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.bags.writer import BagWriter
-from ihmmgp_ros.formats.messages.track_types import make_cloud
+from ihmmgp_ros.formats.messages.point_cloud import make_cloud
 from ihmmgp_ros.formats.messages.transforms import make_transforms
 from ihmmgp_ros.formats.recording import ReadOptions, open_recording
 from ihmmgp_ros.traffic import Transform

@@ -9,9 +9,10 @@ from support.objects import autoware_message, autoware_object, detection, detect
 from support.reading import two_cars
 
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.formats.bags.typestore import known_types
+from ihmmgp_ros.formats.bags.typestore import Decoder, known_types
 from ihmmgp_ros.formats.messages.factory import RosbagsFactory
-from ihmmgp_ros.formats.messages.track_types import make_cloud, read_tracks
+from ihmmgp_ros.formats.messages.point_cloud import make_cloud
+from ihmmgp_ros.formats.messages.track_types import read_tracks
 from ihmmgp_ros.traffic import RoadUserClass
 
 VEHICLE, CYCLIST, PEDESTRIAN, OTHER = RoadUserClass
@@ -22,8 +23,10 @@ make = RosbagsFactory(known_types())
 
 
 def through_cdr(message):
-    types, name = known_types(), message.__msgtype__
-    return read_tracks(name, types.deserialize_cdr(types.serialize_cdr(message, name), name), "/topic")
+    name = message.__msgtype__
+    return read_tracks(
+        name, Decoder(name, "").decode(bytes(known_types().serialize_cdr(message, name))), "/topic"
+    )
 
 
 @given(
@@ -246,4 +249,4 @@ def test_object_lists_may_be_empty_but_not_huge():
     message = autoware(AUTOWARE[0], *motion(0, 1))
     assert through_cdr(replace(message, objects=[])).velocities.shape == (0, 2)
     with pytest.raises(InputError, match="2,001 objects"):
-        read_tracks(message.__msgtype__, replace(message, objects=message.objects * 2001))
+        through_cdr(replace(message, objects=message.objects * 2001))

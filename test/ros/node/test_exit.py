@@ -13,11 +13,11 @@ from ihmmgp_ros.ros.rclpy_messages import make_message
 
 PATIENT = "from ihmmgp_ros.ros.node import ihmmgp_node; ihmmgp_node._DELIVERY_WAIT += 60"
 """Keeps a busy machine's stalls from outlasting the node's wait."""
-NEVER_WORKING = "from ihmmgp_ros.ros.node import IhmmgpNode; IhmmgpNode.work = lambda node: False"
+NEVER_WORKING = "from ihmmgp_ros.ros.node.ihmmgp_node import IhmmgpNode; IhmmgpNode.work = lambda node: False"
 FAILED_START = """
 import contextlib, rclpy
 from ihmmgp_ros.errors import ParameterError
-from ihmmgp_ros.ros.node import IhmmgpNode
+from ihmmgp_ros.ros.node.ihmmgp_node import IhmmgpNode
 
 rclpy.init(args=["--ros-args", "-p", "noise_std:=-1"])
 node = IhmmgpNode.__new__(IhmmgpNode)

@@ -15,7 +15,7 @@ from support.wire import AUTOWARE
 
 from ihmmgp_ros.formats.bags.typestore import known_types
 from ihmmgp_ros.formats.messages.factory import RosbagsFactory
-from ihmmgp_ros.formats.messages.track_types import make_cloud
+from ihmmgp_ros.formats.messages.point_cloud import make_cloud
 from ihmmgp_ros.ros.rclpy_messages import make_message
 from ihmmgp_ros.traffic.pipeline import Pipeline
 

@@ -6,7 +6,7 @@ import pytest
 
 from ihmmgp_ros.formats.messages.cdr import Writer
 from ihmmgp_ros.ros.node.backlog import Arrival
-from ihmmgp_ros.ros.node.latency import AnswerLatency
+from ihmmgp_ros.ros.node.health import AnswerLatency
 
 
 @pytest.fixture
