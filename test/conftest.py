@@ -39,6 +39,14 @@ else:
             yield
 
 
+@pytest.fixture(scope="session", autouse=True)
+def share_between_workers(tmp_path_factory):
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        from support import learned
+
+        learned.workers_folder = tmp_path_factory.getbasetemp().parent
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder beside the checkout that holds data/ and score.py."""

@@ -1,32 +1,47 @@
-"""Scripted drivers, and a path predictor that watches them with no model in between."""
+"""Scripted drivers, and the paths that a pipeline gives them. A point is a complex number, x + iy."""
 
-from collections import Counter
-from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from ihmmgp_ros.arrays import as_pairs, as_points
-from ihmmgp_ros.traffic.framing.assembler import FrameAssembler
-from ihmmgp_ros.traffic.framing.framer import Framer
-from ihmmgp_ros.traffic.intake.placement import PlacedBatch
-from ihmmgp_ros.traffic.parameters import Parameters
-from ihmmgp_ros.traffic.prediction import PathPredictor
+from ihmmgp_ros.traffic import Parameters, TrackBatch
 from ihmmgp_ros.traffic.prediction.samples import new_history
-from ihmmgp_ros.traffic.road_users import TrackStatus
-from ihmmgp_ros.traffic.signals.in_view import SignalsInView
-from ihmmgp_ros.traffic.sites.forecast.pattern_history import PatternHistory
 from ihmmgp_ros.traffic.tracking.tracker import Tracker
-from ihmmgp_ros.traffic.tracks import TrackBatch, TrackSamples
 
 AT_5S = 10
 """The index of that horizon in a path."""
 
 
+class Track(NamedTuple):
+    """A row for each sample."""
+
+    stamps_ns: np.ndarray
+    ids: np.ndarray
+    positions: np.ndarray
+    velocities: np.ndarray
+    is_vehicle: np.ndarray
+
+
+class TrackPaths(NamedTuple):
+    """One track's (m,) confidences, and its (m, s) points."""
+
+    confidences: np.ndarray
+    points: np.ndarray
+
+
+def as_points(pairs):
+    return np.array(pairs, float, order="C").view(complex)[..., 0]
+
+
+def as_pairs(points):
+    return np.stack([np.real(points), np.imag(points)], axis=-1)
+
+
 def drive(name, start, duration, place, *, rate=10, is_vehicle=True):
-    """Sample a track. `place` maps the seconds since `start` to complex positions."""
+    """Sample a track. `place` maps the seconds since `start` to points."""
     seconds = np.arange(round(duration * rate)) / rate
     velocities = (place(seconds + 1e-3) - place(seconds - 1e-3)) / 2e-3
-    return TrackSamples(
+    return Track(
         np.rint((start + seconds) * 1e9).astype(np.int64),
         np.full(len(seconds), str(name)),
         as_pairs(place(seconds)),
@@ -52,18 +67,24 @@ def waits_then_goes(wait):
     return lambda seconds: np.maximum(seconds - 4 - wait, 0) ** 2 - np.maximum(4 - seconds, 0) ** 2 + 0j
 
 
+def platoon(routes, *, start=0, rate=2):
+    """Cars 6 s apart, and one more called "me" that is last seen one sample before it has driven for 3 s."""
+    starts = start + 6 * np.arange(len(routes))
+    cars = [drive(at, at, 12, route, rate=rate) for at, route in zip(starts, routes, strict=True)]
+    return [*cars, drive("me", starts[-1] + 12, 3, routes[0], rate=rate)]
+
+
 def batches_of(tracks, *, noise=0.0):
     """Cut tracks into a tracker's messages. `noise` scales a tracker's 0.1 m and 0.2 m/s."""
-    samples = TrackSamples.concatenate(tracks)
-    jitter = noise * np.random.default_rng(0).normal(size=(2, len(samples), 2))
+    samples = Track(*map(np.concatenate, zip(*tracks, strict=True)))
+    jitter = noise * np.random.default_rng(0).normal(size=(2, len(samples.ids), 2))
     samples.positions[:] += 0.1 * jitter[0]
     samples.velocities[:] += 0.2 * jitter[1]
-    samples = samples[np.argsort(samples.stamps_ns, kind="stable")]
-    stamps, firsts = np.unique(samples.stamps_ns, return_index=True)
+    order = np.argsort(samples.stamps_ns, kind="stable")
+    stamps, firsts = np.unique(samples.stamps_ns[order], return_index=True)
     return [
-        TrackBatch(stamp, each.ids, each.positions, each.velocities, each.is_vehicle)
-        for stamp, rows in zip(stamps.tolist(), np.split(np.arange(len(samples)), firsts[1:]), strict=True)
-        for each in [samples[rows]]
+        TrackBatch(stamp, *(column[rows] for column in samples[1:]))
+        for stamp, rows in zip(stamps.tolist(), np.split(order, firsts[1:]), strict=True)
     ]
 
 
@@ -72,59 +93,19 @@ def new_tracker(parameters=None):
     return Tracker(parameters, new_history(parameters))
 
 
-def frames(tracks, *, duration=0.5, noise=0.0):
-    """Cut tracks into frames, in which every one is confirmed."""
-    parameters, dropped = Parameters(frame_duration=duration, max_gap=600.0), Counter()
-    tracker = new_tracker(parameters)
-    framer, assembler = (
-        Framer(parameters, dropped, tracker),
-        FrameAssembler(parameters, dropped, tracker, "key"),
-    )
-    placed = [PlacedBatch(**vars(batch)) for batch in batches_of(tracks, noise=noise)]
-    closed = [frame for batch in placed for frame in framer.push(batch)] + framer.flush()
-    return [
-        replace(frame, statuses=np.full(len(frame.track_ids), TrackStatus.CONFIRMED))
-        for frame in map(assembler.assemble, closed)
-    ]
+def watch(pipeline, batches):
+    """Push the batches with paths off, which is quicker, and return the paths of the last frame."""
+    pipeline.with_paths = False
+    for batch in batches:
+        pipeline.push(batch)
+    pipeline.with_paths = True
+    return pipeline.flush()[-1].paths
 
 
-@dataclass
-class TrackPaths:
-    """One track's (m,) confidences, (m, s) complex positions and (m, s, 2, 2) covariances."""
-
-    confidences: np.ndarray
-    positions: np.ndarray
-    covariances: np.ndarray
+def paths_of(paths, name="me"):
+    rows = paths.track_ids == name
+    return TrackPaths(paths.confidences[rows], as_points(paths.positions[rows]))
 
 
-class Watcher(PathPredictor):
-    def __init__(self, **parameters):
-        self.tracks = new_history(Parameters(**parameters))
-        super().__init__(Parameters(**parameters), self.tracks)
-        self.history = PatternHistory(Parameters(**parameters).frame_duration)
-
-    def watch(self, seen, pattern_at=lambda _: 0, *, learn=True):
-        for frame in seen:
-            if frame.starts_episode and learn:
-                self.end_episode()
-            self.tracks.add(frame)
-            self.history.add(pattern_at(frame.end_ns / 1e9), starts_episode=frame.starts_episode, learn=learn)
-            site_ids = np.zeros(len(frame.track_ids), int)
-            self.observe(frame, site_ids, {0: self.history}, SignalsInView([]), learn=learn)
-        return self
-
-    def carry_on_from(self, other):
-        self.history.load_arrays(other.history.to_arrays())
-        self.tracks.load_arrays(other.tracks.to_arrays())
-        self.load_arrays(other.to_arrays())
-
-    def first_path(self, name):
-        return self.paths_of(name).positions[0]
-
-    def snippet_count(self):
-        return len(self.index)
-
-    def paths_of(self, name):
-        paths = self.predict()
-        rows = paths.track_ids == name
-        return TrackPaths(paths.confidences[rows], as_points(paths.positions[rows]), paths.covariances[rows])
+def first_path(paths, name="me"):
+    return paths_of(paths, name).points[0]

@@ -1,60 +1,58 @@
 """The whole pipeline on the simulated intersection, seen through a noisy tracker."""
 
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from support.driving import AT_5S
+from support.driving import AT_5S, as_points
+from support.learned import actuated, actuated_results
 
-from ihmmgp_ros.arrays import as_points
-from ihmmgp_ros.traffic.pipeline import Pipeline
-from ihmmgp_ros.traffic.prediction.calibration import REGION_90
-from ihmmgp_ros.traffic.prediction.kinematics import MAX_ACCELERATION, MAX_BRAKING, MIN_RADIUS
-from ihmmgp_ros.traffic.results import PATH_STEP
-from ihmmgp_ros.traffic.simulation import simulate
+from ihmmgp_ros.traffic import Pipeline
 
 pytestmark = pytest.mark.slow
 
-
-@pytest.fixture(scope="module")
-def noisy():
-    noise = np.random.default_rng(0).normal
-    return [
-        replace(batch, positions=noise(batch.positions, 0.1), velocities=noise(batch.velocities, 0.2))
-        for batch in simulate(500, seed=5, actuated=True)
-    ]
+PATH_STEP = 0.5  # s
+MAX_ACCELERATION, MAX_BRAKING = 4.0, 8.0  # m/s^2
+MIN_RADIUS = 3.0  # m
+REGION_90 = -2 * np.log(0.1)  # the squared Mahalanobis distance
 
 
 @pytest.fixture(scope="module")
-def results(noisy):
-    return list(Pipeline().run(noisy))
+def results():
+    return actuated_results()
 
 
 @pytest.fixture(scope="module")
-def cases(noisy, results):
-    """Each track of the second half, with its paths' distances from where it was seen 5 s later."""
-    places = {
-        (name, batch.stamp_ns): at
-        for batch in noisy
-        for name, at in zip(batch.ids, batch.positions, strict=True)
+def samples():
+    """The position and the velocity, by id and stamp."""
+    return {
+        (name, batch.stamp_ns): sample
+        for batch in actuated()[1]
+        for name, *sample in zip(batch.ids.tolist(), batch.positions, batch.velocities, strict=True)
     }
+
+
+def starts_of(paths, samples):
+    """Return the (r, 2) positions and velocities that the tracker gave, where the paths start."""
+    keys = zip(paths.track_ids.tolist(), paths.stamps_ns.tolist(), strict=True)
+    return np.swapaxes([samples[key] for key in keys], 0, 1)
+
+
+@pytest.fixture(scope="module")
+def cases(samples, results):
+    """Each track of the second half, with its paths' distances from where it was seen 5 s later."""
     cases = []
-    for result in results[len(results) // 2 :]:
-        latest, paths = result.frame.latest, result.paths
-        for name, stamp_ns, start, velocity in zip(
-            latest.ids, latest.stamps_ns, latest.positions, latest.velocities, strict=True
-        ):
-            if (true := places.get((name, stamp_ns + 5 * 10**9))) is not None:
-                rows = paths.track_ids == name
-                errors, precisions = (
-                    paths.positions[rows, AT_5S] - true,
-                    np.linalg.inv(paths.covariances[rows, AT_5S]),
-                )
+    for paths in (result.paths for result in results[len(results) // 2 :]):
+        precisions = np.linalg.inv(paths.covariances[:, AT_5S])
+        for name, stamp_ns in dict(zip(paths.track_ids, paths.stamps_ns, strict=True)).items():
+            if later := samples.get((name, stamp_ns + 5 * 10**9)):
+                (start, velocity), true, rows = samples[name, stamp_ns], later[0], paths.track_ids == name
+                errors = paths.positions[rows, AT_5S] - true
                 case = SimpleNamespace(
                     distances=np.hypot(*errors.T),
                     confidences=paths.confidences[rows],
-                    is_inside=np.einsum("ni,nij,nj->n", errors, precisions, errors) < REGION_90,
+                    is_inside=np.einsum("ni,nij,nj->n", errors, precisions[rows], errors) < REGION_90,
                     plain_error=np.hypot(*(start + 5 * velocity - true)),
                     speed=np.hypot(*velocity),
                     travelled=np.hypot(*(true - start)),
@@ -84,13 +82,12 @@ def test_every_track_has_one_to_six_paths_in_order_of_confidence(results):
     assert {mode for result in results for mode in result.paths.modes} == set(range(6))
 
 
-def test_paths_start_at_the_track_and_can_be_driven(results):
-    for result in results:
-        paths, latest = result.paths, result.frame.latest
-        tracks = np.cumsum(paths.modes == 0) - 1
-        np.testing.assert_equal(paths.positions[:, 0], latest.positions[tracks])
+def test_paths_start_at_the_track_and_can_be_driven(results, samples):
+    for paths in (result.paths for result in results):
+        starts, measured = starts_of(paths, samples)
+        np.testing.assert_equal(paths.positions[:, 0], starts)
         velocities = np.diff(as_points(paths.positions)) / PATH_STEP
-        assert (abs(velocities[:, 0] - as_points(latest.velocities[tracks])) < 6).all()
+        assert (abs(velocities[:, 0] - as_points(measured)) < 6).all()
 
         speeds = abs(velocities)
         accelerations = np.diff(speeds) / PATH_STEP
@@ -101,10 +98,9 @@ def test_paths_start_at_the_track_and_can_be_driven(results):
         assert (np.linalg.eigvalsh(paths.covariances) > 0).all()
 
 
-def test_no_ellipse_reaches_further_than_a_car_could(results):
-    for result in results:
-        paths, speeds = result.paths, np.hypot(*result.frame.latest.velocities.T)
-        speeds = speeds[np.cumsum(paths.modes == 0) - 1, None] + 2.0  # the tracker's noise
+def test_no_ellipse_reaches_further_than_a_car_could(results, samples):
+    for paths in (result.paths for result in results):
+        speeds = np.hypot(*starts_of(paths, samples)[1].T)[:, None] + 2.0  # the tracker's noise
         reach = speeds * paths.horizons + MAX_ACCELERATION / 2 * paths.horizons**2
         distances = abs(as_points(paths.positions - paths.positions[:, :1]))
         assert (
@@ -128,9 +124,9 @@ def test_a_car_that_pulls_away_is_mostly_inside_some_ellipse(cases):
     assert np.mean([each.is_inside.any() for each in leaving]) > 0.85
 
 
-def test_cutting_off_the_end_changes_no_earlier_output(noisy, results):
-    *shorter, _ = Pipeline().run(noisy[:1003])  # the last frame is itself cut
-    assert len(shorter) == 200
+def test_cutting_off_the_end_changes_no_earlier_output(results):
+    *shorter, _ = Pipeline().run(actuated()[1][:403])  # the last frame is itself cut
+    assert len(shorter) == 80
     for cut, whole in zip(shorter, results, strict=False):
         for name in ("state", "next_state", "forecast", "paths"):
             np.testing.assert_equal(asdict(getattr(cut, name)), asdict(getattr(whole, name)))

@@ -3,27 +3,34 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support.scenes import intersection
-
-from ihmmgp_ros.arrays import as_points
-from ihmmgp_ros.traffic import Parameters, Pipeline
-from ihmmgp_ros.traffic.signals.in_view import SignalsInView
+from support.driving import AT_5S, as_points
+from support.learned import fixed_plan, fixed_plan_run
 
 pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")
 def cases():
-    """Each vehicle with a line ahead after the first 300 s, and how far its paths go in 5 s."""
+    """Each vehicle with a line ahead in its lane, and how far its paths go in 5 s."""
     rows = []
-    for result in list(Pipeline(Parameters(path_horizon=5.0)).run(intersection(1000)[::5]))[600:]:
-        users, paths, signals = result.frame.road_users, result.paths, result.signals
-        reaches = np.abs(as_points(paths.positions[:, -1] - paths.positions[:, 0]))
-        found = SignalsInView([signals]).ahead_of(users["position"], users["heading"])
-        for row, line, distance in zip(*found, strict=True):
-            own = reaches[paths.track_ids == result.frame.track_ids[row]]
+    for batch, result in zip(fixed_plan().batches, fixed_plan_run().results, strict=True):
+        paths, signals = result.paths, result.signals
+        if not paths:
+            continue
+        reaches = np.abs(as_points(paths.positions[:, AT_5S] - paths.positions[:, 0]))
+        turns = np.exp([-1j * line.heading for line in signals.lines])
+        offsets = (
+            as_points([line.position for line in signals.lines]) - as_points(batch.positions)[:, None]
+        ) * turns
+        velocities = as_points(batch.velocities)[:, None] * turns
+        is_ahead = (
+            (offsets.real > -3) & (abs(offsets.imag) < 1.6) & (velocities.real >= 0.8 * abs(velocities))
+        )
+        for row, line in np.argwhere(is_ahead):
+            own = reaches[paths.track_ids == batch.ids[row]]
+            approach = max(offsets[row, line].real, 0), abs(velocities[row, line])
             light = signals.go[line], signals.until_go[line], signals.until_stop[line]
-            rows.append((distance, abs(users["motion"][row, 0]), *light, own[0], own.min(), own.max()))
+            rows.append((*approach, *light, own[0], own.min(), own.max()))
     columns = ["distance", "speed", "go", "until_go", "until_stop", "first", "shortest", "longest"]
     return pd.DataFrame(rows, columns=columns)
 

@@ -4,9 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support.driving import AT_5S, batches_of, drive, left_turn, straight, waits_then_goes
+from support.driving import AT_5S, as_points, batches_of, drive, left_turn, straight, waits_then_goes, watch
 
-from ihmmgp_ros.arrays import as_points
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.traffic import Parameters, Pipeline, RoadUserClass, TrackBatch, Transform
 
@@ -18,6 +17,13 @@ def answers_to(batches, pipeline=None):
     for batch in batches:
         pipeline.push(batch, lambda latest: answers.append(latest.paths))
     return answers
+
+
+def last_answer(batches):
+    """Only the last 3 s are answered, and that is quicker."""
+    pipeline, since_ns = Pipeline(), batches[-1].stamp_ns - 3 * 10**9
+    watch(pipeline, [batch for batch in batches if batch.stamp_ns <= since_ns])
+    return answers_to([batch for batch in batches if batch.stamp_ns > since_ns], pipeline)[-1]
 
 
 def offsets_of(paths, name="me"):
@@ -55,7 +61,7 @@ def test_on_a_road_never_seen_a_car_may_go_on_stop_speed_up_or_turn():
 @pytest.mark.slow
 def test_a_road_user_with_one_future_keeps_one_path():
     cars = [drive(turn, 3 * turn, 12, straight, rate=2) for turn in range(90)]
-    answer = answers_to(batches_of([*cars, drive("me", 300, 3, straight, rate=2)]))[-1]
+    answer = last_answer(batches_of([*cars, drive("me", 300, 3, straight, rate=2)]))
     assert answer.confidences.tolist() == [1.0]
 
 
@@ -108,7 +114,7 @@ def test_cyclists_learn_their_own_routes():
     cyclists = [drive(f"c{turn}", 12 * turn, 20, slowly(left_turn), rate=2) for turn in range(5)]
     batches = batches_of([*cyclists, drive("me", 80, 4, slowly(straight), rate=2)])
     for own_class, turns in ((CYCLIST, True), (VEHICLE, False)):
-        answer = answers_to(with_values(batches, classes={"": CYCLIST, "me": own_class}))[-1]
+        answer = last_answer(with_values(batches, classes={"": CYCLIST, "me": own_class}))
         assert (offsets_of(answer)[0, -1].imag > 5) == turns
 
 
@@ -222,7 +228,14 @@ def test_noise_and_hard_braking_replace_no_velocity():
 
 
 def test_a_yaw_is_turned_into_the_fixed_frame():
-    pose = [Transform.level(0, "map", "lidar", 5, 0, 1.0), Transform.level(10**9, "map", "lidar", 5, 0, 1.0)]
-    batch = TrackBatch(10**9, ["me"], [[9, 0]], [[0, 0]], frame_id="lidar", transforms=pose, yaw=[0.5])
-    (result,) = Pipeline().run([batch])
-    assert np.angle(result.frame.road_users["heading"]) == pytest.approx([1.5])
+    batches = [
+        replace(
+            b,
+            frame_id="lidar",
+            transforms=[Transform.level(b.stamp_ns, "map", "lidar", 5, 0, 1.0)],
+            yaw=[0.5],
+        )
+        for b in batches_of([standing("me", 9)])
+    ]
+    ends = offsets_of(answers_to(batches)[-1])[:, AT_5S]
+    assert abs(np.angle(ends[abs(ends) > 5]) - 1.5).min() < 1e-6

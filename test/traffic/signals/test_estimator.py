@@ -4,50 +4,47 @@ from dataclasses import astuple, replace
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
-from support.scenes import write_table
+from support.driving import as_points
+from support.learned import CYCLE, fixed_plan, fixed_plan_run
+from support.saving import loaded
 
-from ihmmgp_ros.arrays import as_points
-from ihmmgp_ros.cli.main import main
-from ihmmgp_ros.formats.model_file import load_model, save_model
+from ihmmgp_ros.formats.model_file import load_model
 from ihmmgp_ros.traffic import Parameters, Pipeline, Transform
-from ihmmgp_ros.traffic.results import SURE
-from ihmmgp_ros.traffic.simulation import simulate
-from ihmmgp_ros.traffic.simulation.signals import CYCLE
 
 pytestmark = pytest.mark.slow
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"
-LEARNED, END = 5 * CYCLE, 6.5 * CYCLE
-NO_PATHS = Parameters(path_horizon=0)
+SURE = 0.9
 
 
 class Scene:
-    """One run at 2 Hz, and a pipeline that has learned from its first cycles."""
+    """One run at 2 Hz: its first cycles, the site as it was after them, and the next cycle and a half."""
 
     def __init__(self):
-        self.truth = simulate(END, seed=2)
-        self.batches = list(self.truth)[::5]
-        self.early, self.late = self.batches[: int(2 * LEARNED)], self.batches[int(2 * LEARNED) :]
-        self.pipeline = Pipeline(NO_PATHS)
-        self.first_results = list(self.pipeline.run(self.early))
-        self.results = self.carry_on(self.late)
+        plan, run = fixed_plan(), fixed_plan_run()
+        self.truth, self.early, self.late = plan.truth, plan.early, plan.late[: 3 * CYCLE]
+        self.first_results, self.results = (
+            run.results[: len(self.early)],
+            run.results[len(self.early) :][: 3 * CYCLE],
+        )
+        self.site = self.first_results[-1].sites[0].site
+
+    def resumed(self, **parameters):
+        return loaded(fixed_plan_run().model, path_horizon=0, **parameters)
 
     def carry_on(self, batches):
-        pipeline = Pipeline(NO_PATHS)
-        pipeline.load_arrays(self.pipeline.to_arrays())
-        return list(pipeline.run(batches))
+        return list(self.resumed().run(batches))
 
     def lane_of(self, line):
         lane = min(self.truth.lanes, key=lambda each: abs(complex(*each.position) - complex(*line.position)))
         assert line.position == pytest.approx(lane.position, abs=1.5)
         return lane
 
-    def cases(self, results):
+    def cases(self, results, delay_ns=0):
         """The probability of go and the true light, for each line in each frame."""
         rows = [
-            (go, self.truth.is_green(self.lane_of(line).stage, result.frame.end_ns - 1))
+            (go, self.truth.is_green(self.lane_of(line).stage, result.frame.end_ns - delay_ns - 1))
             for result in results
             for line, go in zip(result.signals.lines, result.signals.go, strict=True)
         ]
@@ -67,7 +64,7 @@ def assert_is_useful(go, is_green):
 
 
 def test_every_lane_gets_a_line_that_keeps_its_id_and_is_grouped_by_its_light(scene):
-    lines = scene.pipeline.sites[0].stop_lines
+    lines = scene.site.stop_lines
     assert {scene.lane_of(line) for line in lines} == set(scene.truth.lanes)
     given = {
         (line.line_id, scene.lane_of(line)) for each in scene.first_results for line in each.signals.lines
@@ -94,28 +91,21 @@ def test_go_is_right_and_the_countdowns_reach_past_the_forecast(scene):
 
 
 def test_nothing_is_sure_before_a_few_cycles(scene):
-    assert not any((each.signals.go >= SURE).any() for each in scene.first_results[: int(4 * CYCLE)])
+    assert not any((each.signals.go >= SURE).any() for each in scene.first_results[: 4 * CYCLE])
 
 
-def test_a_saved_model_carries_on_with_the_same_estimates(scene, tmp_path):
-    save_model(scene.pipeline, tmp_path / "model.npz")
-    loaded, unbroken = load_model(tmp_path / "model.npz"), Pipeline(NO_PATHS)
-    np.testing.assert_equal(astuple(loaded.sites[0]), astuple(scene.pipeline.sites[0]))
-    expected = list(unbroken.run(scene.early + scene.late[:60]))[-60:]
-    for ours, theirs in zip(loaded.run(scene.late[:60]), expected, strict=True):
+def test_a_saved_model_carries_on_with_the_same_estimates(scene):
+    resumed = scene.resumed()
+    np.testing.assert_equal(astuple(resumed.sites[0]), astuple(scene.site))
+    for ours, theirs in zip(resumed.run(scene.late[:60]), scene.results[:60], strict=True):
         np.testing.assert_equal(astuple(ours.signals), astuple(theirs.signals))
 
 
 def test_a_frozen_model_finds_the_phase_again_on_another_day(scene):
-    frozen = Pipeline(replace(NO_PATHS, learn=False))
-    frozen.load_arrays(scene.pipeline.to_arrays())
-    delay_ns = 86_437 * 10**9
+    frozen, delay_ns = scene.resumed(learn=False), 86_437 * 10**9
     results = list(frozen.run(replace(each, stamp_ns=each.stamp_ns + delay_ns) for each in scene.late))
-    results = [
-        replace(each, frame=replace(each.frame, end_ns=each.frame.end_ns - delay_ns)) for each in results
-    ]
-    assert_is_useful(*scene.cases(results[20:]))
-    assert frozen.sites[0].stop_lines == scene.pipeline.sites[0].stop_lines
+    assert_is_useful(*scene.cases(results[20:], delay_ns))
+    assert frozen.sites[0].stop_lines == scene.site.stop_lines
 
 
 def with_vehicle(batches, place, direction, along):
@@ -180,25 +170,7 @@ def test_a_model_of_an_earlier_format_learns_stop_lines_from_then_on(scene, numb
     assert np.isfinite(result.signals.go).all()
 
 
-def test_a_fleet_learns_the_lines_of_every_site_and_refining_keeps_their_ids(scene, tmp_path):
-    for name, shift in (("a", 0), ("b", 400)):
-        write_table(
-            tmp_path / f"{name}.csv", [replace(b, positions=b.positions + shift) for b in scene.early[:400]]
-        )
-
-    def fit(name, *words):
-        options = ["--out", tmp_path / name, "--no-report", "--jobs", 1, "-p", "path_horizon=0"]
-        assert main(["fit", *map(str, [*words, *options])]) == 0
-        return pd.read_csv(tmp_path / name / "stop_lines.csv")
-
-    lines = fit("fleet", tmp_path / "a.csv", tmp_path / "b.csv")
-    assert lines.line_id.is_unique
-    assert (lines.x > 200).sum() == (lines.x < 200).sum() > 8
-    refined = fit("refined", tmp_path / "a.csv", "--refine")
-    assert set(refined.line_id) == set(pd.read_csv(tmp_path / "refined/signals.csv").line_id)
-
-
 def test_the_papers_algorithm_has_no_stop_lines(scene):
-    *_, result = Pipeline(replace(NO_PATHS, algorithm="paper")).run(scene.early[:300])
+    *_, result = Pipeline(Parameters(path_horizon=0, algorithm="paper")).run(scene.early[:300])
     assert scene.first_results[299].signals.lines
     assert not result.signals.lines

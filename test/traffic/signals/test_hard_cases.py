@@ -7,9 +7,10 @@ pytest.importorskip("sumo")
 
 from benchmarks.signals import estimate, measure
 from benchmarks.sumo_scenes import write_scene
-from ihmmgp_ros.traffic.results import SURE
 
 pytestmark = pytest.mark.slow
+
+SURE = 0.9
 
 
 def test_the_real_junction_meets_its_targets(shared):

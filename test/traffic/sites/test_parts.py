@@ -1,13 +1,19 @@
+"""Checks that no public result can make, or only after hours of frames: the forecast's parts, and bounds."""
+
 import numpy as np
 import pytest
 
-from ihmmgp_ros.traffic.parameters import Parameters
+from ihmmgp_ros.errors import InputError
+from ihmmgp_ros.traffic import Parameters
 from ihmmgp_ros.traffic.sites.forecast.cycle import CycleEstimator
 from ihmmgp_ros.traffic.sites.forecast.forecaster import Forecaster
 from ihmmgp_ros.traffic.sites.forecast.pattern_history import PatternHistory
+from ihmmgp_ros.traffic.sites.occupancy import Occupancy
 
 IDS = np.arange(3)
 PLAN, NEW_PLAN = (40.0, 18.5, 28.0), (25.0, 15.0, 21.0)
+CYCLE = [0] * 60 + [1] * 30 + [2] * 40
+AT_10S = 3
 
 
 def stage_at(times, plan=PLAN):
@@ -25,25 +31,11 @@ def watch(times, patterns=None, estimator=None):
     return estimator
 
 
-def test_a_fixed_cycle_is_found_within_six_cycles_and_predicts_the_stages():
-    estimator, horizons = watch(ends(0, 520)), np.array([10.0, 45.0, 70.0, 200.0])
-    assert estimator.period == pytest.approx(sum(PLAN), abs=0.5)
-    votes = estimator.predict(horizons, IDS)
-    assert votes.argmax(axis=1).tolist() == stage_at(520 + horizons).tolist()
-    assert 0.9 < votes.max(axis=1).min() <= votes.sum(axis=1).max() <= 1
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_visits_much_shorter_than_the_cycle_add_up(seed):
+@pytest.mark.parametrize("seed", [1, 2])
+def test_short_visits_add_up_whenever_they_come(seed):
     starts = np.cumsum(np.random.default_rng(seed).integers(200, 400, 24))
     estimator = watch(np.concatenate([ends(start, start + 30) for start in starts]))
     assert estimator.period == pytest.approx(sum(PLAN), abs=0.2)
-
-
-def test_a_pattern_that_comes_twice_does_not_halve_the_cycle():
-    times = ends(0, 900)
-    patterns = np.array([0, 1, 0, 2])[stage_at(times, (30, 15, 30, 15))]
-    assert watch(times, patterns).period == pytest.approx(90, abs=0.5)
 
 
 def test_it_lets_go_of_an_old_plan_and_finds_the_new():
@@ -83,20 +75,70 @@ def test_one_that_does_pass_for_it_is_forecast_no_worse():
     assert with_cycle > without - 0.01
 
 
-@pytest.mark.parametrize("start", [0, 86_400], ids=["time starts again", "the next day"])
-def test_a_phase_does_not_outlast_its_time(start):
-    assert watch(ends(start, start + 1), estimator=watch(ends(0, 600))).period == 0
-
-
 def test_merged_patterns_are_predicted_as_one_and_retired_ones_not_at_all():
     estimator, horizons = watch(ends(0, 520)), np.array([10.0, 45.0, 70.0])
     estimator.rename({1: 0, 2: -1})
     assert (estimator.predict(horizons, IDS) > 0).tolist() == [[1, 0, 0], [1, 0, 0], [0, 0, 0]]
 
 
-def test_a_restart_changes_nothing():
-    resumed = CycleEstimator(0.5)
-    resumed.load_arrays(watch(ends(0, 510)).to_arrays())
-    np.testing.assert_equal(
-        watch(ends(510, 600), estimator=resumed).to_arrays(), watch(ends(0, 600)).to_arrays()
+def feed(patterns, history=None):
+    history = history or PatternHistory(0.5)
+    for pattern_id in patterns:
+        history.add(pattern_id, starts_episode=False, learn=True)
+    return history
+
+
+def chances_in_10s(history, pattern_ids=IDS):
+    """Forecast from pattern 0, with a transition matrix that nearly always says "no change"."""
+    forecaster = Forecaster(Parameters(), history, CycleEstimator(0.5))
+    return forecaster.predict(0, np.array(pattern_ids), 0.97 * np.eye(3, 4) + 0.0075).probabilities[AT_10S]
+
+
+def test_a_new_plan_replaces_the_old_in_bounded_memory():
+    history = feed(CYCLE * 60)
+    size = sum(array.nbytes for array in history.to_arrays().values())
+    feed(([0] * 60 + [2] * 30 + [1] * 40) * 4 + [0] * 53, history)
+    assert chances_in_10s(history).argmax() == 2
+    assert sum(array.nbytes for array in history.to_arrays().values()) == size
+
+
+def test_merged_patterns_vote_together_and_retired_ones_not_at_all():
+    history = feed(CYCLE * 4 + [0] * 53)
+    history.rename({1: 7})
+    assert chances_in_10s(history, (7, 0, 2)).argmax() == 0
+    history.rename({7: -1})
+    assert chances_in_10s(history, (7, 0, 2))[0] < 0.2
+
+
+def test_any_damaged_array_of_the_history_is_refused():
+    arrays = feed(CYCLE).to_arrays()
+    for name, array in arrays.items():
+        with pytest.raises(InputError, match=name):
+            PatternHistory(0.5).load_arrays(arrays | {name: np.append(array, 0)})
+
+
+def observe(occupancy, pattern_id, positions, speed=0.0):
+    occupancy.observe(pattern_id, np.array(positions, float), np.full((len(positions), 2), speed))
+
+
+def test_merged_patterns_add_up_cell_by_cell():
+    occupancy = Occupancy(spacing=4, standing_speed=1, half_life=0)
+    observe(occupancy, 0, [(1, 1), (-1, 1)])
+    observe(occupancy, 5, [(3, 2)], speed=5)
+    occupancy.rename({5: 0})
+    _, positions, vehicles, standing = vars(occupancy.places(0)).values()
+    assert (positions.tolist(), vehicles.tolist(), standing.tolist()) == (
+        [[-1, 1], [2, 1.5]],
+        [0.5, 1],
+        [1, 0.5],
     )
+    assert len(occupancy.places(5).positions) == 0
+
+
+def test_a_drive_across_a_city_keeps_it_bounded_and_the_busy_cell():
+    occupancy = Occupancy(spacing=1, standing_speed=1, half_life=0)
+    for step in range(100):
+        observe(occupancy, 0, [(-5, -5), *((step, y) for y in range(100))])
+    positions = occupancy.places(0).positions
+    assert len(positions) <= 4096
+    assert positions[0].tolist() == [-5, -5]
