@@ -8,9 +8,9 @@ import pytest
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 EXTRAS = {
-    *("backports", "charset_normalizer", "distributed", "hmmlearn", "hypothesis", "jinja2", "joblib", "lz4"),
+    *("backports", "chardet", "distributed", "hmmlearn", "hypothesis", "jinja2", "joblib", "lz4"),
     *("matplotlib", "openpyxl", "pandas", "psutil", "pyarrow", "pyproj", "rosbags", "sklearn"),
-    *("threadpoolctl", "tqdm"),
+    *("threadpoolctl", "tqdm", "xopen"),
 }
 
 

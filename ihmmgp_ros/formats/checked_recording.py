@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from ihmmgp_ros.errors import InputError
+from ihmmgp_ros.formats.reader import Listener, Overview, OverviewBuilder, Recording
 from ihmmgp_ros.formats.reading.misreading import check_reading, dropped_note
 from ihmmgp_ros.formats.reading.options import ReadOptions
-from ihmmgp_ros.formats.reading.overview import Overview, OverviewBuilder
-from ihmmgp_ros.formats.recording import Listener, Recording, is_bag, open_unchecked
+from ihmmgp_ros.formats.recording import is_bag, open_unchecked
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.tracks import TrackBatch
 

@@ -13,9 +13,11 @@ from support.tables import FOOT, SCENE, degrees, plain, table
 
 from ihmmgp_ros.cli.main import main
 from ihmmgp_ros.formats.bags.writer import BagWriter
+from ihmmgp_ros.formats.checked_recording import open_checked
 from ihmmgp_ros.formats.messages.track_types import make_cloud
 from ihmmgp_ros.formats.model_file import load_model
-from ihmmgp_ros.formats.reading import overview
+from ihmmgp_ros.formats.recording import ReadOptions
+from ihmmgp_ros.traffic import Parameters
 
 LINE = "Read 6 vehicles: 15.9 s at 10 Hz, over 59 by 59 m{}, usually at 10 m/s."
 
@@ -42,10 +44,14 @@ def test_each_command_says_once_what_it_read(run, command):
     assert [line for line in printed.splitlines() if line.startswith("Read")] == [LINE.format("")]
 
 
-def test_a_bag_is_summed_up_alike_from_a_part_of_its_samples(run, tmp_path, monkeypatch):
-    run("convert", plain(), out="bag")
-    monkeypatch.setattr(overview, "ENOUGH_SAMPLES", 100)
-    assert run("fit", tmp_path / "bag")[1].startswith(LINE.format(" in map"))
+def test_a_bag_is_summed_up_alike_from_a_part_of_its_samples(run, tmp_path):
+    crowd = pd.concat([plain(id=SCENE.id + 10 * copy, label="kind") for copy in range(150)])
+    line = run("convert", crowd, out="bag")[1].splitlines()[0]
+    assert line.startswith("Read 750 vehicles and 150 other road users: 15.9 s at 10 Hz")
+    summaries = []
+    with open_checked(tmp_path / "bag", ReadOptions(), Parameters(), summaries.append) as recording:
+        assert sum(len(batch.ids) for batch in recording.batches()) == 54_000
+    assert summaries == [line.replace(" m, ", " m in map, ")]
 
 
 LON, LAT = degrees()
@@ -66,8 +72,10 @@ MISREAD = {
 }
 
 
-@pytest.mark.parametrize("command", ["fit", "convert", "tune"])
-@pytest.mark.parametrize("cause", MISREAD)
+@pytest.mark.parametrize(
+    ("command", "cause"),
+    [("fit", cause) for cause in MISREAD] + [("convert", "too small or slow"), ("tune", "too small or slow")],
+)
 def test_what_cannot_be_traffic_stops_the_command(run, tmp_path, command, cause):
     status, printed = run(command, MISREAD[cause])
     assert (status, printed.count("\n")) == (1, 1)

@@ -1,10 +1,9 @@
 """The tables of an SQLite database that is not a bag."""
 
 import sqlite3
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import Any
 
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.reading.signatures import SQLITE, starts_with
@@ -23,22 +22,14 @@ def is_database(file: Path) -> bool:
 
 def table_names(file: Path) -> list[str]:
     """Return the names of its tables, apart from SQLite's own."""
-    with _opened(file) as database:
+    with open_database(file) as database:
         names = database.execute("SELECT name FROM sqlite_master WHERE type = 'table'")
         return [name for (name,) in names if not name.startswith("sqlite_")]
 
 
-def table_rows(file: Path, name: str) -> Iterator[Sequence[Any]]:
-    """Yield a table's headings, and then its rows."""
-    with _opened(file) as database:
-        rows = database.execute('SELECT * FROM "{}"'.format(name.replace('"', '""')))
-        yield [column[0] for column in rows.description]
-        for row in rows:
-            yield [cell.hex() if isinstance(cell, bytes) else cell for cell in row]
-
-
 @contextmanager
-def _opened(file: Path) -> Iterator[sqlite3.Connection]:
+def open_database(file: Path) -> Iterator[sqlite3.Connection]:
+    """Open it for reading only."""
     # An immutable file gets nothing written beside it, but its write-ahead log would be ignored.
     is_logged = file.with_name(f"{file.name}-wal").exists() and file.suffix != ".db3"
     uri = f"{file.resolve().as_uri()}?{'mode=ro' if is_logged else 'immutable=1'}"

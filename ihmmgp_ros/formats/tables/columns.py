@@ -1,110 +1,122 @@
-"""Works out which of a table's columns hold what."""
+"""A table's columns as seconds, metres on a map, radians and ids."""
 
-from contextlib import suppress
+import re
+from collections import Counter
+from collections.abc import Collection, Mapping
+from typing import Any
 
+import numpy as np
+
+from ihmmgp_ros.arrays import Floats, Ints, Strings
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.reading.options import ReadOptions
-from ihmmgp_ros.formats.tables.datasets.forms import Form
-from ihmmgp_ros.formats.tables.header import Header, key
-from ihmmgp_ros.formats.tables.values.units import (
-    LATITUDES,
-    LONGITUDES,
-    is_in_degrees,
-    is_in_pixels,
-    names_any,
-    si_factor,
-    split_heading,
-)
+from ihmmgp_ros.formats.tables.headings import si_factor
+from ihmmgp_ros.formats.tables.rows import count_drops
+from ihmmgp_ros.formats.tables.table import Columns, Table, keep
+from ihmmgp_ros.formats.tables.times import is_written_out, seconds_of
 
-# The plain format's heading comes first. The others are DLR-UT's, INTERACTION's and everyday ones.
-HEADINGS = {
-    "t": ("t", "timestamp_ms", "timestamp", "time", "t_s", "time_s", "t_ms", "time_ms", "global_time"),
-    "id": ("id", "track_id", "vehicle_id", "object_id", "car_id", "agent_id"),
-    "x": ("x", "center_easting", "x_m", "easting", "position_x", "pos_x", "center_x", "local_x"),
-    "y": ("y", "center_northing", "y_m", "northing", "position_y", "pos_y", "center_y", "local_y"),
-    "vx": ("vx", "velocity_easting"),
-    "vy": ("vy", "velocity_northing"),
-    "class": (
-        *("class", "agent_type", "object_type", "classification", "type", "class_name", "object_class"),
-        *("agent_class", "vehicle_class", "vehicle_type", "category", "label", "class_id", "cls"),
-    ),
-}
-FRAME_HEADINGS = ("frame", "frame_id", "frame_num", "frame_number", "frame_no", "frame_idx", "frame_index")
-
-_POSITIONS = ("utm_{}", "t{}", "translation_{}")
-FALLBACK_HEADINGS = {
-    "t": FRAME_HEADINGS,
-    "id": ("obj_id", "track_uuid"),
-    "x": (*LONGITUDES, *(each.format("x") for each in _POSITIONS)),
-    "y": (*LATITUDES, *(each.format("y") for each in _POSITIONS)),
-}
-_LIKELY_VELOCITIES = ("velocity_{}", "vel_{}", "speed_{}", "{}_velocity", "{}_vel", "{}_speed")
-_REQUIRED = ("t", "id", "x", "y")
+_FLAG_HEADINGS = ("valid", "is_valid", "valid_flag")
+_FALSE = re.compile(r"0+([.,]0*)?|f|false|n|no", re.IGNORECASE)
+_LONGEST_ID = 256
+_MISSING = re.compile(r"|[-+]?(nan|inf)|#?n/a|null", re.IGNORECASE)
+_SCIENTIFIC = re.compile(r"\d(?:[.,](\d+))?e\+(\d{1,3})", re.IGNORECASE)
+_MAX_DISTORTION = 0.02
+"""The largest relative error of lengths. UTM stays within it up to 1,200 km from a zone's middle."""
 
 
-def find_columns(header: Header, form: Form, options: ReadOptions) -> dict[str, int]:
-    """Return the column of t, id, x and y, of vx, vy and class if it has them, and of any --column."""
-    listing = ", ".join(heading[:40] for heading in header.headings[:40])
-    columns = {}
-    for name, theirs in options.columns.items():
-        if (column := header.find(theirs)) is None:
-            raise InputError(f"there is no column {theirs}; choose from {listing}")
-        columns[name] = column
-    for name in [name for name in HEADINGS if name not in columns]:
-        own = [form.headings[name]] if name in form.headings else []
-        own += FRAME_HEADINGS if name == "t" and options.frame_rate else ()
-        column = find_column(header, name, (*own, *HEADINGS[name]))
-        if column is not None and not (name == "class" and column in columns.values()):
-            columns[name] = column
-
-    needed = [*_REQUIRED, *(("vx", "vy") if columns.keys() & {"vx", "vy"} else ())]
-    if missing := [name for name in needed if name not in columns]:
-        raise InputError(
-            f"there is no column for {', '.join(missing)} among {listing}; "
-            f"name one with --column {missing[0]}=HEADING"
-            + ", or run a tracker first if these are detections"
-            * (missing == ["id"])
-        )
-    if len(set(columns.values())) < len(columns):
-        raise InputError("one column is used for two things; check each --column")
-    _check_coordinates(header, columns, options)
+def read_columns(
+    table: Table,
+    headings: Mapping[str, str],
+    options: ReadOptions,
+    dropped: Counter[str],
+    *,
+    texts: Collection[str] = (),
+    optional: Collection[str] = (),
+) -> Columns:
+    """Read the valid rows, with any t, x, y, vx, vy and required yaw in SI units. See `Table.read`."""
+    if "t" in headings and is_written_out(table.first_cells(headings["t"])):
+        texts = [*texts, "t"]
+    measured = headings.keys() & {"t", "x", "y", "vx", "vy", "yaw"} - {*texts, *optional}
+    factors = {
+        name: si_factor(name, heading, options) for name, heading in headings.items() if name in measured
+    }
+    more = {"day": table.find("date"), "flag": table.find(*_FLAG_HEADINGS)}
+    headings = {**headings, **{name: heading for name, heading in more.items() if heading}}
+    columns = table.read(headings, dropped, texts=[*texts, *more], optional=optional)
+    if "flag" in columns:
+        flags = columns.pop("flag")
+        is_set = np.array([not _FALSE.fullmatch(text) for text in flags.categories])[flags.codes]
+        keep(columns, count_drops(is_set, f"marked false in {headings['flag']}", dropped))
+    for name in measured - {"t"}:
+        columns[name] *= factors[name]
+    if "t" in columns:
+        columns["t"] = seconds_of(columns, headings["t"], options)
     return columns
 
 
-def find_column(header: Header, name: str, headings: tuple[str, ...]) -> int | None:
-    """Return the column with the first of these headings, or else with one of them before a unit."""
-    for choices in (headings, FALLBACK_HEADINGS.get(name, ())):
-        if (column := header.find(*choices)) is not None:
-            return column
-        titles = [split_heading(name, heading)[0] for heading in header.headings]
-        found = [column for choice in choices for column, title in enumerate(titles) if title == key(choice)]
-        if found:
-            return min(found, key=lambda column: is_in_pixels(name, header.headings[column]))
-    return None
+def read_ids(column: Any, table: Table) -> tuple[Strings, Ints]:
+    """Return the (k,) sorted ids in a column of text, and (m,) each row's index among them. None is ""."""
+    texts = ["" if _MISSING.fullmatch(text) else text for text in column.categories]
+    for text in texts:
+        if len(text) > _LONGEST_ID:
+            raise InputError(f"the id {text[:20]}... has over {_LONGEST_ID} characters; shorten it")
+        if (match := _SCIENTIFIC.fullmatch(text)) and int(match[2]) > max(len(match[1] or ""), 8):
+            raise InputError(f"the id {text} has lost digits, as in a spreadsheet; export the ids as text")
+    # Turn 7.0 and 1,234 back into 7 and 1234, unless fractions are part of the ids, as in 7.1.
+    numbers = {text: table.number(text) for text in texts if re.search(r"\d[.,' \u00a0\u202f]\d", text)}
+    if all(number is not None and number.is_integer() and abs(number) < 2**53 for number in numbers.values()):
+        texts = [f"{numbers[text]:.0f}" if text in numbers else text for text in texts]
+    ids, codes = np.unique(np.array(texts, dtype=str), return_inverse=True)
+    return ids, codes[column.codes]
 
 
-def likely_velocities(header: Header, options: ReadOptions) -> dict[str, int]:
-    """Return the columns of vx and vy under less usual headings, if there are both, in a known unit."""
-    for pattern in _LIKELY_VELOCITIES:
-        with suppress(InputError):
-            found = {
-                name: column
-                for name in ("vx", "vy")
-                if (column := find_column(header, name, (pattern.format(name[1]),))) is not None
-                and si_factor(name, header.headings[column], options)
-            }
-            if len(found) == 2:
-                return found
-    return {}
+def project(columns: Columns, projection: str) -> str:
+    """Turn x and y from WGS 84 degrees into metres, and any vx, vy and yaw from east to the map's x axis.
+
+    `projection` is any that PROJ knows, or "" for the positions' own UTM zone. Its name is returned.
+    """
+    import pyproj  # late, since few tables need it
+
+    degrees = np.column_stack([columns["x"], columns["y"]])
+    # A receiver without a fix reports (0, 0).
+    is_place = np.asarray((np.abs(degrees) <= (360, 90)).all(axis=1) & degrees.any(axis=1))
+    if 2 * is_place.sum() <= np.isfinite(degrees).all(axis=1).sum():
+        raise InputError("most positions are not longitude and latitude; check --column and --length-unit")
+    longitudes, latitudes = np.where(is_place[:, None], degrees, np.nan).T
+    middle = degrees[is_place][np.argsort(longitudes[is_place])[is_place.sum() // 2]].tolist()
+    crs = _checked(projection or _utm_zone(*middle), middle)
+    to_map = pyproj.Transformer.from_crs("EPSG:4326", crs, always_xy=True).transform
+    x, y = columns["x"], columns["y"] = to_map(longitudes, latitudes)
+
+    def turned(east: Floats, north: Floats) -> tuple[Floats, Floats]:  # grid north differs from true north
+        bearings, lengths = np.degrees(np.arctan2(east, north)), np.hypot(east, north)
+        ends = to_map(*pyproj.Geod(ellps="WGS84").fwd(longitudes, latitudes, bearings, lengths)[:2])
+        return ends[0] - x, ends[1] - y
+
+    if "vx" in columns:
+        columns["vx"], columns["vy"] = turned(columns["vx"], columns["vy"])
+    if "yaw" in columns:
+        columns["yaw"] = np.arctan2(*turned(np.cos(columns["yaw"]), np.sin(columns["yaw"]))[::-1])
+    return str(crs.to_string())
 
 
-def _check_coordinates(header: Header, columns: dict[str, int], options: ReadOptions) -> None:
-    """Refuse positions whose unit is in doubt, and make x the longitude whichever way they were named."""
-    x, y = (header.headings[columns[name]] for name in "xy")
-    if is_in_degrees(x, options) != is_in_degrees(y, options):
-        raise InputError(f"one of {x} and {y} cannot be degrees without the other; check each --column")
-    if is_in_degrees(x, options) and names_any(x, LATITUDES):
-        columns["x"], columns["y"] = columns["y"], columns["x"]
-    is_stated = options.length_unit or split_heading("x", x)[1]
-    if key(x) in ("localx", "globalx") and header.find("Vehicle_ID") is not None and not is_stated:
-        raise InputError(f"{x} is NGSIM's heading, usually in feet; give --length-unit m or ft")
+def _utm_zone(longitude: float, latitude: float) -> str:
+    return f"EPSG:{(32601 if latitude >= 0 else 32701) + int((longitude + 180) % 360 // 6)}"
+
+
+def _checked(projection: str, middle: list[float]) -> Any:
+    import pyproj
+
+    try:
+        crs = pyproj.CRS(projection)
+    except pyproj.exceptions.CRSError as error:
+        raise InputError(f"there is no projection {projection}; give one such as EPSG:25832") from error
+    if not crs.is_projected or crs.axis_info[0].unit_conversion_factor != 1:
+        raise InputError(f"the projection {projection} is not in metres; give one such as EPSG:25832")
+    factors = pyproj.Proj(crs).get_factors(middle[0], middle[1])
+    if not max(abs(factors.meridional_scale - 1), abs(factors.parallel_scale - 1)) <= _MAX_DISTORTION:
+        raise InputError(
+            f"the projection {projection} distorts lengths at latitude {middle[1]:.2f}, longitude "
+            f"{middle[0]:.2f}; use {_utm_zone(*middle)} there, and a model of its own"
+        )
+    return crs

@@ -13,16 +13,21 @@ from ihmmgp_ros.arrays import Floats, Ints, Points
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.messages.object_lists import yaws_of
 from ihmmgp_ros.formats.reading.options import ReadOptions
-from ihmmgp_ros.formats.tables.columns import HEADINGS, find_column
-from ihmmgp_ros.formats.tables.files.sources import chosen_source
-from ihmmgp_ros.formats.tables.files.text import open_text
-from ihmmgp_ros.formats.tables.header import Header, find_header
-from ihmmgp_ros.formats.tables.optional_columns import OPTIONAL_HEADINGS
+from ihmmgp_ros.formats.tables.columns import project, read_columns
+from ihmmgp_ros.formats.tables.files import chosen_source
+from ihmmgp_ros.formats.tables.headings import (
+    HEADINGS,
+    OPTIONAL_HEADINGS,
+    find_column,
+    find_required,
+    is_in_degrees,
+    si_factor,
+    split_heading,
+)
+from ihmmgp_ros.formats.tables.kinds import open_table
 from ihmmgp_ros.formats.tables.rows import LATEST_SECOND, count_drops, to_stamps_ns
-from ihmmgp_ros.formats.tables.values.cells import CellReader
-from ihmmgp_ros.formats.tables.values.projection import project, project_yaws
-from ihmmgp_ros.formats.tables.values.times import is_written_out, seconds_of, seconds_of_numbers
-from ihmmgp_ros.formats.tables.values.units import is_in_degrees, si_factor, split_heading
+from ihmmgp_ros.formats.tables.table import Columns, Table
+from ihmmgp_ros.formats.tables.times import is_written_out
 from ihmmgp_ros.traffic.intake.links import KEPT_NS
 from ihmmgp_ros.traffic.intake.plausibility import MAX_COORDINATE, describe_drops
 from ihmmgp_ros.traffic.tracks import NANOSECONDS, Transform
@@ -86,39 +91,30 @@ def read_ego(path: Path, options: ReadOptions, track_headings: Mapping[str, str]
 
 def _read_columns(
     path: Path, options: ReadOptions, track_headings: Mapping[str, str], dropped: Counter[str]
-) -> tuple[dict[str, Floats], str]:
+) -> tuple[Columns, str]:
     """Return the columns in SI units, and any projection."""
-    with chosen_source(path, None, lambda _: True) as source, open_text(source) as text:
-        header = find_header(text.head, _KNOWN_HEADINGS)
-        columns = {name: _column(header, name, options) for name in "txy"}
-        has_yaw = find_column(header, "yaw", _HEADINGS["yaw"]) is not None
-        quaternion = {} if has_yaw else _quaternion_columns(header)
-        columns |= {} if quaternion else {"yaw": _column(header, "yaw", options)}
-        cells = CellReader(text, header, options.decimal)
-        written = {"t": columns.pop("t")} if is_written_out(cells, columns["t"]) else {}
-        numbers, texts = cells.read(columns | quaternion, written, dropped)
-    for name in columns.keys() & {"t", "x"}:
-        options = _own_unit(name, header.headings[columns[name]], track_headings.get(name, name), options)
-    for name, column in columns.items():
-        values, heading = numbers[name], header.headings[column]
-        numbers[name] = (
-            seconds_of_numbers(
-                values, heading, options, np.zeros(len(values), int), numbers["x"] + 1j * numbers["y"]
-            )
-            if name == "t"
-            else values * si_factor(name, heading, options)
-        )
-    if quaternion:
-        parts = np.column_stack([numbers[name] for name in quaternion])
+    with chosen_source(path, None, lambda _: True) as source:
+        table = open_table(source, _KNOWN_HEADINGS, options.decimal)
+        headings = _find_columns(table, options)
+        for name in "x" if is_written_out(table.first_cells(headings["t"])) else "tx":
+            options = _own_unit(name, headings[name], track_headings.get(name, name), options)
+        columns = read_columns(table, headings, options, dropped)
+    if "yaw" not in columns:
+        parts = np.column_stack([columns[f"q{axis}"] for axis in "xyzw"])
         yaws = yaws_of(parts, np.isfinite(parts).all(axis=1))
-        numbers["yaw"] = np.zeros(len(numbers["x"])) if yaws is None else yaws
-    numbers |= {name: seconds_of(column) for name, column in texts.items()}
-    if not is_in_degrees(header.headings[columns["x"]], options):
-        return numbers, ""
-    degrees = np.column_stack([numbers["x"], numbers["y"]])
-    positions, _, projection = project(degrees, None, options.projection)
-    yaws = project_yaws(degrees, numbers["yaw"], projection)
-    return numbers | {"x": positions[:, 0], "y": positions[:, 1], "yaw": yaws}, projection
+        columns["yaw"] = np.zeros(len(parts)) if yaws is None else yaws
+    return columns, project(columns, options.projection) if is_in_degrees(headings["x"], options) else ""
+
+
+def _find_columns(table: Table, options: ReadOptions) -> dict[str, str]:
+    """Return the headings of t, x and y, and of yaw or else of qx, qy, qz and qw."""
+    choices = {name: (*usual, options.columns.get(name, name)) for name, usual in _HEADINGS.items()}
+    parts = (table.find_each({f"q{axis}": each.format(axis) for axis in "xyzw"}) for each in _QUATERNIONS)
+    has_yaw = find_column(table, "yaw", _HEADINGS["yaw"])
+    if quaternion := {} if has_yaw else next((each for each in parts if len(each) == 4), {}):
+        del choices["yaw"]
+    advice = "--ego takes a table of t, x, y, and yaw or qx, qy, qz, qw"
+    return find_required(table, choices, advice) | quaternion
 
 
 def _own_unit(name: str, heading: str, track_heading: str, options: ReadOptions) -> ReadOptions:
@@ -139,22 +135,7 @@ def _own_unit(name: str, heading: str, track_heading: str, options: ReadOptions)
     return options
 
 
-def _column(header: Header, name: str, options: ReadOptions) -> int:
-    column = find_column(header, name, (*_HEADINGS[name], options.columns.get(name, name)))
-    if column is None:
-        raise InputError(
-            f"there is no column {name}; --ego takes a table of t, x, y, and yaw or qx, qy, qz, qw"
-        )
-    return column
-
-
-def _quaternion_columns(header: Header) -> dict[str, int]:
-    """Return those of qx, qy, qz and qw, in that order, or none."""
-    found = (header.find_each({f"q{axis}": each.format(axis) for axis in "xyzw"}) for each in _QUATERNIONS)
-    return next((columns for columns in found if len(columns) == 4), {})
-
-
-def _usable(columns: dict[str, Floats], projection: str, dropped: Counter[str]) -> EgoPoses:
+def _usable(columns: Columns, projection: str, dropped: Counter[str]) -> EgoPoses:
     seconds, points, yaws = columns["t"], columns["x"] + 1j * columns["y"], columns["yaw"]
     is_possible = (np.abs(seconds) <= LATEST_SECOND) & (np.abs(points) <= MAX_COORDINATE) & np.isfinite(yaws)
     rows = np.flatnonzero(count_drops(is_possible, "missing or impossible value", dropped))

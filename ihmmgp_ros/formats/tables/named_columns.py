@@ -1,103 +1,93 @@
 """Tables that name their columns: the plain format, every `Form`, and any that --column maps."""
 
 import logging
-import re
+import shlex
 from collections import Counter
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from ihmmgp_ros.arrays import Bools, Floats
+from ihmmgp_ros.arrays import Bools, Floats, Ints
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.reading.misreading import LONGEST_STEP
 from ihmmgp_ros.formats.reading.options import SECONDS, ReadOptions
-from ihmmgp_ros.formats.tables.columns import find_columns, likely_velocities
-from ihmmgp_ros.formats.tables.datasets.forms import Columns, Form, form_of
-from ihmmgp_ros.formats.tables.datasets.levelx import classes_beside, frame_rate_beside
-from ihmmgp_ros.formats.tables.files.sources import Source
-from ihmmgp_ros.formats.tables.header import Header, key
-from ihmmgp_ros.formats.tables.optional_columns import (
+from ihmmgp_ros.formats.reading.vehicle_classes import class_named, class_problem
+from ihmmgp_ros.formats.tables.columns import project, read_columns, read_ids
+from ihmmgp_ros.formats.tables.datasets import Form, classes_beside, form_of, frame_rate_beside
+from ihmmgp_ros.formats.tables.headings import (
     OPTIONAL_HEADINGS,
-    find_optional_columns,
-    possible_values,
-    with_optional_checked,
+    find_column,
+    find_columns,
+    is_in_degrees,
+    likely_velocities,
+    optional_factor,
+    si_factor,
+    split_heading,
 )
 from ihmmgp_ros.formats.tables.rows import (
     LATEST_SECOND,
     TrackRows,
     choose_period,
     count_drops,
+    possible_values,
     to_stamps_ns,
     usable_rows,
+    with_optional_checked,
 )
-from ihmmgp_ros.formats.tables.runs import CASE_HEADING, RUN_HEADINGS, chosen_run, refuse_unnamed_runs
-from ihmmgp_ros.formats.tables.values.cells import CellReader, TextColumn
-from ihmmgp_ros.formats.tables.values.classes import likeliest_classes, probability_columns, road_user_classes
-from ihmmgp_ros.formats.tables.values.ids import read_ids, tracked_rows
-from ihmmgp_ros.formats.tables.values.projection import project, project_yaws
-from ihmmgp_ros.formats.tables.values.times import (
-    counts_frames,
-    is_written_out,
-    seconds_of,
-    seconds_of_numbers,
-)
-from ihmmgp_ros.formats.tables.values.units import is_in_degrees, si_factor
+from ihmmgp_ros.formats.tables.table import Columns, Table, keep, key, split_unit, text_column
+from ihmmgp_ros.formats.tables.times import counts_frames
 from ihmmgp_ros.traffic.intake.velocities import velocity_warning
 
-_FLAG_HEADINGS = ("valid", "is_valid", "valid_flag")
-_FALSE = re.compile(r"0+([.,]0*)?|f|false|n|no", re.IGNORECASE)
+_CASE_HEADING = "case_id"
+"""INTERACTION's. Its cases are separate even if their times do not overlap."""
+
+_RUNS = ("run", "recording", "trial", "episode")
+_RUN_HEADINGS = (
+    _CASE_HEADING,
+    *(
+        f"{word}_{ending}"
+        for word in (*_RUNS, "scenario", "scene", "sequence", "clip")
+        for ending in ("id", "index", "idx", "no", "number", "token")
+    ),
+    *_RUNS,
+)
+_MOST_RUNS_AT_TOP = 20  # among a table's first rows; a column with more values holds measurements
+_FEWEST_REPEATS = 10
+_TOLERATED_SHARE = 0.1  # of the repeats, which a column may leave unexplained
+_PROBABILITY_PREFIX = "classifications"  # DLR-UT has a column for each class, such as classifications_car
 
 _logger = logging.getLogger(__name__)
 
 
-def read_named_columns(
-    cells: CellReader, header: Header, source: Source, options: ReadOptions, dropped: Counter[str]
-) -> TrackRows:
+def read_named_columns(table: Table, options: ReadOptions, dropped: Counter[str]) -> TrackRows:
     """Return the usable rows, ordered by track and then time."""
     options.refuse("a table that is not read as NGSIM's", "site", "intersection")
-    form = form_of(header)
-    places = find_columns(header, form, options)
-    has_named_velocities = "vx" in places
-    places = places if has_named_velocities else places | likely_velocities(header, options)
-    if "run" not in places and (run := header.find(*RUN_HEADINGS)) is not None and run not in places.values():
-        places["run"] = run
-    headings = {
-        name: header.headings[place] for name, place in places.items() if name not in OPTIONAL_HEADINGS
-    }
+    form = form_of(table)
+    headings = find_columns(table, form.headings, options)
+    has_named_velocities = "vx" in headings
+    headings |= {} if has_named_velocities else likely_velocities(table, options)
+    if "run" not in headings and (run := table.find(*_RUN_HEADINGS)) and run not in headings.values():
+        headings["run"] = run
     is_counted = counts_frames(headings["t"]) and not (options.frame_rate or options.time_unit)
-    if is_counted and form.has_meta_files and (rate := frame_rate_beside(source)):
+    if is_counted and form.has_meta_files and (rate := frame_rate_beside(table.source)):
         options, is_counted = replace(options, frame_rate=rate), False
 
-    columns = _read(cells, header, form, places, options, dropped)
-    if any(header.find(form.headings.get(name, headings[name])) != places[name] for name in "xy"):
+    columns = _read(table, form, headings, options, dropped)
+    if any(table.find(form.headings.get(name, headings[name])) != headings[name] for name in "xy"):
         form = Form(has_meta_files=form.has_meta_files)  # its conventions hold only for its own positions
-    form.complete(columns)
-    _check_values(columns.numbers, headings, options, is_counted=is_counted)
-    has_run = _keep_one_run(columns, headings, cells, options)
+    form.complete(columns, dropped)
+    _check_values(columns, headings, options, is_counted=is_counted)
+    has_run = _keep_one_run(columns, table, headings.get("run", ""), options)
+    rows = _rows_of(columns, table, form, headings, options)
 
-    numbers, texts = columns.numbers, columns.texts
-    ids, tracks, has_id = read_ids(texts["id"], cells.style)
-    classes = texts.get("class")
-    if classes is None and form.has_meta_files:
-        classes = classes_beside(source, ids, tracks)
-    positions = np.column_stack([numbers["x"], numbers["y"]])
-    velocities, projection = _velocities(numbers), ""
-    optional = {name: possible_values(name, numbers.get(name)) for name in OPTIONAL_HEADINGS}
-    if is_in_degrees(headings["x"], options):
-        if optional["yaw"] is not None:
-            optional["yaw"] = project_yaws(positions, optional["yaw"], options.projection)
-        positions, velocities, projection = project(positions, velocities, options.projection)
-    stamps_ns = to_stamps_ns(np.nan_to_num(numbers["t"]))
-    kinds = road_user_classes(classes, options.vehicle_classes)
-    rows = TrackRows(
-        stamps_ns, tracks, ids, positions, velocities, kinds, projection, headings=headings, **optional
-    )
-
-    is_tracked = tracked_rows(rows, has_id, dropped)
-    known = has_id & np.isfinite(numbers["t"]) & has_run
+    is_tracked = _is_tracked(rows, dropped)
+    known = (rows.ids != "")[rows.tracks] & np.isfinite(columns["t"]) & has_run
+    columns.clear()
     rows, _ = usable_rows(rows[is_tracked], known[is_tracked], dropped)
     if dropped["repeated id and time"] > len(rows) / 100:
-        refuse_unnamed_runs(source, header, cells.style.decimal, places)
+        _refuse_unnamed_runs(table, headings)
     rows = with_optional_checked(rows, options)
     if not (has_named_velocities or options.ego):  # seen from a vehicle, positions move otherwise
         rows = _with_velocities_checked(rows, headings)
@@ -105,70 +95,76 @@ def read_named_columns(
 
 
 def _read(
-    cells: CellReader,
-    header: Header,
-    form: Form,
-    places: dict[str, int],
-    options: ReadOptions,
-    dropped: Counter[str],
+    table: Table, form: Form, headings: dict[str, str], options: ReadOptions, dropped: Counter[str]
 ) -> Columns:
     """Read the columns that were found, and the further ones that the table has."""
-    is_written = is_written_out(cells, places["t"])
-    as_text = {"id", "class", "run", "t"} if is_written else {"id", "class", "run"}
-    factors = {
-        name: si_factor(name, header.headings[place], options)
-        for name, place in places.items()
-        if name not in as_text and name not in OPTIONAL_HEADINGS
+    wanted = {name: heading for name, heading in headings.items() if name not in OPTIONAL_HEADINGS}
+    factors = {}
+    for name, usual in OPTIONAL_HEADINGS.items():
+        own = form.headings.get(name, usual[0])
+        try:
+            heading = headings.get(name) or find_column(table, name, (own, *usual))
+            if heading and (name in headings or heading not in headings.values()):
+                is_own = split_heading(name, heading) == split_heading(name, split_unit(own)[0])
+                stated = own if is_own else heading  # which may add the dataset's unit
+                factors[name], wanted[name] = optional_factor(name, stated, headings["x"], options), heading
+        except InputError as error:
+            _logger.warning("leaving out %s: %s", name, error)
+    probabilities = {
+        key(heading): heading
+        for heading in table.headings
+        if key(heading).startswith(_PROBABILITY_PREFIX)
+        and key(heading) != _PROBABILITY_PREFIX
+        and "class" not in headings
     }
-    optional = find_optional_columns(header, form, places, options)
-    probabilities = {} if "class" in options.columns else probability_columns(header)
-    more_texts = header.find_each({"day": "date", **form.texts})
-    if (flag := header.find(*_FLAG_HEADINGS)) is not None:
-        more_texts["flag"] = flag
-    numbers, texts = cells.read(
-        {name: places[name] for name in factors} | header.find_each(form.numbers) | probabilities,
-        {name: places[name] for name in as_text & places.keys()} | more_texts,
-        dropped,
-        {name: column for name, (column, _) in optional.items()},
-    )
-    factors |= {name: factor for name, (_, factor) in optional.items()}
-    for name in factors.keys() - {"t"}:
-        numbers[name] *= factors[name]
+    wanted |= table.find_each({**form.numbers, **form.texts}) | probabilities
+    texts = ["id", "class", "run", *form.texts]
+    columns = read_columns(table, wanted, options, dropped, texts=texts, optional=factors)
+    for name, factor in factors.items():
+        columns[name] *= factor
     if probabilities:
-        texts.setdefault("class", likeliest_classes({name: numbers.pop(name) for name in probabilities}))
-    columns = Columns(numbers, texts, dropped)
-    if flag is not None:
-        columns.keep(
-            count_drops(_is_set(texts.pop("flag")), f"marked false in {header.headings[flag]}", dropped)
-        )
-    numbers, texts, heading = columns.numbers, columns.texts, header.headings[places["t"]]
-    days = texts.pop("day", None)
-    numbers["t"] = (
-        seconds_of(texts.pop("t"), days)
-        if is_written
-        else seconds_of_numbers(
-            numbers["t"], heading, options, texts["id"].codes, numbers["x"] + 1j * numbers["y"], days
-        )
-    )
+        likeliest = np.nan_to_num([columns.pop(name) for name in probabilities]).argmax(axis=0)
+        names = [name.removeprefix(_PROBABILITY_PREFIX) for name in probabilities]
+        columns["class"] = text_column(names, likeliest)
     return columns
 
 
-def _is_set(flags: TextColumn) -> Bools:
-    return np.array([not _FALSE.fullmatch(text) for text in flags.texts])[flags.codes]
+def _rows_of(
+    columns: Columns, table: Table, form: Form, headings: dict[str, str], options: ReadOptions
+) -> TrackRows:
+    ids, tracks = read_ids(columns["id"], table)
+    if "class" not in columns and form.has_meta_files:
+        columns["class"] = classes_beside(table.source, ids, tracks)
+    projection = project(columns, options.projection) if is_in_degrees(headings["x"], options) else ""
+    return TrackRows(
+        to_stamps_ns(np.nan_to_num(columns["t"])),
+        tracks,
+        ids,
+        np.column_stack([columns.pop("x"), columns.pop("y")]),
+        _velocities(columns),
+        _road_user_classes(columns.get("class"), options.vehicle_classes),
+        projection,
+        headings=headings,
+        **{name: possible_values(name, columns.pop(name, None)) for name in OPTIONAL_HEADINGS},
+    )
 
 
 def _check_values(
-    numbers: dict[str, Floats], headings: dict[str, str], options: ReadOptions, *, is_counted: bool
+    columns: Columns, headings: dict[str, str], options: ReadOptions, *, is_counted: bool
 ) -> None:
-    times = numbers["t"]
+    times = columns["t"]
     if not len(times):
         raise InputError("no row holds a road user")
-    empty = [name for name in headings if name in numbers and not np.isfinite(numbers[name]).any()]
+    empty = [
+        name
+        for name in ("t", "x", "y", "vx", "vy")
+        if name in headings and not np.isfinite(columns[name]).any()
+    ]
     if empty and set(empty) != {"vx", "vy"}:
         raise InputError(f"the column {headings[empty[0]]} holds no values; fill it in")
     if is_counted and not np.any(times % 1 > 0):
         # No rate would help a tracker's output that has its positions only in the image.
-        x, y = (np.unique(numbers[axis][np.isfinite(numbers[axis])]) for axis in "xy")
+        x, y = (np.unique(columns[axis][np.isfinite(columns[axis])]) for axis in "xy")
         if len(times) > len(x) == len(y) == 1:
             raise InputError(
                 f"nothing moves: every position is ({x[0]:g}, {y[0]:g}); "
@@ -189,9 +185,9 @@ def _unit_advice(instants: Floats) -> str:
     return "write seconds, or 2024-01-31T12:00:00.5Z"
 
 
-def _velocities(numbers: dict[str, Floats]) -> Floats | None:
-    if "vx" in numbers and np.isfinite(numbers["vx"]).any():
-        return np.column_stack([numbers["vx"], numbers["vy"]])
+def _velocities(columns: Columns) -> Floats | None:
+    if "vx" in columns and np.isfinite(columns["vx"]).any():
+        return np.column_stack([columns["vx"], columns["vy"]])
     _logger.warning(
         "the table has no vx and vy, so velocities come from its positions; "
         "if they have other headings, give --column vx=HEADING --column vy=HEADING"
@@ -208,15 +204,77 @@ def _with_velocities_checked(rows: TrackRows, headings: dict[str, str]) -> Track
     return replace(rows, velocities=None)
 
 
-def _keep_one_run(
-    columns: Columns, headings: dict[str, str], cells: CellReader, options: ReadOptions
-) -> Bools:
-    """Leave out the other runs. Return (m,) False for the rows that name none, to be counted as dropped."""
-    if "run" not in headings:
+def _road_user_classes(classes: Any, vehicle_classes: tuple[str, ...]) -> Ints | None:
+    """Return (m,) the `RoadUserClass` of each row. Unfamiliar names count as motor vehicles."""
+    if classes is None:
+        if vehicle_classes:
+            raise InputError("--vehicle-class needs a column of classes; name it with --column class=HEADING")
+        return None
+    present = [classes.categories[code] for code in np.flatnonzero(np.bincount(classes.codes))]
+    if problem := class_problem(present, vehicle_classes):
+        if vehicle_classes:
+            raise InputError(problem)
+        _logger.warning(problem)
+    return np.asarray(
+        np.array([class_named(name, vehicle_classes) for name in classes.categories])[classes.codes]
+    )
+
+
+def _is_tracked(rows: TrackRows, dropped: Counter[str]) -> Bools:
+    """Return (m,) False where several rows share a time and the id -1, which then means "no track"."""
+    is_untracked: Bools = (rows.ids == "-1")[rows.tracks]
+    if np.all(is_untracked | (rows.ids == "")[rows.tracks]):
+        raise InputError(
+            "no row has a track's id, so these are detections; "
+            "run a tracker on them first, or name the ids with --column id=HEADING"
+        )
+    is_shared = len(np.unique(rows.stamps_ns[is_untracked])) < is_untracked.sum()
+    return count_drops(~(is_untracked & is_shared), "not tracked", dropped)
+
+
+def _keep_one_run(columns: Columns, table: Table, heading: str, options: ReadOptions) -> Bools:
+    """Leave out the other runs. Return (m,) False for the rows that name none, to be counted as dropped.
+
+    Unless it is certain that the column holds runs, those that follow one another in time are read as one.
+    """
+    times, is_split = columns["t"], "run" in options.columns or key(heading) == key(_CASE_HEADING)
+    if heading:
+        names, codes = read_ids(columns["run"], table)
+        has_run = (names != "")[codes] & np.isfinite(times)
+        spans = pd.Series(times[has_run]).groupby(codes[has_run]).agg(["min", "max", "size"])
+        in_time = spans.sort_values("min").to_numpy()
+        is_split |= bool((in_time[1:, 0] < in_time[:-1, 1]).any())
+    if not is_split:
         choose_period(1, lambda _: "the whole table", options.period)
-        return np.ones(len(columns.numbers["t"]), bool)
-    heading, runs, times = headings["run"], columns.texts.pop("run"), columns.numbers["t"]
-    is_certain = "run" in options.columns or key(heading) == key(CASE_HEADING)
-    kept, has_run = chosen_run(runs, heading, times, cells.style, options.period, is_certain=is_certain)
-    columns.keep(kept)
-    return has_run[kept]
+        return np.ones(len(times), bool)
+    if spans.empty:
+        raise InputError(f"the column {heading} holds no values; fill it in")
+    order = sorted(spans.index, key=lambda code: (len(names[code]), names[code]))  # 9 comes before 10
+
+    def describe(index: int) -> str:
+        return f"{heading} {names[order[index]][:40]}, {spans['size'][order[index]]:,} rows"
+
+    kept = (codes == order[choose_period(len(order), describe, options.period)]) | ~has_run
+    keep(columns, kept)
+    return np.asarray(has_run[kept])
+
+
+def _refuse_unnamed_runs(table: Table, headings: dict[str, str]) -> None:
+    """Read a table again, and refuse it if some column explains why its ids are in two places at once."""
+    keys = [headings[name] for name in ("x", "y", "t", "id", "run") if name in headings]
+    candidates = [
+        heading
+        for heading in table.headings[: min(map(len, table.first_rows))]
+        if heading and heading not in keys and len(set(table.first_cells(heading))) <= _MOST_RUNS_AT_TOP
+    ]
+    wanted = {heading: heading for heading in keys + candidates}
+    rows = pd.DataFrame(table.read(wanted, Counter(), texts=wanted)).drop_duplicates(keys)
+    if (repeats := rows.duplicated(keys[2:]).sum()) < _FEWEST_REPEATS:
+        return
+    for heading in sorted(candidates, key=lambda heading: rows[heading].nunique()):
+        if rows.duplicated([*keys[2:], heading]).sum() <= _TOLERATED_SHARE * repeats:
+            raise InputError(
+                f"{repeats:,} rows repeat an id and time, but differ in {heading}; "
+                f"if that tells recordings apart, give --column {shlex.quote(f'run={heading}')} --period 1, "
+                "and otherwise give each road user an id of its own"
+            )

@@ -10,20 +10,18 @@ import numpy as np
 
 from ihmmgp_ros.arrays import Floats, Ints, as_points
 from ihmmgp_ros.errors import InputError
+from ihmmgp_ros.formats.reader import Motion, Overview, Recording
 from ihmmgp_ros.formats.reading.misreading import dropped_note
 from ihmmgp_ros.formats.reading.options import DEFAULT_TOPIC, METRES, ReadOptions
-from ihmmgp_ros.formats.reading.overview import Motion, Overview
-from ihmmgp_ros.formats.recording import Recording
-from ihmmgp_ros.formats.tables.columns import FALLBACK_HEADINGS, HEADINGS, find_columns
-from ihmmgp_ros.formats.tables.datasets import ngsim
-from ihmmgp_ros.formats.tables.datasets.forms import FORMS, form_of
+from ihmmgp_ros.formats.tables import ngsim
+from ihmmgp_ros.formats.tables.datasets import FORMS, form_of
 from ihmmgp_ros.formats.tables.ego import EgoPoses, read_ego
-from ihmmgp_ros.formats.tables.files.sources import Source, chosen_source
-from ihmmgp_ros.formats.tables.files.text import TableText, open_text
-from ihmmgp_ros.formats.tables.header import Header, find_header
+from ihmmgp_ros.formats.tables.files import Source, chosen_source
+from ihmmgp_ros.formats.tables.headings import FALLBACK_HEADINGS, HEADINGS, find_columns
+from ihmmgp_ros.formats.tables.kinds import open_table
 from ihmmgp_ros.formats.tables.named_columns import read_named_columns
 from ihmmgp_ros.formats.tables.rows import OPTIONAL_ARRAYS, TrackRows
-from ihmmgp_ros.formats.tables.values.cells import CellReader
+from ihmmgp_ros.formats.tables.table import Table
 from ihmmgp_ros.traffic.intake.plausibility import MAX_TRACKS
 from ihmmgp_ros.traffic.tracks import DEFAULT_FRAME_ID, NANOSECONDS, TrackBatch
 
@@ -140,34 +138,30 @@ class TableRecording(Recording):
         return ego
 
 
-def holds_tracks(source: Source, options: ReadOptions) -> bool:
-    """Whether a table's head has the columns of tracks."""
+def _read_rows(path: Path, options: ReadOptions, dropped: Counter[str]) -> TrackRows:
+    with (
+        chosen_source(path, options.table, lambda each: _holds_tracks(each, options)) as source,
+        np.errstate(all="ignore"),  # what is not finite is counted later
+    ):
+        table = _table_at(source, options, whole=True)
+        read = ngsim.read_ngsim if ngsim.is_ngsim(table, options) else read_named_columns
+        return read(table, options, dropped)
+
+
+def _holds_tracks(source: Source, options: ReadOptions) -> bool:
     try:
-        with open_text(source, head_only=True) as text:
-            header = _header_of(text, options)
+        table = _table_at(source, options, whole=False)
         # An unclear unit is reported later, when the table is read.
         certain = replace(options, length_unit=options.length_unit or "m")
-        return ngsim.is_ngsim(header, options) or bool(find_columns(header, form_of(header), certain))
+        return ngsim.is_ngsim(table, options) or bool(find_columns(table, form_of(table).headings, certain))
     except InputError:
         return False
 
 
-def _read_rows(path: Path, options: ReadOptions, dropped: Counter[str]) -> TrackRows:
-    with (
-        chosen_source(path, options.table, lambda each: holds_tracks(each, options)) as source,
-        open_text(source) as text,
-        np.errstate(all="ignore"),  # what is not finite is counted later
-    ):
-        header = _header_of(text, options)
-        cells = CellReader(text, header, options.decimal)
-        if ngsim.is_ngsim(header, options):
-            return ngsim.read_ngsim(cells, header, options, dropped)
-        return read_named_columns(cells, header, source, options, dropped)
-
-
-def _header_of(text: TableText, options: ReadOptions) -> Header:
-    header = find_header(text.head, [*_KNOWN_HEADINGS, *options.columns.values()])
-    return header if header.headings else ngsim.implied_header(header, text.head[header.line_count])
+def _table_at(source: Source, options: ReadOptions, *, whole: bool) -> Table:
+    table = open_table(source, [*_KNOWN_HEADINGS, *options.columns.values()], options.decimal, whole=whole)
+    table.headings = table.headings or ngsim.implied_headings(table.first_rows[0])
+    return table
 
 
 def _in_window(rows: TrackRows, options: ReadOptions) -> TrackRows:

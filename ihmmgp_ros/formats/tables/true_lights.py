@@ -9,25 +9,24 @@ from pathlib import Path
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Floats, Points, Strings
+from ihmmgp_ros.arrays import Floats, Strings
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.reading.options import ReadOptions
-from ihmmgp_ros.formats.tables.columns import HEADINGS, find_column
-from ihmmgp_ros.formats.tables.files.sources import chosen_source
-from ihmmgp_ros.formats.tables.files.text import open_text
-from ihmmgp_ros.formats.tables.header import find_header
-from ihmmgp_ros.formats.tables.values.cells import CellReader, TextColumn
-from ihmmgp_ros.formats.tables.values.times import is_written_out, seconds_of
-from ihmmgp_ros.formats.tables.values.units import si_factor
+from ihmmgp_ros.formats.tables.columns import read_columns
+from ihmmgp_ros.formats.tables.files import chosen_source
+from ihmmgp_ros.formats.tables.headings import HEADINGS, find_required
+from ihmmgp_ros.formats.tables.kinds import open_table
+from ihmmgp_ros.formats.tables.table import Columns
 from ihmmgp_ros.traffic.intake.plausibility import describe_drops
 
 GO, AMBER, STOP = "go", "amber", "stop"
 
 _STATES = {GO: GO, "green": GO, AMBER: AMBER, "yellow": AMBER, STOP: STOP, "red": STOP}
-_LIGHT = {"light": ("light", "light_id")}
-_LANE_NUMBERS = {"x": HEADINGS["x"], "y": HEADINGS["y"], "yaw": ("heading", "yaw")}
+_LIGHT = ("light", "light_id")
+_LANE_HEADINGS = {"x": HEADINGS["x"], "y": HEADINGS["y"], "yaw": ("heading", "yaw"), "light": _LIGHT}
+_LIGHT_HEADINGS = {"t": HEADINGS["t"], "light": _LIGHT, "state": ("state",)}
+_TEXTS = {"light", "state"}
 _LONGEST_STATE = 1000.0  # s, of the median; less than any amber in milliseconds
-_Headings = Mapping[str, tuple[str, ...]]
 
 
 @dataclass(frozen=True)
@@ -50,31 +49,25 @@ class Lane:
 def read_lanes(lanes: Path, lights: Path) -> list[Lane]:
     """Read a table of x, y, heading and light, and one of t, light and state."""
     with _naming(lights):
-        changes = _changes(*_read(lights, {"t": HEADINGS["t"]}, _LIGHT | {"state": ("state",)}))
+        changes = _changes(_read(lights, _LIGHT_HEADINGS))
     with _naming(lanes):
-        numbers, texts = _read(lanes, _LANE_NUMBERS, _LIGHT)
-        if unknown := set(texts["light"].tolist()) - changes.keys():
+        columns = _read(lanes, _LANE_HEADINGS)
+        if unknown := set(columns["light"].tolist()) - changes.keys():
             raise InputError(f"the light {min(unknown)!r} is not in {lights}; write it alike in both")
-        if np.abs(numbers["yaw"]).max() > 2 * np.pi + 0.01:
+        if np.abs(columns["yaw"]).max() > 2 * np.pi + 0.01:
             raise InputError("a heading is over a full turn; give radians, or the heading 'heading (deg)'")
-    positions: Points = numbers["x"] + 1j * numbers["y"]
-    columns = positions.tolist(), numbers["yaw"].tolist(), texts["light"].tolist()
-    return [
-        Lane(position, heading, *changes[light]) for position, heading, light in zip(*columns, strict=True)
-    ]
+    rows = zip(*(columns[name].tolist() for name in _LANE_HEADINGS), strict=True)
+    return [Lane(complex(x, y), heading, *changes[light]) for x, y, heading, light in rows]
 
 
-def _changes(numbers: dict[str, Floats], texts: dict[str, Strings]) -> dict[str, tuple[Floats, Strings]]:
+def _changes(columns: Columns) -> dict[str, tuple[Floats, Strings]]:
     """Return each light's changes. A table may also repeat its state, every second for example."""
-    written = np.char.lower(texts["state"]).tolist()
+    written = np.char.lower(columns["state"]).tolist()
     if unknown := set(written) - _STATES.keys():
         raise InputError(f"there is no state {min(unknown)!r}; write one of {', '.join(_STATES)}")
-    order, changes = np.argsort(numbers["t"], kind="stable"), {}
-    times, lights, states = (
-        numbers["t"][order],
-        texts["light"][order],
-        np.array([*map(_STATES.get, written)])[order],
-    )
+    order, changes = np.argsort(columns["t"], kind="stable"), {}
+    times, lights = columns["t"][order], columns["light"][order]
+    states = np.array([*map(_STATES.get, written)])[order]
     for light in set(lights.tolist()):
         own = states[lights == light]
         is_change = np.r_[True, own[1:] != own[:-1]]
@@ -85,36 +78,21 @@ def _changes(numbers: dict[str, Floats], texts: dict[str, Strings]) -> dict[str,
     return changes
 
 
-def _read(path: Path, numeric: _Headings, textual: _Headings) -> tuple[dict[str, Floats], dict[str, Strings]]:
-    """Return columns of numbers in SI units, and columns of text. A truth with gaps is refused."""
-    headings, dropped = {**numeric, **textual}, Counter[str]()
-    with chosen_source(path, None, lambda _: True) as source, open_text(source) as text:
-        header = find_header(text.head, [each for usual in headings.values() for each in usual], 2)
-        columns = {}
-        for name, usual in headings.items():
-            if (column := find_column(header, name, usual)) is None:
-                wanted = ", ".join(each[0] for each in headings.values())
-                raise InputError(f"there is no column {usual[0]}; give a table with the header {wanted}")
-            columns[name] = column
-        cells = CellReader(text, header, None)
-        written = {name: columns.pop(name) for name in textual}
-        if "t" in columns and is_written_out(cells, columns["t"]):
-            written["t"] = columns.pop("t")
-        numbers, texts = cells.read(columns, written, dropped)
-    for name, column in columns.items():
-        numbers[name] *= si_factor(name, header.headings[column], ReadOptions())
-    if "t" in texts:
-        numbers["t"] = seconds_of(texts.pop("t"))
-    dropped["missing number"] = int((~np.isfinite(list(numbers.values())).all(axis=0)).sum())
+def _read(path: Path, choices: Mapping[str, tuple[str, ...]]) -> Columns:
+    """Return arrays of numbers in SI units, and of text. A truth with gaps is refused."""
+    dropped, header = Counter[str](), ", ".join(each[0] for each in choices.values())
+    with chosen_source(path, None, lambda _: True) as source:
+        table = open_table(source, [each for usual in choices.values() for each in usual], fewest=2)
+        headings = find_required(table, choices, f"give a table with the header {header}")
+        columns = read_columns(table, headings, ReadOptions(), dropped, texts=_TEXTS)
+    numbers = [columns[name] for name in choices.keys() - _TEXTS]
+    dropped["missing number"] = int((~np.isfinite(numbers).all(axis=0)).sum())
     if +dropped:
         raise InputError(f"some rows cannot be read ({describe_drops(+dropped)}); correct or delete them")
-    return numbers, {name: _plain(column) for name, column in texts.items()}
-
-
-def _plain(column: TextColumn) -> Strings:
-    """Return each row's text. A spreadsheet may have turned the light 1 into 1.0."""
-    texts: Strings = np.array([re.sub(r"^(\d+)[.,]0+$", r"\1", text) for text in column.texts])
-    return texts[column.codes]
+    for name in choices.keys() & _TEXTS:  # a spreadsheet may have turned the light 1 into 1.0
+        texts = [re.sub(r"^(\d+)[.,]0+$", r"\1", text) for text in columns[name].categories]
+        columns[name] = np.array(texts)[columns[name].codes]
+    return columns
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """The conventions of levelX, highD, SUMO, DataFromSky and NGSIM."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from support.containers import zipped
 from support.tables import (
@@ -46,6 +47,14 @@ def test_a_person_in_sumo_is_not_the_vehicle_of_the_same_id(read_table):
     rows, dropped = read_table(floating_cars().replace({"vehicle_id": {6: 5}}))
     assert not dropped
     assert rows.groupby("id").is_vehicle.all().to_dict() == dict.fromkeys("12345", True) | {"person 5": False}
+
+
+def test_a_passenger_in_sumo_is_no_road_user(read_table):
+    rows = floating_cars()
+    riders = rows[:60].assign(vehicle_id=9, vehicle_type="DEFAULT_PEDTYPE")
+    actual, dropped = read_table(pd.concat([riders, rows]))
+    assert dropped == {"passenger": 60}
+    assert_is_scene((actual, {}), knows=BOTH)
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,6 @@ from support.reading import assert_same, read
 
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.recording import open_recording
-from ihmmgp_ros.formats.tables.values import cells
 
 HEADER = "t,id,x,y,vx,vy\n"
 ROWS = [
@@ -133,13 +132,37 @@ BAD_ROWS = {
 }
 
 
-@pytest.mark.parametrize("chunk_cells", [20, 10_000])
 @pytest.mark.parametrize("row", BAD_ROWS)
-def test_a_bad_row_is_counted_and_the_rest_is_clean(read_table, monkeypatch, row, chunk_cells):
-    monkeypatch.setattr(cells, "_CHUNK_CELLS", chunk_cells)
+def test_a_bad_row_is_counted_and_the_rest_is_clean(read_table, row):
     table, dropped = read_table(HEADER + "".join(ROWS[:8]) + row + "\n" + "".join(ROWS[8:]))
     assert_same(table, read_table(PLAIN)[0])
     assert dropped == {BAD_ROWS[row]: 1}
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8", "utf-16"])
+def test_letters_beyond_ascii_are_read_in_headings_and_far_down(read_table, encoding):
+    rows, _ = read_table("t (µs),id,x,y\n500000,Anhänger,1,2\n".encode(encoding))
+    assert (rows.ns[0], rows.id[0]) == (500_000_000, "Anhänger")
+    rows, _ = read_table((PLAIN + f"{' ' * 999}\n" * 600 + "1,Anhänger,1,2,0,0\n").encode(encoding))
+    assert set(rows.id) == {"1", "2", "Anhänger"}
+
+
+def test_another_code_page_keeps_its_ids_apart(read_table):
+    assert read_table("t,id,x,y\n0,乗用車,1,2\n0,自転車,3,4\n".encode("cp932"))[0].id.nunique() == 2
+
+
+def test_compression_is_recognised_whatever_the_name(read_table):
+    assert_same(read_table(PLAIN, "a.csv.gz")[0], read_table(gzip.compress(PLAIN.encode()), "a.xz")[0])
+
+
+def test_bad_rows_are_found_far_down_a_long_table(read_table, caplog):
+    header = HEADER.replace("\n", "," * 900 + "\n")  # a wide table is read in shorter parts
+    rows = [f"{step / 10},{step // 1000},{step},0,10,0\n" for step in range(6000)]
+    rows[3000:3000] = ["1,1,1,1,1\n", "1,1,one,1,1,1\n"]
+    table, dropped = read_table(header + "".join(rows))
+    assert (table.x.tolist(), table.id.nunique()) == (list(range(6000)), 6)
+    assert dropped == {"wrong number of cells": 1, "not finite": 1}
+    assert "line 3003 has 'one' for x" in caplog.text
 
 
 def test_a_row_that_lost_a_cell_does_not_shift_into_other_columns(read_table):
@@ -157,6 +180,7 @@ REFUSALS = {
     "header but no rows": HEADER,
     "no column for vy": PLAIN.replace("vy", "speed"),
     "no column for t, id, x, y among a, b, c, d, e, f": "a,b,c,d,e,f\n" + "".join(ROWS),
+    "no positions are found": "Track ID; Track Type; Entry Time [s]; Exit Time [s]; \n1; Car; 2.5; 5.6; \n",
     "6 columns have no header": "".join(ROWS),
     "2 columns are called x": PLAIN.replace("vy", "x"),
     "rows above the header": ROWS[0] + PLAIN,
@@ -169,10 +193,10 @@ REFUSALS = {
     "1,234 may mark decimals or thousands": "t;id;x;y\n1;1;1,234;5\n",
     "1.69556E.15 has lost digits": PLAIN.replace(",1,", ",1.69556E+15,"),
     "over 256 characters": PLAIN.replace(",1,", f",{'a' * 300},"),
-    "01/02/2024 12:00 is unclear": "t,id,x,y\n01/02/2024 12:00,1,2,3\n",
+    "01/02/2024 is unclear": "t,id,x,y\n01/02/2024 12:00,1,2,3\n",
     "not seconds; give --time-unit": "t,id,x,y\n1695556800100,1,2,3\n",
     "unit of x .furlong. is not known": PLAIN.replace(",x,", ",x (furlong),"),
-    "line 14 has over 65,536 characters": PLAIN + "1" * 1_000_000,
+    "starts '1+' has over 65,536 characters": PLAIN + "1" * 1_000_000,
     "2,001 road users share the time 0 s": HEADER + "".join(f"0,{i},1,1,1,1\n" for i in range(2001)),
     "cut off": gzip.compress(PLAIN.encode())[:-20],
     "or damaged": b"BZh" + bytes(50),

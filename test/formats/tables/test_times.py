@@ -75,3 +75,27 @@ def test_times_keep_their_day(read_table):
         assert_is_scene(read_table(content), start=start)
     with pytest.raises(InputError, match="the date 01/03/25 is unclear"):
         read_table(apart.assign(date=times.dt.strftime("%d/%m/%y")))
+
+
+@pytest.mark.parametrize("pattern", ["%Y/%m/%d", "%d.%m.%Y", "%d.%m.%y", "%d %b %Y", "%b %d, %Y"])
+def test_a_date_with_one_meaning_is_read(read_table, pattern):
+    times, start = clock("23:59:55"), pd.Timestamp("2025-03-01 23:59:55").timestamp()
+    together = plain(t=times.dt.strftime(f"{pattern} %H:%M:%S.%f"))
+    apart = plain(t=times.dt.strftime("%I:%M:%S.%f %p"), date=times.dt.strftime(pattern))
+    for content in (together, apart):
+        assert_is_scene(read_table(content), start=start)
+
+
+@pytest.mark.parametrize("pattern", ["%d/%m/%Y", "%m/%d/%Y"])
+def test_a_day_past_the_twelfth_shows_the_order_of_a_date(read_table, pattern):
+    times = clock("23:59:55") + pd.Timedelta(days=11)
+    rows = plain(t=times.dt.strftime(f"{pattern} %H:%M:%S.%f"))
+    assert_is_scene(read_table(rows), start=times[0].timestamp())
+    with pytest.raises(InputError, match="2025 is unclear; write dates as"):
+        read_table(rows[:9])
+
+
+def test_one_unclear_day_beside_the_times_is_left_out(read_table, caplog):
+    rows = plain(t=clock("08:00").dt.strftime("%H:%M:%S.%f"), date=["01/03/2025"] * len(SCENE))
+    assert_is_scene(read_table(rows), start=8 * 3600)
+    assert "times count from midnight: the date 01/03/2025 is unclear" in caplog.text

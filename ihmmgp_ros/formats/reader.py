@@ -1,9 +1,12 @@
-"""Summary statistics of a recording."""
+"""What the readers of tables and of bags give: a `Recording`, and its summary."""
 
 from __future__ import annotations
 
 import math
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -12,10 +15,45 @@ from ihmmgp_ros.traffic.intake.plausibility import MAX_COORDINATE
 from ihmmgp_ros.traffic.intake.velocities import velocities_from_positions
 from ihmmgp_ros.traffic.tracks import DEFAULT_FRAME_ID, NANOSECONDS, TrackBatch, TrackSamples
 
+Listener = Callable[[str, bytes, int], None]
+"""Takes a message's topic, its CDR, and the time of its recording in nanoseconds."""
+
 ENOUGH_SAMPLES = 50_000
 """How many samples are used to estimate rates and speeds. Counts and times use all of them."""
 
 _RUN = 64  # consecutive batches are subsampled together, which preserves the tracks' time steps
+
+
+class Recording(Protocol):
+    """Tracks that can be read any number of times.
+
+    Attributes:
+        topics: The track topics in use. Each batch names one of them.
+        batch_count: For showing progress. A bag may yield fewer: it counts all of its topics' messages.
+        dropped: Rows or messages left out, by cause. For a bag, complete once it has been read through.
+            A bag's samples are left to the pipeline to check.
+        projection: The map projection, such as "EPSG:32632", if the positions came from degrees.
+    """
+
+    topics: tuple[str, ...]
+    batch_count: int
+    dropped: Counter[str]
+    projection: str
+
+    def batches(self) -> Iterator[TrackBatch]:
+        """Yield a table's instants in the order of time, or a bag's messages in the order of recording."""
+        return (batch for batch, _, _ in self.messages())
+
+    def messages(self) -> Iterator[tuple[TrackBatch, str | None, Any]]:
+        """Yield each batch with its message's type name and the message. A table has None for both."""
+
+    def listen(self, type_names: Collection[str], listener: Listener) -> list[str]:  # noqa: ARG002
+        """Have `messages` also pass on those of some other types, as it meets them. Return their topics."""
+        return []
+
+    def overview(self) -> Overview | None:
+        """Return a table's summary, or None for a bag, which would have to be read in full."""
+        return None
 
 
 @dataclass(frozen=True)

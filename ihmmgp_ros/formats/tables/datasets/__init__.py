@@ -1,1 +1,0 @@
-"""The public datasets and tools whose tables need special handling."""

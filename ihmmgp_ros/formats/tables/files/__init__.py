@@ -1,1 +1,0 @@
-"""Extracts the text of one table from any supported file or archive."""

@@ -1,1 +1,0 @@
-"""Parses a table's cells: numbers, ids, classes, times, units and coordinates."""
