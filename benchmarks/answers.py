@@ -15,7 +15,7 @@ from benchmarks.autoware import PREDICTED, TRACKED, ensure_autoware, tracked_obj
 from benchmarks.measuring import at_hand, print_table, scene_folder
 from benchmarks.node import ros_client
 from ihmmgp_ros.arrays import as_points
-from ihmmgp_ros.evaluation.truth import SAMPLE, later_positions
+from ihmmgp_ros.evaluation.collector import SAMPLE, later_positions
 from ihmmgp_ros.formats.messages.cdr import stamp_of
 from ihmmgp_ros.formats.recording import open_recording
 from ihmmgp_ros.records import make_records

@@ -2,74 +2,49 @@
 
 import argparse
 import time
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from typing import Any
 
-from threadpoolctl import threadpool_limits
-
-from ihmmgp_ros.cli.fit_many import fit_many
-from ihmmgp_ros.cli.fit_one import fit_one
-from ihmmgp_ros.cli.fit_run import REPORT, Run
-from ihmmgp_ros.cli.inputs import add_reading_arguments
-from ihmmgp_ros.cli.settings import add_parameter_arguments, read_model_settings
-from ihmmgp_ros.cli.workers import add_worker_arguments, cluster
+from ihmmgp_ros.cli.inputs import print_readings
+from ihmmgp_ros.cli.settings import add_job_arguments, job_inputs, read_job
 from ihmmgp_ros.errors import ParameterError
-from ihmmgp_ros.fleet.finding import is_one_recording
-from ihmmgp_ros.fleet.workers import Workers
-from ihmmgp_ros.formats.model_file import save_model
+from ihmmgp_ros.fitting import FILES, REPORT, Fit
+from ihmmgp_ros.fleet.finding import find_recordings, is_one_recording
+from ihmmgp_ros.fleet.workers import open_workers
 from ihmmgp_ros.formats.outputs.destinations import output_folder
-from ihmmgp_ros.formats.outputs.result_tables import COLUMNS, RECORDINGS, write_sites
-
-_MODEL, _PROJECTION = "model.npz", "projection.txt"
+from ihmmgp_ros.traffic.pipeline import Pipeline
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the command's arguments."""
-    parser.add_argument(
-        "inputs", type=Path, nargs="+", metavar="INPUT", help="bags, tables, or folders of them"
-    )
-    add_reading_arguments(parser)
-    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="folder for the results")
-    add_parameter_arguments(parser)
-    parser.add_argument(
-        "--model", type=Path, metavar="FILE", help="carry on from this model, which stays as it is"
-    )
+    add_job_arguments(parser, model_help="carry on from this model, which stays as it is", report=REPORT)
     parser.add_argument("--refine", action="store_true", help="go over the input again, with mature patterns")
-    add_worker_arguments(parser)
     parser.add_argument(
         "--record", type=Path, metavar="BAG", help="store one recording's tracks and the node's topics (mcap)"
     )
-    parser.add_argument("--no-report", action="store_true", help=f"do not write {REPORT}")
-    parser.add_argument("--force", action="store_true", help="replace the results of an earlier run")
 
 
 def run(arguments: argparse.Namespace) -> None:
     """Fit the input, and write the results: all of them, or none."""
     started = time.perf_counter()
-    model, parameters, projection = read_model_settings(arguments)
-    is_one = is_one_recording(arguments.inputs)
-    if not parameters.learn and (arguments.refine or not is_one):
+    job, is_one = read_job(arguments), is_one_recording(arguments.inputs)
+    if not job.parameters.learn and (arguments.refine or not is_one):
         raise ParameterError("--refine and several recordings are for learning; leave out learn=false")
     if arguments.record and not is_one:
         raise ParameterError("--record takes one recording; leave it out")
-    arguments.input = arguments.inputs[0]
-    inputs = [*arguments.inputs, *filter(None, [arguments.ego, model])]
-    names = [*COLUMNS, RECORDINGS, _MODEL, REPORT, _PROJECTION]
+    inputs = job_inputs(arguments, job.model)
 
     with (
-        threadpool_limits(1),
-        output_folder(arguments.out, names, force=arguments.force, inputs=inputs) as folder,
-        TemporaryDirectory(dir=folder.parent) as scratch,
-        cluster(arguments.scheduler),
+        output_folder(arguments.out, FILES, force=arguments.force, inputs=inputs) as folder,
+        open_workers(arguments.jobs, arguments.scheduler, folder.parent) as workers,
     ):
-        workers = Workers(arguments.jobs, Path(scratch))
-        pipeline, frames = (fit_one if is_one else fit_many)(
-            Run(arguments, parameters, model, projection, inputs, folder, workers)
-        )
-        write_sites(folder, pipeline.sites)
-        save_model(pipeline, folder / _MODEL)
-        if pipeline.projection:
-            (folder / _PROJECTION).write_text(f"{pipeline.projection}\n", encoding="utf-8")
+        fit = Fit(job, folder, workers, refines=arguments.refine, with_report=not arguments.no_report)
+        if is_one:
+            pipeline, frames = fit.one(print, partial(_open_record, arguments, inputs))
+        else:
+            pipeline, frames = fit.many(find_recordings(arguments.inputs, arguments.ego), print_readings)
 
     traffic, elapsed = frames * pipeline.parameters.frame_duration, time.perf_counter() - started
     sites = pipeline.sites
@@ -78,3 +53,13 @@ def run(arguments: argparse.Namespace) -> None:
         + f"Patterns: {sum(len(site.pattern_ids) for site in sites)}. Frames: {frames:,} "
         f"({traffic:,.0f} s of traffic, in {elapsed:.1f} s). The results are in {arguments.out}"
     )
+
+
+def _open_record(
+    arguments: argparse.Namespace, inputs: list[Path], pipeline: Pipeline
+) -> AbstractContextManager[Any]:
+    if not arguments.record:
+        return nullcontext()
+    from ihmmgp_ros.publishing.bag_publisher import open_bag_publisher  # rosbags is slow to load
+
+    return open_bag_publisher(arguments.record, pipeline, force=arguments.force, inputs=inputs)

@@ -35,22 +35,6 @@ INTERRUPTED = 130
 
 _BLAS_THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
 
-# A ROS workspace has only what the node needs.
-_OFFLINE_LIBRARIES = (
-    "backports",
-    "backports.zstd",
-    "joblib",
-    "lz4",
-    "matplotlib",
-    "openpyxl",
-    "pandas",
-    "pyarrow",
-    "pyproj",
-    "rosbags",
-    "threadpoolctl",
-    "tqdm",
-    "yaml",
-)
 # What a compiled library raises under a numpy that it was not built for.
 _NUMPY_MISMATCH = re.compile(
     r"numpy\._?core\.\w+ failed to import|numpy\.\w+ size changed|compiled using NumPy 1"
@@ -104,7 +88,8 @@ def _run(words: list[str]) -> int:
         print(f"ihmmgp: {cause}", file=sys.stderr)
         return 1
     except ModuleNotFoundError as error:
-        if error.name not in _OFFLINE_LIBRARIES:
+        # A ROS workspace has only what the node needs. A missing part of a library is another matter.
+        if not error.name or "." in error.name.removeprefix("backports."):
             raise
         print(f"ihmmgp: this command needs {error.name}; docs/install.md says how to add it", file=sys.stderr)
         return 1

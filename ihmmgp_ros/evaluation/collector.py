@@ -7,14 +7,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ihmmgp_ros.arrays import Points, as_points
-from ihmmgp_ros.evaluation.cases import CASE, CONSTANT_VELOCITY, OURS, Cases, Ending, Predictions
-from ihmmgp_ros.evaluation.truth import SAMPLE, later_positions
+from ihmmgp_ros.evaluation.cases import CASE, CONSTANT_VELOCITY, OURS, UNKNOWN, Cases, Ending, Predictions
 from ihmmgp_ros.records import Records, join, make_records, recast
 from ihmmgp_ros.traffic.frames import Frame
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.results import PATH_STEP, FrameResult
-from ihmmgp_ros.traffic.tracks import to_nanoseconds, track_keys
+from ihmmgp_ros.traffic.tracks import NANOSECONDS, to_nanoseconds, track_keys
 
+SAMPLE = np.dtype([("key", "i8"), ("track_key", "i8"), ("stamp_ns", "i8"), ("position", "c16")])
+
+_LONGEST_HANDOVER = 0.6  # s between two ids of one road user; after longer, the match is a guess
+_ROUNDING = 1e-6  # s
 _FRAMES_AT_ONCE, _CASES_AT_ONCE = 64, 2000  # scoring frames together costs little more than scoring one
 
 
@@ -97,6 +100,34 @@ class CaseCollector:
         is_beyond = rows["stamp_ns"] + known * to_nanoseconds(PATH_STEP) > samples["stamp_ns"].max()
         rows["ending"][is_beyond] = Ending.RECORDING_ENDED
         return [replace(cases, truth=_in_own_maps(truth, ripe))]
+
+
+def later_positions(samples: Records, starts: Records, points: int, max_gap: float) -> Points:
+    """Return the (n, points) positions of n road users, every PATH_STEP from a stamp on.
+
+    They are NaN from the first one that is not known.
+
+    Args:
+        samples: Of type SAMPLE, in any order.
+        starts: (n,) with a `key` that is among the samples', and a `stamp_ns`.
+        points: How many, the one at the stamp included.
+        max_gap: A road user that is unseen for more seconds than this is lost.
+    """
+    # The road users are laid end to end on one time axis, so that one interpolation serves them all.
+    keys, first_ns = np.unique(samples["key"]), samples["stamp_ns"].min()
+    stride = (samples["stamp_ns"].max() - first_ns) / NANOSECONDS + points * PATH_STEP + 2 * max_gap
+    times, begins = (
+        np.searchsorted(keys, each["key"]) * stride + (each["stamp_ns"] - first_ns) / NANOSECONDS
+        for each in (samples, starts)
+    )
+    order = np.argsort(times)
+    times, wanted = times[order], begins[:, None] + PATH_STEP * np.arange(points)
+
+    bounds, track_keys = np.r_[-np.inf, times, np.inf], np.r_[0, samples["track_key"][order], 0]
+    before, after = np.searchsorted(times, wanted + _ROUNDING), np.searchsorted(times, wanted - _ROUNDING) + 1
+    longest = np.where(track_keys[before] == track_keys[after], max_gap, _LONGEST_HANDOVER)
+    is_known = np.logical_and.accumulate(bounds[after] - bounds[before] <= longest, axis=1)
+    return np.where(is_known, np.interp(wanted, times, samples["position"][order]), UNKNOWN)
 
 
 def _samples(frame: Frame) -> Records:

@@ -1,22 +1,26 @@
-"""Compares the predictors on the same cases, from the outcomes that the recordings left on disk."""
+"""Compares the predictors on the same cases, from the outcomes on disk, and writes their scores."""
 
 from __future__ import annotations
 
+import csv
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
 from ihmmgp_ros.arrays import Bools, Floats, Ints, as_pairs
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.evaluation.cases import CLASS_NAMES, Ending
-from ihmmgp_ros.evaluation.recordings import Outcomes, Scored, scored_steps
+from ihmmgp_ros.evaluation.scoring import Outcomes, Scored, scored_steps
 from ihmmgp_ros.evaluation.signals import SignalScorer
-from ihmmgp_ros.evaluation.tally import CELLS, GROUPS, Estimate, Group, Reliability, Tally, cells_of
+from ihmmgp_ros.evaluation.tally import CELLS, GROUPS, METRICS, Estimate, Group, Reliability, Tally, cells_of
 from ihmmgp_ros.formats.tables.true_lights import Lane
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.results import PATH_STEP
+
+SCORES, SIGNAL_SCORES = "scores.csv", "signal_scores.csv"
 
 _CURVE_POINTS, _MAP_CELLS = 20, 80
 _SMALLEST_CELL = 2.0  # m
@@ -145,7 +149,7 @@ class Comparison:
     def signal_scores(self, lanes: Sequence[Lane], *, with_halves: bool) -> dict[str, dict[str, float]]:
         """Return those of "all" frames, and perhaps of the "early" and the "late" ones."""
         scorers = {name: SignalScorer(self._recordings[-1].lines, lanes) for name in ("all", "early", "late")}
-        frames = (frame for recording in self._recordings for frame in recording.signals or ())
+        frames = (frame for recording in self._recordings for frame in recording.signals)
         for number, frame in enumerate(frames):
             scorers["all"].add(frame)
             if with_halves:
@@ -166,7 +170,7 @@ class Comparison:
         """Yield them with each case's frame, counted from the first recording's first, and its cell."""
         before = 0
         for recording in self._recordings:
-            for outcomes in recording.outcomes or ():
+            for outcomes in recording.outcomes:
                 frames = before + outcomes.rows["frame"]
                 yield outcomes, frames, cells_of(outcomes.rows, 2 * frames >= self._frames)
             before += recording.frame_count
@@ -206,3 +210,34 @@ class Comparison:
             own = outcomes.by_predictor.get(name)
             is_shared &= ~is_asked | (False if own is None else np.isfinite(own["fde"]))
         return is_shared
+
+
+def write_scores(folder: Path, scores: Iterable[Score]) -> None:
+    """Write a row for each predictor, group and horizon."""
+    ends = [f"{name}_{end}" for name in METRICS for end in ("low", "high")]
+    rows = (
+        [
+            *(score.predictor, str(score.group), score.horizon, score.cases),
+            *(score.metrics[name].value for name in METRICS),
+            *(score.left_out, score.no_truth),
+            *(end for name in METRICS for end in (score.metrics[name].low, score.metrics[name].high)),
+        ]
+        for score in scores
+    )
+    header = ["predictor", "group", "horizon", "cases", *METRICS, "left_out", "no_truth", *ends]
+    _write(folder / SCORES, header, rows)
+
+
+def write_signal_scores(folder: Path, scores: Mapping[str, Mapping[str, float]]) -> None:
+    """Write a row for each period."""
+    rows = ([period, *own.values()] for period, own in scores.items())
+    _write(folder / SIGNAL_SCORES, ["period", *scores["all"]], rows)
+
+
+def _write(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    with path.open("w", encoding="utf-8", newline="") as file:
+        csv.writer(file, lineterminator="\n").writerows([header, *(map(_cell, row) for row in rows)])
+
+
+def _cell(value: object) -> object:
+    return ("" if np.isnan(value) else f"{value:.5g}") if isinstance(value, float) else value

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from ihmmgp_ros.arrays import Points
 from ihmmgp_ros.formats.tables.true_lights import AMBER, GO, Lane
 from ihmmgp_ros.traffic.frames import Ego
-from ihmmgp_ros.traffic.results import NO_LINE, SURE, FrameResult, Signals, Site, StopLine
+from ihmmgp_ros.traffic.results import NO_LINE, SURE, FrameResult, Signals, StopLine
 from ihmmgp_ros.traffic.tracks import NANOSECONDS
 
 _ALONG, _ACROSS, _ANGLE = 4.0, 1.6, np.radians(30)  # m, m and rad from a lane, within which a line is its own
@@ -43,16 +43,6 @@ class SignalFrame:
     def of(result: FrameResult) -> SignalFrame:
         """Return a frame's."""
         return SignalFrame(result.frame.end_ns, result.frame.ego, result.signals)
-
-
-def score_signals(
-    results: Iterable[FrameResult], sites: Iterable[Site], lanes: Sequence[Lane]
-) -> dict[str, float]:
-    """Return the `SignalScorer.scores` of some frames, given the sites as they were at the end."""
-    scorer = SignalScorer([line for site in sites for line in site.stop_lines], lanes)
-    for result in results:
-        scorer.add(SignalFrame.of(result))
-    return scorer.scores()
 
 
 class SignalScorer:

@@ -21,13 +21,13 @@ def is_one_recording(paths: list[Path]) -> bool:
     return len(paths) == 1 and (not paths[0].is_dir() or _is_bag_folder(paths[0]))
 
 
-def find_recordings(paths: Iterable[Path], ego_name: str = "") -> list[Path]:
-    """Return each recording once, in an order that does not depend on the one given."""
+def find_recordings(paths: Iterable[Path], ego: Path | None = None) -> list[Path]:
+    """Return each recording once, in an order of its own. A file that is named like `ego` is none."""
     found: dict[Path, Path] = {}
     for path in paths:
         if not path.exists():
             raise InputError(f"{path} does not exist; check the path")
-        if not (own := list(_recordings_in(path, ego_name, set()))):
+        if not (own := list(_recordings_in(path, ego.name if ego else "", set()))):
             raise InputError(f"{path} holds no bag and no table; check the path")
         found |= {each.resolve(): each for each in own}
     return [found[key] for key in sorted(found)]

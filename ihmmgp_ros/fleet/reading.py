@@ -1,25 +1,32 @@
-"""What becomes of one recording among many: its warnings, or why it is left out."""
+"""Runs one recording through a pipeline, for `fit`, `evaluate` and `tune`, and says what became of it."""
 
 from __future__ import annotations
 
 import logging
 import threading
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
+
+from tqdm import tqdm
 
 from ihmmgp_ros.errors import IhmmgpError, InputError
 from ihmmgp_ros.fleet.frame_log import FrameLog
 from ihmmgp_ros.fleet.spool import Spool
+from ihmmgp_ros.formats.checked_recording import common_projection, open_checked
+from ihmmgp_ros.formats.model_file import load_model
 from ihmmgp_ros.formats.outputs.destinations import OutputError
 from ihmmgp_ros.formats.reading.misreading import dropped_note
+from ihmmgp_ros.formats.recording import ReadOptions, Recording
 from ihmmgp_ros.traffic.intake.plausibility import describe_drops
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.pipeline import Pipeline
+from ihmmgp_ros.traffic.results import FrameResult, Reply
 from ihmmgp_ros.traffic.sites.observations import REPLAY_SPAN
+from ihmmgp_ros.traffic.tracks import TrackBatch
 
 NO_VEHICLES = (
     "no patterns can be learned from this recording, which has no usable sample of a motor vehicle; "
@@ -28,6 +35,85 @@ NO_VEHICLES = (
 )
 
 _Message = TypeVar("_Message")
+
+_logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Job:
+    """A recording, how to read it, and the pipeline to run it through.
+
+    Attributes:
+        model: The file that the pipeline starts from, if it has learned anything.
+        with_progress: Whether to show a progress bar, which a worker should not.
+    """
+
+    path: Path
+    options: ReadOptions
+    parameters: Parameters
+    model: Path | None = None
+    with_progress: bool = True
+
+    def pipeline(self, **more: Any) -> Pipeline:
+        """Return a new one, perhaps with more parameters set."""
+        parameters = self.parameters.updated(more)
+        return load_model(self.model, **asdict(parameters)) if self.model else Pipeline(parameters)
+
+
+class Run:
+    """An open recording, and the pipeline that it goes through."""
+
+    def __init__(self, job: Job, recording: Recording, told: Sequence[str]) -> None:
+        self.job, self.recording, self._told = job, recording, told
+        self.pipeline = job.pipeline(input_topics=recording.topics)
+        self.pipeline.projection = common_projection(self.pipeline.projection, recording.projection, job.path)
+
+    def results(
+        self, before_push: Callable[[TrackBatch, str | None, Any], Reply | None] | None = None
+    ) -> Iterator[FrameResult]:
+        """Yield each frame's. `before_push` takes each of `Recording.messages`, and may return a reply."""
+        messages = in_fixed_frame(self.recording.messages(), self.pipeline, self.job.path)
+        total, hidden = self.recording.batch_count, None if self.job.with_progress else True
+        for message in tqdm(messages, total=total, unit=" msg", leave=False, disable=hidden):
+            yield from self.pipeline.push(message[0], before_push(*message) if before_push else None)
+        yield from self.pipeline.flush()
+
+    @property
+    def overview(self) -> str:
+        """What the recording holds, in a line. It is known once the run has ended with any sample."""
+        return self._told[0].removeprefix("Read ").removesuffix(".")
+
+    @property
+    def dropped(self) -> Counter[str]:
+        """How many samples the reader or the pipeline has not used, by cause."""
+        return self.recording.dropped + self.pipeline.dropped
+
+    def warn_of_drops(self) -> None:
+        """Log them, if there are any."""
+        if self.dropped:
+            _logger.warning("dropped samples: %s", describe_drops(self.dropped))
+
+    def input_warnings(self) -> list[str]:
+        """Return those of the pipeline's warnings that do not depend on what it has learned."""
+        found = self.pipeline.warnings()
+        return [found[subject] for subject in ("velocity", "transform") if subject in found]
+
+    def no_samples(self, of_what: str = "a road user") -> InputError:
+        """Return the error for a recording that has nothing to work on."""
+        return no_samples(self.job.path, self.job.parameters, of_what, dropped=self.dropped)
+
+
+@contextmanager
+def open_run(job: Job, tell: Callable[[str], None] = lambda _: None) -> Iterator[Run]:
+    """Open a job's recording. `tell` is given a line that says what it holds, as soon as that is known."""
+    told: list[str] = []
+
+    def keep(line: str) -> None:
+        told.append(line)
+        tell(line)
+
+    with open_checked(job.path, job.options, job.parameters, keep) as recording:
+        yield Run(job, recording, told)
 
 
 @dataclass
@@ -81,6 +167,12 @@ def guarded(path: Path, read: Callable[[], Reading]) -> Reading:
 def fatal_reading(path: Path) -> Reading:
     """Return what became of a recording that no worker survives."""
     return Reading(path, "it kills every worker that reads it; is there too little memory?")
+
+
+def require_usable(readings: Sequence[Reading]) -> None:
+    """Raise if every recording is left out."""
+    if all(reading.failure for reading in readings):
+        raise InputError(f"none of the {len(readings):,} recordings can be used; the lines above say why")
 
 
 def no_samples(

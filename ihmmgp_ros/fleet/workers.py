@@ -1,12 +1,14 @@
 """Runs tasks on joblib's workers, and again if a worker is lost."""
 
+import importlib
 import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, TypeVar
 
-from joblib import Parallel, delayed
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
@@ -16,6 +18,7 @@ from ihmmgp_ros.fleet.spool import Spool
 _Job = TypeVar("_Job")
 _Result = TypeVar("_Result")
 _LONE_ATTEMPTS = 2
+_SCHEDULER_TIMEOUT = 10.0  # seconds
 
 _logger = logging.getLogger(__name__)
 
@@ -78,7 +81,9 @@ class Workers:
     def _until_lost(
         self, task: Callable[[Any, Path], Any], jobs: Sequence[tuple[int, Spool]]
     ) -> Iterator[tuple[int, Spool]]:
-        parallel = Parallel(self._count, return_as="generator_unordered", batch_size=1)
+        from joblib import Parallel, delayed  # slow to import, and one recording seldom needs it
+
+        parallel = Parallel(self._count, return_as="generator_unordered", batch_size=1, max_nbytes=None)
         try:
             yield from parallel(delayed(_run)(task, *job) for job in jobs)
         except Exception as error:
@@ -89,6 +94,37 @@ class Workers:
             ):
                 raise
             _logger.warning("a worker was lost; what it had not finished is done again")
+
+
+@contextmanager
+def open_workers(count: int, scheduler: str | None, folder: Path) -> Iterator[Workers]:
+    """Yield so many local workers, or those of a Dask scheduler. Their scratch files go in `folder`."""
+    with (
+        threadpool_limits(1),
+        TemporaryDirectory(dir=folder) as scratch,
+        _cluster(scheduler) if scheduler else nullcontext(),
+    ):
+        yield Workers(count, Path(scratch))
+
+
+@contextmanager
+def _cluster(address: str) -> Iterator[None]:
+    """Send joblib's work to a Dask scheduler."""
+    from joblib import parallel_config
+
+    try:
+        distributed = importlib.import_module("distributed")
+    except ModuleNotFoundError as error:
+        raise IhmmgpError('--scheduler needs Dask; pip install "dask[distributed]"') from error
+    try:
+        client = distributed.Client(address, timeout=_SCHEDULER_TIMEOUT)
+    except (OSError, ValueError) as error:
+        raise IhmmgpError(f"no Dask scheduler answers at {address}; start one, or use --jobs") from error
+    with client:
+        if not client.nthreads():
+            raise IhmmgpError(f"the scheduler has no workers; start some with `dask worker {address}`")
+        with parallel_config(backend="dask"):
+            yield
 
 
 def _run(task: Callable[[Any, Path], Any], number: int, job: Spool) -> tuple[int, Spool]:

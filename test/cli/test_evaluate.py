@@ -14,7 +14,7 @@ from support.scenes import intersection, tidal_flow, write_table
 from benchmarks import scoring
 from ihmmgp_ros.cli.main import main
 from ihmmgp_ros.evaluation.cases import OURS
-from ihmmgp_ros.evaluation.recordings import LEARNED_ALREADY
+from ihmmgp_ros.evaluation.scoring import LEARNED_ALREADY
 from ihmmgp_ros.view.plots.cases import predictor_colours
 
 pytestmark = pytest.mark.slow

@@ -179,7 +179,7 @@ def test_the_mlp_trains_on_a_sample_of_all_frames_and_not_on_each_first_one(tmp_
     for start in range(0, len(batches), 40):
         write_table(tmp_path / f"{start:03}.csv", batches[start : start + 40])
     with np.load(fit(tmp_path / "out", *tmp_path.glob("*.csv"), *QUICK) / "model.npz") as model:
-        assert room / 4 < len(model["transient/paths/residual/examples/seen"]) <= room
+        assert room / 4 < len(model["paths/residual/examples/seen"]) <= room
 
 
 @pytest.mark.parametrize("options", [(), ("--refine",)])

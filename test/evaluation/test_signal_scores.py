@@ -2,13 +2,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support.lights import signals_of, stop_line, with_signals
-from support.scenes import stream
+from support.lights import signals_of, stop_line
 
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.evaluation.signals import SignalFrame, SignalScorer, score_signals
+from ihmmgp_ros.evaluation.signals import SignalFrame, SignalScorer
 from ihmmgp_ros.formats.tables.true_lights import read_lanes
-from ihmmgp_ros.traffic import Parameters, Pipeline
 from ihmmgp_ros.traffic.frames import Ego
 
 LANES = "x,y,heading,light\n10,0,0,a\n10,4,0,a\n"
@@ -52,15 +50,6 @@ def test_the_scores_of_a_cycle_worked_by_hand(tmp_path):
 @pytest.mark.parametrize(("x", "has_moved", "cases"), [(30, True, 40), (80, True, 0), (80, False, 40)])
 def test_a_vehicle_is_asked_only_about_the_junction_that_it_is_at(tmp_path, x, has_moved, cases):
     assert scored(lanes_of(tmp_path), Ego(x + 0j, 1 + 0j, 0.0, has_moved))["cases"] == cases
-
-
-def test_a_pipelines_results_can_be_scored_as_they_are(tmp_path):
-    signals = signals_of([stop_line(0), stop_line(1)], go=1.0)
-    results = [
-        with_signals(each, signals) for each in Pipeline(Parameters(path_horizon=0)).run(stream(9, 12))
-    ]
-    scores = score_signals(results, [results[-1].sites[0].site], lanes_of(tmp_path))
-    assert [scores[name] for name in ("cases", "lanes_found", "sure_go", "false_go")] == [12, 1, 1, 0.5]
 
 
 def test_lights_may_be_colours_out_of_order_and_repeated(tmp_path):

@@ -5,9 +5,8 @@ from pathlib import Path
 import pytest
 from distributed import LocalCluster
 
-from ihmmgp_ros.cli.workers import cluster
 from ihmmgp_ros.errors import IhmmgpError
-from ihmmgp_ros.fleet.workers import Workers
+from ihmmgp_ros.fleet.workers import Workers, open_workers
 
 pytestmark = pytest.mark.slow
 
@@ -44,10 +43,10 @@ def test_a_dask_cluster_survives_a_killed_worker(square, tmp_path):
     }
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, local_directory=str(tmp_path), **loopback) as local,
-        cluster(local.scheduler_address),
+        open_workers(-1, local.scheduler_address, tmp_path) as workers,
     ):
-        assert list(Workers(-1, tmp_path).map(square, range(6), unit="job")) == [0, 1, 4, 9, 16, 25]
-    assert (tmp_path / "has killed").exists()
+        assert list(workers.map(square, range(6), unit="job")) == [0, 1, 4, 9, 16, 25]
+        assert (workers.scratch / "has killed").exists()
 
 
 def test_an_error_in_a_task_is_no_lost_worker(tmp_path):
