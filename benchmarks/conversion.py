@@ -15,7 +15,7 @@ from rosbags.rosbag2 import Reader, Writer
 from benchmarks.measuring import print_table
 from ihmmgp_ros.cli.main import main as run_command
 from ihmmgp_ros.formats.bags.typestore import known_types
-from ihmmgp_ros.formats.tables.ngsim import HEADINGS
+from ihmmgp_ros.formats.tables.datasets.ngsim import HEADINGS
 
 ROW_COUNTS = (200_000, 400_000, 800_000, 1_600_000)
 SAMPLES_PER_VEHICLE = 640

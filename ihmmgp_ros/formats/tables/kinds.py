@@ -67,12 +67,12 @@ class _RowTable(Table):
     def _heads(self) -> dict[str, list[list[str]]]:
         return {"": [list(map(self._text_of, row)) for row in islice(self._content(), HEAD_LINES)]}
 
-    def _frames(self, columns: list[int], *_: Any) -> Iterator[pd.DataFrame]:
-        rows, line = islice(self._content(), self._skipped, None), self._skipped + 1
+    def _frames(self, *_: Any) -> Iterator[pd.DataFrame]:
+        lines = islice(enumerate(self._content(), 1), self._skipped, None)
+        filled = ((line, row) for line, row in lines if row.count(None) < len(row))
         padding = (None,) * len(self.headings)
-        while some := [(*row, *padding)[: len(padding)] for row in islice(rows, _CHUNK_ROWS)]:
-            frame = pd.DataFrame(some, range(line, line := line + len(some)), dtype=object)
-            yield frame.dropna(how="all")[columns]
+        while rows := {line: (*row, *padding)[: len(padding)] for line, row in islice(filled, _CHUNK_ROWS)}:
+            yield pd.DataFrame(list(rows.values()), np.array(list(rows)), dtype=object)
 
 
 class _ParquetTable(Table):

@@ -15,7 +15,7 @@ from ihmmgp_ros.formats.reading.misreading import LONGEST_STEP
 from ihmmgp_ros.formats.reading.options import SECONDS, ReadOptions
 from ihmmgp_ros.formats.reading.vehicle_classes import class_named, class_problem
 from ihmmgp_ros.formats.tables.columns import project, read_columns, read_ids
-from ihmmgp_ros.formats.tables.datasets import Form, classes_beside, form_of, frame_rate_beside
+from ihmmgp_ros.formats.tables.datasets.forms import Form, classes_beside, form_of, frame_rate_beside
 from ihmmgp_ros.formats.tables.headings import (
     OPTIONAL_HEADINGS,
     find_column,

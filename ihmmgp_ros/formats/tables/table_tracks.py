@@ -13,8 +13,8 @@ from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.reader import Motion, Overview, Recording
 from ihmmgp_ros.formats.reading.misreading import dropped_note
 from ihmmgp_ros.formats.reading.options import DEFAULT_TOPIC, METRES, ReadOptions
-from ihmmgp_ros.formats.tables import ngsim
-from ihmmgp_ros.formats.tables.datasets import FORMS, form_of
+from ihmmgp_ros.formats.tables.datasets import ngsim
+from ihmmgp_ros.formats.tables.datasets.forms import FORMS, form_of
 from ihmmgp_ros.formats.tables.ego import EgoPoses, read_ego
 from ihmmgp_ros.formats.tables.files import Source, chosen_source
 from ihmmgp_ros.formats.tables.headings import FALLBACK_HEADINGS, HEADINGS, find_columns

@@ -9,7 +9,7 @@ from scipy.signal import savgol_filter
 from support.reading import assert_same, read
 
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.formats.tables.ngsim import HEADINGS
+from ihmmgp_ros.formats.tables.datasets.ngsim import HEADINGS
 
 FOOT = 0.3048
 START_MS = 1_118_935_680_000

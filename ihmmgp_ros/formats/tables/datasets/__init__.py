@@ -1,0 +1,1 @@
+"""The public datasets and tools whose tables need special handling."""
