@@ -34,12 +34,16 @@ def anchors(page):
 
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 @pytest.mark.slow
-def test_python_examples_run(page, tmp_path, monkeypatch):
+def test_python_examples_run_and_each_prints_writes_or_asserts_something(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     namespace = {}
     for block in examples(page):
+        files = set(tmp_path.rglob("*"))
         exec(compile(block, page.name, "exec"), namespace)
-    assert len(namespace) > 1
+        written = [path for path in set(tmp_path.rglob("*")) - files if path.stat().st_size]
+        printed = capsys.readouterr().out
+        assert printed.strip() or written or "\nassert " in block, block
+        assert " object at 0x" not in printed
 
 
 @pytest.mark.parametrize("page", list(filter(commands, PAGES)), ids=lambda page: page.name)
@@ -50,7 +54,7 @@ def test_command_lines_parse(page):
 @pytest.mark.slow
 def test_the_offline_commands_run_as_typed(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    write_table(Path("tracks.csv"), intersection(100))
+    write_table(Path("tracks.csv"), intersection(100)[::5])
     offline = [words for words in commands(ROOT / "docs/commands.md") if words[0] in ("convert", "fit")]
     assert offline
     assert [main(words) for words in offline] == [0] * len(offline)

@@ -25,7 +25,7 @@ def distances(out, centres):
 
 
 def test_a_drive_gives_the_same_patterns_from_every_form(tmp_path, caplog):
-    batches = drive(400)[:2000]
+    batches = drive(400)[:1500:5]
     ego = ["--ego", write_ego(tmp_path / "ego.csv", batches)]
     in_world = write_table(tmp_path / "world.csv", map(in_map, batches))
     relative = [write_table(tmp_path / "relative.csv", batches), "--frame-id", "base_link"]
@@ -45,7 +45,7 @@ def test_a_drive_gives_the_same_patterns_from_every_form(tmp_path, caplog):
 
 def test_a_corridor_in_ngsims_format_has_a_site_at_each_intersection(tmp_path):
     centres = np.array([(0.0, 0.0), (0.0, 125.0), (0.0, 260.0)]) + np.array([1_966_000, 570_700])
-    batches = town(centres, 150)
+    batches = town(centres, 120)
     feet = np.vstack([batch.positions for batch in batches]) / METRES["ft"]
     frames = np.repeat(np.arange(len(batches)) + 1, [len(batch.ids) for batch in batches])
     table = {

@@ -24,13 +24,28 @@ def tune(table, *options):
 
 def patterns(table, *options):
     out = table.with_name("run")
-    assert main(["fit", str(table), "--out", str(out), "--force", "--no-report", *map(str, options)]) == 0
+    assert (
+        main(
+            [
+                "fit",
+                str(table),
+                "--out",
+                str(out),
+                "--force",
+                "--no-report",
+                "-p",
+                "path_horizon=0",
+                *map(str, options),
+            ]
+        )
+        == 0
+    )
     return pd.read_csv(out / "states.csv").pattern_id.tolist()
 
 
 @pytest.fixture
 def table(tmp_path):
-    return write_table(tmp_path / "tracks.csv", tidal_flow(0, 20))
+    return write_table(tmp_path / "tracks.csv", tidal_flow(0, 20)[::5])
 
 
 def test_it_recovers_a_scene_that_the_defaults_cannot_see(tmp_path, capsys):
@@ -44,11 +59,13 @@ def test_it_recovers_a_scene_that_the_defaults_cannot_see(tmp_path, capsys):
 
 
 def test_at_a_small_scale_the_trials_see_about_what_fit_then_sees(tmp_path, capsys):
-    small = [replace(b, positions=b.positions / 20, velocities=b.velocities / 20) for b in intersection(100)]
+    small = [
+        replace(b, positions=b.positions / 20, velocities=b.velocities / 20) for b in intersection(60)[::2]
+    ]
     table = write_table(tmp_path / "tracks.csv", small)
     tune(table, "-p", "length_scale=0.5", "-p", "noise_std=0.1")
     tried = float(capsys.readouterr().out.splitlines()[1].split()[-1].replace(",", ""))
-    patterns(table, "--config", tmp_path / "tuned.yaml", "-p", "path_horizon=0")
+    patterns(table, "--config", tmp_path / "tuned.yaml")
     assert tried == pytest.approx(pd.read_csv(tmp_path / "run/states.csv").log_likelihood.sum(), rel=0.05)
 
 

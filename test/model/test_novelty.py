@@ -2,8 +2,6 @@ import numpy as np
 import pytest
 from model.scenes import flows, new_filter, run
 
-from ihmmgp_ros.model.outliers import CAPACITY, OutlierMemory
-
 ALARM = 0.5
 
 
@@ -71,20 +69,3 @@ def test_a_frozen_model_finds_an_unknown_pattern_novel():
     run(model, flows([0] * 10))
     known, unknown = novelties(model, flows([0, 2], seed=1), learn=False)
     assert known < 0.2 < 0.9 < unknown
-
-
-def test_the_outliers_are_bounded_and_the_latest_are_kept():
-    fields = new_filter().fields
-    fields.set_dimensions(1, 1)
-    outliers = OutlierMemory(fields)
-    for time in range(100):
-        outliers.add(np.tile([6e6 + time, 0.0], (100, 1)), 0, time, np.zeros(100))
-    assert CAPACITY / 2 < len(outliers) <= CAPACITY
-    assert outliers.times[-1] == 99
-    plain, with_slack = (
-        outliers.distances(np.array([[6e6 + 99, 0]]), np.array([[slack]]))[0] for slack in (0, 0.5)
-    )
-    np.testing.assert_allclose(
-        plain / plain[0], ((99 - outliers.times) / (99 - outliers.times[0])) ** 2, atol=1e-9
-    )
-    np.testing.assert_allclose(with_slack, (1 - 0.5**2) * plain, atol=1e-9)

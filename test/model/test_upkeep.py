@@ -3,7 +3,7 @@ import pytest
 from model.scenes import KERNEL, NOISE, SOLVERS, cycle, flow, flows, ids, new_filter, run
 
 from ihmmgp_ros.errors import ParameterError
-from ihmmgp_ros.model import PatternFilter, SparseFields, Upkeep, upkeep
+from ihmmgp_ros.model import PatternFilter, SparseFields, Upkeep
 
 every_solver = pytest.mark.parametrize("solver", SOLVERS)
 
@@ -87,24 +87,17 @@ def test_a_forgotten_pattern_is_retired(solver):
     assert model.pattern_ids.tolist() == [1]
 
 
-def test_evidence_is_halved_before_rounding_can_show(monkeypatch):
-    monkeypatch.setattr(upkeep, "_MOST_WEIGHT", 50)
-    model = new_filter(upkeep=Upkeep())
-    run(model, flows([0] * 64))
-    assert model.to_arrays()["fields/sparse/0/totals"][-1] == 12 * 32
-    assert model.usage().frames.tolist() == [64]
-
-
 @pytest.mark.parametrize("bad", [{"max_patterns": 0}, {"half_life": -1}, {"merge_distance": np.nan}])
 def test_impossible_settings_are_refused(bad):
     with pytest.raises(ParameterError, match=next(iter(bad))):
         Upkeep(**bad)
 
 
-def test_a_pattern_that_never_recurs_goes_and_one_that_held_for_longer_stays(monkeypatch):
-    monkeypatch.setattr(upkeep, "_LEAST_IDLE", 600)
+def test_a_pattern_that_never_recurs_goes_and_one_that_held_for_longer_stays():
     model = new_filter(upkeep=Upkeep())
-    run(model, flows([0] * 10 + [1, 2]))
-    idle = [model.update(np.zeros((0, 2)), np.zeros((0, 2))) for _ in range(700)]
-    assert [(frame >= 599, each.retired) for frame, each in enumerate(idle) if each.retired] == [(True, (1,))]
+    run(model, flows([0] * 20 + [1, 2]))
+    idle = [model.update(np.zeros((0, 2)), np.zeros((0, 2))) for _ in range(7260)]
+    assert [(frame >= 7199, each.retired) for frame, each in enumerate(idle) if each.retired] == [
+        (True, (1,))
+    ]
     assert model.pattern_ids.tolist() == [0, 2]

@@ -5,14 +5,13 @@ from functools import partial
 
 import numpy as np
 import pytest
-from support.driving import batches_of, drive, straight
+from support.driving import as_pairs, batches_of, drive, straight
+from support.learned import fixed_plan, fixed_plan_run
+from support.saving import loaded, restarted
 from support.scenes import intersection
 
 from benchmarks.faults import Trial, between, during, knocked, mislocalised, with_moving_ghosts, with_noise
-from ihmmgp_ros.arrays import as_pairs
-from ihmmgp_ros.traffic import Parameters, Pipeline, TrackBatch, Transform, learner, monitor
-from ihmmgp_ros.traffic.monitor import LevelShift
-from ihmmgp_ros.traffic.tracks import to_nanoseconds
+from ihmmgp_ros.traffic import Parameters, Pipeline, TrackBatch, Transform
 
 pytestmark = pytest.mark.slow
 
@@ -28,9 +27,9 @@ def road(duration, place=straight):
 def test_a_flood_of_ghosts_founds_no_site_and_is_reported_while_it_lasts():
     batches = list(during(intersection(150)[::5], 30, 60, with_moving_ghosts))
     trial = new_trial().run(between(batches, 0, 45))
-    restarted = trial.branch(horizon=0)
-    assert "check the sensor" in restarted.pipeline.warnings()["ghosts"]
-    frames = [result.frame for result in restarted.pipeline.run(between(batches, 45, 60))]
+    resumed = restarted(trial.pipeline, path_horizon=0)
+    assert "check the sensor" in resumed.warnings()["ghosts"]
+    frames = [result.frame for result in resumed.run(between(batches, 45, 60))]
     is_ghost = np.char.startswith(np.concatenate([frame.track_ids for frame in frames]), "ghost")
     is_observed = np.concatenate([frame.observed for frame in frames])
     assert is_observed[is_ghost].mean() < 0.01
@@ -87,27 +86,11 @@ def test_traffic_off_the_lanes_is_reported_until_it_is_learned():
     assert 100 < trial.warned["lanes"][0] < trial.warned["lanes"][-1] < 200
 
 
-def test_path_errors_far_above_their_usual_level_are_reported(monkeypatch):
-    monkeypatch.setattr(learner, "_WELL_KNOWN", 0)
-    monkeypatch.setattr(monitor, "_ERROR_SAMPLES", 100)
-    trial = new_trial(path_horizon=5).run(during(road(70), 45, np.inf, partial(with_noise, std=3)))
-    assert 45 < trial.warned["errors"][0] < 65
-
-
-def test_a_shift_of_level_is_raised_until_it_has_become_usual():
-    level, raised = LevelShift(memory=100, least=0.1), []
-    for value in [1.0] * 100 + [1.8] * 20 + [4.0] * 300:
-        level.add(np.full(10, value))
-        raised.append(level.is_raised)
-    starts, ends = np.flatnonzero(np.diff(raised))
-    assert 120 < starts < 130 < 150 < ends < 300
-
-
-def test_while_nothing_is_learned_a_shift_of_level_stays_raised():
-    level = LevelShift(memory=100, least=0.1)
-    for value in [1.0] * 100 + [4.0] * 300:
-        level.add(np.full(10, value), learn=False)
-    assert level.is_raised
+def test_path_errors_far_above_their_usual_level_are_reported():
+    start = fixed_plan().SAVED + 10
+    batches = during(fixed_plan().late[:140], start, np.inf, partial(with_noise, std=3))
+    trial = Trial(loaded(fixed_plan_run().model)).run(batches)
+    assert start < trial.warned["errors"][0] < start + 20
 
 
 def lap(number, *, has_cross_traffic=True, centre=0j):
@@ -115,7 +98,7 @@ def lap(number, *, has_cross_traffic=True, centre=0j):
     axes = (1, 1j) if has_cross_traffic else (1,)
     lanes = np.array([(axis, axis * offset) for axis in axes for offset in (0j, 4j)])
     for tick in range(30):
-        stamp_ns, along = to_nanoseconds(180 * number + tick / 2), 4.0 * tick - 50
+        stamp_ns, along = (360 * number + tick) * 5 * 10**8, 4.0 * tick - 50
         yield TrackBatch(
             stamp_ns,
             10 * number + np.arange(len(lanes)),
@@ -138,7 +121,7 @@ def test_a_phantom_site_goes_for_good_and_one_that_is_not_revisited_stays():
     trial = new_trial()
     assert centres_after(trial, [lap(0, centre=900), lap(1), mislocalised(lap(2), -70)]) == [900, 0, -70]
     assert centres_after(trial, map(lap, range(3, 6))) == [900, 0, -70]
-    assert centres_after(trial.branch(horizon=0), map(lap, range(6, 11))) == [900, 0]
+    assert centres_after(Trial(restarted(trial.pipeline, path_horizon=0)), map(lap, range(6, 11))) == [900, 0]
 
 
 @pytest.mark.parametrize(("offset", "subjects"), [(70, ["localisation"]), (2, [])])

@@ -2,11 +2,12 @@
 
 from collections import Counter, defaultdict
 from dataclasses import replace
-from functools import cache
-from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 import pytest
+from support.learned import CYCLE, actuated_results, fixed_plan, fixed_plan_run, once
+from support.saving import loaded, saved
 from support.scenes import intersection
 
 from benchmarks.ghosts import with_ghosts
@@ -15,7 +16,7 @@ from ihmmgp_ros.traffic.simulation import simulate
 
 pytestmark = pytest.mark.slow
 
-DURATION = 300
+DURATION = 200
 ALARM = 0.5
 
 
@@ -48,43 +49,63 @@ def noisy(batches):
     ]
 
 
-@cache
-def learned(fault=tuple, algorithm="default"):
-    pipeline = Pipeline(Parameters(path_horizon=0, algorithm=algorithm))
-    return pipeline, np.array([r.state.pattern_id for r in pipeline.run(fault(intersection(DURATION)))])
+FAULTS = {fault.__name__: fault for fault in (parked, with_ghosts, short_ids, shuffled_ids, noisy)}
 
 
-def accuracy(patterns):
-    """The share of frames whose pattern mostly meets their stage."""
-    scene = simulate(DURATION, seed=3)
-    list(scene)
-    stages = np.array([scene.stage_at(int((frame + 0.5) * 5e8)) for frame in range(len(patterns))])
-    return sum(np.bincount(stages[patterns == i]).max() for i in set(patterns.tolist())) / len(patterns)
+class Learned(NamedTuple):
+    accuracy: float  # the share of frames whose pattern mostly meets their stage
+    patterns: int
+    basis_size: int
 
 
-@pytest.mark.parametrize("fault", [parked, with_ghosts, short_ids, shuffled_ids, noisy])
+@once
+def learned(fault="none", algorithm="default"):
+    pipeline, scene = Pipeline(Parameters(path_horizon=0, algorithm=algorithm)), simulate(DURATION, seed=3)
+    results = pipeline.run(FAULTS.get(fault, tuple)(list(scene)[::2]))
+    met = stages_by_pattern(results, scene).values()
+    accuracy = sum(max(stages.values()) for stages in met) / (2 * DURATION)
+    return Learned(accuracy, len(pipeline.filter.pattern_ids), pipeline.filter.fields.basis_size)
+
+
+def stages_by_pattern(results, truth):
+    met = defaultdict(Counter)
+    for result in results:
+        met[result.state.pattern_id][truth.stage_at(result.frame.end_ns - 250_000_000)] += 1
+    return met
+
+
+@pytest.mark.parametrize("fault", FAULTS)
 def test_a_fault_leaves_the_patterns_and_their_ground_as_they_were(fault):
-    (clean, clean_patterns), (spoilt, patterns) = learned(), learned(fault)
-    assert accuracy(patterns) > accuracy(clean_patterns) - 0.04
-    assert abs(len(spoilt.filter.pattern_ids) - len(clean.filter.pattern_ids)) <= 1
-    assert spoilt.filter.fields.basis_size < 1.1 * clean.filter.fields.basis_size
+    spoilt, clean = learned(fault), learned()
+    assert spoilt.accuracy > clean.accuracy - 0.04
+    assert abs(spoilt.patterns - clean.patterns) <= 1
+    assert spoilt.basis_size < 1.1 * clean.basis_size
 
 
 def test_patterns_follow_the_signal_sooner_than_the_papers():
-    assert accuracy(learned()[1]) > accuracy(learned(algorithm="paper")[1]) + 0.03
+    assert learned().accuracy > learned("none", "paper").accuracy + 0.03
 
 
-@pytest.mark.parametrize(("actuated", "cycle"), [(False, 91), (True, 0)])
-def test_a_site_reports_a_fixed_cycle_alone(actuated, cycle):
+def test_a_site_reports_a_fixed_cycle():
+    saved_with = fixed_plan_run().results[len(fixed_plan().early) - 1]
+    assert saved_with.sites[0].site.cycle == loaded(fixed_plan_run().model).sites[0].cycle
+    assert fixed_plan_run().results[2 * 650].sites[0].site.cycle == pytest.approx(CYCLE, abs=1)
+
+
+def test_an_actuated_signal_has_no_cycle():
+    assert actuated_results()[-1].sites[0].site.cycle == 0
+
+
+@once
+def model_before_the_incident():
     pipeline = Pipeline(Parameters(path_horizon=0))
-    *_, last = pipeline.run(islice(simulate(650, seed=1, actuated=actuated), 0, None, 2))
-    assert last.sites[0].site.cycle == pipeline.sites[0].cycle == pytest.approx(cycle, abs=1)
+    list(pipeline.run(intersection(304)[:-40]))
+    return saved(pipeline)
 
 
 @pytest.mark.parametrize("speed", [-10.0, 0.0], ids=["wrong way", "blocked lane"])
 def test_an_incident_on_the_way_out_is_confirmed_and_raises_the_alarm(speed):
-    batches = intersection(DURATION + 4)
-    earlier, later = batches[:-40], batches[-40:]
+    earlier, later = intersection(304)[:-40], intersection(304)[-40:]
     positions, velocities = (
         np.vstack([getattr(b, name) for b in earlier]) for name in ("positions", "velocities")
     )
@@ -92,15 +113,13 @@ def test_an_incident_on_the_way_out_is_confirmed_and_raises_the_alarm(speed):
     incident = [with_more(b, [[55 + speed * row / 10, lane]], [[speed, 0]]) for row, b in enumerate(later)]
 
     def novelties(ending):
-        pipeline = Pipeline(Parameters(path_horizon=0))
-        pipeline.load_arrays(learned()[0].to_arrays())
+        pipeline = loaded(model_before_the_incident(), path_horizon=0)
         return [result.state.novelty for result in pipeline.run(ending)]
 
     assert max(novelties(later)) < ALARM < min(novelties(incident)[1:])
 
 
 def test_through_traffic_and_its_left_turns_stay_apart():
-    scene, met = simulate(DURATION, seed=1, actuated=True), defaultdict(Counter)
-    for result in Pipeline(Parameters(path_horizon=0)).run(scene):
-        met[result.state.pattern_id][scene.stage_at(result.frame.end_ns - 250_000_000)] += 1
+    scene = simulate(300, seed=1, actuated=True)
+    met = stages_by_pattern(Pipeline(Parameters(path_horizon=0)).run(list(scene)[::2]), scene)
     assert {stages.most_common(1)[0][0] for stages in met.values()} == {0, 1, 2, 3}

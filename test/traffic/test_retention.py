@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from support.saving import saved_arrays
 
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.model_file import load_model
@@ -192,7 +193,8 @@ def test_tiles_keep_their_usage_in_another_index():
 @pytest.mark.parametrize("version", [1, 2])
 def test_what_an_earlier_format_knew_outlasts_new_roads(version):
     vehicle, fixture = Vehicle(Tiles), Path(__file__).parents[1] / f"fixtures/model_format_{version}.npz"
-    index = vehicle.kind.store = load_model(fixture).learner.predictor.index
+    arrays, index = saved_arrays(load_model(fixture), "paths/"), vehicle.kind.store
+    index.load_arrays({name.removeprefix("paths/"): array for name, array in arrays.items()})
     known = set(index.snippets()["position"].tolist())
     vehicle.drive(range(100, 160))
     assert known

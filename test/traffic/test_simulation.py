@@ -153,8 +153,7 @@ def test_a_drive_is_smooth_closes_its_ring_and_passes_every_intersection(in_traf
 @pytest.mark.slow
 def test_one_lap_of_a_red_wave_finds_every_site(seed):
     drive, pipeline = simulate_drive(250, seed=seed, red_wave=True), Pipeline(Parameters(path_horizon=0))
-    for _ in pipeline.run(drive):
-        pass
+    list(pipeline.run(itertools.islice(drive, 0, None, 5)))
     distances = np.linalg.norm(drive.centres[:, None] - [site.centre for site in pipeline.sites], axis=2)
     assert distances.shape == (4, 4)
     assert distances.min(axis=1).max() < 10

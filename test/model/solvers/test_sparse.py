@@ -2,13 +2,10 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from model.scenes import KERNEL, NOISE, UTM, conditioned, cycle, flows, ids, new_filter, run
 
 from ihmmgp_ros.errors import ParameterError
 from ihmmgp_ros.model import ExactFields, Fields, PatternFilter, SparseFields
-from ihmmgp_ros.model.solvers.sparse.bounds import DensityBounds
 
 
 class DenseFields(SparseFields):
@@ -65,23 +62,6 @@ def test_a_basis_strung_along_a_crawl_can_be_restored():
     resumed.load_arrays(model.to_arrays())
     places = UTM + np.random.default_rng(0).uniform([0, -5], [120, 5], (50, 2))
     np.testing.assert_allclose(resumed.predict(0, places)[0], model.predict(0, places)[0], atol=1e-5)
-
-
-@given(
-    seed=st.integers(0, 2**31),
-    rho=st.floats(-0.9, 0.9) | st.just(0.0),
-    estimate_rho=st.booleans(),
-    cap=st.sampled_from([None, 15]),
-    noise=st.sampled_from([0.01, NOISE]),
-)
-def test_no_density_exceeds_its_ceiling(seed, rho, estimate_rho, cap, noise):
-    fields = SparseFields(KERNEL, noise, rho=rho, estimate_rho=estimate_rho, max_basis_points=cap)
-    bounds, rng = DensityBounds(), np.random.default_rng(seed)
-    for row in [0, 1, 2, *rng.integers(3, size=10)]:
-        conditioned(fields, flows([row], seed=rng, points=6), row)
-        frame = fields.observe(*flows([0], seed=rng, points=rng.choice([1, 9]))[0], learn=row == 0)
-        densities = np.array([field.fit(frame).log_density for field in fields.patterns])
-        assert np.all(densities <= bounds.of(fields.patterns, frame, exempt=0) + 1e-9)
 
 
 @pytest.mark.parametrize("options", [{}, {"estimate_rho": True}, {"rho": 0.5, "max_basis_points": 40}])

@@ -1,4 +1,5 @@
 from dataclasses import astuple, replace
+from functools import cache
 
 import numpy as np
 import pytest
@@ -29,15 +30,15 @@ def origin(batches, max_basis_points=1000, **settings):
 def test_a_trial_learns_what_the_pipeline_does():
     settings = {"region": (-40, -40, 40, 20), "alpha": 3.0}
     states = [
-        result.state for result in Pipeline(Parameters(path_horizon=0, **settings)).run(intersection(100))
+        result.state for result in Pipeline(Parameters(path_horizon=0, **settings)).run(intersection(60)[::5])
     ]
-    trial = experiment(intersection(100), **settings).run(DEFAULT)
+    trial = experiment(intersection(60)[::5], **settings).run(DEFAULT)
     assert trial.patterns == states[-1].pattern_count > 1
     assert trial.log_likelihood == pytest.approx(sum(state.log_likelihood for state in states))
 
 
 def test_knowing_the_patterns_lowers_the_error():
-    tide = experiment(tidal_flow(0, 120))
+    tide = experiment(tidal_flow(0, 120)[::5])
     both_ways, blind = tide.run(DEFAULT), tide.run(replace(DEFAULT, noise_std=50.0))
     assert (both_ways.patterns, blind.patterns) == (2, 1)
     assert blind.forecast_error == pytest.approx(8.0, rel=0.1)
@@ -46,8 +47,13 @@ def test_knowing_the_patterns_lowers_the_error():
 
 def test_a_forecast_cannot_know_of_a_change_to_come():
     # The last 20 of the 50 frames that are forecast go west, and none was seen to before.
-    trial = experiment(stream(0, 50) + stream(50, 60, -8.0)).run(DEFAULT)
+    trial = experiment((stream(0, 50) + stream(50, 60, -8.0))[::5]).run(DEFAULT)
     assert trial.forecast_error == pytest.approx(16 * np.sqrt(20 / 50), rel=0.03)
+
+
+@cache
+def with_low_caps(algorithm):
+    return experiment(intersection(60)[::5], algorithm=algorithm, max_patterns=10, max_basis_points=300)
 
 
 @pytest.mark.parametrize("algorithm", ["default", "paper"])
@@ -56,8 +62,7 @@ def test_a_forecast_cannot_know_of_a_change_to_come():
 )
 @pytest.mark.slow
 def test_a_hopeless_candidate_is_given_up(algorithm, change, cap):
-    hopeless = experiment(intersection(100), algorithm=algorithm, max_patterns=10, max_basis_points=300)
-    trial = hopeless.run(replace(DEFAULT, **change))
+    trial = with_low_caps(algorithm).run(replace(DEFAULT, **change))
     assert (trial.failure, trial.forecast_error) == (f"reached {cap}", np.inf)
     assert trial.patterns <= 10
 
@@ -92,7 +97,7 @@ def test_a_lone_vehicle_still_gives_candidates():
 
 @pytest.mark.slow
 def test_a_drive_is_tuned_site_by_site():
-    excerpts = excerpts_of(drive(400))
+    excerpts = excerpts_of(drive(400)[:2000:5])
     assert len(excerpts) > 1
     assert all(
         np.ptp(np.vstack([frame.positions for frame in each]), axis=0).max() < 130 for each in excerpts
