@@ -32,6 +32,7 @@ from ihmmgp_ros.traffic.prediction.replay import KEPT_EXAMPLES
 from ihmmgp_ros.traffic.results import NO_SITE
 from ihmmgp_ros.traffic.retention import Usage
 from ihmmgp_ros.traffic.sites.known_site import KnownSite, SiteStats
+from ihmmgp_ros.traffic.sites.observers import Observer
 
 
 class Fleet:
@@ -125,9 +126,9 @@ class Fleet:
 
     def _read(self, paths: Sequence[Path], options: ReadOptions) -> list[Reading]:
         pipeline = self._pipeline
-        observer = type(self._learner.observer)(self._learner.validator.empty_copy())
+        observer = Observer(self._learner.validator.empty_copy(), pipeline.setup)
         jobs = (
-            ReadingJob(path.absolute(), options, pipeline.parameters, pipeline.mode, observer)
+            ReadingJob(path.absolute(), options, pipeline.parameters, pipeline.setup, observer)
             for path in paths
         )
         results = self._workers.map(

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -14,29 +13,23 @@ import numpy as np
 from ihmmgp_ros.fleet.splitting import Passage, Step
 from ihmmgp_ros.fleet.spool import Spool
 from ihmmgp_ros.model.refinement import refine
-from ihmmgp_ros.records import Records, join
+from ihmmgp_ros.records import Records
 from ihmmgp_ros.traffic.parameters import Parameters
-from ihmmgp_ros.traffic.prediction.index.penalties import Penalties
 from ihmmgp_ros.traffic.prediction.index.snippet_index import SnippetIndex
-from ihmmgp_ros.traffic.prediction.index.snippets import make_snippets
-from ihmmgp_ros.traffic.prediction.knn.clusters import summarise
-from ihmmgp_ros.traffic.prediction.knn.neighbours import Neighbours
-from ihmmgp_ros.traffic.prediction.lights import describe_lights
-from ihmmgp_ros.traffic.prediction.samples import OUTCOME_NS, record_moments
+from ihmmgp_ros.traffic.prediction.offline import SiteIndexer
 from ihmmgp_ros.traffic.results import NO_PATTERN, PatternState
 from ihmmgp_ros.traffic.retention import Usage
-from ihmmgp_ros.traffic.signals.in_view import SignalsInView
 from ihmmgp_ros.traffic.sites.known_site import KnownSite
 from ihmmgp_ros.traffic.sites.observations import Observation
 
 _BLOCK = 60.0  # s of watching. No frame is scored by fields that were fitted to its own block
-_STATES_AT_ONCE, _MOST_WAITING_STEPS = 4096, 256
+_STATES_AT_ONCE = 4096
 _REFINED = np.dtype([("number", "i8"), ("is_current", "?"), ("starts_visit", "?"), ("pattern_id", "i8")])
 
 
 @dataclass(frozen=True)
 class LearningJob:
-    """A site as it was before its passages, and those.
+    """One worker's job: a site's saved state, and the recorded passages to learn from.
 
     Attributes:
         snippets: Those of its ground from before them.
@@ -56,7 +49,7 @@ class LearningJob:
 
 @dataclass
 class Learned:
-    """What came of it.
+    """The result of one job: the learned site, the pattern of each frame, and its snippets.
 
     Attributes:
         states: Lists of the recording, end and state of each frame that showed it, as they were first seen.
@@ -78,7 +71,8 @@ class Learned:
 
 def learn_site(job: LearningJob, scratch: Path) -> Learned:
     """Learn the site's patterns, and the paths on its ground, which refer to the patterns as they end up."""
-    site, paths, states = job.site, _PathLearner(job), Spool(scratch)
+    site, paths, states = job.site, SiteIndexer(SnippetIndex(), job.parameters.frame_duration), Spool(scratch)
+    paths.index.restore(job.snippets, job.usage)
     mature = job.mature or (site.copy(site.ids) if job.refines else site)
     if not job.mature:
         rows = _learn(mature, job.passages, None if job.refines else paths, itertools.repeat(NO_PATTERN))
@@ -100,41 +94,8 @@ def learn_site(job: LearningJob, scratch: Path) -> Learned:
     return Learned(site, states, refined, tiles, paths.index.usage, paths.samples, paths.summaries)
 
 
-class _PathLearner:
-    """Indexes a site's samples as late as a pipeline would, and predicts those that train the model."""
-
-    def __init__(self, job: LearningJob) -> None:
-        self.index = SnippetIndex()
-        self.index.restore(job.snippets, job.usage)
-        self.samples, self.summaries = list[Records](), list[Records]()
-        self._frame_duration = job.parameters.frame_duration
-        self._waiting: deque[Step] = deque()
-
-    def add(self, step: Step, site: KnownSite) -> None:
-        histories = {} if step.observation is None else {site.site_id: site.model.history}
-        record_moments(step.samples, histories)
-        if step.trains_model and len(rows := np.arange(len(step.samples))):
-            if step.observation is not None:
-                describe_lights(step.samples, SignalsInView([site.model.signals.latest], step.end_ns))
-            self.index_until(step.end_ns - OUTCOME_NS)
-            penalties = Penalties.at_present(histories, self._frame_duration)
-            clusters = Neighbours.search(self.index, step.samples, rows, penalties).clusters(step.samples)
-            self.samples.append(step.samples)
-            self.summaries.append(summarise(clusters, clusters["offsets"]))
-        elif len(self._waiting) > _MOST_WAITING_STEPS:
-            self.index_until(step.end_ns - OUTCOME_NS)
-        self._waiting.append(step)
-
-    def index_until(self, end_ns: float) -> None:
-        due = []
-        while self._waiting and self._waiting[0].end_ns <= end_ns:
-            due.append(self._waiting.popleft())
-        if due:
-            self.index.add(make_snippets(join(*(step.samples for step in due))), due[-1].end_ns)
-
-
 def _learn(
-    site: KnownSite, passages: list[Passage], paths: _PathLearner | None, told: Iterator[int]
+    site: KnownSite, passages: list[Passage], paths: SiteIndexer | None, told: Iterator[int]
 ) -> Iterator[tuple[str, int, PatternState]]:
     """Learn from every step, and yield each state with its recording and time."""
     latest = -math.inf
@@ -148,9 +109,9 @@ def _learn(
                 state, _ = site.step(own, learn=True, told=next(told))
                 yield passage.recording, step.end_ns, state
             if paths:
-                paths.add(step, site)
+                paths.add(step.samples, step.end_ns, None if own is None else site, trains=step.trains_model)
         if paths:
-            paths.index_until(math.inf)
+            paths.index_until()
 
 
 def _refined(job: LearningJob, mature: KnownSite) -> Records:

@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
+from ihmmgp_ros.arrays import Ints
 from ihmmgp_ros.fleet.frame_log import FrameLog
 from ihmmgp_ros.fleet.spool import Spool
 from ihmmgp_ros.records import Records
 from ihmmgp_ros.traffic.frames import Frame
 from ihmmgp_ros.traffic.parameters import Parameters
-from ihmmgp_ros.traffic.prediction.samples import SampleQueue, new_history
-from ihmmgp_ros.traffic.prediction.situations import is_in_traffic, situations
+from ihmmgp_ros.traffic.prediction.offline import with_samples
 from ihmmgp_ros.traffic.sites.observations import Observation
 from ihmmgp_ros.traffic.sites.observers import Observer
 from ihmmgp_ros.traffic.sites.site_map import SiteMap
@@ -105,7 +105,8 @@ def split_recording(job: SplittingJob, scratch: Path) -> Split:
     writer = _PassageWriter(
         job.recording, split.passages, Spool(scratch), to_nanoseconds(stages.parameters.max_gap)
     )
-    for number, (seen, samples) in enumerate(_with_outcomes(job.frames, stages), job.frames.skipped):
+    sampled = with_samples(_assigned(job.frames, stages), stages.parameters)
+    for number, (seen, samples) in enumerate(sampled, job.frames.skipped):
         split.excluded.update(excluded_samples(seen.frame))
         writer.end_passages(None if seen.frame.starts_episode else seen.frame.end_ns)
         trains_model = period > 0 and (job.frames_before + number) % period == 0
@@ -124,32 +125,14 @@ class _AssignedFrame:
     current_id: int
 
 
-def _with_outcomes(frames: Iterable[Frame], stages: Stages) -> Iterator[tuple[_AssignedFrame, Records]]:
-    """Run the learner's steps that learn nothing. Yield each frame once its samples are complete."""
-    parameters, site_map = stages.parameters, stages.site_map
-    history = new_history(parameters)
-    queue, waiting = SampleQueue(parameters, history), deque[tuple[_AssignedFrame, int]]()
-
-    def complete(samples: Records) -> Iterator[tuple[_AssignedFrame, Records]]:
-        while waiting and waiting[0][1] <= len(samples):
-            assigned, count = waiting.popleft()
-            yield assigned, samples[:count]
-            samples = samples[count:]
-
+def _assigned(frames: Iterable[Frame], stages: Stages) -> Iterator[tuple[Frame, Ints, _AssignedFrame]]:
+    """Validate the frames, and give each site its part. Nothing is learned."""
+    site_map = stages.site_map
     for unvalidated in frames:
-        if unvalidated.starts_episode:
-            yield from complete(queue.pop_all())
-        history.add(unvalidated)
         frame, observation = stages.observer.observe(unvalidated, learn=False)
         views = site_map.assign(frame, observation)
-        yield from complete(queue.pop_due(frame))
-        rows = queue.select(frame, is_in_traffic(frame, parameters)) if parameters.path_horizon else ()
-        if len(rows):
-            tracks = situations(frame.road_users, frame.statuses, frame.ego)
-            queue.push(queue.samples(frame, tracks, site_map.approached(frame, views)).take(rows))
         by_site = {view.site.site_id: view.observation for view in views}
-        waiting.append((_AssignedFrame(frame, by_site, site_map.current_id), len(rows)))
-    yield from complete(queue.pop_all())
+        yield frame, site_map.approached(frame, views), _AssignedFrame(frame, by_site, site_map.current_id)
 
 
 class _PassageWriter:

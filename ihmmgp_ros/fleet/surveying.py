@@ -12,8 +12,7 @@ from ihmmgp_ros.fleet.spool import Spool
 from ihmmgp_ros.formats.checked_recording import open_checked
 from ihmmgp_ros.formats.reading.options import ReadOptions
 from ihmmgp_ros.traffic.learned_frames import LearnedFrames
-from ihmmgp_ros.traffic.mode import Mode
-from ihmmgp_ros.traffic.parameters import Parameters
+from ihmmgp_ros.traffic.parameters import Parameters, Setup
 from ihmmgp_ros.traffic.pipeline import Pipeline
 from ihmmgp_ros.traffic.prediction.samples import new_history
 from ihmmgp_ros.traffic.sites.crossings import Crossings
@@ -27,7 +26,7 @@ class ReadingJob:
     path: Path
     options: ReadOptions
     parameters: Parameters
-    mode: Mode
+    setup: Setup
     observer: Observer
 
 
@@ -41,7 +40,7 @@ def _read(job: ReadingJob, scratch: Path) -> Reading:
     learned = LearnedFrames()
     frames, options = FrameLog(scratch, job.parameters.region), options_for(job.path, job.options)
     with open_checked(job.path, options, job.parameters, overview.append) as recording:
-        pipeline = Pipeline(job.parameters.updated({"input_topics": recording.topics}), _mode=job.mode)
+        pipeline = Pipeline(job.parameters.updated({"input_topics": recording.topics}), _setup=job.setup)
         pipeline.learn = pipeline.with_paths = False
         for result in pipeline.run(in_fixed_frame(recording.batches(), pipeline, job.path)):
             frames.add(result.frame, pipeline.frame_id)

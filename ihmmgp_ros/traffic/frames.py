@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
 from ihmmgp_ros.arrays import Bools, Floats, Ints, Strings, as_pairs, as_points
 from ihmmgp_ros.records import Records
-from ihmmgp_ros.traffic.road_users import ROAD_USER
 from ihmmgp_ros.traffic.tracks import TrackSamples
 
 MOST_LEARNED = 128
@@ -88,7 +87,7 @@ class Frame:
         candidates: (n,) which tracks would be observed if all were confirmed.
         correction: All jumps of the episode together. It leads from the tracker's coordinates to the map's.
         scale: The size of the scene's road users, where a car is 1.
-        replaced_velocities: How many samples have their positions' velocity, since it contradicted their own.
+        reported: (m, 2) the input's velocities. `samples` replaces those that the positions contradict.
     """
 
     end_ns: int
@@ -100,50 +99,21 @@ class Frame:
     velocities: Floats
     observed: Bools
     heights: Floats
-    ego: Ego | None = None
-    jumps: Sequence[Jump] = ()
-    is_blind: bool = False
-    road_users: Records = field(default_factory=lambda: np.zeros(0, ROAD_USER))
-    sample_keys: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
-    statuses: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
-    candidates: Bools = field(default_factory=lambda: np.zeros(0, bool))
-    correction: Jump = field(default_factory=Jump)
-    scale: float = 1.0
-    replaced_velocities: int = 0
-
-    @property
-    def verdicts(self) -> Ints:
-        """Another name for `statuses`."""
-        return self.statuses
+    ego: Ego | None
+    jumps: Sequence[Jump]
+    is_blind: bool
+    road_users: Records
+    sample_keys: Ints
+    statuses: Ints
+    candidates: Bools
+    correction: Jump
+    scale: float
+    reported: Floats
 
     @property
     def track_ids(self) -> Strings:
         """(n,) the tracks' ids."""
         return self.latest.ids
-
-    @staticmethod
-    def from_samples(
-        samples: TrackSamples,
-        *,
-        end_ns: int,
-        starts_episode: bool = False,
-        region: Sequence[float] = (),
-        z: Floats | None = None,
-    ) -> Frame:
-        """Average the samples, which are ordered by track and then time, into one observation per track."""
-        is_first = np.ones(len(samples), dtype=bool)
-        is_first[1:] = samples.ids[1:] != samples.ids[:-1]
-        firsts = is_first.nonzero()[0]
-        track_rows = is_first.cumsum() - 1
-        counts = np.bincount(track_rows)
-        lasts = firsts + counts - 1
-        latest, heights = samples[lasts], np.zeros(len(lasts)) if z is None else z[lasts]
-        positions = np.add.reduceat(samples.positions, firsts) / counts[:, None]
-        velocities = np.add.reduceat(samples.velocities, firsts) / counts[:, None]
-        observed = latest.is_vehicle & is_inside(positions, region)
-        return Frame(
-            end_ns, starts_episode, samples, track_rows, latest, positions, velocities, observed, heights
-        )
 
 
 def is_inside(positions: Floats, region: Sequence[float]) -> Bools:

@@ -3,24 +3,28 @@
 import numpy as np
 
 from ihmmgp_ros.arrays import Ints, as_points
-from ihmmgp_ros.records import Records
+from ihmmgp_ros.model import SparseFields
 from ihmmgp_ros.state import Array, Part, Stateful
-from ihmmgp_ros.traffic.frames import Ego, Frame, is_inside
+from ihmmgp_ros.traffic.frames import Frame, is_inside
+from ihmmgp_ros.traffic.intake.clock import Tick
 from ihmmgp_ros.traffic.monitor import FitMonitor
-from ihmmgp_ros.traffic.parameters import Parameters
+from ihmmgp_ros.traffic.parameters import Parameters, Setup
 from ihmmgp_ros.traffic.prediction import PathPredictor
 from ihmmgp_ros.traffic.results import NO_PATTERN, FrameResult, Paths, PatternState, SiteResult
 from ihmmgp_ros.traffic.signals.in_view import SignalsInView
-from ihmmgp_ros.traffic.sites.detector import SiteDetector
+from ihmmgp_ros.traffic.sites.detector import SingleSiteDetector, SiteDetector
 from ihmmgp_ros.traffic.sites.ids import Ids
 from ihmmgp_ros.traffic.sites.observers import Observer
 from ihmmgp_ros.traffic.sites.site_map import SiteMap, SiteView
 from ihmmgp_ros.traffic.sites.site_model import SiteModel
 from ihmmgp_ros.traffic.tracking.history import TrackHistory
-from ihmmgp_ros.traffic.tracking.measurements import Measurements, qualified_ids
-from ihmmgp_ros.traffic.tracks import TrackBatch
+from ihmmgp_ros.traffic.tracking.measurements import qualified_ids
+from ihmmgp_ros.traffic.tracking.track_table import TableUpdate
+from ihmmgp_ros.traffic.tracking.tracker import in_map
+from ihmmgp_ros.traffic.tracking.validation import TrackValidator
 
 _REMEMBERED_MERGES = 256
+_FRAMES_OUTSIDE_REGION = 120  # in a row, before the region itself is in doubt
 _WELL_KNOWN = 300.0  # s for which a site has been watched; longer than a first visit
 _BETWEEN_SITES = PatternState(
     NO_PATTERN,
@@ -49,20 +53,15 @@ class Learner(Stateful):
         "merged": Array("_merged", np.int64, ("n", 2)),
     }
 
-    def __init__(
-        self,
-        parameters: Parameters,
-        ids: Ids,
-        history: TrackHistory,
-        observer: Observer,
-        detector: type[SiteDetector],
-    ) -> None:
-        self.observer, self.validator = observer, observer.validator
+    def __init__(self, parameters: Parameters, setup: Setup, ids: Ids, history: TrackHistory) -> None:
+        self.validator = TrackValidator(parameters.frame_duration)
+        self.observer = Observer(self.validator, setup)
         self.site_map = SiteMap(parameters, ids)
-        self.detector = detector(parameters, self.site_map)
+        self.detector = (SingleSiteDetector if setup.single_site else SiteDetector)(parameters, self.site_map)
         self.predictor = PathPredictor(parameters, history)
         self.monitor = FitMonitor(self.validator, parameters.frame_duration)
         self._parameters, self._history = parameters, history
+        self._frames_outside_region = 0
         self._empty_model = SiteModel(parameters)
         self._between_sites = (
             _BETWEEN_SITES,
@@ -79,35 +78,62 @@ class Learner(Stateful):
 
     def step(self, frame: Frame, *, learn: bool, with_paths: bool) -> FrameResult:
         """Find the pattern and lights at each site in view, and predict. The history must hold the frame."""
+        if self._parameters.region and frame.latest.is_vehicle.any():
+            self._frames_outside_region = 0 if frame.candidates.any() else self._frames_outside_region + 1
+        # 1. Tell traffic from ghosts and parked cars.
         frame, observation = self.observer.observe(frame, learn=learn)
         self.monitor.observe(frame, learn=learn)
+        # 2. Find the sites, and give each its part of the frame.
         if learn:
             self.detector.remove_phantoms(frame)
             self.detector.update(frame, observation, self._history)
         views = self.site_map.assign(frame, observation, self.detector.replay.site_ids)
+        # 3. Each site updates its pattern, its forecast and its signals.
         results = {view.site.site_id: self._step_site(view, learn=learn) for view in views}
         if learn:
             self.detector.update_centres(view.site for view in views)
         in_view = SignalsInView.of(frame, [view.site.model.signals.latest for view in views])
+        # 4. The paths learn from the samples that are complete, and predict.
         paths = self._step_paths(frame, views, in_view, learn=learn, with_paths=with_paths)
 
         here, merged = results.get(site_id := self.site_map.current_id), dict(self._merged.tolist())
         current = (here.state, here.next_state, here.forecast) if here else self._between_sites
         return FrameResult(frame, *current, paths, merged, site_id, tuple(results.values()), in_view.signals)
 
-    def answer(
-        self, batch: TrackBatch, measured: Measurements, users: Records, ego: Ego | None = None
-    ) -> Paths:
+    def answer(self, tick: Tick, update: TableUpdate) -> Paths:
         """Return the paths of a batch's tracks, in its order, from where they are now. Nothing is learned."""
-        is_seen = measured.has_position & is_inside(batch.positions, self._parameters.region)
+        batch, users = tick.batch, in_map(update.users, tick.correction)
         return self.predictor.predict_latest(
             qualified_ids(batch, self._parameters),
             as_points(batch.positions),
             self.validator.oriented(users),
             self.validator.latest_statuses(users),
-            is_seen,
-            ego,
+            update.measured.has_position & is_inside(batch.positions, self._parameters.region),
+            batch.ego,
         )
+
+    def warnings(self) -> dict[str, str]:
+        """Say by subject what does not fit what was learned, and which limits are reached."""
+        found, parameters, current = self.monitor.warnings(), self._parameters, self.current_model.filter
+        if self._frames_outside_region >= _FRAMES_OUTSIDE_REGION:
+            found["region"] = (
+                f"every vehicle is outside region {list(parameters.region)}; it is in map coordinates"
+            )
+        if isinstance(current.fields, SparseFields) and current.fields.basis_full:
+            found["basis"] = (
+                f"traffic covers more ground than {current.fields.basis_size} basis points can; "
+                "set region to one intersection, or raise max_basis_points"
+            )
+        if parameters.algorithm != "paper" and len(current.pattern_ids) >= parameters.max_patterns:
+            found["patterns"] = (
+                f"max_patterns ({parameters.max_patterns}) is reached, so a new pattern retires a rare one; "
+                "raise noise_std or max_patterns"
+            )
+        if len(self.site_map.sites) >= parameters.max_sites:
+            found["sites"] = (
+                f"max_sites ({parameters.max_sites}) is reached, so a new site retires a rare one; raise it"
+            )
+        return found
 
     def _step_site(self, view: SiteView, *, learn: bool) -> SiteResult:
         state, merged = view.site.step(view.observation, learn=learn)

@@ -230,6 +230,36 @@ class Parameters:
         return replace(self, **values)
 
 
+@dataclass(frozen=True)
+class Setup:
+    """Which of a pipeline's parts are in use. It follows from the parameters, and from how a model began.
+
+    Attributes:
+        raw_tracks: Whether patterns see every track, by the input's ids and at its plain velocity.
+        single_site: Whether all traffic belongs to one site, wherever it is.
+        with_signals: Whether signals are estimated.
+        estimates_motion: Whether road users are tracked and validated. If not, every id is taken as one.
+    """
+
+    raw_tracks: bool
+    single_site: bool
+    with_signals: bool
+    estimates_motion: bool
+
+    @staticmethod
+    def of(parameters: Parameters, *, raw_tracks: bool = False, single_site: bool = False) -> Setup:
+        """Return that of a new model, or of one that was saved with these two flags."""
+        is_paper = parameters.algorithm == "paper"
+        # Patterns that were learned from raw tracks would not recognise validated ones.
+        stays_single = raw_tracks and single_site and not parameters.sites
+        return Setup(
+            raw_tracks=raw_tracks or is_paper,
+            single_site=parameters.means_one_site or stays_single,
+            with_signals=not is_paper,
+            estimates_motion=not is_paper or bool(parameters.path_horizon),
+        )
+
+
 def run_parameters(overrides: Mapping[str, Any]) -> Parameters:
     """Return the defaults with only those overrides that no model bears on, such as `model_path`."""
     of_model = {name for name, declaration in DECLARATIONS.items() if declaration.scope is not Scope.RUN}

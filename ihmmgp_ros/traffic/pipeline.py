@@ -5,32 +5,34 @@ from __future__ import annotations
 import logging
 from collections import Counter, deque
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import astuple, replace
+from dataclasses import replace
 from functools import cached_property
+from itertools import repeat, zip_longest
 
 from numpy.typing import ArrayLike
 
 from ihmmgp_ros.arrays import Floats, NamedArrays
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.model import PatternFilter, SparseFields
+from ihmmgp_ros.model import PatternFilter
 from ihmmgp_ros.state import Array, Part, Stateful
-from ihmmgp_ros.traffic.framing.assembler import FrameAssembler
-from ihmmgp_ros.traffic.framing.framer import FrameInput, Framer
-from ihmmgp_ros.traffic.intake.placement import PlacedBatch, Placer, Request
+from ihmmgp_ros.traffic.framer import Framer
+from ihmmgp_ros.traffic.frames import Jump
+from ihmmgp_ros.traffic.intake.clock import Clock, Span, Tick
+from ihmmgp_ros.traffic.intake.placement import PlacedBatch, Placer
 from ihmmgp_ros.traffic.intake.plausibility import MAX_TRACKS
 from ihmmgp_ros.traffic.learned_frames import LearnedFrames
 from ihmmgp_ros.traffic.learner import Learner
-from ihmmgp_ros.traffic.mode import Mode
-from ihmmgp_ros.traffic.parameters import Parameters
+from ihmmgp_ros.traffic.parameters import Parameters, Setup
+from ihmmgp_ros.traffic.prediction.samples import new_history
 from ihmmgp_ros.traffic.results import NO_SITE, FrameResult, LatestPaths, Reply, Site, VelocityField
 from ihmmgp_ros.traffic.sites.expectation import expected_velocity
 from ihmmgp_ros.traffic.sites.ids import Ids
 from ihmmgp_ros.traffic.sites.observations import REPLAY_SPAN
-from ihmmgp_ros.traffic.tracking.tracker import Tracker
+from ihmmgp_ros.traffic.tracking.track_table import TableUpdate
+from ihmmgp_ros.traffic.tracking.tracker import Tracker, TrackStore
 from ihmmgp_ros.traffic.tracking.validation import excluded_samples
 from ihmmgp_ros.traffic.tracks import TrackBatch, Transform
 
-_FRAMES_OUTSIDE_REGION = 120  # in a row, before the region itself is in doubt
 _OPENING_BATCHES = 100
 _UNDO_TIME = 3600.0  # s for which a vehicle may stand before it shows its frame to move; later, all is kept
 _UNDO_SITES = 32  # a copy of a larger model would cost too much time and memory
@@ -50,7 +52,8 @@ class Pipeline(Stateful):
         dropped: How many samples were not used, by cause.
         set_aside: How many samples were not learned from, and how many ids changed.
         moving_time: Seconds of frames that were not learned from, since `frame_id` was found to move.
-        learned_frames: A sample of those that it has learned from. It is not part of the public API.
+
+    `learner`, `setup` and `learned_frames` serve this package's own offline work, and are not public.
     """
 
     STATE = {
@@ -58,14 +61,14 @@ class Pipeline(Stateful):
         "origin": Array("origin", float, (2,)),
         "projection": Array("projection", str),
         "is_refined": Array("is_refined", bool),
-        "mode": Array("_saved_mode", bool, (2,)),  # before the stages, since loading it builds them again
-        "tracker": Part("_tracker"),
-        "framer": Part("_framer"),
-        "": Part("_learner"),
+        "mode": Array("_saved_setup", bool, (2,)),  # before the stages, since loading it builds them again
+        "tracker": Part("_store"),
+        "framer": Part("_clock"),
+        "": Part("learner"),
         "learned_frames": Part("learned_frames"),
     }
 
-    def __init__(self, parameters: Parameters | None = None, *, _mode: Mode | None = None) -> None:
+    def __init__(self, parameters: Parameters | None = None, *, _setup: Setup | None = None) -> None:
         self.parameters = parameters or Parameters()
         self.learn = self.parameters.learn
         self.with_paths = True
@@ -78,7 +81,7 @@ class Pipeline(Stateful):
         self.moving_time = 0.0
         self._may_move = False
         self._has_skipped = False  # frames, so that the next one starts an episode
-        self._mode = _mode or Mode.of(self.parameters)
+        self.setup = _setup or Setup.of(self.parameters)
         self._build(Ids())
 
     @property
@@ -100,35 +103,25 @@ class Pipeline(Stateful):
         self._placer.origin = origin
 
     @property
-    def learner(self) -> Learner:
-        """All that is learned, for this package's own offline work. It is not part of the public API."""
-        return self._learner
-
-    @property
-    def mode(self) -> Mode:
-        """How it is put together. It is not part of the public API either."""
-        return self._mode
-
-    @property
     def filter(self) -> PatternFilter:
         """The current site's patterns, fields and transitions. Between sites it has none."""
-        return self._learner.current_model.filter
+        return self.learner.current_model.filter
 
     @property
     def sites(self) -> list[Site]:
         """Every known site, in order of id."""
-        return [site.describe() for site in self._learner.site_map.sites.values()]
+        return [site.describe() for site in self.learner.site_map.sites.values()]
 
     @property
     def is_divided(self) -> bool:
         """Whether each site sees only the traffic near it. If not, one site sees all."""
-        return self._learner.site_map.is_divided
+        return self.learner.site_map.is_divided
 
     def site_filter(self, site_id: int) -> PatternFilter:
         """Return any site's filter. That of a site out of view is a copy."""
-        if site_id not in self._learner.site_map.sites:
-            raise InputError(f"there is no site {site_id}; there are {list(self._learner.site_map.sites)}")
-        return self._learner.site_map.sites[site_id].model.filter
+        if site_id not in self.learner.site_map.sites:
+            raise InputError(f"there is no site {site_id}; there are {list(self.learner.site_map.sites)}")
+        return self.learner.site_map.sites[site_id].model.filter
 
     def push(self, batch: TrackBatch, reply: Reply | None = None) -> list[FrameResult]:
         """Take a batch, and return the results of the frames that it closes.
@@ -147,22 +140,21 @@ class Pipeline(Stateful):
         try:
             self._placer.add(batch, reply)
         except InputError:
-            self._answer(batch, reply)
+            self._answer_unplaced(PlacedBatch.unplaced(batch), reply)
             raise
         if not self._frames:
             self._opening.append(batch)
-        return self._advance(self._placer.release())
+        return self._advance()
 
     def push_transforms(self, transforms: Sequence[Transform]) -> list[FrameResult]:
         """Take what tf says, and return the results of any frames that were waiting for it."""
         if transforms:
             self._add_transforms(transforms)
-        return self._advance(self._placer.release())
+        return self._advance()
 
     def flush(self) -> list[FrameResult]:
         """Close the open frames, because input has stopped. It may resume later."""
-        results = self._advance(self._placer.release(wait=False))
-        return results + [self._step(closed) for closed in self._framer.flush()]
+        return self._advance(is_last=True)
 
     def run(self, batches: Iterable[TrackBatch]) -> Iterator[FrameResult]:
         """Push every batch, and flush."""
@@ -175,11 +167,11 @@ class Pipeline(Stateful):
 
         `quick` is for a caller who asks in every frame: the places then take turns to be brought up to date.
         """
-        model = self._learner.current_model
+        model = self.learner.current_model
         if pattern_id is None:
             pattern_id = int(model.filter.current_id)
         elif pattern_id not in model.filter.pattern_ids:
-            model = self._learner.site_map.site_with(pattern_id).model
+            model = self.learner.site_map.site_with(pattern_id).model
         return model.sampler.sample(pattern_id, quick=quick)
 
     def expected_velocity(self, positions: ArrayLike, horizon: float = 0.0) -> tuple[Floats, Floats]:
@@ -188,37 +180,18 @@ class Pipeline(Stateful):
         It is the current site's. The covariance covers the uncertainty of the pattern and its field.
         Single vehicles scatter about the flow by `noise_std` more.
         """
-        forecast = self._learner.current_model.forecast()
+        forecast = self.learner.current_model.forecast()
         return expected_velocity(self.filter, forecast, self.parameters, positions, horizon)
 
     def warnings(self) -> dict[str, str]:
         """Say what is wrong at present, by subject, and what to do about it."""
-        found = self._placer.warnings() | self._learner.monitor.warnings()
-        parameters, fields = self.parameters, self.filter.fields
+        found = self._placer.warnings() | self.learner.warnings()
         if self._may_move and "frame" not in found:
             found["drift"] = (
                 f"learning is paused while frame_id '{self.frame_id}' seems to move; check its tf"
             )
-        if not self._may_move and (disagreement := self._assembler.velocity_warning()):
+        if not self._may_move and (disagreement := self._framer.velocity_warning()):
             found["velocity"] = disagreement
-        if self._frames_outside_region >= _FRAMES_OUTSIDE_REGION:
-            found["region"] = (
-                f"every vehicle is outside region {list(parameters.region)}; it is in map coordinates"
-            )
-        if isinstance(fields, SparseFields) and fields.basis_full:
-            found["basis"] = (
-                f"traffic covers more ground than {fields.basis_size} basis points can; "
-                "set region to one intersection, or raise max_basis_points"
-            )
-        if parameters.algorithm != "paper" and len(self.filter.pattern_ids) >= parameters.max_patterns:
-            found["patterns"] = (
-                f"max_patterns ({parameters.max_patterns}) is reached, so a new pattern retires a rare one; "
-                "raise noise_std or max_patterns"
-            )
-        if len(self._learner.site_map.sites) >= parameters.max_sites:
-            found["sites"] = (
-                f"max_sites ({parameters.max_sites}) is reached, so a new site retires a rare one; raise it"
-            )
         if not self.learn and not any(len(site.pattern_ids) for site in self.sites):
             found["frozen"] = "learn is false and no pattern is known; load a model, or set learn to true"
         return found
@@ -226,7 +199,7 @@ class Pipeline(Stateful):
     def successor(self) -> Pipeline:
         """Return a pipeline that has learned nothing, and gives none of this one's site or pattern ids."""
         successor = Pipeline(replace(self.parameters, learn=self.learn))
-        successor._build(replace(self._learner.site_map.ids))
+        successor._build(replace(self.learner.site_map.ids))
         return successor
 
     def after_decode(self) -> None:
@@ -236,141 +209,147 @@ class Pipeline(Stateful):
         elif any(site.watched for site in self.sites):
             self._restart_window = self.parameters.frame_duration  # later, starting over would forget it
         self.frame_id = self.frame_id or self.parameters.fixed_frame.lstrip("/")
+        self._tracker = Tracker(self.parameters, self._store)
+        self._clock.start_from(self._store.correction)
+
+    def _advance(self, *, is_last: bool = False) -> list[FrameResult]:
+        """Take the batches that are ready through the stages."""
+        results: list[FrameResult] = []
+        # 1. Place each batch in space, by tf, and in time.
+        for tick, reply in self._ticks(is_last=is_last):
+            # 2. Follow its road users.
+            update = self._tracker.track(tick) if self.setup.estimates_motion else None
+            # 3. Answer it, before any slower work.
+            if reply and update:
+                self._answer(tick, update, reply)
+            # 4. Gather it into its frame.
+            self._framer.add(tick, update)
+            # 5. Learn from each frame that is now complete.
+            results += map(self._step, tick.closed)
+            self._catch_up(tick, update, is_answered=reply is not None)
+        return results + list(map(self._step, self._clock.close_all() if is_last else ()))
+
+    def _ticks(self, *, is_last: bool) -> Iterator[tuple[Tick, Reply | None]]:
+        for batch, reply in self._placer.release(wait=not is_last):
+            if batch.is_placed:
+                self._follow_motion(batch)
+                yield from zip_longest(self._clock.push(batch), [reply])
+            else:
+                self._answer_unplaced(batch, reply)
+        if is_last:
+            yield from zip(self._clock.release(), repeat(None))
+
+    def _answer(self, tick: Tick, update: TableUpdate, reply: Reply) -> None:
+        if self.parameters.path_horizon:
+            batch = tick.batch
+            paths = (self._blank if batch.may_move else self.learner).answer(tick, update)
+            frame_id, origin = (self.frame_id, self.origin) if batch.is_placed else ("", batch.origin)
+            reply(LatestPaths(batch.stamp_ns, frame_id or batch.frame_id, origin, paths, batch.placement))
+
+    def _answer_unplaced(self, batch: PlacedBatch, reply: Reply | None) -> None:
+        if reply:
+            tick = Tick(batch, Jump(), Span())
+            self._answer(tick, self._unplaced_tracker.track(tick), reply)
+
+    def _step(self, span: Span) -> FrameResult:
+        self._opening.clear()
+        if self._may_move:
+            self._has_skipped = True
+            self.moving_time += self.parameters.frame_duration
+            result = self._blank.step(self._framer.close(span), learn=False, with_paths=self.with_paths)
+            return replace(result, site_id=NO_SITE, sites=())
+        self._frames += 1
+        span.starts_episode, self._has_skipped = span.starts_episode or self._has_skipped, False
+        if self.learn:
+            self._keep_checkpoint(span)
+            if span.starts_episode:
+                self.learner.predictor.end_episode()
+        result = self.learner.step(self._framer.close(span), learn=self.learn, with_paths=self.with_paths)
+        if self.learn:
+            self.learned_frames.add(result.frame)
+        self.set_aside.update(excluded_samples(result.frame))
+        return result
+
+    def _catch_up(self, tick: Tick, update: TableUpdate | None, *, is_answered: bool) -> None:
+        """Do a batch's share of the work that is spread out, so that no later one is late."""
+        self.set_aside["changed or swapped ids"] += update.id_changes if update and tick.span else 0
+        # Closing a frame is work enough, unless every batch does so.
+        if self.learn and not (self._may_move or any(span.batch_count > 1 for span in tick.closed)):
+            self.learner.detector.replay.advance()
+        if is_answered:
+            self.learner.predictor.expect_messages()
+
+    @cached_property
+    def _blank(self) -> Learner:
+        """It gives paths in a frame that is not the model's, or that moves, and never learns."""
+        return Learner(self.parameters, self.setup, Ids(), new_history(self.parameters))
+
+    @cached_property
+    def _unplaced_tracker(self) -> Tracker:
+        return Tracker(self.parameters, self._new_store())
 
     @property
-    def _saved_mode(self) -> tuple[bool, ...]:
-        return astuple(self._mode)
+    def _saved_setup(self) -> tuple[bool, bool]:
+        return self.setup.raw_tracks, self.setup.single_site
 
-    @_saved_mode.setter
-    def _saved_mode(self, flags: tuple[bool, ...]) -> None:
-        self._mode = Mode.of(self.parameters, Mode(*flags))
+    @_saved_setup.setter
+    def _saved_setup(self, flags: tuple[bool, bool]) -> None:
+        self.setup = Setup.of(self.parameters, raw_tracks=flags[0], single_site=flags[1])
         self._build(Ids())
 
+    def _new_store(self) -> TrackStore:
+        return TrackStore(self.parameters.frame_duration, new_history(self.parameters))
+
     def _build(self, ids: Ids) -> None:
-        self._tracker, self._assembler, self._learner = self._mode.build(self.parameters, ids, self.dropped)
-        self._framer = Framer(self.parameters, self.dropped, self._tracker)
-        self._frames = self._frames_outside_region = self._frames_learned = 0
+        """Make the stages after the placer, with nothing learned."""
+        self._store = self._new_store()
+        self._drop_open_frames()
+        self.learner = Learner(self.parameters, self.setup, ids, self._store.history)
+        self._frames = self._frames_learned = 0
         self._checkpoint: NamedArrays | None = None  # the state before it learned, in case its frame moves
         self.learned_frames = LearnedFrames()
+
+    def _drop_open_frames(self) -> None:
+        self._clock = Clock(self.parameters, self.dropped)
+        self._tracker = Tracker(self.parameters, self._store)
+        self._framer = Framer(self.parameters, self.dropped, self._store, raw_tracks=self.setup.raw_tracks)
 
     def _add_transforms(self, transforms: Sequence[Transform]) -> None:
         """If tf comes after the first tracks, and shows their frame to move, a young model starts over."""
         self._placer.add_transforms(transforms)
         is_young = self._frames * self.parameters.frame_duration < self._restart_window
-        is_empty = (site := self._learner.site_map.sole_site) and not (self._frames or site.stats.frames)
+        is_empty = (site := self.learner.site_map.sole_site) and not (self._frames or site.stats.frames)
         if not (is_young or is_empty) or self._placer.steady_frame() == self.frame_id:
             return
         if self._frames:
             _logger.warning("tf moves %s; starting over in %s", self.frame_id, self._placer.steady_frame())
         for waiting in self._placer.start_over():
-            self._answer(*waiting)
+            self._answer_unplaced(*waiting)
         if self._frames:
-            self._build(self._learner.site_map.ids)
+            self._build(self.learner.site_map.ids)
         else:  # a model that was loaded stays
-            self._tracker.rewind()
-            self._framer = Framer(self.parameters, self.dropped, self._tracker)
+            self._drop_open_frames()
         self._may_move = False
         for batch in self._opening:
             self._placer.add(batch)
-
-    def _advance(self, requests: list[Request]) -> list[FrameResult]:
-        results: list[FrameResult] = []
-        for batch, reply in requests:
-            if isinstance(batch, PlacedBatch):
-                self._follow_motion(batch)
-            self._answer(batch, reply)
-            if isinstance(batch, PlacedBatch):
-                closed = self._framer.push(batch)
-                results += map(self._step, closed)
-                # Closing a frame is work enough, unless every batch does so.
-                if self.learn and not self._may_move and not any(len(each.batches) > 1 for each in closed):
-                    self._learner.detector.replay.advance()
-            if reply:
-                self._learner.predictor.expect_messages()
-        return results
 
     def _follow_motion(self, batch: PlacedBatch) -> None:
         """Note whether the model's frame seems to move. Once that is certain, undo this run's learning."""
         self._may_move = batch.may_move
         if not batch.moves:
             self.moving_time = 0.0
-        elif self._checkpoint:
+        elif arrays := self._checkpoint:
             _logger.warning(
                 "forgetting what was learned in this run, since frame_id '%s' moves", self.frame_id
             )
-            self._restore(self._checkpoint)
-        if batch.may_move:
-            self._trust_velocities(self._tracker, batch)
+            ids, restart_window = self.learner.site_map.ids, self._restart_window
+            self.load_arrays(arrays)
+            self.learner.site_map.ids.load_arrays(ids.to_arrays())
+            self._drop_open_frames()  # the input's clock has gone on
+            self._restart_window = restart_window
 
-    def _restore(self, arrays: NamedArrays) -> None:
-        ids, restart_window = self._learner.site_map.ids, self._restart_window
-        self._build(Ids())
-        self.load_arrays(arrays)
-        self._learner.site_map.ids.load_arrays(ids.to_arrays())
-        self._framer = Framer(self.parameters, self.dropped, self._tracker)  # the input's clock has gone on
-        self._restart_window = restart_window
-
-    def _trust_velocities(self, tracker: Tracker, batch: TrackBatch) -> None:
-        """In a moving frame, a track's earlier positions would only contradict its velocity. Forget them."""
-        if batch.velocities is not None and self.parameters.velocity_source != "positions":
-            tracker.start_episode()
-
-    def _answer(self, batch: TrackBatch, reply: Reply | None) -> None:
-        if not (reply and self.parameters.path_horizon):
-            return
-        if isinstance(batch, PlacedBatch):
-            learner = self._unplaced[2] if batch.may_move else self._learner
-            paths = learner.answer(batch, *self._tracker.preview(batch, batch.jump), batch.ego)
-            reply(
-                LatestPaths(
-                    batch.stamp_ns, self.frame_id or batch.frame_id, self.origin, paths, batch.placement
-                )
-            )
-        else:
-            tracker, _, learner = self._unplaced
-            self._trust_velocities(tracker, batch)
-            paths = learner.answer(batch, *tracker.preview(batch))
-            tracker.update(batch)
-            reply(LatestPaths(batch.stamp_ns, batch.frame_id, batch.origin, paths))
-
-    @cached_property
-    def _unplaced(self) -> tuple[Tracker, FrameAssembler, Learner]:
-        """The stages that give paths in a frame that is not the model's, or that moves. They never learn."""
-        return self._mode.build(self.parameters, Ids(), Counter())
-
-    def _step(self, closed: FrameInput) -> FrameResult:
-        self._opening.clear()
-        if self._may_move:
-            return self._step_unplaced(closed)
-        self._frames += 1
-        if self._has_skipped:
-            closed, self._has_skipped = replace(closed, starts_episode=True), False
-        if self.learn:
-            self._keep_checkpoint(closed)
-        if closed.starts_episode and self.learn:
-            self._learner.predictor.end_episode()
-        frame = self._assembler.assemble(closed)
-        if self.parameters.region and frame.latest.is_vehicle.any():
-            self._frames_outside_region = 0 if frame.observed.any() else self._frames_outside_region + 1
-        result = self._learner.step(frame, learn=self.learn, with_paths=self.with_paths)
-        if self.learn:
-            self.learned_frames.add(frame)
-        self.set_aside.update(excluded_samples(result.frame))
-        self.set_aside["changed or swapped ids"] += sum(
-            each.update.id_changes for each in closed.batches if each.update
-        )
-        return result
-
-    def _step_unplaced(self, closed: FrameInput) -> FrameResult:
-        self._has_skipped = True
-        self.moving_time += self.parameters.frame_duration
-        result = self._unplaced[2].step(
-            self._assembler.assemble(closed), learn=False, with_paths=self.with_paths
-        )
-        return replace(result, site_id=NO_SITE, sites=())
-
-    def _keep_checkpoint(self, closed: FrameInput) -> None:
-        if not (self._frames_learned or closed.ego) and len(self._learner.site_map.sites) <= _UNDO_SITES:
+    def _keep_checkpoint(self, span: Span) -> None:
+        if not (self._frames_learned or span.ego) and len(self.learner.site_map.sites) <= _UNDO_SITES:
             self._checkpoint = self.to_arrays()
         self._frames_learned += 1
         if self._frames_learned * self.parameters.frame_duration > _UNDO_TIME:

@@ -1,5 +1,7 @@
 """Brings every batch into the one coordinate frame that the model learns in."""
 
+from __future__ import annotations
+
 import math
 from collections import Counter, defaultdict, deque
 from collections.abc import Iterable
@@ -26,16 +28,18 @@ _GIVE_TF = "give tf from a fixed frame to it (with a table, --ego and --frame-id
 
 @dataclass(frozen=True)
 class PlacedBatch(TrackBatch):
-    """A batch in the fixed frame.
+    """A batch in the fixed frame, unless tf could not place it.
 
     Attributes:
+        is_placed: If not, it is in its own frame, and is only answered.
         placement: The pose of the frame that it came in, if that was another.
         ego: The vehicle, if tf has one.
         jump: Of the localisation, since the batch before.
-        may_move: Whether the fixed frame seems to move after all.
+        may_move: Whether its frame seems to move after all.
         moves: Whether that is certain.
     """
 
+    is_placed: bool = True
     placement: Pose | None = None
     ego: Ego | None = None
     jump: Jump | None = None
@@ -45,8 +49,13 @@ class PlacedBatch(TrackBatch):
     def __post_init__(self) -> None:
         """The arrays come from a `TrackBatch`, which has checked and copied them."""
 
+    @staticmethod
+    def unplaced(batch: TrackBatch) -> PlacedBatch:
+        """Return a batch in its own frame, of which nothing is known."""
+        return PlacedBatch(**vars(batch), is_placed=False, may_move=True)
 
-Request = tuple[TrackBatch, Reply | None]
+
+Request = tuple[PlacedBatch, Reply | None]
 """A batch, and who awaits its paths."""
 
 
@@ -65,7 +74,7 @@ class Placer:
         self._ego_frame = parameters.ego_frame.lstrip("/")
         self._dropped = dropped
         self._tree = TransformTree()
-        self._waiting: deque[Request] = deque()
+        self._waiting: deque[tuple[TrackBatch, Reply | None]] = deque()
         self._jumps = JumpDetector()
         self._drifts: defaultdict[str, DriftDetector] = defaultdict(DriftDetector)  # by topic
         self._has_velocities = False
@@ -102,12 +111,12 @@ class Placer:
         self._waiting.append((batch, reply))
 
     def release(self, *, wait: bool = True) -> list[Request]:
-        """Return, in order, each batch as a `PlacedBatch` or, if its transform never came, unchanged."""
+        """Return, in order, the batches that tf has placed, and those whose transform never came."""
         released: list[Request] = []
         while self._waiting:
             batch, reply = self._waiting[0]
             try:
-                batch = self._place(batch)
+                placed = self._place(batch)
                 self._failures.pop(batch.topic, None)
             except MissingTransformError as error:
                 if wait and self._may_wait(batch):
@@ -115,8 +124,9 @@ class Placer:
                 cause = f"no transform from {batch.frame_id.lstrip('/')} to {self.frame_id}"
                 self._dropped += Counter({cause: len(batch.ids)})
                 self._failures[batch.topic] = f"{cause}: {error}"
+                placed = PlacedBatch.unplaced(batch)
             self._waiting.popleft()
-            released.append((batch, reply))
+            released.append((placed, reply))
         return released
 
     def steady_frame(self) -> str:
@@ -127,7 +137,8 @@ class Placer:
         """Take the steady frame as the fixed one. Return the batches that were waiting."""
         self.frame_id = self.steady_frame()
         self.origin = self._given_origin = (0.0, 0.0)
-        waiting, self._waiting = list(self._waiting), deque()
+        waiting = [(PlacedBatch.unplaced(batch), reply) for batch, reply in self._waiting]
+        self._waiting.clear()
         self._first_pose, self._latest_ego = None, (0, None)
         self._jumps, self._stamps_ns = JumpDetector(), {}
         self._drifts.clear()

@@ -6,6 +6,7 @@ import numpy as np
 
 from ihmmgp_ros.arrays import Floats, Points, as_pairs, as_points
 from ihmmgp_ros.traffic.frames import Frame
+from ihmmgp_ros.traffic.parameters import Setup
 from ihmmgp_ros.traffic.road_users import TrackStatus
 from ihmmgp_ros.traffic.sites.observations import Observation
 from ihmmgp_ros.traffic.tracking.validation import TrackValidator
@@ -18,43 +19,32 @@ _ACCELERATION_STD = 0.7  # m/s^2; an acceleration that is known no better than t
 
 
 class Observer:
-    """Passes on the confirmed tracks, with their led velocities as cues, and the time for the cycle."""
+    """Passes on the confirmed tracks, with their led velocities as cues, and the time for the cycle.
 
-    def __init__(self, validator: TrackValidator, *, with_signals: bool = False) -> None:
-        self.validator, self._with_signals = validator, with_signals
+    With `raw_tracks`, it passes on every track at its plain velocity, as in the paper. Validation then
+    serves only the paths and the signals.
+    """
+
+    def __init__(self, validator: TrackValidator, setup: Setup) -> None:
+        self.validator, self._setup = validator, setup
 
     def observe(self, frame: Frame, *, learn: bool) -> tuple[Frame, Observation]:
         """Return the frame with its tracks validated, and the observation of it."""
-        frame = self.validator.validate(frame, learn=learn)
-        frame = replace(frame, observed=frame.candidates & (frame.statuses == TrackStatus.CONFIRMED.value))
+        if self._setup.estimates_motion:
+            frame = self.validator.validate(frame, learn=learn)
+        if not self._setup.raw_tracks:
+            frame = replace(
+                frame, observed=frame.candidates & (frame.statuses == TrackStatus.CONFIRMED.value)
+            )
         return frame, self.observation(frame)
 
     def observation(self, frame: Frame) -> Observation:
         """Return the observation of a validated frame."""
-        time = frame.end_ns / NANOSECONDS
-        return Observation.of(frame, led_velocities(frame), time, with_traffic=self._with_signals)
-
-
-class RawObserver(Observer):
-    """Passes on every track at its plain velocity, as in the paper. Validation serves paths and signals."""
-
-    def observe(self, frame: Frame, *, learn: bool) -> tuple[Frame, Observation]:
-        """See `Observer`."""
-        frame = self.validator.validate(frame, learn=learn)
-        return frame, self.observation(frame)
-
-    def observation(self, frame: Frame) -> Observation:
-        """See `Observer`."""
-        return Observation.of(frame, frame.velocities, None, with_traffic=self._with_signals)
-
-
-class UnvalidatedObserver(RawObserver):
-    """The same without paths or signals, where nothing needs validation."""
-
-    def observe(self, frame: Frame, *, learn: bool) -> tuple[Frame, Observation]:  # noqa: ARG002
-        """See `Observer`."""
-        statuses = np.full(len(frame.observed), TrackStatus.CONFIRMED.value)
-        return replace(frame, statuses=statuses), self.observation(frame)
+        is_raw = self._setup.raw_tracks
+        cues, time = (
+            (frame.velocities, None) if is_raw else (led_velocities(frame), frame.end_ns / NANOSECONDS)
+        )
+        return Observation.of(frame, cues, time, with_traffic=self._setup.with_signals)
 
 
 def led_velocities(frame: Frame) -> Floats:

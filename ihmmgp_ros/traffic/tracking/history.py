@@ -37,7 +37,7 @@ class TrackHistory(Stateful):
         self._frame_ns, self._span_ns = to_nanoseconds(frame_duration), to_nanoseconds(span)
         self._frames: deque[tuple[int, Records]] = deque()  # each one's last stamp, and its samples
 
-    def add(self, frame: Frame, reported: Floats | None = None) -> None:
+    def add(self, frame: Frame) -> None:
         """Take in a frame's samples, and drop the old ones."""
         if frame.starts_episode:
             self.clear()
@@ -52,7 +52,7 @@ class TrackHistory(Stateful):
                 stamp_ns=samples.stamps_ns,
                 position=back.turn * as_points(samples.positions) + back.shift,
                 velocity=back.turn * as_points(samples.velocities),
-                reported=back.turn * as_points(samples.velocities if reported is None else reported),
+                reported=back.turn * as_points(frame.reported),
                 turn=frame.correction.turn,
             )
             self._frames.append((frame.end_ns - 1, records))

@@ -162,8 +162,8 @@ def excluded_samples(frame: Frame) -> dict[str, int]:
         "samples of parked vehicles": statuses[TrackStatus.PARKED],
         "samples of ghosts and new tracks": statuses[TrackStatus.TENTATIVE],
     }
-    if frame.replaced_velocities:
-        counts["velocities that the positions contradict"] = frame.replaced_velocities
+    if replaced := int((frame.reported != frame.samples.velocities).any(axis=1).sum()):
+        counts["velocities that the positions contradict"] = replaced
     if not frame.candidates.all():
         is_vehicle = frame.latest.is_vehicle[frame.track_rows][~frame.candidates[frame.track_rows]]
         others = {

@@ -1,33 +1,27 @@
 """Frames on the input's clock, whatever that clock does."""
 
-from collections import Counter
 from itertools import pairwise
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support.driving import new_tracker
 from support.scenes import batch_at, stream
 
-from ihmmgp_ros.traffic.framing.framer import MAX_SAMPLES, Framer
-from ihmmgp_ros.traffic.intake.placement import PlacedBatch
-from ihmmgp_ros.traffic.parameters import Parameters
+from ihmmgp_ros.traffic import Parameters, Pipeline
+
+MAX_SAMPLES = 100_000
 
 
-def placed(batch):
-    return PlacedBatch(**vars(batch))
-
-
-def make_framer(dropped, **parameters):
-    return Framer(Parameters(**parameters), dropped, new_tracker(Parameters(**parameters)))
+def new_pipeline(**parameters):
+    return Pipeline(Parameters(algorithm="paper", path_horizon=0, learn=False, **parameters))  # the cheapest
 
 
 def frame(batches, **parameters):
-    """Return (end in seconds, batches, starts an episode) for each frame, and the drops."""
-    dropped = Counter()
-    framer = make_framer(dropped, **parameters)
-    closed = [closed for batch in batches for closed in framer.push(placed(batch))] + framer.flush()
-    return [(f.end_ns / 1e9, len(f.batches), f.starts_episode) for f in closed], dropped
+    """Return (end in seconds, batches of eight cars, starts an episode) for each frame, and the drops."""
+    pipeline = new_pipeline(**parameters)
+    frames = [result.frame for result in pipeline.run(batches)]
+    return [(f.end_ns / 1e9, len(f.samples) // 8, f.starts_episode) for f in frames], pipeline.dropped
 
 
 def test_a_frame_is_half_open():
@@ -71,24 +65,21 @@ def test_a_slow_input_loses_nothing():
 
 
 def test_a_slow_input_is_followed_back_in_time():
-    framer = make_framer(Counter())
-    closed = [
-        f for t in (100, 103, 0, 3, 6) for f in framer.push(placed(batch_at(t))) + framer.flush() if f.batches
-    ]
-    assert [f.end_ns / 1e9 for f in closed] == [100.5, 103.5, 3.5, 6.5]
+    pipeline = new_pipeline()
+    frames = [result.frame for t in (100, 103, 0, 3, 6) for result in pipeline.run([batch_at(t)])]
+    assert [f.end_ns / 1e9 for f in frames if len(f.samples)] == [100.5, 103.5, 3.5, 6.5]
 
 
 def test_a_paused_clock_fills_a_frame_only_so_far():
-    frames, dropped = frame([*[batch_at(0.1)] * (MAX_SAMPLES // 8 + 3), *stream(0.5, 1)])
-    assert (frames, dropped) == ([(0.5, MAX_SAMPLES // 8, True), (1.0, 5, False)], {"frame overfull": 24})
+    crowd = batch_at(0.1, ids=range(1000), positions=np.zeros((1000, 2)), velocities=np.zeros((1000, 2)))
+    frames, dropped = frame([*[crowd] * (MAX_SAMPLES // 1000 + 3), *stream(0.5, 1)])
+    assert frames == [(0.5, 1000 // 8, True), (1.0, 5, False)]
+    assert dropped == {"frame overfull": 3000, "repeated id and time": MAX_SAMPLES - 1000}
 
 
 def test_input_that_resumes_after_a_flush_repeats_no_frame():
-    framer = make_framer(Counter())
-    parts = (stream(0, 0.7), stream(0.7, 1.5))
-    closed = [
-        f for part in parts for f in [*(f for b in part for f in framer.push(placed(b))), *framer.flush()]
-    ]
+    pipeline = new_pipeline()
+    closed = [result.frame for part in (stream(0, 0.7), stream(0.7, 1.5)) for result in pipeline.run(part)]
     assert [(f.end_ns / 1e9, f.starts_episode) for f in closed] == [(0.5, True), (1.0, False), (1.5, False)]
 
 
@@ -111,8 +102,8 @@ def test_a_topic_past_max_wait_is_dropped_and_makes_no_episodes():
 
 
 def test_the_wait_for_a_silent_topic_is_bounded_and_then_ends():
-    framer = make_framer(Counter(), input_topics=["a", "b"])
-    delays = [(b.stamp_ns - f.end_ns) / 1e9 for b in stream(0, 20, topic="a") for f in framer.push(placed(b))]
+    pipeline = new_pipeline(input_topics=["a", "b"])
+    delays = [(b.stamp_ns - r.frame.end_ns) / 1e9 for b in stream(0, 20, topic="a") for r in pipeline.push(b)]
     assert (delays[0], max(delays), delays[-1]) == (1.0, 1.0, 0.0)
 
 

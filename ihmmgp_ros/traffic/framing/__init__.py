@@ -1,1 +1,0 @@
-"""Groups tracked batches into frames of fixed duration."""
