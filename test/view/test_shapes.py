@@ -4,10 +4,7 @@ from itertools import combinations
 import numpy as np
 import pytest
 
-from ihmmgp_ros.traffic.frames import Frame
-from ihmmgp_ros.traffic.parameters import Parameters
-from ihmmgp_ros.traffic.results import Paths, VelocityField
-from ihmmgp_ros.traffic.tracks import TrackSamples
+from ihmmgp_ros.traffic import Parameters, Paths, Pipeline, TrackBatch, VelocityField
 from ihmmgp_ros.view.colours import pattern_colours, speed_colours
 from ihmmgp_ros.view.rviz.road_users import VehicleBodies, path_segments
 from ihmmgp_ros.view.shapes import flow_arrows, queue_spots, road_strokes
@@ -62,10 +59,8 @@ def test_a_huge_field_is_drawn_with_few_shapes():
 
 def test_a_vehicle_that_stops_keeps_its_heading():
     def body(bodies, velocity):
-        samples = TrackSamples(
-            np.zeros(1, int), np.array(["a"]), np.zeros((1, 2)), np.array([velocity]), np.ones(1, bool)
-        )
-        return bodies.of(Frame.from_samples(samples, end_ns=1), SPACING, np.zeros(1)).corners
+        (result,) = Pipeline().run([TrackBatch(0, ["a"], [(0.0, 0.0)], [velocity])])
+        return bodies.of(result.frame, SPACING, np.zeros(1)).corners
 
     bodies = VehicleBodies(least_speed=1.0)
     moving = body(bodies, (0.0, 5.0))
