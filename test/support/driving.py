@@ -4,9 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ihmmgp_ros.traffic import Parameters, TrackBatch
-from ihmmgp_ros.traffic.prediction.samples import new_history
-from ihmmgp_ros.traffic.tracking.tracker import Tracker
+from ihmmgp_ros.traffic import TrackBatch
 
 AT_5S = 10
 """The index of that horizon in a path."""
@@ -86,11 +84,6 @@ def batches_of(tracks, *, noise=0.0):
         TrackBatch(stamp, *(column[rows] for column in samples[1:]))
         for stamp, rows in zip(stamps.tolist(), np.split(order, firsts[1:]), strict=True)
     ]
-
-
-def new_tracker(parameters=None):
-    parameters = parameters or Parameters()
-    return Tracker(parameters, new_history(parameters))
 
 
 def watch(pipeline, batches):
