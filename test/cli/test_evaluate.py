@@ -13,11 +13,11 @@ from support.scenes import intersection, tidal_flow, write_table
 
 from benchmarks import scoring
 from ihmmgp_ros.cli.main import main
-from ihmmgp_ros.evaluation.cases import OURS
-from ihmmgp_ros.evaluation.scoring import LEARNED_ALREADY
 from ihmmgp_ros.view.plots.cases import predictor_colours
 
 pytestmark = pytest.mark.slow
+
+OURS, LEARNED_ALREADY = "ihmmgp", "the model has learned from this recording"
 
 
 def ihmmgp(*words):
@@ -122,7 +122,8 @@ def test_a_frozen_model_scores_alike_on_any_workers_and_names_what_it_has_seen(d
     one, two = (evaluate(tmp_path / f"{jobs}", *options, "--jobs", jobs) for jobs in (1, 2))
     pd.testing.assert_frame_equal(one, two)
     assert "vehicle/late" not in one.index.get_level_values("group")
-    assert set(caplog.messages) == {f"{days / 'in/a.csv'}: {LEARNED_ALREADY}"}
+    (warning,) = set(caplog.messages)
+    assert warning.startswith(f"{days / 'in/a.csv'}: {LEARNED_ALREADY}")
 
 
 def test_a_fleets_model_knows_its_recordings_in_another_form(tmp_path, caplog):

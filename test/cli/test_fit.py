@@ -13,7 +13,6 @@ from support.scenes import converging_flows, intersection, stream, tidal_flow, w
 
 from ihmmgp_ros.cli.main import main
 from ihmmgp_ros.formats.bags.writer import BagWriter
-from ihmmgp_ros.formats.outputs.result_tables import COLUMNS
 
 pytestmark = pytest.mark.slow
 
@@ -22,7 +21,7 @@ UTM = np.array([604_700.0, 5_792_800.0])
 
 def fit(source, out, *options):
     assert main(["fit", str(source), "--out", str(out), "--no-report", *map(str, options)]) == 0
-    return {name[:-4]: pd.read_csv(out / name) for name in COLUMNS if (out / name).exists()}
+    return {file.stem: pd.read_csv(file) for file in out.glob("*.csv")}
 
 
 @pytest.fixture
@@ -31,16 +30,19 @@ def table(tmp_path):
     return write_table(tmp_path / "tracks.csv", batches)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(("scene", "least"), [("dlr_ut", [0.82, 0.80]), ("sumo_fixed", [0.95, 0.93])])
-def test_the_default_patterns_score_on_the_recordings(shared, tmp_path, scene, least):
-    (scores,) = scored(shared, scene, tmp_path, "score.py", horizon=0)
-    assert np.all(np.array([scores["stage_accuracy"], scores["stage_accuracy_10s"]]) >= least), scores
+def test_the_default_patterns_score_on_simulated_traffic(shared, tmp_path):
+    scene = shared / "data/sumo_fixed"
+    pd.read_csv(scene / "tracks.csv.gz").query("t % 0.5 == 0").to_csv(tmp_path / "at_2_hz.csv", index=False)
+    fit(tmp_path / "at_2_hz.csv", tmp_path / "out", "-p", "path_horizon=0")
+    (scores,) = scored(shared / "score.py", tmp_path / "out", scene)
+    assert scores["stage_accuracy"] >= 0.95
+    assert scores["stage_accuracy_10s"] >= 0.93
 
 
-@pytest.mark.slow
-def test_the_default_paths_score_on_real_traffic(shared, tmp_path):
-    *others, vehicles = scored(shared, "dlr_ut_mixed", tmp_path, "score_planner.py", horizon=5)
+def test_the_default_patterns_and_paths_score_on_real_traffic(shared, tmp_path):
+    scene, options = shared / "data/dlr_ut_mixed", ["--no-report", "-p", "path_horizon=5"]
+    assert main(["fit", str(scene / "tracks.csv.gz"), "--out", str(tmp_path), *options]) == 0
+    *others, vehicles = scored(shared / "score_planner.py", tmp_path, scene)
     measured = [vehicles[name] for name in ("fde_5s", "min_fde_5s", "unforeseen", "overrun", "calibration")]
     assert np.all(np.array(measured) <= [2.0, 0.95, 0.05, 0.01, 0.04]), vehicles
     assert (vehicles["cases"], len(others)) == (11_951, 2)
@@ -48,13 +50,14 @@ def test_the_default_paths_score_on_real_traffic(shared, tmp_path):
         assert scores["fde_5s"] < 1.03 * scores["cv_fde_5s"]
         assert scores["min_fde_5s"] < 0.7 * scores["cv_fde_5s"]
 
+    (tmp_path / "paths.csv").unlink()  # or the other scorer would read them again
+    (scores,) = scored(shared / "score.py", tmp_path, shared / "data/dlr_ut")
+    assert scores["stage_accuracy"] >= 0.82
+    assert scores["stage_accuracy_10s"] >= 0.80
 
-def scored(shared, scene, out, scorer, *, horizon):
-    folder, options = shared / "data" / scene, ["--no-report", "-p", f"path_horizon={horizon}"]
-    assert main(["fit", str(folder / "tracks.csv.gz"), "--out", str(out), *options]) == 0
-    return map(
-        json.loads, subprocess.check_output([sys.executable, shared / scorer, out, folder]).splitlines()
-    )
+
+def scored(scorer, out, scene):
+    return map(json.loads, subprocess.check_output([sys.executable, scorer, out, scene]).splitlines())
 
 
 def test_the_tables_are_in_the_inputs_clock_and_coordinates(table, tmp_path):
@@ -89,9 +92,9 @@ def test_a_table_and_its_bag_give_the_same_tables(table, tmp_path):
 
 
 def test_cutting_off_the_end_changes_no_earlier_output(tmp_path):
-    fit(write_table(tmp_path / "whole.csv", intersection(150)[:600]), tmp_path / "whole")
-    fit(write_table(tmp_path / "cut.csv", intersection(150)[:450]), tmp_path / "cut")
-    for name in COLUMNS.keys() - {"sites.csv", "stop_lines.csv"}:  # which are as of the end
+    fit(write_table(tmp_path / "whole.csv", intersection(30)), tmp_path / "whole")
+    fit(write_table(tmp_path / "cut.csv", intersection(30)[:225]), tmp_path / "cut")
+    for name in ("states.csv", "forecast.csv", "paths.csv", "signals.csv"):  # the others are as of the end
         whole, cut = ((tmp_path / run / name).read_text() for run in ("whole", "cut"))
         assert name == "signals.csv" or len(whole) > len(cut) > len(whole) / 2  # lines take longer to find
         assert whole.startswith(cut)
@@ -126,7 +129,7 @@ def test_the_record_holds_the_tracks_and_the_nodes_topics(table, tmp_path):
 
 def test_a_merge_is_announced_from_then_on_and_after_a_restart(tmp_path):
     before = write_table(tmp_path / "before.csv", converging_flows())
-    fit(before, tmp_path / "first", "-p", "half_life=20", "--record", tmp_path / "a")
+    fit(before, tmp_path / "first", "-p", "half_life=20", "-p", "path_horizon=0", "--record", tmp_path / "a")
     after = write_table(tmp_path / "after.csv", stream(900, 901, speed=12.0))
     fit(after, tmp_path / "second", "--model", tmp_path / "first/model.npz", "--record", tmp_path / "b")
 
@@ -190,13 +193,8 @@ def test_results_are_replaced_only_with_force(tmp_path, capsys):
     fit(table, tmp_path / "out")
     assert main(["fit", str(table), "--out", str(tmp_path / "out")]) == 1
     assert "--force" in capsys.readouterr().err
-    assert list(fit(table, tmp_path / "out", "--force", "-p", "path_horizon=0")) == [
-        "states",
-        "forecast",
-        "sites",
-        "signals",
-        "stop_lines",
-    ]
+    tables = fit(table, tmp_path / "out", "--force", "-p", "path_horizon=0")
+    assert tables.keys() == {"states", "forecast", "sites", "signals", "stop_lines"}
 
 
 @pytest.mark.parametrize(("count", "options"), [(1, []), (1, ["--refine"]), (2, ["--jobs", "1"])])

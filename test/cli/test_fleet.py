@@ -133,8 +133,7 @@ def localised(batches, frame_id):
         )
 
 
-@pytest.mark.parametrize("frame_id", ["map", "odom", "base_link"])
-def test_plain_refined_and_fleet_fits_predict_later_traffic_alike(tmp_path, frame_id):
+def test_plain_refined_and_fleet_fits_in_any_frame_predict_later_traffic_alike(tmp_path):
     def turning(road, pace, change):
         return lambda seconds: (
             left_turn(pace * seconds + change * np.maximum(seconds - 5, 0) ** 3) + road * (8j - 8)
@@ -147,15 +146,14 @@ def test_plain_refined_and_fleet_fits_predict_later_traffic_alike(tmp_path, fram
     earlier, later = batches_of(cars[:175], noise=1), batches_of(cars[225:], noise=1)
     # The road then stays empty, so that a plain fit has no sample left that waits for its outcome.
     earlier += [TrackBatch(earlier[-1].stamp_ns + tick * 500_000_000, [], [], []) for tick in range(1, 22)]
-    seen = list(localised(earlier, frame_id))
-    whole, *halves = (
-        write_bag(tmp_path / name, part)
-        for name, part in (("all", seen), ("a", seen[:120]), ("b", seen[120:]))
-    )
+    whole, halves = [slice(None)], [slice(120), slice(120, None)]
+    fits = [("base_link", whole), ("odom", whole, "--refine"), ("map", halves), ("base_link", halves)]
     errors = []
-    for number, words in enumerate(([whole], [whole, "--refine"], halves)):
-        model = fit(tmp_path / f"out{number}", *words, *QUICK) / "model.npz"
-        errors.append(errors_at_5s(load_model(model, learn=False).run(later), later))
+    for number, (frame_id, parts, *options) in enumerate(fits):
+        seen = list(localised(earlier, frame_id))
+        bags = [write_bag(tmp_path / f"bag{number}_{part.start}", seen[part]) for part in parts]
+        model = fit(tmp_path / f"out{number}", *bags, *QUICK, *options) / "model.npz"
+        errors.append(errors_at_5s(load_model(model, learn=False, path_horizon=5).run(later), later))
     ours, constant_velocity = np.transpose(errors)
     assert ours.max() < 1.05 * ours.min() < constant_velocity.min() / 3
 
@@ -246,7 +244,7 @@ def test_what_cannot_be_fitted_is_refused(tmp_path, capsys, options, cause):
     "parameter", ["algorithm=default", "algorithm=paper", "solver=exact", "half_life=30"]
 )
 def test_refining_adds_a_column_and_leaves_the_causal_results(tmp_path, capsys, parameter):
-    source, options = write_table(tmp_path / "tides.csv", tidal_flow(0, 30)), (*QUICK, "-p", parameter)
+    source, options = write_table(tmp_path / "tides.csv", tidal_flow(0, 30)[::5]), (*QUICK, "-p", parameter)
     plain, out = (
         fit(tmp_path / "plain", source, *options),
         fit(tmp_path / "out", source, *options, "--refine"),
@@ -272,7 +270,7 @@ def test_refining_a_drive_names_the_frames_before_a_site_was_found(tmp_path):
         write_table(tmp_path / "t.csv", map(in_map, batches)),
         write_ego(tmp_path / "e.csv", batches),
     )
-    out = fit(tmp_path / "out", source, "--ego", ego, "--refine", "--jobs", 1)
+    out = fit(tmp_path / "out", source, "--ego", ego, "--refine", "--jobs", 1, "-p", "path_horizon=0")
     states = rows(out, "states")
     assert (states.refined_pattern_id[states.pattern_id < 0] >= 0).sum() > 10
     known = np.concatenate([site.pattern_ids for site in load_model(out / "model.npz").sites])

@@ -43,6 +43,14 @@ def test_a_library_built_for_another_numpy_is_named_in_one_line(library, source,
     assert "scripts/install_beside_ros" in line
 
 
+@pytest.mark.slow
+def test_a_library_that_is_missing_is_named_in_one_line(tmp_path):
+    ended = fit_with("pandas", "raise ModuleNotFoundError(name='pandas')", tmp_path)
+    (line,) = ended.stderr.splitlines()
+    assert ended.returncode == 1
+    assert "needs pandas; docs/install.md" in line
+
+
 def test_another_import_error_keeps_its_traceback_and_what_was_printed(tmp_path):
     printed = fit_with("matplotlib", f"{PRINT}; raise ImportError('a bug')", tmp_path).stderr
     assert printed.startswith("its own words\nTraceback")

@@ -28,7 +28,8 @@ def write_bag(path, ticks, frame_id="map", *, with_tracks=False):
 )
 def test_fit_records_each_prediction_once_with_its_own_paths(tmp_path, frame_id, options, is_added):
     bag = write_bag(tmp_path / "bag", 10, frame_id)
-    assert main(["fit", bag, f"--out={tmp_path / 'out'}", f"--record={tmp_path / 'run'}", *options]) == 0
+    outputs = f"--out={tmp_path / 'out'}", f"--record={tmp_path / 'run'}", "--no-report"
+    assert main(["fit", bag, *outputs, *options]) == 0
     topics = recorded(tmp_path / "run")
     stamps_ns = [stamp_to_ns(each.header.stamp) for each in topics["/ihmmgp/predicted_objects"]]
     np.testing.assert_equal(stamps_ns, np.arange(10) * 2 * 10**8)
@@ -42,6 +43,6 @@ def test_evaluate_prefers_a_trackers_topic_and_scores_the_predictor_either_way(
     tmp_path, capsys, caplog, with_tracks, topic
 ):
     bag = write_bag(tmp_path / "bag", 60, with_tracks=with_tracks)
-    assert main(["evaluate", bag, f"--out={tmp_path / 'out'}"]) == 0
+    assert main(["evaluate", bag, f"--out={tmp_path / 'out'}", "--no-report"]) == 0
     assert f"the only track topic, {topic}" in caplog.text
     assert "/objects" in capsys.readouterr().out
