@@ -18,11 +18,12 @@ from benchmarks.scoring import score
 from ihmmgp_ros.arrays import Floats, Ints
 from ihmmgp_ros.formats.recording import open_recording
 from ihmmgp_ros.model import Kernel
+from ihmmgp_ros.traffic import Pipeline
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.sites.observers import led_velocities
 from ihmmgp_ros.traffic.sites.site_model import build_filter
 from ihmmgp_ros.traffic.tracks import NANOSECONDS
-from ihmmgp_ros.traffic.tuning import site_finder
+from ihmmgp_ros.tuning.trials import with_one_pattern
 
 _SCENE_CELLS = (16, 32, 64)
 _PRIOR_FRAMES = 10  # in the HMM's favour: with a light prior it scores far worse here
@@ -38,7 +39,7 @@ def compare_on_scene(name: str) -> None:
     """Print how well each method's patterns name the signal's stages."""
     scene = scene_folder(name)
     with open_recording(scene / "tracks.csv.gz") as recording:
-        results = site_finder(Parameters()).run(recording.batches())
+        results = Pipeline(with_one_pattern(Parameters())).run(recording.batches())
         seen = [result.frame for result in results if result.state.vehicles]
     cues = [led_velocities(frame)[frame.observed] for frame in seen]
     frames = [(frame.positions[frame.observed], frame.velocities[frame.observed]) for frame in seen]

@@ -10,7 +10,7 @@ import pandas as pd
 from benchmarks.measuring import at_hand, ihmmgp, print_table, scene_folder
 from benchmarks.scoring import score
 from ihmmgp_ros.formats.parameter_files import read_parameter_file
-from ihmmgp_ros.traffic.tuning import TUNED
+from ihmmgp_ros.tuning.trials import TUNED
 
 _JOBS = 2
 _TRACKS = "tracks.csv.gz"

@@ -4,30 +4,19 @@ import argparse
 import logging
 import sys
 import time
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import asdict, astuple, dataclass, replace
+from collections.abc import Sequence
+from dataclasses import asdict, astuple
 from pathlib import Path
 
 from ihmmgp_ros.cli.inputs import add_input_arguments, input_files, read_options
 from ihmmgp_ros.cli.settings import add_parameter_arguments, add_worker_arguments, read_overrides
-from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.fleet.reading import Job, Run, open_run
-from ihmmgp_ros.fleet.workers import Workers, open_workers
+from ihmmgp_ros.fleet.reading import Job
+from ihmmgp_ros.fleet.workers import open_workers
 from ihmmgp_ros.formats.outputs.destinations import output_file
 from ihmmgp_ros.formats.parameter_files import format_parameter_file, parse_assignment
 from ihmmgp_ros.traffic.parameters import Parameters
-from ihmmgp_ros.traffic.tuning import (
-    CRITERIA,
-    TUNED,
-    Candidate,
-    Excerpt,
-    Experiment,
-    Lattice,
-    Search,
-    Trial,
-    busiest_excerpts,
-    site_finder,
-)
+from ihmmgp_ros.tuning.search import CRITERIA, Tuned, tune
+from ihmmgp_ros.tuning.trials import TUNED, Trial
 
 _ENOUGH_TRAFFIC = 300.0  # seconds: about three signal cycles
 
@@ -77,56 +66,6 @@ def run(arguments: argparse.Namespace) -> None:
     _warn_if_doubtful(tuned)
     elapsed = time.perf_counter() - started
     print(f"Tried {len(tuned.trials)} in {elapsed:.1f} s. The first row's values are in {arguments.out}")
-
-
-@dataclass(frozen=True)
-class Tuned:
-    """The result of a search.
-
-    Attributes:
-        trials: The best first.
-        horizon: How many seconds ahead their velocities were forecast.
-        traffic: Seconds of it at the busiest site.
-        overview: What the recording holds, in a line.
-        topics: Its track topics that were read.
-    """
-
-    trials: list[Trial]
-    horizon: float
-    traffic: float
-    overview: str
-    topics: tuple[str, ...]
-
-
-def tune(job: Job, fixed: Mapping[str, float], criterion: str, workers: Workers) -> Tuned:
-    """Search a recording for the best values of TUNED, apart from the fixed ones."""
-    parameters = job.parameters
-    with open_run(replace(job, parameters=site_finder(parameters).parameters)) as run:
-        excerpts = _excerpts(run)
-    lattice = Lattice.around(excerpts[0], fixed, max_basis_points=parameters.max_basis_points)
-    experiment = Experiment(excerpts, parameters, lattice.origin.length_scale)
-
-    def try_all(candidates: Sequence[Candidate]) -> Iterator[Trial]:
-        return workers.map(lambda candidate, _: experiment.run(candidate), candidates, unit="trial")
-
-    traffic = sum(len(frame) > 0 for frame in excerpts[0]) * parameters.frame_duration
-    trials = Search(lattice, criterion, try_all).run()
-    return Tuned(trials, experiment.horizon, traffic, run.overview, run.recording.topics)
-
-
-def _excerpts(run: Run) -> list[Excerpt]:
-    """Read the recording through, and return the frames to try candidates on."""
-    excerpts = busiest_excerpts(run.pipeline, run.results())
-    run.warn_of_drops()
-    for warning in run.input_warnings():
-        _logger.warning(warning)
-    if not excerpts and run.pipeline.is_divided and not run.pipeline.sites:
-        raise InputError(
-            f"no intersection was found in {run.job.path}; give more traffic, or list some in sites"
-        )
-    if not excerpts:
-        raise run.no_samples("a motor vehicle")
-    return excerpts
 
 
 def _print_table(trials: Sequence[Trial], horizon: float) -> None:

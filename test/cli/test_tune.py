@@ -8,7 +8,7 @@ from support.scenes import intersection, stream, tidal_flow, write_table
 from ihmmgp_ros.cli.main import main
 from ihmmgp_ros.formats.parameter_files import read_parameter_file
 from ihmmgp_ros.resources import share_path
-from ihmmgp_ros.traffic.tuning import TUNED
+from ihmmgp_ros.tuning.trials import TUNED
 
 pytestmark = pytest.mark.slow
 

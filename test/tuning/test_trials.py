@@ -8,13 +8,14 @@ from support.scenes import drive, intersection, stream, tidal_flow
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.pipeline import Pipeline
-from ihmmgp_ros.traffic.tuning import Candidate, Experiment, Lattice, busiest_excerpts, site_finder
+from ihmmgp_ros.tuning.search import Lattice
+from ihmmgp_ros.tuning.trials import Candidate, Experiment, busiest_excerpts, with_one_pattern
 
 DEFAULT = Candidate(10.0, 4.0, 2.0)
 
 
 def excerpts_of(batches, **settings):
-    pipeline = site_finder(Parameters(**settings))
+    pipeline = Pipeline(with_one_pattern(Parameters(**settings)))
     return busiest_excerpts(pipeline, pipeline.run(batches))
 
 

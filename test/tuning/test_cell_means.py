@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from ihmmgp_ros.traffic.results import Forecast
-from ihmmgp_ros.traffic.tuning.cell_means import CellMeans, cells_of
+from ihmmgp_ros.tuning.trials import CellMeans, cells_of
 
 
 def forecast(probabilities):

@@ -5,7 +5,8 @@ import math
 import pytest
 
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.traffic.tuning import Candidate, Lattice, Search, Trial
+from ihmmgp_ros.tuning.search import Lattice, Search
+from ihmmgp_ros.tuning.trials import Candidate, Trial
 
 LATTICE = Lattice(Candidate(10.0, 4.0, 4.0), {})
 

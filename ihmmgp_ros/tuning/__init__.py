@@ -1,0 +1,1 @@
+"""Chooses length_scale, signal_std and noise_std for a recording."""
