@@ -1,16 +1,18 @@
 """What goes out on each output topic, whether the node publishes it or `fit --record` stores it."""
 
-from collections.abc import Container, Iterator, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
+from ihmmgp_ros.arrays import Floats, Ints
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.messages.cdr import Serialised
 from ihmmgp_ros.formats.messages.factory import MessageFactory, make_header
 from ihmmgp_ros.formats.messages.predicted_objects import PREDICTED_TYPES, PredictedObjects, TrackedObjects
 from ihmmgp_ros.formats.messages.transforms import VIEW_FRAME
-from ihmmgp_ros.publishing import own_messages
 from ihmmgp_ros.publishing.path_messages import (
     PATHS_TYPE,
     predicted_objects,
@@ -19,7 +21,16 @@ from ihmmgp_ros.publishing.path_messages import (
 )
 from ihmmgp_ros.publishing.traffic_lights import TrafficLights
 from ihmmgp_ros.traffic.pipeline import Pipeline
-from ihmmgp_ros.traffic.results import FrameResult, LatestPaths, Paths, VelocityField
+from ihmmgp_ros.traffic.results import (
+    Forecast,
+    FrameResult,
+    LatestPaths,
+    Paths,
+    PatternState,
+    Signals,
+    SiteResult,
+    VelocityField,
+)
 from ihmmgp_ros.traffic.tracks import DEFAULT_FRAME_ID, Transform
 from ihmmgp_ros.view.rviz.markers import MarkerBuilder
 from ihmmgp_ros.view.rviz.viewpoint import Viewpoint
@@ -50,6 +61,9 @@ _WITHHELD = (
     "predicted_objects is withheld, since Autoware would take frame_id '{}' for map; "
     "publish tf, and set fixed_frame to the frame that the planner works in"
 )
+
+_Origin = tuple[float, float]
+"""The map position of the header frame's (0, 0)."""
 
 
 @dataclass
@@ -127,7 +141,7 @@ class OutputTopics:
         field = pipeline.field(pattern_id if pattern_id in pipeline.filter.pattern_ids else None, quick=True)
         header, origin = self._header(latest), pipeline.origin
         if "field" in wanted:
-            yield "field", own_messages.make_field(self._make, header, field, origin)
+            yield "field", _make_field(self._make, header, field, origin)
         if "markers" in wanted:
             fields = self._other_fields(latest) | {latest.site_id: field}
             yield (
@@ -143,7 +157,7 @@ class OutputTopics:
         """
         pipeline, latest = self._pipeline, self._latest
         field = pipeline.field(latest.merged.get(pattern_id, pattern_id) if latest else pattern_id)
-        return own_messages.make_field(self._make, self._header(latest), field, pipeline.origin)
+        return _make_field(self._make, self._header(latest), field, pipeline.origin)
 
     def viewpoint(self, latest: FrameResult, child: str = VIEW_FRAME) -> Transform | None:
         """Return the static transform that RViz's camera follows, if it has changed."""
@@ -165,17 +179,17 @@ class OutputTopics:
         return fields
 
     def _of_frame(self, result: FrameResult, wanted: Container[str]) -> Iterator[tuple[str, Any]]:
-        make, header = self._make, self._header(result)
+        make, header, origin = self._make, self._header(result), self._pipeline.origin
         if "state" in wanted:
-            yield "state", own_messages.make_state(make, header, result.state, result.merged)
+            yield "state", _make_state(make, header, result.state, result.merged)
         if "next_state" in wanted:
-            yield "next_state", own_messages.make_distribution(make, header, **vars(result.next_state))
+            yield "next_state", _make_distribution(make, header, **vars(result.next_state))
         if "forecast" in wanted:
-            yield "forecast", own_messages.make_forecast(make, header, result.forecast)
+            yield "forecast", _make_forecast(make, header, result.forecast)
         if "sites" in wanted:
-            yield "sites", own_messages.make_sites(make, header, result, self._pipeline.origin)
+            yield "sites", _make_sites(make, header, result, origin)
         if "signals" in wanted:
-            yield "signals", own_messages.make_signals(make, header, result.signals, self._pipeline.origin)
+            yield "signals", _make_signals(make, header, result.signals, origin)
         if self._lights:
             states = self._lights.states(result.signals)  # even if unwanted, to notice a wrong map
             if "traffic_lights" in wanted:
@@ -184,11 +198,117 @@ class OutputTopics:
         if not result.frame.is_blind or result.frame.starts_episode or self._paths is None:
             self._paths = result.paths
         if "paths" in wanted and self._paths is not None:
-            yield (
-                "paths",
-                predicted_paths(self._paths, result.frame.end_ns, header.frame_id, self._pipeline.origin),
-            )
+            yield "paths", predicted_paths(self._paths, result.frame.end_ns, header.frame_id, origin)
 
     def _header(self, result: FrameResult | None) -> Any:
         stamp_ns = result.frame.end_ns if result else 0
         return make_header(self._make, stamp_ns, self._pipeline.frame_id or DEFAULT_FRAME_ID)
+
+
+def _make_state(make: MessageFactory, header: Any, state: PatternState, merged: Mapping[int, int]) -> Any:
+    """Return a PatternState."""
+    return make(
+        "ihmmgp_ros/msg/PatternState",
+        header=header,
+        merged_ids=np.array(list(merged), np.int32),
+        merged_into=np.array(list(merged.values()), np.int32),
+        **vars(state),
+    )
+
+
+def _make_distribution(
+    make: MessageFactory,
+    header: Any,
+    pattern_ids: Ints,
+    probabilities: Floats,
+    new_pattern_probability: float,
+) -> Any:
+    """Return a PatternDistribution."""
+    return make(
+        "ihmmgp_ros/msg/PatternDistribution",
+        header=header,
+        pattern_ids=pattern_ids.astype(np.int32),
+        probabilities=probabilities,
+        new_pattern_probability=float(new_pattern_probability),
+    )
+
+
+def _make_forecast(make: MessageFactory, header: Any, forecast: Forecast) -> Any:
+    """Return a PatternForecast."""
+    rows = zip(forecast.probabilities, forecast.new_pattern_probabilities, strict=True)
+    return make(
+        "ihmmgp_ros/msg/PatternForecast",
+        header=header,
+        horizons=forecast.horizons,
+        distributions=[_make_distribution(make, header, forecast.pattern_ids, *row) for row in rows],
+    )
+
+
+def _make_sites(make: MessageFactory, header: Any, result: FrameResult, origin: _Origin) -> Any:
+    """Return a Sites."""
+
+    def make_site(seen: SiteResult) -> Any:
+        x, y = np.subtract(seen.site.centre, origin).tolist()
+        return make(
+            "ihmmgp_ros/msg/SiteState",
+            site_id=seen.site.site_id,
+            centre=make("geometry_msgs/msg/Point", x=x, y=y, z=seen.site.height),
+            cycle=seen.site.cycle,
+            state=_make_state(make, header, seen.state, result.merged),
+            next_state=_make_distribution(make, header, **vars(seen.next_state)),
+            forecast=_make_forecast(make, header, seen.forecast),
+        )
+
+    sites = list(map(make_site, result.sites))
+    return make("ihmmgp_ros/msg/Sites", header=header, current_site_id=result.site_id, sites=sites)
+
+
+def _make_signals(make: MessageFactory, header: Any, signals: Signals, origin: _Origin) -> Any:
+    """Return a Signals."""
+
+    def make_line(row: int) -> Any:
+        line = signals.lines[row]
+        x, y = np.subtract(line.position, origin).tolist()
+        numbers = {
+            "heading": line.heading,
+            "go": signals.go[row],
+            "until_go": signals.until_go[row],
+            "until_go_earliest": signals.until_go_ranges[row, 0],
+            "until_go_latest": signals.until_go_ranges[row, 1],
+            "until_stop": signals.until_stop[row],
+            "until_stop_earliest": signals.until_stop_ranges[row, 0],
+            "until_stop_latest": signals.until_stop_ranges[row, 1],
+            "green_share": line.green_share,
+            "usual_wait": line.usual_wait,
+            "flow": line.flow,
+        }
+        return make(
+            "ihmmgp_ros/msg/StopLineState",
+            line_id=line.line_id,
+            site_id=line.site_id,
+            group_id=line.group_id,
+            position=make("geometry_msgs/msg/Point", x=x, y=y, z=float(line.height)),
+            **{name: float(number) for name, number in numbers.items()},
+        )
+
+    lines = list(map(make_line, range(len(signals.lines))))
+    return make("ihmmgp_ros/msg/Signals", header=header, ahead_line_id=signals.ahead_id, lines=lines)
+
+
+def _make_field(make: MessageFactory, header: Any, field: VelocityField, origin: _Origin) -> Any:
+    """Return a VelocityField."""
+    x, y = (field.positions - origin).T
+    return make(
+        "ihmmgp_ros/msg/VelocityField",
+        header=header,
+        pattern_id=field.pattern_id,
+        spacing=field.spacing,
+        x=x,
+        y=y,
+        vx=field.velocities[:, 0],
+        vy=field.velocities[:, 1],
+        vx_std=field.stds[:, 0],
+        vy_std=field.stds[:, 1],
+        occupancy=field.occupancy,
+        standing=field.standing,
+    )

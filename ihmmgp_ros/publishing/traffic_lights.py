@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ihmmgp_ros.formats.maps.lanelet_map import LaneStop, read_lane_stops
+from ihmmgp_ros.formats.lanelet_map import LaneStop, read_lane_stops
 from ihmmgp_ros.formats.messages.factory import MessageFactory, make_stamp
 from ihmmgp_ros.traffic.results import SURE, Signals, StopLine
 from ihmmgp_ros.traffic.tracks import to_nanoseconds

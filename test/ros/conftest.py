@@ -1,13 +1,17 @@
 """These tests use real ROS 2, on loopback. With IHMMGP_REQUIRE_ROS set, its absence fails them."""
 
+import gc
+import logging
 import os
 import re
+import signal
 import sys
 from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
 
+from ihmmgp_ros.cli.main import main
 from ihmmgp_ros.formats.messages import DEFINITIONS
 from ihmmgp_ros.ros.loopback import loopback_environment
 from ihmmgp_ros.ros.wheels.message_build import ensure_messages
@@ -61,3 +65,38 @@ def perception(perception_messages, monkeypatch):
     for folder in perception_messages["PYTHONPATH"].split(os.pathsep):
         monkeypatch.syspath_prepend(folder)
     return perception_messages
+
+
+@pytest.fixture(scope="module")
+def module_node(tmp_path_factory, perception_messages):
+    from support.live import connect
+
+    with connect(tmp_path_factory.mktemp("node")) as owner:
+        yield (node := owner.start(env=perception_messages))
+        assert node.stop() == 0
+
+
+@pytest.fixture
+def node(client, module_node):
+    """A node with default parameters and a new model. A module's tests share its process and its counts."""
+    return client.take_over(module_node)
+
+
+@pytest.fixture
+def refusal(capsys):
+    """Runs `ihmmgp node` in this process, with arguments that must stop it. Returns its one line."""
+
+    def run(*ros_args):
+        assert main(["node", "--ros-args", "-r", "__ns:=/refused", *map(str, ros_args)]) == 1
+        (line,) = capsys.readouterr().err.splitlines()
+        return line
+
+    # The command takes the process for its own.
+    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)}
+    log_handlers, switch_interval = logging.root.handlers.copy(), sys.getswitchinterval()
+    yield run
+    for number, handler in handlers.items():
+        signal.signal(number, handler)
+    logging.root.handlers[:] = log_handlers
+    sys.setswitchinterval(switch_interval)
+    gc.collect()  # or the half-made node stays in the ROS graph

@@ -1,4 +1,3 @@
-import pytest
 from geometry_msgs.msg import Point, Pose, PoseStamped
 from support.manual import ROOT, blocks
 
@@ -28,8 +27,7 @@ def plan(frame_id):
     return make_message("nav_msgs/msg/Path", header=headers[0], poses=poses)
 
 
-@pytest.mark.parametrize(("frame_id", "expected"), [("map", ["2"]), ("odom", [])])
-def test_the_example_finds_the_car_that_crosses_our_plan(client, frame_id, expected):
+def test_the_example_finds_the_car_that_crosses_our_plan_if_that_is_in_the_map(client):
     node = client.start()
     (example,) = blocks(ROOT / "docs/planner.md", "python")
     client.spawn("-c", example, "--ros-args", "-r", f"__ns:={node.namespace}")
@@ -38,8 +36,15 @@ def test_the_example_finds_the_car_that_crosses_our_plan(client, frame_id, expec
     client.until(
         lambda: client.node.count_subscribers(f"{node.name}/latest_paths") * plans.get_subscription_count()
     )
+    tracks = node.advertise()
+    plans.publish(plan("odom"))
     node.settle()
-    plans.publish(plan(frame_id))
-    node.send(node.advertise(), [traffic(tick / 10) for tick in range(30)], pause=0.02)
-    client.until(lambda: len(conflicts) == 30 if expected else "no plan in map" in client.logs())
-    assert [message.data for message in conflicts[-1:]] == expected
+    node.send(tracks, [traffic(0)])
+    client.until(lambda: "no plan in map" in client.logs())
+    plans.publish(plan("map"))
+    node.settle()
+    assert not conflicts
+    for tick in range(1, 30):  # one by one, since the example's queue is short
+        node.send(tracks, [traffic(tick / 10)], pause=0)
+        client.until(lambda tick=tick: len(conflicts) == tick)
+    assert conflicts[-1].data == "2"

@@ -12,6 +12,7 @@ from diagnostic_msgs.msg import DiagnosticArray
 from rcl_interfaces.msg import Log
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
+from std_srvs.srv import Trigger
 
 from ihmmgp_ros.formats.messages.point_cloud import make_cloud
 from ihmmgp_ros.publishing.topics import TOPIC_TYPES
@@ -42,9 +43,9 @@ class Client:
     def logs(self):
         return "\n".join(log.read_text() for log in sorted(self.folder.glob("*.log")))
 
-    def subscribe(self, topic, type_name, qos=5000):
+    def subscribe(self, topic, type_name, qos=5000, **options):
         received = []
-        self.node.create_subscription(message_class(type_name), topic, received.append, qos)
+        self.node.create_subscription(message_class(type_name), topic, received.append, qos, **options)
         return received
 
     def spawn(self, *arguments, env=None):
@@ -72,6 +73,15 @@ class Client:
         flags = [] if sheds else ["--keep-backlog"]
         process = self.spawn(*program, "node", *flags, "--ros-args", *remaps, *settings, *ros_args, env=env)
         return RunningNode(self, process, namespace)
+
+    def take_over(self, running):
+        """Return a node that another client started, once it has worked off its input and been reset."""
+        (self.folder / "0.log").symlink_to(running.client.folder / "0.log")
+        node = RunningNode(self, running.process, running.namespace)
+        self.until(lambda: node.figures("processing")["messages waiting"] == "0")
+        assert node.call("reset", Trigger).success
+        node._diagnostics.clear()
+        return node
 
 
 class RunningNode:

@@ -33,7 +33,10 @@ def known_types(distribution: Stores = Stores.ROS2_HUMBLE) -> Typestore:
 
 
 class Decoder:
-    """Deserialises a topic's messages by the bag's definition if it has one, and else by ours."""
+    """Deserialises a topic's messages by the bag's definition if it has one, and else by ours.
+
+    Autoware's go to our own parser, after conversion if their layout or byte order is not the one it knows.
+    """
 
     def __init__(self, type_name: str, definition: str) -> None:
         self._type_name = type_name

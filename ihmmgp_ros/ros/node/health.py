@@ -46,52 +46,6 @@ class _Problem:
     noted: float
 
 
-class Diagnostics:
-    """Collects problems by part ("input", "processing", "model") and subject, and publishes them."""
-
-    def __init__(self, node: Node) -> None:
-        self._node = node
-        self._publisher = advertise(node, "/diagnostics", "diagnostic_msgs/msg/DiagnosticArray", 10)
-        self._problems: dict[tuple[str, str], _Problem] = {}
-        self._logged: dict[tuple[str, str], float] = {}
-
-    def note(self, part: str, subject: str, text: str, *, is_error: bool = False) -> None:
-        """Report a problem. It expires unless it is noted again."""
-        now, key = time.monotonic(), (part, subject)
-        self._problems[key] = _Problem(text, is_error, now)
-        if key not in self._logged or now - self._logged[key] >= _LOG_PERIOD:
-            self._logged[key] = now
-            # rclpy ties a severity to each line of code that logs.
-            if is_error:
-                self._node.get_logger().error(text)
-            else:
-                self._node.get_logger().warning(text)
-
-    def clear(self, part: str, subject: str) -> None:
-        """Stop publishing a problem at once."""
-        self._problems.pop((part, subject), None)
-
-    def publish(self, figures: Mapping[str, Mapping[str, Any]]) -> None:
-        """Publish a status for each part, with its figures."""
-        now = time.monotonic()
-        self._problems = {key: found for key, found in self._problems.items() if now - found.noted < _EXPIRY}
-        array = DiagnosticArray(status=[self._status(part, values) for part, values in figures.items()])
-        array.header.stamp = self._node.get_clock().now().to_msg()
-        self._publisher.publish(array)
-
-    def _status(self, part: str, figures: Mapping[str, Any]) -> DiagnosticStatus:
-        problems = [problem for (its_part, _), problem in self._problems.items() if its_part == part]
-        level = DiagnosticStatus.WARN if problems else DiagnosticStatus.OK
-        name = self._node.get_fully_qualified_name()
-        return DiagnosticStatus(
-            level=DiagnosticStatus.ERROR if any(problem.is_error for problem in problems) else level,
-            name=f"{name.lstrip('/')}: {part}",
-            hardware_id=name,
-            message=" | ".join(problem.text for problem in problems) or "OK",
-            values=[KeyValue(key=key, value=str(value)) for key, value in figures.items()],
-        )
-
-
 class AnswerLatency:
     """Times each answer from its message's arrival, and finds why one took longer than the tracker's period.
 
@@ -156,17 +110,18 @@ class _Interval:
 
 
 class Health:
-    """Collects message counts and latencies, and reports them with any problems.
+    """Collects counts, latencies and problems, and reports them by part: "input", "processing" or "model".
 
     Attributes:
-        diagnostics: Where problems are noted.
         answers: Where answers and saves are timed.
         dropped_messages: How many whole messages were not used, by cause.
     """
 
     def __init__(self, node: Node) -> None:
         self._node = node
-        self.diagnostics = Diagnostics(node)
+        self._publisher = advertise(node, "/diagnostics", "diagnostic_msgs/msg/DiagnosticArray", 10)
+        self._problems: dict[tuple[str, str], _Problem] = {}  # by part and subject
+        self._logged: dict[tuple[str, str], float] = {}
         self.answers = AnswerLatency()
         self.dropped_messages: Counter[str] = Counter()
         self._started = time.monotonic()
@@ -176,6 +131,18 @@ class Health:
         self._latest_stamp_ns: int | None = None
         self._stamp_changed = self._started
         self._reported_drops: dict[str, Counter[str]] = {"samples": Counter(), "messages": Counter()}
+
+    def note(self, part: str, subject: str, text: str, *, is_error: bool = False) -> None:
+        """Report a problem. It expires unless it is noted again."""
+        now, key = time.monotonic(), (part, subject)
+        self._problems[key] = _Problem(text, is_error, now)
+        if key not in self._logged or now - self._logged[key] >= _LOG_PERIOD:
+            self._logged[key] = now
+            # rclpy ties a severity to each line of code that logs.
+            if is_error:
+                self._node.get_logger().error(text)
+            else:
+                self._node.get_logger().warning(text)
 
     def count_arrival(self, arrival: Arrival) -> None:
         """Note a message from the middleware."""
@@ -189,7 +156,7 @@ class Health:
             self._latest_stamp_ns, self._stamp_changed = stamp_ns, time.monotonic()
         elif time.monotonic() - self._stamp_changed > _SILENCE:
             text = f"stamps have been stuck at {stamp_ns / 1e9:.3f} s for a while; is the clock paused?"
-            self.diagnostics.note("input", "paused", text)
+            self.note("input", "paused", text)
 
     def count_work(self, *, received: float, started: float, frames: int) -> None:
         """Note that a message has just been dealt with. The times are monotonic."""
@@ -218,43 +185,57 @@ class Health:
                 f"falling behind: messages wait {interval.latency:.1f} s; "
                 "slow the input, set region, or close RViz"
             )
-            self.diagnostics.note("processing", "behind", text)
+            self.note("processing", "behind", text)
         slowest_answer, lateness = self.answers.report()
         if lateness:
-            self.diagnostics.note("processing", "late", lateness)
+            self.note("processing", "late", lateness)
         for subject, warning in pipeline.warnings().items():
-            self.diagnostics.note("input" if subject in _INPUT_SUBJECTS else "model", subject, warning)
+            self.note("input" if subject in _INPUT_SUBJECTS else "model", subject, warning)
         if saver and saver.failure:
-            self.diagnostics.note("model", "save", saver.failure, is_error=True)
+            self.note("model", "save", saver.failure, is_error=True)
         if saver and saver.store.fallback_reason:
-            self.diagnostics.note("model", "fallback", saver.store.fallback_reason)
+            self.note("model", "fallback", saver.store.fallback_reason)
 
-        seconds = self._interval.started - interval.started
+        now = self._interval.started
         sites = pipeline.learner.site_map.sites.values()  # describing a thousand would hold up an answer
-        self.diagnostics.publish(
-            {
-                "input": {
-                    "messages per second": f"{interval.messages / seconds:.1f}",
-                    **{f"dropped samples: {cause}": n for cause, n in pipeline.dropped.items()},
-                    **{f"dropped messages: {cause}": n for cause, n in self.dropped_messages.items()},
-                    **{f"set aside: {what}": n for what, n in pipeline.set_aside.items()},
-                },
-                "processing": {
-                    "frames": self._frames,
-                    "ms per frame": f"{1e3 * interval.busy / interval.frames if interval.frames else 0:.2f}",
-                    "longest latency in ms": f"{1e3 * interval.latency:.1f}",
-                    "slowest answer in ms": f"{1e3 * slowest_answer:.1f}",
-                    "messages waiting": waiting,
-                },
-                "model": {
-                    "sites": len(sites),
-                    "patterns": sum(len(site.pattern_ids) for site in sites),
-                    "basis points": getattr(pipeline.filter.fields, "basis_size", 0),
-                    "learning": pipeline.learn,
-                    "frame_id": pipeline.frame_id,
-                    "file": manager.destination,
-                },
-            }
+        figures: dict[str, dict[str, Any]] = {
+            "input": {
+                "messages per second": f"{interval.messages / (now - interval.started):.1f}",
+                **{f"dropped samples: {cause}": n for cause, n in pipeline.dropped.items()},
+                **{f"dropped messages: {cause}": n for cause, n in self.dropped_messages.items()},
+                **{f"set aside: {what}": n for what, n in pipeline.set_aside.items()},
+            },
+            "processing": {
+                "frames": self._frames,
+                "ms per frame": f"{1e3 * interval.busy / interval.frames if interval.frames else 0:.2f}",
+                "longest latency in ms": f"{1e3 * interval.latency:.1f}",
+                "slowest answer in ms": f"{1e3 * slowest_answer:.1f}",
+                "messages waiting": waiting,
+            },
+            "model": {
+                "sites": len(sites),
+                "patterns": sum(len(site.pattern_ids) for site in sites),
+                "basis points": getattr(pipeline.filter.fields, "basis_size", 0),
+                "learning": pipeline.learn,
+                "frame_id": pipeline.frame_id,
+                "file": manager.destination,
+            },
+        }
+        self._problems = {key: found for key, found in self._problems.items() if now - found.noted < _EXPIRY}
+        array = DiagnosticArray(status=[self._status(part, values) for part, values in figures.items()])
+        array.header.stamp = self._node.get_clock().now().to_msg()
+        self._publisher.publish(array)
+
+    def _status(self, part: str, figures: Mapping[str, Any]) -> DiagnosticStatus:
+        problems = [problem for (its_part, _), problem in self._problems.items() if its_part == part]
+        level = DiagnosticStatus.WARN if problems else DiagnosticStatus.OK
+        name = self._node.get_fully_qualified_name()
+        return DiagnosticStatus(
+            level=DiagnosticStatus.ERROR if any(problem.is_error for problem in problems) else level,
+            name=f"{name.lstrip('/')}: {part}",
+            hardware_id=name,
+            message=" | ".join(problem.text for problem in problems) or "OK",
+            values=[KeyValue(key=key, value=str(value)) for key, value in figures.items()],
         )
 
     def _check_silence(self, subscription: TrackSubscription) -> None:
@@ -262,12 +243,12 @@ class Health:
         silence = time.monotonic() - self._last_arrival.get(topic, self._started)
         is_awaited = topic not in self._last_arrival and time.monotonic() - subscription.since < _START_UP
         if silence < _SILENCE or is_awaited:
-            self.diagnostics.clear("input", topic)
+            self._problems.pop(("input", topic), None)
         else:
             cause = subscription.problem or f"{topic} has a publisher that sends nothing; is it paused?"
-            self.diagnostics.note("input", topic, f"no input for {silence:.0f} s: {cause}")
+            self.note("input", topic, f"no input for {silence:.0f} s: {cause}")
 
     def _check_drops(self, unit: str, dropped: Counter[str]) -> None:
         if recent := dropped - self._reported_drops[unit]:
-            self.diagnostics.note("input", unit, f"dropped {unit}: {describe_drops(recent)}")
+            self.note("input", unit, f"dropped {unit}: {describe_drops(recent)}")
         self._reported_drops[unit] = dropped.copy()

@@ -171,7 +171,7 @@ class IhmmgpNode(Node):  # type: ignore[misc]
     def _answer(self, request: _Request, latest: LatestPaths) -> None:
         self._send(request, self._topics.answers(latest, request.answer, self._wanted))
         if request.answer.withheld:
-            self._health.diagnostics.note("input", "withheld", request.answer.withheld, is_error=True)
+            self._health.note("input", "withheld", request.answer.withheld, is_error=True)
 
     def _pass_on(self, request: _Request) -> None:
         self._send(request, request.answer.pass_on())
@@ -188,7 +188,7 @@ class IhmmgpNode(Node):  # type: ignore[misc]
             self._unstamped_topics.discard(batch.topic)
         elif batch.topic in self._unstamped_topics:
             text = f"{batch.topic} has zero stamps, so the time of arrival is used; set header.stamp"
-            self._health.diagnostics.note("input", "unstamped", text)
+            self._health.note("input", "unstamped", text)
             return replace(batch, stamp_ns=self.get_clock().now().nanoseconds)
         else:
             self._unstamped_topics.add(batch.topic)
@@ -216,11 +216,11 @@ class IhmmgpNode(Node):  # type: ignore[misc]
             yield
         except IhmmgpError as error:
             self._health.dropped_messages["refused"] += 1
-            self._health.diagnostics.note("input", f"{source} refused", f"{source}: {error}", is_error=True)
+            self._health.note("input", f"{source} refused", f"{source}: {error}", is_error=True)
         except Exception:
             self._health.dropped_messages["failed"] += 1
             text = f"{source}: unexpected failure; please report it\n{traceback.format_exc()}"
-            self._health.diagnostics.note("processing", "failure", text, is_error=True)
+            self._health.note("processing", "failure", text, is_error=True)
 
     def _on_static_transforms(self, transforms: list[Transform]) -> None:
         with self._catching_errors(STATIC_TF_TOPIC):
@@ -255,9 +255,9 @@ class IhmmgpNode(Node):  # type: ignore[misc]
 
     def _on_report(self) -> None:
         if self._lights and self._lights.warning:
-            self._health.diagnostics.note("input", "lanelet_map", self._lights.warning)
+            self._health.note("input", "lanelet_map", self._lights.warning)
         if self._tf.problem:
-            self._health.diagnostics.note("input", "tf", self._tf.problem)
+            self._health.note("input", "tf", self._tf.problem)
         self._health.report(self._manager, self._inputs, self._backlog.track_messages)
 
     def _on_parameters(self, changes: list[Any]) -> SetParametersResult:

@@ -11,18 +11,10 @@ from support.scenes import stream
 from support.wire import AUTOWARE
 
 from ihmmgp_ros.formats.messages.cdr import stamp_of, time_bytes
-from ihmmgp_ros.ros.rclpy_messages import make_message, message_class
+from ihmmgp_ros.ros.rclpy_messages import make_message
 
 PACKAGE = AUTOWARE[0]
 TRACKED, PREDICTED = f"{PACKAGE}/msg/TrackedObjects", f"{PACKAGE}/msg/PredictedObjects"
-
-
-def listen_to_bytes(node):
-    received, topic = [], f"{node.name}/predicted_objects"
-    node.client.node.create_subscription(message_class(PREDICTED), topic, received.append, 5000, raw=True)
-    node.client.until(lambda: node.client.node.count_publishers(topic))
-    node.await_discovery()
-    return received
 
 
 def predictions(ticks, frame_id="map"):
@@ -32,7 +24,8 @@ def predictions(ticks, frame_id="map"):
 def test_every_prediction_goes_out_once_and_in_order_whatever_fails(client, perception):
     node = client.start(env=perception, fixed_frame="map")
     publisher = node.advertise(type_name=PREDICTED)
-    received, objects = listen_to_bytes(node), node.listen("predicted_objects", PREDICTED)
+    received = node.listen("predicted_objects", PREDICTED, raw=True)
+    objects = node.listen("predicted_objects", PREDICTED)
     node.listen("latest_paths")
 
     def exchange(messages):
@@ -62,7 +55,8 @@ def test_every_prediction_goes_out_once_and_in_order_whatever_fails(client, perc
 
 def test_predictions_that_are_shed_go_out_unchanged_and_in_order(client, perception):
     node = client.start(env=perception, sheds=True, path_horizon=30)
-    publisher, received = node.advertise(type_name=PREDICTED), listen_to_bytes(node)
+    publisher = node.advertise(type_name=PREDICTED)
+    received = node.listen("predicted_objects", PREDICTED, raw=True)
     (crowd,) = predictions([1])
     crowd.objects = crowd.objects * 100
     data = serialize_message(crowd)
@@ -78,7 +72,7 @@ def test_predictions_that_are_shed_go_out_unchanged_and_in_order(client, percept
 
 @pytest.mark.parametrize(
     ("module", "name"),
-    [("traffic.learner import Learner", "answer"), ("publishing import topics", "with_added_paths")],
+    [("traffic import Pipeline", "push"), ("publishing import topics", "with_added_paths")],
 )
 def test_a_prediction_goes_out_unchanged_if_ours_raises(client, perception, module, name):
     node = client.start(setup=f"from ihmmgp_ros.{module} as broken; broken.{name} = None", env=perception)
@@ -104,18 +98,17 @@ def test_input_type_subscribes_before_a_lazy_publisher_and_no_horizon_passes_all
     ("arguments", "cause"),
     [
         (["-p", "input_type:=Objects"], "input_type cannot be Objects; tracks come as"),
-        (["-r", "~/predicted_objects:=tracks"], "tracks is both input and output"),
+        (["-r", "/tracks:=tracks", "-r", "~/predicted_objects:=tracks"], "tracks is both input and output"),
     ],
 )
-def test_a_wrong_type_or_a_feedback_loop_is_refused(client, arguments, cause):
-    assert client.start(*arguments).exit_status() == 1
-    assert cause in client.logs()
+def test_a_wrong_type_or_a_feedback_loop_is_refused(refusal, arguments, cause):
+    assert cause in refusal(*arguments)
 
 
-def test_taking_over_the_topic_of_autowares_predictor_while_reading_it_is_refused(client):
+def test_taking_over_the_topic_of_autowares_predictor_while_reading_it_is_refused(refusal):
     topic = "/perception/object_recognition/objects"  # as autoware.launch.xml remaps, given only output_topic
-    assert client.start("-r", f"~/predicted_objects:={topic}", topic=topic).exit_status() == 1
-    assert "to replace Autoware's predictor, launch with keep_input_paths:=false" in client.logs()
+    line = refusal("-r", f"/tracks:={topic}", "-r", f"~/predicted_objects:={topic}")
+    assert "to replace Autoware's predictor, launch with keep_input_paths:=false" in line
 
 
 def test_without_tf_objects_are_withheld_and_the_late_answers_are_put_down_to_it(client, perception):

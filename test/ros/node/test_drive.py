@@ -9,7 +9,7 @@ from support.scenes import RING, drive, in_map, stream, street
 from tf2_msgs.msg import TFMessage
 
 from ihmmgp_ros.formats.bags.writer import BagWriter
-from ihmmgp_ros.formats.messages.track_types import make_cloud
+from ihmmgp_ros.formats.messages.point_cloud import make_cloud
 from ihmmgp_ros.formats.messages.transforms import TF_TYPE, make_transforms
 from ihmmgp_ros.formats.model_file import load_model
 from ihmmgp_ros.ros.rclpy_messages import make_message
@@ -25,7 +25,7 @@ def test_a_replayed_drive_in_base_link_gives_the_patterns_of_the_map_frame(clien
         for batch in batches:
             bag.write("/tracks", make_cloud(bag.make, batch), batch.stamp_ns)
             bag.write_transforms(batch.transforms, batch.stamp_ns + 200_000_000)
-    node = client.start(topic="/tracks")
+    node = client.start(topic="/tracks", path_horizon=0)
     states, sites = node.listen("state"), node.listen("sites")
     node.replay(tmp_path / "bag", states)
     client.until(lambda: len(states) == len(sites) == len(expected))

@@ -4,27 +4,20 @@ import signal
 import time
 
 import pytest
+import rclpy
 from rclpy.duration import Duration
+from rclpy.signals import SignalHandlerOptions
 from support.objects import predicted_message
 from support.scenes import stream
 from support.wire import AUTOWARE
 
+from ihmmgp_ros.errors import ParameterError
+from ihmmgp_ros.ros.node.ihmmgp_node import IhmmgpNode
 from ihmmgp_ros.ros.rclpy_messages import make_message
 
 PATIENT = "from ihmmgp_ros.ros.node import ihmmgp_node; ihmmgp_node._DELIVERY_WAIT += 60"
 """Keeps a busy machine's stalls from outlasting the node's wait."""
 NEVER_WORKING = "from ihmmgp_ros.ros.node.ihmmgp_node import IhmmgpNode; IhmmgpNode.work = lambda node: False"
-FAILED_START = """
-import contextlib, rclpy
-from ihmmgp_ros.errors import ParameterError
-from ihmmgp_ros.ros.node.ihmmgp_node import IhmmgpNode
-
-rclpy.init(args=["--ros-args", "-p", "noise_std:=-1"])
-node = IhmmgpNode.__new__(IhmmgpNode)
-with contextlib.suppress(ParameterError):
-    node.__init__()
-node.destroy_node()
-"""
 LISTENER = """
 import sys
 import rclpy
@@ -41,22 +34,14 @@ rclpy.spin(node)
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_a_signal_closes_the_open_frame_and_exits_0(client, number):
+def test_a_signal_closes_the_open_frame_for_old_and_new_subscribers_and_exits_0(client, number):
     node = client.start(setup=PATIENT, max_wait=60)  # so that silence cannot be what closes it
     states = node.listen("state")
     node.send(node.advertise(), stream(0, 0.6))
     client.until(lambda: len(states) == 1)
+    paths = node.listen("paths")
     assert node.stop(number) == 0
     assert client.until(lambda: states[1:])[0].header.stamp.sec == 1
-
-
-def test_the_last_frame_reaches_one_who_subscribed_after_the_last_message(client):
-    node = client.start(setup=PATIENT, max_wait=60)
-    states = node.listen("state")
-    node.send(node.advertise(), stream(0, 0.6))
-    client.until(lambda: states)
-    paths = node.listen("paths")
-    assert node.stop() == 0
     assert [each.header.stamp.sec for each in client.until(lambda: paths)] == [1]
 
 
@@ -78,8 +63,15 @@ def test_the_last_frame_waits_for_a_stalled_subscriber(client):
     client.until(lambda: "heard 2" in client.logs())
 
 
-def test_a_node_that_failed_to_start_can_be_destroyed(client):
-    assert client.spawn("-c", FAILED_START).wait() == 0, client.logs()  # as Kilted's shutdown does
+def test_a_node_that_failed_to_start_can_be_destroyed():
+    rclpy.init(args=["--ros-args", "-p", "noise_std:=-1"], signal_handler_options=SignalHandlerOptions.NO)
+    try:
+        node = IhmmgpNode.__new__(IhmmgpNode)
+        with pytest.raises(ParameterError):
+            node.__init__()
+        node.destroy_node()  # as Kilted's shutdown does
+    finally:
+        rclpy.shutdown()
 
 
 def test_a_backlog_is_counted_and_its_predictions_go_out_unchanged(client, perception):

@@ -33,7 +33,8 @@ def test_a_loaded_model_gives_every_field_before_any_input(client):
 
 
 def test_a_merged_id_gives_the_field_of_the_pattern_that_it_became(client):
-    node, get_field = start_with(client, Pipeline(Parameters(half_life=20)), converging_flows())
+    pipeline = Pipeline(Parameters(half_life=20, path_horizon=0))
+    node, get_field = start_with(client, pipeline, converging_flows())
     states = node.listen("state")
     node.send(node.advertise(), stream(900, 901, speed=12.0))
     client.until(lambda: states and states[-1].header.stamp.sec == 901)

@@ -14,7 +14,8 @@ from support.scenes import batch_at, stream
 from support.wire import AUTOWARE
 
 from ihmmgp_ros.formats.bags.typestore import known_types
-from ihmmgp_ros.formats.messages.factory import RosbagsFactory
+from ihmmgp_ros.formats.messages.cdr import stamp_of
+from ihmmgp_ros.formats.messages.factory import RosbagsFactory, stamp_to_ns
 from ihmmgp_ros.formats.messages.point_cloud import make_cloud
 from ihmmgp_ros.ros.rclpy_messages import make_message
 from ihmmgp_ros.traffic.pipeline import Pipeline
@@ -85,8 +86,8 @@ def test_every_message_is_answered_with_exactly_its_objects_whatever_the_tracker
         ("radar_msgs/msg/RadarTracks", radar_message),
     ],
 )
-def test_other_types_of_tracks_show_one_vehicle_going_east(client, perception, type_name, message):
-    node = client.start(env=perception)
+@pytest.mark.usefixtures("perception")
+def test_other_types_of_tracks_show_one_vehicle_going_east(client, node, type_name, message):
     states, fields = node.listen("state"), node.listen("field")
     publisher = node.advertise(type_name=type_name)
     publish_all(publisher, [message(make_message, tick / 10) for tick in range(30)])
@@ -136,8 +137,7 @@ def test_a_best_effort_publisher_that_joins_later_is_heard(client):
     assert client.until(lambda: states[3:])[0].header.stamp.sec == 2
 
 
-def test_bad_messages_are_reported_and_the_rest_are_used(client):
-    node = client.start()
+def test_bad_messages_are_reported_and_the_rest_are_used(client, node):
     states, publisher = node.listen("state"), node.advertise()
     node.send(publisher, stream(0, 1))
     truncated = make_cloud(make_message, batch_at(1.0))
@@ -150,20 +150,20 @@ def test_bad_messages_are_reported_and_the_rest_are_used(client):
     publisher.publish(b"\0\1\0\0 no point cloud at all")
     node.send(publisher, [batch_at(1.02, positions=np.full((8, 2), math.nan)), *stream(1.1, 2)])
     node.reports("input", "8 not finite")
-    assert [state.pattern_id for state in client.until(lambda: states[3:] and states)] == [0] * 4
+    client.until(lambda: states[3:])
+    assert [(state.pattern_id, state.pattern_count) for state in states] == [(states[0].pattern_id, 1)] * 4
     assert node.figures("input")["dropped messages: refused"] == "3"
-    assert node.stop() == 0
 
 
-def test_velocities_with_the_wrong_sign_are_reported(client):
-    node = client.start()
+def test_velocities_with_the_wrong_sign_are_reported(node):
     node.send(node.advertise(), [replace(batch, velocities=-batch.velocities) for batch in stream(0, 5)])
     assert "set velocity_source to positions" in node.reports("input", "wrong sign").message
 
 
 @pytest.mark.parametrize("use_sim_time", [False, True])
-def test_output_resumes_after_loops_and_jumps(client, use_sim_time):
-    node = client.start(use_sim_time=use_sim_time)  # nobody publishes /clock, so simulated time stands still
+def test_output_resumes_after_loops_and_jumps(client, request, use_sim_time):
+    # Nobody publishes /clock, so simulated time stands still.
+    node = client.start(use_sim_time=True) if use_sim_time else request.getfixturevalue("node")
     states, publisher = node.listen("state"), node.advertise()
     wall = 1_700_000_000
     later = [replace(batch, stamp_ns=batch.stamp_ns + wall * 10**9) for batch in stream(0, 2)]
@@ -171,19 +171,9 @@ def test_output_resumes_after_loops_and_jumps(client, use_sim_time):
         publisher, [*stream(0, 2), batch_at(9000), *stream(2, 4), *stream(0, 2), *later, *stream(20, 22)]
     )
     client.until(lambda: len(states) >= 20)
-    assert [state.header.stamp.sec for state in states[1::2]] == [
-        1,
-        2,
-        3,
-        4,
-        1,
-        2,
-        wall + 1,
-        wall + 2,
-        21,
-        22,
-    ]
-    assert {state.pattern_id for state in states} == {0}
+    seconds = [state.header.stamp.sec for state in states[1::2]]
+    assert seconds == [1, 2, 3, 4, 1, 2, wall + 1, wall + 2, 21, 22]
+    assert {(state.pattern_id, state.pattern_count) for state in states} == {(states[0].pattern_id, 1)}
 
 
 def test_a_slow_simulator_gives_the_states_of_any_other_rate(client):
@@ -213,7 +203,7 @@ def test_unstamped_input_takes_the_time_of_arrival(client):
 
 def test_a_flood_is_shed_and_counted(client):
     node = client.start(sheds=True, path_horizon=30)
-    paths, publisher = node.listen("latest_paths", qos=1), node.advertise()
+    paths, publisher = node.listen("latest_paths", qos=1, raw=True), node.advertise()
     crowd = np.random.default_rng(0).uniform(-20, 20, (300, 2))
     cloud = make_cloud(make_message, batch_at(0, ids=np.arange(300), positions=crowd, velocities=crowd / 4))
     for second in range(1, 3000):  # each closes two frames, and takes far longer to use than to send
@@ -222,24 +212,23 @@ def test_a_flood_is_shed_and_counted(client):
         time.sleep(0.001)
     node.reports("input", "shed under overload")
     node.reports("processing", "falling behind")
-    client.until(lambda: paths and paths[-1].header == cloud.header)
+    client.until(lambda: paths and stamp_of(paths[-1]) == stamp_to_ns(cloud.header.stamp))
     assert node.stop() == 0
 
 
-def test_with_keep_backlog_a_slow_node_answers_every_message(client):
-    node = client.start()
-    answers, publisher = node.listen("latest_paths"), node.advertise()
+def test_with_keep_backlog_a_slow_node_answers_every_message(client, node):
+    answers, publisher = node.listen("latest_paths", raw=True), node.advertise()
     crowd = np.random.default_rng(0).uniform(-20, 20, (300, 2))
     batch = batch_at(1, ids=np.arange(300), positions=crowd, velocities=crowd / 4)
     # The stamps hardly move, so this is no fast replay, which would be allowed to lag.
     node.send(publisher, [replace(batch, stamp_ns=batch.stamp_ns + step) for step in range(60)], pause=0)
     client.until(lambda: len(answers) == 60)
-    assert node.stop() == 0
+    node.settle()
     assert "shed" not in client.logs()
 
 
-def test_diagnostics_say_what_was_set_aside(client):
-    node, batches = client.start(), stream(0, 2)
+def test_diagnostics_say_what_was_set_aside(client, node):
+    batches = stream(0, 2)
     renamed = [replace(batch, ids=batch.ids.astype(int) + 50) for batch in batches[12:]]
     node.send(node.advertise(), batches[:12] + renamed)
     assert client.until(lambda: node.figures("input").get("set aside: changed or swapped ids") == "8")

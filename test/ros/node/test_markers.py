@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from geometry_msgs.msg import Point
+from rclpy.qos import DurabilityPolicy, QoSProfile
 from rclpy.serialization import deserialize_message, serialize_message
 from support.lights import signals_of, stop_line
 from support.scenes import batch_at, intersection, tidal_flow
@@ -46,11 +47,14 @@ def test_markers_pass_rclpys_checks_and_survive_serialisation(offset):
     }
 
 
-def test_a_late_subscriber_gets_the_whole_picture_from_the_node(client):
+def test_a_late_subscriber_gets_the_field_and_the_whole_picture_from_the_node(client):
     node = client.start()
     states, tracks = node.listen("state"), node.advertise()
     node.send(tracks, tidal_flow(0, 11))
-    client.until(lambda: len(states) >= 21)
+    client.until(lambda: len(states) == 22)
+    fields = node.listen("field", qos=QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL))
+    assert client.until(lambda: fields)[0].header == states[-1].header
+
     arrays = node.listen("markers")
     node.send(tracks, tidal_flow(11, 14))
     client.until(lambda: len(arrays) >= 5)

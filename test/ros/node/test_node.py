@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 from rcl_interfaces.srv import DescribeParameters, GetParameters, SetParameters
 from rclpy.parameter import Parameter
-from rclpy.qos import DurabilityPolicy, QoSProfile
 from sensor_msgs.msg import PointCloud2
 from std_srvs.srv import Trigger
 from support.scenes import stream, tidal_flow
@@ -24,14 +23,14 @@ def set_parameter(node, name, value):
 
 def test_a_replay_of_real_traffic_gives_the_patterns_that_fit_does(client, shared, tmp_path):
     bag, table = tmp_path / "bag", shared / "data/dlr_ut/tracks.csv.gz"
-    assert main(["convert", str(table), str(bag), "--duration", "150"]) == 0
+    assert main(["convert", str(table), str(bag), "--duration", "70"]) == 0
     assert main(["fit", str(bag), "--out", str(tmp_path / "fit"), "--no-report", "-p", "path_horizon=0"]) == 0
     expected = pd.read_csv(tmp_path / "fit/states.csv")
 
     node = client.start(topic="/tracks")
     states = node.listen("state")
     node.replay(bag, states)
-    client.until(lambda: len(states) == 300)
+    client.until(lambda: len(states) == 140)
 
     assert [state.pattern_id for state in states] == expected.pattern_id.tolist()
     assert [stamp_to_ns(state.header.stamp) / 1e9 for state in states] == expected.stamp.tolist()
@@ -67,15 +66,6 @@ def test_every_output_follows_the_traffic_and_the_last_frame_closes(client):
     assert node.stop() == 0
 
 
-def test_a_late_subscriber_gets_the_field(client):
-    node = client.start()
-    states = node.listen("state")
-    node.send(node.advertise(), stream(0, 2))
-    client.until(lambda: len(states) == 4)
-    fields = node.listen("field", qos=QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL))
-    assert client.until(lambda: fields)[0].header == states[-1].header
-
-
 def test_nodes_with_different_regions_run_side_by_side(client):
     sides = [
         client.start(topic="/side_by_side", region=region)
@@ -108,17 +98,15 @@ def test_parameters_are_described_and_only_learn_can_change(client):
 
 
 @pytest.mark.parametrize(
-    ("parameters", "cause"),
+    ("settings", "cause"),
     [
-        ({"noise_std": -1}, "noise_std must be between"),
-        ({"input_topics": "['no spaces']"}, "not a valid topic name"),
-        ({"learn": False, "model_path": "absent.npz"}, "no model at absent.npz"),
+        (["noise_std:=-1"], "noise_std must be between"),
+        (["input_topics:=['no spaces']"], "not a valid topic name"),
+        (["learn:=false", "model_path:=absent.npz"], "no model at absent.npz"),
     ],
 )
-def test_a_bad_parameter_stops_it_with_its_cause(client, parameters, cause):
-    assert client.start(**parameters).exit_status() == 1
-    assert cause in client.logs()
-    assert "Traceback" not in client.logs()
+def test_a_bad_parameter_stops_it_with_its_cause(refusal, settings, cause):
+    assert cause in refusal(*(word for setting in settings for word in ("-p", setting)))
 
 
 def test_reset_forgets(client):

@@ -1,6 +1,7 @@
 """The node under the shipped parameter files, and under what `ihmmgp tune` writes."""
 
 import re
+import sys
 from dataclasses import asdict
 
 import pytest
@@ -8,6 +9,7 @@ import rclpy
 from rcl_interfaces.srv import GetParameters
 from rclpy.node import Node
 from rclpy.parameter import parameter_value_to_python
+from rclpy.signals import SignalHandlerOptions
 from support.scenes import tidal_flow, write_table
 
 from ihmmgp_ros.cli.main import main
@@ -15,6 +17,7 @@ from ihmmgp_ros.formats.model_file import load_model, save_model
 from ihmmgp_ros.formats.parameter_files import read_parameter_file
 from ihmmgp_ros.resources import share_path
 from ihmmgp_ros.ros.node.declarations import read_overrides
+from ihmmgp_ros.ros.node.ihmmgp_node import IhmmgpNode
 from ihmmgp_ros.traffic import Parameters, Pipeline
 
 DEFAULT_FILE = share_path("config") / "ihmmgp.yaml"
@@ -25,18 +28,31 @@ def values_of(node, names):
     return dict(zip(names, map(parameter_value_to_python, reply.values), strict=True))
 
 
-def assert_node_takes(client, file):
+def taken_by_node(names, *ros_args):
+    """Make the node in this process, and return the values of some of its parameters."""
+    rclpy.init(args=["--ros-args", *map(str, ros_args)], signal_handler_options=SignalHandlerOptions.NO)
+    switch_interval = sys.getswitchinterval()
+    try:
+        node = IhmmgpNode()
+        values = {name: node.get_parameter(name).value for name in names}
+        node.destroy_node()
+        return values
+    finally:
+        sys.setswitchinterval(switch_interval)
+        rclpy.shutdown()
+
+
+def assert_node_takes(file):
     expected = read_parameter_file(file)
-    assert values_of(client.start("--params-file", file), expected) == expected
+    assert taken_by_node(expected, "--params-file", file) == expected
 
 
-def test_a_model_runs_under_the_default_file_as_it_was_fitted(client, tmp_path):
+def test_a_model_runs_under_the_default_file_as_it_was_fitted(tmp_path, capfd, caplog):
     fitted = {"noise_std": 1.5, "half_life": 600.0, "max_patterns": 20, "vehicles_only": False}
-    save_model(Pipeline(Parameters(**fitted)), tmp_path / "model.npz")
-    node = client.start("--params-file", DEFAULT_FILE, "-p", f"model_path:={tmp_path / 'model.npz'}")
-    assert values_of(node, fitted) == fitted
-    assert "loaded 0 patterns" in client.logs()
-    assert "overridden" not in client.logs()
+    save_model(Pipeline(Parameters(**fitted)), model := tmp_path / "model.npz")
+    assert taken_by_node(fitted, "--params-file", DEFAULT_FILE, "-p", f"model_path:={model}") == fitted
+    assert "loaded 0 patterns" in capfd.readouterr().err
+    assert "overridden" not in caplog.text
 
 
 def test_every_line_of_the_default_file_can_be_uncommented_and_an_override_is_logged(client, tmp_path):
@@ -49,10 +65,10 @@ def test_every_line_of_the_default_file_can_be_uncommented_and_an_override_is_lo
     assert re.search(r"WARN.*region = \(0.0, 0.0, 9.0, 9.0\), which is overridden with \(\)", client.logs())
 
 
-def test_a_tuned_file(client, tmp_path):
+def test_a_tuned_file(tmp_path):
     table, tuned = write_table(tmp_path / "tracks.csv", tidal_flow(0, 10)), tmp_path / "tuned.yaml"
     assert main(["tune", str(table), "--out", str(tuned), "--jobs", "1", "-p", "length_scale=12"]) == 0
-    assert_node_takes(client, tuned)
+    assert_node_takes(tuned)
 
 
 def blocks(*pairs):
@@ -145,17 +161,17 @@ def test_commands_read_a_file_as_ros_does(tmp_path, full_name, text, expected):
     assert Parameters(**by_ros) == Parameters(**read_parameter_file(file)) == Parameters(**expected)
 
 
-def test_fit_and_the_node_take_a_shared_file_alike_and_name_a_mistyped_parameter(client, tmp_path, caplog):
+def test_fit_and_the_node_take_a_shared_file_alike_and_name_a_mistyped_parameter(tmp_path, capfd, caplog):
     file, table = tmp_path / "shared.yaml", write_table(tmp_path / "tracks.csv", tidal_flow(0, 10)[:20])
     file.write_text(blocks(("/**", "alpha: 3.0, lenght_scale: 3"), ("/**", "gamma: 010, wheel_base: 2.7")))
     assert (
         main(["fit", str(table), "--out", str(tmp_path / "run"), "--no-report", "--config", str(file)]) == 0
     )
     assert load_model(tmp_path / "run/model.npz").parameters == Parameters(alpha=3, gamma=8)
-    assert values_of(client.start("--params-file", file), ["alpha", "gamma"]) == {"alpha": 3, "gamma": 8}
+    assert taken_by_node(["alpha", "gamma"], "--params-file", file) == {"alpha": 3, "gamma": 8}
     assert "ignoring lenght_scale" in caplog.text
-    assert "ignoring lenght_scale" in client.logs()
+    assert "ignoring lenght_scale, which is not a parameter of this node" in capfd.readouterr().err
 
 
-def test_the_papers_setting(client):
-    assert_node_takes(client, share_path("config") / "paper.yaml")
+def test_the_papers_setting():
+    assert_node_takes(share_path("config") / "paper.yaml")

@@ -86,11 +86,10 @@ def test_older_autoware_gets_lights_without_predictions(client, lanelet_map, aut
     assert "no predictions before autoware_perception_msgs 1.8" in client.logs()
 
 
-def test_a_bad_map_stops_the_node_with_its_cause(client, lanelet_map, perception_messages):
+@pytest.mark.usefixtures("perception")
+def test_a_bad_map_stops_the_node_with_its_cause(refusal, lanelet_map):
     lanelet_map.write_text("<osm/>")
-    assert client.start(lanelet_map=lanelet_map, env=perception_messages).exit_status() == 1
-    assert "no road lanelet in it refers to a traffic_light" in client.logs()
-    assert "Traceback" not in client.logs()
+    assert "no road lanelet in it refers to a traffic_light" in refusal("-p", f"lanelet_map:={lanelet_map}")
 
 
 def test_a_map_without_autowares_messages_stops_the_node_with_its_cause(client, lanelet_map):

@@ -1,4 +1,6 @@
-"""Reads the nodes, ways and relations of an OSM file, and places them as Autoware's map projectors do."""
+"""Reads a Lanelet2 map as Autoware does, and finds where each lanelet stops for a traffic light."""
+
+from __future__ import annotations
 
 import math
 import re
@@ -11,9 +13,12 @@ from xml.parsers import expat
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Floats, Points, as_points
+from ihmmgp_ros.arrays import Floats, Points, as_points, unit
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.reading.safe_xml import xml_parser
+
+_NOT_FOR_VEHICLES = frozenset({"crosswalk", "walkway", "shared_walkway", "stairs", "bicycle_lane", "rail"})
+_SAMPLES = 200  # points along a bound or a stop line
 
 _PROJECTOR_FILE = "map_projector_info.yaml"
 _WITH_ORIGIN = ("LocalCartesianUTM", "LocalCartesian", "TransverseMercator")
@@ -28,7 +33,122 @@ _Coordinates = dict[int, tuple[str, ...]]
 
 
 @dataclass(frozen=True)
-class Projector:
+class LaneStop:
+    """Where one lanelet meets the stop line of a traffic light.
+
+    Attributes:
+        light_id: The regulatory element's id.
+        lanelet_id: The lanelet's.
+        turn: Its `turn_direction`, or "".
+        position: The middle of the lane at the painted line, in map coordinates.
+        direction: The unit direction of travel there.
+        width: The lane's, in metres.
+    """
+
+    light_id: int
+    lanelet_id: int
+    turn: str
+    position: complex
+    direction: complex
+    width: float
+
+
+def read_lane_stops(path: Path) -> list[LaneStop]:
+    """Return a stop for each lanelet for vehicles, and each traffic light that it refers to.
+
+    The map is one file, or a folder of .osm files. Those may overlap, and the first by name wins.
+
+    Raises:
+        InputError: If the map cannot be read, or has no such stop.
+    """
+    stops: dict[tuple[int, int], LaneStop] = {}
+    file = path
+    try:
+        projector = _find_projector(path)
+        for file in _osm_files(path):
+            for stop in _lane_stops(_OsmFile(file, projector)):
+                stops.setdefault((stop.lanelet_id, stop.light_id), stop)
+    except (InputError, OSError) as error:
+        raise InputError(f"cannot use the lanelet_map {file}: {error}") from error
+    if not stops:
+        raise InputError(
+            f"cannot use the lanelet_map {path}: no road lanelet in it refers to a traffic_light; "
+            "give a Lanelet2 map with signals, as an .osm file or a folder of them"
+        )
+    return list(stops.values())
+
+
+def _osm_files(path: Path) -> list[Path]:
+    if not path.is_dir():
+        return [path]
+    return sorted(file for file in path.iterdir() if file.suffix in (".osm", ".OSM") and not file.is_dir())
+
+
+def _lane_stops(osm: _OsmFile) -> list[LaneStop]:
+    relations = osm.relations
+    pairs = [
+        (lanelet_id, light_id)
+        for lanelet_id, lanelet in relations.items()
+        if lanelet.tags.get("type") == "lanelet" and lanelet.tags.get("subtype") not in _NOT_FOR_VEHICLES
+        for light_id in lanelet.members.get("regulatory_element", [])
+        if light_id in relations and relations[light_id].tags.get("subtype") == "traffic_light"
+    ]
+    if not pairs:
+        return []
+    ways = {
+        (lanelet_id, light_id): _bounds(lanelet_id, relations[lanelet_id])
+        + relations[light_id].members.get("ref_line", [])
+        for lanelet_id, light_id in pairs
+    }
+    polylines = osm.polylines(way for own in ways.values() for way in own)
+    evenly = {way: _resampled(points) for way, points in polylines.items()}
+    return [
+        LaneStop(
+            light_id,
+            lanelet_id,
+            relations[lanelet_id].tags.get("turn_direction", ""),
+            *_stop(*(evenly[way] for way in own)),
+        )
+        for (lanelet_id, light_id), own in ways.items()
+    ]
+
+
+def _bounds(lanelet_id: int, lanelet: _Relation) -> list[int]:
+    left, right = lanelet.members.get("left", []), lanelet.members.get("right", [])
+    if not len(left) == len(right) == 1:
+        raise InputError(f"lanelet {lanelet_id} needs one left and one right bound; repair the map")
+    return left + right
+
+
+def _stop(left: Points, right: Points, *ref_lines: Points) -> tuple[complex, complex, float]:
+    """Return the lane's middle, direction and width at its stop line or, without one, at its end."""
+    left, right = _aligned(left, right)
+    centre = (left + right) / 2
+    painted = np.concatenate(ref_lines) if ref_lines else centre[-1:]
+    gaps = painted - centre[:, None]
+    row, column = np.unravel_index(np.abs(gaps).argmin(), gaps.shape)
+    direction = complex(unit(np.gradient(centre))[row])
+    # The stop line may lie before the lanelet, or beyond it.
+    along = (gaps[row, column] * direction.conjugate()).real
+    width = abs(((left[row] - right[row]) * direction.conjugate()).imag)
+    return complex(centre[row] + along * direction), direction, float(width)
+
+
+def _aligned(left: Points, right: Points) -> tuple[Points, Points]:
+    """Order the bounds in the direction of travel. A file may hold either backwards."""
+    if np.abs(left - right[::-1]).sum() < np.abs(left - right).sum():
+        right = right[::-1]
+    leftwards = ((left - right) * np.gradient(left + right).conj()).imag.sum()
+    return (left, right) if leftwards > 0 else (left[::-1], right[::-1])
+
+
+def _resampled(points: Points) -> Points:
+    lengths = np.append(0.0, np.abs(np.diff(points)).cumsum())
+    return np.asarray(np.interp(np.linspace(0.0, lengths[-1], _SAMPLES), lengths, points), complex)
+
+
+@dataclass(frozen=True)
+class _Projector:
     """A `projector_type`, with its origin in degrees. Under Local, nothing is projected."""
 
     name: str
@@ -61,7 +181,7 @@ class Projector:
         return np.asarray(x + 1j * y - complex(*mercator(self.longitude - meridian, self.latitude)))
 
 
-def find_projector(map_path: Path) -> Projector | None:
+def _find_projector(map_path: Path) -> _Projector | None:
     """Read the projector file inside a map's folder, or else beside the map. Return None if there is none."""
     import yaml  # late, as pyproj is
 
@@ -76,11 +196,11 @@ def find_projector(map_path: Path) -> Projector | None:
         info = yaml.safe_load(files[0].read_text(encoding="utf-8-sig", errors="replace"))
         name = info["projector_type"]
         if name in ("MGRS", "Local", "local"):  # older Autoware has the last
-            return Projector("MGRS" if name == "MGRS" else "Local")
+            return _Projector("MGRS" if name == "MGRS" else "Local")
         latitude, longitude = (float(info["map_origin"][key]) for key in ("latitude", "longitude"))
         scale = float(info.get("scale_factor", _UTM_SCALE)) if name == "TransverseMercator" else _UTM_SCALE
         if name in _WITH_ORIGIN and abs(latitude) <= 90 and abs(longitude) <= 180 and 0 < scale < math.inf:
-            return Projector(name, latitude, longitude, scale)
+            return _Projector(name, latitude, longitude, scale)
     except (yaml.YAMLError, RecursionError) as error:
         raise InputError(f"{files[0]} is not YAML ({' '.join(str(error).split())}); repair it") from error
     except (LookupError, TypeError, ValueError, OverflowError):
@@ -101,22 +221,22 @@ def _utm_meridian(latitude: float, longitude: float) -> float:
 
 
 @dataclass(frozen=True)
-class Relation:
+class _Relation:
     """An OSM relation: its tags, and the ids of its members by role."""
 
     tags: dict[str, str]
     members: dict[str, list[int]]
 
 
-class OsmFile:
+class _OsmFile:
     """The elements of a file, without those that an editor has marked as deleted.
 
     Attributes:
         relations: By id.
     """
 
-    def __init__(self, path: Path, projector: Projector | None) -> None:
-        self.relations: dict[int, Relation] = {}
+    def __init__(self, path: Path, projector: _Projector | None) -> None:
+        self.relations: dict[int, _Relation] = {}
         self._ways: dict[int, list[int]] = {}
         self._degrees: _Coordinates = {}
         self._metres: _Coordinates = {}
@@ -134,7 +254,7 @@ class OsmFile:
             raise InputError(f"it is not XML that can be read ({error}); give an .osm file") from error
         # With no projector file, Autoware takes MGRS unless every latitude and longitude is empty or zero.
         has_degrees = any(re.search("[1-9]", lat + lon) for lat, lon, _ in self._degrees.values())
-        self._projector = projector or Projector("MGRS" if has_degrees else "Local")
+        self._projector = projector or _Projector("MGRS" if has_degrees else "Local")
 
     def polylines(self, way_ids: Iterable[int]) -> dict[int, Points]:
         """Return the points of some ways, in map coordinates."""
@@ -159,7 +279,7 @@ class OsmFile:
         elif element.tag == "way":
             self._ways[own_id] = [_id(node, "ref") for node in element.iter("nd")]
         else:
-            self.relations[own_id] = relation = Relation(tags, {})
+            self.relations[own_id] = relation = _Relation(tags, {})
             for member in element.iter("member"):
                 relation.members.setdefault(member.get("role", ""), []).append(_id(member, "ref"))
         element.clear()  # a city's map has millions

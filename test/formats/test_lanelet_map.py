@@ -9,7 +9,7 @@ import pytest
 from support.signals import EAST_LEFT, light_of, write_map
 
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.formats.maps.lanelet_map import read_lane_stops
+from ihmmgp_ros.formats.lanelet_map import read_lane_stops
 from ihmmgp_ros.traffic.simulation.roads import LANE_WIDTH, LANES
 
 TOKYO = (35.62, 139.78)

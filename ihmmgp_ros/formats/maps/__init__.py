@@ -1,1 +1,0 @@
-"""Reads the traffic lights of Lanelet2 maps."""
