@@ -3,13 +3,11 @@
 from pathlib import Path
 
 import pytest
+from support.learned import CYCLE, fixed_plan, fixed_plan_run
 from support.signals import light_of, write_map
 
 from ihmmgp_ros.formats.messages.factory import stamp_to_ns
-from ihmmgp_ros.formats.model_file import save_model
 from ihmmgp_ros.publishing.traffic_lights import LIGHTS_TYPE
-from ihmmgp_ros.traffic import Parameters, Pipeline
-from ihmmgp_ros.traffic.simulation import simulate
 from ihmmgp_ros.traffic.simulation.roads import LANES
 
 # It runs in a child, since one process cannot import two versions of a package.
@@ -36,12 +34,9 @@ def lanelet_map(tmp_path):
 
 @pytest.fixture(scope="module")
 def learned(tmp_path_factory):
-    """A model of 500 s, the next cycle's batches, and the simulation."""
-    simulation, pipeline = simulate(590), Pipeline(Parameters(path_horizon=0))
-    batches, model = list(simulation)[::5], tmp_path_factory.mktemp("learned") / "model.npz"
-    list(pipeline.run(batches[:1000]))
-    save_model(pipeline, model)
-    return model, batches[1000:], simulation
+    """A model of five cycles, the next cycle's batches, and the simulation."""
+    (model := tmp_path_factory.mktemp("learned") / "model.npz").write_bytes(fixed_plan_run().model)
+    return model, fixed_plan().late[: 2 * CYCLE], fixed_plan().truth
 
 
 def test_a_maps_lights_are_green_only_in_their_own_stage(client, lanelet_map, learned, perception):
