@@ -13,11 +13,12 @@ from typing import TYPE_CHECKING
 from ihmmgp_ros.fleet.fleet import Fleet
 from ihmmgp_ros.fleet.frame_log import FrameLog
 from ihmmgp_ros.fleet.learning import Learned
-from ihmmgp_ros.fleet.reading import NO_VEHICLES, Job, Reading, Run, open_run, require_usable
 from ihmmgp_ros.fleet.refinement import refined
-from ihmmgp_ros.fleet.workers import Workers
+from ihmmgp_ros.fleet.surveying import Surveyed
 from ihmmgp_ros.formats.model_file import save_model
 from ihmmgp_ros.formats.outputs import result_tables
+from ihmmgp_ros.jobs.running import NO_VEHICLES, Job, Reading, Run, open_run
+from ihmmgp_ros.jobs.workers import Workers
 from ihmmgp_ros.traffic.frames import Frame, is_inside
 from ihmmgp_ros.traffic.pipeline import Pipeline
 
@@ -93,15 +94,18 @@ class Fit:
     def many(
         self, paths: Sequence[Path], tell: Callable[[Sequence[Reading]], object]
     ) -> tuple[Pipeline, int]:
-        """Learn from these recordings, in the place of the job's. `tell` is given what became of each."""
+        """Learn from these recordings, in the place of the job's.
+
+        `tell` is given what became of each, and raises if none can be used.
+        """
         pipeline = self.job.pipeline()
         fleet = Fleet(pipeline, self.workers)
         readings = fleet.read(paths, self.job.options)
         tell(readings)
-        require_usable(readings)
-        logs = {str(reading.path): reading.frames for reading in readings if reading.frames}
+        usable = [reading for reading in readings if isinstance(reading, Surveyed)]
+        logs = {str(reading.path): reading.frames for reading in usable}
 
-        fleet.detect_sites(readings)
+        fleet.detect_sites(usable)
         sites = fleet.learn(logs, refine=self.refines)
         result_tables.write_fleet_states(self.folder, _states(sites), is_refined=self.refines)
         result_tables.write_recordings(self.folder, (each.as_row() for each in readings))

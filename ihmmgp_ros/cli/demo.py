@@ -11,7 +11,7 @@ from typing import Any
 from tqdm import tqdm
 
 from ihmmgp_ros.cli import fit
-from ihmmgp_ros.cli.playback import positive_number
+from ihmmgp_ros.cli.play import positive_number
 from ihmmgp_ros.cli.replay import interrupt_on_signals
 from ihmmgp_ros.errors import IhmmgpError
 from ihmmgp_ros.formats.bags.reader import open_bag

@@ -9,7 +9,7 @@ from pathlib import Path
 from ihmmgp_ros.cli.inputs import print_readings
 from ihmmgp_ros.cli.settings import add_job_arguments, job_inputs, read_job
 from ihmmgp_ros.errors import ParameterError
-from ihmmgp_ros.evaluation.cases import OURS
+from ihmmgp_ros.evaluation.cases import OURS, Examples
 from ihmmgp_ros.evaluation.comparison import (
     SCORES,
     SIGNAL_SCORES,
@@ -17,12 +17,11 @@ from ihmmgp_ros.evaluation.comparison import (
     write_scores,
     write_signal_scores,
 )
-from ihmmgp_ros.evaluation.examples import Examples
 from ihmmgp_ros.evaluation.scoring import Scored, Scorer
-from ihmmgp_ros.fleet.reading import Job, Reading, require_usable
-from ihmmgp_ros.fleet.workers import open_workers
 from ihmmgp_ros.formats.outputs.destinations import output_folder
 from ihmmgp_ros.formats.tables.true_lights import Lane, read_lanes
+from ihmmgp_ros.jobs.running import Job, Reading
+from ihmmgp_ros.jobs.workers import open_workers
 from ihmmgp_ros.view.score_tables import Evaluation, score_table, signal_table, without_truth
 
 _PAGE = "evaluation.html"
@@ -82,7 +81,6 @@ def _evaluated(
     job: Job, readings: Sequence[Reading], worst: Mapping[str, Examples], lanes: Sequence[Lane]
 ) -> Evaluation:
     warnings, learns = print_readings(readings), job.parameters.learn
-    require_usable(readings)
     comparison = Comparison([each for each in readings if isinstance(each, Scored)], job.parameters)
     for warning in comparison.warnings():
         _logger.warning(warning)

@@ -11,9 +11,9 @@ from ihmmgp_ros.cli.inputs import print_readings
 from ihmmgp_ros.cli.settings import add_job_arguments, job_inputs, read_job
 from ihmmgp_ros.errors import ParameterError
 from ihmmgp_ros.fitting import FILES, REPORT, Fit
-from ihmmgp_ros.fleet.finding import find_recordings, is_one_recording
-from ihmmgp_ros.fleet.workers import open_workers
 from ihmmgp_ros.formats.outputs.destinations import output_folder
+from ihmmgp_ros.jobs.finding import find_recordings, is_one_recording
+from ihmmgp_ros.jobs.workers import open_workers
 from ihmmgp_ros.traffic.pipeline import Pipeline
 
 

@@ -4,14 +4,13 @@ import argparse
 import logging
 import math
 from collections import Counter
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
-from dataclasses import fields, replace
+from collections.abc import Sequence
+from dataclasses import fields
 from pathlib import Path
 
-from ihmmgp_ros.fleet.reading import Reading
-from ihmmgp_ros.formats.checked_recording import CheckedRecording, open_checked
+from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.reading.options import COLUMN_NAMES, DEGREES, METRES, PACKED, SECONDS, ReadOptions
+from ihmmgp_ros.jobs.running import Reading
 from ihmmgp_ros.traffic.intake.plausibility import describe_drops
 from ihmmgp_ros.traffic.parameters import Parameters
 
@@ -80,27 +79,17 @@ def read_options(arguments: argparse.Namespace, parameters: Parameters) -> ReadO
     )
 
 
-def open_input(
-    arguments: argparse.Namespace,
-    parameters: Parameters,
-    tell: Callable[[str], None],
-    *,
-    projection: str = "",
-) -> AbstractContextManager[CheckedRecording]:
-    """Open the input, and pass its summary to `tell`. `projection` is the default for --projection."""
-    options = read_options(arguments, parameters)
-    return open_checked(
-        arguments.input, replace(options, projection=options.projection or projection), parameters, tell
-    )
-
-
 def input_files(arguments: argparse.Namespace) -> list[Path]:
     """Return the files that no output may touch."""
     return [arguments.input, arguments.ego] if arguments.ego else [arguments.input]
 
 
 def print_readings(readings: Sequence[Reading]) -> list[str]:
-    """Say what each recording holds, and log and return the warnings. One that many share is given once."""
+    """Say what each recording holds, and log and return the warnings. One that many share is given once.
+
+    Raises:
+        InputError: If every recording is left out.
+    """
     warnings: list[str] = []
     by_warning: dict[str, list[Reading]] = {}
     for reading in readings:
@@ -116,6 +105,8 @@ def print_readings(readings: Sequence[Reading]) -> list[str]:
         warnings.append(f"dropped samples: {describe_drops(dropped)}")
     for warning in warnings:
         _logger.warning(warning)
+    if all(reading.failure for reading in readings):
+        raise InputError(f"none of the {len(readings):,} recordings can be used; the lines above say why")
     return warnings
 
 

@@ -9,7 +9,7 @@ from contextlib import suppress
 
 from tqdm import tqdm
 
-from ihmmgp_ros.cli.playback import add_playback_arguments
+from ihmmgp_ros.cli import play
 from ihmmgp_ros.formats.bags.reader import Bag, open_bag
 from ihmmgp_ros.ros.wheels.message_build import ensure_messages
 from ihmmgp_ros.ros.wheels.package_build import BuildError, require_ros
@@ -21,7 +21,7 @@ _logger = logging.getLogger(__name__)
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the command's arguments."""
-    add_playback_arguments(parser)
+    play.add_arguments(parser)
     parser.add_argument("--loop", action="store_true", help="start again at the end, until Ctrl-C")
 
 

@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from ihmmgp_ros.cli.inputs import add_reading_arguments, read_options
-from ihmmgp_ros.fleet.reading import Job
 from ihmmgp_ros.formats.model_file import read_header
 from ihmmgp_ros.formats.parameter_files import parse_assignment, read_parameter_file
+from ihmmgp_ros.jobs.running import Job
 from ihmmgp_ros.traffic.parameters import Parameters, run_parameters
 
 

@@ -10,10 +10,10 @@ from pathlib import Path
 
 from ihmmgp_ros.cli.inputs import add_input_arguments, input_files, read_options
 from ihmmgp_ros.cli.settings import add_parameter_arguments, add_worker_arguments, read_overrides
-from ihmmgp_ros.fleet.reading import Job
-from ihmmgp_ros.fleet.workers import open_workers
 from ihmmgp_ros.formats.outputs.destinations import output_file
 from ihmmgp_ros.formats.parameter_files import format_parameter_file, parse_assignment
+from ihmmgp_ros.jobs.running import Job
+from ihmmgp_ros.jobs.workers import open_workers
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.tuning.search import CRITERIA, Tuned, tune
 from ihmmgp_ros.tuning.trials import TUNED, Trial

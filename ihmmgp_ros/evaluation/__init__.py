@@ -1,4 +1,4 @@
 """Scores predictions against what the tracker reported later, for `evaluate`, the report and the benchmarks.
 
-frames -> collector -> cases -> metrics -> tally -> scores
+scoring (a run's frames) -> collector -> cases -> metrics -> comparison
 """

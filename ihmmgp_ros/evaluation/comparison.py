@@ -13,9 +13,18 @@ import numpy as np
 from ihmmgp_ros.arrays import Bools, Floats, Ints, as_pairs
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.evaluation.cases import CLASS_NAMES, Ending
+from ihmmgp_ros.evaluation.metrics import (
+    CELLS,
+    GROUPS,
+    METRICS,
+    Estimate,
+    Group,
+    Reliability,
+    Tally,
+    cells_of,
+)
 from ihmmgp_ros.evaluation.scoring import Outcomes, Scored, scored_steps
 from ihmmgp_ros.evaluation.signals import SignalScorer
-from ihmmgp_ros.evaluation.tally import CELLS, GROUPS, METRICS, Estimate, Group, Reliability, Tally, cells_of
 from ihmmgp_ros.formats.tables.true_lights import Lane
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.results import PATH_STEP

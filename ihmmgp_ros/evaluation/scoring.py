@@ -11,18 +11,16 @@ import numpy as np
 from tqdm import tqdm
 
 from ihmmgp_ros.arrays import Bools, Ints
-from ihmmgp_ros.evaluation.cases import CONSTANT_VELOCITY, MAIN_HORIZON, Cases, main_step, step_at
+from ihmmgp_ros.evaluation.cases import CONSTANT_VELOCITY, MAIN_HORIZON, Cases, Examples, main_step, step_at
 from ihmmgp_ros.evaluation.collector import CaseCollector
-from ihmmgp_ros.evaluation.examples import Examples
 from ihmmgp_ros.evaluation.metrics import measure
 from ihmmgp_ros.evaluation.recorded import RecordedPredictor
 from ihmmgp_ros.evaluation.signals import SignalFrame
-from ihmmgp_ros.fleet.finding import find_recordings, is_one_recording, options_for
-from ihmmgp_ros.fleet.reading import Job, Reading, Run, fatal_reading, guarded, open_run
-from ihmmgp_ros.fleet.spool import Spool
-from ihmmgp_ros.fleet.workers import Workers
 from ihmmgp_ros.formats.messages.predicted_objects import PREDICTED_TYPES
 from ihmmgp_ros.formats.model_file import save_model
+from ihmmgp_ros.jobs.finding import find_recordings, is_one_recording
+from ihmmgp_ros.jobs.running import Job, Reading, Run, fatal_reading, guarded, open_run
+from ihmmgp_ros.jobs.workers import Spool, Workers
 from ihmmgp_ros.records import Records
 from ihmmgp_ros.traffic.intake.plausibility import describe_drops
 from ihmmgp_ros.traffic.intake.tree import TransformTree
@@ -63,7 +61,6 @@ class Scored(Reading):
         worst: Each predictor's worst cases, apart from constant velocity's.
     """
 
-    frame_count: int
     outcomes: Spool
     signals: Spool
     lines: Sequence[StopLine]
@@ -119,15 +116,10 @@ class Scorer:
         else:
             job = replace(job, model=job.model and job.model.absolute(), with_progress=False)
             jobs = (replace(job, path=path.absolute()) for path in paths)
-            yield from workers.map(
-                self._guarded, jobs, unit="recording", if_fatal=lambda own: fatal_reading(own.path)
-            )
+            yield from workers.map(self._guarded, jobs, unit="recording", if_fatal=fatal_reading)
 
     def _guarded(self, job: Job, scratch: Path, successor: Path | None = None) -> Reading:
-        def score() -> Scored:
-            return self._scored(replace(job, options=options_for(job.path, job.options)), scratch, successor)
-
-        return guarded(job.path, score)
+        return guarded(job, lambda own: self._scored(own, scratch, successor))
 
     def _scored(self, job: Job, scratch: Path, successor: Path | None = None) -> Scored:
         """Score one recording, and save the model as `successor`, for the next."""

@@ -21,12 +21,11 @@ import numpy as np
 from ihmmgp_ros.arrays import Floats, replace_values
 from ihmmgp_ros.fleet.frame_log import FrameLog
 from ihmmgp_ros.fleet.learning import Learned, LearningJob, learn_site
-from ihmmgp_ros.fleet.reading import Reading, fatal_reading
 from ihmmgp_ros.fleet.splitting import Passage, SplittingJob, Stages, split_recording
-from ihmmgp_ros.fleet.spool import Spool
-from ihmmgp_ros.fleet.surveying import ReadingJob, read_recording
-from ihmmgp_ros.fleet.workers import Workers
+from ihmmgp_ros.fleet.surveying import ReadingJob, Surveyed, read_recording
 from ihmmgp_ros.formats.reading.options import ReadOptions
+from ihmmgp_ros.jobs.running import Reading, fatal_reading
+from ihmmgp_ros.jobs.workers import Spool, Workers
 from ihmmgp_ros.traffic.pipeline import Pipeline
 from ihmmgp_ros.traffic.prediction.replay import KEPT_EXAMPLES
 from ihmmgp_ros.traffic.results import NO_SITE
@@ -57,22 +56,19 @@ class Fleet:
         }
         readings = [again.get(each.path, each) for each in readings]
 
-        frame_ids = [each.frames.frame_id for each in readings if each.frames]
+        frame_ids = [each.frames.frame_id for each in readings if isinstance(each, Surveyed)]
         pipeline.frame_id = pipeline.frame_id or _commonest(frame_ids)
         return [each.left_out(cause) if (cause := self._misfit(each)) else each for each in readings]
 
-    def detect_sites(self, readings: Sequence[Reading]) -> None:
+    def detect_sites(self, readings: Sequence[Surveyed]) -> None:
         """Merge the recordings' lanes and crossings, and find the sites in those."""
         for reading in readings:
-            if reading.traffic:
-                validator, crossings, learned = reading.traffic.first()
-                self._pipeline.learned_frames.merge(learned)
-                self._learner.validator.merge(validator)
-                self._learner.detector.crossings.merge(crossings)
-                self._pipeline.origin = reading.origin
-        self._learner.detector.detect_all(
-            has_moved=any(each.frames and each.frames.has_moved for each in readings)
-        )
+            validator, crossings, learned = reading.traffic.first()
+            self._pipeline.learned_frames.merge(learned)
+            self._learner.validator.merge(validator)
+            self._learner.detector.crossings.merge(crossings)
+            self._pipeline.origin = reading.origin
+        self._learner.detector.detect_all(has_moved=any(each.frames.has_moved for each in readings))
 
     def learn(
         self, logs: dict[str, FrameLog], *, refine: bool, before: Pipeline | None = None
@@ -128,17 +124,15 @@ class Fleet:
         pipeline = self._pipeline
         observer = Observer(self._learner.validator.empty_copy(), pipeline.setup)
         jobs = (
-            ReadingJob(path.absolute(), options, pipeline.parameters, pipeline.setup, observer)
+            ReadingJob(path.absolute(), options, pipeline.parameters, setup=pipeline.setup, observer=observer)
             for path in paths
         )
-        results = self._workers.map(
-            read_recording, jobs, unit="recording", if_fatal=lambda job: fatal_reading(job.path)
-        )
+        results = self._workers.map(read_recording, jobs, unit="recording", if_fatal=fatal_reading)
         return [replace(reading, path=path) for reading, path in zip(results, paths, strict=True)]
 
     def _misfit(self, reading: Reading) -> str:
         pipeline = self._pipeline
-        if reading.frames and reading.frames.frame_id not in ("", pipeline.frame_id):
+        if isinstance(reading, Surveyed) and reading.frames.frame_id not in ("", pipeline.frame_id):
             return (
                 f"it is in frame_id '{reading.frames.frame_id}', and the model in '{pipeline.frame_id}'; "
                 "record tf with it, or set fixed_frame"

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from ihmmgp_ros.fleet.spool import Spool
+from ihmmgp_ros.jobs.workers import Spool
 from ihmmgp_ros.traffic.frames import Frame, is_inside
 
 _FRAMES_AT_ONCE = 64

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from ihmmgp_ros.fleet.splitting import Passage, Step
-from ihmmgp_ros.fleet.spool import Spool
+from ihmmgp_ros.jobs.workers import Spool
 from ihmmgp_ros.model.refinement import refine
 from ihmmgp_ros.records import Records
 from ihmmgp_ros.traffic.parameters import Parameters

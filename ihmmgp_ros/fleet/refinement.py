@@ -2,7 +2,7 @@
 
 from ihmmgp_ros.fleet.fleet import Fleet
 from ihmmgp_ros.fleet.frame_log import FrameLog
-from ihmmgp_ros.fleet.workers import Workers
+from ihmmgp_ros.jobs.workers import Workers
 from ihmmgp_ros.traffic.pipeline import Pipeline
 from ihmmgp_ros.traffic.results import NO_SITE
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ihmmgp_ros.arrays import Ints
 from ihmmgp_ros.fleet.frame_log import FrameLog
-from ihmmgp_ros.fleet.spool import Spool
+from ihmmgp_ros.jobs.workers import Spool
 from ihmmgp_ros.records import Records
 from ihmmgp_ros.traffic.frames import Frame
 from ihmmgp_ros.traffic.parameters import Parameters

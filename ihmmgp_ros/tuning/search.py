@@ -10,8 +10,8 @@ import numpy as np
 
 from ihmmgp_ros.arrays import Floats
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.fleet.reading import Job, Run, open_run
-from ihmmgp_ros.fleet.workers import Workers
+from ihmmgp_ros.jobs.running import Job, Run, open_run
+from ihmmgp_ros.jobs.workers import Workers
 from ihmmgp_ros.model import Kernel, fit_kernel
 from ihmmgp_ros.traffic.parameters import DECLARATIONS
 from ihmmgp_ros.tuning.trials import (

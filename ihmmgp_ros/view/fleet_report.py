@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ihmmgp_ros.arrays import Floats
-from ihmmgp_ros.fleet.reading import Reading
+from ihmmgp_ros.jobs.running import Reading
 from ihmmgp_ros.traffic.pipeline import Pipeline
 from ihmmgp_ros.view.report import write_page
 from ihmmgp_ros.view.score_tables import recording_table
@@ -23,7 +23,7 @@ def write_fleet_report(
         warnings,
         pipeline=pipeline,
         recordings=recording_table(sorted(readings, key=lambda each: (not each.failure, not each.warnings))),
-        frames=[reading.frames.count for reading in readings if reading.frames],
+        frames=[reading.frame_count for reading in readings if not reading.failure],
         path_errors=path_errors,
         dropped=sum((reading.dropped for reading in readings), Counter[str]()),
     )

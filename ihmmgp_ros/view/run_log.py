@@ -11,11 +11,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ihmmgp_ros.arrays import Bools, Floats, Ints, as_pairs
-from ihmmgp_ros.evaluation.cases import CONSTANT_VELOCITY, OURS, Cases, is_moving, main_step, step_at
+from ihmmgp_ros.evaluation.cases import (
+    CONSTANT_VELOCITY,
+    OURS,
+    Cases,
+    Example,
+    Examples,
+    is_moving,
+    main_step,
+    step_at,
+)
 from ihmmgp_ros.evaluation.collector import CaseCollector
-from ihmmgp_ros.evaluation.examples import Example, Examples
-from ihmmgp_ros.evaluation.metrics import measure
-from ihmmgp_ros.evaluation.tally import Group, Tally, cells_of
+from ihmmgp_ros.evaluation.metrics import Group, Tally, cells_of, measure
 from ihmmgp_ros.model import PatternFilter
 from ihmmgp_ros.traffic.frames import Frame
 from ihmmgp_ros.traffic.parameters import Parameters

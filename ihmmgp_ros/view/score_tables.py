@@ -4,12 +4,11 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
-from ihmmgp_ros.evaluation.cases import Ending
+from ihmmgp_ros.evaluation.cases import Ending, Example, Examples
 from ihmmgp_ros.evaluation.comparison import Comparison, Score
-from ihmmgp_ros.evaluation.examples import Example, Examples
-from ihmmgp_ros.evaluation.tally import Estimate
-from ihmmgp_ros.fleet.reading import Reading
+from ihmmgp_ros.evaluation.metrics import Estimate
 from ihmmgp_ros.formats.outputs.result_tables import stamp_text
+from ihmmgp_ros.jobs.running import Reading
 from ihmmgp_ros.view.facts import Table
 
 _METRICS = {

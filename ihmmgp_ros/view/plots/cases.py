@@ -11,8 +11,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from ihmmgp_ros.evaluation.cases import CLASS_NAMES, CONSTANT_VELOCITY, OURS, Cases, main_step, step_at
-from ihmmgp_ros.evaluation.examples import Example
+from ihmmgp_ros.evaluation.cases import (
+    CLASS_NAMES,
+    CONSTANT_VELOCITY,
+    OURS,
+    Cases,
+    Example,
+    main_step,
+    step_at,
+)
 from ihmmgp_ros.evaluation.metrics import LEAST_CONFIDENCE
 from ihmmgp_ros.formats.outputs.result_tables import stamp_text
 from ihmmgp_ros.traffic.results import PATH_STEP

@@ -10,9 +10,9 @@ from support.reading import assert_same, read
 from support.tables import SCENE, plain, table
 
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.fleet.finding import find_recordings
 from ihmmgp_ros.formats.bags.reader import open_bag
 from ihmmgp_ros.formats.recording import ReadOptions, open_recording
+from ihmmgp_ros.jobs.finding import find_recordings
 
 FULL = plain(vx="vx", vy="vy")
 

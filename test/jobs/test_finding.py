@@ -1,8 +1,8 @@
 import pytest
 
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.fleet.finding import find_recordings, is_one_recording, options_for
 from ihmmgp_ros.formats.reading.options import ReadOptions
+from ihmmgp_ros.jobs.finding import find_recordings, is_one_recording, options_for
 
 RECORDINGS = [
     *("drones/00_tracks.csv", "loose/car_a.mcap", "loose/car_b.mcap", "monday/bag", "old.bag", "split"),

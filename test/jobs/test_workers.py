@@ -6,7 +6,7 @@ import pytest
 from distributed import LocalCluster
 
 from ihmmgp_ros.errors import IhmmgpError
-from ihmmgp_ros.fleet.workers import Workers, open_workers
+from ihmmgp_ros.jobs.workers import Workers, open_workers
 
 pytestmark = pytest.mark.slow
 

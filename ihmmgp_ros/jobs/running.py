@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import threading
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
@@ -14,13 +14,12 @@ from typing import Any, TypeVar
 from tqdm import tqdm
 
 from ihmmgp_ros.errors import IhmmgpError, InputError
-from ihmmgp_ros.fleet.frame_log import FrameLog
-from ihmmgp_ros.fleet.spool import Spool
 from ihmmgp_ros.formats.checked_recording import common_projection, open_checked
 from ihmmgp_ros.formats.model_file import load_model
 from ihmmgp_ros.formats.outputs.destinations import OutputError
 from ihmmgp_ros.formats.reading.misreading import dropped_note
 from ihmmgp_ros.formats.recording import ReadOptions, Recording
+from ihmmgp_ros.jobs.finding import options_for
 from ihmmgp_ros.traffic.intake.plausibility import describe_drops
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.pipeline import Pipeline
@@ -34,7 +33,7 @@ NO_VEHICLES = (
     "and in a table, Detection3DArray or RadarTracks, --vehicle-class names the motor vehicles"
 )
 
-_Message = TypeVar("_Message")
+_Job = TypeVar("_Job", bound="Job")
 
 _logger = logging.getLogger(__name__)
 
@@ -71,11 +70,18 @@ class Run:
     def results(
         self, before_push: Callable[[TrackBatch, str | None, Any], Reply | None] | None = None
     ) -> Iterator[FrameResult]:
-        """Yield each frame's. `before_push` takes each of `Recording.messages`, and may return a reply."""
-        messages = in_fixed_frame(self.recording.messages(), self.pipeline, self.job.path)
+        """Yield each frame's. `before_push` takes each of `Recording.messages`, and may return a reply.
+
+        Raises:
+            InputError: If the tracks' frame is found to move, and tf does not begin in time to mend that.
+        """
         total, hidden = self.recording.batch_count, None if self.job.with_progress else True
-        for message in tqdm(messages, total=total, unit=" msg", leave=False, disable=hidden):
+        for message in tqdm(self.recording.messages(), total=total, unit=" msg", leave=False, disable=hidden):
             yield from self.pipeline.push(message[0], before_push(*message) if before_push else None)
+            if self.pipeline.moving_time > REPLAY_SPAN:
+                break
+        if cause := self.pipeline.warnings().get("frame"):
+            raise InputError(f"{self.job.path}: {cause}")
         yield from self.pipeline.flush()
 
     @property
@@ -100,7 +106,9 @@ class Run:
 
     def no_samples(self, of_what: str = "a road user") -> InputError:
         """Return the error for a recording that has nothing to work on."""
-        return no_samples(self.job.path, self.job.parameters, of_what, dropped=self.dropped)
+        region, note = self.job.parameters.region, dropped_note(self.dropped)
+        where = f" inside region {list(region)}" if region else ""
+        return InputError(f"{self.job.path}: it holds no usable sample of {of_what}{where}{note}")
 
 
 @contextmanager
@@ -121,18 +129,15 @@ class Reading:
     """What became of a recording.
 
     Attributes:
-        failure: Why it is left out, if it is. It then has no frames.
+        failure: Why it is left out, if it is.
         overview: What it holds, in a line.
-        traffic: Its `TrackValidator`, its `Crossings` and its `LearnedFrames`.
     """
 
     path: Path
     failure: str = ""
     overview: str = ""
-    frames: FrameLog | None = None
-    traffic: Spool | None = None
+    frame_count: int = 0
     projection: str = ""
-    origin: tuple[float, float] = (0.0, 0.0)
     dropped: Counter[str] = field(default_factory=Counter)
     warnings: list[str] = field(default_factory=list)
 
@@ -151,56 +156,22 @@ class Reading:
         return Reading(self.path, cause.removeprefix(f"{self.path}: "))
 
 
-def guarded(path: Path, read: Callable[[], Reading]) -> Reading:
+def guarded(job: _Job, read: Callable[[_Job], Reading]) -> Reading:
     """Read one of many recordings. Whatever is wrong with it stays its own failure or warning."""
     try:
         with _collecting_warnings() as warnings:
-            reading = read()
+            reading = read(replace(job, options=options_for(job.path, job.options)))
     except OutputError:
         raise
     except Exception as error:
         cause = str(error) if isinstance(error, IhmmgpError | OSError) else f"it cannot be read ({error!r})"
-        return Reading(path).left_out(cause)
+        return Reading(job.path).left_out(cause)
     return replace(reading, warnings=list(dict.fromkeys(warnings + reading.warnings)))
 
 
-def fatal_reading(path: Path) -> Reading:
+def fatal_reading(job: Job) -> Reading:
     """Return what became of a recording that no worker survives."""
-    return Reading(path, "it kills every worker that reads it; is there too little memory?")
-
-
-def require_usable(readings: Sequence[Reading]) -> None:
-    """Raise if every recording is left out."""
-    if all(reading.failure for reading in readings):
-        raise InputError(f"none of the {len(readings):,} recordings can be used; the lines above say why")
-
-
-def no_samples(
-    source: Path | str,
-    parameters: Parameters,
-    of_what: str = "a road user",
-    *,
-    dropped: Counter[str] | None = None,
-) -> InputError:
-    """Return the error for a recording that has nothing to work on."""
-    where = f" inside region {list(parameters.region)}" if parameters.region else ""
-    return InputError(
-        f"{source} holds no usable sample of {of_what}{where}{dropped_note(dropped or Counter())}"
-    )
-
-
-def in_fixed_frame(messages: Iterable[_Message], pipeline: Pipeline, source: Path) -> Iterator[_Message]:
-    """Pass on a recording's messages for a pipeline.
-
-    Raises:
-        InputError: If the pipeline finds their frame to move, and tf does not begin in time to mend that.
-    """
-    for message in messages:
-        yield message
-        if pipeline.moving_time > REPLAY_SPAN:
-            break
-    if cause := pipeline.warnings().get("frame"):
-        raise InputError(f"{source}: {cause}")
+    return Reading(job.path, "it kills every worker that reads it; is there too little memory?")
 
 
 class _Collector(logging.Handler):

@@ -1,0 +1,1 @@
+"""Shared by `fit`, `evaluate` and `tune`: finding recordings, running each, and workers."""
