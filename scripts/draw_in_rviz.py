@@ -24,7 +24,7 @@ from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 from ihmmgp_ros.errors import IhmmgpError
 from ihmmgp_ros.formats.messages.factory import RosbagsFactory, stamp_to_ns
 from ihmmgp_ros.formats.messages.transforms import TF_TYPE, make_transforms
-from ihmmgp_ros.formats.reading.options import ReadOptions
+from ihmmgp_ros.formats.read_options import ReadOptions
 from ihmmgp_ros.formats.tables.table_tracks import TableRecording
 from ihmmgp_ros.publishing.topics import OutputTopics
 from ihmmgp_ros.resources import share_path

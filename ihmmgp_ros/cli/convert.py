@@ -11,8 +11,7 @@ from ihmmgp_ros.cli.inputs import add_input_arguments, input_files, read_options
 from ihmmgp_ros.cli.settings import add_parameter_arguments, read_overrides
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.bags.writer import STORAGES, BagWriter
-from ihmmgp_ros.formats.checked_recording import CheckedRecording
-from ihmmgp_ros.formats.recording import is_bag
+from ihmmgp_ros.formats.recording import CheckedRecording, is_bag
 from ihmmgp_ros.formats.tables.conversion import Conversion
 from ihmmgp_ros.formats.tables.table_tracks import TableRecording
 from ihmmgp_ros.traffic.intake.plausibility import describe_drops

@@ -9,7 +9,7 @@ from dataclasses import fields
 from pathlib import Path
 
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.formats.reading.options import COLUMN_NAMES, DEGREES, METRES, PACKED, SECONDS, ReadOptions
+from ihmmgp_ros.formats.read_options import COLUMN_NAMES, DEGREES, METRES, PACKED, SECONDS, ReadOptions
 from ihmmgp_ros.jobs.running import Reading
 from ihmmgp_ros.traffic.intake.plausibility import describe_drops
 from ihmmgp_ros.traffic.parameters import Parameters

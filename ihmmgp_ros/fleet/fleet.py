@@ -23,7 +23,7 @@ from ihmmgp_ros.fleet.frame_log import FrameLog
 from ihmmgp_ros.fleet.learning import Learned, LearningJob, learn_site
 from ihmmgp_ros.fleet.splitting import Passage, SplittingJob, Stages, split_recording
 from ihmmgp_ros.fleet.surveying import ReadingJob, Surveyed, read_recording
-from ihmmgp_ros.formats.reading.options import ReadOptions
+from ihmmgp_ros.formats.read_options import ReadOptions
 from ihmmgp_ros.jobs.running import Reading, fatal_reading
 from ihmmgp_ros.jobs.workers import Spool, Workers
 from ihmmgp_ros.traffic.pipeline import Pipeline

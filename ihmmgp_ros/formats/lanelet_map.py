@@ -15,7 +15,7 @@ import numpy as np
 
 from ihmmgp_ros.arrays import Floats, Points, as_points, unit
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.formats.reading.safe_xml import xml_parser
+from ihmmgp_ros.formats.file_kinds import xml_parser
 
 _NOT_FOR_VEHICLES = frozenset({"crosswalk", "walkway", "shared_walkway", "stairs", "bicycle_lane", "rail"})
 _SAMPLES = 200  # points along a bound or a stop line

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.formats.reading.options import TABLE_OPTIONS, ReadOptions
+from ihmmgp_ros.formats.read_options import TABLE_OPTIONS, ReadOptions
 from ihmmgp_ros.formats.recording import is_bag
 
 _STORAGE = re.compile(r"(.*?)(_\d+)?\.(db3|mcap)(\.zstd)?")

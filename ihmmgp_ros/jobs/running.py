@@ -14,11 +14,10 @@ from typing import Any, TypeVar
 from tqdm import tqdm
 
 from ihmmgp_ros.errors import IhmmgpError, InputError
-from ihmmgp_ros.formats.checked_recording import common_projection, open_checked
+from ihmmgp_ros.formats.misreading import dropped_note
 from ihmmgp_ros.formats.model_file import load_model
 from ihmmgp_ros.formats.outputs.destinations import OutputError
-from ihmmgp_ros.formats.reading.misreading import dropped_note
-from ihmmgp_ros.formats.recording import ReadOptions, Recording
+from ihmmgp_ros.formats.recording import ReadOptions, Recording, common_projection, open_checked
 from ihmmgp_ros.jobs.finding import options_for
 from ihmmgp_ros.traffic.intake.plausibility import describe_drops
 from ihmmgp_ros.traffic.parameters import Parameters

@@ -7,7 +7,7 @@ from support.scenes import RING, drive, in_map, town, write_ego, write_table
 
 from ihmmgp_ros.cli.main import main
 from ihmmgp_ros.formats.bags.reader import open_bag
-from ihmmgp_ros.formats.reading.options import METRES
+from ihmmgp_ros.formats.read_options import METRES
 
 pytestmark = pytest.mark.slow
 

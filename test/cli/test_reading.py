@@ -13,10 +13,9 @@ from support.tables import FOOT, SCENE, degrees, plain, table
 
 from ihmmgp_ros.cli.main import main
 from ihmmgp_ros.formats.bags.writer import BagWriter
-from ihmmgp_ros.formats.checked_recording import open_checked
 from ihmmgp_ros.formats.messages.track_types import make_cloud
 from ihmmgp_ros.formats.model_file import load_model
-from ihmmgp_ros.formats.recording import ReadOptions
+from ihmmgp_ros.formats.recording import ReadOptions, open_checked
 from ihmmgp_ros.traffic import Parameters
 
 LINE = "Read 6 vehicles: 15.9 s at 10 Hz, over 59 by 59 m{}, usually at 10 m/s."

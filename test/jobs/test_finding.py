@@ -1,7 +1,7 @@
 import pytest
 
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.formats.reading.options import ReadOptions
+from ihmmgp_ros.formats.read_options import ReadOptions
 from ihmmgp_ros.jobs.finding import find_recordings, is_one_recording, options_for
 
 RECORDINGS = [

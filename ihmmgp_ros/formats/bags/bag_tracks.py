@@ -22,10 +22,10 @@ from ihmmgp_ros.formats.messages.transforms import (
     nearest_tf,
     read_transforms,
 )
-from ihmmgp_ros.formats.reading.misreading import dropped_note
-from ihmmgp_ros.formats.reading.options import DEFAULT_TOPIC, TABLE_OPTIONS, ReadOptions
-from ihmmgp_ros.formats.reading.vehicle_classes import class_problem
-from ihmmgp_ros.formats.recording import Listener, Recording
+from ihmmgp_ros.formats.misreading import dropped_note
+from ihmmgp_ros.formats.read_options import DEFAULT_TOPIC, TABLE_OPTIONS, ReadOptions
+from ihmmgp_ros.formats.reader import Listener, Recording
+from ihmmgp_ros.formats.vehicle_classes import class_problem
 from ihmmgp_ros.traffic.intake.links import KEPT_NS
 from ihmmgp_ros.traffic.tracks import TrackBatch, Transform
 

@@ -18,7 +18,7 @@ import lz4.frame
 import yaml
 
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.formats.reading.signatures import MCAP, ROS1_BAG, SQLITE, ZSTD, starts_with
+from ihmmgp_ros.formats.file_kinds import MCAP, ROS1_BAG, SQLITE, ZSTD, starts_with
 
 if sys.version_info >= (3, 14):
     from compression import zstd

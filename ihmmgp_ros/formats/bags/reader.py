@@ -20,9 +20,8 @@ from rosbags.rosbag2.storage_mcap import McapReader, Schema
 from ihmmgp_ros.errors import IhmmgpError, InputError
 from ihmmgp_ros.formats.bags.files import first_part, make_readable, storage_files, unpack_message
 from ihmmgp_ros.formats.bags.typestore import ros1_to_cdr, ros2_definition
+from ihmmgp_ros.formats.file_kinds import ROS1_BAG, SQLITE, is_database, starts_with
 from ihmmgp_ros.formats.messages.transforms import STATIC_TF_TOPIC, TF_TYPE
-from ihmmgp_ros.formats.reading.database import is_database
-from ihmmgp_ros.formats.reading.signatures import ROS1_BAG, SQLITE, starts_with
 
 _ROS1_TF_TYPE = "tf/msg/tfMessage"
 _DEFINITION_ENCODINGS = ("ros2msg", "ros2idl")

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from ihmmgp_ros.arrays import Floats
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.messages.factory import read_header
-from ihmmgp_ros.formats.reading.vehicle_classes import class_named, is_motor_vehicle
+from ihmmgp_ros.formats.vehicle_classes import class_named, is_motor_vehicle
 from ihmmgp_ros.traffic.intake.plausibility import MAX_TRACKS
 from ihmmgp_ros.traffic.tracks import RoadUserClass, TrackBatch
 

@@ -1,6 +1,9 @@
 """Tracks from any supported message type, whether rclpy or rosbags delivered it."""
 
+from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from ihmmgp_ros.formats.messages.object_lists import (
     CARLA_TYPE,
@@ -10,7 +13,6 @@ from ihmmgp_ros.formats.messages.object_lists import (
 )
 from ihmmgp_ros.formats.messages.point_cloud import CLOUD_TYPE, make_cloud, read_cloud
 from ihmmgp_ros.formats.messages.predicted_objects import PREDICTED_TYPES, TRACKED_TYPES, TrackedObjects
-from ihmmgp_ros.formats.reading.unmeasured import without_unmeasured
 from ihmmgp_ros.traffic.tracks import TrackBatch
 
 __all__ = ["INPUT_TYPES", "OPEN_CLASS_READERS", "advice_on", "make_cloud", "read_tracks"]
@@ -45,7 +47,7 @@ def read_tracks(
         batch = OPEN_CLASS_READERS[type_name](message, topic, vehicle_classes)
     else:
         batch = (read_carla_objects if type_name == CARLA_TYPE else read_cloud)(message, topic)
-    return without_unmeasured(batch)
+    return _without_unmeasured(batch)
 
 
 def advice_on(type_names: list[str]) -> str:
@@ -54,3 +56,15 @@ def advice_on(type_names: list[str]) -> str:
     if untracked := [name for name in type_names if name.endswith(_DETECTIONS)]:
         return f"{untracked[0]} holds untracked detections, so a tracker must run first; {advice}"
     return advice
+
+
+def _without_unmeasured(batch: TrackBatch) -> TrackBatch:
+    """Take a z or vz of NaN as 0, and velocities that are all NaN as absent, before tf spreads them."""
+    changes: dict[str, Any] = {
+        name: np.where(np.isnan(values), 0.0, values)
+        for name in ("z", "vz")
+        if (values := getattr(batch, name)) is not None and np.isnan(values).any()
+    }
+    if len(batch.ids) and batch.velocities is not None and np.isnan(batch.velocities).any(axis=1).all():
+        changes |= {"velocities": None, "vz": None}
+    return replace(batch, **changes) if changes else batch

@@ -9,7 +9,7 @@ import numpy as np
 
 from ihmmgp_ros.arrays import Floats, Ints, Strings
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.formats.reading.options import ReadOptions
+from ihmmgp_ros.formats.read_options import ReadOptions
 from ihmmgp_ros.formats.tables.headings import si_factor
 from ihmmgp_ros.formats.tables.rows import count_drops
 from ihmmgp_ros.formats.tables.table import Columns, Table, keep

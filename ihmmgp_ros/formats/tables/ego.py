@@ -12,7 +12,7 @@ import numpy as np
 from ihmmgp_ros.arrays import Floats, Ints, Points
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.messages.object_lists import yaws_of
-from ihmmgp_ros.formats.reading.options import ReadOptions
+from ihmmgp_ros.formats.read_options import ReadOptions
 from ihmmgp_ros.formats.tables.columns import project, read_columns
 from ihmmgp_ros.formats.tables.files import chosen_source
 from ihmmgp_ros.formats.tables.headings import (

@@ -20,9 +20,7 @@ import numpy as np
 from xopen import xopen
 
 from ihmmgp_ros.errors import IhmmgpError, InputError
-from ihmmgp_ros.formats.reading.database import table_names
-from ihmmgp_ros.formats.reading.safe_xml import xml_parser
-from ihmmgp_ros.formats.reading.signatures import SQLITE, ZIP, starts_with
+from ihmmgp_ros.formats.file_kinds import SQLITE, ZIP, starts_with, table_names, xml_parser
 
 MAX_LINES = 50_000_000
 MAX_BYTES = 10 * 10**9

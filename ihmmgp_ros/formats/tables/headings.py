@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.formats.reading.options import DEGREES, METRES, PACKED, SECONDS, ReadOptions
+from ihmmgp_ros.formats.read_options import DEGREES, METRES, PACKED, SECONDS, ReadOptions
 from ihmmgp_ros.formats.tables.table import Table, key, split_unit
 
 # The plain format's heading comes first. The others are DLR-UT's, INTERACTION's and everyday ones.

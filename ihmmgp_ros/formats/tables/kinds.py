@@ -18,9 +18,7 @@ import numpy as np
 import pandas as pd
 
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.formats.reading.database import open_database
-from ihmmgp_ros.formats.reading.safe_xml import xml_parser
-from ihmmgp_ros.formats.reading.signatures import PARQUET, SQLITE
+from ihmmgp_ros.formats.file_kinds import PARQUET, SQLITE, open_database, xml_parser
 from ihmmgp_ros.formats.tables.files import Source, check_memory, explaining_damage, open_workbook
 from ihmmgp_ros.formats.tables.table import HEAD_LINES, SPACES, Table, without_blank_end
 

@@ -11,9 +11,8 @@ import pandas as pd
 
 from ihmmgp_ros.arrays import Bools, Floats, Ints
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.formats.reading.misreading import LONGEST_STEP
-from ihmmgp_ros.formats.reading.options import SECONDS, ReadOptions
-from ihmmgp_ros.formats.reading.vehicle_classes import class_named, class_problem
+from ihmmgp_ros.formats.misreading import LONGEST_STEP
+from ihmmgp_ros.formats.read_options import SECONDS, ReadOptions
 from ihmmgp_ros.formats.tables.columns import project, read_columns, read_ids
 from ihmmgp_ros.formats.tables.datasets.forms import Form, classes_beside, form_of, frame_rate_beside
 from ihmmgp_ros.formats.tables.headings import (
@@ -38,6 +37,7 @@ from ihmmgp_ros.formats.tables.rows import (
 )
 from ihmmgp_ros.formats.tables.table import Columns, Table, keep, key, split_unit, text_column
 from ihmmgp_ros.formats.tables.times import counts_frames
+from ihmmgp_ros.formats.vehicle_classes import class_named, class_problem
 from ihmmgp_ros.traffic.intake.velocities import velocity_warning
 
 _CASE_HEADING = "case_id"

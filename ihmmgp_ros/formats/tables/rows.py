@@ -11,8 +11,8 @@ import numpy as np
 
 from ihmmgp_ros.arrays import Bools, Floats, Ints, Strings, as_points
 from ihmmgp_ros.errors import InputError
+from ihmmgp_ros.formats.read_options import METRES, ReadOptions
 from ihmmgp_ros.formats.reader import ENOUGH_SAMPLES
-from ihmmgp_ros.formats.reading.options import METRES, ReadOptions
 from ihmmgp_ros.formats.tables.headings import split_heading
 from ihmmgp_ros.traffic.intake.plausibility import MAX_COORDINATE, MAX_SPEED, plausible_rows
 from ihmmgp_ros.traffic.intake.velocities import velocities_from_positions

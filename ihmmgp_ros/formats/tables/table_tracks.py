@@ -10,9 +10,9 @@ import numpy as np
 
 from ihmmgp_ros.arrays import Floats, Ints, as_points
 from ihmmgp_ros.errors import InputError
+from ihmmgp_ros.formats.misreading import dropped_note
+from ihmmgp_ros.formats.read_options import DEFAULT_TOPIC, METRES, ReadOptions
 from ihmmgp_ros.formats.reader import Motion, Overview, Recording
-from ihmmgp_ros.formats.reading.misreading import dropped_note
-from ihmmgp_ros.formats.reading.options import DEFAULT_TOPIC, METRES, ReadOptions
 from ihmmgp_ros.formats.tables.datasets import ngsim
 from ihmmgp_ros.formats.tables.datasets.forms import FORMS, form_of
 from ihmmgp_ros.formats.tables.ego import EgoPoses, read_ego

@@ -11,8 +11,8 @@ import pandas as pd
 
 from ihmmgp_ros.arrays import Floats, Ints, Points
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.formats.reading.misreading import LONGEST_STEP
-from ihmmgp_ros.formats.reading.options import PACKED, ReadOptions
+from ihmmgp_ros.formats.misreading import LONGEST_STEP
+from ihmmgp_ros.formats.read_options import PACKED, ReadOptions
 from ihmmgp_ros.formats.tables.headings import si_factor, split_heading
 from ihmmgp_ros.formats.tables.table import Columns, text_column, tidied
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ihmmgp_ros.arrays import Floats, Strings
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.formats.reading.options import ReadOptions
+from ihmmgp_ros.formats.read_options import ReadOptions
 from ihmmgp_ros.formats.tables.columns import read_columns
 from ihmmgp_ros.formats.tables.files import chosen_source
 from ihmmgp_ros.formats.tables.headings import HEADINGS, find_required

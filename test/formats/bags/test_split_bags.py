@@ -6,9 +6,8 @@ from support.reading import two_cars
 
 from ihmmgp_ros.formats.bags.reader import open_bag
 from ihmmgp_ros.formats.bags.writer import BagWriter
-from ihmmgp_ros.formats.checked_recording import open_checked
 from ihmmgp_ros.formats.messages.point_cloud import make_cloud
-from ihmmgp_ros.formats.recording import ReadOptions
+from ihmmgp_ros.formats.recording import ReadOptions, open_checked
 from ihmmgp_ros.traffic import Parameters, Pipeline, Transform
 
 

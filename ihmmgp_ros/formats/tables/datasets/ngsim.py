@@ -10,7 +10,7 @@ import pandas as pd
 
 from ihmmgp_ros.arrays import Bools, Floats, Ints
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.formats.reading.options import DEGREES, METRES, ReadOptions
+from ihmmgp_ros.formats.read_options import DEGREES, METRES, ReadOptions
 from ihmmgp_ros.formats.tables import headings as usual
 from ihmmgp_ros.formats.tables.rows import (
     TrackRows,

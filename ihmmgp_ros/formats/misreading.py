@@ -6,8 +6,8 @@ from collections import Counter
 import numpy as np
 
 from ihmmgp_ros.errors import InputError
+from ihmmgp_ros.formats.read_options import ReadOptions
 from ihmmgp_ros.formats.reader import Overview
-from ihmmgp_ros.formats.reading.options import ReadOptions
 from ihmmgp_ros.traffic.intake.plausibility import MAX_SPEED, describe_drops
 from ihmmgp_ros.traffic.parameters import Parameters
 
