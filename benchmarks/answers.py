@@ -14,11 +14,10 @@ import psutil
 from benchmarks.autoware import PREDICTED, TRACKED, ensure_autoware, tracked_objects
 from benchmarks.measuring import at_hand, print_table, scene_folder
 from benchmarks.node import ros_client
-from ihmmgp_ros.arrays import as_points
+from ihmmgp_ros.arrays import as_points, make_records
 from ihmmgp_ros.evaluation.collector import SAMPLE, later_positions
 from ihmmgp_ros.formats.messages.cdr import stamp_of
 from ihmmgp_ros.formats.recording import open_recording
-from ihmmgp_ros.records import make_records
 from ihmmgp_ros.ros.rclpy_messages import message_class
 from ihmmgp_ros.ros.wheels.message_build import ensure_messages
 from ihmmgp_ros.traffic import Parameters, Paths, Pipeline, TrackBatch

@@ -20,7 +20,7 @@ from ihmmgp_ros.formats.recording import open_recording
 from ihmmgp_ros.model import Kernel
 from ihmmgp_ros.traffic import Pipeline
 from ihmmgp_ros.traffic.parameters import Parameters
-from ihmmgp_ros.traffic.sites.observers import led_velocities
+from ihmmgp_ros.traffic.sites.observations import led_velocities
 from ihmmgp_ros.traffic.sites.site_model import build_filter
 from ihmmgp_ros.traffic.tracks import NANOSECONDS
 from ihmmgp_ros.tuning.trials import with_one_pattern

@@ -19,7 +19,7 @@ import psutil
 from threadpoolctl import threadpool_limits
 
 from benchmarks.measuring import at_hand, ihmmgp, print_table, scene_folder
-from ihmmgp_ros.formats.messages.track_types import make_cloud
+from ihmmgp_ros.formats.messages.point_cloud import make_cloud
 from ihmmgp_ros.formats.recording import open_recording
 from ihmmgp_ros.publishing.topics import ANSWER_TOPICS, TOPIC_TYPES
 from ihmmgp_ros.ros.loopback import loopback_environment

@@ -28,9 +28,9 @@ from ihmmgp_ros.formats.models.saved_model import take_snapshot
 from ihmmgp_ros.formats.models.store import MOST_DEAD, ModelStore
 from ihmmgp_ros.state import Snapshot, Stored
 from ihmmgp_ros.traffic import Parameters, Pipeline, TrackBatch
-from ihmmgp_ros.traffic.cell_keys import cell_key
+from ihmmgp_ros.traffic.grids import cell_key
 from ihmmgp_ros.traffic.prediction.index.snippet_index import CAPACITY
-from ihmmgp_ros.traffic.retention import Usage
+from ihmmgp_ros.traffic.retention import Retention
 from ihmmgp_ros.traffic.simulation import simulate_drive
 from ihmmgp_ros.traffic.tracks import to_nanoseconds
 
@@ -92,8 +92,8 @@ def filled(learned: Pipeline) -> Pipeline:
             arrays[f"{grid}/blocks/{int(key) + 1000 * copy}"] = block
         places[grid] = list(map(int, unnest(f"{grid}/blocks", arrays)))
     for store, keys in places.items():
-        (usage := Usage()).use(keys)
-        arrays |= nest(f"{store}/usage", usage.to_arrays())
+        (retention := Retention()).use(keys)
+        arrays |= nest(f"{store}/usage", retention.to_arrays())
     (full := Pipeline(Parameters(max_sites=SITES))).load_arrays(arrays)
     return full
 

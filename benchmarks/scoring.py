@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.measuring import HORIZON
-from ihmmgp_ros.arrays import Bools, Ints, Points
+from ihmmgp_ros.arrays import Bools, Ints, Points, make_records
 from ihmmgp_ros.evaluation.cases import (
     CASE,
     CLASS_NAMES,
@@ -22,7 +22,6 @@ from ihmmgp_ros.evaluation.cases import (
 from ihmmgp_ros.evaluation.collector import SAMPLE, later_positions
 from ihmmgp_ros.evaluation.metrics import LEAST_CONFIDENCE, Group, Tally, cells_of, measure
 from ihmmgp_ros.formats.vehicle_classes import class_named
-from ihmmgp_ros.records import make_records
 from ihmmgp_ros.traffic import Parameters, Paths
 from ihmmgp_ros.traffic.results import NO_PATTERN, PATH_STEP
 from ihmmgp_ros.traffic.tracks import NANOSECONDS

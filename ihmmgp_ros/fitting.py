@@ -10,11 +10,9 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ihmmgp_ros.fleet.fleet import Fleet
-from ihmmgp_ros.fleet.frame_log import FrameLog
+from ihmmgp_ros.fleet.fleet import Fleet, refined
 from ihmmgp_ros.fleet.learning import Learned
-from ihmmgp_ros.fleet.refinement import refined
-from ihmmgp_ros.fleet.surveying import Surveyed
+from ihmmgp_ros.fleet.surveying import FrameLog, Surveyed
 from ihmmgp_ros.formats.model_file import save_model
 from ihmmgp_ros.formats.outputs import result_tables
 from ihmmgp_ros.jobs.running import NO_VEHICLES, Job, Reading, Run, open_run
@@ -113,7 +111,7 @@ class Fit:
         for warning in warnings:
             _logger.warning(warning)
         if self.with_report:
-            from ihmmgp_ros.view.fleet_report import write_fleet_report  # matplotlib is slow to load
+            from ihmmgp_ros.view.report import write_fleet_report  # matplotlib is slow to load
 
             write_fleet_report(pipeline, self.folder / REPORT, readings, fleet.path_errors, warnings)
         self._save(pipeline)

@@ -1,7 +1,9 @@
-"""Finds the folders that are installed beside the code."""
+"""Finds the folders that are installed beside the code, and the version in package.xml."""
 
+from functools import cache
 from pathlib import Path
 from typing import Literal
+from xml.etree import ElementTree
 
 from ihmmgp_ros.errors import IhmmgpError
 
@@ -17,3 +19,9 @@ def share_path(name: Literal["msg", "srv", "config", "launch"]) -> Path:
         if (place / name).is_dir():
             return place / name
     raise IhmmgpError(f"the {name} folder of ihmmgp_ros was not installed; install the package again")
+
+
+@cache
+def version() -> str:
+    """Return it, such as "1.2.3"."""
+    return ElementTree.parse(share_path("msg").with_name("package.xml")).findtext("version", "")

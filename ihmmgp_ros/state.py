@@ -15,9 +15,8 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from ihmmgp_ros.arrays import NamedArrays, by_prefix, nest, unnest
+from ihmmgp_ros.arrays import NamedArrays, are_finite, by_prefix, make_records, nest, unnest
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.records import are_finite, make_records
 
 
 class DamagedStateError(InputError):

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from ihmmgp_ros.records import are_finite
+from ihmmgp_ros.arrays import are_finite
 
 MIXED = np.dtype([("a", "f4"), ("b", "c8", (2,)), ("c", "i4"), ("d", "f4"), ("e", "f8"), ("f", "c16")])
 

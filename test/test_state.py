@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from ihmmgp_ros.records import make_records
+from ihmmgp_ros.arrays import make_records
 from ihmmgp_ros.state import Array, DamagedStateError, Part, Parts, Stateful, Table
 
 ROW = np.dtype([("key", "i8"), ("pair", "f8", (2,))])

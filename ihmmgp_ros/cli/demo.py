@@ -17,7 +17,7 @@ from ihmmgp_ros.errors import IhmmgpError
 from ihmmgp_ros.formats.bags.reader import open_bag
 from ihmmgp_ros.formats.bags.writer import BagWriter
 from ihmmgp_ros.formats.messages.factory import stamp_to_ns
-from ihmmgp_ros.formats.messages.track_types import make_cloud
+from ihmmgp_ros.formats.messages.point_cloud import make_cloud
 from ihmmgp_ros.formats.outputs.destinations import OutputError
 from ihmmgp_ros.ros.loopback import loopback_environment
 from ihmmgp_ros.ros.wheels.message_build import ensure_messages

@@ -16,7 +16,7 @@ from traceback import walk_tb
 from types import ModuleType
 
 from ihmmgp_ros.errors import IhmmgpError
-from ihmmgp_ros.version import version
+from ihmmgp_ros.resources import version
 
 # Each is a module here with `add_arguments(parser)` and `run(arguments)`.
 COMMANDS = {

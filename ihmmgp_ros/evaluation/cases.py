@@ -8,8 +8,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Bools, Floats, Ints, Points, Strings, as_points
-from ihmmgp_ros.records import Records, join
+from ihmmgp_ros.arrays import Bools, Floats, Ints, Points, Records, Strings, as_points, join
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.results import PATH_STEP, Paths
 

@@ -6,9 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Points, as_points
+from ihmmgp_ros.arrays import Points, Records, as_points, join, make_records, recast
 from ihmmgp_ros.evaluation.cases import CASE, CONSTANT_VELOCITY, OURS, UNKNOWN, Cases, Ending, Predictions
-from ihmmgp_ros.records import Records, join, make_records, recast
 from ihmmgp_ros.traffic.frames import Frame
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.results import PATH_STEP, FrameResult

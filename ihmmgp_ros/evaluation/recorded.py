@@ -8,15 +8,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Floats, Ints, Points, as_points
+from ihmmgp_ros.arrays import Floats, Ints, Points, Records, as_points, make_records
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.evaluation.cases import MODES, UNKNOWN, Predictions, is_moving
+from ihmmgp_ros.formats.messages.autoware import PredictedObjects, read_predicted_objects
 from ihmmgp_ros.formats.messages.cdr import stamp_of
-from ihmmgp_ros.formats.messages.predicted_objects import PredictedObjects, read_predicted_objects
-from ihmmgp_ros.records import Records, make_records
 from ihmmgp_ros.traffic.frames import Frame
-from ihmmgp_ros.traffic.intake.links import KEPT_NS, MissingTransformError
-from ihmmgp_ros.traffic.intake.tree import TransformTree
+from ihmmgp_ros.traffic.intake.tree import KEPT_NS, MissingTransformError, TransformTree
 from ihmmgp_ros.traffic.pipeline import Pipeline
 from ihmmgp_ros.traffic.results import PATH_STEP
 from ihmmgp_ros.traffic.tracks import NANOSECONDS, to_nanoseconds

@@ -10,18 +10,17 @@ from pathlib import Path
 import numpy as np
 from tqdm import tqdm
 
-from ihmmgp_ros.arrays import Bools, Ints
+from ihmmgp_ros.arrays import Bools, Ints, Records
 from ihmmgp_ros.evaluation.cases import CONSTANT_VELOCITY, MAIN_HORIZON, Cases, Examples, main_step, step_at
 from ihmmgp_ros.evaluation.collector import CaseCollector
 from ihmmgp_ros.evaluation.metrics import measure
 from ihmmgp_ros.evaluation.recorded import RecordedPredictor
 from ihmmgp_ros.evaluation.signals import SignalFrame
-from ihmmgp_ros.formats.messages.predicted_objects import PREDICTED_TYPES
+from ihmmgp_ros.formats.messages.autoware import PREDICTED_TYPES
 from ihmmgp_ros.formats.model_file import save_model
 from ihmmgp_ros.jobs.finding import find_recordings, is_one_recording
 from ihmmgp_ros.jobs.running import Job, Reading, Run, fatal_reading, guarded, open_run
 from ihmmgp_ros.jobs.workers import Spool, Workers
-from ihmmgp_ros.records import Records
 from ihmmgp_ros.traffic.intake.plausibility import describe_drops
 from ihmmgp_ros.traffic.intake.tree import TransformTree
 from ihmmgp_ros.traffic.parameters import Parameters

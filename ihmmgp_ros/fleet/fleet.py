@@ -19,19 +19,18 @@ from pathlib import Path
 import numpy as np
 
 from ihmmgp_ros.arrays import Floats, replace_values
-from ihmmgp_ros.fleet.frame_log import FrameLog
 from ihmmgp_ros.fleet.learning import Learned, LearningJob, learn_site
 from ihmmgp_ros.fleet.splitting import Passage, SplittingJob, Stages, split_recording
-from ihmmgp_ros.fleet.surveying import ReadingJob, Surveyed, read_recording
+from ihmmgp_ros.fleet.surveying import FrameLog, ReadingJob, Surveyed, read_recording
 from ihmmgp_ros.formats.read_options import ReadOptions
 from ihmmgp_ros.jobs.running import Reading, fatal_reading
 from ihmmgp_ros.jobs.workers import Spool, Workers
 from ihmmgp_ros.traffic.pipeline import Pipeline
 from ihmmgp_ros.traffic.prediction.replay import KEPT_EXAMPLES
 from ihmmgp_ros.traffic.results import NO_SITE
-from ihmmgp_ros.traffic.retention import Usage
+from ihmmgp_ros.traffic.retention import Retention
 from ihmmgp_ros.traffic.sites.known_site import KnownSite, SiteStats
-from ihmmgp_ros.traffic.sites.observers import Observer
+from ihmmgp_ros.traffic.sites.observations import Observer
 
 
 class Fleet:
@@ -84,13 +83,13 @@ class Fleet:
             Each site's results as it is merged, and the ids that the new patterns in its states have then.
         """
         index, site_map = self._learner.predictor.index, self._learner.site_map
-        passages, (snippets, usage) = self._split(logs, is_first_pass=not before), index.pop_all()
+        passages, (snippets, retention) = self._split(logs, is_first_pass=not before), index.pop_all()
         if before:
-            snippets, usage = before.learner.predictor.index.pop_all()
+            snippets, retention = before.learner.predictor.index.pop_all()
         else:
-            self._count_visits(passages, usage)
+            self._count_visits(passages, retention)
         owners, first_new = site_map.nearest(snippets["position"], np.inf), replace(site_map.ids)
-        index.restore(snippets.compress(~np.isin(owners, list(passages))), usage)
+        index.restore(snippets.compress(~np.isin(owners, list(passages))), retention)
 
         # The longest go first, so that no worker is left with one of them at the end.
         order = sorted(
@@ -102,7 +101,7 @@ class Fleet:
                 self._pipeline.parameters,
                 sorted(passages[site_id], key=lambda each: each.start_ns),
                 snippets.compress(owners == site_id),
-                usage,
+                retention,
                 refine,
                 self._copy(site_id) if before else None,
             )
@@ -113,7 +112,7 @@ class Fleet:
             new_ids = {} if learned.site.site_id == NO_SITE else site_map.merge(learned.site, first_new)
             learned.refined["pattern_id"] = replace_values(learned.refined["pattern_id"], new_ids)
             for tile in learned.tiles:
-                index.restore(tile, learned.usage)
+                index.restore(tile, learned.retention)
             samples += learned.samples
             summaries += learned.summaries
             yield learned, new_ids
@@ -159,11 +158,11 @@ class Fleet:
                 passages[site_id] += own
         return passages
 
-    def _count_visits(self, passages: dict[int, list[Passage]], of_tiles: Usage) -> None:
+    def _count_visits(self, passages: dict[int, list[Passage]], of_tiles: Retention) -> None:
         """Count the passages as uses of their sites. The tiles only age, since the workers count theirs."""
         visits = ((each.start_ns, site_id) for site_id, own in passages.items() for each in own)
         for start_ns, site_id in sorted(visits):
-            self._learner.site_map.usage.use([] if site_id == NO_SITE else [site_id], start_ns)
+            self._learner.site_map.retention.use([] if site_id == NO_SITE else [site_id], start_ns)
             of_tiles.use([], start_ns)
 
     def _copy(self, site_id: int) -> KnownSite:
@@ -185,3 +184,23 @@ class Fleet:
 
 def _commonest(names: list[str]) -> str:
     return next((name for name, _ in Counter(names).most_common() if name), "")
+
+
+def refined(
+    pipeline: Pipeline, before: Pipeline, frames: FrameLog, workers: Workers
+) -> tuple[Pipeline, dict[tuple[int, int], int]]:
+    """Return a refined copy of a pipeline, given the one that it was before these frames.
+
+    The patterns come with it, by frame number and site. Under NO_SITE is that of the site which is current
+    in the second pass, for frames that came before it was found.
+    """
+    frames.flush()
+    copy = Pipeline(pipeline.parameters)
+    copy.load_arrays(pipeline.to_arrays())
+    patterns = {}
+    for learned, _ in Fleet(copy, workers).learn({"": frames}, refine=True, before=before):
+        for number, is_current, _, pattern_id in learned.refined.tolist():
+            patterns[number, learned.site.site_id] = pattern_id
+            if is_current:
+                patterns[number, NO_SITE] = pattern_id
+    return copy, patterns

@@ -10,15 +10,15 @@ from pathlib import Path
 
 import numpy as np
 
+from ihmmgp_ros.arrays import Records
 from ihmmgp_ros.fleet.splitting import Passage, Step
 from ihmmgp_ros.jobs.workers import Spool
 from ihmmgp_ros.model.refinement import refine
-from ihmmgp_ros.records import Records
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.prediction.index.snippet_index import SnippetIndex
 from ihmmgp_ros.traffic.prediction.offline import SiteIndexer
 from ihmmgp_ros.traffic.results import NO_PATTERN, PatternState
-from ihmmgp_ros.traffic.retention import Usage
+from ihmmgp_ros.traffic.retention import Retention
 from ihmmgp_ros.traffic.sites.known_site import KnownSite
 from ihmmgp_ros.traffic.sites.observations import Observation
 
@@ -33,7 +33,7 @@ class LearningJob:
 
     Attributes:
         snippets: Those of its ground from before them.
-        usage: That of the index which held those.
+        retention: That of the index which held those.
         refines: Whether to go over the passages again.
         mature: The site after them, if it has learned from them already.
     """
@@ -42,7 +42,7 @@ class LearningJob:
     parameters: Parameters
     passages: list[Passage]
     snippets: Records
-    usage: Usage
+    retention: Retention
     refines: bool
     mature: KnownSite | None = None
 
@@ -55,7 +55,7 @@ class Learned:
         states: Lists of the recording, end and state of each frame that showed it, as they were first seen.
         refined: A record for each of those frames, if it was refined.
         tiles: The snippets of its ground, old and new, in pieces so that no process copies them all.
-        usage: That of those tiles.
+        retention: That of those tiles.
         samples: Those that are to train the residual model, by frame.
         summaries: The k-NN paths of each, by the snippets before it.
     """
@@ -64,7 +64,7 @@ class Learned:
     states: Spool
     refined: Records
     tiles: Spool
-    usage: Usage
+    retention: Retention
     samples: list[Records]
     summaries: list[Records]
 
@@ -72,7 +72,7 @@ class Learned:
 def learn_site(job: LearningJob, scratch: Path) -> Learned:
     """Learn the site's patterns, and the paths on its ground, which refer to the patterns as they end up."""
     site, paths, states = job.site, SiteIndexer(SnippetIndex(), job.parameters.frame_duration), Spool(scratch)
-    paths.index.restore(job.snippets, job.usage)
+    paths.index.restore(job.snippets, job.retention)
     mature = job.mature or (site.copy(site.ids) if job.refines else site)
     if not job.mature:
         rows = _learn(mature, job.passages, None if job.refines else paths, itertools.repeat(NO_PATTERN))
@@ -91,7 +91,7 @@ def learn_site(job: LearningJob, scratch: Path) -> Learned:
     tiles = Spool(scratch)
     for snippets in paths.index.tiles():
         tiles.append(snippets)
-    return Learned(site, states, refined, tiles, paths.index.usage, paths.samples, paths.summaries)
+    return Learned(site, states, refined, tiles, paths.index.retention, paths.samples, paths.summaries)
 
 
 def _learn(

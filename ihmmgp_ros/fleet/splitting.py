@@ -9,18 +9,16 @@ from pathlib import Path
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Ints
-from ihmmgp_ros.fleet.frame_log import FrameLog
+from ihmmgp_ros.arrays import Ints, Records
+from ihmmgp_ros.fleet.surveying import FrameLog
 from ihmmgp_ros.jobs.workers import Spool
-from ihmmgp_ros.records import Records
 from ihmmgp_ros.traffic.frames import Frame
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.prediction.offline import with_samples
-from ihmmgp_ros.traffic.sites.observations import Observation
-from ihmmgp_ros.traffic.sites.observers import Observer
+from ihmmgp_ros.traffic.sites.observations import Observation, Observer
 from ihmmgp_ros.traffic.sites.site_map import SiteMap
-from ihmmgp_ros.traffic.tracking.validation import excluded_samples
 from ihmmgp_ros.traffic.tracks import to_nanoseconds
+from ihmmgp_ros.traffic.validation.validator import excluded_samples
 
 _STEPS_AT_ONCE = 128
 

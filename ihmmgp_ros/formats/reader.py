@@ -11,8 +11,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from ihmmgp_ros.arrays import Floats, Points, as_points
-from ihmmgp_ros.traffic.intake.plausibility import MAX_COORDINATE
-from ihmmgp_ros.traffic.intake.velocities import velocities_from_positions
+from ihmmgp_ros.traffic.intake.plausibility import MAX_COORDINATE, velocities_from_positions
 from ihmmgp_ros.traffic.tracks import DEFAULT_FRAME_ID, NANOSECONDS, TrackBatch, TrackSamples
 
 Listener = Callable[[str, bytes, int], None]

@@ -23,7 +23,7 @@ from ihmmgp_ros.traffic.intake.plausibility import describe_drops
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.pipeline import Pipeline
 from ihmmgp_ros.traffic.results import FrameResult, Reply
-from ihmmgp_ros.traffic.sites.observations import REPLAY_SPAN
+from ihmmgp_ros.traffic.sites.observations import CATCH_UP_SPAN
 from ihmmgp_ros.traffic.tracks import TrackBatch
 
 NO_VEHICLES = (
@@ -77,7 +77,7 @@ class Run:
         total, hidden = self.recording.batch_count, None if self.job.with_progress else True
         for message in tqdm(self.recording.messages(), total=total, unit=" msg", leave=False, disable=hidden):
             yield from self.pipeline.push(message[0], before_push(*message) if before_push else None)
-            if self.pipeline.moving_time > REPLAY_SPAN:
+            if self.pipeline.moving_time > CATCH_UP_SPAN:
                 break
         if cause := self.pipeline.warnings().get("frame"):
             raise InputError(f"{self.job.path}: {cause}")

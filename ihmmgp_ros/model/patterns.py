@@ -5,8 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from ihmmgp_ros.arrays import replace_values
-from ihmmgp_ros.model.novelty import Novelty
-from ihmmgp_ros.model.outliers import OutlierMemory
+from ihmmgp_ros.model.novelty import Novelty, OutlierMemory
 from ihmmgp_ros.model.solvers.fields import Fields
 from ihmmgp_ros.model.transitions import Transitions
 from ihmmgp_ros.model.usage import UsageCounter

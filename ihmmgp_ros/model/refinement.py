@@ -15,7 +15,7 @@ from ihmmgp_ros.arrays import Bools, Floats, Ints, unnest
 from ihmmgp_ros.model.filter import PatternFilter
 from ihmmgp_ros.model.solvers.gaussian import add_to_diagonal, cholesky, solve_lower
 from ihmmgp_ros.model.solvers.sparse.basis import Basis
-from ihmmgp_ros.model.solvers.sparse.evidence import Evidence, padded
+from ihmmgp_ros.model.solvers.sparse.field import Statistics, padded
 
 Frames = Callable[[], Iterable[tuple[Floats, Floats]]]
 """Gives the (n, p) locations and (n, d) values of every frame, each time that it is called."""
@@ -35,7 +35,7 @@ def refine(
         frames: They are never held all at once.
         starts: (T,) which of them start an episode.
         labels: (T,) their patterns so far, or -1.
-        earlier: The filter as it was before these frames. Its kernel and noise are used, and its evidence.
+        earlier: The filter as it was before these frames. Its kernel and noise are used, and its data.
         block: How many frames in a row may resemble each other just by being close in time.
         max_basis_points: Places beyond so many are not learned.
     """
@@ -91,12 +91,12 @@ class _Scorer:
         self._earlier: dict[int, Floats] = {}
         size, outputs = len(self._basis), earlier.fields.outputs
         for row, pattern_id in enumerate(earlier.pattern_ids.tolist() if known else ()):
-            (evidence := Evidence(outputs)).load_arrays(unnest(str(row), known))
-            sums = padded(evidence.sums[:, :-1], size, outputs)
-            self._earlier[pattern_id] = np.hstack([padded(evidence.gram, size, size), sums])
+            (statistics := Statistics(outputs)).load_arrays(unnest(str(row), known))
+            sums = padded(statistics.sums[:, :-1], size, outputs)
+            self._earlier[pattern_id] = np.hstack([padded(statistics.gram, size, size), sums])
 
     def scores(self, labels: Ints) -> tuple[Ints, Floats]:
-        """Return the (k,) patterns that have any evidence, and each frame's (T, k) log densities."""
+        """Return the (k,) patterns that have any data, and each frame's (T, k) log densities."""
         totals, sources = dict(self._earlier), Counter(list(self._earlier))
         for block in self._blocks():
             for pattern_id, sums in block.sums(labels).items():

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from ihmmgp_ros.formats.bags.writer import BagWriter
+from ihmmgp_ros.formats.messages.autoware import TrackedObjects
 from ihmmgp_ros.formats.messages.point_cloud import make_cloud
-from ihmmgp_ros.formats.messages.predicted_objects import TrackedObjects
 from ihmmgp_ros.publishing.topics import (
     ANSWER_TOPICS,
     LATCHED_TOPICS,

@@ -8,16 +8,15 @@ from functools import lru_cache
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Bools, Floats, Ints, Points, as_points
-from ihmmgp_ros.formats.messages.cdr import Serialised, Writer, text_bytes, time_bytes
-from ihmmgp_ros.formats.messages.predicted_objects import (
+from ihmmgp_ros.arrays import Bools, Floats, Ints, Points, Records, as_points
+from ihmmgp_ros.formats.messages.autoware import (
     POSE,
     POSE_COVARIANCE,
     Description,
     PredictedObjects,
     TrackedObjects,
 )
-from ihmmgp_ros.records import Records
+from ihmmgp_ros.formats.messages.cdr import Serialised, Writer, text_bytes, time_bytes
 from ihmmgp_ros.traffic.poses import Pose
 from ihmmgp_ros.traffic.prediction.geometry import last_nonzero
 from ihmmgp_ros.traffic.results import PATH_STEP, LatestPaths, Paths

@@ -9,9 +9,9 @@ import numpy as np
 
 from ihmmgp_ros.arrays import Floats, Ints
 from ihmmgp_ros.errors import InputError
+from ihmmgp_ros.formats.messages.autoware import PREDICTED_TYPES, PredictedObjects, TrackedObjects
 from ihmmgp_ros.formats.messages.cdr import Serialised
 from ihmmgp_ros.formats.messages.factory import MessageFactory, make_header
-from ihmmgp_ros.formats.messages.predicted_objects import PREDICTED_TYPES, PredictedObjects, TrackedObjects
 from ihmmgp_ros.formats.messages.transforms import VIEW_FRAME
 from ihmmgp_ros.publishing.path_messages import (
     PATHS_TYPE,
@@ -32,8 +32,7 @@ from ihmmgp_ros.traffic.results import (
     VelocityField,
 )
 from ihmmgp_ros.traffic.tracks import DEFAULT_FRAME_ID, Transform
-from ihmmgp_ros.view.rviz.markers import MarkerBuilder
-from ihmmgp_ros.view.rviz.viewpoint import Viewpoint
+from ihmmgp_ros.view.rviz.markers import MarkerBuilder, Viewpoint
 
 NODE_NAME = "ihmmgp"
 

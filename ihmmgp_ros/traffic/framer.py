@@ -9,14 +9,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ihmmgp_ros.arrays import Bools, Floats, Ints, as_pairs
-from ihmmgp_ros.records import Records, join, make_records
-from ihmmgp_ros.traffic.frames import Ego, Frame, Jump, is_inside
+from ihmmgp_ros.arrays import Bools, Floats, Ints, Records, as_pairs, join, make_records
+from ihmmgp_ros.traffic.frames import ROAD_USER, Ego, Frame, Jump, TrackStatus, is_inside
 from ihmmgp_ros.traffic.intake.clock import Span, Tick
-from ihmmgp_ros.traffic.intake.plausibility import MAX_COORDINATE, MAX_SPEED, MAX_TRACKS, plausible_rows
-from ihmmgp_ros.traffic.intake.velocities import velocities_from_positions, velocity_warning
+from ihmmgp_ros.traffic.intake.plausibility import (
+    MAX_COORDINATE,
+    MAX_SPEED,
+    MAX_TRACKS,
+    plausible_rows,
+    velocities_from_positions,
+    velocity_warning,
+)
 from ihmmgp_ros.traffic.parameters import Parameters
-from ihmmgp_ros.traffic.road_users import ROAD_USER, TrackStatus
 from ihmmgp_ros.traffic.tracking.history import LOOKBACK_NS
 from ihmmgp_ros.traffic.tracking.measurements import qualified_ids
 from ihmmgp_ros.traffic.tracking.track_table import TableUpdate, TrackTable

@@ -1,19 +1,78 @@
-"""A frame: everything seen during one fixed span of the input's clock."""
+"""A frame: everything seen during one fixed span of the input's clock, and the road users in it."""
 
 from __future__ import annotations
 
+import hashlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from enum import IntEnum
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Bools, Floats, Ints, Strings, as_pairs, as_points
-from ihmmgp_ros.records import Records
+from ihmmgp_ros.arrays import Bools, Floats, Ints, Records, Strings, as_pairs, as_points
+from ihmmgp_ros.state import Array, Stateful
 from ihmmgp_ros.traffic.tracks import TrackSamples
+
+TREND_TIMES = np.array([1.0, 3.0])
+"""s. The time constants of the velocity's moving averages."""
+
+ROAD_USER = np.dtype(
+    [
+        ("key", "i8"),  # its own, for life
+        ("track_key", "i8"),  # of the id that the input gives it at present
+        ("stamp_ns", "i8"),
+        ("position", "c16"),
+        ("jitter", "c16"),  # the part of that which is noise, while it stands
+        ("measured", "c16"),  # the latest sample's velocity
+        ("motion", "c16", (3,)),  # the estimated velocity, acceleration and jerk
+        ("covariance", "f8", (3, 3)),  # of those, on each axis
+        ("trends", "c16", TREND_TIMES.shape),  # the velocity's moving averages
+        ("heading", "c16"),  # kept through a stop; until it first moves, the input's yaw or else 0
+        ("top_speed", "f8"),
+        ("age", "f8"),  # in seconds
+        ("stop_position", "c16"),  # where it stood last, or else first appeared
+        ("stop_duration", "f8"),  # seconds for which it has stayed near there
+        ("block", "c16"),  # metres that the measured velocities add up to, in the open block
+        ("block_time", "f8"),
+        ("blocks", "c16", (4,)),  # the mean velocities of the last blocks, newest first
+        ("block_count", "i8"),
+        ("samples", "i8"),
+        ("average_step", "c16"),  # the velocity that its positions show
+        ("step_noise", "f8"),  # metres by which its steps differ from that
+        ("class", "i8"),  # a RoadUserClass, never OTHER
+        ("size", "f8", (2,)),  # length and width
+        ("z", "f8"),
+        ("rise", "f8"),  # over the last metres of its way
+        ("run", "f8"),  # those metres
+        ("has_jumped", "?"),  # in its latest step
+        ("is_replaced", "?"),  # its positions contradict the latest sample's velocity
+        ("has_moved", "?"),
+        ("is_moving", "?"),
+        ("is_vehicle", "?"),
+        ("is_initial", "?"),  # it was there when the episode began
+    ],
+    align=True,
+)
+
+POSITION_COLUMNS = ("position", "stop_position")
+VECTOR_COLUMNS = ("jitter", "measured", "motion", "trends", "heading", "block", "blocks", "average_step")
 
 MOST_LEARNED = 128
 """The most road users of one frame that a pattern or the paths learn from. It bounds the frame's work."""
+
+_KEPT = 8192  # after 100 hours, that is one frame in every 45 s
+
+
+class TrackStatus(IntEnum):
+    """The result of track validation. Only confirmed tracks are learned from."""
+
+    CONFIRMED = 0
+    TENTATIVE = 1
+    """Too brief, so far, to be told from a ghost."""
+    PARKED = 2
+    RENAMED = 3
+    """It goes on under another id."""
 
 
 @dataclass(frozen=True)
@@ -127,3 +186,36 @@ def learned_share(count: int, turn: int) -> slice:
     """Return which of so many road users to learn from. Of more than MOST_LEARNED, equal parts take turns."""
     parts = max(math.ceil(count / MOST_LEARNED), 1)
     return slice(turn % parts, None, parts)
+
+
+class LearnedFrames(Stateful):
+    """A bottom-k sketch: the smallest hashes of all frames, which are the same in whatever order they come.
+
+    A frame is known by its time and where its traffic is. So a recording may be renamed, cut or converted.
+    """
+
+    STATE = {"hashes": Array("_hashes", np.int64, ("n",), shared=True)}
+
+    def __init__(self) -> None:
+        self._hashes: Ints = np.zeros(0, np.int64)
+
+    def __contains__(self, frame: Frame) -> bool:
+        return bool(len(frame.samples)) and _hash(frame) in self._hashes
+
+    def add(self, frame: Frame) -> None:
+        """Note a frame, unless it is empty."""
+        if len(frame.samples):
+            own = _hash(frame)
+            row = np.searchsorted(self._hashes, own)
+            if row < _KEPT and own not in self._hashes[row : row + 1]:
+                self._hashes = np.insert(self._hashes[: _KEPT - 1], row, own)
+
+    def merge(self, other: LearnedFrames) -> None:
+        """Note the frames of another too."""
+        self._hashes = np.union1d(self._hashes, other._hashes)[:_KEPT]
+
+
+def _hash(frame: Frame) -> int:
+    centimetres = np.round(100 * frame.samples.positions.mean(axis=0))
+    facts = np.array([frame.end_ns, len(frame.samples), *map(int, centimetres)], "<i8")
+    return int.from_bytes(hashlib.blake2b(facts.tobytes(), digest_size=8).digest(), "little", signed=True)

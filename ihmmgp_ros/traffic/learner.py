@@ -7,21 +7,20 @@ from ihmmgp_ros.model import SparseFields
 from ihmmgp_ros.state import Array, Part, Stateful
 from ihmmgp_ros.traffic.frames import Frame, is_inside
 from ihmmgp_ros.traffic.intake.clock import Tick
-from ihmmgp_ros.traffic.monitor import FitMonitor
 from ihmmgp_ros.traffic.parameters import Parameters, Setup
 from ihmmgp_ros.traffic.prediction import PathPredictor
 from ihmmgp_ros.traffic.results import NO_PATTERN, FrameResult, Paths, PatternState, SiteResult
 from ihmmgp_ros.traffic.signals.in_view import SignalsInView
 from ihmmgp_ros.traffic.sites.detector import SingleSiteDetector, SiteDetector
-from ihmmgp_ros.traffic.sites.ids import Ids
-from ihmmgp_ros.traffic.sites.observers import Observer
+from ihmmgp_ros.traffic.sites.observations import Observer
 from ihmmgp_ros.traffic.sites.site_map import SiteMap, SiteView
-from ihmmgp_ros.traffic.sites.site_model import SiteModel
+from ihmmgp_ros.traffic.sites.site_model import Ids, SiteModel
 from ihmmgp_ros.traffic.tracking.history import TrackHistory
 from ihmmgp_ros.traffic.tracking.measurements import qualified_ids
 from ihmmgp_ros.traffic.tracking.track_table import TableUpdate
 from ihmmgp_ros.traffic.tracking.tracker import in_map
-from ihmmgp_ros.traffic.tracking.validation import TrackValidator
+from ihmmgp_ros.traffic.validation.monitor import FitMonitor
+from ihmmgp_ros.traffic.validation.validator import TrackValidator
 
 _REMEMBERED_MERGES = 256
 _FRAMES_OUTSIDE_REGION = 120  # in a row, before the region itself is in doubt
@@ -87,7 +86,7 @@ class Learner(Stateful):
         if learn:
             self.detector.remove_phantoms(frame)
             self.detector.update(frame, observation, self._history)
-        views = self.site_map.assign(frame, observation, self.detector.replay.site_ids)
+        views = self.site_map.assign(frame, observation, self.detector.catch_up.site_ids)
         # 3. Each site updates its pattern, its forecast and its signals.
         results = {view.site.site_id: self._step_site(view, learn=learn) for view in views}
         if learn:

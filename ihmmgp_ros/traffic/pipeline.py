@@ -16,22 +16,21 @@ from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.model import PatternFilter
 from ihmmgp_ros.state import Array, Part, Stateful
 from ihmmgp_ros.traffic.framer import Framer
-from ihmmgp_ros.traffic.frames import Jump
+from ihmmgp_ros.traffic.frames import Jump, LearnedFrames
 from ihmmgp_ros.traffic.intake.clock import Clock, Span, Tick
 from ihmmgp_ros.traffic.intake.placement import PlacedBatch, Placer
 from ihmmgp_ros.traffic.intake.plausibility import MAX_TRACKS
-from ihmmgp_ros.traffic.learned_frames import LearnedFrames
 from ihmmgp_ros.traffic.learner import Learner
 from ihmmgp_ros.traffic.parameters import Parameters, Setup
 from ihmmgp_ros.traffic.prediction.samples import new_history
 from ihmmgp_ros.traffic.results import NO_SITE, FrameResult, LatestPaths, Reply, Site, VelocityField
-from ihmmgp_ros.traffic.sites.expectation import expected_velocity
-from ihmmgp_ros.traffic.sites.ids import Ids
-from ihmmgp_ros.traffic.sites.observations import REPLAY_SPAN
+from ihmmgp_ros.traffic.sites.fields import expected_velocity
+from ihmmgp_ros.traffic.sites.observations import CATCH_UP_SPAN
+from ihmmgp_ros.traffic.sites.site_model import Ids
 from ihmmgp_ros.traffic.tracking.track_table import TableUpdate
 from ihmmgp_ros.traffic.tracking.tracker import Tracker, TrackStore
-from ihmmgp_ros.traffic.tracking.validation import excluded_samples
 from ihmmgp_ros.traffic.tracks import TrackBatch, Transform
+from ihmmgp_ros.traffic.validation.validator import excluded_samples
 
 _OPENING_BATCHES = 100
 _UNDO_TIME = 3600.0  # s for which a vehicle may stand before it shows its frame to move; later, all is kept
@@ -77,7 +76,7 @@ class Pipeline(Stateful):
         self.set_aside: Counter[str] = Counter()
         self._placer = Placer(self.parameters, self.dropped)
         self._opening: deque[TrackBatch] = deque(maxlen=_OPENING_BATCHES)  # those before the first frame
-        self._restart_window = REPLAY_SPAN  # s within which late tf may still change the fixed frame
+        self._restart_window = CATCH_UP_SPAN  # s within which late tf may still change the fixed frame
         self.moving_time = 0.0
         self._may_move = False
         self._has_skipped = False  # frames, so that the next one starts an episode
@@ -275,7 +274,7 @@ class Pipeline(Stateful):
         self.set_aside["changed or swapped ids"] += update.id_changes if update and tick.span else 0
         # Closing a frame is work enough, unless every batch does so.
         if self.learn and not (self._may_move or any(span.batch_count > 1 for span in tick.closed)):
-            self.learner.detector.replay.advance()
+            self.learner.detector.catch_up.advance()
         if is_answered:
             self.learner.predictor.expect_messages()
 

@@ -17,7 +17,7 @@ _HALF_LIFE = 500 * 3600.0  # s; some weeks of commuting
 _WINDOW = 0.5  # of the capacity
 
 
-class Usage(Stateful):
+class Retention(Stateful):
     """How often and how lately each of a store's places was used, by the store's own keys.
 
     A use counts as a return in proportion to the time since the last, up to 1. So a jam, or laps around a
@@ -48,7 +48,7 @@ class Usage(Stateful):
         self._set(rows, self._aged(rows) + np.minimum((self._clock - self._last_used[rows]) / _ABSENCE, 1))
         self._sizes[rows] = sizes
 
-    def inherit(self, keys: Sequence[int], other: Usage, sizes: Sequence[int]) -> None:
+    def inherit(self, keys: Sequence[int], other: Retention, sizes: Sequence[int]) -> None:
         """Take places over from another table, with their age. One that is known keeps the higher count."""
         is_new = ~np.isin(keys, self._keys)
         rows, theirs = self._rows(keys), other._keys.searchsorted(keys)
@@ -58,7 +58,7 @@ class Usage(Stateful):
         self._returns[rows] = other._returns[theirs]
         self._last_used[rows] = self._clock - (other._clock - other._last_used[theirs])
 
-    def merge(self, other: Usage) -> None:
+    def merge(self, other: Retention) -> None:
         """Add the uses of another recording."""
         self.use(keys := other._keys.tolist(), other._stamp_ns)
         rows = self._rows(keys)

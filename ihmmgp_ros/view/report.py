@@ -10,11 +10,14 @@ import jinja2
 import matplotlib.style
 from matplotlib.figure import Figure
 
+from ihmmgp_ros.arrays import Floats
+from ihmmgp_ros.jobs.running import Reading
 from ihmmgp_ros.traffic.pipeline import Pipeline
 from ihmmgp_ros.traffic.results import SURE
 from ihmmgp_ros.view import facts
 from ihmmgp_ros.view.plots import cases, maps, timing
 from ihmmgp_ros.view.run_log import RunLog
+from ihmmgp_ros.view.score_tables import recording_table
 
 _MOST_SITES = 32  # that a page draws; each takes about a second and half a megabyte
 
@@ -64,3 +67,21 @@ def _embedded(figure: Figure) -> str:
     png = io.BytesIO()
     figure.savefig(png, format="png", dpi=125, metadata={"Software": None}, pil_kwargs={"compress_level": 3})
     return "data:image/png;base64," + base64.b64encode(png.getvalue()).decode()
+
+
+def write_fleet_report(
+    pipeline: Pipeline, path: Path, readings: Sequence[Reading], path_errors: Floats, warnings: Sequence[str]
+) -> None:
+    """Write the page, given the (m, 2) errors of some paths and of constant velocity."""
+    if failures := sum(bool(reading.failure) for reading in readings):
+        warnings = [f"{failures:,} of them could not be used; they come first under Recordings", *warnings]
+    write_page(
+        path,
+        "fleet.jinja",
+        warnings,
+        pipeline=pipeline,
+        recordings=recording_table(sorted(readings, key=lambda each: (not each.failure, not each.warnings))),
+        frames=[reading.frame_count for reading in readings if not reading.failure],
+        path_errors=path_errors,
+        dropped=sum((reading.dropped for reading in readings), Counter[str]()),
+    )

@@ -7,8 +7,8 @@ from support.scenes import intersection
 
 from ihmmgp_ros.cli.main import main
 from ihmmgp_ros.formats.model_file import save_model
+from ihmmgp_ros.resources import version
 from ihmmgp_ros.traffic import Parameters, Pipeline
-from ihmmgp_ros.version import version
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 

@@ -13,7 +13,7 @@ from support.tables import FOOT, SCENE, degrees, plain, table
 
 from ihmmgp_ros.cli.main import main
 from ihmmgp_ros.formats.bags.writer import BagWriter
-from ihmmgp_ros.formats.messages.track_types import make_cloud
+from ihmmgp_ros.formats.messages.point_cloud import make_cloud
 from ihmmgp_ros.formats.model_file import load_model
 from ihmmgp_ros.formats.recording import ReadOptions, open_checked
 from ihmmgp_ros.traffic import Parameters

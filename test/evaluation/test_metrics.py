@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy.stats import bootstrap
 
+from ihmmgp_ros.arrays import make_records
 from ihmmgp_ros.evaluation.cases import CASE, UNKNOWN, Predictions
 from ihmmgp_ros.evaluation.metrics import OUTCOME, Group, Tally, cells_of, measure
-from ihmmgp_ros.records import make_records
 
 TRUTH = np.array([[0, 5, 10]], complex)
 

@@ -11,9 +11,9 @@ from ihmmgp_ros.cli.main import main
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.bags.typestore import known_types
 from ihmmgp_ros.formats.bags.writer import BagWriter
+from ihmmgp_ros.formats.messages.autoware import read_predicted_objects
 from ihmmgp_ros.formats.messages.cdr import Serialised
 from ihmmgp_ros.formats.messages.factory import RosbagsFactory, make_header
-from ihmmgp_ros.formats.messages.predicted_objects import read_predicted_objects
 from ihmmgp_ros.traffic.tracks import Transform, to_nanoseconds
 
 PACKAGE, START, RATE = "autoware_perception_msgs", 100, 4

@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 from model.scenes import KERNEL, NOISE, conditioned, flows, new_filter, run
 
 from ihmmgp_ros.model import SparseFields, Upkeep, upkeep
-from ihmmgp_ros.model.outliers import CAPACITY, OutlierMemory
-from ihmmgp_ros.model.solvers.sparse.bounds import DensityBounds
+from ihmmgp_ros.model.novelty import CAPACITY, OutlierMemory
+from ihmmgp_ros.model.solvers.sparse.solver import DensityBounds
 
 
 def test_evidence_is_halved_before_rounding_can_show(monkeypatch):

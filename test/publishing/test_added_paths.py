@@ -11,9 +11,9 @@ from support.objects import autoware_message, predicted_message, predicted_path,
 from support.wire import AUTOWARE, check_batch, random_paths
 
 from ihmmgp_ros.formats.bags.typestore import known_types
+from ihmmgp_ros.formats.messages.autoware import read_objects
 from ihmmgp_ros.formats.messages.cdr import Serialised
 from ihmmgp_ros.formats.messages.factory import RosbagsFactory
-from ihmmgp_ros.formats.messages.predicted_objects import read_objects
 from ihmmgp_ros.publishing.path_messages import with_added_paths
 from ihmmgp_ros.publishing.topics import OutputTopics
 from ihmmgp_ros.traffic import LatestPaths, Parameters, Pipeline, Transform

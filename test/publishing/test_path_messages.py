@@ -14,9 +14,9 @@ from support.wire import AUTOWARE, check_objects, check_paths, random_paths
 
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.bags.typestore import known_types
+from ihmmgp_ros.formats.messages.autoware import read_objects
 from ihmmgp_ros.formats.messages.cdr import Serialised
 from ihmmgp_ros.formats.messages.factory import RosbagsFactory, stamp_to_ns
-from ihmmgp_ros.formats.messages.predicted_objects import read_objects
 from ihmmgp_ros.publishing.path_messages import poses_along, predicted_objects
 from ihmmgp_ros.publishing.topics import OutputTopics
 from ihmmgp_ros.traffic import LatestPaths, Pipeline, Transform

@@ -4,9 +4,9 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 from support.objects import random_objects
 
+from ihmmgp_ros.formats.messages.autoware import read_objects
 from ihmmgp_ros.formats.messages.cdr import Serialised
 from ihmmgp_ros.formats.messages.factory import stamp_to_ns
-from ihmmgp_ros.formats.messages.predicted_objects import read_objects
 from ihmmgp_ros.publishing.path_messages import predicted_objects, predicted_paths
 from ihmmgp_ros.traffic import LatestPaths, Paths
 

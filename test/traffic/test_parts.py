@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 
 from ihmmgp_ros.state import DamagedStateError
-from ihmmgp_ros.traffic.cell_keys import cell_key, cell_of
-from ihmmgp_ros.traffic.count_grid import CountGrid
-from ihmmgp_ros.traffic.monitor import LevelShift
+from ihmmgp_ros.traffic.grids import CountGrid, cell_key, cell_of
+from ihmmgp_ros.traffic.validation.monitor import LevelShift
 
 CELLS = (np.arange(-12, 12)[:, None] + 1j * np.arange(-12, 12)).ravel()
 

@@ -6,17 +6,17 @@ import numpy as np
 import pytest
 from support.saving import saved_arrays
 
+from ihmmgp_ros.arrays import make_records
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.model_file import load_model
-from ihmmgp_ros.records import make_records
 from ihmmgp_ros.traffic import Parameters
-from ihmmgp_ros.traffic.count_grid import CountGrid
+from ihmmgp_ros.traffic.grids import CountGrid
 from ihmmgp_ros.traffic.prediction.index import snippet_index, tiles
 from ihmmgp_ros.traffic.prediction.index.snippets import SNIPPET
 from ihmmgp_ros.traffic.results import NO_SITE
-from ihmmgp_ros.traffic.sites.ids import Ids
 from ihmmgp_ros.traffic.sites.known_site import SiteStats
 from ihmmgp_ros.traffic.sites.site_map import SiteMap
+from ihmmgp_ros.traffic.sites.site_model import Ids
 from ihmmgp_ros.traffic.tracks import to_nanoseconds
 
 PLACES, SNIPPETS = 20, 1600
@@ -56,11 +56,11 @@ class Sites:
         self.store.divide()
 
     def see(self, place, stamp_ns):
-        self.store.usage.use([], stamp_ns)  # as in each frame with no site in view
+        self.store.retention.use([], stamp_ns)  # as in each frame with no site in view
         if not self.amount(place):
             assert self.store.make_room()
             self.store.add(SiteStats(point(place).item()))
-        self.store.usage.use(self.store.nearest(point(place), 1).tolist(), stamp_ns)
+        self.store.retention.use(self.store.nearest(point(place), 1).tolist(), stamp_ns)
 
     def amount(self, place):
         return int(self.store.nearest(point(place), 1).item() != NO_SITE)

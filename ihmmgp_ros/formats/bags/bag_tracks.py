@@ -12,7 +12,7 @@ from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.bags.files import noted_projection
 from ihmmgp_ros.formats.bags.reader import Bag, RawMessage
 from ihmmgp_ros.formats.bags.typestore import Decoder
-from ihmmgp_ros.formats.messages.predicted_objects import PREDICTED_TYPES
+from ihmmgp_ros.formats.messages.autoware import PREDICTED_TYPES
 from ihmmgp_ros.formats.messages.track_types import INPUT_TYPES, OPEN_CLASS_READERS, advice_on, read_tracks
 from ihmmgp_ros.formats.messages.transforms import (
     STATIC_TF_TOPIC,
@@ -26,7 +26,7 @@ from ihmmgp_ros.formats.misreading import dropped_note
 from ihmmgp_ros.formats.read_options import DEFAULT_TOPIC, TABLE_OPTIONS, ReadOptions
 from ihmmgp_ros.formats.reader import Listener, Recording
 from ihmmgp_ros.formats.vehicle_classes import class_problem
-from ihmmgp_ros.traffic.intake.links import KEPT_NS
+from ihmmgp_ros.traffic.intake.tree import KEPT_NS
 from ihmmgp_ros.traffic.tracks import TrackBatch, Transform
 
 _PROBED_MESSAGES = 20

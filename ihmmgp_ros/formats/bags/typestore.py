@@ -12,9 +12,9 @@ from rosbags.typesys.store import Typestore
 
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.messages import DEFINITIONS
+from ihmmgp_ros.formats.messages.autoware import AUTOWARE_TYPES, read_objects
 from ihmmgp_ros.formats.messages.cdr import LITTLE_ENDIAN, Serialised
 from ihmmgp_ros.formats.messages.object_lists import CARLA_TYPE
-from ihmmgp_ros.formats.messages.predicted_objects import AUTOWARE_TYPES, read_objects
 from ihmmgp_ros.resources import share_path
 
 _IDL_SEPARATOR = "=" * 80 + "\nIDL: "

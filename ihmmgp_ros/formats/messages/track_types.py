@@ -5,17 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from ihmmgp_ros.formats.messages.autoware import PREDICTED_TYPES, TRACKED_TYPES, TrackedObjects
 from ihmmgp_ros.formats.messages.object_lists import (
     CARLA_TYPE,
     read_carla_objects,
     read_detections,
     read_radar_tracks,
 )
-from ihmmgp_ros.formats.messages.point_cloud import CLOUD_TYPE, make_cloud, read_cloud
-from ihmmgp_ros.formats.messages.predicted_objects import PREDICTED_TYPES, TRACKED_TYPES, TrackedObjects
+from ihmmgp_ros.formats.messages.point_cloud import CLOUD_TYPE, read_cloud
 from ihmmgp_ros.traffic.tracks import TrackBatch
-
-__all__ = ["INPUT_TYPES", "OPEN_CLASS_READERS", "advice_on", "make_cloud", "read_tracks"]
 
 OPEN_CLASS_READERS = {
     "vision_msgs/msg/Detection3DArray": read_detections,

@@ -13,10 +13,10 @@ from ihmmgp_ros.errors import ModelFileError
 from ihmmgp_ros.formats.models.archive import Archive, reading
 from ihmmgp_ros.formats.models.members import read_snapshot
 from ihmmgp_ros.formats.models.migrations import read_earlier_format
+from ihmmgp_ros.resources import version as package_version
 from ihmmgp_ros.state import DamagedStateError, Snapshot, Stored
 from ihmmgp_ros.traffic.parameters import DECLARATIONS, Parameters, Scope
 from ihmmgp_ros.traffic.pipeline import Pipeline
-from ihmmgp_ros.version import version as package_version
 
 FORMAT_VERSION = 4
 FITS_IN_MEMORY = 100e6

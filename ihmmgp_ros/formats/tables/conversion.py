@@ -14,8 +14,7 @@ from ihmmgp_ros.formats.messages.factory import MessageFactory
 from ihmmgp_ros.formats.messages.point_cloud import cloud_holds_id, id_numbers, make_cloud
 from ihmmgp_ros.formats.tables.rows import TrackRows, count_drops
 from ihmmgp_ros.formats.tables.table_tracks import TableRecording
-from ihmmgp_ros.traffic.intake.plausibility import describe_drops
-from ihmmgp_ros.traffic.intake.velocities import velocities_from_positions, velocity_warning
+from ihmmgp_ros.traffic.intake.plausibility import describe_drops, velocities_from_positions, velocity_warning
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.tracks import TrackBatch
 

@@ -28,8 +28,8 @@ from ihmmgp_ros.formats.tables.kinds import open_table
 from ihmmgp_ros.formats.tables.rows import LATEST_SECOND, count_drops, to_stamps_ns
 from ihmmgp_ros.formats.tables.table import Columns, Table
 from ihmmgp_ros.formats.tables.times import is_written_out
-from ihmmgp_ros.traffic.intake.links import KEPT_NS
 from ihmmgp_ros.traffic.intake.plausibility import MAX_COORDINATE, describe_drops
+from ihmmgp_ros.traffic.intake.tree import KEPT_NS
 from ihmmgp_ros.traffic.tracks import NANOSECONDS, Transform
 
 _HEADINGS = {name: HEADINGS[name] for name in "txy"} | {"yaw": OPTIONAL_HEADINGS["yaw"]}

@@ -38,7 +38,7 @@ from ihmmgp_ros.formats.tables.rows import (
 from ihmmgp_ros.formats.tables.table import Columns, Table, keep, key, split_unit, text_column
 from ihmmgp_ros.formats.tables.times import counts_frames
 from ihmmgp_ros.formats.vehicle_classes import class_named, class_problem
-from ihmmgp_ros.traffic.intake.velocities import velocity_warning
+from ihmmgp_ros.traffic.intake.plausibility import velocity_warning
 
 _CASE_HEADING = "case_id"
 """INTERACTION's. Its cases are separate even if their times do not overlap."""

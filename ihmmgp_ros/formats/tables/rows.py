@@ -14,8 +14,12 @@ from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.read_options import METRES, ReadOptions
 from ihmmgp_ros.formats.reader import ENOUGH_SAMPLES
 from ihmmgp_ros.formats.tables.headings import split_heading
-from ihmmgp_ros.traffic.intake.plausibility import MAX_COORDINATE, MAX_SPEED, plausible_rows
-from ihmmgp_ros.traffic.intake.velocities import velocities_from_positions
+from ihmmgp_ros.traffic.intake.plausibility import (
+    MAX_COORDINATE,
+    MAX_SPEED,
+    plausible_rows,
+    velocities_from_positions,
+)
 from ihmmgp_ros.traffic.tracks import NANOSECONDS, RoadUserClass, TrackSamples
 
 LATEST_SECOND = 2**31 - 1

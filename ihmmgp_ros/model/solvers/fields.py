@@ -14,8 +14,7 @@ from ihmmgp_ros.arrays import Floats
 from ihmmgp_ros.errors import ParameterError
 from ihmmgp_ros.model.checks import require_positive
 from ihmmgp_ros.model.kernel import Kernel
-from ihmmgp_ros.model.solvers.channels import Channel, channels, least_rho, moment_rho
-from ihmmgp_ros.model.solvers.gaussian import Innovation
+from ihmmgp_ros.model.solvers.gaussian import Channel, Innovation, channels, least_rho, moment_rho
 from ihmmgp_ros.state import Array, DamagedStateError, Member, Parts, Stateful
 
 # A new rho means factorising the whole pattern again, which a smaller change is not worth.
@@ -125,15 +124,15 @@ class Field(Stateful, ABC):
 
     @abstractmethod
     def absorb(self, other: Any) -> None:
-        """Add another field's evidence to this one's."""
+        """Add another field's data to this one's."""
 
     @abstractmethod
     def discount(self, factor: float) -> None:
-        """Multiply the weight of all evidence so far."""
+        """Multiply the weight of all data so far."""
 
     @abstractmethod
     def refactor(self) -> None:
-        """Work out the posterior again from the evidence."""
+        """Work out the posterior again from the data."""
 
     def after_decode(self) -> None:
         """See `Stateful`."""
@@ -212,7 +211,7 @@ class Fields(Stateful, ABC):
             self.patterns[row].update_rho()
 
     def absorb(self, kept: int, gone: int) -> None:
-        """Add one pattern's evidence to another's."""
+        """Add one pattern's data to another's."""
         self.patterns[kept].absorb(self.patterns[gone])
         if self.estimate_rho:
             self.patterns[kept].update_rho()

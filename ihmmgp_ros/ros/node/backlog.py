@@ -9,8 +9,8 @@ from typing import Any
 from rclpy.serialization import deserialize_message, serialize_message
 
 from ihmmgp_ros.errors import InputError
+from ihmmgp_ros.formats.messages.autoware import AUTOWARE_TYPES, read_objects
 from ihmmgp_ros.formats.messages.cdr import LITTLE_ENDIAN, Serialised, stamp_of
-from ihmmgp_ros.formats.messages.predicted_objects import AUTOWARE_TYPES, read_objects
 from ihmmgp_ros.formats.messages.transforms import TF_TYPE
 from ihmmgp_ros.ros.rclpy_messages import message_class
 from ihmmgp_ros.traffic.tracks import NANOSECONDS

@@ -15,8 +15,8 @@ from rclpy.clock import Clock, ClockType
 from rclpy.node import Node
 
 from ihmmgp_ros.errors import IhmmgpError, InputError
+from ihmmgp_ros.formats.messages.autoware import TrackedObjects
 from ihmmgp_ros.formats.messages.cdr import Serialised
-from ihmmgp_ros.formats.messages.predicted_objects import TrackedObjects
 from ihmmgp_ros.formats.messages.track_types import read_tracks
 from ihmmgp_ros.formats.messages.transforms import STATIC_TF_TOPIC, read_transforms
 from ihmmgp_ros.publishing.topics import (
@@ -27,6 +27,7 @@ from ihmmgp_ros.publishing.topics import (
     OutputTopics,
     PendingAnswer,
 )
+from ihmmgp_ros.resources import version
 from ihmmgp_ros.ros.node import declarations
 from ihmmgp_ros.ros.node.backlog import Arrival, Backlog
 from ihmmgp_ros.ros.node.health import Health
@@ -40,7 +41,6 @@ from ihmmgp_ros.traffic.parameters import run_parameters
 from ihmmgp_ros.traffic.pipeline import Pipeline
 from ihmmgp_ros.traffic.results import NO_PATTERN, FrameResult, LatestPaths
 from ihmmgp_ros.traffic.tracks import TrackBatch, Transform
-from ihmmgp_ros.version import version
 
 TICK = 0.1
 """Wall seconds between checks of the ROS graph, the input timeout and the saver."""

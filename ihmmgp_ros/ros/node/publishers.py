@@ -8,8 +8,8 @@ from rclpy.publisher import PublisherEventCallbacks  # its own module was rename
 from rclpy.qos import DurabilityPolicy, QoSProfile
 
 from ihmmgp_ros.errors import ParameterError
+from ihmmgp_ros.formats.messages.autoware import AUTOWARE_TYPES
 from ihmmgp_ros.formats.messages.cdr import Serialised
-from ihmmgp_ros.formats.messages.predicted_objects import AUTOWARE_TYPES
 from ihmmgp_ros.publishing.path_messages import predicted_type
 from ihmmgp_ros.publishing.topics import ANSWER_TOPICS, LATCHED_TOPICS, PATH_TOPICS, TOPIC_TYPES
 from ihmmgp_ros.publishing.traffic_lights import GROUP_TYPE, LIGHTS_TYPE, TrafficLights

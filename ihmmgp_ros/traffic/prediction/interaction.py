@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Floats, Ints, Points
-from ihmmgp_ros.records import Records
+from ihmmgp_ros.arrays import Floats, Ints, Points, Records
 from ihmmgp_ros.traffic.prediction.geometry import pairs_in_boxes
 from ihmmgp_ros.traffic.prediction.kinematics import STEPS
 from ihmmgp_ros.traffic.prediction.routes import Routes

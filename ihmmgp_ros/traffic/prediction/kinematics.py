@@ -6,8 +6,7 @@ so far, and progress is the distance covered so far.
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Floats, Ints, Points, unit
-from ihmmgp_ros.records import Records
+from ihmmgp_ros.arrays import Floats, Ints, Points, Records, unit
 from ihmmgp_ros.traffic.results import PATH_STEP
 from ihmmgp_ros.traffic.tracking.motion import STANDING_SPEEDS
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import expit
 
-from ihmmgp_ros.records import Records
+from ihmmgp_ros.arrays import Records
 from ihmmgp_ros.traffic.signals.in_view import SignalsInView
 from ihmmgp_ros.traffic.tracks import NANOSECONDS, RoadUserClass
 

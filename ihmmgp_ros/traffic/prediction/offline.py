@@ -7,8 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Ints
-from ihmmgp_ros.records import Records, join
+from ihmmgp_ros.arrays import Ints, Records, join
 from ihmmgp_ros.traffic.frames import Frame
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.prediction.index.penalties import Penalties

@@ -5,8 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Floats, Ints, Points, Strings, as_pairs
-from ihmmgp_ros.records import Records
+from ihmmgp_ros.arrays import Floats, Ints, Points, Records, Strings, as_pairs
 from ihmmgp_ros.traffic.prediction.calibration import POSITION_STD, REGION_90, covariances_of
 from ihmmgp_ros.traffic.prediction.kinematics import (
     KNOTS,

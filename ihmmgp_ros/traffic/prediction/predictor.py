@@ -4,10 +4,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Bools, Floats, Ints, Points, Strings
-from ihmmgp_ros.records import Records, join, make_records, recast
+from ihmmgp_ros.arrays import Bools, Floats, Ints, Points, Records, Strings, join, make_records, recast
 from ihmmgp_ros.state import Array, Part, Stateful, Table
-from ihmmgp_ros.traffic.frames import Ego, Frame
+from ihmmgp_ros.traffic.frames import Ego, Frame, TrackStatus
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.prediction.index.penalties import Penalties
 from ihmmgp_ros.traffic.prediction.index.snippet_index import SnippetIndex
@@ -33,7 +32,6 @@ from ihmmgp_ros.traffic.prediction.samples import (
 from ihmmgp_ros.traffic.prediction.situations import TRACK, is_in_traffic, situations, with_ego
 from ihmmgp_ros.traffic.prediction.smoothing import Smoother
 from ihmmgp_ros.traffic.results import Paths
-from ihmmgp_ros.traffic.road_users import TrackStatus
 from ihmmgp_ros.traffic.signals.in_view import SignalsInView
 from ihmmgp_ros.traffic.sites.forecast.pattern_history import PatternHistory
 from ihmmgp_ros.traffic.tracking.history import TrackHistory

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ihmmgp_ros.records import Records, raw
+from ihmmgp_ros.arrays import Records, raw
 from ihmmgp_ros.traffic.prediction.mlp import Mlp, Singles
 
 KEPT_EXAMPLES = 16_384

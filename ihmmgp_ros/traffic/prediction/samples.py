@@ -4,19 +4,17 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Bools, Ints
-from ihmmgp_ros.records import Records, join, recast
+from ihmmgp_ros.arrays import Bools, Ints, Records, join, recast
 from ihmmgp_ros.state import Array, Stateful, Table
-from ihmmgp_ros.traffic.frames import Frame, learned_share
+from ihmmgp_ros.traffic.frames import Frame, TrackStatus, learned_share
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.prediction.kinematics import STEPS, TIMES
 from ihmmgp_ros.traffic.prediction.situations import TRACK
 from ihmmgp_ros.traffic.results import PATH_STEP
-from ihmmgp_ros.traffic.road_users import TrackStatus
 from ihmmgp_ros.traffic.sites.forecast.pattern_history import PatternHistory
 from ihmmgp_ros.traffic.tracking.history import TrackHistory
-from ihmmgp_ros.traffic.tracking.validation import PARKED_ANYWHERE
 from ihmmgp_ros.traffic.tracks import to_nanoseconds
+from ihmmgp_ros.traffic.validation.validator import PARKED_ANYWHERE
 
 MOMENT_COLUMNS = [("site", "i8"), ("frame", "i8")]
 """The site in view that a vehicle was near, if any, and the frame count of that site's history."""

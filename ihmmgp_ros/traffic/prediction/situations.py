@@ -2,16 +2,14 @@
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Bools, Floats, Ints
-from ihmmgp_ros.records import Records, join, make_records
-from ihmmgp_ros.traffic.frames import Ego, Frame, is_inside
+from ihmmgp_ros.arrays import Bools, Floats, Ints, Records, join, make_records
+from ihmmgp_ros.traffic.frames import TREND_TIMES, Ego, Frame, TrackStatus, is_inside
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.prediction.kinematics import MAX_ACCELERATION, MAX_BRAKING, MIN_RADIUS
 from ihmmgp_ros.traffic.prediction.lights import LIGHT_INPUTS
 from ihmmgp_ros.traffic.prediction.surroundings import describe_surroundings
-from ihmmgp_ros.traffic.road_users import TREND_TIMES, TrackStatus
-from ihmmgp_ros.traffic.tracking.attributes import USUAL_SIZES
 from ihmmgp_ros.traffic.tracking.motion import has_significant_speed, noise_speeds
+from ihmmgp_ros.traffic.tracking.track_table import USUAL_SIZES
 from ihmmgp_ros.traffic.tracks import RoadUserClass
 
 SITUATION_COLUMNS = [

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Floats
-from ihmmgp_ros.records import Records, join, make_records
+from ihmmgp_ros.arrays import Floats, Records, join, make_records
 from ihmmgp_ros.state import Stateful, Table
 from ihmmgp_ros.traffic.intake.plausibility import MAX_TRACKS
 from ihmmgp_ros.traffic.prediction.geometry import interpolate_rows

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Floats, Ints, Points, unit
-from ihmmgp_ros.records import Records
+from ihmmgp_ros.arrays import Floats, Ints, Points, Records, unit
 from ihmmgp_ros.traffic.prediction.geometry import pairs_in_boxes
 
 _NEARBY = np.array([1.0, 100.0, -25.0, 25.0])  # m; the least and the most ahead, and from right to left

@@ -4,8 +4,7 @@ import math
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Floats, Ints
-from ihmmgp_ros.records import Records, join
+from ihmmgp_ros.arrays import Floats, Ints, Records, join
 from ihmmgp_ros.state import Array, Stateful, Table
 from ihmmgp_ros.traffic.signals.evidence import Evidence
 from ihmmgp_ros.traffic.signals.labels import START

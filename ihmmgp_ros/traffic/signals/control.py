@@ -7,8 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Bools, Floats, Ints
-from ihmmgp_ros.records import Records, join
+from ihmmgp_ros.arrays import Bools, Floats, Ints, Records, join
 from ihmmgp_ros.state import Array, Stateful, Table
 from ihmmgp_ros.traffic.signals.evidence import Detections, Evidence
 from ihmmgp_ros.traffic.signals.labels import SHORTEST_RED, START

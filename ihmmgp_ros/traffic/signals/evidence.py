@@ -7,8 +7,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Bools, Floats, Ints, Points
-from ihmmgp_ros.records import Records
+from ihmmgp_ros.arrays import Bools, Floats, Ints, Points, Records
 from ihmmgp_ros.traffic.signals.traffic import HALF_LANE, Traffic, is_aligned, relative_poses
 
 _WAITING_ZONE = 4.5  # m before and after a line

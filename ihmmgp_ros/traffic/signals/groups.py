@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Bools, Floats, Ints
-from ihmmgp_ros.records import Records
+from ihmmgp_ros.arrays import Bools, Floats, Ints, Records
 from ihmmgp_ros.traffic.signals.labels import Labels
 from ihmmgp_ros.traffic.signals.traffic import are_abreast
 

@@ -7,8 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import NDArray
 
-from ihmmgp_ros.arrays import Ints, replace_values
-from ihmmgp_ros.records import Records, join
+from ihmmgp_ros.arrays import Ints, Records, join, replace_values
 from ihmmgp_ros.state import Array, DamagedStateError, Stateful, Table
 
 _FRAME = np.dtype([("end", "f8"), ("starts_visit", "?"), ("pattern_id", "i8")])

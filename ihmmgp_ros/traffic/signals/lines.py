@@ -6,8 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Bools, Floats, Ints, replace_values
-from ihmmgp_ros.records import Records, join, recast
+from ihmmgp_ros.arrays import Bools, Floats, Ints, Records, join, recast, replace_values
 from ihmmgp_ros.state import Stateful, Table
 from ihmmgp_ros.traffic.results import NO_LINE, StopLine
 from ihmmgp_ros.traffic.signals.evidence import Detections, Evidence

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Bools, Ints, unit
-from ihmmgp_ros.records import Records, join, recast
+from ihmmgp_ros.arrays import Bools, Ints, Records, join, recast, unit
 from ihmmgp_ros.state import Stateful, Table
 from ihmmgp_ros.traffic.signals.traffic import HALF_LANE, Traffic, is_aligned, is_in_lane, relative_poses
 

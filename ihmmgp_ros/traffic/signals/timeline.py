@@ -7,8 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from ihmmgp_ros.arrays import Bools, Floats, Ints, Points
-from ihmmgp_ros.records import Records
+from ihmmgp_ros.arrays import Bools, Floats, Ints, Points, Records
 from ihmmgp_ros.traffic.signals.groups import group_lines, overlaps
 from ihmmgp_ros.traffic.signals.labels import SHORTEST_RED, Labels, time_since, time_until
 from ihmmgp_ros.traffic.signals.period import find_period

@@ -6,10 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Bools, Points
-from ihmmgp_ros.records import Records, join, make_records
-from ihmmgp_ros.traffic.frames import Frame
-from ihmmgp_ros.traffic.road_users import TrackStatus
+from ihmmgp_ros.arrays import Bools, Points, Records, join, make_records
+from ihmmgp_ros.traffic.frames import Frame, TrackStatus
 from ihmmgp_ros.traffic.tracking.motion import STANDING_SPEEDS, noise_speeds
 from ihmmgp_ros.traffic.tracks import NANOSECONDS, RoadUserClass
 

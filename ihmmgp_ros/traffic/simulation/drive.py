@@ -11,12 +11,9 @@ import numpy as np
 
 from ihmmgp_ros.arrays import as_pairs, as_points
 from ihmmgp_ros.errors import ParameterError
-from ihmmgp_ros.traffic.simulation.driving import Car
-from ihmmgp_ros.traffic.simulation.intersection import STEP, Intersection
+from ihmmgp_ros.traffic.simulation.intersection import CYCLE, STEP, Car, Intersection
 from ihmmgp_ros.traffic.simulation.roads import BUS_LANE, LANES, STOP_LINE
-from ihmmgp_ros.traffic.simulation.scene import PERIOD_NS, check_amounts, sample_cars
-from ihmmgp_ros.traffic.simulation.signals import CYCLE
-from ihmmgp_ros.traffic.simulation.truth import true_lanes
+from ihmmgp_ros.traffic.simulation.scene import PERIOD_NS, check_amounts, sample_cars, true_lanes
 from ihmmgp_ros.traffic.tracks import (
     DEFAULT_EGO_FRAME,
     DEFAULT_FRAME_ID,

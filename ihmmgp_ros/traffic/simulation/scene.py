@@ -1,24 +1,51 @@
-"""What a perfect tracker would report of the simulated intersection."""
+"""What a perfect tracker would report of the simulated intersection, and its true lanes."""
 
+import cmath
 import itertools
 import math
 from array import array
 from bisect import bisect_right
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
 from ihmmgp_ros.errors import ParameterError
-from ihmmgp_ros.traffic.simulation.driving import Car
-from ihmmgp_ros.traffic.simulation.intersection import STEP, Intersection
-from ihmmgp_ros.traffic.simulation.roads import STOP_LINE, VIEW, locate
-from ihmmgp_ros.traffic.simulation.signals import CYCLE
-from ihmmgp_ros.traffic.simulation.truth import true_lanes
+from ihmmgp_ros.traffic.simulation.intersection import CYCLE, STEP, WAITING_DISTANCE, Car, Intersection
+from ihmmgp_ros.traffic.simulation.roads import LANES, STOP_LINE, VIEW, locate
 from ihmmgp_ros.traffic.tracks import NANOSECONDS, TrackBatch
 
 _RATE = 10
 PERIOD_NS = NANOSECONDS // _RATE
 _OFFSETS = np.arange(round(STEP * _RATE))[:, None] / _RATE
+
+
+@dataclass(frozen=True)
+class TrueLane:
+    """A lane that leads to a signal.
+
+    Attributes:
+        position: x and y of the centre of its first waiting car, in `map`.
+        heading: Its direction, in radians.
+        stage: The stage that gives it green.
+        intersection: Its index in a drive, and otherwise 0.
+    """
+
+    position: tuple[float, float]
+    heading: float
+    stage: int
+    intersection: int
+
+
+def true_lanes(centre: complex = 0, turn: complex = 1, intersection: int = 0) -> tuple[TrueLane, ...]:
+    """Return the lanes of an intersection that lies at `centre`, rotated by `turn`."""
+    lanes = []
+    for lane in LANES:
+        route = lane.routes[0]
+        point = centre + turn * (route.start - WAITING_DISTANCE * route.direction)
+        heading = cmath.phase(turn * route.direction)
+        lanes.append(TrueLane((point.real, point.imag), heading, lane.stage, intersection))
+    return tuple(lanes)
 
 
 class Simulation(Iterator[TrackBatch]):

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Bools, Points, as_points
-from ihmmgp_ros.records import Records, join, make_records
+from ihmmgp_ros.arrays import Bools, Points, Records, as_points, join, make_records
 from ihmmgp_ros.state import Part, Stateful, Table
-from ihmmgp_ros.traffic.count_grid import CountGrid, Counts
 from ihmmgp_ros.traffic.frames import Frame
-from ihmmgp_ros.traffic.tracking.clutter import CLUTTER_LIFETIME
+from ihmmgp_ros.traffic.grids import CountGrid, Counts
 from ihmmgp_ros.traffic.tracking.history import TrackHistory
 from ihmmgp_ros.traffic.tracks import NANOSECONDS
+from ihmmgp_ros.traffic.validation.validator import CLUTTER_LIFETIME
 
 JUNCTION_RADIUS = 20.0
 """m. Crossings this near each other make one junction."""

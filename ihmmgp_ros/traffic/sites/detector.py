@@ -9,13 +9,13 @@ from ihmmgp_ros.state import Part, Stateful
 from ihmmgp_ros.traffic.frames import Frame
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.results import NO_SITE
+from ihmmgp_ros.traffic.sites.catch_up import CatchUp
 from ihmmgp_ros.traffic.sites.crossings import JUNCTION_RADIUS, Crossings
 from ihmmgp_ros.traffic.sites.known_site import RADIUS, KnownSite, SiteStats
-from ihmmgp_ros.traffic.sites.observations import REPLAY_SPAN, Observation
-from ihmmgp_ros.traffic.sites.phantoms import count_evidence, is_phantom
-from ihmmgp_ros.traffic.sites.replay import Replay
+from ihmmgp_ros.traffic.sites.observations import CATCH_UP_SPAN, Observation
 from ihmmgp_ros.traffic.sites.site_map import SiteMap
 from ihmmgp_ros.traffic.tracking.history import TrackHistory
+from ihmmgp_ros.traffic.tracks import to_nanoseconds
 
 SPACING = 60.0
 """m. Crossings nearer than this to a site's centre are part of that site."""
@@ -24,16 +24,21 @@ _CENTRING_FRAMES = 20  # between two updates of a site's centre
 _LEAST_OWN_SHARE = 0.5  # below it, the sole site's patterns are mostly those of other places
 _NEVER_RESET = 3600.0  # s of learning
 
+_REACH = 30.0  # m from a junction's centre, which takes in the heads of its queues
+_PASS_NS = to_nanoseconds(120.0)  # longer than a signal's cycle, so that one wait counts once
+_MOST_PASSES = 5
+_ESTABLISHED = 300.0  # s in view with cross traffic, which takes a vehicle many laps
+
 
 class SiteDetector(Stateful):
     """Adds a site at each junction, and divides the map once there proves to be more than one place."""
 
-    STATE = {"crossings": Part("crossings"), "recent": Part("replay", transient=True)}
+    STATE = {"crossings": Part("crossings"), "recent": Part("catch_up", transient=True)}
 
     def __init__(self, parameters: Parameters, site_map: SiteMap) -> None:
         self.crossings = Crossings()
         self._parameters, self._map = parameters, site_map
-        self.replay = Replay(parameters, site_map)
+        self.catch_up = CatchUp(parameters, site_map)
         self._add_listed_sites()
 
     def update(self, frame: Frame, observation: Observation, history: TrackHistory) -> None:
@@ -49,15 +54,15 @@ class SiteDetector(Stateful):
         if junction is not None and self._map.make_room():
             new.append(self._map.add(SiteStats(junction, is_junction=True)))
         for site in new:
-            self.replay.start(site)
-        self.replay.append(observation)
+            self.catch_up.start(site)
+        self.catch_up.append(observation)
 
     def remove_phantoms(self, frame: Frame) -> None:
         """Remove the sites in view that prove to have no junction. Call it before the frame is assigned."""
         for site in self._map.in_view() if self._map.is_divided else ():
             if site.stats.is_junction and not site.stats.is_listed:
-                count_evidence(site.stats, frame)
-                if is_phantom(site.stats, self._parameters.frame_duration):
+                _count_cross_traffic(site.stats, frame)
+                if _is_phantom(site.stats, self._parameters.frame_duration):
                     self._map.remove(site)
                     self.crossings.clear(site.stats.centre)
 
@@ -131,7 +136,7 @@ class SiteDetector(Stateful):
         watched = sole.stats.frames * self._parameters.frame_duration
         if not sole.stats.vehicles or watched > _NEVER_RESET:
             return []
-        if watched > REPLAY_SPAN and (not sole.stats.is_junction or _own_share(sole) > _LEAST_OWN_SHARE):
+        if watched > CATCH_UP_SPAN and (not sole.stats.is_junction or _own_share(sole) > _LEAST_OWN_SHARE):
             return []
         if not sole.stats.is_junction:
             self._map.remove(sole)
@@ -158,3 +163,34 @@ def _own_share(site: KnownSite) -> float:
     places = [model.occupancy.places(pattern_id) for pattern_id in model.filter.pattern_ids.tolist()]
     distances = np.abs(np.concatenate([as_points(each.positions) for each in places]) - site.stats.centre)
     return float(np.average(distances < RADIUS, weights=np.concatenate([each.vehicles for each in places])))
+
+
+def _count_cross_traffic(stats: SiteStats, frame: Frame) -> None:
+    """Note, in place, whether a validated frame shows a site's junction, and any cross traffic in it."""
+    users = frame.road_users
+    positions, headings = users["position"][frame.observed], users["heading"][frame.observed]
+    is_in_range = False
+    if ego := frame.ego:
+        # The sensors reach at least as far as the farthest track.
+        is_in_range = abs(stats.centre - ego.position) < np.abs(positions - ego.position).max(initial=0)
+        positions, headings = np.append(positions, ego.position), np.append(headings, ego.heading)
+    headings = headings[(np.abs(positions - stats.centre) < _REACH) & (headings != 0)]
+
+    stats.uncrossed_frames += 1
+    if (is_in_range or len(headings)) and abs(frame.end_ns - stats.passed_ns) > _PASS_NS:
+        stats.uncrossed_passes, stats.passed_ns = stats.uncrossed_passes + 1, frame.end_ns
+    if len(headings):
+        turns = headings * stats.heading.conjugate()
+        if (np.abs(turns.imag) > np.abs(turns.real)).any():  # by more than 45 degrees
+            stats.uncrossed_frames = stats.uncrossed_passes = 0
+        stats.heading = complex(headings[0])
+
+
+def _is_phantom(stats: SiteStats, frame_duration: float) -> bool:
+    """Whether it has shown no cross traffic again and again, and for longer than it was watched before.
+
+    An established site never is, since a quiet night or a closed side road looks the same.
+    """
+    crossed_frames = stats.frames - stats.uncrossed_frames
+    is_doubtful = stats.uncrossed_passes > _MOST_PASSES and stats.uncrossed_frames > crossed_frames
+    return is_doubtful and crossed_frames * frame_duration < _ESTABLISHED

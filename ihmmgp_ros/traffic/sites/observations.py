@@ -4,17 +4,19 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Bools, Floats, Ints, Points, as_points
-from ihmmgp_ros.records import Records, join
+from ihmmgp_ros.arrays import Bools, Floats, Ints, Points, Records, as_pairs, as_points, join
 from ihmmgp_ros.state import Array, DamagedStateError, Stateful, Table
-from ihmmgp_ros.traffic.frames import Frame
+from ihmmgp_ros.traffic.frames import Frame, TrackStatus
+from ihmmgp_ros.traffic.parameters import Setup
 from ihmmgp_ros.traffic.signals.traffic import VEHICLE, Traffic
+from ihmmgp_ros.traffic.tracks import NANOSECONDS
+from ihmmgp_ros.traffic.validation.validator import TrackValidator
 
-REPLAY_SPAN = 180.0
+CATCH_UP_SPAN = 180.0
 """s. How much of the past a new site learns from: about two signal cycles."""
 
 _MOST_FRAMES = 1000
@@ -29,6 +31,11 @@ _HEADER = np.dtype(
     ]
 )
 _TRAFFIC_HEADER = np.dtype([("end", "f8"), ("count", "i8")])
+
+_LEAD = 5.0  # s
+_SUSTAINED_ACCELERATION = 1.5  # m/s^2; no harder one is kept up for so long
+_SPREAD = 1.4  # led velocities vary so much more than plain ones; any more, and similar stages merge
+_ACCELERATION_STD = 0.7  # m/s^2; an acceleration that is known no better than this gets half the lead
 
 
 @dataclass(frozen=True)
@@ -90,8 +97,8 @@ class Observation:
         return None if (self.scored_values == self.velocities).all() else self.scored_values
 
 
-class ReplayBuffer(Stateful):
-    """The observations of the last REPLAY_SPAN seconds, oldest first."""
+class RecentObservations(Stateful):
+    """The observations of the last CATCH_UP_SPAN seconds, oldest first."""
 
     STATE = {
         "": Table("_headers", _HEADER),
@@ -101,7 +108,9 @@ class ReplayBuffer(Stateful):
     }
 
     def __init__(self, frame_duration: float) -> None:
-        self._observations = deque[Observation](maxlen=min(round(REPLAY_SPAN / frame_duration), _MOST_FRAMES))
+        self._observations = deque[Observation](
+            maxlen=min(round(CATCH_UP_SPAN / frame_duration), _MOST_FRAMES)
+        )
         self._headers: Records = np.zeros(0, _HEADER)
         self._vehicles: Floats = np.empty((0, 7))
         self._traffic_headers: Records = np.zeros(0, _TRAFFIC_HEADER)  # of the latest observations
@@ -153,3 +162,45 @@ def _split(rows: Records, counts: Ints) -> list[Records]:
     if counts.sum() != len(rows) or (counts < 0).any():
         raise DamagedStateError("its recent observations contradict their counts")
     return np.split(rows, counts.cumsum())[:-1]
+
+
+class Observer:
+    """Passes on the confirmed tracks, with their led velocities as cues, and the time for the cycle.
+
+    With `raw_tracks`, it passes on every track at its plain velocity, as in the paper. Validation then
+    serves only the paths and the signals.
+    """
+
+    def __init__(self, validator: TrackValidator, setup: Setup) -> None:
+        self.validator, self._setup = validator, setup
+
+    def observe(self, frame: Frame, *, learn: bool) -> tuple[Frame, Observation]:
+        """Return the frame with its tracks validated, and the observation of it."""
+        if self._setup.estimates_motion:
+            frame = self.validator.validate(frame, learn=learn)
+        if not self._setup.raw_tracks:
+            frame = replace(
+                frame, observed=frame.candidates & (frame.statuses == TrackStatus.CONFIRMED.value)
+            )
+        return frame, self.observation(frame)
+
+    def observation(self, frame: Frame) -> Observation:
+        """Return the observation of a validated frame."""
+        is_raw = self._setup.raw_tracks
+        cues, time = (
+            (frame.velocities, None) if is_raw else (led_velocities(frame), frame.end_ns / NANOSECONDS)
+        )
+        return Observation.of(frame, cues, time, with_traffic=self._setup.with_signals)
+
+
+def led_velocities(frame: Frame) -> Floats:
+    """Return (n, 2) velocities extrapolated by their accelerations, on the scale of plain ones.
+
+    By its plain velocities, a queue that sets off would still look like a queue.
+    """
+    users, now = frame.road_users, as_points(frame.velocities)
+    gains = 1 / (1 + (users["covariance"][:, 1, 1] / (_ACCELERATION_STD * frame.scale) ** 2) ** 2)
+    accelerations = users["motion"][:, 1]
+    sustained = accelerations / np.maximum(np.abs(accelerations) / (_SUSTAINED_ACCELERATION * frame.scale), 1)
+    led: Points = now + _LEAD * gains * sustained
+    return as_pairs(led * ((led * now.conj()).real > 0) / _SPREAD)  # nobody reverses

@@ -14,10 +14,10 @@ from ihmmgp_ros.state import Array, DamagedStateError, Part, Parts, Stateful, St
 from ihmmgp_ros.traffic.frames import Ego, Frame
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.results import NO_SITE
-from ihmmgp_ros.traffic.retention import Usage
-from ihmmgp_ros.traffic.sites.ids import Ids
+from ihmmgp_ros.traffic.retention import Retention
 from ihmmgp_ros.traffic.sites.known_site import APPROACH, RADIUS, KnownSite, SiteStats
 from ihmmgp_ros.traffic.sites.observations import Observation
+from ihmmgp_ros.traffic.sites.site_model import Ids
 
 _AHEAD = 0.7  # the least cosine between the heading and a site that is being approached
 _HYSTERESIS = 1.5  # times the current site's traffic that another needs, to take its place
@@ -40,7 +40,7 @@ class SiteMap(Stateful):
     Attributes:
         sites: By id, ascending.
         current_id: The site that the vehicle is at or, without a vehicle, the busiest in view. Or NO_SITE.
-        usage: It decides which site makes room.
+        retention: It decides which site makes room.
     """
 
     STATE = {
@@ -48,14 +48,14 @@ class SiteMap(Stateful):
         "site_map/frames": Array("_frames", np.int64, least=0),
         "site_map/current_id": Array("current_id", np.int64, transient=True),
         "site_map/next_ids": Part("ids"),
-        "site_map/usage": Part("usage"),
+        "site_map/usage": Part("retention"),
         "sites": Parts("sites", add="_add"),
     }
 
     def __init__(self, parameters: Parameters, ids: Ids) -> None:
         self.sites: dict[int, KnownSite] = {}
         self.ids, self.is_divided, self.current_id = ids, False, NO_SITE
-        self.usage = Usage()
+        self.retention = Retention()
         self._parameters = parameters
         self._frames = 0
         self._active: set[int] = set()
@@ -73,11 +73,11 @@ class SiteMap(Stateful):
         return self.sole_site or self.sites.get(self.current_id)
 
     def assign(
-        self, frame: Frame, observation: Observation, replaying: Set[int] = frozenset()
+        self, frame: Frame, observation: Observation, catching_up: Set[int] = frozenset()
     ) -> list[SiteView]:
         """Go on by one frame, and return the sites in view, in order of id.
 
-        A new site is not in view while it is still replaying the past.
+        A new site is not in view while it is still catching up.
         """
         self._frames += 1
         if frame.ego or len(observation):
@@ -85,11 +85,11 @@ class SiteMap(Stateful):
         if site := self.sole_site:
             views = [SiteView(site, site.visit(observation), frame.observed)]
         else:
-            views = self._split(frame, observation, replaying)
+            views = self._split(frame, observation, catching_up)
         for view in views:
             view.site.stats.last_seen = self._frames
         in_view = [view.site for view in views]
-        self.usage.use([site.site_id for site in in_view], frame.end_ns)
+        self.retention.use([site.site_id for site in in_view], frame.end_ns)
         self.current_id = (
             _site_at(frame.ego, in_view) if frame.ego and self.is_divided else self._busiest(in_view)
         )
@@ -142,14 +142,14 @@ class SiteMap(Stateful):
         """Add a site, under a new id."""
         site = KnownSite(self.ids.site, replace(stats, last_seen=self._frames), self._parameters, self.ids)
         self.ids.site += 1
-        self.usage.use([site.site_id])
+        self.retention.use([site.site_id])
         self._put(site)
         return site
 
     def remove(self, site: KnownSite) -> None:
         """Forget a site."""
         del self.sites[site.site_id]
-        self.usage.remove(site.site_id)
+        self.retention.remove(site.site_id)
         self._active.discard(site.site_id)
         self._index()
 
@@ -169,7 +169,9 @@ class SiteMap(Stateful):
     def make_room(self) -> bool:
         """Retire rarely seen sites until one more fits. Return False if all are listed or in view."""
         while len(self.sites) >= self._parameters.max_sites:
-            sites = (self.sites[site_id] for site_id in self.usage.least_used(self._parameters.max_sites - 1))
+            sites = (
+                self.sites[site_id] for site_id in self.retention.least_used(self._parameters.max_sites - 1)
+            )
             spare = next((s for s in sites if not (s.stats.is_listed or s.stats.visit_frames)), None)
             if spare is None:
                 return False
@@ -213,7 +215,7 @@ class SiteMap(Stateful):
         are_ascending = np.all(np.diff([NO_SITE, *self.sites, self.ids.site]) > 0)
         if not are_ascending or not (self.is_divided or len(self.sites) == 1):
             raise DamagedStateError("its site ids contradict each other")
-        self.usage.attach(dict.fromkeys(self.sites, 1))
+        self.retention.attach(dict.fromkeys(self.sites, 1))
         known = [site.describe() for site in self.sites.values()]
         if any(site.pattern_ids.max(initial=-1) >= self.ids.pattern for site in known):
             raise DamagedStateError("its pattern ids contradict each other")
@@ -225,14 +227,14 @@ class SiteMap(Stateful):
             self._active.add(site.site_id)
         self._index()
 
-    def _split(self, frame: Frame, observation: Observation, replaying: Set[int]) -> list[SiteView]:
+    def _split(self, frame: Frame, observation: Observation, catching_up: Set[int]) -> list[SiteView]:
         owners = np.full(len(frame.observed), NO_SITE)
         owners[frame.observed] = self.nearest(observation.points, RADIUS)
         at_ego = self.nearest(np.array([frame.ego.position] if frame.ego else []), RADIUS)
         views = []
         for site_id in sorted({*owners.tolist(), *at_ego.tolist(), *self._active} - {NO_SITE}):
             site, observed = self.sites[site_id], owners == site_id
-            if site_id in replaying and not site.stats.frames:
+            if site_id in catching_up and not site.stats.frames:
                 continue
             if site.is_in_view(own := observation[observed[frame.observed]]):
                 self._active.add(site_id)

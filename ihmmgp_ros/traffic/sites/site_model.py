@@ -1,7 +1,7 @@
 """All that is learned of one site's patterns, and the step that updates it with one frame."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,13 +11,36 @@ from ihmmgp_ros.traffic.frames import MOST_LEARNED, learned_share
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.results import NO_PATTERN, NO_SITE, Forecast, PatternState
 from ihmmgp_ros.traffic.signals.estimator import SignalEstimator
-from ihmmgp_ros.traffic.sites.field_sampler import FieldSampler
+from ihmmgp_ros.traffic.sites.fields import FieldSampler, Occupancy
 from ihmmgp_ros.traffic.sites.forecast.cycle import CycleEstimator
 from ihmmgp_ros.traffic.sites.forecast.forecaster import Forecaster
 from ihmmgp_ros.traffic.sites.forecast.pattern_history import PatternHistory
-from ihmmgp_ros.traffic.sites.ids import Ids
 from ihmmgp_ros.traffic.sites.observations import Observation
-from ihmmgp_ros.traffic.sites.occupancy import Occupancy
+
+
+@dataclass
+class Ids(Stateful):
+    """The next id of each kind. They outlast what is forgotten, so that none is used again."""
+
+    STATE = {
+        "site": Array("site", np.int64, least=0),
+        "pattern": Array("pattern", np.int64, least=0),
+        "line": Array("line", np.int64, least=0),
+    }
+
+    site: int = 0
+    pattern: int = 0
+    line: int = 0
+
+    def new_pattern(self) -> int:
+        """Take a pattern's id."""
+        self.pattern += 1
+        return self.pattern - 1
+
+    def new_line(self) -> int:
+        """Take a stop line's id."""
+        self.line += 1
+        return self.line - 1
 
 
 class SiteModel(Stateful):

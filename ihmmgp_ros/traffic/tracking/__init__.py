@@ -1,1 +1,1 @@
-"""Tracks road users across ids: data association, Kalman filtering, history and track validation."""
+"""Tracks road users across ids: data association, Kalman filtering, and their history."""

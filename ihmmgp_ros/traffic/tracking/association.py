@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Bools, Floats, Ints
-from ihmmgp_ros.records import Records
+from ihmmgp_ros.arrays import Bools, Floats, Ints, Records
 from ihmmgp_ros.traffic.tracking.measurements import Measurements
-from ihmmgp_ros.traffic.tracking.noise import Noise
+from ihmmgp_ros.traffic.tracking.motion import Noise
 from ihmmgp_ros.traffic.tracks import NANOSECONDS
 
 UNMATCHED = -1

@@ -4,8 +4,7 @@ from collections import deque
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Bools, Floats, Ints, Points, as_pairs, as_points
-from ihmmgp_ros.records import Records, join, make_records
+from ihmmgp_ros.arrays import Bools, Floats, Ints, Points, Records, as_pairs, as_points, join, make_records
 from ihmmgp_ros.state import Stateful, Table
 from ihmmgp_ros.traffic.frames import Frame, Jump
 from ihmmgp_ros.traffic.tracks import NANOSECONDS, TrackSamples, to_nanoseconds

@@ -8,17 +8,61 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
-from ihmmgp_ros.records import Records
+import numpy as np
+
+from ihmmgp_ros.arrays import Points, Records, as_points
 from ihmmgp_ros.state import Array, Part, Parts, Stateful
-from ihmmgp_ros.traffic.frames import Frame, Jump
+from ihmmgp_ros.traffic.frames import POSITION_COLUMNS, VECTOR_COLUMNS, Frame, Jump
 from ihmmgp_ros.traffic.intake.clock import Tick
 from ihmmgp_ros.traffic.parameters import Parameters
-from ihmmgp_ros.traffic.road_users import POSITION_COLUMNS, VECTOR_COLUMNS
 from ihmmgp_ros.traffic.tracking.history import TrackHistory
 from ihmmgp_ros.traffic.tracking.measurements import Measurements
-from ihmmgp_ros.traffic.tracking.scale import SceneScale
+from ihmmgp_ros.traffic.tracking.motion import noise_speeds
 from ihmmgp_ros.traffic.tracking.track_table import TableUpdate, TrackTable
 from ihmmgp_ros.traffic.tracks import to_nanoseconds
+
+FULL_SCALE_SPEED = 7.0
+"""m/s. A scale model's top speed, divided by this, is its scale."""
+
+_ROAD_SPEED = 3.5  # m/s; once any vehicle has been this fast, the scene is a road
+_LEAST_SPEED = 0.35  # m/s; anything slower may be a standing car's noise
+_SLOW_TIME = 10.0  # s of slow traffic, before the scene counts as a model
+_CAR_WIDTH = 1.5  # m; real vehicles cannot be nearer to each other
+_LEAST_SCALE = 0.001
+_MEASURED_VEHICLES = 32
+
+
+class SceneScale(Stateful):
+    """Assumes a road, unless no vehicle has been fast and they have driven for a while or stand too close."""
+
+    STATE = {"top_speed": Array("_top_speed", least=0), "evidence": Array("_slow_time", least=0)}
+
+    def __init__(self, frame_duration: float) -> None:
+        self._frame_duration = frame_duration
+        self._top_speed = self._slow_time = 0.0
+
+    @property
+    def value(self) -> float:
+        """The factor on the tracker's distances and speeds."""
+        is_model = self._top_speed < _ROAD_SPEED and self._slow_time >= _SLOW_TIME
+        return max(self._top_speed / FULL_SCALE_SPEED, _LEAST_SCALE) if is_model else 1.0
+
+    def update(self, frame: Frame) -> None:
+        """Take in a frame's vehicles."""
+        if self._top_speed >= _ROAD_SPEED:
+            return
+        speeds = np.hypot(*frame.velocities.T) * frame.latest.is_vehicle
+        self._top_speed = float(speeds.max(initial=self._top_speed))
+        if _are_too_close(as_points(frame.positions[frame.latest.is_vehicle])):
+            self._slow_time += _SLOW_TIME
+        elif np.any(speeds > np.maximum(noise_speeds(frame.road_users), _LEAST_SPEED)):
+            self._slow_time += self._frame_duration
+
+
+def _are_too_close(positions: Points) -> bool:
+    """Whether most have two others within a car's width. One other may be the same car under another id."""
+    distances = np.abs(positions[:_MEASURED_VEHICLES, None] - positions)
+    return len(positions) > 2 and np.median((distances < _CAR_WIDTH).sum(axis=1)) > 2
 
 
 class TrackStore(Stateful):

@@ -23,12 +23,14 @@ from ihmmgp_ros.traffic.results import (
     SiteResult,
     VelocityField,
 )
-from ihmmgp_ros.traffic.tracks import to_nanoseconds
+from ihmmgp_ros.traffic.tracks import Transform, to_nanoseconds
 from ihmmgp_ros.view import shapes
 from ihmmgp_ros.view.colours import EGO, GROUND, NEUTRAL, pattern_colours, signal_colours
 from ihmmgp_ros.view.rviz.canvas import TEXT_SIZE, Canvas, Drawing
 from ihmmgp_ros.view.rviz.road_users import VehicleBodies, path_segments
 from ihmmgp_ros.view.sequence import likeliest
+
+_NEAR = 30.0  # m; the camera stays while a site or track is this near
 
 _REFRESH, _COUNTDOWN_REFRESH = 2.0, 1.0
 """Seconds after which a marker is sent again, also for a subscriber that came late."""
@@ -39,6 +41,40 @@ _LANE_WIDTH = 3.2  # m. It takes the place of the field's spacing, since lanes d
 _BORDER, _BORDER_DEPTH = 0.6, 0.05  # m around and below the line ahead
 _LABEL_HALF_ROOM = np.array([7.0, 3.0])  # in units of TEXT_SIZE
 _NOVELTY_ALARM = 0.5
+
+
+class Viewpoint:
+    """Places a coordinate frame for the camera, and moves it seldom."""
+
+    def __init__(self, ego_frame: str) -> None:
+        self._ego_frame = ego_frame.lstrip("/")
+        self._latest: Transform | None = None
+
+    def update(
+        self, result: FrameResult, frame_id: str, origin: tuple[float, float], child: str
+    ) -> Transform | None:
+        """Return a static transform to `child`, or None if the last one will do."""
+        parent, place = self._ego_frame, (0.0, 0.0, 0.0)
+        if result.frame.ego is None:
+            targets = _targets(result) - (*origin, 0.0)
+            if not len(targets):
+                return None
+            parent, place = frame_id, tuple(targets[0].tolist())
+            if self._latest and np.linalg.norm(targets - self._latest.translation, axis=1).min() < _NEAR:
+                place = self._latest.translation
+        if self._latest and (self._latest.parent, self._latest.translation) == (parent, place):
+            return None
+        self._latest = Transform(result.frame.end_ns, parent, child, place, is_static=True)
+        return self._latest
+
+
+def _targets(result: FrameResult) -> Floats:
+    """Return the (n, 3) centres of the sites in view, the current one first, or else of the tracks."""
+    sites = [seen.site for seen in result.sites if len(seen.site.pattern_ids)]
+    sites.sort(key=lambda site: site.site_id != result.site_id)
+    if sites:
+        return np.array([(*site.centre, site.height) for site in sites])
+    return np.column_stack([result.frame.positions, result.frame.heights])
 
 
 class MarkerBuilder:

@@ -5,7 +5,7 @@ from support.objects import autoware_message, predicted_message
 from support.reading import assert_same, read
 
 from ihmmgp_ros.formats.bags.writer import BagWriter
-from ihmmgp_ros.formats.messages.predicted_objects import PREDICTED_TYPES
+from ihmmgp_ros.formats.messages.autoware import PREDICTED_TYPES
 from ihmmgp_ros.formats.recording import open_recording
 
 

@@ -8,8 +8,8 @@ from support.models import saved_model, watched
 from support.scenes import batch_at, stream, tidal_flow
 
 from ihmmgp_ros.formats.model_file import load_model
+from ihmmgp_ros.resources import version
 from ihmmgp_ros.traffic.pipeline import Pipeline
-from ihmmgp_ros.version import version
 
 
 def test_a_restart_carries_on_as_an_unbroken_run(client, tmp_path):

@@ -12,8 +12,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from ihmmgp_ros.traffic import Transform
-from ihmmgp_ros.traffic.intake.links import MissingTransformError
-from ihmmgp_ros.traffic.intake.tree import TransformTree
+from ihmmgp_ros.traffic.intake.tree import MissingTransformError, TransformTree
 
 SECOND = 10**9
 SYSTEM_PYTHON = ["/usr/bin/python3", "-I"]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support.scenes import intersection
 
-from ihmmgp_ros.traffic.intake.velocities import velocities_from_positions, velocity_warning
+from ihmmgp_ros.traffic.intake.plausibility import velocities_from_positions, velocity_warning
 from ihmmgp_ros.traffic.tracks import TrackSamples
 
 

@@ -6,7 +6,7 @@ from support.driving import batches_of, drive, first_path, left_turn, platoon, s
 from support.saving import saved_arrays, snippet_count
 from support.scenes import stream
 
-from ihmmgp_ros.records import make_records
+from ihmmgp_ros.arrays import make_records
 from ihmmgp_ros.traffic import Parameters, Pipeline, TrackBatch
 from ihmmgp_ros.traffic.prediction import replay
 from ihmmgp_ros.traffic.prediction.calibration import REGION_90, Calibration, PathKind, covariances_of

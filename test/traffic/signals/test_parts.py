@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support.lights import signals_of, stop_line
 
-from ihmmgp_ros.records import make_records
+from ihmmgp_ros.arrays import make_records
 from ihmmgp_ros.traffic.signals.alignment import HORIZONS
 from ihmmgp_ros.traffic.signals.countdown import countdowns
 from ihmmgp_ros.traffic.signals.evidence import Detections, Evidence

@@ -5,10 +5,10 @@ import pytest
 
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.traffic import Parameters
+from ihmmgp_ros.traffic.sites.fields import Occupancy
 from ihmmgp_ros.traffic.sites.forecast.cycle import CycleEstimator
 from ihmmgp_ros.traffic.sites.forecast.forecaster import Forecaster
 from ihmmgp_ros.traffic.sites.forecast.pattern_history import PatternHistory
-from ihmmgp_ros.traffic.sites.occupancy import Occupancy
 
 IDS = np.arange(3)
 PLAN, NEW_PLAN = (40.0, 18.5, 28.0), (25.0, 15.0, 21.0)

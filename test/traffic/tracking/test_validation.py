@@ -7,8 +7,8 @@ import pytest
 from support.driving import batches_of, drive, straight, waits_then_goes
 
 from ihmmgp_ros.traffic import Parameters, Pipeline
-from ihmmgp_ros.traffic.road_users import TrackStatus
-from ihmmgp_ros.traffic.tracking.validation import TrackValidator
+from ihmmgp_ros.traffic.frames import TrackStatus
+from ihmmgp_ros.traffic.validation.validator import TrackValidator
 
 
 def stands_at(place):

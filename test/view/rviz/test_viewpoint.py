@@ -5,7 +5,7 @@ import pytest
 from support.scenes import drive, intersection
 
 from ihmmgp_ros.traffic import Parameters, Pipeline
-from ihmmgp_ros.view.rviz.viewpoint import Viewpoint
+from ihmmgp_ros.view.rviz.markers import Viewpoint
 
 PLACE = np.array([90_000.0, 44_000.0])
 

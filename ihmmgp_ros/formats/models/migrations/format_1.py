@@ -8,9 +8,8 @@ import math
 
 import numpy as np
 
-from ihmmgp_ros.arrays import NamedArrays, nest, unnest
+from ihmmgp_ros.arrays import NamedArrays, make_records, nest, unnest
 from ihmmgp_ros.formats.models.migrations.format_2 import SNIPPET, UNLEARNED, calibration_and_weights
-from ihmmgp_ros.records import make_records
 
 _RING = 32_768
 _TILE = 64  # m

@@ -11,8 +11,7 @@ import re
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Floats, NamedArrays, as_points, nest, unnest
-from ihmmgp_ros.records import recast
+from ihmmgp_ros.arrays import Floats, NamedArrays, as_points, nest, recast, unnest
 
 SNIPPET = np.dtype(
     [

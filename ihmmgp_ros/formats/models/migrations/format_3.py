@@ -12,11 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from ihmmgp_ros.arrays import NamedArrays, by_prefix, nest, unnest
+from ihmmgp_ros.arrays import NamedArrays, by_prefix, make_records, nest, unnest
 from ihmmgp_ros.formats.models.archive import Archive
 from ihmmgp_ros.formats.models.members import read_arrays
 from ihmmgp_ros.formats.models.migrations.changes import Changes
-from ihmmgp_ros.records import make_records
 from ihmmgp_ros.state import Stored
 
 _SITE = r"(sites/\d+|detector/recent/jobs/\d+/site)/"

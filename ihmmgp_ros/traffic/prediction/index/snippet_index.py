@@ -4,10 +4,9 @@ from collections import defaultdict
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Floats, Ints, NamedArrays, Points, by_prefix, nest
-from ihmmgp_ros.records import Records, join, raw
+from ihmmgp_ros.arrays import Floats, Ints, NamedArrays, Points, Records, by_prefix, join, nest, raw
 from ihmmgp_ros.state import Arrays, DamagedStateError, Part, Stateful
-from ihmmgp_ros.traffic.cell_keys import cell_key, cell_of
+from ihmmgp_ros.traffic.grids import cell_key, cell_of
 from ihmmgp_ros.traffic.prediction.index.penalties import Penalties
 from ihmmgp_ros.traffic.prediction.index.snippets import (
     SNIPPET,
@@ -16,7 +15,7 @@ from ihmmgp_ros.traffic.prediction.index.snippets import (
     squared_distances,
 )
 from ihmmgp_ros.traffic.prediction.index.tiles import Tile
-from ihmmgp_ros.traffic.retention import Usage
+from ihmmgp_ros.traffic.retention import Retention
 
 CAPACITY = 400_000
 """Snippets in all, which take about 100 MB."""
@@ -34,14 +33,14 @@ class SnippetIndex(Stateful):
     """Snippets by tile.
 
     Attributes:
-        usage: It decides which tile makes room.
+        retention: It decides which tile makes room.
     """
 
-    STATE = {"tiles": Arrays("_chunks", SNIPPET), "usage": Part("usage")}
+    STATE = {"tiles": Arrays("_chunks", SNIPPET), "usage": Part("retention")}
 
     def __init__(self) -> None:
         self._tiles: dict[complex, Tile] = {}
-        self.usage = Usage()
+        self.retention = Retention()
         self._searches = 0
         self._last_used: dict[complex, int] = {}
 
@@ -51,13 +50,13 @@ class SnippetIndex(Stateful):
     def add(self, snippets: Records, stamp_ns: int | None = None) -> None:
         """Store snippets that were seen up to a stamp."""
         sizes = self._store(snippets)
-        self.usage.use(list(sizes), stamp_ns, list(sizes.values()))
+        self.retention.use(list(sizes), stamp_ns, list(sizes.values()))
         self._make_room()
 
-    def restore(self, snippets: Records, usage: Usage) -> None:
+    def restore(self, snippets: Records, retention: Retention) -> None:
         """Store snippets from another index, given its usage."""
         sizes = self._store(snippets)
-        self.usage.inherit(list(sizes), usage, list(sizes.values()))
+        self.retention.inherit(list(sizes), retention, list(sizes.values()))
         self._make_room()
 
     def search(self, situations: Records, penalties: Penalties) -> tuple[Records, Floats]:
@@ -86,15 +85,15 @@ class SnippetIndex(Stateful):
         """Return each tile's snippets, without a copy."""
         return [tile.snippets for tile in self._tiles.values()]
 
-    def pop_all(self) -> tuple[Records, Usage]:
-        """Return all snippets and their usage, and keep none."""
-        popped = self.snippets(), self.usage
-        self._tiles, self.usage, self._last_used = {}, Usage(), {}
+    def pop_all(self) -> tuple[Records, Retention]:
+        """Return all snippets and their retention, and keep none."""
+        popped = self.snippets(), self.retention
+        self._tiles, self.retention, self._last_used = {}, Retention(), {}
         return popped
 
     def after_decode(self) -> None:
         """See `Stateful`."""
-        self.usage.attach({_key(centre): len(tile) for centre, tile in self._tiles.items()})
+        self.retention.attach({_key(centre): len(tile) for centre, tile in self._tiles.items()})
 
     @property
     def _chunks(self) -> NamedArrays:
@@ -147,9 +146,9 @@ class SnippetIndex(Stateful):
         return sizes
 
     def _make_room(self) -> None:
-        for key in self.usage.evict(_MOST_TILES):
+        for key in self.retention.evict(_MOST_TILES):
             self._remove(_centre(key))
-        self.usage.shrink(CAPACITY, self._thin)
+        self.retention.shrink(CAPACITY, self._thin)
 
     def _thin(self, key: int) -> int:
         tile = self._tiles[_centre(key)]

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Floats, Points, unit
-from ihmmgp_ros.records import Records, recast
+from ihmmgp_ros.arrays import Floats, Points, Records, recast, unit
 from ihmmgp_ros.traffic.prediction.kinematics import MAX_BRAKING, STEPS
 from ihmmgp_ros.traffic.prediction.samples import MOMENT_COLUMNS
 from ihmmgp_ros.traffic.prediction.situations import SITUATION_COLUMNS

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ihmmgp_ros.arrays import Ints, NamedArrays
-from ihmmgp_ros.records import Records, join, raw
+from ihmmgp_ros.arrays import Ints, NamedArrays, Records, join, raw
 from ihmmgp_ros.traffic.prediction.index.penalties import Penalties
 from ihmmgp_ros.traffic.prediction.index.snippets import SNIPPET, TERMS, snippet_terms
 

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Floats, Ints, Points, as_pairs, unit
-from ihmmgp_ros.records import Records, make_records
+from ihmmgp_ros.arrays import Floats, Ints, Points, Records, as_pairs, make_records, unit
 from ihmmgp_ros.traffic.prediction.calibration import POSITION_STD
 from ihmmgp_ros.traffic.prediction.geometry import interpolate_rows, weighted_medians
 from ihmmgp_ros.traffic.prediction.index.snippet_index import NEIGHBOURS

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Floats, Points, unit
-from ihmmgp_ros.records import Records
+from ihmmgp_ros.arrays import Floats, Points, Records, unit
 from ihmmgp_ros.traffic.prediction.geometry import last_nonzero
 from ihmmgp_ros.traffic.prediction.index.penalties import Penalties
 from ihmmgp_ros.traffic.prediction.index.snippet_index import SnippetIndex

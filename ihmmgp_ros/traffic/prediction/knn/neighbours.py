@@ -6,8 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Floats, Ints
-from ihmmgp_ros.records import Records, join
+from ihmmgp_ros.arrays import Floats, Ints, Records, join
 from ihmmgp_ros.traffic.prediction.index.penalties import Penalties
 from ihmmgp_ros.traffic.prediction.index.snippet_index import SnippetIndex
 from ihmmgp_ros.traffic.prediction.knn.clusters import CLUSTER, kinematic_clusters, neighbour_clusters

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Floats, Ints, Points, unit
-from ihmmgp_ros.records import Records, make_records
+from ihmmgp_ros.arrays import Floats, Ints, Points, Records, make_records, unit
 from ihmmgp_ros.traffic.prediction.geometry import interpolate_rows, last_nonzero
 from ihmmgp_ros.traffic.prediction.index.snippet_index import NEIGHBOURS
 from ihmmgp_ros.traffic.prediction.index.snippets import COORDINATES, coordinates, squared_distances

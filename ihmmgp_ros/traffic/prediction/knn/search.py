@@ -7,8 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Bools, Floats, Ints, Points
-from ihmmgp_ros.records import Records, join, make_records, raw
+from ihmmgp_ros.arrays import Bools, Floats, Ints, Points, Records, join, make_records, raw
 from ihmmgp_ros.traffic.frames import MOST_LEARNED
 from ihmmgp_ros.traffic.intake.plausibility import MAX_TRACKS
 from ihmmgp_ros.traffic.prediction.index.penalties import Penalties

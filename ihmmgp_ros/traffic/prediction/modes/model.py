@@ -6,8 +6,7 @@ nearest learns from a case, and the odds learn which one that was.
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Bools, Points, as_pairs
-from ihmmgp_ros.records import Records, make_records, recast
+from ihmmgp_ros.arrays import Bools, Points, Records, as_pairs, make_records, recast
 from ihmmgp_ros.state import Array, Part, Stateful, Table
 from ihmmgp_ros.traffic.prediction.calibration import MISS_RATE, REGION_90, Calibration, PathKind
 from ihmmgp_ros.traffic.prediction.kinematics import KNOTS, TYPICAL_KNOT

@@ -6,8 +6,7 @@ manoeuvres along the first path.
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Floats, Points, as_pairs
-from ihmmgp_ros.records import Records, make_records
+from ihmmgp_ros.arrays import Floats, Points, Records, as_pairs, make_records
 from ihmmgp_ros.traffic.prediction.calibration import POSITION_STD, PathKind
 from ihmmgp_ros.traffic.prediction.kinematics import KNOTS, STEPS, TIMES, TYPICAL_KNOT, steps_of
 from ihmmgp_ros.traffic.prediction.knn.clusters import MAX_CLUSTERS

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Floats, Points, unit
-from ihmmgp_ros.records import Records
+from ihmmgp_ros.arrays import Floats, Points, Records, unit
 from ihmmgp_ros.traffic.prediction.kinematics import (
     STEPS,
     TIMES,

@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Bools, Floats, Points, unit
-from ihmmgp_ros.records import Records, make_records
+from ihmmgp_ros.arrays import Bools, Floats, Points, Records, make_records, unit
 from ihmmgp_ros.state import Array, Part, Stateful, Table
 from ihmmgp_ros.traffic.prediction.kinematics import STEPS, TYPICAL_STEP, nearest_feasible, steps_of
 from ihmmgp_ros.traffic.prediction.mlp import Singles, distance_gradient

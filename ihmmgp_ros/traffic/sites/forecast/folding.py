@@ -6,8 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Floats, Ints
-from ihmmgp_ros.records import Records
+from ihmmgp_ros.arrays import Floats, Ints, Records
 from ihmmgp_ros.traffic.results import NO_PATTERN
 
 RUN = np.dtype([("start", "f8"), ("end", "f8"), ("pattern_id", "i8")])

@@ -4,11 +4,10 @@ import math
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Floats
-from ihmmgp_ros.records import Records
+from ihmmgp_ros.arrays import Floats, Records
 from ihmmgp_ros.state import Array, Part, Stateful
 from ihmmgp_ros.traffic.frames import Frame
-from ihmmgp_ros.traffic.tracking.validation import TrackValidator
+from ihmmgp_ros.traffic.validation.validator import TrackValidator
 
 _RAISED, _CLEARED = 2.0, 1.5  # times the usual level
 _USUAL_MEMORY = 20  # times the recent one

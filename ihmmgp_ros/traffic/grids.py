@@ -1,19 +1,21 @@
-"""Small counts on a square grid that spreads wherever the traffic goes."""
+"""Square grids that spread wherever the traffic goes: the keys of their cells, and small counts on them."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ihmmgp_ros.arrays import Bools, Ints, Points
-from ihmmgp_ros.records import Records, make_records
+from ihmmgp_ros.arrays import Bools, Ints, Points, Records, make_records
 from ihmmgp_ros.state import Arrays, DamagedStateError, Part, Stateful
-from ihmmgp_ros.traffic.cell_keys import cell_key, cell_of
-from ihmmgp_ros.traffic.retention import Usage
+from ihmmgp_ros.traffic.retention import Retention
+
+_ROWS = 2**32  # in a column, half of them negative
+
+_Index = TypeVar("_Index", int, Ints)
 
 _OFFSET = 0.318  # of a cell, so that no round coordinate lies on a border, where rounding would decide
 _MOST_BLOCKS = 4096  # about 200 km of road
@@ -22,6 +24,17 @@ _ENTRY = np.dtype([("place", "u2"), ("count", "u1")])  # the place is a flat ind
 _NO_ENTRIES = np.zeros(0, _ENTRY)
 
 Counts = NDArray[np.uint8]
+
+
+def cell_key(column: _Index, row: _Index) -> _Index:
+    """Return the key of a cell, or those of many. Keys sort by column, and then by row."""
+    return column * _ROWS + row
+
+
+def cell_of(key: int) -> complex:
+    """Return a key's cell, as column + i row."""
+    column, row = divmod(key + _ROWS // 2, _ROWS)
+    return complex(column, row - _ROWS // 2)
 
 
 class CountGrid(Stateful):
@@ -34,14 +47,14 @@ class CountGrid(Stateful):
         capacity: How many blocks are kept.
     """
 
-    STATE = {"blocks": Arrays("_sparse_blocks", _ENTRY), "usage": Part("_usage")}
+    STATE = {"blocks": Arrays("_sparse_blocks", _ENTRY), "usage": Part("_retention")}
 
     def __init__(self, cell: float, side: int, *, layers: int, capacity: int = _MOST_BLOCKS) -> None:
         self._cell, self._capacity = cell, capacity
         self._shape = (side, side, layers)
         # A block is (cells, layers) counts while in use. From each save until then, it is its entries.
         self._blocks: dict[int, NDArray[Any]] = {}
-        self._usage = Usage()
+        self._retention = Retention()
 
     def __bool__(self) -> bool:
         return bool(self._blocks)
@@ -56,7 +69,7 @@ class CountGrid(Stateful):
                 counts //= 2
             counts[places] += 1
             keys.append(key)
-        self._usage.use(keys, stamp_ns)
+        self._retention.use(keys, stamp_ns)
         self._make_room()
 
     def clear(self, points: Points) -> None:
@@ -71,7 +84,7 @@ class CountGrid(Stateful):
             counts = self._block(key)
             sums = counts + self._dense(theirs).astype(np.uint16)
             counts[:] = sums if sums.max() <= _FULL else sums // 2
-        self._usage.merge(other._usage)
+        self._retention.merge(other._retention)
         self._make_room()
 
     def blocks(self) -> Iterator[tuple[Points, Counts]]:
@@ -103,7 +116,7 @@ class CountGrid(Stateful):
             entries["place"].max(initial=0) >= math.prod(self._shape) for entries in self._blocks.values()
         ):
             raise DamagedStateError("one of its counts lies outside its block")
-        self._usage.attach(dict.fromkeys(self._blocks, 1))
+        self._retention.attach(dict.fromkeys(self._blocks, 1))
 
     @property
     def _sparse_blocks(self) -> dict[Any, Records]:
@@ -131,7 +144,7 @@ class CountGrid(Stateful):
         return counts
 
     def _make_room(self) -> None:
-        for key in self._usage.evict(self._capacity):
+        for key in self._retention.evict(self._capacity):
             del self._blocks[key]
 
     def _cells(self, points: Points) -> tuple[Ints, Ints]:

@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Bools, Ints
-from ihmmgp_ros.records import Records
-from ihmmgp_ros.state import Array, Part, Stateful
-from ihmmgp_ros.traffic.frames import Ego, Frame
-from ihmmgp_ros.traffic.road_users import TrackStatus
-from ihmmgp_ros.traffic.tracking.clutter import CLUTTER_LIFETIME, ClutterDetector
-from ihmmgp_ros.traffic.tracking.duplicates import are_duplicates, are_renamed
-from ihmmgp_ros.traffic.tracking.lanes import LaneGrid
+from ihmmgp_ros.arrays import Bools, Ints, Records, join, make_records
+from ihmmgp_ros.state import Array, Part, Stateful, Table
+from ihmmgp_ros.traffic.frames import Ego, Frame, TrackStatus
+from ihmmgp_ros.traffic.tracks import NANOSECONDS
+from ihmmgp_ros.traffic.validation.lanes import LaneGrid
 
 PARKED_ANYWHERE = 180.0
 """s. Longer than any usual red light. After it, a vehicle still waits only in a lane where nobody gets by."""
@@ -27,6 +25,17 @@ _PASSING_DISTANCE = 6.0  # m; it reaches the next lane, but not a car of the sam
 _LEAST_LASTING_SHARE = 0.2  # if fewer tracks last, the input is untracked detections, and all are confirmed
 _ALONG = 0.9  # the least cosine between two headings on one road
 _LEAST_USE = 0.2  # of the busiest ground nearby; less is off the lanes
+
+CLUTTER_LIFETIME = 5.0
+"""s. A track that has lasted so long is no clutter."""
+
+_MEMORY = 20.0  # s
+_LEAST_CLUTTER = 10  # tracks within that memory; occlusion alone cuts a few short
+_LONGEST_UNSEEN = 1.0  # s; a slow tracker is not in every frame
+_WATCHED = np.dtype([("key", "i8"), ("is_stray", "?"), ("unseen", "f8")])
+
+_GATE = 2.0  # m; two cars' centres are further apart
+_VELOCITY_WEIGHT = 0.5  # s, which turns a difference in velocity into metres
 
 
 class TrackValidator(Stateful):
@@ -177,3 +186,67 @@ def excluded_samples(frame: Frame) -> dict[str, int]:
 def _has_lasted(users: Records) -> Bools:
     is_long = (users["age"] >= _CONFIRMATION_TIME) & (users["samples"] >= _CONFIRMATION_SAMPLES)
     return np.asarray(users["is_initial"] | is_long)
+
+
+class ClutterDetector(Stateful):
+    """Counts the tracks that follow no road and soon end, against those that last."""
+
+    STATE = {
+        "watched": Table("_watched", _WATCHED),
+        "clutter": Array("_clutter", least=0),
+        "lasting": Array("_lasting", least=0),
+    }
+
+    def __init__(self, frame_duration: float) -> None:
+        self._frame_duration = frame_duration
+        self._watched: Records = np.zeros(0, _WATCHED)  # the road users that may yet prove to be either
+        self._clutter = self._lasting = 0.0
+
+    @property
+    def is_flooded(self) -> bool:
+        """Whether most of the recent tracks were clutter."""
+        return self._clutter > max(self._lasting, _LEAST_CLUTTER)
+
+    def update(self, users: Records) -> None:
+        """Count the watched road users that a frame shows to have ended, or to have lasted."""
+        known, watched = dict(zip(users["key"].tolist(), users["age"].tolist(), strict=True)), self._watched
+        ages = np.array([known.get(key, np.nan) for key in watched["key"].tolist()])
+        watched["unseen"] = (watched["unseen"] + self._frame_duration) * np.isnan(ages)
+        has_ended, has_lasted = watched["unseen"] > _LONGEST_UNSEEN, ages >= CLUTTER_LIFETIME
+        decay = math.exp(-self._frame_duration / _MEMORY)
+        self._clutter = decay * self._clutter + np.count_nonzero(has_ended & watched["is_stray"])
+        self._lasting = decay * self._lasting + np.count_nonzero(has_lasted)
+        self._watched = watched.compress(~(has_ended | has_lasted))
+
+    def unwatched(self, users: Records) -> Records:
+        """Return the road users that are young enough to be clutter, and not yet watched."""
+        users = users.compress(users["age"] < CLUTTER_LIFETIME)
+        return users.compress(~np.isin(users["key"], self._watched["key"])) if len(users) else users
+
+    def watch(self, keys: Ints, is_stray: Bools) -> None:
+        """Add (n,) road users, given which of them follow no road."""
+        self._watched = join(self._watched, make_records(_WATCHED, key=keys, is_stray=is_stray))
+
+
+def are_renamed(users: Records) -> Bools:
+    """Return which rows show a road user that a later row, in time, shows too."""
+    order = np.lexsort((users["stamp_ns"], users["key"]))
+    keys, is_renamed = users["key"][order], np.zeros(len(users), bool)
+    is_renamed[order[:-1]] = keys[1:] == keys[:-1]
+    return is_renamed
+
+
+def are_duplicates(frame: Frame, is_confirmed: Bools) -> Bools:
+    """Return which (n,) tracks show a confirmed vehicle that an earlier topic, by name, reports too."""
+    is_duplicate = np.zeros(len(is_confirmed), bool)
+    rows = np.flatnonzero(is_confirmed & frame.road_users["is_vehicle"])
+    # Merged topics' ids are "TOPIC:ID", and a frame's tracks are in order of id.
+    topics = np.array([name[: name.find(":") + 1] for name in frame.track_ids[rows].tolist()])
+    if len(rows) and topics[0] != topics[-1]:
+        users, gate = frame.road_users.take(rows), _GATE * frame.scale
+        velocities = users["motion"][:, 0]
+        positions = users["position"] + velocities * (frame.end_ns - users["stamp_ns"]) / NANOSECONDS
+        earlier, later = np.nonzero(np.triu(np.abs(positions[:, None] - positions) < gate))
+        is_same = _VELOCITY_WEIGHT * np.abs(velocities[earlier] - velocities[later]) < gate
+        is_duplicate[rows[later[is_same & (topics[earlier] != topics[later])]]] = True
+    return is_duplicate

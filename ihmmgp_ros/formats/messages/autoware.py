@@ -7,10 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Bools, Floats
+from ihmmgp_ros.arrays import Bools, Floats, Records
 from ihmmgp_ros.formats.messages.cdr import Reader, Serialised
 from ihmmgp_ros.formats.messages.object_lists import check_count, object_batch, yaws_of
-from ihmmgp_ros.records import Records
 from ihmmgp_ros.traffic.intake.plausibility import MAX_COORDINATE
 from ihmmgp_ros.traffic.tracks import NANOSECONDS, RoadUserClass, TrackBatch
 

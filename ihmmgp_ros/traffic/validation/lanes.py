@@ -6,7 +6,7 @@ import numpy as np
 
 from ihmmgp_ros.arrays import Bools, Floats, Points, unit
 from ihmmgp_ros.state import Array, Part, Stateful
-from ihmmgp_ros.traffic.count_grid import CountGrid, Counts
+from ihmmgp_ros.traffic.grids import CountGrid, Counts
 
 _BLOCK = 64  # cells along its side; a cell is 1 m at full scale
 _MOST_DIRECTION_BLOCKS = 1024  # fewer than of passes, since each is four times as large

@@ -1,16 +1,22 @@
-"""Where each pattern has seen traffic, and so where its field is worth showing."""
+"""The patterns' fields as users see them: where each has seen traffic, and the velocity to expect."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ihmmgp_ros.arrays import Floats, Ints
+from ihmmgp_ros.errors import InputError
+from ihmmgp_ros.model import PatternFilter
 from ihmmgp_ros.state import Array, DamagedStateError, Parts, Stateful
-from ihmmgp_ros.traffic.cell_keys import cell_key
-from ihmmgp_ros.traffic.results import NO_PATTERN
+from ihmmgp_ros.traffic.grids import cell_key
+from ihmmgp_ros.traffic.parameters import Parameters
+from ihmmgp_ros.traffic.results import NO_PATTERN, Forecast, VelocityField
 
 _MAX_CELLS = 4096  # for each pattern; many times a large intersection
+
+_PLACES_PER_QUICK_CALL = 32
 
 
 @dataclass(frozen=True)
@@ -119,3 +125,78 @@ class Occupancy(Stateful):
         if int(pattern_id) not in self._grids:
             self._grids[int(pattern_id)] = _Grid()
         return self._grids[int(pattern_id)]
+
+
+@dataclass(frozen=True)
+class _Values:
+    """A field at g cells: their keys, (g, 4) velocities and stds, and the calls since each was made."""
+
+    keys: Ints
+    values: Floats
+    ages: Floats
+
+
+class FieldSampler:
+    """Remembers the latest values, since working out a whole field costs more than learning a frame."""
+
+    def __init__(self, model: PatternFilter, occupancy: Occupancy) -> None:
+        self._model = model
+        self._occupancy = occupancy
+        self._latest: dict[int, _Values] = {}
+
+    def sample(self, pattern_id: int, *, quick: bool) -> VelocityField:
+        """Return the field. If `quick`, only new places and the oldest few are worked out again."""
+        places = self._occupancy.places(pattern_id)
+        values, ages = np.empty((len(places.keys), 4)), np.full(len(places.keys), np.inf)
+        if quick and (earlier := self._latest.get(pattern_id)):
+            _, rows, earlier_rows = np.intersect1d(places.keys, earlier.keys, True, return_indices=True)
+            values[rows], ages[rows] = earlier.values[earlier_rows], earlier.ages[earlier_rows] + 1
+
+        due = np.argsort(-ages, kind="stable")[: max(_PLACES_PER_QUICK_CALL, int(np.isinf(ages).sum()))]
+        if len(due):
+            means, covariances = self._model.predict(pattern_id, places.positions[due])
+            values[due], ages[due] = np.hstack([means, np.sqrt(covariances.diagonal(0, 1, 2))]), 0
+
+        known = set(self._model.pattern_ids.tolist())
+        self._latest = {known_id: latest for known_id, latest in self._latest.items() if known_id in known}
+        self._latest[pattern_id] = _Values(places.keys, values.copy(), ages)
+        velocities, stds = np.hsplit(values, 2)
+        spacing = self._occupancy.spacing
+        return VelocityField(
+            pattern_id, spacing, places.positions, velocities, stds, places.vehicles, places.standing
+        )
+
+
+def expected_velocity(
+    model: PatternFilter, forecast: Forecast, parameters: Parameters, positions: ArrayLike, horizon: float
+) -> tuple[Floats, Floats]:
+    """Return the mixture's (n, 2) mean and (n, 2, 2) covariance at (n, 2) positions."""
+    places = np.atleast_2d(np.asarray(positions, float))
+    if places.shape[1:] != (2,) or not np.isfinite(places).all():
+        raise InputError(f"positions must be finite and of shape (n, 2); these have shape {places.shape}")
+    if not horizon >= 0:
+        raise InputError(f"horizon must be 0 or more seconds, not {horizon}")
+
+    weights = _pattern_weights(forecast, model.current_id, horizon)
+    # What the known patterns leave goes to an unseen one, whose field is the prior.
+    prior = parameters.signal_std**2 * np.array([[1.0, parameters.rho], [parameters.rho, 1.0]])
+    mean = np.zeros((len(places), 2))
+    second_moment = np.tile(max(1.0 - weights.sum(), 0.0) * prior, (len(places), 1, 1))
+    for pattern_id, weight in zip(forecast.pattern_ids.tolist(), weights, strict=True):
+        if weight > 0:
+            field_mean, field_covariance = model.predict(pattern_id, places)
+            mean += weight * field_mean
+            second_moment += weight * (field_covariance + _outer(field_mean))
+    return mean, second_moment - _outer(mean)
+
+
+def _pattern_weights(forecast: Forecast, current_id: int, horizon: float) -> Floats:
+    """Interpolate from the present through the forecast's horizons. Past the last, it holds."""
+    order = np.argsort(forecast.horizons)
+    horizons = np.r_[0.0, forecast.horizons[order]]
+    probabilities = np.vstack([forecast.pattern_ids == current_id, forecast.probabilities[order]])
+    return np.array([np.interp(horizon, horizons, column) for column in probabilities.T])
+
+
+def _outer(vectors: Floats) -> Floats:
+    return vectors[:, :, None] * vectors[:, None, :]

@@ -10,7 +10,7 @@ import numpy as np
 from ihmmgp_ros.state import Array, DamagedStateError, Part, Parts, Stateful
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.sites.known_site import RADIUS, KnownSite, SiteStats
-from ihmmgp_ros.traffic.sites.observations import Observation, ReplayBuffer
+from ihmmgp_ros.traffic.sites.observations import Observation, RecentObservations
 from ihmmgp_ros.traffic.sites.site_map import SiteMap
 
 _FRAMES_PER_BATCH = 3
@@ -27,14 +27,14 @@ class _Job(Stateful):
     frames_behind: int
 
 
-class Replay(Stateful):
+class CatchUp(Stateful):
     """Learns sites afresh from the recent past. Each takes its place in the map once it has caught up."""
 
     STATE = {"": Part("_buffer"), "jobs": Parts("_jobs", add="_add_job")}
 
     def __init__(self, parameters: Parameters, site_map: SiteMap) -> None:
         self._parameters, self._map = parameters, site_map
-        self._buffer = ReplayBuffer(parameters.frame_duration)
+        self._buffer = RecentObservations(parameters.frame_duration)
         self._jobs: dict[int, _Job] = {}
 
     @property

@@ -1,0 +1,1 @@
+"""Decides which of a frame's tracks are traffic, and notices when traffic stops fitting the lanes."""
