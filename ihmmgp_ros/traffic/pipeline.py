@@ -11,10 +11,10 @@ from itertools import repeat, zip_longest
 
 from numpy.typing import ArrayLike
 
-from ihmmgp_ros.arrays import Floats, NamedArrays
+from ihmmgp_ros.arrays import Floats
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.model import PatternFilter
-from ihmmgp_ros.state import Array, Part, Stateful
+from ihmmgp_ros.state import Array, Part, Snapshot, Stateful
 from ihmmgp_ros.traffic.framer import Framer
 from ihmmgp_ros.traffic.frames import Jump, LearnedFrames
 from ihmmgp_ros.traffic.intake.clock import Clock, Span, Tick
@@ -34,7 +34,7 @@ from ihmmgp_ros.traffic.validation.validator import excluded_samples
 
 _OPENING_BATCHES = 100
 _UNDO_TIME = 3600.0  # s for which a vehicle may stand before it shows its frame to move; later, all is kept
-_UNDO_SITES = 32  # a copy of a larger model would cost too much time and memory
+_UNDO_SITES = 32  # a larger model has no memory to spare for the snippets that a snapshot keeps alive
 
 _logger = logging.getLogger(__name__)
 
@@ -305,7 +305,7 @@ class Pipeline(Stateful):
         self._drop_open_frames()
         self.learner = Learner(self.parameters, self.setup, ids, self._store.history)
         self._frames = self._frames_learned = 0
-        self._checkpoint: NamedArrays | None = None  # the state before it learned, in case its frame moves
+        self._checkpoint: Snapshot | None = None  # the state before it learned, in case its frame moves
         self.learned_frames = LearnedFrames()
 
     def _drop_open_frames(self) -> None:
@@ -349,7 +349,7 @@ class Pipeline(Stateful):
 
     def _keep_checkpoint(self, span: Span) -> None:
         if not (self._frames_learned or span.ego) and len(self.learner.site_map.sites) <= _UNDO_SITES:
-            self._checkpoint = self.to_arrays()
+            self._checkpoint = self.snapshot()
         self._frames_learned += 1
         if self._frames_learned * self.parameters.frame_duration > _UNDO_TIME:
             self._checkpoint = None
