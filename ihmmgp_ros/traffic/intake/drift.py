@@ -75,6 +75,8 @@ def _frame_velocity(first: TrackBatch, second: TrackBatch, seconds: float) -> co
         return None
     start, end = positions[:, is_usable]
     actual, stated = (end - start) / seconds, velocities[:, is_usable].mean(axis=0)
+    if np.mean(np.abs(actual - stated) < (1 - _TOLERANCE) * _LEAST_SPEED) > 0.5:
+        return 0j  # most keep to their velocities, so no fit is needed
 
     drifts = _rigid_fit((start + end) / 2, actual - stated)
     errors = np.abs(actual - stated - drifts)
