@@ -225,7 +225,7 @@ class Pipeline(Stateful):
             self._framer.add(tick, update)
             # 5. Learn from each frame that is now complete.
             results += map(self._step, tick.closed)
-            self._catch_up(tick, update, is_answered=reply is not None)
+            self._finish_batch(tick, update, is_answered=reply is not None)
         return results + list(map(self._step, self._clock.close_all() if is_last else ()))
 
     def _ticks(self, *, is_last: bool) -> Iterator[tuple[Tick, Reply | None]]:
@@ -246,7 +246,7 @@ class Pipeline(Stateful):
             reply(LatestPaths(batch.stamp_ns, frame_id or batch.frame_id, origin, paths, batch.placement))
 
     def _answer_unplaced(self, batch: PlacedBatch, reply: Reply | None) -> None:
-        if reply:
+        if reply and self.parameters.path_horizon:
             tick = Tick(batch, Jump(), Span())
             self._answer(tick, self._unplaced_tracker.track(tick), reply)
 
@@ -269,8 +269,8 @@ class Pipeline(Stateful):
         self.set_aside.update(excluded_samples(result.frame))
         return result
 
-    def _catch_up(self, tick: Tick, update: TableUpdate | None, *, is_answered: bool) -> None:
-        """Do a batch's share of the work that is spread out, so that no later one is late."""
+    def _finish_batch(self, tick: Tick, update: TableUpdate | None, *, is_answered: bool) -> None:
+        """Count its changed ids, and do its share of the work that is spread out so that no batch is late."""
         self.set_aside["changed or swapped ids"] += update.id_changes if update and tick.span else 0
         # Closing a frame is work enough, unless every batch does so.
         if self.learn and not (self._may_move or any(span.batch_count > 1 for span in tick.closed)):
