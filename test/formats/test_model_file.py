@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from support.models import rewrite
 from support.scenes import batch_at, drive, intersection, stream, tidal_flow, town
 
 from ihmmgp_ros.errors import ModelFileError
@@ -29,12 +30,6 @@ def trained(batches, **parameters):
 def path(tmp_path):
     save_model(trained(tidal_flow(0, 10), noise_std=1.5, region=[-50, -50, 50, 50]), tmp_path / "model.npz")
     return tmp_path / "model.npz"
-
-
-def rewrite(path, **changes):
-    with np.load(path) as arrays:
-        kept = {name: value for name, value in {**arrays, **changes}.items() if value is not None}
-    np.savez(path, **kept)
 
 
 @pytest.mark.parametrize(

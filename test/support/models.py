@@ -70,6 +70,13 @@ def read_as_another_user(path):
             os.seteuid(user)
 
 
+def rewrite(path, **changes):
+    """Replace arrays in a model file, or with None, remove them."""
+    with np.load(path) as arrays:
+        kept = {name: value for name, value in {**arrays, **changes}.items() if value is not None}
+    np.savez(path, **kept)
+
+
 def released(name, folder):
     """Copy a model that a release wrote, with its changes, to model.npz. Never write the fixtures again."""
     for file in FIXTURES.glob(f"model_format_{name}.npz*"):

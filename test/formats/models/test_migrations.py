@@ -11,7 +11,16 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support.models import FIXTURES, learn_and_save, opened, read_as_another_user, released, visit, watched
+from support.models import (
+    FIXTURES,
+    learn_and_save,
+    opened,
+    read_as_another_user,
+    released,
+    rewrite,
+    visit,
+    watched,
+)
 from support.scenes import intersection, tidal_flow, town
 
 from ihmmgp_ros.arrays import unnest
@@ -45,12 +54,6 @@ def stored_in_format_3(path):
                 size = np.zeros(shape, np.lib.format.descr_to_dtype(ast.literal_eval(dtype))).nbytes
                 stored[name.removesuffix("packed") + own], data = data[:size], data[size:]
     return {name: data for name, data in stored.items() if not name.endswith("@order")}
-
-
-def rewrite(path, **changes):
-    with np.load(path) as arrays:
-        kept = {name: value for name, value in {**arrays, **changes}.items() if value is not None}
-    np.savez(path, **kept)
 
 
 @pytest.fixture

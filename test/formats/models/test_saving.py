@@ -68,7 +68,8 @@ def test_a_save_only_appends_and_numpy_reads_the_latest(path):
     assert (path.read_bytes()[: len(before)], names(path), watched(path)) == (before, ["model.npz"], 12)
     with np.load(path) as arrays:
         assert (arrays["format_version"], arrays["site_map/frames"]) == (4, 24)
-        assert all(arrays[name].size or arrays[name].ndim for name in arrays)
+        assert arrays.zip.testzip() is None
+        assert {type(arrays[name]) for name in arrays} == {np.ndarray}
 
 
 def test_a_copy_that_ends_anywhere_has_every_save_that_had_finished(path, tmp_path):
