@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from support.messages import AUTOWARE
 from support.objects import autoware_message, predicted_message, predicted_path, random_objects, with_paths
-from support.wire import AUTOWARE, check_batch, random_paths
+from support.wire import check_batch, random_paths
 
 from ihmmgp_ros.formats.bags.typestore import known_types
 from ihmmgp_ros.formats.messages.autoware import read_objects

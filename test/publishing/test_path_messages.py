@@ -8,9 +8,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
+from support.messages import AUTOWARE
 from support.objects import autoware_message, autoware_object, random_objects
 from support.scenes import stream
-from support.wire import AUTOWARE, check_objects, check_paths, random_paths
+from support.wire import check_objects, check_paths, random_paths
 
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.bags.typestore import known_types

@@ -4,7 +4,8 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from rclpy.serialization import deserialize_message, serialize_message
-from support.wire import AUTOWARE, check_objects, check_paths
+from support.messages import AUTOWARE
+from support.wire import check_objects, check_paths
 
 from ihmmgp_ros.ros.rclpy_messages import make_message, message_class
 

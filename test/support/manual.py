@@ -9,3 +9,9 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), ROOT / "CONT
 
 def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+def definitions():
+    """Return the folder of .msg files for each package, ours too."""
+    others = {folder.parent.name: folder for folder in ROOT.glob("ihmmgp_ros/**/definitions/*/msg")}
+    return others | {"ihmmgp_ros": ROOT / "msg"}

@@ -4,27 +4,33 @@ import lzma
 import os
 import shutil
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
+from support.saving import saved
 from support.scenes import tidal_flow
 
 from ihmmgp_ros.formats.model_file import load_model, save_model
 from ihmmgp_ros.formats.models.saved_model import take_snapshot
 from ihmmgp_ros.formats.models.store import ModelStore
-from ihmmgp_ros.traffic.parameters import Parameters
-from ihmmgp_ros.traffic.pipeline import Pipeline
+from ihmmgp_ros.traffic import Parameters, Pipeline
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 def saved_model(path, seconds=10, **parameters):
     """Save some tides, which are patterns 0 and 1, and return the file's bytes."""
-    pipeline = Pipeline(Parameters(**parameters))
-    list(pipeline.run(tidal_flow(0, seconds)))
-    save_model(pipeline, path)
-    return path.read_bytes()
+    path.parent.mkdir(exist_ok=True)
+    path.write_bytes(model := _tides(seconds, *parameters.items()))
+    return model
+
+
+@cache
+def _tides(seconds, *parameters):
+    list((pipeline := Pipeline(Parameters(**dict(parameters)))).run(tidal_flow(0, seconds)))
+    return saved(pipeline)
 
 
 def visit(number):

@@ -3,9 +3,7 @@
 import math
 
 import numpy as np
-
-from ihmmgp_ros.formats.messages.factory import make_header
-from ihmmgp_ros.traffic.tracks import to_nanoseconds
+from support.messages import header
 
 
 def pose(make, x, y, yaw):
@@ -43,12 +41,12 @@ def autoware_message(make, package, seconds, objects=None):
             autoware_object(make, package, 1, 1, (-10.0 * seconds, 0.0, math.pi), 10.0),
             autoware_object(make, package, 2, 7, (0.0, 20.0 + seconds, math.pi / 2), 1.0),
         ]
-    header = make_header(make, to_nanoseconds(seconds), "map")
-    return make(f"{package}/msg/TrackedObjects", header=header, objects=objects)
+    stamped = header(make, round(seconds * 1e9), "map")
+    return make(f"{package}/msg/TrackedObjects", header=stamped, objects=objects)
 
 
 def predicted_path(make, package, points, confidence, time_step=0.5):
-    seconds, nanoseconds = divmod(to_nanoseconds(time_step), 10**9)
+    seconds, nanoseconds = divmod(round(time_step * 1e9), 10**9)
     return make(
         f"{package}/msg/PredictedPath",
         path=[pose(make, float(x), float(y), 0.0) for x, y in points],
@@ -101,8 +99,8 @@ def carla_message(make, seconds):
         twist=twist(make, 10.0),
         classification=6,
     )
-    header = make_header(make, to_nanoseconds(seconds), "map")
-    return make("derived_object_msgs/msg/ObjectArray", header=header, objects=[car])
+    stamped = header(make, round(seconds * 1e9), "map")
+    return make("derived_object_msgs/msg/ObjectArray", header=stamped, objects=[car])
 
 
 def detection(make, track, x, classes=(("car", 0.9),), *, boxed=True):
@@ -124,8 +122,8 @@ def detections_message(make, seconds, detections=None):
     if detections is None:
         walker = detection(make, "b", -20.0 - seconds, [("car", 0.2), ("pedestrian", 0.7)])
         detections = [detection(make, "a", 10.0 * seconds), walker]
-    header = make_header(make, to_nanoseconds(seconds), "map")
-    return make("vision_msgs/msg/Detection3DArray", header=header, detections=detections)
+    stamped = header(make, round(seconds * 1e9), "map")
+    return make("vision_msgs/msg/Detection3DArray", header=stamped, detections=detections)
 
 
 def radar_message(make, seconds, classes=(2, 1), frame_id="map"):
@@ -140,8 +138,8 @@ def radar_message(make, seconds, classes=(2, 1), frame_id="map"):
         )
         for number, classification in enumerate(classes)
     ]
-    header = make_header(make, to_nanoseconds(seconds), frame_id)
-    return make("radar_msgs/msg/RadarTracks", header=header, tracks=tracks)
+    stamped = header(make, round(seconds * 1e9), frame_id)
+    return make("radar_msgs/msg/RadarTracks", header=stamped, tracks=tracks)
 
 
 def random_objects(make, package, random, frame_id="map"):
@@ -196,7 +194,7 @@ def random_objects(make, package, random, frame_id="map"):
             ),
         )
 
-    header = make_header(make, int(random.integers(2**60)), frame_id)
+    stamped = header(make, int(random.integers(2**60)), frame_id)
     return make(
-        f"{package}/msg/TrackedObjects", header=header, objects=[item() for _ in range(random.integers(5))]
+        f"{package}/msg/TrackedObjects", header=stamped, objects=[item() for _ in range(random.integers(5))]
     )

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from ihmmgp_ros.formats.recording import ReadOptions, open_recording
-from ihmmgp_ros.traffic.tracks import TrackBatch
+from ihmmgp_ros.traffic import TrackBatch
 
 
 def read(path, **options):

@@ -5,10 +5,10 @@ from functools import cache
 from itertools import islice
 
 import numpy as np
+from support.driving import as_pairs, as_points
 
-from ihmmgp_ros.arrays import as_pairs, as_points
+from ihmmgp_ros.traffic import TrackBatch
 from ihmmgp_ros.traffic.simulation import simulate, simulate_drive
-from ihmmgp_ros.traffic.tracks import TrackBatch, to_nanoseconds
 
 LANE = np.column_stack([np.arange(-20.0, 20.0, 5.0), np.zeros(8)])
 
@@ -17,7 +17,7 @@ def batch_at(seconds, speed=8.0, **changes):
     """Eight cars in one lane. They go east at `speed`, or west if it is negative."""
     positions = LANE + np.array([(speed * seconds) % 5, 0.0])
     ids = np.arange(8) - int(speed * seconds // 5) + 100_000
-    batch = TrackBatch(to_nanoseconds(seconds), ids, positions, np.tile([speed, 0.0], (8, 1)), frame_id="map")
+    batch = TrackBatch(round(seconds * 1e9), ids, positions, np.tile([speed, 0.0], (8, 1)), frame_id="map")
     return replace(batch, **changes)
 
 

@@ -2,15 +2,13 @@
 
 import numpy as np
 from scipy.spatial.transform import Rotation
+from support.messages import ns_of
 from support.objects import random_objects
 
 from ihmmgp_ros.formats.messages.autoware import read_objects
 from ihmmgp_ros.formats.messages.cdr import Serialised
-from ihmmgp_ros.formats.messages.factory import stamp_to_ns
 from ihmmgp_ros.publishing.path_messages import predicted_objects, predicted_paths
 from ihmmgp_ros.traffic import LatestPaths, Paths
-
-AUTOWARE = ["autoware_perception_msgs", "autoware_auto_perception_msgs"]
 
 
 def random_paths(random, ids, starts):
@@ -33,14 +31,14 @@ def check_paths(decode, seed, ids, frame_id):
     random = np.random.default_rng(seed)
     paths = random_paths(random, ids, random.normal(size=(len(ids), 2)))
     message = decode(predicted_paths(paths, seed, frame_id, (5.0, -7.0)))
-    assert (stamp_to_ns(message.header.stamp), message.header.frame_id, message.time_step) == (
+    assert (ns_of(message.header.stamp), message.header.frame_id, message.time_step) == (
         seed,
         frame_id,
         0.5,
     )
     assert [path.track_id for path in message.paths] == paths.track_ids.tolist()
     for row, path in enumerate(message.paths):
-        assert (stamp_to_ns(path.stamp), path.mode) == (paths.stamps_ns[row], paths.modes[row])
+        assert (ns_of(path.stamp), path.mode) == (paths.stamps_ns[row], paths.modes[row])
         assert path.confidence == paths.confidences[row]
         np.testing.assert_equal(np.array([path.x, path.y]).T, paths.positions[row] - (5, -7))
         covariances = np.array([path.covariance_xx, path.covariance_xy, path.covariance_yy]).T
@@ -49,7 +47,7 @@ def check_paths(decode, seed, ids, frame_id):
 
 def check_batch(batch, message, prefix):
     """Compare with the objects' own fields. PredictedObjects have the `prefix` "initial_"."""
-    assert (batch.stamp_ns, batch.frame_id) == (stamp_to_ns(message.header.stamp), message.header.frame_id)
+    assert (batch.stamp_ns, batch.frame_id) == (ns_of(message.header.stamp), message.header.frame_id)
     assert batch.ids.tolist() == [bytes(item.object_id.uuid).hex() for item in message.objects]
     for row, item in enumerate(message.objects):
         pose = getattr(item.kinematics, f"{prefix}pose_with_covariance").pose
@@ -86,7 +84,7 @@ def check_objects(make, encode, decode, package, seed, frame_id):
             assert repr(getattr(ours.kinematics, f"initial_{name}_with_covariance")) == repr(given)
         for path, row in zip(ours.kinematics.predicted_paths, rows, strict=False):
             assert path.path[0] == theirs.kinematics.pose_with_covariance.pose
-            assert (stamp_to_ns(path.time_step), path.confidence) == (5e8, np.float32(paths.confidences[row]))
+            assert (ns_of(path.time_step), path.confidence) == (5e8, np.float32(paths.confidences[row]))
             np.testing.assert_allclose(
                 [(pose.position.x, pose.position.y) for pose in path.path], paths.positions[row]
             )

@@ -5,44 +5,21 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-import yaml
 from hypothesis import given
 from hypothesis import strategies as st
-from rosbags.highlevel import AnyReader
-from rosbags.rosbag2 import CompressionFormat, CompressionMode, StoragePlugin, Writer
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
+from support.bags import encoded, factory, known_types, make, write_bag
+from support.commands import NO_PATHS, fit
+from support.manual import definitions
+from support.messages import cloud, header
 from support.reading import read, two_cars
 
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.formats.bags.reader import open_bag
-from ihmmgp_ros.formats.bags.typestore import Decoder, known_types
-from ihmmgp_ros.formats.bags.writer import BagWriter
-from ihmmgp_ros.formats.messages import DEFINITIONS
-from ihmmgp_ros.formats.messages.cdr import Serialised
-from ihmmgp_ros.formats.messages.factory import RosbagsFactory, make_header
-from ihmmgp_ros.formats.messages.point_cloud import make_cloud
-from ihmmgp_ros.formats.outputs.destinations import OutputError
 from ihmmgp_ros.formats.recording import ReadOptions, open_recording
-
-make = RosbagsFactory(known_types())
 
 
 def clouds(steps=range(10), topic="/tracks", **fields):
-    return [(topic, make_cloud(make, two_cars(step, **fields)), two_cars(step).stamp_ns) for step in steps]
-
-
-def record(path, messages, storage="sqlite3", compression="none", types=None):
-    """Write a bag as other tools do."""
-    types = types or known_types()
-    writer = Writer(path, version=9, storage_plugin=StoragePlugin[storage.upper()])
-    writer.set_compression(CompressionMode[compression.upper()], CompressionFormat.ZSTD)
-    connections = {}
-    with writer:
-        for topic, message, stamp_ns in messages:
-            if topic not in connections:
-                connections[topic] = writer.add_connection(topic, message.__msgtype__, typestore=types)
-            writer.write(connections[topic], stamp_ns, types.serialize_cdr(message, message.__msgtype__))
-    return path
+    return [(topic, cloud(make, two_cars(step, **fields)), two_cars(step).stamp_ns) for step in steps]
 
 
 def edit(bag, script):
@@ -65,7 +42,7 @@ def contents(folder):
     [*((a, b) for a in ("sqlite3", "mcap") for b in ("none", "file", "message")), ("mcap", "storage")],
 )
 def test_every_form_of_bag_reads_alike_and_stays_untouched(tmp_path, storage, compression, form):
-    bag = record(tmp_path / "bag", clouds(), storage, compression).rename(tmp_path / "run #1? 100%")
+    bag = write_bag(tmp_path / "bag", clouds(), storage, compression).rename(tmp_path / "run #1? 100%")
     if form == "no metadata":
         (bag / "metadata.yaml").unlink()
     if form == "damaged metadata":
@@ -78,7 +55,7 @@ def test_every_form_of_bag_reads_alike_and_stays_untouched(tmp_path, storage, co
 def test_split_files_are_read_in_counting_order(tmp_path):
     (bag := tmp_path / "bag").mkdir()
     for step in range(12):
-        record(tmp_path / f"bag_{step}", clouds([step]))
+        write_bag(tmp_path / f"bag_{step}", clouds([step]))
         shutil.move(tmp_path / f"bag_{step}/bag_{step}.db3", bag)
     with open_recording(bag) as recording:
         for _ in range(2):
@@ -87,7 +64,7 @@ def test_split_files_are_read_in_counting_order(tmp_path):
 
 
 def test_missing_and_unlisted_files_are_reported(tmp_path, caplog):
-    bag = record(tmp_path / "bag", clouds())
+    bag = write_bag(tmp_path / "bag", clouds())
     metadata = bag / "metadata.yaml"
     metadata.write_text(metadata.read_text().replace("- bag.db3", "- bag.db3\n  - lost.db3"))
     shutil.copy(bag / "bag.db3", bag / "other.db3")
@@ -99,7 +76,7 @@ def test_missing_and_unlisted_files_are_reported(tmp_path, caplog):
 @pytest.fixture(scope="module")
 def whole_mcap(tmp_path_factory):
     return (
-        record(tmp_path_factory.mktemp("mcap") / "bag", clouds(range(40)), "mcap") / "bag.mcap"
+        write_bag(tmp_path_factory.mktemp("mcap") / "bag", clouds(range(40)), "mcap") / "bag.mcap"
     ).read_bytes()
 
 
@@ -107,12 +84,12 @@ def whole_mcap(tmp_path_factory):
 def test_a_cut_off_mcap_gives_every_whole_message(tmp_path_factory, whole_mcap, share):
     path = tmp_path_factory.mktemp("cut") / "bag.mcap"
     path.write_bytes(kept := whole_mcap[: int(share * len(whole_mcap))])
-    serialised = [known_types().serialize_cdr(cloud, cloud.__msgtype__) for _, cloud, _ in clouds(range(40))]
-    assert steps_in(path) == [step for step, data in enumerate(serialised) if bytes(data) in kept]
+    serialised = [encoded(message) for _, message, _ in clouds(range(40))]
+    assert steps_in(path) == [step for step, data in enumerate(serialised) if data in kept]
 
 
 def test_a_cut_off_compressed_mcap_is_read_and_reported(tmp_path, caplog):
-    file = record(tmp_path / "bag", clouds(range(6000)), "mcap", "storage") / "bag.mcap"
+    file = write_bag(tmp_path / "bag", clouds(range(6000)), "mcap", "storage") / "bag.mcap"
     file.write_bytes(file.read_bytes()[: file.stat().st_size // 10])
     steps = steps_in(file.parent)
     assert steps == list(range(len(steps)))
@@ -123,14 +100,14 @@ def test_a_cut_off_compressed_mcap_is_read_and_reported(tmp_path, caplog):
 @pytest.mark.parametrize("storage", ["sqlite3", "mcap"])
 @pytest.mark.parametrize("size", [0, 5, 12, 60])
 def test_a_stub_of_a_bag_is_refused(tmp_path, storage, size):
-    file = next(record(tmp_path / "bag", clouds(), storage).glob("bag.*"))
+    file = next(write_bag(tmp_path / "bag", clouds(), storage).glob("bag.*"))
     file.write_bytes(file.read_bytes()[:size])
     with pytest.raises(InputError, match=r"damaged|no ROS 2 messages|not a ROS 2 bag"):
         read(file)
 
 
 def test_messages_left_in_the_log_of_a_killed_recorder_are_read(tmp_path):
-    bag = record(tmp_path / "bag", clouds())
+    bag = write_bag(tmp_path / "bag", clouds())
     with closing(sqlite3.connect(bag / "bag.db3")) as recorder:
         recorder.executescript(
             "PRAGMA journal_mode=WAL; INSERT INTO messages SELECT id + 10, 1, timestamp, data FROM messages"
@@ -140,15 +117,15 @@ def test_messages_left_in_the_log_of_a_killed_recorder_are_read(tmp_path):
 
 
 def test_a_definition_of_unknown_encoding_counts_as_none(tmp_path):
-    edit(record(tmp_path / "a", clouds()), "UPDATE message_definitions SET encoding = 'unknown'")
-    file = record(tmp_path / "b", clouds(), "mcap") / "b.mcap"
+    edit(write_bag(tmp_path / "a", clouds()), "UPDATE message_definitions SET encoding = 'unknown'")
+    file = write_bag(tmp_path / "b", clouds(), "mcap") / "b.mcap"
     file.write_bytes(file.read_bytes().replace(b"ros2msg", b"unknown"))
     assert steps_in(tmp_path / "a") == steps_in(file) == list(range(10))
 
 
 def objects(types, list_type):
     """Return a message with one object at x = 5, and a car at that."""
-    make, package = RosbagsFactory(types), list_type.partition("/")[0]
+    make, package = factory(types), list_type.partition("/")[0]
     pose = make("geometry_msgs/msg/Pose", position=make("geometry_msgs/msg/Point", x=5.0))
     if package == "derived_object_msgs":
         item = make(f"{package}/msg/Object", pose=pose, classification=6, classification_certainty=255)
@@ -156,7 +133,7 @@ def objects(types, list_type):
         placed = make("geometry_msgs/msg/PoseWithCovariance", pose=pose)
         kinematics = make(f"{package}/msg/TrackedObjectKinematics", pose_with_covariance=placed)
         item = make(f"{package}/msg/TrackedObject", kinematics=kinematics)
-    return make(list_type, header=make_header(make, 10**9, "map"), objects=[item])
+    return make(list_type, header=header(make, 10**9, "map"), objects=[item])
 
 
 @pytest.mark.parametrize("has_definitions", [True, False])
@@ -172,12 +149,10 @@ def objects(types, list_type):
 @pytest.mark.slow
 def test_object_lists_are_read_and_can_be_copied(tmp_path, list_type, distribution, has_definitions):
     types = known_types(distribution)
-    bag = record(tmp_path / "bag", [("/objects", objects(types, list_type), 1)], types=types)
+    bag = write_bag(tmp_path / "bag", [("/objects", objects(types, list_type), 1)], types=types)
     if not has_definitions:
         edit(bag, "DROP TABLE message_definitions")
-    with open_recording(bag) as recording, BagWriter(tmp_path / "copy") as copy:
-        for batch, _, message in recording.messages():
-            copy.write(batch.topic, message, batch.stamp_ns)
+    fit(bag, tmp_path / "out", *NO_PATHS, "--record", tmp_path / "copy")
     table, _ = read(tmp_path / "copy")
     assert table[["ns", "x", "is_vehicle"]].to_numpy().tolist() == [[10**9, 5.0, True]]
 
@@ -187,39 +162,25 @@ def test_object_lists_are_read_and_can_be_copied(tmp_path, list_type, distributi
 )
 def test_the_bags_own_definition_wins(tmp_path, list_type):
     types, package = get_typestore(Stores.ROS2_HUMBLE), list_type.partition("/")[0]
-    for file in (DEFINITIONS / package / "msg").iterdir():
+    for file in definitions()[package].iterdir():
         reordered = "\n".join(reversed(file.read_text().splitlines()))
         types.register(get_types_from_msg(reordered, f"{package}/msg/{file.stem}"))
-    bag = record(tmp_path / "bag", [("/objects", objects(types, list_type), 1)], types=types)
+    bag = write_bag(tmp_path / "bag", [("/objects", objects(types, list_type), 1)], types=types)
     assert read(bag)[0].x.tolist() == [5.0]
 
 
 def test_big_endian_objects_are_read(tmp_path):
     message = objects(known_types(), "autoware_perception_msgs/msg/TrackedObjects")
-    data = known_types().serialize_cdr(message, message.__msgtype__, little_endian=False)
-    write(tmp_path / "bag", [("/objects", Serialised(message.__msgtype__, bytes(data)), 1)])
-    assert read(tmp_path / "bag")[0].x.tolist() == [5.0]
-
-
-def test_idl_definitions_are_read_with_their_includes():
-    parts = {
-        "Outer": ('#include "demo/msg/Inner.idl"', "demo::msg::Inner inner;"),
-        "Inner": ("", "uint8 value;"),
-    }
-    definition = "".join(
-        f"{'=' * 80}\nIDL: demo/msg/{name}\n{includes}\n"
-        f"module demo {{ module msg {{ struct {name} {{ {field} }}; }}; }};\n"
-        for name, (includes, field) in parts.items()
-    )
-    assert Decoder("demo/msg/Outer", definition).decode(b"\0\1\0\0\7").inner.value == 7
+    bag = write_bag(tmp_path / "bag", [("/objects", message, 1)], little_endian=False)
+    assert read(bag)[0].x.tolist() == [5.0]
 
 
 def lidar():
-    return [("/lidar", replace(cloud, fields=cloud.fields[:3]), stamp_ns) for _, cloud, stamp_ns in clouds()]
+    return [("/lidar", replace(each, fields=each.fields[:3]), stamp_ns) for _, each, stamp_ns in clouds()]
 
 
 def test_the_only_track_topic_is_found_beside_a_lidar(tmp_path):
-    with open_recording(record(tmp_path / "bag", lidar() + clouds(topic="/cars"))) as recording:
+    with open_recording(write_bag(tmp_path / "bag", lidar() + clouds(topic="/cars"))) as recording:
         assert recording.topics == ("/cars",)
 
 
@@ -236,29 +197,29 @@ def test_the_only_track_topic_is_found_beside_a_lidar(tmp_path):
 )
 def test_an_unclear_choice_of_topic_is_refused(tmp_path, topics, cause):
     with pytest.raises(InputError, match=cause):
-        read(record(tmp_path / "bag", lidar() + clouds(topic="/a") + clouds(topic="/b")), topics=topics)
+        read(write_bag(tmp_path / "bag", lidar() + clouds(topic="/a") + clouds(topic="/b")), topics=topics)
 
 
 def test_several_topics_come_in_the_order_of_recording(tmp_path):
-    bag = record(tmp_path / "bag", clouds([0, 2], "/a") + clouds([1], "/b"))
+    bag = write_bag(tmp_path / "bag", clouds([0, 2], "/a") + clouds([1], "/b"))
     with open_recording(bag, ReadOptions(topics=("/a", "b"))) as recording:
         assert [batch.topic for batch in recording.batches()] == ["/a", "/b", "/a"]
 
 
 def test_zero_stamps_give_way_to_the_bags_clock(tmp_path, caplog):
-    table, _ = read(record(tmp_path / "bag", clouds(stamp_ns=0)))
+    table, _ = read(write_bag(tmp_path / "bag", clouds(stamp_ns=0)))
     assert np.unique(table.ns).tolist() == [two_cars(step).stamp_ns for step in range(10)]
     assert "all zero" in caplog.text
 
 
 def test_a_malformed_message_is_counted_and_the_rest_read(tmp_path):
-    edit(record(tmp_path / "bag", clouds()), "UPDATE messages SET data = substr(data, 1, 50) WHERE id = 1")
+    edit(write_bag(tmp_path / "bag", clouds()), "UPDATE messages SET data = substr(data, 1, 50) WHERE id = 1")
     table, dropped = read(tmp_path / "bag")
     assert (len(table), dropped) == (18, {"malformed message": 1})
 
 
 def test_a_stretch_of_a_bag(tmp_path):
-    bag = record(tmp_path / "bag", clouds())
+    bag = write_bag(tmp_path / "bag", clouds())
     assert steps_in(bag, start=0.2, duration=0.3) == [2, 3, 4]
     with pytest.raises(InputError, match="no tracks in that time range"):
         read(bag, start=9.0)
@@ -273,16 +234,9 @@ def test_other_things_than_ros_2_bags_are_named(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("name", "count"),
-    [("humble_talker", 20), ("jazzy_mcap_talker", 20), ("jazzy_sqlite3_split", 6074), ("zstd_message", 1127)],
+    "name", ["humble_talker", "jazzy_mcap_talker", "jazzy_sqlite3_split", "zstd_message"]
 )
-def test_real_bags(shared, name, count):
-    with open_bag(shared / "data/bags" / name) as bag:
-        messages = list(bag.messages())
-        assert len(messages) == sum(topic.message_count for topic in bag.topics) == count
-        assert [topic.name for topic in bag.topics if topic.latched] in (["/rosout"], [])
-    texts = [item for item in messages if item.type_name == "std_msgs/msg/String"]
-    assert all(known_types().deserialize_cdr(item.data, item.type_name).data for item in texts)
+def test_a_real_bag_without_tracks_is_told_its_topics(shared, name):
     with pytest.raises(InputError, match=r"no track topic; its topics are .*std_msgs/msg/String"):
         read(shared / "data/bags" / name)
 
@@ -290,54 +244,3 @@ def test_real_bags(shared, name, count):
 def test_a_real_empty_bag_is_refused(shared):
     with pytest.raises(InputError, match="holds no ROS 2 messages"):
         read(shared / "data/bags/rolling_empty")
-
-
-def write(path, messages, **options):
-    with BagWriter(path, **options) as bag:
-        for topic, message, stamp_ns in messages:
-            bag.write(topic, message, stamp_ns, latched=topic == "/field")
-
-
-@pytest.mark.parametrize("storage", ["sqlite3", "mcap"])
-def test_a_written_bag_describes_itself(tmp_path, storage):
-    state = make("ihmmgp_ros/msg/PatternState", pattern_id=3)
-    write(tmp_path / "bag", [*clouds([0]), ("/field", state, 10**12)], storage=storage)
-
-    with AnyReader([tmp_path / "bag"]) as reader:
-        connection, _, data = list(reader.messages())[1]
-        assert reader.deserialize(data, connection.msgtype).pattern_id == 3
-        profiles = [qos for item in reader.connections for qos in item.ext.offered_qos_profiles]
-        assert [qos.reliability.name for qos in profiles] == ["RELIABLE"] * 2
-    with open_bag(tmp_path / "bag") as bag:
-        assert [topic.latched for topic in bag.topics] == [False, True]
-    # Humble needs a version below 9, in which QoS is a string of YAML with numbers for its policies.
-    metadata = yaml.safe_load((tmp_path / "bag/metadata.yaml").read_text())["rosbag2_bagfile_information"]
-    qos = yaml.safe_load(metadata["topics_with_message_count"][0]["topic_metadata"]["offered_qos_profiles"])
-    assert (metadata["version"], qos[0]["reliability"], qos[0]["durability"]) == (8, 1, 2)
-
-
-def test_a_bag_is_replaced_only_by_force_and_only_on_success(tmp_path):
-    bag = tmp_path / "bag"
-    write(bag, clouds([1]))
-    (bag / "notes.txt").write_text("mine")
-    with pytest.raises(OutputError, match="--force"):
-        write(bag, clouds([2]))
-    with pytest.raises(InputError, match="cannot hold the time -100 s"):
-        write(bag, clouds([2, -2000]), force=True)
-    assert steps_in(bag) == [1]
-
-    write(bag, clouds([2]), force=True, storage="mcap")
-    assert steps_in(bag) == [2]
-    assert set(contents(bag)) == {"bag.mcap", "metadata.yaml", "notes.txt"}
-
-
-def test_force_spares_a_folder_that_is_no_bag(tmp_path):
-    (tmp_path / "other.mcap").write_text("mine")
-    with pytest.raises(OutputError, match="is not a bag"):
-        write(tmp_path, clouds(), force=True)
-
-
-def test_a_path_that_sqlite_would_misread_is_refused(tmp_path):
-    with pytest.raises(OutputError, match="use mcap"):
-        write(tmp_path / "run#1", clouds())
-    assert not contents(tmp_path)

@@ -8,29 +8,27 @@ import pytest
 from rosbags import rosbag2
 from rosbags.rosbag1 import Writer
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
+from support.bags import make, tf_messages, write_bag, write_ros1_bag
+from support.messages import AUTOWARE, CLOUD
 from support.objects import detection, detections_message, radar_message
-from support.reading import read, two_cars
+from support.reading import read
 
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.formats.bags.reader import open_bag
-from ihmmgp_ros.formats.bags.typestore import known_types
-from ihmmgp_ros.formats.bags.writer import BagWriter
-from ihmmgp_ros.formats.messages.factory import RosbagsFactory
-from ihmmgp_ros.formats.messages.point_cloud import make_cloud
-from ihmmgp_ros.formats.messages.track_types import INPUT_TYPES, read_tracks
-from ihmmgp_ros.formats.messages.transforms import make_transforms
-from ihmmgp_ros.formats.recording import open_recording
-from ihmmgp_ros.traffic import Pipeline, Transform
+from ihmmgp_ros.formats.recording import ReadOptions, open_recording
+from ihmmgp_ros.traffic import Parameters, Pipeline, Transform
 
-make = RosbagsFactory(known_types())
+INPUT_TYPES = [
+    CLOUD,
+    "derived_object_msgs/msg/ObjectArray",
+    "vision_msgs/msg/Detection3DArray",
+    "radar_msgs/msg/RadarTracks",
+    *(f"{package}/msg/{kind}Objects" for package in AUTOWARE for kind in ("Tracked", "Predicted")),
+]
 
 
 def record(path, messages, transforms=()):
-    with BagWriter(path) as bag:
-        bag.write_transforms(transforms, 0)
-        for tick, message in enumerate(messages):
-            bag.write("/objects", message, tick * 10**8)
-    return path
+    tracks = [("/objects", message, tick * 10**8) for tick, message in enumerate(messages)]
+    return write_bag(path, [*tf_messages(transforms, 0), *tracks])
 
 
 def test_detections_are_tracks_of_their_likeliest_class(tmp_path):
@@ -40,15 +38,16 @@ def test_detections_are_tracks_of_their_likeliest_class(tmp_path):
     assert rows.vx.isna().all()
 
 
-def test_a_detection_may_lack_a_box_a_class_or_an_id():
+def test_a_detection_may_lack_a_box_a_class_or_an_id(tmp_path):
     detections = [
         detection(make, "a", 7.0, [("3", 1.0)], boxed=False),
         detection(make, "b", 8.0, []),
         detection(make, "c", 9.0, [("4", 1.0)]),
         detection(make, "", 10.0, [("3", 1.0)]),
     ]
-    message = detections_message(make, 1.0, detections)
-    batch = read_tracks(message.__msgtype__, message, vehicle_classes=("3",))
+    bag = record(tmp_path / "bag", [detections_message(make, 1.0, detections)])
+    with open_recording(bag, ReadOptions(vehicle_classes=("3",))) as recording:
+        (batch,) = recording.batches()
     np.testing.assert_array_equal(batch.positions[:, 0], [7, 8, 9, np.nan])
     assert batch.is_vehicle.tolist() == [True, True, False, True]
 
@@ -56,7 +55,7 @@ def test_a_detection_may_lack_a_box_a_class_or_an_id():
 def test_radar_tracks_turn_with_their_sensor_and_static_ones_are_no_vehicles(tmp_path):
     mount = Transform(0, "map", "radar", rotation=(0, 0, math.sqrt(0.5), math.sqrt(0.5)), is_static=True)
     messages = [radar_message(make, tick / 10, (2, 1, 0, 32001, 32007), "radar") for tick in range(20)]
-    pipeline = Pipeline()
+    pipeline = Pipeline(Parameters(path_horizon=0))
     pipeline.frame_id = "map"
     with open_recording(record(tmp_path / "bag", messages, [mount])) as recording:
         *_, last = pipeline.run(recording.batches())
@@ -73,7 +72,7 @@ def test_what_a_radar_does_not_measure_may_be_nan(tmp_path, unmeasured):
     for track in (track for message in messages for track in message.tracks):
         for axis in axes:
             setattr(getattr(track, vector), axis, math.nan)
-    pipeline = Pipeline()
+    pipeline = Pipeline(Parameters(path_horizon=0))
     pipeline.frame_id = "map"
     with open_recording(record(tmp_path / "bag", messages, [replace(mount, is_static=True)])) as recording:
         *_, last = pipeline.run(recording.batches())
@@ -122,40 +121,9 @@ def test_a_bag_of_autowares_detections_needs_a_tracker_and_hears_what_would_do(t
     assert all(name in str(refusal.value) for name in INPUT_TYPES)
 
 
-@pytest.fixture(params=[None, *Writer.CompressionFormat])
-def ros1_bag(tmp_path, request):
-    """Clouds in base_link, whose pose comes in the message of ROS 1's first tf, and one broken cloud."""
-    types = get_typestore(Stores.ROS1_NOETIC)
-    types.register(get_types_from_msg("geometry_msgs/TransformStamped[] transforms", "tf/msg/tfMessage"))
-    factory = RosbagsFactory(types)
-
-    def make_old(name, /, **fields):
-        return factory("tf/msg/tfMessage" if name.startswith("tf2") else name, **fields)
-
-    writer = Writer(tmp_path / "old.bag")
-    if request.param:
-        writer.set_compression(request.param)
-    with writer:
-        tf = writer.add_connection("/tf", "tf/msg/tfMessage", typestore=types)
-        tracks = writer.add_connection("/tracks", "sensor_msgs/msg/PointCloud2", typestore=types, latching=1)
-        for step in range(10):
-            batch = two_cars(step, frame_id="/base_link")
-            pose = Transform.level(batch.stamp_ns, "/map", "/base_link", 0.2 * step, 0.0, 0.0)
-            for topic, message in (
-                (tf, make_transforms(make_old, [pose])),
-                (tracks, make_cloud(make_old, batch)),
-            ):
-                writer.write(topic, batch.stamp_ns, types.serialize_ros1(message, topic.msgtype))
-        writer.write(tracks, batch.stamp_ns + 1, b"broken")
-    return tmp_path / "old.bag"
-
-
-def test_a_ros_1_bag_is_read_with_its_tf(ros1_bag):
-    with open_recording(ros1_bag) as recording:
-        *_, last = Pipeline().run(recording.batches())
+@pytest.mark.parametrize("compression", [None, *Writer.CompressionFormat])
+def test_a_ros_1_bag_is_read_with_its_tf(tmp_path, compression):
+    with open_recording(write_ros1_bag(tmp_path / "old.bag", compression)) as recording:
+        *_, last = Pipeline(Parameters(path_horizon=0)).run(recording.batches())
         assert recording.dropped == {"malformed message": 1}
     np.testing.assert_allclose(last.frame.latest.positions[0], [9 + 1.8, 2], atol=1e-6)
-    with open_bag(ros1_bag) as bag:
-        assert [topic.latched for topic in bag.topics] == [False, True]
-        raw = next(bag.messages(["/tracks"]))
-    assert known_types().deserialize_cdr(raw.data, raw.type_name).width == 2  # as `replay` sends it

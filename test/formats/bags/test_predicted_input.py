@@ -1,21 +1,20 @@
 """PredictedObjects as the tracks of a bag."""
 
 import numpy as np
+from support.bags import make, write_bag
 from support.objects import autoware_message, predicted_message
 from support.reading import assert_same, read
 
-from ihmmgp_ros.formats.bags.writer import BagWriter
-from ihmmgp_ros.formats.messages.autoware import PREDICTED_TYPES
 from ihmmgp_ros.formats.recording import open_recording
 
 
 def record(path, **topics):
-    with BagWriter(path) as bag:
-        for step in range(1, 6):
-            for topic, message_at in topics.items():
-                message = message_at(bag.make, "autoware_perception_msgs", step / 10)
-                bag.write(f"/{topic}", message, step * 10**8)
-    return path
+    messages = [
+        (f"/{topic}", message_at(make, "autoware_perception_msgs", step / 10), step * 10**8)
+        for step in range(1, 6)
+        for topic, message_at in topics.items()
+    ]
+    return write_bag(path, messages)
 
 
 def test_a_bag_with_only_predictions_gives_their_initial_states(tmp_path):
@@ -34,5 +33,7 @@ def test_a_trackers_topic_is_preferred(tmp_path):
 def test_a_listener_hears_the_topic_that_is_also_read(tmp_path):
     heard = []
     with open_recording(record(tmp_path / "bag", objects=predicted_message)) as recording:
-        recording.listen(PREDICTED_TYPES, lambda *message: heard.append(message))
+        recording.listen(
+            ["autoware_perception_msgs/msg/PredictedObjects"], lambda *message: heard.append(message)
+        )
         assert len(list(recording.batches())) == len(heard) == 5

@@ -1,39 +1,24 @@
 """A later file of a split bag, read alone. Only the first has /tf_static."""
 
 import numpy as np
+import pandas as pd
 import pytest
-from support.reading import two_cars
+from support.bags import write_split_bag
+from support.commands import fit
 
-from ihmmgp_ros.formats.bags.reader import open_bag
-from ihmmgp_ros.formats.bags.writer import BagWriter
-from ihmmgp_ros.formats.messages.point_cloud import make_cloud
-from ihmmgp_ros.formats.recording import ReadOptions, open_checked
-from ihmmgp_ros.traffic import Parameters, Pipeline, Transform
+from ihmmgp_ros.formats.model_file import load_model
 
 
 @pytest.fixture(params=["sqlite3", "mcap"])
 def files(tmp_path, request):
-    """A lidar 3 m ahead of base_link, which drives along x at 2 m/s."""
-    files = []
-    for number in range(3):
-        with BagWriter(tmp_path / f"part{number}", storage=request.param) as bag:
-            for step in range(10 * number, 10 * number + 10):
-                batch = two_cars(step, frame_id="lidar")
-                mount = [Transform(0, "base_link", "lidar", (3.0, 0.0, 2.0), is_static=True)] * (step == 0)
-                pose = Transform.level(batch.stamp_ns, "map", "base_link", 0.2 * step, 0.0, 0.0)
-                bag.write_transforms([*mount, pose], batch.stamp_ns)
-                bag.write("/tracks", make_cloud(bag.make, batch), batch.stamp_ns)
-        file = next(each for each in (tmp_path / f"part{number}").iterdir() if each.suffix != ".yaml")
-        files.append(file.rename(tmp_path / f"drive_{number}{file.suffix}"))
-    return files
+    return write_split_bag(tmp_path, request.param)
 
 
-def fitted(file, **settings):
+def fitted(file, *options):
     """Return the fixed frame, and the first car's last position in it."""
-    pipeline = Pipeline(Parameters(path_horizon=0, learn=False, **settings))
-    with open_checked(file, ReadOptions(), pipeline.parameters, print) as recording:
-        *_, last = pipeline.run(recording.batches())
-    return pipeline.frame_id, last.frame.latest.positions[0]
+    out = fit(file, file.with_name("out"), "--force", "-p", "path_horizon=0.5", *options)
+    starts = pd.read_csv(out / "paths.csv").query("track_id == 1 and horizon == 0")
+    return load_model(out / "model.npz").frame_id, starts[["x", "y"]].iloc[-1]
 
 
 def test_static_transforms_come_from_the_first_file(files, caplog):
@@ -43,13 +28,6 @@ def test_static_transforms_come_from_the_first_file(files, caplog):
     assert caplog.messages == [f"taking /tf_static from {files[0].name}"]
 
 
-def test_a_replay_does_not_wait_for_the_time_between_the_files(files):
-    with open_bag(files[2]) as bag:
-        first, second, *rest = bag.messages()
-        assert (first.topic, first.stamp_ns) == ("/tf_static", second.stamp_ns)
-        assert sum(topic.message_count for topic in bag.topics) == 2 + len(rest)
-
-
 @pytest.mark.parametrize("spoil", [lambda file: file.unlink(), lambda file: file.write_text("broken")])
 def test_without_the_first_file_the_missing_transform_is_named(files, caplog, spoil):
     spoil(files[0])
@@ -57,5 +35,5 @@ def test_without_the_first_file_the_missing_transform_is_named(files, caplog, sp
     assert "tf has no transform for frame_id 'lidar'" in caplog.text
     assert caplog.messages[-1].endswith("-p fixed_frame=lidar")
     caplog.clear()
-    assert fitted(files[2], fixed_frame="lidar")[0] == "lidar"
+    assert fitted(files[2], "-p", "fixed_frame=lidar")[0] == "lidar"
     assert "no transform" not in caplog.text

@@ -1,32 +1,30 @@
-import array
 from dataclasses import replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from support.bags import make, write_bag
+from support.messages import AUTOWARE, CLOUD, cloud
 from support.objects import autoware_message, autoware_object, detection, detections_message, radar_message
 from support.reading import two_cars
 
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.formats.bags.typestore import Decoder, known_types
-from ihmmgp_ros.formats.messages.factory import RosbagsFactory
-from ihmmgp_ros.formats.messages.point_cloud import make_cloud
-from ihmmgp_ros.formats.messages.track_types import read_tracks
+from ihmmgp_ros.formats.recording import ReadOptions, open_recording
 from ihmmgp_ros.traffic import RoadUserClass
 
 VEHICLE, CYCLIST, PEDESTRIAN, OTHER = RoadUserClass
-CLOUD = "sensor_msgs/msg/PointCloud2"
-AUTOWARE = ["autoware_perception_msgs", "autoware_auto_perception_msgs"]
 DATATYPES = {"i1": 1, "u1": 2, "i2": 3, "u2": 4, "i4": 5, "u4": 6, "f4": 7, "f8": 8}
-make = RosbagsFactory(known_types())
 
 
-def through_cdr(message):
-    name = message.__msgtype__
-    return read_tracks(
-        name, Decoder(name, "").decode(bytes(known_types().serialize_cdr(message, name))), "/topic"
-    )
+def through_bag(message, **options):
+    with TemporaryDirectory() as folder:
+        bag = write_bag(Path(folder, "bag"), [("/topic", message, 1)])
+        with open_recording(bag, ReadOptions(topics=("/topic",), **options)) as recording:
+            (batch,) = recording.batches()
+    return batch
 
 
 @given(
@@ -48,11 +46,11 @@ def test_any_legal_layout(names, kinds, gaps, shape, row_padding, big):
         columns.append(np.pad(cells, ((0, 0), (0, gap)), constant_values=255))
         offset += columns[-1].shape[1]
     rows = np.pad(np.hstack(columns).reshape(shape[0], -1), ((0, 0), (0, row_padding or 0)))
-    cloud = make(CLOUD, height=shape[0], width=shape[1], fields=fields, is_bigendian=big, point_step=offset)
-    cloud.row_step = 0 if row_padding is None else rows.shape[1]
-    cloud.data = array.array("B", rows.tobytes())  # as rclpy has it
+    message = make(CLOUD, height=shape[0], width=shape[1], fields=fields, is_bigendian=big, point_step=offset)
+    message.row_step = 0 if row_padding is None else rows.shape[1]
+    message.data = rows.ravel()
 
-    batch = read_tracks(CLOUD, cloud)
+    batch = through_bag(message)
     assert batch.ids.tolist() == [str(number) for number in values["id"]]
     assert np.hstack([batch.positions, batch.velocities]).T.tolist() == [
         values[name].tolist() for name in ("x", "y", "vx", "vy")
@@ -62,57 +60,42 @@ def test_any_legal_layout(names, kinds, gaps, shape, row_padding, big):
 @pytest.mark.parametrize("origin", [(604800.0, 5792800.0), (0.0, 0.0)])
 def test_utm_keeps_its_precision(origin):
     positions = np.array([[604755.977, 5792823.363], [604795.259, 5792804.167]])
-    batch = through_cdr(make_cloud(make, two_cars(0, positions=positions, origin=origin)))
+    batch = through_bag(cloud(make, two_cars(0, positions=positions, origin=origin)))
     np.testing.assert_allclose(batch.positions, positions, rtol=0, atol=1e-5)
     assert (batch.origin, batch.stamp_ns, batch.frame_id, batch.topic) == (origin, 10**11, "map", "/topic")
 
 
-def test_a_cloud_near_its_origin_has_the_float32_that_rviz_wants():
-    fields = make_cloud(make, two_cars(0)).fields
-    assert {field.name: field.datatype for field in fields} == dict.fromkeys(
-        ["x", "y", "z", "vx", "vy"], 7
-    ) | {"id": 6}
-
-
-@pytest.mark.parametrize("ids", [["0", "4294967295"], ["-1", "5"], ["1695556712692966", "1695556712692967"]])
-def test_whole_ids_come_back(ids):
-    assert through_cdr(make_cloud(make, two_cars(0, ids=np.array(ids)))).ids.tolist() == ids
-
-
-def test_other_ids_stay_apart_and_steady():
-    first, second = (
-        through_cdr(make_cloud(make, two_cars(0, ids=np.array(ids)))).ids
-        for ids in (["007", "7"], ["a", "007"])
-    )
-    assert first[0] == second[1]
-    assert len({*first, *second}) == 3
-
-
 def test_a_cloud_may_lack_velocities_or_points():
-    assert through_cdr(make_cloud(make, two_cars(0, velocities=None))).velocities is None
-    assert through_cdr(make(CLOUD)).positions.shape == (0, 2)
+    assert through_bag(cloud(make, two_cars(0, velocities=None))).velocities is None
+    assert through_bag(make(CLOUD)).positions.shape == (0, 2)
 
 
-def test_a_cloud_has_only_the_optional_fields_that_its_batch_had():
-    optional = {"classes": [CYCLIST, VEHICLE], "yaw": [np.nan, -1.5], "length": [2, 4.5], "width": [0.5, 0]}
-    full, bare = (through_cdr(make_cloud(make, two_cars(0, **each))) for each in (optional, {}))
+def test_a_cloud_has_only_the_optional_fields_that_it_was_given():
+    optional = {"yaw": [np.nan, -1.5], "length": [2, 4.5], "width": [0.5, 0]}
+    full, bare = (through_bag(cloud(make, two_cars(0, **each))) for each in (optional, {}))
     np.testing.assert_equal({name: getattr(full, name) for name in optional}, optional)
-    assert full.is_vehicle.tolist() == [False, True]
-    assert [getattr(bare, name) for name in (*optional, "is_vehicle")] == [None] * 5
+    assert [getattr(bare, name) for name in (*optional, "classes", "is_vehicle")] == [None] * 5
+
+
+def test_a_clouds_classes_say_who_is_a_vehicle():
+    message = cloud(make, two_cars(0, yaw=[CYCLIST, VEHICLE]))
+    message.fields[-1].name = "classes"
+    batch = through_bag(message)
+    assert (batch.classes.tolist(), batch.is_vehicle.tolist()) == ([CYCLIST, VEHICLE], [False, True])
 
 
 def test_an_unfamiliar_class_in_a_cloud_is_a_vehicle_and_an_unreadable_field_is_ignored():
-    cloud = make_cloud(make, two_cars(0, yaw=[np.nan, 2.0], length=[4.0, 4.0], width=[9.0, 1.0]))
+    message = cloud(make, two_cars(0, yaw=[np.nan, 2.0], length=[4.0, 4.0], width=[9.0, 1.0]))
     changes = {"yaw": {"name": "classes"}, "length": {"count": 3}}
-    cloud.fields = [replace(field, **changes.get(field.name, {})) for field in cloud.fields]
-    batch = read_tracks(CLOUD, cloud)
+    message.fields = [replace(field, **changes.get(field.name, {})) for field in message.fields]
+    batch = through_bag(message)
     assert (batch.classes.tolist(), batch.length) == ([VEHICLE, PEDESTRIAN], None)
 
 
 def test_a_point_without_an_id_is_left_for_screening():
-    cloud = make_cloud(make, two_cars(0, ids=np.array(["-1", "2"])))
-    cloud.data.view("<f8")[3] = np.nan
-    assert np.isnan(read_tracks(CLOUD, cloud).positions[:, 0]).tolist() == [True, False]
+    message = cloud(make, two_cars(0, ids=np.array(["-1", "2"])))
+    message.data.view("<f8")[3] = np.nan
+    assert np.isnan(through_bag(message).positions[:, 0]).tolist() == [True, False]
 
 
 @pytest.mark.parametrize(
@@ -129,7 +112,7 @@ def test_a_point_without_an_id_is_left_for_screening():
 )
 def test_a_malformed_cloud_is_refused(changes, cause):
     with pytest.raises(InputError, match=cause):
-        read_tracks(CLOUD, replace(make_cloud(make, two_cars(0)), **changes))
+        through_bag(replace(cloud(make, two_cars(0)), **changes))
 
 
 @pytest.mark.parametrize(
@@ -137,10 +120,10 @@ def test_a_malformed_cloud_is_refused(changes, cause):
     [({"name": "v"}, "named vy"), ({"datatype": 0}, "one number"), ({"count": 3}, "one number")],
 )
 def test_a_malformed_field_is_refused(changes, cause):
-    cloud = make_cloud(make, two_cars(0))
-    cloud.fields = [replace(field, **changes) if field.name == "vy" else field for field in cloud.fields]
+    message = cloud(make, two_cars(0))
+    message.fields = [replace(field, **changes) if field.name == "vy" else field for field in message.fields]
     with pytest.raises(InputError, match=cause):
-        read_tracks(CLOUD, cloud)
+        through_bag(message)
 
 
 def motion(yaw, forward, left=0.0):
@@ -174,7 +157,7 @@ def autoware(package, pose, twist, classes=()):
     ("yaw", "twist", "velocity"), [(np.pi, (10, 0), (-10, 0)), (np.pi / 2, (10, 1), (-1, 10))]
 )
 def test_autoware_twists_turn_with_the_object(package, yaw, twist, velocity):
-    batch = through_cdr(autoware(package, *motion(yaw, *twist)))
+    batch = through_bag(autoware(package, *motion(yaw, *twist)))
     np.testing.assert_allclose(batch.velocities, [velocity], atol=1e-12)
     assert batch.positions.tolist() == [[81_000.125, 4.0]]
     assert batch.ids.tolist() == ["000102030405060708090a0b0c0d0e0f"]
@@ -185,7 +168,7 @@ def test_autoware_twists_turn_with_the_object(package, yaw, twist, velocity):
     [([(7, 0.2), (5, 0.8)], True), ([(1, 0.2), (6, 0.8)], False), ([(0, 1.0)], False), ([], True)],
 )
 def test_autoware_goes_by_the_likeliest_class(classes, is_vehicle):
-    assert through_cdr(autoware(AUTOWARE[0], *motion(0, 1), classes)).is_vehicle.tolist() == [is_vehicle]
+    assert through_bag(autoware(AUTOWARE[0], *motion(0, 1), classes)).is_vehicle.tolist() == [is_vehicle]
 
 
 def vector(x, y):
@@ -200,7 +183,7 @@ def test_autoware_gives_classes_sizes_and_the_headings_that_it_is_sure_of(packag
         item.kinematics.orientation_availability = availability
         item.shape = replace(item.shape, type=shape_type, dimensions=vector(2.5, 0.75))
     objects[-1].shape.footprint = make("geometry_msgs/msg/Polygon", points=corners)
-    batch = through_cdr(autoware_message(make, package, 0.0, objects))
+    batch = through_bag(autoware_message(make, package, 0.0, objects))
     assert batch.classes.tolist() == [VEHICLE, CYCLIST, PEDESTRIAN, OTHER]
     np.testing.assert_allclose(batch.yaw, [-2, np.nan, np.nan, -2])
     assert (batch.length.tolist(), batch.width.tolist()) == ([2.5, 2.5, 2.5, 3], [0.75, 0.75, 2.5, 2])
@@ -211,22 +194,22 @@ def test_detections_give_classes_sizes_and_headings_unless_none_is_turned():
     detections = [detection(make, name, 1.0, [(name, 1.0)]) for name in names]
     detections[0].bbox.size = vector(2.5, 0.75)
     detections[1].bbox.center.orientation.w = 0.0
-    batch = through_cdr(detections_message(make, 0.0, detections))
+    batch = through_bag(detections_message(make, 0.0, detections))
     assert batch.classes.tolist() == [VEHICLE, CYCLIST, PEDESTRIAN, OTHER, VEHICLE]
     assert (batch.length[0], batch.width[0], batch.yaw) == (2.5, 0.75, None)
     detections[0].bbox.center = motion(3.0, 0.0)[0]
     np.testing.assert_allclose(
-        through_cdr(detections_message(make, 0.0, detections)).yaw, [3, np.nan, 0, 0, 0]
+        through_bag(detections_message(make, 0.0, detections)).yaw, [3, np.nan, 0, 0, 0]
     )
 
 
 def test_radar_tracks_give_classes_and_sizes():
     message = radar_message(make, 0.0, (32005, 32006, 32007, 1, 0))
     message.tracks[0].size = vector(2.5, 0.75)
-    batch = through_cdr(message)
+    batch = through_bag(message)
     assert batch.classes.tolist() == [VEHICLE, CYCLIST, PEDESTRIAN, OTHER, VEHICLE]
     assert (batch.length[0], batch.width[0], batch.yaw) == (2.5, 0.75, None)
-    named = read_tracks(message.__msgtype__, message, vehicle_classes=("1",))
+    named = through_bag(message, vehicle_classes=("1",))
     assert named.classes.tolist() == [OTHER, CYCLIST, PEDESTRIAN, VEHICLE, OTHER]
 
 
@@ -237,7 +220,7 @@ def test_carla_twists_are_in_the_map_frame():
         for label in range(4, 11)
     ]
     objects[2].shape = make("shape_msgs/msg/SolidPrimitive", type=1, dimensions=[4.5, 1.75, 1.5])
-    batch = through_cdr(make("derived_object_msgs/msg/ObjectArray", objects=objects))
+    batch = through_bag(make("derived_object_msgs/msg/ObjectArray", objects=objects))
     assert batch.velocities.tolist() == [[10, 0]] * 7
     assert batch.ids[batch.is_vehicle].tolist() == ["6", "7", "8", "9"]
     assert batch.classes.tolist() == [PEDESTRIAN, CYCLIST, *[VEHICLE] * 4, OTHER]
@@ -247,6 +230,6 @@ def test_carla_twists_are_in_the_map_frame():
 
 def test_object_lists_may_be_empty_but_not_huge():
     message = autoware(AUTOWARE[0], *motion(0, 1))
-    assert through_cdr(replace(message, objects=[])).velocities.shape == (0, 2)
+    assert through_bag(replace(message, objects=[])).velocities.shape == (0, 2)
     with pytest.raises(InputError, match="2,001 objects"):
-        through_cdr(replace(message, objects=message.objects * 2001))
+        through_bag(replace(message, objects=message.objects * 2001))

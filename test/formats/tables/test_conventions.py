@@ -2,17 +2,17 @@
 
 import sqlite3
 from contextlib import closing
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from support.commands import NO_PATHS, fit
 from support.reading import assert_same, read
 from support.tables import SCENE, plain, table
 
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.formats.bags.reader import open_bag
 from ihmmgp_ros.formats.recording import ReadOptions, open_recording
-from ihmmgp_ros.jobs.finding import find_recordings
 
 FULL = plain(vx="vx", vy="vy")
 
@@ -208,9 +208,9 @@ def test_an_sqlite_database_is_read_as_a_workbook_is(read_table, tmp_path):
     with pytest.raises(InputError, match="choose with --table, from 'first flight', 'second'"):
         read(file)
     assert len(read(file, table="second")[0]) == 9
-    assert find_recordings([file.parent]) == list(file.parent.iterdir()) == [file]
-    with pytest.raises(InputError, match="SQLite table and no bag; ihmmgp convert"), open_bag(file):
-        pass
+    out = fit(file.parent, tmp_path / "out", "--table", "first", "--jobs", 1, *NO_PATHS)
+    assert [Path(name) for name in pd.read_csv(out / "recordings.csv").iloc[:, 0]] == [file]
+    assert list(file.parent.iterdir()) == [file]
     file.write_bytes(file.read_bytes()[:9000])
     with pytest.raises(InputError, match="damaged"):
         read(file)

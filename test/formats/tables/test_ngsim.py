@@ -9,11 +9,15 @@ from scipy.signal import savgol_filter
 from support.reading import assert_same, read
 
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.formats.tables.datasets.ngsim import HEADINGS
 
 FOOT = 0.3048
 START_MS = 1_118_935_680_000
 ARTERIAL = ["O_Zone", "D_Zone", "Int_ID", "Section_ID", "Direction", "Movement"]
+HEADINGS = [
+    *("Vehicle_ID", "Frame_ID", "Total_Frames", "Global_Time", "Local_X", "Local_Y", "Global_X", "Global_Y"),
+    *("v_Length", "v_Width", "v_Class", "v_Vel", "v_Acc", "Lane_ID", *ARTERIAL),
+    *("Preceding", "Following", "Space_Headway", "Time_Headway", "Location"),
+]
 
 
 def vehicle(number=1, frames=range(1, 61), start_ms=START_MS, x=10.0, speed=30.0, **columns):

@@ -6,9 +6,9 @@ import time
 import pytest
 from diagnostic_msgs.msg import DiagnosticStatus
 from rclpy.serialization import serialize_message
+from support.messages import AUTOWARE
 from support.objects import autoware_message, predicted_message
 from support.scenes import stream
-from support.wire import AUTOWARE
 
 from ihmmgp_ros.formats.messages.cdr import stamp_of, time_bytes
 from ihmmgp_ros.ros.rclpy_messages import make_message

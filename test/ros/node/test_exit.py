@@ -7,9 +7,9 @@ import pytest
 import rclpy
 from rclpy.duration import Duration
 from rclpy.signals import SignalHandlerOptions
+from support.messages import AUTOWARE
 from support.objects import predicted_message
 from support.scenes import stream
-from support.wire import AUTOWARE
 
 from ihmmgp_ros.errors import ParameterError
 from ihmmgp_ros.ros.node.ihmmgp_node import IhmmgpNode

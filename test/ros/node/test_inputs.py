@@ -9,9 +9,9 @@ import pytest
 from diagnostic_msgs.msg import DiagnosticStatus
 from rclpy.time import Time
 from rosgraph_msgs.msg import Clock
+from support.messages import AUTOWARE
 from support.objects import autoware_message, carla_message, detections_message, radar_message
 from support.scenes import batch_at, stream
-from support.wire import AUTOWARE
 
 from ihmmgp_ros.formats.bags.typestore import known_types
 from ihmmgp_ros.formats.messages.cdr import stamp_of

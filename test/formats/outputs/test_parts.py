@@ -1,4 +1,4 @@
-"""The CSV files say what the results did."""
+"""The CSV files of results that are made by hand, and a write that is interrupted."""
 
 from dataclasses import replace
 
@@ -9,6 +9,7 @@ from support.scenes import intersection
 from support.signals import estimates, line_at
 from support.wire import random_paths
 
+from ihmmgp_ros.formats.outputs.destinations import output_file
 from ihmmgp_ros.formats.outputs.result_tables import ResultTables, write_sites
 from ihmmgp_ros.traffic import Pipeline
 
@@ -79,3 +80,16 @@ def test_the_lines_of_all_sites_are_listed_in_order_of_id(tmp_path):
         "1,-18.00,-3.50,0.0000,4,0,1.50,0.25,,300.00",
         "7,3.50,-18.00,1.5708,4,6,1.50,0.25,21.00,300.00",
     ]
+
+
+def test_an_interrupted_write_leaves_nothing_and_replaces_nothing(tmp_path):
+    def write(path):
+        with output_file(path, force=True) as staged:
+            staged.write_text("half")
+            raise KeyboardInterrupt
+
+    (old := tmp_path / "old.txt").write_text("old")
+    for path in (tmp_path / "a/new.txt", old):
+        with pytest.raises(KeyboardInterrupt):
+            write(path)
+    assert (list(tmp_path.iterdir()), old.read_text()) == ([old], "old")

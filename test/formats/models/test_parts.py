@@ -1,5 +1,7 @@
-"""A node's saves go to one file, which may be copied, restored or cut off at any moment."""
+"""The store behind the node's saves. Its one file may be copied, restored or cut off at any moment."""
 
+import errno
+import fcntl
 import os
 import pickle
 import resource
@@ -24,7 +26,9 @@ from support.scenes import stream, tidal_flow
 from ihmmgp_ros.errors import ModelFileError
 from ihmmgp_ros.formats.model_file import load_model, save_model
 from ihmmgp_ros.formats.models import saved_model as reader
+from ihmmgp_ros.formats.models.lock import ModelInUseError, ModelLock
 from ihmmgp_ros.formats.models.saved_model import take_snapshot
+from ihmmgp_ros.formats.models.store import ModelStore
 from ihmmgp_ros.traffic import Pipeline
 
 
@@ -281,3 +285,84 @@ def test_a_change_to_a_site_out_of_view_is_saved(three_sites, tmp_path):
     site_map.move(site_map.sites[0], 5 + 0j)
     store.save(take_snapshot(pipeline))
     assert load_model(path, sites=[]).sites[0].centre == (5, 0)
+
+
+EMPTY = take_snapshot(Pipeline())
+
+
+@pytest.fixture
+def store(path):
+    store = ModelStore(path, "/first")
+    store.claim()
+    store.load()
+    yield store
+    store.release()
+
+
+@pytest.mark.parametrize("change", [os.utime, lambda path: path.chmod(0o600), os.unlink])
+def test_a_change_that_leaves_nothing_to_lose_needs_no_fallback(store, path, change):
+    change(path)
+    assert [store.save(EMPTY), store.save(EMPTY)] == [path, path]
+
+
+def test_a_half_copied_file_stays_and_so_does_one_put_on_the_fallback(store, path):
+    path.write_bytes(half := path.read_bytes()[:1000])
+    beside = store.save(EMPTY)
+    assert store.save(EMPTY) == beside == path.with_name("model.learned.npz")
+    saved_model(beside)
+    assert store.save(EMPTY).name == "model.learned-2.npz"
+    assert (path.read_bytes(), watched(beside)) == (half, 10)
+
+
+def test_a_file_that_comes_while_the_draft_is_written_stays(store, path, monkeypatch):
+    def fsync(_):
+        monkeypatch.undo()
+        other.rename(path)
+
+    saved_model(other := path.with_name("other.npz"), seconds=5)
+    path.unlink()
+    monkeypatch.setattr(os, "fsync", fsync)
+    assert (watched(store.save(EMPTY)), watched(path)) == (0, 5)
+
+
+def test_a_model_that_was_reset_while_frozen_is_kept_by_the_next_save(store, path):
+    whole, store.is_outdated = path.read_bytes(), True
+    store.save(EMPTY)
+    store.save(EMPTY)
+    assert [file.read_bytes() for file in path.parent.glob("*before-reset*")] == [whole]
+
+
+def test_a_lock_that_was_deleted_is_taken_again(store, path):
+    path.with_name(".model.npz.lock").unlink()
+    store.save(EMPTY)
+    with pytest.raises(ModelInUseError, match="/first"):
+        ModelStore(path, "/second").claim()
+
+
+def test_a_node_that_could_not_claim_saves_beside_the_one_that_did(tmp_path):
+    (folder := tmp_path / "folder").touch()
+    early, late = (ModelStore(folder / "model.npz", name) for name in ("/early", "/late"))
+    with pytest.raises(ModelFileError, match="cannot save"):
+        early.claim()
+    folder.unlink()
+    late.claim()
+    assert [each.save(EMPTY).name for each in (early, late)] == ["model.learned.npz", "model.npz"]
+    late.release()
+
+
+def test_on_nfs_another_user_gets_the_lock_only_once_its_holder_is_gone(path, monkeypatch):
+    def flock(file, operation):  # as flock(2) describes it for NFS
+        if operation & fcntl.LOCK_EX and not file.writable():
+            raise OSError(errno.EBADF, os.strerror(errno.EBADF))
+        local_flock(file, operation)
+
+    local_flock, (first, second) = fcntl.flock, (ModelLock(path, name) for name in ("/first", "/second"))
+    first.acquire()
+    monkeypatch.setattr(fcntl, "flock", flock)
+    monkeypatch.setattr(os, "access", lambda file, _: file.is_dir())
+    with pytest.raises(ModelInUseError, match="/first"):
+        second.acquire()
+    first._file.close()  # as a kill does
+    second.acquire()
+    assert "/second" in path.with_name(".model.npz.lock").read_text()
+    second.release()

@@ -1,18 +1,20 @@
-"""The map reader agrees with lanelet2 and pyproj, and says what is wrong with a bad map."""
+"""The map reader against lanelet2 and pyproj, and the parameters that no model file shows."""
 
-import re
-from xml.etree import ElementTree
+from dataclasses import asdict
 
 import numpy as np
 import pyproj
 import pytest
+from support.manual import ROOT
+from support.maps import TOKYO, edit, give_degrees, name_projector
 from support.signals import EAST_LEFT, light_of, write_map
 
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.lanelet_map import read_lane_stops
+from ihmmgp_ros.formats.parameter_files import format_parameter_file, parse_assignment, read_parameter_file
+from ihmmgp_ros.traffic import Parameters
+from ihmmgp_ros.traffic.parameters import DECLARATIONS, Scope
 from ihmmgp_ros.traffic.simulation.roads import LANE_WIDTH, LANES
-
-TOKYO = (35.62, 139.78)
 
 
 @pytest.fixture
@@ -20,31 +22,9 @@ def path(tmp_path):
     return write_map(tmp_path / "map.osm")
 
 
-def edit(path, pattern, replacement, count=1):
-    text, edits = re.subn(pattern, replacement, path.read_text(), count=count, flags=re.DOTALL)
-    assert edits
-    path.write_text(text)
-
-
 def mgrs_of(latitude, longitude, zone):
     x, y = pyproj.Proj(proj="utm", zone=zone, south=latitude < 0, ellps="WGS84")(longitude, latitude)
     return complex(x % 1e5, y % 1e5)
-
-
-def name_projector(folder, name, origin=TOKYO, more=""):
-    text = "projector_type: {}\nmap_origin:\n  latitude: {} # [deg]\n  longitude: {}\n  altitude: 900\n{}"
-    (folder / "map_projector_info.yaml").write_text(text.format(name, *origin, more))
-
-
-def give_degrees(path, degrees_of):
-    """Give each node the (lat, lon) of its local_x + i local_y, and leave those tags 500 m off."""
-    tree = ElementTree.parse(path)
-    for node in tree.iter("node"):
-        x, y = (float(tag.get("v")) for tag in node)
-        node.attrib.update(zip(("lat", "lon"), map(repr, degrees_of(complex(x, y))), strict=True))
-        node[0].set("v", str(x + 500))
-        ElementTree.SubElement(node, "tag", k="ele", v="700")
-    tree.write(path)
 
 
 def places(path):
@@ -206,69 +186,35 @@ def test_what_an_editor_deleted_is_left_out(path):
     assert {stop.light_id for stop in read_lane_stops(path)} == set(range(9001, 9009)) - {EAST_LEFT}
 
 
-@pytest.mark.parametrize(
-    ("text", "cause"),
-    [
-        ("projector_type: MGRS", "node 1 has the lat, lon and ele .* under the projector MGRS"),
-        ("projector_type: [", "is not YAML .*line 1"),
-        ("", "needs the projector_type"),
-        ("projector_type: UTM\nmap_origin: {latitude: 35, longitude: 139}", "needs the projector_type"),
-        ("projector_type: LocalCartesian", "map_origin's latitude"),
-        ("projector_type: LocalCartesian\nmap_origin: {latitude: 139, longitude: 35}", "in degrees"),
-        (
-            "projector_type: TransverseMercator\nmap_origin: {latitude: 35, longitude: 139}\nscale_factor: 0",
-            "scale_factor above 0",
-        ),
-    ],
-)
-def test_a_projector_that_cannot_place_the_map_is_refused(path, text, cause):
-    path.with_name("map_projector_info.yaml").write_text(text)
-    with pytest.raises(InputError, match=cause):
-        read_lane_stops(path)
-
-
-def test_an_origin_a_quarter_of_the_world_away_is_refused(path):
-    give_degrees(path, lambda _: (1.3, 103.8))
-    name_projector(path.parent, "TransverseMercator", (1.3, 13.8))
-    with pytest.raises(InputError, match="too far from its map_origin"):
-        read_lane_stops(path)
-
-
 def test_a_doctype_that_defines_nothing_is_harmless(path):
     stops = read_lane_stops(path)
     edit(path, "<osm>", '<!DOCTYPE osm SYSTEM "osm.dtd"><osm>')
     assert read_lane_stops(path) == stops
 
 
+def test_the_default_file_lists_every_parameter_and_sets_none_that_a_model_holds():
+    saved = [name for name, declaration in DECLARATIONS.items() if declaration.scope is not Scope.RUN]
+    assert not read_parameter_file(ROOT / "config/ihmmgp.yaml").keys() & saved
+    listed = format_parameter_file(asdict(Parameters()), heading="", unset=saved)
+    assert (ROOT / "config/ihmmgp.yaml").read_text().endswith(listed)
+
+
+def test_a_written_file_reads_back(tmp_path):
+    parameters = Parameters(alpha=1e-5, region=[0, 1, 2, 3], learn=False, model_path="a: b#c, 'd'.npz")
+    (file := tmp_path / "file.yaml").write_text(format_parameter_file(asdict(parameters), heading="Mine"))
+    assert Parameters(**read_parameter_file(file)) == parameters
+
+
 @pytest.mark.parametrize(
-    ("pattern", "replacement", "cause"),
+    ("assignment", "expected"),
     [
-        (".*", "", "not XML"),
-        ("</osm>", "", "not XML .*line"),
-        ("UTF-8", "Shift_JIS", "not XML"),
-        ("UTF-8", "unheard-of", "not XML"),
-        ("<osm>", '<!DOCTYPE osm [<!ATTLIST nd a CDATA "b">]><osm>', "delete its <!DOCTYPE"),
-        ("<osm>", '<!DOCTYPE osm [<!ENTITY a "b">]><osm>', "delete its <!DOCTYPE"),
-        ("<osm>", "<!DOCTYPE osm [ what follows is never parsed", "delete its <!DOCTYPE"),
-        ("<osm>.*", "<OpenDRIVE/>", "no road lanelet in it refers to a traffic_light"),
-        ('<node id="1"', '<node id="one"', "a <node> has the id 'one'"),
-        ('<node id="1"', '<node id="-1"', "node 1 of way 10 is missing"),
-        ('<way id="10"', '<way id="-10"', "way 10 is missing"),
-        ('role="left"', 'role="lift"', "lanelet 21 needs one left and one right bound"),
-        ('"local_x" v="-15.0"', '"local_x" v="-15,0"', "node 1 has the local_x and local_y .'-15,0'"),
-        ('"local_x" v="-15.0"', '"local_x" v="nan"', "node 1 has the local_x"),
-        ('"local_x"', '"x"', "node 1 has the local_x .* under the projector Local"),
+        ("alpha=1e-3", ("alpha", 0.001)),
+        ("learn:=False", ("learn", False)),
+        ("region=[0, -1, 2, 3]", ("region", [0, -1, 2, 3])),
+        ("region=", ("region", [])),
+        ("input_topics=/a,'/b'", ("input_topics", ["/a", "/b"])),
+        ("model_path=1=2", ("model_path", "1=2")),
     ],
 )
-def test_a_bad_map_is_refused_with_its_cause(path, pattern, replacement, cause):
-    edit(path, pattern, replacement)
-    with pytest.raises(InputError, match=f"lanelet_map {path}: .*{cause}"):
-        read_lane_stops(path)
-
-
-@pytest.mark.parametrize(
-    ("name", "cause"), [("absent.osm", "No such file"), ("", "an .osm file or a folder of them")]
-)
-def test_a_path_that_holds_no_map_is_refused(tmp_path, name, cause):
-    with pytest.raises(InputError, match=cause):
-        read_lane_stops(tmp_path / name)
+def test_assignments(assignment, expected):
+    assert parse_assignment(assignment) == expected
