@@ -7,8 +7,13 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from ihmmgp_ros.cli.inputs import add_input_arguments, input_files, read_options
-from ihmmgp_ros.cli.settings import add_parameter_arguments, read_overrides
+from ihmmgp_ros.cli.options import (
+    add_input_arguments,
+    add_parameter_arguments,
+    input_files,
+    read_options,
+    read_overrides,
+)
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.bags.writer import STORAGES, BagWriter
 from ihmmgp_ros.formats.recording import CheckedRecording, is_bag

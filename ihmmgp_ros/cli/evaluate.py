@@ -6,8 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from ihmmgp_ros.cli.inputs import print_readings
-from ihmmgp_ros.cli.settings import add_job_arguments, job_inputs, read_job
+from ihmmgp_ros.cli.options import add_job_arguments, job_inputs, print_readings, read_job
 from ihmmgp_ros.errors import ParameterError
 from ihmmgp_ros.evaluation.cases import OURS, Examples
 from ihmmgp_ros.evaluation.comparison import (

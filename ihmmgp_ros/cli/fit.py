@@ -7,8 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ihmmgp_ros.cli.inputs import print_readings
-from ihmmgp_ros.cli.settings import add_job_arguments, job_inputs, read_job
+from ihmmgp_ros.cli.options import add_job_arguments, job_inputs, print_readings, read_job
 from ihmmgp_ros.errors import ParameterError
 from ihmmgp_ros.fitting import FILES, REPORT, Fit
 from ihmmgp_ros.formats.outputs.destinations import output_folder

@@ -32,7 +32,7 @@ COMMANDS = {
     "build-msgs": "build ihmmgp_ros.msg into this Python environment",
 }
 INTERRUPTED = 130
-
+_OBJECTS_PER_COLLECTION = 100_000  # at the usual 700, a fifth of the imports' time goes into collections
 _BLAS_THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
 
 # What a compiled library raises under a numpy that it was not built for.
@@ -48,6 +48,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     # Set before numpy loads. Idle BLAS threads use CPU, and the matrices are too small to gain.
     os.environ.update(dict.fromkeys(_BLAS_THREAD_VARIABLES, "1"))
+    if words[:1] != ["node"]:  # which needs its collections short
+        gc.set_threshold(_OBJECTS_PER_COLLECTION)
     atexit.register(gc.freeze)  # or the last collection walks every imported module, for nothing
     logging.basicConfig(format="ihmmgp: %(message)s")
     try:

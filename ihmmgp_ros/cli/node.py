@@ -25,6 +25,6 @@ def run(arguments: argparse.Namespace) -> None:
     """Run the node until Ctrl-C."""
     with suppress(KeyboardInterrupt):
         ensure_messages()
-        from ihmmgp_ros.ros.node.process import run_node  # needs the messages
+        from ihmmgp_ros.ros.node.ihmmgp_node import run_node  # needs the messages
 
         run_node(["--ros-args", *arguments.ros_args], keep_backlog=arguments.keep_backlog)

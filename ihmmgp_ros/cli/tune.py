@@ -8,8 +8,14 @@ from collections.abc import Sequence
 from dataclasses import asdict, astuple
 from pathlib import Path
 
-from ihmmgp_ros.cli.inputs import add_input_arguments, input_files, read_options
-from ihmmgp_ros.cli.settings import add_parameter_arguments, add_worker_arguments, read_overrides
+from ihmmgp_ros.cli.options import (
+    add_input_arguments,
+    add_parameter_arguments,
+    add_worker_arguments,
+    input_files,
+    read_options,
+    read_overrides,
+)
 from ihmmgp_ros.formats.outputs.destinations import output_file
 from ihmmgp_ros.formats.parameter_files import format_parameter_file, parse_assignment
 from ihmmgp_ros.jobs.running import Job

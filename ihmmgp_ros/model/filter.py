@@ -11,10 +11,9 @@ from numpy.typing import ArrayLike
 from ihmmgp_ros.arrays import Floats, Ints
 from ihmmgp_ros.errors import InputError, ParameterError
 from ihmmgp_ros.model.checks import as_frame, as_rows
-from ihmmgp_ros.model.patterns import Patterns
+from ihmmgp_ros.model.patterns import Patterns, Upkeep, forget, maintain
 from ihmmgp_ros.model.solvers.fields import Fields
 from ihmmgp_ros.model.transitions import Transitions
-from ihmmgp_ros.model.upkeep import Upkeep, forget, maintain
 from ihmmgp_ros.model.usage import PatternUsage, UsageCounter
 from ihmmgp_ros.state import Part, Stateful
 

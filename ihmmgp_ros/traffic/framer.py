@@ -74,13 +74,16 @@ class Framer:
             self._store.history.clear()
         gathered = self._open.pop(span, None) or _Gathered()
         batches = [_corrected(tick, span.correction) for tick in gathered.ticks]
-        samples, has_velocity, z = self._concatenate(batches)
+        samples, has_velocity = self._concatenate(batches)
         rows = self._usable_rows(samples)
-        samples, has_velocity, z = samples[rows], has_velocity[rows], z[rows]
+        samples, has_velocity = samples[rows], has_velocity[rows]
         if gathered.users:
             users = in_map(join(*gathered.users).take(rows), span.correction)
         else:  # every id is a road user
             users = make_records(ROAD_USER, key=(keys := track_keys(samples.ids)), track_key=keys)
+            heights = [np.zeros(len(batch.ids)) if batch.z is None else batch.z for batch in batches]
+            z = np.concatenate([np.zeros(0), *heights])[rows]
+            users["z"] = np.where(np.abs(z) <= MAX_COORDINATE, z, 0.0)
         if len(samples):
             self._velocities_are_given = bool(has_velocity.all())
             if not self._velocities_are_given:
@@ -90,10 +93,9 @@ class Framer:
             velocities = np.where(is_replaced[:, None], as_pairs(users["measured"]), reported)
             samples = replace(samples, velocities=velocities)
 
-        track_rows, lasts = _tracks_of(samples)
-        latest = samples[lasts]
+        track_rows, lasts = samples.tracks
         positions, velocities = _means(samples, users[self._identity], track_rows, lasts)
-        observed = latest.is_vehicle & is_inside(positions, self._parameters.region)
+        observed = samples.latest.is_vehicle & is_inside(positions, self._parameters.region)
         observed[track_rows[~has_velocity]] = False
         # A frame in which no message came leaves the vehicle where it was.
         self._ego = span.ego if span.ego or batches or span.starts_episode else self._ego
@@ -101,12 +103,9 @@ class Framer:
             end_ns=span.end_ns,
             starts_episode=span.starts_episode,
             samples=samples,
-            track_rows=track_rows,
-            latest=latest,
             positions=positions,
             velocities=velocities,
             observed=observed,
-            heights=z[lasts],
             ego=self._ego,
             jumps=span.jumps,
             is_blind=not len(samples) and (bool(batches) or not span.has_message),
@@ -133,10 +132,10 @@ class Framer:
             return "some tracks' positions contradict their velocities, which are replaced; check the tracker"
         return warning
 
-    def _concatenate(self, batches: Sequence[TrackBatch]) -> tuple[TrackSamples, Bools, Floats]:
-        """Return the batches' samples, which of them have a velocity to use, and their z."""
+    def _concatenate(self, batches: Sequence[TrackBatch]) -> tuple[TrackSamples, Bools]:
+        """Return the batches' samples, and which of them have a velocity to use."""
         if not batches:
-            return TrackSamples.empty(), np.empty(0, bool), np.empty(0)
+            return TrackSamples.empty(), np.empty(0, bool)
         parameters, counts = self._parameters, [len(batch.ids) for batch in batches]
         velocities = [None if parameters.velocity_source == "positions" else b.velocities for b in batches]
         is_vehicle = [b.is_vehicle if parameters.vehicles_only else None for b in batches]
@@ -147,9 +146,7 @@ class Framer:
             _concatenate_or(np.zeros((sum(counts), 2)), velocities, counts),
             _concatenate_or(np.ones(sum(counts), bool), is_vehicle, counts),
         )
-        z = _concatenate_or(np.zeros(len(samples)), [batch.z for batch in batches], counts)
-        z[~(np.abs(z) <= MAX_COORDINATE)] = 0.0
-        return samples, np.array([each is not None for each in velocities]).repeat(counts), z
+        return samples, np.array([each is not None for each in velocities]).repeat(counts)
 
     def _usable_rows(self, samples: TrackSamples) -> Ints:
         """Return them ordered by track and then time."""
@@ -157,7 +154,7 @@ class Framer:
             samples.stamps_ns, samples.ids, samples.positions, samples.velocities, self._dropped
         )
         if len(rows) > MAX_TRACKS:
-            track_rows, lasts = _tracks_of(samples[rows])
+            track_rows, lasts = samples[rows].tracks
             # Ids have turned over, so those that ended first make room.
             stays = np.isin(
                 track_rows, np.argsort(-samples.stamps_ns[rows[lasts]], kind="stable")[:MAX_TRACKS]
@@ -206,13 +203,6 @@ def _corrected(tick: Tick, correction: Jump) -> TrackBatch:
     with np.errstate(invalid="ignore", over="ignore"):  # what is not finite is counted later
         velocities = None if batch.velocities is None else jump.rotate(batch.velocities)
         return replace(batch, positions=jump.move(batch.positions), velocities=velocities)
-
-
-def _tracks_of(samples: TrackSamples) -> tuple[Ints, Ints]:
-    """Return the track of each sample, and the last sample of each track. They are in order of track."""
-    is_last = np.ones(len(samples), bool)
-    is_last[:-1] = samples.ids[1:] != samples.ids[:-1]
-    return is_last.cumsum() - is_last, np.flatnonzero(is_last)
 
 
 def _means(samples: TrackSamples, identities: Ints, track_rows: Ints, lasts: Ints) -> tuple[Floats, Floats]:

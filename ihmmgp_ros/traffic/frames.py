@@ -131,12 +131,9 @@ class Frame:
         end_ns: The frame covers [end_ns - frame_duration, end_ns).
         starts_episode: Whether the input's clock had a gap or a jump before this frame.
         samples: The m usable samples, ordered by track and then time.
-        track_rows: (m,) which of the n tracks each sample belongs to.
-        latest: The latest sample of each track.
         positions: (n, 2) each track's mean position.
         velocities: (n, 2) each track's mean velocity.
         observed: (n,) which tracks the model sees: motor vehicles inside the region, unless set aside.
-        heights: (n,) each track's latest z.
         ego: Where the vehicle was, if tf knows of one.
         jumps: Those of the localisation during the frame. The samples already allow for them.
         is_blind: Whether no usable message fell into it. It then has no tracks, and yet the road may be full.
@@ -152,12 +149,9 @@ class Frame:
     end_ns: int
     starts_episode: bool
     samples: TrackSamples
-    track_rows: Ints
-    latest: TrackSamples
     positions: Floats
     velocities: Floats
     observed: Bools
-    heights: Floats
     ego: Ego | None
     jumps: Sequence[Jump]
     is_blind: bool
@@ -168,6 +162,21 @@ class Frame:
     correction: Jump
     scale: float
     reported: Floats
+
+    @property
+    def track_rows(self) -> Ints:
+        """(m,) which of the n tracks each sample belongs to."""
+        return self.samples.tracks[0]
+
+    @property
+    def latest(self) -> TrackSamples:
+        """The latest sample of each track."""
+        return self.samples.latest
+
+    @property
+    def heights(self) -> Floats:
+        """(n,) each track's latest z."""
+        return self.road_users["z"]
 
     @property
     def track_ids(self) -> Strings:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -23,18 +23,14 @@ from ihmmgp_ros.traffic.intake.plausibility import MAX_TRACKS
 from ihmmgp_ros.traffic.learner import Learner
 from ihmmgp_ros.traffic.parameters import Parameters, Setup
 from ihmmgp_ros.traffic.prediction.samples import new_history
+from ihmmgp_ros.traffic.probation import Probation
 from ihmmgp_ros.traffic.results import NO_SITE, FrameResult, LatestPaths, Reply, Site, VelocityField
 from ihmmgp_ros.traffic.sites.fields import expected_velocity
-from ihmmgp_ros.traffic.sites.observations import CATCH_UP_SPAN
 from ihmmgp_ros.traffic.sites.site_model import Ids
 from ihmmgp_ros.traffic.tracking.track_table import TableUpdate
 from ihmmgp_ros.traffic.tracking.tracker import Tracker, TrackStore
 from ihmmgp_ros.traffic.tracks import TrackBatch, Transform
 from ihmmgp_ros.traffic.validation.validator import excluded_samples
-
-_OPENING_BATCHES = 100
-_UNDO_TIME = 3600.0  # s for which a vehicle may stand before it shows its frame to move; later, all is kept
-_UNDO_SITES = 32  # a larger model has no memory to spare for the snippets that a snapshot keeps alive
 
 _logger = logging.getLogger(__name__)
 
@@ -50,7 +46,6 @@ class Pipeline(Stateful):
         is_refined: Whether any of what it knows was refined offline, which is no part of the paper.
         dropped: How many samples were not used, by cause.
         set_aside: How many samples were not learned from, and how many ids changed.
-        moving_time: Seconds of frames that were not learned from, since `frame_id` was found to move.
 
     `learner`, `setup` and `learned_frames` serve this package's own offline work, and are not public.
     """
@@ -75,11 +70,7 @@ class Pipeline(Stateful):
         self.dropped: Counter[str] = Counter()
         self.set_aside: Counter[str] = Counter()
         self._placer = Placer(self.parameters, self.dropped)
-        self._opening: deque[TrackBatch] = deque(maxlen=_OPENING_BATCHES)  # those before the first frame
-        self._restart_window = CATCH_UP_SPAN  # s within which late tf may still change the fixed frame
-        self.moving_time = 0.0
-        self._may_move = False
-        self._has_skipped = False  # frames, so that the next one starts an episode
+        self._probation = Probation(self.parameters.frame_duration)
         self.setup = _setup or Setup.of(self.parameters)
         self._build(Ids())
 
@@ -116,6 +107,11 @@ class Pipeline(Stateful):
         """Whether each site sees only the traffic near it. If not, one site sees all."""
         return self.learner.site_map.is_divided
 
+    @property
+    def moving_time(self) -> float:
+        """Seconds of frames that were not learned from, since `frame_id` was found to move."""
+        return self._probation.moving_time
+
     def site_filter(self, site_id: int) -> PatternFilter:
         """Return any site's filter. That of a site out of view is a copy."""
         if site_id not in self.learner.site_map.sites:
@@ -141,8 +137,8 @@ class Pipeline(Stateful):
         except InputError:
             self._answer_unplaced(PlacedBatch.unplaced(batch), reply)
             raise
-        if not self._frames:
-            self._opening.append(batch)
+        if not self._probation.frames:
+            self._probation.opening.append(batch)
         return self._advance()
 
     def push_transforms(self, transforms: Sequence[Transform]) -> list[FrameResult]:
@@ -185,11 +181,11 @@ class Pipeline(Stateful):
     def warnings(self) -> dict[str, str]:
         """Say what is wrong at present, by subject, and what to do about it."""
         found = self._placer.warnings() | self.learner.warnings()
-        if self._may_move and "frame" not in found:
+        if self._probation.may_move and "frame" not in found:
             found["drift"] = (
                 f"learning is paused while frame_id '{self.frame_id}' seems to move; check its tf"
             )
-        if not self._may_move and (disagreement := self._framer.velocity_warning()):
+        if not self._probation.may_move and (disagreement := self._framer.velocity_warning()):
             found["velocity"] = disagreement
         if not self.learn and not any(len(site.pattern_ids) for site in self.sites):
             found["frozen"] = "learn is false and no pattern is known; load a model, or set learn to true"
@@ -204,9 +200,10 @@ class Pipeline(Stateful):
     def after_decode(self) -> None:
         """See `Stateful`."""
         if self.frame_id:
-            self._restart_window = 0.0
+            self._probation.restart_window = 0.0
         elif any(site.watched for site in self.sites):
-            self._restart_window = self.parameters.frame_duration  # later, starting over would forget it
+            # Any later, starting over would forget what it knows.
+            self._probation.restart_window = self.parameters.frame_duration
         self.frame_id = self.frame_id or self.parameters.fixed_frame.lstrip("/")
         self._tracker = Tracker(self.parameters, self._store)
         self._clock.start_from(self._store.correction)
@@ -231,7 +228,8 @@ class Pipeline(Stateful):
     def _ticks(self, *, is_last: bool) -> Iterator[tuple[Tick, Reply | None]]:
         for batch, reply in self._placer.release(wait=not is_last):
             if batch.is_placed:
-                self._follow_motion(batch)
+                if checkpoint := self._probation.follow(batch):
+                    self._undo(checkpoint)
                 yield from zip_longest(self._clock.push(batch), [reply])
             else:
                 self._answer_unplaced(batch, reply)
@@ -251,16 +249,11 @@ class Pipeline(Stateful):
             self._answer(tick, self._unplaced_tracker.track(tick), reply)
 
     def _step(self, span: Span) -> FrameResult:
-        self._opening.clear()
-        if self._may_move:
-            self._has_skipped = True
-            self.moving_time += self.parameters.frame_duration
+        if not self._probation.admits(span):
             result = self._blank.step(self._framer.close(span), learn=False, with_paths=self.with_paths)
             return replace(result, site_id=NO_SITE, sites=())
-        self._frames += 1
-        span.starts_episode, self._has_skipped = span.starts_episode or self._has_skipped, False
         if self.learn:
-            self._keep_checkpoint(span)
+            self._probation.before_learning(span, self, len(self.learner.site_map.sites))
             if span.starts_episode:
                 self.learner.predictor.end_episode()
         result = self.learner.step(self._framer.close(span), learn=self.learn, with_paths=self.with_paths)
@@ -273,7 +266,7 @@ class Pipeline(Stateful):
         """Count its changed ids, and do its share of the work that is spread out so that no batch is late."""
         self.set_aside["changed or swapped ids"] += update.id_changes if update and tick.span else 0
         # Closing a frame is work enough, unless every batch does so.
-        if self.learn and not (self._may_move or any(span.batch_count > 1 for span in tick.closed)):
+        if self.learn and not (self._probation.may_move or any(span.batch_count > 1 for span in tick.closed)):
             self.learner.detector.catch_up.advance()
         if is_answered:
             self.learner.predictor.expect_messages()
@@ -304,8 +297,7 @@ class Pipeline(Stateful):
         self._store = self._new_store()
         self._drop_open_frames()
         self.learner = Learner(self.parameters, self.setup, ids, self._store.history)
-        self._frames = self._frames_learned = 0
-        self._checkpoint: Snapshot | None = None  # the state before it learned, in case its frame moves
+        self._probation.begin()
         self.learned_frames = LearnedFrames()
 
     def _drop_open_frames(self) -> None:
@@ -316,40 +308,26 @@ class Pipeline(Stateful):
     def _add_transforms(self, transforms: Sequence[Transform]) -> None:
         """If tf comes after the first tracks, and shows their frame to move, a young model starts over."""
         self._placer.add_transforms(transforms)
-        is_young = self._frames * self.parameters.frame_duration < self._restart_window
-        is_empty = (site := self.learner.site_map.sole_site) and not (self._frames or site.stats.frames)
-        if not (is_young or is_empty) or self._placer.steady_frame() == self.frame_id:
+        probation, site = self._probation, self.learner.site_map.sole_site
+        is_empty = site and not (probation.frames or site.stats.frames)
+        if not (probation.is_young or is_empty) or self._placer.steady_frame() == self.frame_id:
             return
-        if self._frames:
+        if probation.frames:
             _logger.warning("tf moves %s; starting over in %s", self.frame_id, self._placer.steady_frame())
         for waiting in self._placer.start_over():
             self._answer_unplaced(*waiting)
-        if self._frames:
+        if probation.frames:
             self._build(self.learner.site_map.ids)
         else:  # a model that was loaded stays
             self._drop_open_frames()
-        self._may_move = False
-        for batch in self._opening:
+        probation.may_move = False
+        for batch in probation.opening:
             self._placer.add(batch)
 
-    def _follow_motion(self, batch: PlacedBatch) -> None:
-        """Note whether the model's frame seems to move. Once that is certain, undo this run's learning."""
-        self._may_move = batch.may_move
-        if not batch.moves:
-            self.moving_time = 0.0
-        elif arrays := self._checkpoint:
-            _logger.warning(
-                "forgetting what was learned in this run, since frame_id '%s' moves", self.frame_id
-            )
-            ids, restart_window = self.learner.site_map.ids, self._restart_window
-            self.load_arrays(arrays)
-            self.learner.site_map.ids.load_arrays(ids.to_arrays())
-            self._drop_open_frames()  # the input's clock has gone on
-            self._restart_window = restart_window
-
-    def _keep_checkpoint(self, span: Span) -> None:
-        if not (self._frames_learned or span.ego) and len(self.learner.site_map.sites) <= _UNDO_SITES:
-            self._checkpoint = self.snapshot()
-        self._frames_learned += 1
-        if self._frames_learned * self.parameters.frame_duration > _UNDO_TIME:
-            self._checkpoint = None
+    def _undo(self, checkpoint: Snapshot) -> None:
+        _logger.warning("forgetting what was learned in this run, since frame_id '%s' moves", self.frame_id)
+        ids, restart_window = self.learner.site_map.ids, self._probation.restart_window
+        self.load_arrays(checkpoint)
+        self.learner.site_map.ids.load_arrays(ids.to_arrays())
+        self._drop_open_frames()  # the input's clock has gone on
+        self._probation.restart_window = restart_window

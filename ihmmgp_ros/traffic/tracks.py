@@ -7,7 +7,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -180,6 +180,18 @@ class TrackSamples:
             self.velocities[rows],
             self.is_vehicle[rows],
         )
+
+    @cached_property
+    def tracks(self) -> tuple[Ints, Ints]:
+        """Of samples that are in order of track: (m,) the track of each, and (n,) the last of each track."""
+        is_last = np.ones(len(self), bool)
+        is_last[:-1] = self.ids[1:] != self.ids[:-1]
+        return is_last.cumsum() - is_last, np.flatnonzero(is_last)
+
+    @cached_property
+    def latest(self) -> TrackSamples:
+        """The last of each track, likewise."""
+        return self[self.tracks[1]]
 
     @staticmethod
     def empty() -> TrackSamples:

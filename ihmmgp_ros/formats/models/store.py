@@ -14,7 +14,7 @@ from ihmmgp_ros.formats.models.lock import ModelInUseError, ModelLock
 from ihmmgp_ros.formats.models.members import members_of, sites_on_disk
 from ihmmgp_ros.formats.models.migrations.changes import copy_changes, remove_changes
 from ihmmgp_ros.formats.models.saved_model import FORMAT_VERSION, SavedModel, format_of
-from ihmmgp_ros.formats.outputs.safe_files import (
+from ihmmgp_ros.formats.outputs.destinations import (
     draft_for,
     free_name,
     inherit,

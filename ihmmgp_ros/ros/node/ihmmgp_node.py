@@ -1,20 +1,28 @@
-"""The node: a thin driver that feeds the pipeline from topics, and publishes its results."""
+"""The node, a thin driver that feeds the pipeline from topics and publishes its results, and its process."""
 
+import gc
 import heapq
 import itertools
+import logging
+import signal
 import time
 import traceback
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+import rclpy
 from rcl_interfaces.msg import SetParametersResult
 from rclpy.clock import Clock, ClockType
+from rclpy.executors import SingleThreadedExecutor
+from rclpy.logging import get_logger
 from rclpy.node import Node
+from rclpy.signals import SignalHandlerOptions
 
-from ihmmgp_ros.errors import IhmmgpError, InputError
+from ihmmgp_ros.errors import IhmmgpError, InputError, ParameterError
 from ihmmgp_ros.formats.messages.autoware import TrackedObjects
 from ihmmgp_ros.formats.messages.cdr import Serialised
 from ihmmgp_ros.formats.messages.track_types import read_tracks
@@ -47,6 +55,7 @@ TICK = 0.1
 _REPORT_PERIOD = 1.0
 _DELIVERY_WAIT = 1.0
 """Seconds for the last messages to arrive. Fast DDS may take 3 s to confirm them, too long for an exit."""
+_LARGEST_ANSWER = 2**24  # bytes
 
 
 @dataclass
@@ -275,3 +284,49 @@ class IhmmgpNode(Node):  # type: ignore[misc]
     def _on_reset(self) -> None:
         self._use_pipeline(self._manager.pipeline)
         self._on_static_transforms(list(self._tf.static.values()))
+
+
+class _RosLogHandler(logging.Handler):
+    """Hands the warnings of the ROS-free code to ROS's log."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        get_logger(NODE_NAME).warning(record.getMessage())
+
+
+def _keep_freed_memory() -> None:
+    """Stop glibc from returning each answer's memory to the kernel, whose page faults slow the next answer.
+
+    Freeing one large block raises its dynamic thresholds; see mallopt(3).
+    """
+    np.empty(_LARGEST_ANSWER, np.uint8)
+
+
+def run_node(args: Sequence[str], *, keep_backlog: bool = False) -> None:
+    """Spin the node until SIGINT, SIGTERM or SIGHUP, then close its last frame and save its model."""
+    # rclpy's own handlers would shut the context down before that last frame is published.
+    signals: list[int] = []
+    hangup = [] if signal.getsignal(signal.SIGHUP) == signal.SIG_IGN else [signal.SIGHUP]  # as nohup asks
+    for number in (signal.SIGINT, signal.SIGTERM, *hangup):
+        signal.signal(number, lambda received, _: signals.append(received))
+    try:
+        rclpy.init(args=list(args), signal_handler_options=SignalHandlerOptions.NO)
+    except RuntimeError as error:
+        raise ParameterError(
+            f"ROS cannot start with these arguments: {' '.join(str(error).split())}"
+        ) from error
+
+    logging.basicConfig(handlers=[_RosLogHandler()], force=True)
+    try:
+        node = IhmmgpNode(keep_backlog=keep_backlog)
+        gc.freeze()  # or a full collection walks every imported module, and holds up a frame
+        _keep_freed_memory()
+        executor = SingleThreadedExecutor()
+        executor.add_node(node)
+        try:
+            while not signals:
+                executor.spin_once(timeout_sec=0.0 if node.work() else TICK)
+        finally:
+            node.close()
+        node.destroy_node()
+    finally:
+        rclpy.shutdown()

@@ -5,7 +5,7 @@ from support.models import save_three_sites, visit
 from ihmmgp_ros.formats.model_file import load_model
 from ihmmgp_ros.formats.models import members, saved_model
 from ihmmgp_ros.formats.models.store import ModelStore
-from ihmmgp_ros.ros.node.saver import Saver
+from ihmmgp_ros.ros.node.model_manager import Saver
 from ihmmgp_ros.traffic.sites import site_map
 
 

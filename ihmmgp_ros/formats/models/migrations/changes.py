@@ -23,7 +23,7 @@ from numpy.typing import NDArray
 
 from ihmmgp_ros.arrays import NamedArrays
 from ihmmgp_ros.formats.models.archive import Archive, check_unpacked_size, dtype_of, reading
-from ihmmgp_ros.formats.outputs.safe_files import sync
+from ihmmgp_ros.formats.outputs.destinations import sync
 
 _SUFFIXES = (".changes", ".changes-journal")  # a kill during a save left the second
 _WINDOWS = "SELECT stop - start, max(rowid) FROM pieces GROUP BY name"  # SQLite takes the latest row's
