@@ -16,7 +16,8 @@ from ihmmgp_ros.cli.options import (
 )
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.bags.writer import STORAGES, BagWriter
-from ihmmgp_ros.formats.recording import CheckedRecording, is_bag
+from ihmmgp_ros.formats.misreading import check_reading
+from ihmmgp_ros.formats.recording import is_bag
 from ihmmgp_ros.formats.tables.conversion import Conversion
 from ihmmgp_ros.formats.tables.table_tracks import TableRecording
 from ihmmgp_ros.traffic.intake.plausibility import describe_drops
@@ -50,7 +51,7 @@ def run(arguments: argparse.Namespace) -> None:
         table = TableRecording(
             arguments.input, replace(options, frame_id=options.frame_id or DEFAULT_FRAME_ID)
         )
-        CheckedRecording(table, arguments.input, options, parameters, print)
+        check_reading(table, table.overview(), parameters, print)
         bag.note_projection(table.projection)
         conversion = Conversion(table, parameters)
         for batch, cloud in tqdm(

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.formats.model_file import read_header
+from ihmmgp_ros.formats.models.saved_model import SavedModel
 from ihmmgp_ros.formats.parameter_files import parse_assignment, read_parameter_file
 from ihmmgp_ros.formats.read_options import COLUMN_NAMES, DEGREES, METRES, PACKED, SECONDS, ReadOptions
 from ihmmgp_ros.jobs.running import Job, Reading
@@ -167,9 +167,11 @@ def read_job(arguments: argparse.Namespace) -> Job:
     model_path = run_parameters(overrides).model_path
     existing = path if model_path and (path := Path(model_path).expanduser()).exists() else None
     model = arguments.model or existing
-    saved, projection = read_header(model) if model else (Parameters(), "")
-    parameters = saved.updated(overrides)
-    options = replace(read_options(arguments, parameters), projection=arguments.projection or projection)
+    saved = SavedModel(model) if model else None
+    parameters = (saved.parameters if saved else Parameters()).updated(overrides)
+    options = read_options(arguments, parameters)
+    if saved and not options.projection:
+        options = replace(options, projection=saved.projection)
     return Job(arguments.inputs[0], options, parameters, model)
 
 

@@ -1,12 +1,13 @@
-"""Recognises files by their first bytes, and opens SQLite and XML safely."""
+"""Recognises files by their first bytes, opens SQLite and XML safely, and explains damage."""
 
+import errno
 import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 from xml.parsers import expat
 
-from ihmmgp_ros.errors import InputError
+from ihmmgp_ros.errors import IhmmgpError, InputError
 
 MCAP = b"\x89MCAP0\r\n"
 SQLITE = b"SQLite format 3\x00"
@@ -14,6 +15,7 @@ ZSTD = b"\x28\xb5\x2f\xfd"
 PARQUET = b"PAR1"
 ZIP = (b"PK\x03\x04", b"PK\x05\x06")
 ROS1_BAG = b"#ROSBAG"
+_BAG_TABLES = {"topics", "messages"}
 
 
 def starts_with(file: Path, *signatures: bytes) -> bool:
@@ -22,7 +24,18 @@ def starts_with(file: Path, *signatures: bytes) -> bool:
         return stream.read(max(map(len, signatures))).startswith(signatures)
 
 
-_BAG_TABLES = {"topics", "messages"}
+@contextmanager
+def explaining_damage(subject: object) -> Iterator[None]:
+    """Turn whatever a library raises about a file's content into one line."""
+    try:
+        yield
+    except (IhmmgpError, MemoryError):
+        raise
+    except Exception as error:  # each library raises many types
+        if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):  # the system's own failure
+            raise
+        cause = " ".join(str(error).split()) or type(error).__name__
+        raise InputError(f"{subject} is cut off or damaged ({cause}); copy it again") from error
 
 
 def is_database(file: Path) -> bool:
@@ -47,11 +60,8 @@ def open_database(file: Path) -> Iterator[sqlite3.Connection]:
     # An immutable file gets nothing written beside it, but its write-ahead log would be ignored.
     is_logged = file.with_name(f"{file.name}-wal").exists() and file.suffix != ".db3"
     uri = f"{file.resolve().as_uri()}?{'mode=ro' if is_logged else 'immutable=1'}"
-    try:
-        with closing(sqlite3.connect(uri, uri=True)) as database:
-            yield database
-    except sqlite3.Error as error:
-        raise InputError(f"this database is cut off or damaged ({error}); copy it again") from error
+    with explaining_damage("this database"), closing(sqlite3.connect(uri, uri=True)) as database:
+        yield database
 
 
 def xml_parser() -> expat.XMLParserType:

@@ -1,13 +1,15 @@
 """Checks that a recording is plausible as road traffic. If not, its columns or units were misread."""
 
+import logging
 import math
 from collections import Counter
+from collections.abc import Callable
 
 import numpy as np
 
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.read_options import ReadOptions
-from ihmmgp_ros.formats.reader import Overview
+from ihmmgp_ros.formats.reader import Overview, Recording
 from ihmmgp_ros.traffic.intake.plausibility import MAX_SPEED, describe_drops
 from ihmmgp_ros.traffic.parameters import Parameters
 
@@ -22,27 +24,37 @@ _UNIT_RATIOS = (3.6, 2.237, 3.281, 0.3048)  # of velocities in km/h, mph or ft/s
 _SLOWEST_ROAD = 3.0  # m/s; 30 m/s, if frames at 10 Hz are taken for seconds
 _FASTEST_ROAD = 60.0  # m/s
 
+_logger = logging.getLogger(__name__)
 
-def check_reading(overview: Overview, options: ReadOptions, parameters: Parameters, *, is_table: bool) -> str:
-    """Return a warning if this is unlikely as road traffic, or "".
+
+def check_reading(
+    recording: Recording, overview: Overview, parameters: Parameters, tell: Callable[[str], None]
+) -> None:
+    """Tell in a line what a recording holds, and warn if that is unlikely as road traffic.
 
     Raises:
-        InputError: If it cannot be traffic at any scale. The message names the likely cause and fix.
+        InputError: If it cannot be traffic at any scale.
     """
-    for check in (_check_ids, _check_times, _check_positions):
-        if problem := check(overview, options, parameters):
-            cause, for_tables, for_bags = problem
-            raise InputError(f"{cause}; {for_tables if is_table else for_bags} (read as {overview})")
-    if is_table and (doubt := _doubtful_unit(overview, options, parameters)):
-        raise InputError(f"{doubt} (read as {overview})")
+    if problem := misreading(overview, recording.options, parameters):
+        raise InputError(f"{recording.path}: {problem}{dropped_note(recording.dropped)}")
+    tell(f"Read {overview}.")
     if overview.motion.usual_speed > _FASTEST_ROAD:
-        return "that is too fast for a road; are the positions in pixels, or in another unit?"
-    if overview.is_outside_tf and not parameters.fixed_frame:
-        return (
+        _logger.warning("that is too fast for a road; are the positions in pixels, or in another unit?")
+    elif overview.is_outside_tf and not parameters.fixed_frame:
+        _logger.warning(
             f"tf has no transform for frame_id '{overview.where}', so it is learned as if it stood still; "
             f"if it moves, give a bag with its /tf_static, and if not, -p fixed_frame={overview.where}"
         )
-    return ""
+
+
+def misreading(overview: Overview, options: ReadOptions, parameters: Parameters) -> str:
+    """Return the likely cause and its remedy if this cannot be traffic, or else ""."""
+    for check in (_check_ids, _check_times, _check_positions):
+        if problem := check(overview, options, parameters):
+            cause, for_tables, for_bags = problem
+            return f"{cause}; {for_tables if overview.is_table else for_bags} (read as {overview})"
+    doubt = _doubtful_unit(overview, options, parameters) if overview.is_table else ""
+    return doubt and f"{doubt} (read as {overview})"
 
 
 def dropped_note(dropped: Counter[str]) -> str:

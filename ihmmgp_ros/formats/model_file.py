@@ -5,7 +5,6 @@ from typing import Any
 
 from ihmmgp_ros.formats.models.saved_model import SavedModel, take_snapshot
 from ihmmgp_ros.formats.models.store import write_model
-from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.pipeline import Pipeline
 
 
@@ -20,9 +19,3 @@ def load_model(path: str | Path, **parameters: Any) -> Pipeline:
     The sites of a large model are read from the file when they are needed.
     """
     return SavedModel(Path(path)).pipeline(parameters)
-
-
-def read_header(path: Path) -> tuple[Parameters, str]:
-    """Return a model's parameters and its projection."""
-    model = SavedModel(path)
-    return model.parameters, model.projection

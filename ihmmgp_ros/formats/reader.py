@@ -6,11 +6,13 @@ import math
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
 
 from ihmmgp_ros.arrays import Floats, Points, as_points
+from ihmmgp_ros.formats.read_options import ReadOptions
 from ihmmgp_ros.traffic.intake.plausibility import MAX_COORDINATE, velocities_from_positions
 from ihmmgp_ros.traffic.tracks import DEFAULT_FRAME_ID, NANOSECONDS, TrackBatch, TrackSamples
 
@@ -27,6 +29,8 @@ class Recording(Protocol):
     """Tracks that can be read any number of times.
 
     Attributes:
+        path: As the user gave it.
+        options: How it is read.
         topics: The track topics in use. Each batch names one of them.
         batch_count: For showing progress. A bag may yield fewer: it counts all of its topics' messages.
         dropped: Rows or messages left out, by cause. For a bag, complete once it has been read through.
@@ -34,6 +38,8 @@ class Recording(Protocol):
         projection: The map projection, such as "EPSG:32632", if the positions came from degrees.
     """
 
+    path: Path
+    options: ReadOptions
     topics: tuple[str, ...]
     batch_count: int
     dropped: Counter[str]
@@ -116,6 +122,7 @@ class Overview:
     corners: Floats
     motion: Motion
     where: str
+    is_table: bool = False
     is_outside_tf: bool = False
 
     def __str__(self) -> str:

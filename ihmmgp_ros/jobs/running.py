@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import threading
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
@@ -14,10 +14,11 @@ from typing import Any, TypeVar
 from tqdm import tqdm
 
 from ihmmgp_ros.errors import IhmmgpError, InputError
-from ihmmgp_ros.formats.misreading import dropped_note
+from ihmmgp_ros.formats.misreading import check_reading, dropped_note
 from ihmmgp_ros.formats.model_file import load_model
 from ihmmgp_ros.formats.outputs.destinations import OutputError
-from ihmmgp_ros.formats.recording import ReadOptions, Recording, common_projection, open_checked
+from ihmmgp_ros.formats.reader import Overview, OverviewBuilder
+from ihmmgp_ros.formats.recording import ReadOptions, Recording, common_projection, open_unchecked
 from ihmmgp_ros.jobs.finding import options_for
 from ihmmgp_ros.traffic.intake.plausibility import describe_drops
 from ihmmgp_ros.traffic.parameters import Parameters
@@ -59,10 +60,15 @@ class Job:
 
 
 class Run:
-    """An open recording, and the pipeline that it goes through."""
+    """An open recording, and the pipeline that it goes through.
 
-    def __init__(self, job: Job, recording: Recording, told: Sequence[str]) -> None:
-        self.job, self.recording, self._told = job, recording, told
+    Attributes:
+        overview: What it holds, in a line. A table is checked at once, and a bag when it has been read.
+    """
+
+    def __init__(self, job: Job, recording: Recording, tell: Callable[[str], None]) -> None:
+        self.job, self.recording, self._tell, self.overview = job, recording, tell, ""
+        self._check(recording.overview())
         self.pipeline = job.pipeline(input_topics=recording.topics)
         self.pipeline.projection = common_projection(self.pipeline.projection, recording.projection, job.path)
 
@@ -75,18 +81,18 @@ class Run:
             InputError: If the tracks' frame is found to move, and tf does not begin in time to mend that.
         """
         total, hidden = self.recording.batch_count, None if self.job.with_progress else True
+        builder = OverviewBuilder()
         for message in tqdm(self.recording.messages(), total=total, unit=" msg", leave=False, disable=hidden):
+            if not self.overview:
+                builder.add(message[0])
             yield from self.pipeline.push(message[0], before_push(*message) if before_push else None)
             if self.pipeline.moving_time > CATCH_UP_SPAN:
                 break
+        else:
+            self._check(builder.overview(self.recording.projection))
         if cause := self.pipeline.warnings().get("frame"):
             raise InputError(f"{self.job.path}: {cause}")
         yield from self.pipeline.flush()
-
-    @property
-    def overview(self) -> str:
-        """What the recording holds, in a line. It is known once the run has ended with any sample."""
-        return self._told[0].removeprefix("Read ").removesuffix(".")
 
     @property
     def dropped(self) -> Counter[str]:
@@ -109,18 +115,17 @@ class Run:
         where = f" inside region {list(region)}" if region else ""
         return InputError(f"{self.job.path}: it holds no usable sample of {of_what}{where}{note}")
 
+    def _check(self, overview: Overview | None) -> None:
+        if overview:
+            check_reading(self.recording, overview, self.job.parameters, self._tell)
+            self.overview = str(overview)
+
 
 @contextmanager
 def open_run(job: Job, tell: Callable[[str], None] = lambda _: None) -> Iterator[Run]:
     """Open a job's recording. `tell` is given a line that says what it holds, as soon as that is known."""
-    told: list[str] = []
-
-    def keep(line: str) -> None:
-        told.append(line)
-        tell(line)
-
-    with open_checked(job.path, job.options, job.parameters, keep) as recording:
-        yield Run(job, recording, told)
+    with open_unchecked(job.path, job.options) as recording:
+        yield Run(job, recording, tell)
 
 
 @dataclass

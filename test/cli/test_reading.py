@@ -15,8 +15,6 @@ from ihmmgp_ros.cli.main import main
 from ihmmgp_ros.formats.bags.writer import BagWriter
 from ihmmgp_ros.formats.messages.point_cloud import make_cloud
 from ihmmgp_ros.formats.model_file import load_model
-from ihmmgp_ros.formats.recording import ReadOptions, open_checked
-from ihmmgp_ros.traffic import Parameters
 
 LINE = "Read 6 vehicles: 15.9 s at 10 Hz, over 59 by 59 m{}, usually at 10 m/s."
 
@@ -47,10 +45,8 @@ def test_a_bag_is_summed_up_alike_from_a_part_of_its_samples(run, tmp_path):
     crowd = pd.concat([plain(id=SCENE.id + 10 * copy, label="kind") for copy in range(150)])
     line = run("convert", crowd, out="bag")[1].splitlines()[0]
     assert line.startswith("Read 750 vehicles and 150 other road users: 15.9 s at 10 Hz")
-    summaries = []
-    with open_checked(tmp_path / "bag", ReadOptions(), Parameters(), summaries.append) as recording:
-        assert sum(len(batch.ids) for batch in recording.batches()) == 54_000
-    assert summaries == [line.replace(" m, ", " m in map, ")]
+    printed = run("fit", tmp_path / "bag", "-p", "region=0,0,1,1", "-p", "path_horizon=0")[1]
+    assert printed.splitlines()[0] == line.replace(" m, ", " m in map, ")
 
 
 LON, LAT = degrees()

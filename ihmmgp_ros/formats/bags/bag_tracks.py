@@ -41,7 +41,7 @@ class BagRecording(Recording):
     def __init__(self, bag: Bag, options: ReadOptions) -> None:
         options.refuse("a bag", *TABLE_OPTIONS)
         self.projection = noted_projection(bag.path)
-        self._bag, self._options = bag, options
+        self._bag, self.path, self.options = bag, bag.path, options
         self._recorded = [item for item in bag.topics if item.message_count]
         self._candidates = [item for item in self._recorded if item.type_name in INPUT_TYPES]
         tf = [
@@ -83,10 +83,10 @@ class BagRecording(Recording):
             classes.update(_class_names(item[2]))
         if latest is None:
             raise InputError(
-                f"{self._bag.path} has no tracks in that time range; check --start and --duration"
+                f"{self.path} has no tracks in that time range; check --start and --duration"
                 + dropped_note(self.dropped)
             )
-        if classes and (problem := class_problem(sorted(classes), self._options.vehicle_classes)):
+        if classes and (problem := class_problem(sorted(classes), self.options.vehicle_classes)):
             _logger.warning(problem)
         yield replace(latest[0], transforms=transforms), *latest[1:]
 
@@ -99,7 +99,7 @@ class BagRecording(Recording):
     def _in_window(self) -> Iterator[tuple[TrackBatch, str, Any] | Transform]:
         """Yield the tracks in the chosen time range, and the transforms that they may need."""
         with closing(self._bag.messages(self.topics)) as tracks:
-            start_ns, end_ns = self._options.window_ns(next(tracks).stamp_ns)
+            start_ns, end_ns = self.options.window_ns(next(tracks).stamp_ns)
         for raw in self._bag.messages(
             {*self.topics, *self._tf_topics, *(name for name, _ in self._listeners)}
         ):
@@ -111,7 +111,7 @@ class BagRecording(Recording):
             is_tf = raw.topic in self._tf_topics
             margin_ns = KEPT_NS if is_tf else 0
             is_early = (
-                self._options.start and raw.stamp_ns < start_ns - margin_ns and not _is_static(raw.topic)
+                self.options.start and raw.stamp_ns < start_ns - margin_ns and not _is_static(raw.topic)
             )
             if is_early or raw.stamp_ns >= end_ns + margin_ns:
                 continue
@@ -130,14 +130,14 @@ class BagRecording(Recording):
         batch, message = self._read(raw)
         if raw.topic in self._on_bag_time:
             batch = replace(batch, stamp_ns=raw.stamp_ns)
-        if self._options.frame_id and not batch.frame_id:
-            batch = replace(batch, frame_id=self._options.frame_id)
+        if self.options.frame_id and not batch.frame_id:
+            batch = replace(batch, frame_id=self.options.frame_id)
         return batch, raw.type_name, message
 
     def _read(self, raw: RawMessage) -> tuple[TrackBatch, Any]:
         try:
             message = self._decode(raw, INPUT_TYPES)
-            return read_tracks(raw.type_name, message, raw.topic, self._options.vehicle_classes), message
+            return read_tracks(raw.type_name, message, raw.topic, self.options.vehicle_classes), message
         except AttributeError as error:
             raise InputError(f"this version of {raw.type_name} is not supported: {error}") from error
 
@@ -150,13 +150,13 @@ class BagRecording(Recording):
         return self._decoders[raw.topic, raw.type_name].decode(raw.data)
 
     def _choose_topics(self) -> tuple[str, ...]:
-        names = tuple(dict.fromkeys(_full(name) for name in self._options.topics))
+        names = tuple(dict.fromkeys(_full(name) for name in self.options.topics))
         recorded = {_full(item.name): item.name for item in self._candidates}
         if names == (DEFAULT_TOPIC,) and DEFAULT_TOPIC not in recorded:
             return (self._only_track_topic(),)
         for name in names:
             if name not in recorded:
-                raise InputError(f"{self._bag.path} has no tracks on {name}; {self._list_topics(name)}")
+                raise InputError(f"{self.path} has no tracks on {name}; {self._list_topics(name)}")
             if problem := self._problem_of(recorded[name]):
                 raise InputError(f"{name} cannot be read: {problem}")
         return tuple(recorded[name] for name in names)
@@ -179,7 +179,7 @@ class BagRecording(Recording):
             _logger.warning("taking tf from %s", " and ".join(sorted(others)))
             return {recorded[name] for name in others}
         raise InputError(
-            f"{self._bag.path}: it is unclear which tf belongs to {', '.join(topics)}, whose frame_id is on "
+            f"{self.path}: it is unclear which tf belongs to {', '.join(topics)}, whose frame_id is on "
             f"{' and '.join(placing)}; choose one robot with --topic, "
             "or record its tracks and tf in one namespace"
         )
@@ -187,7 +187,7 @@ class BagRecording(Recording):
     def _first_frame_ids(self) -> set[str]:
         outcomes = (item for topic in self.topics for item in islice(self._outcomes(topic), _PROBED_MESSAGES))
         batches = (item for item in outcomes if isinstance(item, TrackBatch))
-        return {(batch.frame_id or self._options.frame_id or "").lstrip("/") for batch in batches}
+        return {(batch.frame_id or self.options.frame_id or "").lstrip("/") for batch in batches}
 
     def _first_children(self, tf_topic: str) -> set[str]:
         children: set[str] = set()
@@ -203,10 +203,10 @@ class BagRecording(Recording):
         predicted = {item.name for item in self._candidates if item.type_name in PREDICTED_TYPES}
         usable = [name for name in usable if name not in predicted] or usable
         if len(usable) > 1:
-            raise InputError(f"{self._bag.path} has tracks on {', '.join(usable)}; choose with --topic")
+            raise InputError(f"{self.path} has tracks on {', '.join(usable)}; choose with --topic")
         if not usable:
             reasons = "".join(f"; on {name}, {problem}" for name, problem in islice(problems.items(), 3))
-            raise InputError(f"{self._bag.path} has no track topic; {self._list_topics()}{reasons}")
+            raise InputError(f"{self.path} has no track topic; {self._list_topics()}{reasons}")
         _logger.warning("reading the only track topic, %s", usable[0])
         return usable[0]
 

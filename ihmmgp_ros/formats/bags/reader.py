@@ -5,22 +5,24 @@ Each storage file is opened by itself. Metadata may be missing, or disagree with
 """
 
 import logging
-import sqlite3
-from collections.abc import Collection, Generator, Iterable, Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager
+from collections.abc import Collection, Generator, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
+from functools import lru_cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import NamedTuple
+from urllib.parse import quote
 
+import apsw
 from rosbags import rosbag1
-from rosbags.interfaces import Connection, ConnectionExtRosbag1, Qos, QosDurability
-from rosbags.rosbag2.metadata import parse_qos
+from rosbags.interfaces import Connection, ConnectionExtRosbag1, QosDurability
 from rosbags.rosbag2.storage_mcap import McapReader, Schema
+from rosbags.rosbag2.storage_sqlite3 import Sqlite3Reader
 
-from ihmmgp_ros.errors import IhmmgpError, InputError
+from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.bags.files import first_part, make_readable, storage_files, unpack_message
 from ihmmgp_ros.formats.bags.typestore import ros1_to_cdr, ros2_definition
-from ihmmgp_ros.formats.file_kinds import ROS1_BAG, SQLITE, is_database, starts_with
+from ihmmgp_ros.formats.file_kinds import ROS1_BAG, SQLITE, explaining_damage, is_database, starts_with
 from ihmmgp_ros.formats.messages.transforms import STATIC_TF_TOPIC, TF_TYPE
 
 _ROS1_TF_TYPE = "tf/msg/tfMessage"
@@ -65,7 +67,8 @@ class Bag:
 
     def __init__(self, path: Path, files: Sequence[Path]) -> None:
         self.path = path
-        self._contents = {file: _topics_in(file) for file in files}
+        self._database = lru_cache(maxsize=1)(_open_database)  # opening one counts all its rows
+        self._contents = {file: self._topics_in(file) for file in files}
         self._adopted: list[RawMessage] = []
         topics: dict[tuple[str, str], BagTopic] = {}
         for topic in (topic for contents in self._contents.values() for topic in contents.values()):
@@ -86,8 +89,8 @@ class Bag:
             if not wanted:  # which rosbags would take for all
                 continue
             unread = sum(item.message_count for item in wanted.values())
-            with _explaining_damage(self.path):
-                for number, stamp_ns, data in _messages_in(file, wanted):
+            with explaining_damage(self.path):
+                for number, stamp_ns, data in self._messages_in(file, wanted):
                     unread -= 1
                     topic = wanted[number]
                     yield RawMessage(topic.name, topic.type_name, stamp_ns, unpack_message(data))
@@ -107,6 +110,33 @@ class Bag:
         for name in topics:
             _logger.warning("taking %s from %s", name, first.name)
 
+    def _topics_in(self, file: Path) -> dict[int, BagTopic]:
+        """Return the topics that hold CDR or ROS 1's format, by their number in this file."""
+        with self._reader(file) as reader:
+            return {item.id: topic for item in reader.connections if (topic := _topic(item))}
+
+    def _messages_in(self, file: Path, topics: Mapping[int, BagTopic]) -> Iterator[tuple[int, int, bytes]]:
+        """Yield the topic's number, the time and the CDR of these topics' messages."""
+        with self._reader(file) as reader:
+            read = reader.messages
+            # Without a full index, `messages` skips chunks, or refuses any slight disorder.
+            if isinstance(reader, McapReader) and not any(chunk.channel_count for chunk in reader.chunks):
+                read = reader.messages_scan
+            for item, stamp_ns, data in read([item for item in reader.connections if item.id in topics]):
+                if isinstance(reader, rosbag1.Reader):
+                    data = ros1_to_cdr(data, topics[item.id].type_name, item.msgdef.data)
+                yield item.id, stamp_ns, data
+
+    def _reader(self, file: Path) -> AbstractContextManager[Sqlite3Reader | McapReader | rosbag1.Reader]:
+        if starts_with(file, SQLITE):
+            return nullcontext(self._database(file))
+        if starts_with(file, ROS1_BAG):
+            return rosbag1.Reader(file)
+        reader = McapReader(file)
+        reader.schemas = _TolerantSchemas()
+        reader.open()
+        return closing(reader)
+
 
 @contextmanager
 def open_bag(path: Path) -> Iterator[Bag]:
@@ -119,7 +149,7 @@ def open_bag(path: Path) -> Iterator[Bag]:
         files = storage_files(path)
         if empty := [file.name for file in files if not file.stat().st_size]:
             _logger.warning("%s: nothing was written to %s", path, ", ".join(empty))
-        with _explaining_damage(path):
+        with explaining_damage(path):
             bag = Bag(path, [make_readable(file, Path(scratch)) for file in files if file.name not in empty])
         if not _static_topics(bag) and (first := first_part(path)):
             bag.adopt_static_transforms(first)
@@ -132,54 +162,20 @@ def _static_topics(bag: Bag) -> dict[str, BagTopic]:
     return {item.name: item for item in recorded if f"/{item.name}".endswith(STATIC_TF_TOPIC)}
 
 
-@contextmanager
-def _explaining_damage(path: Path) -> Iterator[None]:
+def _open_database(file: Path) -> Sqlite3Reader:
+    reader = Sqlite3Reader(Path(quote(bytes(file.resolve()))))  # rosbags puts it in a URI as it is
+    apsw.connection_hooks.append(_hide_unknown_definitions)
     try:
-        yield
-    except (IhmmgpError, OSError):
-        raise
-    except Exception as error:  # SQLite, the decompressors and rosbags each raise their own types
-        cause = " ".join(str(error).split()) or type(error).__name__
-        raise InputError(f"{path} is damaged ({cause}); copy or record it again") from error
-
-
-def _topics_in(file: Path) -> dict[int, BagTopic]:
-    """Return the topics that hold CDR or ROS 1's format, by their number in this file."""
-    if starts_with(file, SQLITE):
-        return _database_topics(file)
-    with closing(_open_reader(file)) as reader:
-        return {item.id: topic for item in reader.connections if (topic := _topic(item))}
-
-
-def _messages_in(file: Path, topics: Mapping[int, BagTopic]) -> Iterator[tuple[int, int, bytes]]:
-    """Yield the topic's number, the time and the CDR of these topics' messages."""
-    if starts_with(file, SQLITE):
-        with closing(_open_database(file)) as database:
-            yield from database.execute(
-                "SELECT topic_id, timestamp, data FROM messages "
-                f"WHERE topic_id IN ({', '.join('?' * len(topics))}) ORDER BY timestamp, id",
-                tuple(topics),
-            )
-        return
-    with closing(_open_reader(file)) as reader:
-        connections = [item for item in reader.connections if item.id in topics]
-        if isinstance(reader, rosbag1.Reader):
-            for item, stamp_ns, data in reader.messages(connections):
-                yield item.id, stamp_ns, ros1_to_cdr(data, topics[item.id].type_name, item.msgdef.data)
-        else:
-            # Without a full index, `messages` skips chunks, or refuses any slight disorder.
-            is_indexed = any(chunk.channel_count for chunk in reader.chunks)
-            read = reader.messages if is_indexed else reader.messages_scan
-            for item, stamp_ns, data in read(connections):
-                yield item.id, stamp_ns, data
-
-
-def _open_reader(file: Path) -> McapReader | rosbag1.Reader:
-    reader = rosbag1.Reader(file) if starts_with(file, ROS1_BAG) else McapReader(file)
-    if isinstance(reader, McapReader):
-        reader.schemas = _TolerantSchemas()
-    reader.open()
+        reader.open()
+    finally:
+        apsw.connection_hooks.remove(_hide_unknown_definitions)
     return reader
+
+
+def _hide_unknown_definitions(database: apsw.Connection) -> None:
+    """A temporary view takes the table's place, and changes no file."""
+    known = f"SELECT * FROM main.message_definitions WHERE encoding IN {_DEFINITION_ENCODINGS}"
+    database.execute(f"CREATE TEMP VIEW IF NOT EXISTS message_definitions AS {known}")
 
 
 class _TolerantSchemas(dict[int, Schema]):
@@ -197,36 +193,5 @@ def _topic(item: Connection) -> BagTopic | None:
         return BagTopic(item.topic, type_name, item.msgcount, bool(item.ext.latching), definition)
     if item.ext.serialization_format != "cdr":
         return None
-    is_latched = _is_latched(item.ext.offered_qos_profiles)
+    is_latched = {qos.durability for qos in item.ext.offered_qos_profiles} == {QosDurability.TRANSIENT_LOCAL}
     return BagTopic(item.topic, item.msgtype, item.msgcount, is_latched, item.msgdef.data)
-
-
-def _is_latched(profiles: Iterable[Qos]) -> bool:
-    return {qos.durability for qos in profiles} == {QosDurability.TRANSIENT_LOCAL}
-
-
-def _open_database(file: Path) -> sqlite3.Connection:
-    """The reader of rosbags cannot pass over an unknown encoding, and counts all rows at each opening."""
-    return sqlite3.connect(f"{file.resolve().as_uri()}?immutable=1", uri=True)  # writes nothing beside it
-
-
-def _database_topics(file: Path) -> dict[int, BagTopic]:
-    with closing(_open_database(file)) as database:
-        database.row_factory, query = sqlite3.Row, database.execute
-        counts = dict(query("SELECT topic_id, count(*) FROM messages GROUP BY topic_id").fetchall())
-        has_definitions = query("PRAGMA table_info(message_definitions)").fetchall()
-        definitions = {
-            row["topic_type"]: row["encoded_message_definition"]
-            for row in (query("SELECT * FROM message_definitions") if has_definitions else ())
-            if row["encoding"] in _DEFINITION_ENCODINGS
-        }
-        return {
-            row["id"]: BagTopic(
-                name=row["name"],
-                type_name=row["type"],
-                message_count=counts.get(row["id"], 0),
-                latched=_is_latched(parse_qos(row.get("offered_qos_profiles", ""))),
-                definition=definitions.get(row["type"], ""),
-            )
-            for row in map(dict, query("SELECT * FROM topics WHERE serialization_format = 'cdr'"))
-        }

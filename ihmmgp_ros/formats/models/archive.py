@@ -11,14 +11,16 @@ import hashlib
 import io
 import os
 import re
+import shutil
 import struct
 import weakref
 import zlib
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from functools import lru_cache
+from contextlib import contextmanager, suppress
+from functools import cached_property, lru_cache
 from pathlib import Path
-from typing import Any, BinaryIO
+from tempfile import TemporaryFile
+from typing import IO, Any, BinaryIO
 from zipfile import ZIP_DEFLATED, ZIP_STORED, ZipFile, ZipInfo
 
 import numpy as np
@@ -53,6 +55,7 @@ class Archive:
 
     def __init__(self, path: Path) -> None:
         self.path = path
+        self._backups: dict[ZipInfo, tuple[int, int] | None] = {}  # the size and place of each, if it has one
         with reading(path), _Head(path) as file:
             self._descriptor = os.dup(file.fileno())
             weakref.finalize(self, os.close, self._descriptor)
@@ -75,11 +78,23 @@ class Archive:
             return self._read(entry)
         except Exception as error:
             if not self._is_intact():
+                if backup := self._backups.get(entry):
+                    return np.asarray(np.load(io.BytesIO(os.pread(self._backup_file.fileno(), *backup))))
                 raise ModelFileError(
                     f"{self.path} was overwritten while in use, and the earlier model's sites with it; "
                     "start again from the new file"
                 ) from error
             raise damaged(self.path, error) from error
+
+    def back_up(self, entry: ZipInfo) -> None:
+        """Check an array, and keep it readable even if the file is overwritten in place, as by cp."""
+        if entry not in self._backups:
+            np.save(array := io.BytesIO(), self.read(entry))
+            self._backups[entry] = None
+            with suppress(OSError):  # the disk's last room is for the saves
+                if shutil.disk_usage(self.path.parent).free > self.size:
+                    start = self._backup_file.tell()
+                    self._backups[entry] = self._backup_file.write(array.getbuffer()), start
 
     def equals(self, path: Path) -> bool:
         """Whether a file holds what this archive did when it was opened or last saved to."""
@@ -112,6 +127,14 @@ class Archive:
         self.size, self._tail = _fingerprint(self._descriptor)
         self.entries, self.end = entries, self.size
         return True
+
+    @cached_property
+    def _backup_file(self) -> IO[bytes]:
+        """It has no name, and is beside the model if possible: the temporary folder may be in memory."""
+        folder = self.path.parent if os.access(self.path.parent, os.W_OK) else None
+        file = TemporaryFile(buffering=0, dir=folder)  # noqa: SIM115
+        weakref.finalize(self, file.close)
+        return file
 
     def _is_intact(self) -> bool:
         """Whether nobody has written over what it has read."""

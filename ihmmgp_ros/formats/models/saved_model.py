@@ -4,6 +4,7 @@ import json
 import logging
 from collections.abc import Mapping
 from dataclasses import asdict
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -47,7 +48,7 @@ def format_of(archive: Archive) -> int:
 
 
 class SavedModel:
-    """A model file of any format, read and migrated.
+    """A model file of any format. Of the present one, only the header is read until more is needed.
 
     Attributes:
         archive: The open file.
@@ -55,7 +56,6 @@ class SavedModel:
         written_by: The version of the package that wrote it, or "" if that did not record it.
         parameters: Those that it was saved with.
         projection: The map that its positions in degrees were put on, or "".
-        sites: The sites' models that are read when needed, by name.
     """
 
     def __init__(self, path: Path) -> None:
@@ -67,16 +67,13 @@ class SavedModel:
                 "upgrade ihmmgp_ros"
             )
         with reading(path):
-            is_current = self.format == FORMAT_VERSION
-            self._arrays: Mapping[str, Any] = (
-                read_snapshot(archive) if is_current else read_earlier_format(archive, self.format)
-            )
-            self.parameters = Parameters(**json.loads(str(self._arrays["parameters"])))
-            self.written_by, self.projection = (
-                str(self._arrays["written_by"]),
-                str(self._arrays["projection"]),
-            )
-        self.sites = {name: value for name, value in self._arrays.items() if isinstance(value, Stored)}
+            self.parameters = Parameters(**json.loads(self._text("parameters")))
+            self.written_by, self.projection = self._text("written_by"), self._text("projection")
+
+    @property
+    def sites(self) -> dict[str, Stored]:
+        """The sites' models that are read when needed, by name."""
+        return {name: value for name, value in self._arrays.items() if isinstance(value, Stored)}
 
     def pipeline(self, overrides: Mapping[str, Any]) -> Pipeline:
         """Return a pipeline that carries on from it, with its parameters except for those given."""
@@ -101,6 +98,17 @@ class SavedModel:
                 f"{path} holds sites, and region means one site; leave it out, or start a new model file"
             )
         return pipeline
+
+    @cached_property
+    def _arrays(self) -> Mapping[str, Any]:
+        with reading(self.archive.path):
+            if self.format == FORMAT_VERSION:
+                return read_snapshot(self.archive)
+            return read_earlier_format(self.archive, self.format)
+
+    def _text(self, name: str) -> str:
+        is_current = self.format == FORMAT_VERSION
+        return str(self.archive.read(self.archive.entries[name]) if is_current else self._arrays[name])
 
     def _check_overrides(self, wanted: Parameters) -> None:
         """Refuse a change to a fixed parameter, and log any other, which the next save makes lasting."""

@@ -11,7 +11,7 @@ from ihmmgp_ros.errors import ModelFileError
 from ihmmgp_ros.formats.models import saved_model
 from ihmmgp_ros.formats.models.archive import Archive, Member, write_archive
 from ihmmgp_ros.formats.models.lock import ModelInUseError, ModelLock
-from ihmmgp_ros.formats.models.members import members_of, sites_on_disk
+from ihmmgp_ros.formats.models.members import SiteOnDisk, members_of, sites_on_disk
 from ihmmgp_ros.formats.models.migrations.changes import copy_changes, remove_changes
 from ihmmgp_ros.formats.models.saved_model import FORMAT_VERSION, SavedModel, format_of
 from ihmmgp_ros.formats.outputs.destinations import (
@@ -41,15 +41,13 @@ class ModelStore:
         fallback_reason: Why the target is not `path`; empty if it is.
         is_outdated: Whether the target holds a model that was reset, of which there is no copy yet.
         is_bloated: Whether the target is due to be compacted.
-        is_closing: Once it is set, from any thread, a compaction gives up.
-        unchecked: The sites that were left on disk at the start, and have not been read yet.
+        is_closing: Once it is set, from any thread, a compaction or a prefetch gives up.
     """
 
     def __init__(self, path: Path, holder: str) -> None:
         self.path = self.target = path.resolve()
         self.fallback_reason = ""
         self.is_outdated = self.is_bloated = self.is_closing = False
-        self.unchecked: list[Stored] = []
         self._lock = ModelLock(self.path, holder)
         self._archive: Archive | None = None  # as last read or written
         self._sites: dict[str, Stored] = {}  # the inactive ones that it holds
@@ -77,24 +75,23 @@ class ModelStore:
         pipeline = model.pipeline(parameters)
         pipeline.snapshot(with_transient=False)  # the first takes longest, and would hold up a frame
         self._archive, self._sites = model.archive, model.sites
-        self.unchecked = [site for site in model.sites.values() if site.arrays is None]
         self.is_bloated = model.format == FORMAT_VERSION and _is_bloated(model.archive)
         return pipeline
 
-    def check_one_site(self) -> None:
-        """Read one of the `unchecked` sites, so that damage shows long before the site is needed."""
-        if self.unchecked:
-            self.unchecked.pop().read()
-
     def prefetch(self, nearby: Set[Stored]) -> None:
-        """Keep these sites in memory, so that no frame waits for the disk. A large model's others leave."""
+        """Keep these sites in memory, so that no frame waits for the disk.
+
+        A large model's others leave it. All are checked and backed up, long before they are needed.
+        """
         self._nearby = nearby
-        is_large = self._archive and self._archive.live_size > saved_model.FITS_IN_MEMORY
-        for site in self._sites.values():
-            if site in nearby:
-                site.arrays = site.read()
-            elif is_large:
-                site.arrays = None
+        for site in nearby & {*self._sites.values()}:
+            site.arrays = site.read()
+        if self._archive and self._archive.live_size > saved_model.FITS_IN_MEMORY:
+            for site in self._sites.values():
+                if isinstance(on_disk := site.from_disk, SiteOnDisk) and not self.is_closing:
+                    for entry in on_disk.entries.values():
+                        on_disk.archive.back_up(entry)
+                    site.arrays = site.arrays if site in nearby else None
 
     def save(self, snapshot: Snapshot) -> Path:
         """Append what has changed, or write a new file if there is none to append to. Return its path."""

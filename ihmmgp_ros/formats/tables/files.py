@@ -19,8 +19,8 @@ from xml.parsers import expat
 import numpy as np
 from xopen import xopen
 
-from ihmmgp_ros.errors import IhmmgpError, InputError
-from ihmmgp_ros.formats.file_kinds import SQLITE, ZIP, starts_with, table_names, xml_parser
+from ihmmgp_ros.errors import InputError
+from ihmmgp_ros.formats.file_kinds import SQLITE, ZIP, explaining_damage, starts_with, table_names, xml_parser
 
 MAX_LINES = 50_000_000
 MAX_BYTES = 10 * 10**9
@@ -66,7 +66,7 @@ class Source:
         with ExitStack() as stack:
             # By its descriptor, or xopen would trust the name over the content.
             stream: IO[bytes] = stack.enter_context(os.fdopen(os.open(self.file, os.O_RDONLY), "rb"))
-            stack.enter_context(explaining_damage("file"))
+            stack.enter_context(explaining_damage("this file"))
             if self.member:
                 try:
                     stream = stack.enter_context(zipfile.ZipFile(stream).open(self.member))
@@ -145,7 +145,7 @@ def open_workbook(file: Path) -> Iterator[Any]:
     """Yield an openpyxl workbook, once its size and its XML have proved harmless."""
     import openpyxl  # late, since few tables need it
 
-    with explaining_damage("workbook"), file.open("rb") as stream:
+    with explaining_damage("this workbook"), file.open("rb") as stream:
         with zipfile.ZipFile(stream) as archive:
             Source(file).check_size(sum(item.file_size for item in archive.infolist()))
             for item in archive.infolist():
@@ -156,18 +156,6 @@ def open_workbook(file: Path) -> Iterator[Any]:
             workbook = openpyxl.load_workbook(stream, read_only=True, data_only=True)
         with closing(workbook):
             yield workbook
-
-
-@contextmanager
-def explaining_damage(kind: str) -> Iterator[None]:
-    """Turn whatever a library raises about a file into one line."""
-    try:
-        yield
-    except (IhmmgpError, MemoryError):
-        raise
-    except Exception as error:  # each library raises many exception types
-        cause = " ".join(str(error).split()) or type(error).__name__
-        raise InputError(f"this {kind} is cut off or damaged ({cause}); copy it again") from error
 
 
 def _encoding_of(sample: bytes) -> str:
@@ -181,7 +169,7 @@ def _sources_in(file: Path) -> list[Source]:
         return [Source(file, sheet=name) for name in names]
     if not starts_with(file, *ZIP):
         return [Source(file)]
-    with explaining_damage("archive"), zipfile.ZipFile(file) as archive:
+    with explaining_damage("this archive"), zipfile.ZipFile(file) as archive:
         names = [item.filename for item in archive.infolist() if not item.is_dir()]
     if "xl/workbook.xml" in names:
         with open_workbook(file) as workbook:

@@ -18,8 +18,8 @@ import numpy as np
 import pandas as pd
 
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.formats.file_kinds import PARQUET, SQLITE, open_database, xml_parser
-from ihmmgp_ros.formats.tables.files import Source, check_memory, explaining_damage, open_workbook
+from ihmmgp_ros.formats.file_kinds import PARQUET, SQLITE, explaining_damage, open_database, xml_parser
+from ihmmgp_ros.formats.tables.files import Source, check_memory, open_workbook
 from ihmmgp_ros.formats.tables.table import HEAD_LINES, SPACES, Table, without_blank_end
 
 _LONGEST_LINE = 65_536  # characters; NGSIM's lines have about 200
@@ -228,7 +228,7 @@ def _parquet_frames(source: Source, columns: list[int] | None, size: int) -> Ite
     """Yield some or all of the columns of plain values."""
     from pyarrow import parquet, types  # late, since few tables need it
 
-    with source.open() as stream, explaining_damage("Parquet file"):
+    with source.open() as stream, explaining_damage("this Parquet file"):
         file = parquet.ParquetFile(stream)
         groups = map(file.metadata.row_group, range(file.num_row_groups))
         source.check_size(sum(group.total_byte_size for group in groups), file.metadata.num_rows)

@@ -51,6 +51,7 @@ class TableRecording(Recording):
     """
 
     def __init__(self, path: Path, options: ReadOptions) -> None:
+        self.path, self.options = path, options
         self.topics: tuple[str, ...] = (DEFAULT_TOPIC,)
         self.dropped: Counter[str] = Counter()
         self._frame_id = options.frame_id or (DEFAULT_FRAME_ID if options.ego else "")
@@ -89,6 +90,7 @@ class TableRecording(Recording):
                 repeats=self.dropped["repeated id and time"] / (len(rows) + self.dropped.total()),
             ),
             where=self._frame_id if self.is_relative else self.projection,
+            is_table=True,
         )
 
     def batches_of(self, rows: TrackRows) -> Iterator[TrackBatch]:

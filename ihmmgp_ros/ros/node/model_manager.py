@@ -48,7 +48,7 @@ class Saver:
         self._requests: list[OnDone] = []
         self._lacks_transient = False
         self._reads: deque[Future[None]] = deque()
-        self._nearby: set[Stored] = set()
+        self._nearby: set[Stored] | None = None
 
     @property
     def is_settled(self) -> bool:
@@ -107,8 +107,6 @@ class Saver:
             self._start(pipeline, with_transient=bool(self._requests))
         elif not self._writes and pipeline.learn and self.store.is_bloated:
             self._writes.append((self._thread.submit(self.store.compact), []))
-        elif self.store.unchecked and not self._reads:
-            self._reads.append(self._thread.submit(self.store.check_one_site))
         if self.is_settled and not pipeline.learn:
             self.store.release()
 

@@ -151,7 +151,7 @@ def test_object_lists_are_read_and_can_be_copied(tmp_path, list_type, distributi
     types = known_types(distribution)
     bag = write_bag(tmp_path / "bag", [("/objects", objects(types, list_type), 1)], types=types)
     if not has_definitions:
-        edit(bag, "DROP TABLE message_definitions")
+        edit(bag, "DROP TABLE message_definitions; UPDATE schema SET schema_version = 3")  # as on Humble
     fit(bag, tmp_path / "out", *NO_PATHS, "--record", tmp_path / "copy")
     table, _ = read(tmp_path / "copy")
     assert table[["ns", "x", "is_vehicle"]].to_numpy().tolist() == [[10**9, 5.0, True]]
@@ -229,7 +229,7 @@ def test_other_things_than_ros_2_bags_are_named(tmp_path):
     with pytest.raises(InputError, match=r"holds no \.db3"):
         read(tmp_path)
     (tmp_path / "old.bag").write_bytes(b"#ROSBAG V2.0\n")
-    with pytest.raises(InputError, match="is damaged"):
+    with pytest.raises(InputError, match="or damaged"):
         read(tmp_path / "old.bag")
 
 

@@ -218,14 +218,14 @@ def test_damage_to_a_site_on_disk_is_found_and_never_copied_as_sound(large):
     large.write_bytes(data)
     store, pipeline = opened(large)
     with pytest.raises(ModelFileError, match=r"damaged.*sites/0/model/packed"):
-        [store.check_one_site() for _ in range(3)]
+        store.prefetch(set())
     with pytest.raises(ModelFileError, match="damaged"):
         save_model(pipeline, large.with_name("other.npz"))
     store.compact()
     assert (large.read_bytes(), names(large)) == (data, ["model.npz"])
 
 
-def test_a_large_model_that_is_overwritten_is_never_saved_without_its_sites(large, tmp_path):
+def test_a_large_model_that_is_overwritten_at_once_is_never_saved_without_its_sites(large, tmp_path):
     (store, pipeline), loaded = opened(large), load_model(large)
     saved_model(other := tmp_path / "other/model.npz")
     shutil.copyfile(other, large)
@@ -239,10 +239,16 @@ def test_a_large_model_that_is_overwritten_is_never_saved_without_its_sites(larg
     assert (large.read_bytes(), names(large)) == (other.read_bytes(), ["model.npz", "other"])
 
 
-def test_a_large_model_that_is_replaced_is_saved_whole_beside_it(large, tmp_path):
+@pytest.mark.parametrize("put", [os.rename, shutil.copyfile])
+@pytest.mark.parametrize("has_compacted", [False, True])
+def test_a_large_model_that_is_replaced_is_saved_whole_beside_it(large, tmp_path, put, has_compacted):
     store, pipeline = opened(large)
+    store.prefetch(set())  # as a node does at once
+    if has_compacted:
+        learn_and_save(store, pipeline, visit(4)[:10])
+        store.compact()
     saved_model(other := tmp_path / "other.npz")
-    other.rename(large)
+    put(other, large)
     beside = load_model(learn_and_save(store, pipeline, visit(3)[:10]))
     assert [len(beside.site_filter(site_id).pattern_ids) for site_id in range(3)] == [2, 2, 2]
     assert watched(large) == 10
