@@ -14,7 +14,6 @@ from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.messages.object_lists import yaws_of
 from ihmmgp_ros.formats.read_options import ReadOptions
 from ihmmgp_ros.formats.tables.columns import project, read_columns
-from ihmmgp_ros.formats.tables.files import chosen_source
 from ihmmgp_ros.formats.tables.headings import (
     HEADINGS,
     OPTIONAL_HEADINGS,
@@ -24,7 +23,7 @@ from ihmmgp_ros.formats.tables.headings import (
     si_factor,
     split_heading,
 )
-from ihmmgp_ros.formats.tables.kinds import open_table
+from ihmmgp_ros.formats.tables.kinds import chosen_source, open_table
 from ihmmgp_ros.formats.tables.rows import LATEST_SECOND, count_drops, to_stamps_ns
 from ihmmgp_ros.formats.tables.table import Columns, Table
 from ihmmgp_ros.formats.tables.times import is_written_out

@@ -7,15 +7,16 @@ import logging
 import math
 import os
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path, PurePosixPath
-from tempfile import TemporaryDirectory
 from typing import IO, Any
 from warnings import catch_warnings, simplefilter
 from xml.parsers import expat
 
+import chardet
 import numpy as np
 from xopen import xopen
 
@@ -26,12 +27,14 @@ MAX_LINES = 50_000_000
 MAX_BYTES = 10 * 10**9
 """Unpacked. The NGSIM portal's whole file has 12 million lines, and under 2 GB."""
 
+LONGEST_LINE = 65_536  # characters; NGSIM's lines have about 200
+LONGEST_TRACK = 1 << 24  # characters; a track's row, of an hour at 30 Hz, has about half as many
 _MAX_COMPRESSION = 200
 """Trajectories compress about tenfold. Only repeated rows reach this ratio."""
 _ALWAYS_ALLOWED_BYTES = 200 * 10**6
 _MANY_LINES = 5_000_000
 _LEAST_ROW_BYTES = 100  # of memory
-_CHUNK_BYTES = 1 << 18
+CHUNK_BYTES = 1 << 18
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xml", ".jsonl", ".parquet", ".gz", ".bz2", ".xz")
 # A table has too few words to tell code pages apart: among all of them, the µ of "µs" is lost.
 _ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
@@ -58,7 +61,7 @@ class Source:
             files = [file for file in self.file.parent.iterdir() if file.name.lower() == name.lower()]
             return Source(min(files)) if files else None
         wanted = str(PurePosixPath(self.member).with_name(name)).lower()
-        return next((each for each in _sources_in(self.file) if each.member.lower() == wanted), None)
+        return next((each for each in sources_in(self.file) if each.member.lower() == wanted), None)
 
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
@@ -74,24 +77,15 @@ class Source:
                     raise InputError(f"{error}; unpack the archive first") from error
             yield stack.enter_context(xopen(stream, "rb", threads=0))
 
-    @contextmanager
-    def open_text(self, encoding: str) -> Iterator[IO[str]]:
-        """Yield its text. Escaping a stray byte keeps distinct ids distinct."""
-        with self.open() as stream, io.TextIOWrapper(stream, encoding, "backslashreplace", "") as text:
-            yield text
-
-    def scan(self, *, whole: bool) -> str:
-        """Return a text's encoding, and raise if it is over a limit. Counting is faster than parsing."""
-        size, lines, encoding = 0, 0, ""
+    def check_text(self) -> None:
+        """Refuse a text that is over a limit, before it is parsed. Counting is much faster."""
+        size = lines = 0
         with self.open() as stream:
-            while (whole or not size) and (chunk := stream.read(_CHUNK_BYTES)):
+            while chunk := stream.read(CHUNK_BYTES):
                 size += len(chunk)
                 lines += int(np.count_nonzero(np.frombuffer(chunk, np.uint8) == 10)) or chunk.count(b"\r")
                 self.check_size(size, lines)
-                if not encoding and (b"\0" in chunk or not chunk.isascii()):
-                    encoding = _encoding_of(chunk)
         check_memory(lines)
-        return encoding or "utf-8"
 
     def check_size(self, size: int = 0, lines: int = 0) -> None:
         """Refuse a table that unpacks to too many bytes or lines."""
@@ -108,6 +102,43 @@ class Source:
             )
 
 
+class Text:
+    """A source as text, in the encoding that its first `size` bytes have."""
+
+    def __init__(self, source: Source, size: int) -> None:
+        with source.open() as stream:
+            found = chardet.detect(stream.read(size), max_bytes=size, include_encodings=_ENCODINGS)
+        if not found["encoding"]:
+            raise InputError("this is neither text nor a bag, xlsx or Parquet; save the table as CSV")
+        self._source, self._encoding = source, found["encoding"]
+
+    @contextmanager
+    def open(self) -> Iterator[IO[str]]:
+        """Yield it from its start. Escaping a stray byte keeps distinct ids distinct."""
+        with self._source.open() as stream:
+            yield io.TextIOWrapper(stream, self._encoding, "backslashreplace", "")
+
+    def blocks(self, longest_line: int = LONGEST_LINE) -> Iterator[str]:
+        """Yield it in blocks of whole lines. Only a block's last line can be too long."""
+        with self.open() as text:
+            while block := text.read(LONGEST_LINE):
+                start = max(block.rfind("\n"), block.rfind("\r")) + 1
+                block += text.readline(longest_line + 1)
+                if len(block[start:].rstrip("\r\n")) > longest_line:
+                    raise InputError(
+                        f"the line that starts {block[start : start + 20]!r} has over {longest_line:,} "
+                        "characters; is this a table?"
+                    )
+                # DOS ends a file with Ctrl-Z, and pandas would end a number at a NUL.
+                block = block.removesuffix("\x1a").replace("\0", "\ufffd")
+                yield block if block.endswith(("\n", "\r")) else block + "\n"
+
+
+def lines_of(blocks: Iterable[str]) -> Iterator[str]:
+    """Split blocks of text at any kind of line end."""
+    return chain.from_iterable(io.StringIO(block, newline="") for block in blocks)
+
+
 def check_memory(lines: int) -> None:
     """Raise if a table cannot fit in the memory of the machine, process or container. Warn if it is long."""
     caps = [math.inf]
@@ -121,23 +152,6 @@ def check_memory(lines: int) -> None:
         raise MemoryError
     if lines > _MANY_LINES:
         _logger.warning("reading %s lines, which takes a while", f"{lines:,}")
-
-
-@contextmanager
-def chosen_source(path: Path, name: str | None, is_wanted: Callable[[Source], bool]) -> Iterator[Source]:
-    """Yield the file's only table, or the one with `name` in its name, or the only one that is wanted."""
-    with _as_file(path) as file:
-        sources = {each.member or each.sheet: each for each in _sources_in(file)}
-        if name and "" in sources:
-            raise InputError("--table applies only to a zip, a workbook or a database; leave it out")
-        named = [name] if name in sources else [title for title in sources if (name or "") in title]
-        if not named:
-            raise InputError(f"it holds no table {name}; choose from {_listing([*sources])}")
-        wanted = [title for title in named if len(named) == 1 or is_wanted(sources[title])]
-        if len(wanted) != 1:
-            fault = f"{len(wanted)} tables of tracks" if wanted else "no table with the columns of tracks"
-            raise InputError(f"it holds {fault}; choose with --table, from {_listing(wanted or named)}")
-        yield sources[wanted[0]]
 
 
 @contextmanager
@@ -158,13 +172,8 @@ def open_workbook(file: Path) -> Iterator[Any]:
             yield workbook
 
 
-def _encoding_of(sample: bytes) -> str:
-    import chardet  # late, since it is slow to load and most tables are ASCII
-
-    return chardet.detect(sample, max_bytes=len(sample), include_encodings=_ENCODINGS)["encoding"] or "utf-8"
-
-
-def _sources_in(file: Path) -> list[Source]:
+def sources_in(file: Path) -> list[Source]:
+    """Return each table that a file may hold."""
     if starts_with(file, SQLITE) and (names := table_names(file)):
         return [Source(file, sheet=name) for name in names]
     if not starts_with(file, *ZIP):
@@ -181,24 +190,6 @@ def _sources_in(file: Path) -> list[Source]:
         raise InputError("the archive is empty")
     tables = [name for name in names if name.lower().endswith(_TABLE_SUFFIXES)]
     return [Source(file, name) for name in tables or names]
-
-
-def _listing(titles: list[str]) -> str:
-    return ", ".join(map(repr, titles[:10])) + ", ..." * (len(titles) > 10)
-
-
-@contextmanager
-def _as_file(path: Path) -> Iterator[Path]:
-    """Copy what comes through a pipe, since a table is opened more than once."""
-    if path.is_file():
-        yield path
-        return
-    with TemporaryDirectory(prefix="ihmmgp-") as scratch:
-        copy = Path(scratch, "table")
-        with path.open("rb") as pipe, copy.open("wb") as stream:
-            while stream.write(pipe.read(_CHUNK_BYTES)):
-                Source(copy).check_size()
-        yield copy
 
 
 def _check_prolog(part: IO[bytes]) -> None:

@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property, lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,11 +21,9 @@ from ihmmgp_ros.formats.tables.files import Source
 Columns = dict[str, Any]
 """A table's columns by their names. Each is an array of floats, or a `pandas.Categorical` of text."""
 
-SPACES = " "
-"""As a separator: any run of spaces and tabs."""
 HEAD_LINES = 400
 
-_SEARCHED_LINES = 100
+SEARCHED_LINES = 100
 _BRACKETED_UNIT = re.compile(r"(.+?)\s*[(\[](.*)[)\]]\s*")
 _OTHER_MARK = {".": ",", ",": "."}
 _PLAIN_SIGNS = str.maketrans("\u2212\u2019", "-'")
@@ -39,12 +37,6 @@ _NUMBER = {
 _NOT_FINITE = re.compile(r"|[-+]?(nan|inf|infinity)|na|#?n/a|null|none", re.IGNORECASE)
 
 _logger = logging.getLogger(__name__)
-
-
-class _Line(NamedTuple):
-    number: int
-    separator: str
-    cells: list[str]
 
 
 class Table(ABC):
@@ -71,9 +63,10 @@ class Table(ABC):
         fewest: int,
     ) -> None:
         self.source, self._content, self._decimal = source, content, decimal
-        heads = self._heads()
-        self._skipped, self._separator, self.headings = _find_header(heads, set(map(key, known)), fewest)
-        self.first_rows = [row for row in heads[self._separator][self._skipped :] if any(row)]
+        self._known, self._separator = set(map(key, known)), ""
+        head = self._head()
+        self._skipped, self.headings = _find_header(head[:SEARCHED_LINES], self._known, fewest)
+        self.first_rows = [row for row in head[self._skipped :] if any(row)]
         if not self.first_rows:
             raise InputError("it has a header but no rows")
 
@@ -149,8 +142,8 @@ class Table(ABC):
         return columns | {name: text_column(words[name], columns[name]) for name in words}
 
     @abstractmethod
-    def _heads(self) -> dict[str, list[list[str]]]:
-        """Return the cells of the first lines, by each separator that it may have."""
+    def _head(self) -> list[list[str]]:
+        """Return the cells of the first lines."""
 
     @abstractmethod
     def _frames(
@@ -234,41 +227,25 @@ def tidied(cell: str) -> str:
     return re.sub(r"^\((.*\d)\)$|^(.*\d)-$", r"-\1\2", cell) if cell.endswith((")", "-")) else cell
 
 
-def _find_header(heads: Mapping[str, list[list[str]]], known: set[str], fewest: int) -> _Line:
-    """Choose the line and separator that match the most known headings, or else the line above the data."""
-    lines: list[_Line] = []
-    for number, splits in enumerate(
-        zip(*(head[:_SEARCHED_LINES] for head in heads.values()), strict=True), 1
-    ):
-        own = [_Line(number, *each) for each in zip(heads, splits, strict=True) if len(each[1]) >= fewest]
-        # Spaces within headings do not separate them.
-        lines += [line for line in own if line.separator != SPACES or len(own) == 1 or _is_row(line)]
+def _find_header(head: list[list[str]], known: set[str], fewest: int) -> tuple[int, list[str]]:
+    """Return the number and cells of the line with most known headings, or else the one above the data."""
+    lines = {number: cells for number, cells in enumerate(head, 1) if len(cells) >= fewest}
     if not lines:
-        is_empty = not any(any(row) for head in heads.values() for row in head)
+        is_empty = not any(map(any, head))
         raise InputError(
             "it is empty" if is_empty else "it is not a table; give one with t, id, x, y, vx, vy"
         )
-
-    def alike_above(line: _Line) -> list[_Line]:
-        above = (each for each in lines if each.number < line.number and each.separator == line.separator)
-        return [
-            each for each in above if len(without_blank_end(each.cells)) == len(without_blank_end(line.cells))
-        ]
-
-    header = max(lines, key=lambda line: len(known.intersection(map(key, line.cells))))
-    if len(known.intersection(map(key, header.cells))) >= fewest:
-        if any(map(_is_row, alike_above(header))):
-            raise InputError(f"there are rows above the header on line {header.number}; move it to the top")
-        return header
-    if not (rows := list(filter(_is_row, lines))):
-        return header
-    first = max(rows, key=lambda line: (-line.number, _count_numbers(line)))
-    return (alike_above(first) or [_Line(first.number - 1, first.separator, [])])[-1]
+    widths = {number: len(without_blank_end(cells)) for number, cells in lines.items()}
+    matches = {number: len(known.intersection(map(key, cells))) for number, cells in lines.items()}
+    rows = [number for number, cells in lines.items() if 2 * sum(map(_is_number, cells)) >= len(cells)]
+    best = max(lines, key=matches.__getitem__)
+    if rows and matches[best] < fewest:
+        above = [number for number in lines if number < rows[0] and widths[number] == widths[rows[0]]]
+        return (above[-1], lines[above[-1]]) if above else (rows[0] - 1, [])
+    if any(number < best and widths[number] == widths[best] for number in rows):
+        raise InputError(f"there are rows above the header on line {best}; move it to the top")
+    return best, lines[best]
 
 
-def _is_row(line: _Line) -> bool:
-    return 2 * _count_numbers(line) >= len(line.cells)
-
-
-def _count_numbers(line: _Line) -> int:
-    return sum(any(pattern.fullmatch(tidied(cell)) for pattern in _NUMBER.values()) for cell in line.cells)
+def _is_number(cell: str) -> bool:
+    return any(pattern.fullmatch(tidied(cell)) for pattern in _NUMBER.values())

@@ -16,9 +16,9 @@ from ihmmgp_ros.formats.reader import Motion, Overview, Recording
 from ihmmgp_ros.formats.tables.datasets import ngsim
 from ihmmgp_ros.formats.tables.datasets.forms import FORMS, form_of
 from ihmmgp_ros.formats.tables.ego import EgoPoses, read_ego
-from ihmmgp_ros.formats.tables.files import Source, chosen_source
+from ihmmgp_ros.formats.tables.files import Source
 from ihmmgp_ros.formats.tables.headings import FALLBACK_HEADINGS, HEADINGS, find_columns
-from ihmmgp_ros.formats.tables.kinds import open_table
+from ihmmgp_ros.formats.tables.kinds import chosen_source, open_table
 from ihmmgp_ros.formats.tables.named_columns import read_named_columns
 from ihmmgp_ros.formats.tables.rows import OPTIONAL_ARRAYS, TrackRows
 from ihmmgp_ros.formats.tables.table import Table

@@ -13,9 +13,8 @@ from ihmmgp_ros.arrays import Floats, Strings
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.read_options import ReadOptions
 from ihmmgp_ros.formats.tables.columns import read_columns
-from ihmmgp_ros.formats.tables.files import chosen_source
 from ihmmgp_ros.formats.tables.headings import HEADINGS, find_required
-from ihmmgp_ros.formats.tables.kinds import open_table
+from ihmmgp_ros.formats.tables.kinds import chosen_source, open_table
 from ihmmgp_ros.formats.tables.table import Columns
 from ihmmgp_ros.traffic.intake.plausibility import describe_drops
 
