@@ -38,19 +38,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Write one cloud for each instant of the table, and print what was written."""
-    parameters = Parameters().updated(read_overrides(arguments))
+    (path,), parameters = arguments.inputs, Parameters().updated(read_overrides(arguments))
     options = read_options(arguments, parameters)
-    if is_bag(arguments.input):
-        raise InputError(f"{arguments.input} is not a table; fit and replay read a bag as it is")
+    if is_bag(path):
+        raise InputError(f"{path} is not a table; fit and replay read a bag as it is")
     if arguments.topic:
         raise InputError("--topic does not apply to a table, whose tracks go on /tracks; leave it out")
 
     with BagWriter(
         arguments.bag, storage=arguments.storage, force=arguments.force, inputs=input_files(arguments)
     ) as bag:
-        table = TableRecording(
-            arguments.input, replace(options, frame_id=options.frame_id or DEFAULT_FRAME_ID)
-        )
+        table = TableRecording(path, replace(options, frame_id=options.frame_id or DEFAULT_FRAME_ID))
         check_reading(table, table.overview(), parameters, print)
         bag.note_projection(table.projection)
         conversion = Conversion(table, parameters)

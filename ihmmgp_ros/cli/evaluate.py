@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from ihmmgp_ros.cli.options import add_job_arguments, job_inputs, print_readings, read_job
+from ihmmgp_ros.cli.options import add_job_arguments, input_files, print_readings, read_job
 from ihmmgp_ros.errors import ParameterError
 from ihmmgp_ros.evaluation.cases import OURS, Examples
 from ihmmgp_ros.evaluation.comparison import (
@@ -48,7 +48,7 @@ def run(arguments: argparse.Namespace) -> None:
     if job.model:
         job = replace(job, parameters=job.parameters.updated({"learn": False}))
     lanes, files = _true_lanes(arguments), [SCORES, SIGNAL_SCORES, _PAGE]
-    inputs = job_inputs(arguments, job.model, arguments.lights, arguments.lanes)
+    inputs = input_files(arguments, job.model, arguments.lights, arguments.lanes)
 
     with (
         output_folder(arguments.out, files, force=arguments.force, inputs=inputs) as folder,

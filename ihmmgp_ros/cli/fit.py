@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ihmmgp_ros.cli.options import add_job_arguments, job_inputs, print_readings, read_job
+from ihmmgp_ros.cli.options import add_job_arguments, input_files, print_readings, read_job
 from ihmmgp_ros.errors import ParameterError
 from ihmmgp_ros.fitting import FILES, REPORT, Fit
 from ihmmgp_ros.formats.outputs.destinations import output_folder
@@ -33,7 +33,7 @@ def run(arguments: argparse.Namespace) -> None:
         raise ParameterError("--refine and several recordings are for learning; leave out learn=false")
     if arguments.record and not is_one:
         raise ParameterError("--record takes one recording; leave it out")
-    inputs = job_inputs(arguments, job.model)
+    inputs = input_files(arguments, job.model)
 
     with (
         output_folder(arguments.out, FILES, force=arguments.force, inputs=inputs) as folder,

@@ -20,14 +20,10 @@ from ihmmgp_ros.traffic.parameters import Parameters, run_parameters
 _logger = logging.getLogger(__name__)
 
 
-def add_input_arguments(parser: argparse.ArgumentParser) -> None:
-    """Add INPUT, which becomes `arguments.input`, and the options that say how to read it."""
-    parser.add_argument("input", type=Path, metavar="INPUT", help="the recording of tracks")
-    add_reading_arguments(parser)
-
-
-def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
-    """Add the options that say how to read an input, without INPUT itself."""
+def add_input_arguments(parser: argparse.ArgumentParser, *, takes_many: bool = False) -> None:
+    """Add INPUT, which becomes the list `arguments.inputs`, and the options that say how to read it."""
+    meaning = "bags, tables, or folders of them" if takes_many else "the recording of tracks"
+    parser.add_argument("inputs", type=Path, nargs="+" if takes_many else 1, metavar="INPUT", help=meaning)
     option = parser.add_argument_group("reading the input").add_argument
     option("--start", type=float, default=0.0, metavar="SECONDS", help="skip this long from the first sample")
     option("--duration", type=float, default=math.inf, metavar="SECONDS", help="read only this long")
@@ -82,11 +78,6 @@ def read_options(arguments: argparse.Namespace, parameters: Parameters) -> ReadO
     )
 
 
-def input_files(arguments: argparse.Namespace) -> list[Path]:
-    """Return the files that no output may touch."""
-    return [arguments.input, arguments.ego] if arguments.ego else [arguments.input]
-
-
 def print_readings(readings: Sequence[Reading]) -> list[str]:
     """Say what each recording holds, and log and return the warnings. One that many share is given once.
 
@@ -111,6 +102,11 @@ def print_readings(readings: Sequence[Reading]) -> list[str]:
     if all(reading.failure for reading in readings):
         raise InputError(f"none of the {len(readings):,} recordings can be used; the lines above say why")
     return warnings
+
+
+def input_files(arguments: argparse.Namespace, *more: Path | None) -> list[Path]:
+    """Return the files and folders that no output may touch."""
+    return [*arguments.inputs, *filter(None, [arguments.ego, *more])]
 
 
 def _column_mapping(text: str) -> tuple[str, str]:
@@ -151,8 +147,7 @@ def add_worker_arguments(parser: argparse.ArgumentParser) -> None:
 def add_job_arguments(parser: argparse.ArgumentParser, *, model_help: str, report: str) -> None:
     """Add all that `fit` and `evaluate` have in common."""
     option = parser.add_argument
-    option("inputs", type=Path, nargs="+", metavar="INPUT", help="bags, tables, or folders of them")
-    add_reading_arguments(parser)
+    add_input_arguments(parser, takes_many=True)
     option("--out", type=Path, required=True, metavar="DIR", help="folder for the results")
     add_parameter_arguments(parser)
     option("--model", type=Path, metavar="FILE", help=model_help)
@@ -173,11 +168,6 @@ def read_job(arguments: argparse.Namespace) -> Job:
     if saved and not options.projection:
         options = replace(options, projection=saved.projection)
     return Job(arguments.inputs[0], options, parameters, model)
-
-
-def job_inputs(arguments: argparse.Namespace, *more: Path | None) -> list[Path]:
-    """Return the files and folders that no output may touch."""
-    return [*arguments.inputs, *filter(None, [arguments.ego, *more])]
 
 
 def _count(text: str) -> int:

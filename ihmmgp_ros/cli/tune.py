@@ -48,10 +48,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     """Search, write the best candidate, and print how each did."""
     started = time.perf_counter()
-    overrides = read_overrides(arguments)
+    (path,), overrides = arguments.inputs, read_overrides(arguments)
     parameters = Parameters().updated(overrides)
-    job = Job(arguments.input, read_options(arguments, parameters), parameters)
-    inputs = [*input_files(arguments), *filter(None, [arguments.config])]
+    job = Job(path, read_options(arguments, parameters), parameters)
+    inputs = input_files(arguments, arguments.config)
     # Only -p fixes a tuned parameter: a full parameter file names them all.
     fixed = {name: value for name, value in map(parse_assignment, arguments.param) if name in TUNED}
 
@@ -63,7 +63,7 @@ def run(arguments: argparse.Namespace) -> None:
         if arguments.topic:
             overrides["input_topics"] = tuned.topics
         values = asdict(parameters.updated(asdict(tuned.trials[0].candidate)))
-        heading = f"Chosen by `ihmmgp tune --criterion {arguments.criterion}` for {arguments.input.name!r}."
+        heading = f"Chosen by `ihmmgp tune --criterion {arguments.criterion}` for {path.name!r}."
         text = format_parameter_file({name: values[name] for name in (*TUNED, *overrides)}, heading=heading)
         file.write_text(text, encoding="utf-8")
 

@@ -20,6 +20,7 @@ _FALSE = re.compile(r"0+([.,]0*)?|f|false|n|no", re.IGNORECASE)
 _LONGEST_ID = 256
 _MISSING = re.compile(r"|[-+]?(nan|inf)|#?n/a|null", re.IGNORECASE)
 _SCIENTIFIC = re.compile(r"\d(?:[.,](\d+))?e\+(\d{1,3})", re.IGNORECASE)
+_RESPELLED = re.compile(r"\d[.,' \u00a0\u202f]\d|^\d[eE]\+\d+$|^[\uff10-\uff19]+$")  # or in full-width digits
 _MAX_DISTORTION = 0.02
 """The largest relative error of lengths. UTM stays within it up to 1,200 km from a zone's middle."""
 
@@ -62,8 +63,8 @@ def read_ids(column: Any, table: Table) -> tuple[Strings, Ints]:
             raise InputError(f"the id {text[:20]}... has over {_LONGEST_ID} characters; shorten it")
         if (match := _SCIENTIFIC.fullmatch(text)) and int(match[2]) > max(len(match[1] or ""), 8):
             raise InputError(f"the id {text} has lost digits, as in a spreadsheet; export the ids as text")
-    # Turn 7.0 and 1,234 back into 7 and 1234, unless fractions are part of the ids, as in 7.1.
-    numbers = {text: table.number(text) for text in texts if re.search(r"\d[.,' \u00a0\u202f]\d", text)}
+    # Turn 7.0, 7E+00 and 1,234 back into 7 and 1234, unless fractions are part of the ids, as in 7.1.
+    numbers = {text: table.number(text) for text in filter(_RESPELLED.search, texts)}
     if all(number is not None and number.is_integer() and abs(number) < 2**53 for number in numbers.values()):
         texts = [f"{numbers[text]:.0f}" if text in numbers else text for text in texts]
     ids, codes = np.unique(np.array(texts, dtype=str), return_inverse=True)

@@ -34,6 +34,9 @@ SPELLINGS = {
     "points between thousands": PLAIN.replace(",", ";").replace(".", ",").replace("6047", "604.7"),
     "commas between thousands": PLAIN.replace(",", "\t").replace("6047", "604,7"),
     "narrow spaces between thousands": PLAIN.replace("6047", "604\u202f7"),
+    "commas in headings": PLAIN.replace(",", ";").replace(";x;y;", ";x, m;y, m;"),
+    "a comma and a tab": PLAIN.replace(",", ",\t"),
+    "a title of headings": "The time and id of each car\n" + PLAIN,
     "bars": PLAIN.replace(",", "|"),
     "aligned columns": "  " + PLAIN.replace(",", "   ").replace("\n", " \n  "),
     "padding": PLAIN.replace(",", " , "),
@@ -312,3 +315,12 @@ def test_taf_bw(shared):
     assert np.diff(np.unique(table.ns)).max() == 14_900_000_000
     with open_recording(path) as recording:
         assert recording.batch_count == table.ns.nunique() == len(list(recording.batches()))
+
+
+@pytest.mark.parametrize("spelling", ["1E+00", "1.0e+00", "\uff11"])
+def test_a_number_as_an_id_is_the_same_however_it_is_written(read_table, spelling):
+    assert_same(read_table(PLAIN.replace("0.2,1,", f"0.2,{spelling},"))[0], read_table(PLAIN)[0])
+
+
+def test_an_id_that_only_looks_like_an_exponent_stays(read_table):
+    assert read_table("t,id,x,y\n0,1e2,0,0\n0,100,5,5\n")[0].id.tolist() == ["100", "1e2"]
