@@ -23,7 +23,6 @@ def test_the_next_site_is_prefetched_so_that_no_frame_waits_for_the_disk(tmp_pat
     monkeypatch.setattr(site_map, "_NEARBY_SITES", 1)
     saver = Saver(store := ModelStore(path, "/node"), period=0)
     pipeline = store.load()
-    store.unchecked.clear()
     readers.clear()  # of the site in view
 
     results = list(pipeline.run(visit(5)))
