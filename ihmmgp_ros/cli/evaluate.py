@@ -6,7 +6,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from ihmmgp_ros.cli.options import add_job_arguments, input_files, print_readings, read_job
+from ihmmgp_ros.cli.jobs import add_job_arguments, print_readings, read_job
+from ihmmgp_ros.cli.options import input_files
 from ihmmgp_ros.errors import ParameterError
 from ihmmgp_ros.evaluation.cases import OURS, Examples
 from ihmmgp_ros.evaluation.comparison import (

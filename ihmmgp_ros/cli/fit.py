@@ -7,7 +7,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ihmmgp_ros.cli.options import add_job_arguments, input_files, print_readings, read_job
+from ihmmgp_ros.cli.jobs import add_job_arguments, print_readings, read_job
+from ihmmgp_ros.cli.options import input_files
 from ihmmgp_ros.errors import ParameterError
 from ihmmgp_ros.fitting import FILES, REPORT, Fit
 from ihmmgp_ros.formats.outputs.destinations import output_folder

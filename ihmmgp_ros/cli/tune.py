@@ -8,10 +8,10 @@ from collections.abc import Sequence
 from dataclasses import asdict, astuple
 from pathlib import Path
 
+from ihmmgp_ros.cli.jobs import add_worker_arguments
 from ihmmgp_ros.cli.options import (
     add_input_arguments,
     add_parameter_arguments,
-    add_worker_arguments,
     input_files,
     read_options,
     read_overrides,

@@ -1,7 +1,9 @@
 """From track samples to frames, patterns, forecasts and paths. What is named here is public."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING
+
 from ihmmgp_ros.traffic.parameters import Parameters
-from ihmmgp_ros.traffic.pipeline import Pipeline
 from ihmmgp_ros.traffic.results import (
     Forecast,
     FrameResult,
@@ -15,6 +17,9 @@ from ihmmgp_ros.traffic.results import (
     VelocityField,
 )
 from ihmmgp_ros.traffic.tracks import RoadUserClass, TrackBatch, Transform
+
+if TYPE_CHECKING:
+    from ihmmgp_ros.traffic.pipeline import Pipeline
 
 __all__ = [
     "Forecast",
@@ -33,3 +38,10 @@ __all__ = [
     "Transform",
     "VelocityField",
 ]
+
+
+def __getattr__(name: str) -> object:
+    """Import `Pipeline` when it is asked for. Only it needs scipy, which is slow to load."""
+    if name != "Pipeline":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return import_module(f"{__name__}.pipeline").Pipeline

@@ -64,7 +64,7 @@ class CountGrid(Stateful):
         keys = []
         for key, rows, cells in self._by_block(points):
             counts = self._block(key).ravel()
-            places = cells * self._shape[2] + np.broadcast_to(layers, rows.shape)[rows]
+            places = cells * self._shape[2] + (layers if isinstance(layers, int) else layers[rows])
             if counts[places].max() == _FULL:
                 counts //= 2
             counts[places] += 1
@@ -153,9 +153,8 @@ class CountGrid(Stateful):
 
     def _by_block(self, points: Points) -> Iterator[tuple[int, Bools, Ints]]:
         """Yield each block's key, which points lie in it, and their cells there."""
-        side = self._shape[0]
-        (block_columns, columns), (block_rows, rows) = (np.divmod(each, side) for each in self._cells(points))
-        keys, cells = cell_key(block_columns, block_rows), columns * side + rows
-        for key in np.unique(keys).tolist():
+        side, (columns, rows) = self._shape[0], self._cells(points)
+        keys, cells = cell_key(columns // side, rows // side), columns % side * side + rows % side
+        for key in sorted(set(keys.ravel().tolist())):
             is_there = keys == key
             yield key, is_there, cells[is_there]

@@ -1,14 +1,19 @@
 """The pipeline's results."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ihmmgp_ros.arrays import Bools, Floats, Ints, Strings
-from ihmmgp_ros.model import PatternDistribution
 from ihmmgp_ros.traffic.frames import Frame
 from ihmmgp_ros.traffic.poses import Pose
+
+if TYPE_CHECKING:
+    from ihmmgp_ros.model import PatternDistribution
 
 NO_PATTERN = -1
 """No pattern yet or, in a distribution, one not seen so far."""

@@ -46,6 +46,9 @@ class RoadUserClass(IntEnum):
     OTHER = 3
 
 
+_CLASSES = frozenset(RoadUserClass)
+
+
 def to_nanoseconds(seconds: float) -> int:
     """Round a time to the unit of stamps."""
     return round(seconds * NANOSECONDS)
@@ -145,7 +148,7 @@ class TrackBatch:
                     raise InputError(f"{count} ids need {name} of shape {shape}, not {array.shape}")
                 object.__setattr__(self, name, array if count else array.reshape(shape))
         if self.classes is not None:
-            if not set(self.classes.tolist()) <= set(RoadUserClass):
+            if not set(self.classes.tolist()) <= _CLASSES:
                 raise InputError(f"classes must be those of RoadUserClass, not {set(self.classes.tolist())}")
             if self.is_vehicle is None:
                 object.__setattr__(self, "is_vehicle", self.classes == RoadUserClass.VEHICLE.value)

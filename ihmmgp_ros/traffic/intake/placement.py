@@ -218,8 +218,9 @@ class Placer:
         if self._parameters.velocity_source != "input":
             batch = replace(batch, velocities=None)
         self._has_velocities |= batch.velocities is not None and bool(batch.velocities.any())
-        to_root = self._tree.chain(self.frame_id, self._tree.steady_frame(self.frame_id))
-        self._drifts[batch.topic].observe(batch, to_root.latest_velocity())
+        root = self._tree.steady_frame(self.frame_id)
+        velocity = 0j if root == self.frame_id else self._tree.chain(self.frame_id, root).latest_velocity()
+        self._drifts[batch.topic].observe(batch, velocity)
 
     def _transformed(self, batch: TrackBatch, chain: Chain, pose: Pose) -> TrackBatch:
         with np.errstate(invalid="ignore", over="ignore"):  # what is not finite is counted later

@@ -53,7 +53,8 @@ class Measurements:
         headings = np.zeros(count, complex)
         if batch.yaw is not None:
             headings = np.exp(1j * _within(batch.yaw, MAX_COORDINATE, count)) * np.isfinite(batch.yaw)
-        if back := correction.inverse():
+        if correction:
+            back = correction.inverse()
             headings *= back.turn
             positions, velocities = back.turn * positions + back.shift, back.turn * velocities
         is_vehicle = np.ones(count, bool)
