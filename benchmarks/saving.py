@@ -121,6 +121,7 @@ def start_to_exit(path: Path, periods: list[Period]) -> dict[str, str]:
     threadpool_limits(1)
     store, pipeline = timed("first answer", start)
     gc.freeze()
+    timed("backup of the sites", store.prefetch, set())
     written = np.zeros(2)
     for batches in (periods[0][1:], *periods[1:]):
         drive(pipeline, batches)

@@ -17,7 +17,7 @@ import weakref
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from pathlib import Path
 from tempfile import TemporaryFile
 from typing import IO, Any, BinaryIO
@@ -51,11 +51,12 @@ class Archive:
         entries: Those of the last finished save, by the names of their arrays.
         size: The file's, when it was opened or last saved to.
         end: Where the last finished save ends.
+        backups: What is read instead, if the file has been overwritten in place, as by cp.
     """
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self._backups: dict[ZipInfo, tuple[int, int] | None] = {}  # the size and place of each, if it has one
+        self.backups = Backups()
         with reading(path), _Head(path) as file:
             self._descriptor = os.dup(file.fileno())
             weakref.finalize(self, os.close, self._descriptor)
@@ -78,23 +79,13 @@ class Archive:
             return self._read(entry)
         except Exception as error:
             if not self._is_intact():
-                if backup := self._backups.get(entry):
-                    return np.asarray(np.load(io.BytesIO(os.pread(self._backup_file.fileno(), *backup))))
+                if (array := self.backups.read(entry)) is not None:
+                    return array
                 raise ModelFileError(
                     f"{self.path} was overwritten while in use, and the earlier model's sites with it; "
                     "start again from the new file"
                 ) from error
             raise damaged(self.path, error) from error
-
-    def back_up(self, entry: ZipInfo) -> None:
-        """Check an array, and keep it readable even if the file is overwritten in place, as by cp."""
-        if entry not in self._backups:
-            np.save(array := io.BytesIO(), self.read(entry))
-            self._backups[entry] = None
-            with suppress(OSError):  # the disk's last room is for the saves
-                if shutil.disk_usage(self.path.parent).free > self.size:
-                    start = self._backup_file.tell()
-                    self._backups[entry] = self._backup_file.write(array.getbuffer()), start
 
     def equals(self, path: Path) -> bool:
         """Whether a file holds what this archive did when it was opened or last saved to."""
@@ -128,14 +119,6 @@ class Archive:
         self.entries, self.end = entries, self.size
         return True
 
-    @cached_property
-    def _backup_file(self) -> IO[bytes]:
-        """It has no name, and is beside the model if possible: the temporary folder may be in memory."""
-        folder = self.path.parent if os.access(self.path.parent, os.W_OK) else None
-        file = TemporaryFile(buffering=0, dir=folder)  # noqa: SIM115
-        weakref.finalize(self, file.close)
-        return file
-
     def _is_intact(self) -> bool:
         """Whether nobody has written over what it has read."""
         return _tail_before(self._descriptor, self.size) == self._tail
@@ -162,6 +145,35 @@ class Archive:
         shape = [int(length) for length in header[3].split(b",") if length.strip()]
         order: Any = "F" if header[2] == b"True" else "C"
         return np.ndarray(shape, dtype_of(header[1].decode()), data, header.end(), order=order)
+
+
+class Backups:
+    """Copies of an archive's arrays, in a file with no name. They go by content, to outlast compaction."""
+
+    def __init__(self) -> None:
+        self.size = 0
+        self._places: dict[tuple[str, int, bytes], tuple[int, int] | None] = {}  # a length and a start
+        self._file: IO[bytes] | None = None
+
+    def add(self, archive: Archive, entry: ZipInfo) -> None:
+        """Check an array, and copy it unless the disk is nearly full, since saves need the room more."""
+        if (key := (entry.filename, entry.CRC, entry.comment)) in self._places:
+            return
+        np.save(array := io.BytesIO(), archive.read(entry))
+        self._places[key], folder = None, archive.path.parent
+        with suppress(OSError):
+            if not self._file:  # beside the model if possible, since the temporary folder may be in memory
+                self._file = TemporaryFile(buffering=0, dir=folder if os.access(folder, os.W_OK) else None)  # noqa: SIM115
+                weakref.finalize(self, self._file.close)
+            if shutil.disk_usage(folder).free > archive.size:
+                self._places[key] = self._file.write(array.getbuffer()), self.size
+                self.size = self._file.tell()
+
+    def read(self, entry: ZipInfo) -> NDArray[Any] | None:
+        """Return an array, if it was copied."""
+        if self._file and (place := self._places.get((entry.filename, entry.CRC, entry.comment))):
+            return np.asarray(np.load(io.BytesIO(os.pread(self._file.fileno(), *place))))
+        return None
 
 
 def write_archive(path: Path, members: Iterable[Member]) -> None:

@@ -90,7 +90,7 @@ class ModelStore:
             for site in self._sites.values():
                 if isinstance(on_disk := site.from_disk, SiteOnDisk) and not self.is_closing:
                     for entry in on_disk.entries.values():
-                        on_disk.archive.back_up(entry)
+                        on_disk.archive.backups.add(on_disk.archive, entry)
                     site.arrays = site.arrays if site in nearby else None
 
     def save(self, snapshot: Snapshot) -> Path:
@@ -140,6 +140,8 @@ class ModelStore:
     def _rewrite(self, members: Iterable[Member]) -> Archive:
         with _drafted(members, self.target, like=self.path) as draft:
             archive = Archive(draft)
+            if self._archive and self._archive.backups.size < MOST_DEAD * archive.live_size:
+                archive.backups = self._archive.backups
             self._prepare()  # again, since writing takes long
             try:
                 _replace(self.target, draft)
