@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 from importlib.abc import MetaPathFinder
@@ -37,6 +38,10 @@ else:
     def one_blas_thread():
         with threadpool_limits(1):
             yield
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection walks every imported module
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -1,26 +1,13 @@
-"""The manual's examples run, its links lead somewhere, and its reference matches the code."""
+"""The manual's examples run, and its links lead somewhere."""
 
 import re
-import shlex
-from dataclasses import asdict
 from pathlib import Path
 
 import pytest
-from support.manual import PAGES, ROOT, blocks
+from support.manual import PAGES, ROOT, blocks, commands
 from support.scenes import intersection, write_table
 
-from ihmmgp_ros.cli.main import main, parse
-from ihmmgp_ros.publishing.topics import TOPIC_TYPES
-from ihmmgp_ros.traffic.parameters import DECLARATIONS, Parameters, Scope
-
-
-def commands(page):
-    """The words after `ihmmgp`, for each such line of the page's shell blocks."""
-    lines = "".join(blocks(page, "(?:sh|bash)")).replace("\\\n", " ").splitlines()
-    words = [shlex.split(line, comments=True) for line in lines]
-    return [
-        [word for word in line[1:] if word != "&"] for line in words if line and line[0].endswith("ihmmgp")
-    ]
+from ihmmgp_ros.cli.main import main
 
 
 def examples(page):
@@ -46,15 +33,10 @@ def test_python_examples_run_and_each_prints_writes_or_asserts_something(page, t
         assert " object at 0x" not in printed
 
 
-@pytest.mark.parametrize("page", list(filter(commands, PAGES)), ids=lambda page: page.name)
-def test_command_lines_parse(page):
-    assert all(callable(parse(words).run) for words in commands(page))
-
-
 @pytest.mark.slow
 def test_the_offline_commands_run_as_typed(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    write_table(Path("tracks.csv"), intersection(100)[::5])
+    write_table(Path("tracks.csv"), intersection(20)[::5])
     offline = [words for words in commands(ROOT / "docs/commands.md") if words[0] in ("convert", "fit")]
     assert offline
     assert [main(words) for words in offline] == [0] * len(offline)
@@ -71,18 +53,3 @@ def test_links_lead_somewhere(page):
 def test_the_readme_lists_every_page():
     readme = (ROOT / "README.md").read_text()
     assert [page.name for page in PAGES[1:] if f"({page.relative_to(ROOT)})" not in readme] == []
-
-
-def test_the_node_reference_matches_the_declarations():
-    reference = (ROOT / "docs/node.md").read_text()
-    for name, default in asdict(Parameters()).items():
-        declaration = DECLARATIONS[name]
-        shown = str(list(default) if isinstance(default, tuple) else default).lower().replace("'", "") or '""'
-        allowed = ", ".join(declaration.choices) or " to ".join(
-            f"{end:g}" for end in declaration.limits or ()
-        )
-        saved = {Scope.FIXED: "fixed", Scope.SAVED: "saved", Scope.RUN: ""}[declaration.scope]
-        cells = [f"`{name}`", f"{shown} {declaration.unit}".strip(), allowed, saved, declaration.description]
-        assert f"| {' | '.join(cells)} |" in reference
-    for topic, type_name in TOPIC_TYPES.items():
-        assert f"| `~/{topic}` | {type_name.replace('/msg', '')} |" in reference

@@ -9,7 +9,7 @@ from xml.etree import ElementTree
 import pytest
 
 from ihmmgp_ros.cli.main import main
-from ihmmgp_ros.traffic.parameters import DECLARATIONS
+from ihmmgp_ros.traffic import Parameters
 
 PROJECT = Path(__file__).parents[1]
 LAUNCH_FILES = sorted((PROJECT / "launch").iterdir())
@@ -54,7 +54,7 @@ def test_executables_are_installed_by_this_package_or_a_dependency(launch):
 
 def test_parameters_exist(launch):
     names = {param.get("name") for param in launch.iter("param") if "from" not in param.attrib}
-    assert names <= {*DECLARATIONS, "use_sim_time"}
+    assert names <= {*vars(Parameters()), "use_sim_time"}
 
 
 def test_files_exist(launch):

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
+from support.bags import recorded
 from support.scenes import RING, drive, in_map, town, write_ego, write_table
+from support.tables import FOOT
 
 from ihmmgp_ros.cli.main import main
-from ihmmgp_ros.formats.bags.reader import open_bag
-from ihmmgp_ros.formats.read_options import METRES
 
 pytestmark = pytest.mark.slow
 
@@ -38,23 +38,22 @@ def test_a_drive_gives_the_same_patterns_from_every_form(tmp_path, caplog):
     forms = [[*relative, *ego], *([tmp_path / name] for name in ("world_bag", "relative_bag", "record"))]
     for number, (source, *options) in enumerate(forms):
         pd.testing.assert_frame_equal(fit(source, tmp_path / str(number), *options, *QUICK), expected)
-    with open_bag(tmp_path / "record") as bag:
-        assert {"/tf", "/tf_static", "/ihmmgp/sites"} <= {topic.name for topic in bag.topics}
+    assert {"/tf", "/tf_static", "/ihmmgp/sites"} <= recorded(tmp_path / "record", raw=True).keys()
     assert not caplog.messages
 
 
 def test_a_corridor_in_ngsims_format_has_a_site_at_each_intersection(tmp_path):
     centres = np.array([(0.0, 0.0), (0.0, 125.0), (0.0, 260.0)]) + np.array([1_966_000, 570_700])
-    batches = town(centres, 120)
-    feet = np.vstack([batch.positions for batch in batches]) / METRES["ft"]
-    frames = np.repeat(np.arange(len(batches)) + 1, [len(batch.ids) for batch in batches])
+    batches = town(centres, 120)[::2]
+    feet = np.vstack([batch.positions for batch in batches]) / FOOT
+    frames = np.repeat(2 * np.arange(len(batches)) + 1, [len(batch.ids) for batch in batches])
     table = {
         "Vehicle_ID": np.concatenate([batch.ids for batch in batches]).astype(int) + 1,
         "Frame_ID": frames,
         "Global_Time": 1_118_935_680_000 + 100 * frames,
         **dict(zip(("Local_X", "Local_Y"), (feet - feet.min(axis=0)).T, strict=True)),
         **dict(zip(("Global_X", "Global_Y"), feet.T, strict=True)),
-        "v_Vel": np.hypot(*np.vstack([batch.velocities for batch in batches]).T) / METRES["ft"],
+        "v_Vel": np.hypot(*np.vstack([batch.velocities for batch in batches]).T) / FOOT,
     }
     pd.DataFrame(table).to_csv(tmp_path / "corridor.csv", index=False, float_format="%.3f")
     fit(tmp_path / "corridor.csv", tmp_path / "run", *QUICK)

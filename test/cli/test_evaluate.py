@@ -9,19 +9,15 @@ import pandas as pd
 import pytest
 from matplotlib.colors import to_rgb
 from support.browser import area, screenshot
+from support.commands import ihmmgp
 from support.scenes import intersection, tidal_flow, write_table
 
 from benchmarks import scoring
-from ihmmgp_ros.cli.main import main
 from ihmmgp_ros.view.plots.cases import predictor_colours
 
 pytestmark = pytest.mark.slow
 
 OURS, LEARNED_ALREADY = "ihmmgp", "the model has learned from this recording"
-
-
-def ihmmgp(*words):
-    return main(list(map(str, words)))
 
 
 def evaluate(out, *words):

@@ -7,12 +7,11 @@ from itertools import groupby
 import numpy as np
 import pandas as pd
 import pytest
-from support.bags import recorded
+from support.bags import make, recorded, write_bag
 from support.objects import autoware_message
 from support.scenes import converging_flows, intersection, stream, tidal_flow, write_table
 
 from ihmmgp_ros.cli.main import main
-from ihmmgp_ros.formats.bags.writer import BagWriter
 
 pytestmark = pytest.mark.slow
 
@@ -140,11 +139,8 @@ def test_a_merge_is_announced_from_then_on_and_after_a_restart(tmp_path):
 
 
 def test_the_record_of_an_autoware_bag_holds_predicted_objects(tmp_path):
-    with BagWriter(tmp_path / "bag") as bag:
-        for tick in range(20):
-            bag.write(
-                "/objects", autoware_message(bag.make, "autoware_perception_msgs", tick / 10), tick * 10**8
-            )
+    messages = [autoware_message(make, "autoware_perception_msgs", tick / 10) for tick in range(20)]
+    write_bag(tmp_path / "bag", [("/objects", each, tick * 10**8) for tick, each in enumerate(messages)])
     fit(tmp_path / "bag", tmp_path / "out", "--record", tmp_path / "run")
     topics = recorded(tmp_path / "run")
     assert len(topics["/objects"]) == 20
@@ -165,7 +161,7 @@ def test_wrong_signs_and_repeats_in_real_data_are_reported(shared, tmp_path, cap
     ("options", "cause"),
     [
         (["-p", "noise_std=loud"], "noise_std takes a number"),
-        (["-p", "region=0,0,1,1"], "no usable sample of a road user inside region"),
+        (["-p", "region=0,0,1,1", "-p", "path_horizon=0"], "no usable sample of a road user inside region"),
         (["--model", "absent.npz"], "cannot read the model absent.npz"),
         (["-p", "lanelet_map=absent.osm"], "cannot use the lanelet_map absent.osm"),
         (["--config", "absent.yaml"], "absent.yaml: No such file"),

@@ -1,14 +1,14 @@
 import re
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
+from support.learned import fixed_plan_run
 from support.models import saved_model
-from support.scenes import intersection
 
 from ihmmgp_ros.cli.main import main
-from ihmmgp_ros.formats.model_file import save_model
-from ihmmgp_ros.resources import version
-from ihmmgp_ros.traffic import Parameters, Pipeline
+from ihmmgp_ros.formats.model_file import load_model, save_model
+from ihmmgp_ros.traffic import Pipeline
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -23,7 +23,7 @@ def test_it_says_what_a_model_holds(tmp_path, capsys):
     rows = inspect(capsys, tmp_path / "model.npz")
     facts = dict(row for row in rows if len(row) == 2)
     assert [facts[name] for name in ("format", "patterns", "hours learned")] == ["4", "2", "0.0056"]
-    assert facts["written by"] == f"ihmmgp {version()}"
+    assert facts["written by"] == f"ihmmgp {version('ihmmgp-ros')}"
     assert facts["noise_std"] == "1.5 (default: 2)"
     assert "model_path" not in facts
     assert rows[-2:] == [["0", "0", "50.0%", "5 s"], ["0", "1", "50.0%", "5 s"]]
@@ -31,12 +31,9 @@ def test_it_says_what_a_model_holds(tmp_path, capsys):
 
 @pytest.mark.slow
 def test_it_lists_and_draws_the_stop_lines(tmp_path, capsys):
-    pipeline = Pipeline(Parameters(path_horizon=0))
-    for _ in pipeline.run(intersection(300)):
-        pass
-    save_model(pipeline, tmp_path / "model.npz")
+    (tmp_path / "model.npz").write_bytes(fixed_plan_run().model)
     rows = inspect(capsys, tmp_path / "model.npz", "--report", tmp_path / "model.html")
-    lines = pipeline.sites[0].stop_lines
+    lines = load_model(tmp_path / "model.npz").sites[0].stop_lines
     assert len(lines) > 6
     assert ["stop lines", str(len(lines))] in rows
     assert {int(row[2]) for row in rows[-len(lines) :]} == {line.line_id for line in lines}

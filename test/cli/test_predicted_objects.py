@@ -2,24 +2,22 @@
 
 import numpy as np
 import pytest
-from support.bags import recorded
+from support.bags import make, recorded, write_bag
+from support.messages import CLOUD, ns_of
 from support.objects import autoware_message, predicted_message
 
 from ihmmgp_ros.cli.main import main
-from ihmmgp_ros.formats.bags.writer import BagWriter
-from ihmmgp_ros.formats.messages.factory import stamp_to_ns
 
 PACKAGE = "autoware_perception_msgs"
 
 
-def write_bag(path, ticks, frame_id="map", *, with_tracks=False):
-    with BagWriter(path) as bag:
-        bag.write("/lidar", bag.make("sensor_msgs/msg/PointCloud2", width=1, height=1), 0)
-        for tick in range(ticks):
-            bag.write("/objects", predicted_message(bag.make, PACKAGE, tick / 5, frame_id), tick * 2 * 10**8)
-            if with_tracks:
-                bag.write("/tracked", autoware_message(bag.make, PACKAGE, tick / 5), tick * 2 * 10**8)
-    return str(path)
+def record(path, ticks, frame_id="map", *, with_tracks=False):
+    messages = [("/lidar", make(CLOUD, width=1, height=1), 0)]
+    for tick in range(ticks):
+        messages.append(("/objects", predicted_message(make, PACKAGE, tick / 5, frame_id), tick * 2 * 10**8))
+        if with_tracks:
+            messages.append(("/tracked", autoware_message(make, PACKAGE, tick / 5), tick * 2 * 10**8))
+    return str(write_bag(path, messages))
 
 
 @pytest.mark.parametrize(
@@ -27,11 +25,11 @@ def write_bag(path, ticks, frame_id="map", *, with_tracks=False):
     [("map", [], True), ("base_link", [], False), ("map", ["-p", "path_horizon=0"], False)],
 )
 def test_fit_records_each_prediction_once_with_its_own_paths(tmp_path, frame_id, options, is_added):
-    bag = write_bag(tmp_path / "bag", 10, frame_id)
+    bag = record(tmp_path / "bag", 10, frame_id)
     outputs = f"--out={tmp_path / 'out'}", f"--record={tmp_path / 'run'}", "--no-report"
     assert main(["fit", bag, *outputs, *options]) == 0
     topics = recorded(tmp_path / "run")
-    stamps_ns = [stamp_to_ns(each.header.stamp) for each in topics["/ihmmgp/predicted_objects"]]
+    stamps_ns = [ns_of(each.header.stamp) for each in topics["/ihmmgp/predicted_objects"]]
     np.testing.assert_equal(stamps_ns, np.arange(10) * 2 * 10**8)
     for ours, theirs in zip(topics["/ihmmgp/predicted_objects"], topics["/objects"], strict=True):
         first, *added = ours.objects[0].kinematics.predicted_paths
@@ -42,7 +40,7 @@ def test_fit_records_each_prediction_once_with_its_own_paths(tmp_path, frame_id,
 def test_evaluate_prefers_a_trackers_topic_and_scores_the_predictor_either_way(
     tmp_path, capsys, caplog, with_tracks, topic
 ):
-    bag = write_bag(tmp_path / "bag", 60, with_tracks=with_tracks)
+    bag = record(tmp_path / "bag", 60, with_tracks=with_tracks)
     assert main(["evaluate", bag, f"--out={tmp_path / 'out'}", "--no-report"]) == 0
     assert f"the only track topic, {topic}" in caplog.text
     assert "/objects" in capsys.readouterr().out

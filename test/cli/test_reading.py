@@ -7,13 +7,12 @@ import shlex
 import numpy as np
 import pandas as pd
 import pytest
+from support.bags import make, track_messages, write_bag
 from support.objects import carla_message
 from support.reading import read, two_cars
 from support.tables import FOOT, SCENE, degrees, plain, table
 
 from ihmmgp_ros.cli.main import main
-from ihmmgp_ros.formats.bags.writer import BagWriter
-from ihmmgp_ros.formats.messages.point_cloud import make_cloud
 from ihmmgp_ros.formats.model_file import load_model
 
 LINE = "Read 6 vehicles: 15.9 s at 10 Hz, over 59 by 59 m{}, usually at 10 m/s."
@@ -134,11 +133,10 @@ def test_a_length_unit_leaves_degrees_as_they_are(run):
 
 
 def test_unclassified_objects_are_learned_with_the_advised_parameter(run, tmp_path, caplog):
-    with BagWriter(tmp_path / "bag") as bag:
-        for step in range(40):
-            message = carla_message(bag.make, step / 10)
-            message.objects[0].classification = 0
-            bag.write("/tracks", message, step * 10**8)
+    messages = [("/tracks", carla_message(make, step / 10), step * 10**8) for step in range(40)]
+    for _, message, _ in messages:
+        message.objects[0].classification = 0
+    write_bag(tmp_path / "bag", messages)
     assert "Patterns: 0" in run("fit", tmp_path / "bag")[1]
     advice = re.search(r"classification is missing or wrong, (-p \S+)", caplog.text)[1]
     assert "Patterns: 1" in run("fit", tmp_path / "bag", *advice.split())[1]
@@ -150,18 +148,14 @@ def test_a_refusal_says_which_check_dropped_most_samples(run, tmp_path):
     )[1]
     assert "(dropped: 240 impossible speed" in printed
     assert "(dropped: 360 marked false in valid)" in run("convert", plain(valid=0))[1]
-    with BagWriter(tmp_path / "bag") as bag:
-        for step in range(20):
-            batch = two_cars(step, velocities=np.full((2, 2), 999.0))
-            bag.write("/tracks", make_cloud(bag.make, batch), batch.stamp_ns)
+    batches = [two_cars(step, velocities=np.full((2, 2), 999.0)) for step in range(20)]
+    write_bag(tmp_path / "bag", track_messages(batches))
     assert "no usable sample of a road user (dropped: 40 impossible speed)" in run("fit", tmp_path / "bag")[1]
 
 
 def test_a_bag_in_which_nothing_moves_stops_fit(run, tmp_path):
-    with BagWriter(tmp_path / "bag") as bag:
-        for step in range(20):
-            batch = two_cars(step, positions=two_cars(0).positions, velocities=None)
-            bag.write("/tracks", make_cloud(bag.make, batch), batch.stamp_ns)
+    batches = [two_cars(step, positions=two_cars(0).positions, velocities=None) for step in range(20)]
+    write_bag(tmp_path / "bag", track_messages(batches))
     status, printed = run("fit", tmp_path / "bag")
     assert status == 1
     assert "nothing moves; choose another --topic" in printed

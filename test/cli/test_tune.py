@@ -3,43 +3,31 @@ from dataclasses import replace
 
 import pandas as pd
 import pytest
+import yaml
+from support.commands import NO_PATHS, fit
+from support.manual import ROOT
 from support.scenes import intersection, stream, tidal_flow, write_table
 
 from ihmmgp_ros.cli.main import main
-from ihmmgp_ros.formats.parameter_files import read_parameter_file
-from ihmmgp_ros.resources import share_path
-from ihmmgp_ros.tuning.trials import TUNED
 
 pytestmark = pytest.mark.slow
 
-PAPER = share_path("config") / "paper.yaml"
+PAPER = ROOT / "config/paper.yaml"
 KERNEL = ("-p", "length_scale=10", "-p", "signal_std=4")
+
+
+def parameters_in(file):
+    return yaml.safe_load(file.read_text())["/**"]["ros__parameters"]
 
 
 def tune(table, *options):
     out = table.with_name("tuned.yaml")
     assert main(["tune", str(table), "--out", str(out), "--force", "--jobs", "1", *map(str, options)]) == 0
-    return read_parameter_file(out)
+    return parameters_in(out)
 
 
 def patterns(table, *options):
-    out = table.with_name("run")
-    assert (
-        main(
-            [
-                "fit",
-                str(table),
-                "--out",
-                str(out),
-                "--force",
-                "--no-report",
-                "-p",
-                "path_horizon=0",
-                *map(str, options),
-            ]
-        )
-        == 0
-    )
+    out = fit(table, table.with_name("run"), "--force", *NO_PATHS, *options)
     return pd.read_csv(out / "states.csv").pattern_id.tolist()
 
 
@@ -86,7 +74,7 @@ def test_the_likelihood_criterion_orders_by_likelihood(table, capsys):
 
 
 def test_other_settings_are_kept_and_only_p_fixes_a_tuned_one(table):
-    given = read_parameter_file(PAPER)
+    given = parameters_in(PAPER)
     chosen = tune(table, "--config", PAPER, *KERNEL, "-p", "region=-99,-9,99,9")
     assert chosen.pop("noise_std") != given.pop("noise_std")
     assert chosen == given | {"length_scale": 10, "signal_std": 4, "region": [-99, -9, 99, 9]}
@@ -97,7 +85,7 @@ def test_fit_loads_the_papers_setting(table):
 
 
 def test_a_short_recording_gets_a_file_and_a_warning(table, caplog):
-    assert tuple(tune(table, "--duration", 2)) == TUNED
+    assert tuple(tune(table, "--duration", 2)) == ("length_scale", "signal_std", "noise_std")
     assert "too little for patterns to recur" in caplog.text
 
 

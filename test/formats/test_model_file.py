@@ -6,13 +6,16 @@ import time
 import tracemalloc
 import zipfile
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support.models import rewrite
+from support.learned import once
+from support.models import rewrite, saved_model
+from support.saving import loaded, saved
 from support.scenes import batch_at, drive, intersection, stream, tidal_flow, town
 
 from ihmmgp_ros.errors import ModelFileError
@@ -28,7 +31,7 @@ def trained(batches, **parameters):
 
 @pytest.fixture
 def path(tmp_path):
-    save_model(trained(tidal_flow(0, 10), noise_std=1.5, region=[-50, -50, 50, 50]), tmp_path / "model.npz")
+    saved_model(tmp_path / "model.npz", noise_std=1.5, region=(-50, -50, 50, 50))
     return tmp_path / "model.npz"
 
 
@@ -39,37 +42,61 @@ def path(tmp_path):
 )
 @pytest.mark.slow
 def test_carrying_on_equals_an_unbroken_run(tmp_path, parameters):
-    before, after = intersection(150)[:600], intersection(150)[600:900]
-    save_model(trained(before, **parameters), tmp_path / "model.npz")
-    resumed = list(load_model(tmp_path / "model.npz", **parameters).run(after))
-    unbroken = list(Pipeline(Parameters(**parameters)).run(before + after))[120:]
-    for ours, theirs in zip(resumed, unbroken, strict=True):
+    before, after = intersection(100)[:600:2], intersection(100)[600:900:2]
+    save_model(unbroken := trained(before, **parameters), tmp_path / "model.npz")
+    resumed = load_model(tmp_path / "model.npz", **parameters).run(after)
+    for ours, theirs in zip(resumed, unbroken.run(after), strict=True):
         assert vars(ours.state) == pytest.approx(vars(theirs.state), abs=1e-6)
         np.testing.assert_allclose(ours.forecast.probabilities, theirs.forecast.probabilities, atol=1e-9)
         np.testing.assert_allclose(ours.paths.positions, theirs.paths.positions, atol=1e-3)
 
 
-@pytest.mark.parametrize("cut", [250, 900, 1850])
+def test_the_flush_before_a_save_changes_nothing():
+    before, after = intersection(100)[:150:2], intersection(100)[150:200:2]
+    unbroken = list(Pipeline().run(before + after))[30:]
+    for ours, theirs in zip(trained(before).run(after), unbroken, strict=True):
+        assert vars(ours.state) == pytest.approx(vars(theirs.state), abs=1e-6)
+        np.testing.assert_allclose(ours.forecast.probabilities, theirs.forecast.probabilities, atol=1e-9)
+        np.testing.assert_allclose(ours.paths.positions, theirs.paths.positions, atol=1e-3)
+
+
+CUTS = (25, 90, 185)
+"""Seconds into the drive."""
+
+
+def stretch(start, stop):
+    return drive(400)[10 * start : 10 * stop : 2]
+
+
+@once
+def unbroken_drive():
+    """Return the model at each cut, and the result of each frame."""
+    pipeline, models, results = Pipeline(), {}, []
+    for start, stop in pairwise([0, *CUTS, CUTS[-1] + 70]):
+        models[start] = saved(pipeline)
+        results += pipeline.run(stretch(start, stop))
+    return models, results
+
+
+@pytest.mark.parametrize("cut", CUTS)
 @pytest.mark.slow
-def test_a_restart_during_a_drive_changes_nothing(tmp_path, cut):
-    batches, unbroken = drive(400)[: cut + 700], Pipeline()
-    list(unbroken.run(batches[:cut]))
-    save_model(unbroken, tmp_path / "model.npz")
-    resumed = load_model(tmp_path / "model.npz").run(batches[cut:])
-    for ours, theirs in zip(resumed, unbroken.run(batches[cut:]), strict=True):
-        assert (ours.site_id, vars(ours.state)) == (
-            theirs.site_id,
-            pytest.approx(vars(theirs.state), abs=1e-6),
-        )
+def test_a_restart_during_a_drive_changes_nothing(cut):
+    models, results = unbroken_drive()
+    resumed = loaded(models[cut]).run(stretch(cut, cut + 70))
+    for ours, theirs in zip(resumed, results[2 * cut : 2 * (cut + 70)], strict=True):
+        assert ours.site_id == theirs.site_id
+        assert vars(ours.state) == pytest.approx(vars(theirs.state), abs=1e-6)
         np.testing.assert_allclose(ours.paths.positions, theirs.paths.positions, atol=1e-3)
 
 
 @pytest.mark.slow
 def test_a_snapshot_stays_as_it_was_while_learning_goes_on():
-    pipeline = trained(drive(400)[:900])
+    pipeline = loaded(unbroken_drive()[0][90])
+    list(pipeline.run(stretch(90, 100)))
     snapshot = pipeline.to_arrays()
     copied = {name: array.copy() for name, array in snapshot.items()}
-    list(pipeline.run(drive(400)[900:1500]))
+    pipeline.with_paths = False
+    list(pipeline.run(stretch(100, 160)))
     np.testing.assert_equal(snapshot, copied)
 
 
@@ -88,7 +115,7 @@ def test_transient_state_that_cannot_be_read_only_starts_an_episode(path, caplog
     [({"fixed_frame": "odom"}, "'map', not 'odom'"), ({"region": [0, 0, 9, 9]}, "holds sites")],
 )
 def test_a_parameter_that_contradicts_the_sites_is_refused(tmp_path, override, cause):
-    save_model(trained(drive(400)[:300]), tmp_path / "model.npz")
+    save_model(trained(drive(400)[:300:5], path_horizon=0), tmp_path / "model.npz")
     with pytest.raises(ModelFileError, match=cause):
         load_model(tmp_path / "model.npz", **override)
 
@@ -107,17 +134,17 @@ def test_saved_parameters_return_unless_overridden(path, caplog):
 
 @pytest.mark.slow
 def test_without_its_region_a_model_finds_other_sites(tmp_path):
-    batches = town([(0, 0), (300, 0)], 140)[::2]
-    save_model(trained(batches[:100], region=[-99, -99, 99, 99], path_horizon=0), tmp_path / "model.npz")
+    batches = town([(0, 0), (300, 0)], 140)[::5]
+    save_model(trained(batches[:40], region=[-99, -99, 99, 99], path_horizon=0), tmp_path / "model.npz")
     for overrides, sites in (({}, 1), ({"region": []}, 2)):
-        list((pipeline := load_model(tmp_path / "model.npz", path_horizon=0, **overrides)).run(batches[100:]))
+        list((pipeline := load_model(tmp_path / "model.npz", path_horizon=0, **overrides)).run(batches[40:]))
         assert len(pipeline.sites) == sites
 
 
-@pytest.mark.parametrize(("saved", "wanted"), [("default", "paper"), ("paper", "default")])
-def test_a_model_is_not_given_the_other_algorithm(tmp_path, saved, wanted):
-    save_model(trained(stream(0, 1), algorithm=saved), tmp_path / "model.npz")
-    with pytest.raises(ModelFileError, match=f"algorithm = {saved}, not {wanted}"):
+@pytest.mark.parametrize(("given", "wanted"), [("default", "paper"), ("paper", "default")])
+def test_a_model_is_not_given_the_other_algorithm(tmp_path, given, wanted):
+    save_model(trained(stream(0, 1), algorithm=given), tmp_path / "model.npz")
+    with pytest.raises(ModelFileError, match=f"algorithm = {given}, not {wanted}"):
         load_model(tmp_path / "model.npz", algorithm=wanted)
 
 
@@ -180,10 +207,10 @@ def test_damage_anywhere_is_refused_or_harmless(path):
     def check(place, is_cut):
         path.write_bytes(whole[:place] + (b"" if is_cut else bytes([whole[place] ^ 4]) + whole[place + 1 :]))
         try:
-            loaded = load_model(path)
+            pipeline = load_model(path)
         except ModelFileError:
             return
-        np.testing.assert_equal(loaded.to_arrays(), learned)
+        np.testing.assert_equal(pipeline.to_arrays(), learned)
 
     check()
 

@@ -137,11 +137,13 @@ def write_split_bag(folder, storage):
     return files
 
 
-def recorded(bag, *, raw=False):
-    """Return the messages of each topic, read with nothing but the definitions in the bag."""
+def recorded(bag, *wanted, raw=False):
+    """Return the messages of these topics or of all, read with nothing but the definitions in the bag."""
     topics = {}
     with AnyReader([bag]) as reader:
         for connection, _, data in reader.messages():
+            if wanted and connection.topic not in wanted:
+                continue
             message = bytes(data) if raw else reader.deserialize(data, connection.msgtype)
             topics.setdefault(connection.topic, []).append(message)
     return topics

@@ -9,10 +9,11 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
+from support.learned import once
 from support.saving import saved
 from support.scenes import tidal_flow
 
-from ihmmgp_ros.formats.model_file import load_model, save_model
+from ihmmgp_ros.formats.model_file import load_model
 from ihmmgp_ros.formats.models.saved_model import take_snapshot
 from ihmmgp_ros.formats.models.store import ModelStore
 from ihmmgp_ros.traffic import Parameters, Pipeline
@@ -41,9 +42,14 @@ def visit(number):
 
 
 def save_three_sites(path):
+    path.write_bytes(_three_sites())
+
+
+@once
+def _three_sites():
     pipeline = Pipeline(Parameters(sites=[0, 0, 1000, 0, 2000, 0], max_gap=2.0))
     list(pipeline.run(visit(0) + visit(1) + visit(2)))
-    save_model(pipeline, path)
+    return saved(pipeline)
 
 
 def watched(path):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from ihmmgp_ros.errors import ParameterError
-from ihmmgp_ros.traffic.parameters import Parameters
+from ihmmgp_ros.traffic import Parameters
 
 
 def test_values_take_their_declared_type():

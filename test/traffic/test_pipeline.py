@@ -1,5 +1,6 @@
 import math
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
@@ -61,6 +62,11 @@ def test_no_transition_is_counted_across_episodes():
     assert pipeline.filter.transition_matrix()[0, 1] < 0.05 < direct.filter.transition_matrix()[0, 1]
 
 
+@cache
+def unmoved_patterns():
+    return patterns(intersection(100)[::5])
+
+
 @settings(max_examples=3)
 @given(st.floats(0, 2 * math.pi), st.floats(-6e6, 6e6), st.integers(0, 1000))
 @pytest.mark.slow
@@ -74,9 +80,8 @@ def test_moving_the_map_or_reordering_vehicles_keeps_the_patterns(angle, shift, 
         ids, positions = names[batch.ids.astype(int)[order]], batch.positions[order] @ turn + shift
         return TrackBatch(batch.stamp_ns, ids, positions, batch.velocities[order] @ turn)
 
-    expected = patterns(intersection(100))
-    assert patterns(map(moved, intersection(100))) == expected
-    assert len(set(expected)) > 2
+    assert patterns(map(moved, intersection(100)[::5])) == unmoved_patterns()
+    assert len(set(unmoved_patterns())) > 2
 
 
 def test_bad_samples_are_counted_and_the_rest_gives_the_clean_result():
@@ -141,7 +146,10 @@ def test_a_drive_across_a_city_is_told_to_set_a_region():
 
 
 def test_a_region_that_misses_the_traffic_is_pointed_out():
-    assert "outside region" in run(stream(0, 61), region=[500, 500, 600, 600])[0].warnings()["region"]
+    assert (
+        "outside region"
+        in run(stream(0, 61)[::5], region=[500, 500, 600, 600], path_horizon=0)[0].warnings()["region"]
+    )
 
 
 def test_at_the_cap_patterns_retire_and_ids_are_not_reused():
@@ -167,7 +175,7 @@ def test_the_field_lies_where_the_pattern_has_seen_traffic():
 
 def test_a_quick_field_stays_close_and_catches_up():
     pipeline = Pipeline(Parameters(path_horizon=0))
-    for _ in pipeline.run(intersection(100)):
+    for _ in pipeline.run(intersection(100)[::5]):
         quick = pipeline.field(quick=True)
     later = [pipeline.field(quick=True) for _ in range(len(quick.positions) // 32 + 1)][-1]
     exact = pipeline.field()
@@ -177,7 +185,7 @@ def test_a_quick_field_stays_close_and_catches_up():
 
 
 def test_the_expected_velocity_follows_the_forecast():
-    pipeline, _ = run(tidal_flow(0, 202), path_horizon=0)  # two seconds into the flow to the east
+    pipeline, _ = run(tidal_flow(0, 202)[::5], path_horizon=0)  # two seconds into the flow to the east
     places = [[0, 0], [0, 500]]
     now, reversed_flow, between = (pipeline.expected_velocity(places, horizon) for horizon in (0, 5, 3.5))
     assert now[0] == pytest.approx(np.array([[8, 0], [0, 0]]), abs=0.2)
@@ -193,6 +201,6 @@ def test_the_expected_velocity_follows_the_forecast():
 def test_asking_for_paths_changes_nothing_learned():
     asked, quiet = Pipeline(), Pipeline()
     quiet.with_paths = False
-    assert all(result.paths is not None for result in asked.run(intersection(100)[:500]))
-    assert all(result.paths is None for result in quiet.run(intersection(100)[:500]))
+    assert all(result.paths is not None for result in asked.run(intersection(100)[:500:2]))
+    assert all(result.paths is None for result in quiet.run(intersection(100)[:500:2]))
     np.testing.assert_equal(asked.to_arrays(with_transient=False), quiet.to_arrays(with_transient=False))

@@ -99,7 +99,7 @@ def test_an_actuated_signal_has_no_cycle():
 @once
 def model_before_the_incident():
     pipeline = Pipeline(Parameters(path_horizon=0))
-    list(pipeline.run(intersection(304)[:-40]))
+    list(pipeline.run(intersection(304)[:-100:5] + intersection(304)[-100:-40]))
     return saved(pipeline)
 
 
@@ -121,5 +121,5 @@ def test_an_incident_on_the_way_out_is_confirmed_and_raises_the_alarm(speed):
 
 def test_through_traffic_and_its_left_turns_stay_apart():
     scene = simulate(300, seed=1, actuated=True)
-    met = stages_by_pattern(Pipeline(Parameters(path_horizon=0)).run(list(scene)[::2]), scene)
+    met = stages_by_pattern(Pipeline(Parameters(path_horizon=0)).run(list(scene)[::5]), scene)
     assert {stages.most_common(1)[0][0] for stages in met.values()} == {0, 1, 2, 3}

@@ -4,6 +4,7 @@ from collections import defaultdict
 
 import numpy as np
 import pytest
+from scipy.spatial.distance import cdist
 from support.scenes import in_map
 
 from ihmmgp_ros.errors import ParameterError
@@ -22,15 +23,17 @@ SCENES = {
 @pytest.fixture(scope="module", params=SCENES)
 def scene(request):
     simulation = simulate(400, **SCENES[request.param])
-    return simulation, list(simulation)
+    batches = list(simulation)
+    return simulation, batches, tracks_of(batches)
 
 
 def tracks_of(batches):
     """Rows of (t, x, y, vx, vy) for each car."""
     rows = defaultdict(list)
     for batch in batches:
-        for track_id, position, velocity in zip(batch.ids, batch.positions, batch.velocities, strict=True):
-            rows[track_id].append([batch.stamp_ns / SECOND, *position, *velocity])
+        motions = np.hstack([batch.positions, batch.velocities]).tolist()
+        for track_id, motion in zip(batch.ids.tolist(), motions, strict=True):
+            rows[track_id].append([batch.stamp_ns / SECOND, *motion])
     return [np.array(track) for track in rows.values() if len(track) > 1]
 
 
@@ -58,13 +61,13 @@ def test_cars_never_touch(scene):
         axes = np.where(speeds > 0, batch.velocities / np.maximum(speeds, 1e-300), arms)
         discs = np.concatenate([batch.positions + 1.2 * axes, batch.positions - 1.2 * axes])
         owners = np.tile(np.arange(len(batch.ids)), 2)
-        distances = np.linalg.norm(discs[:, None] - discs, axis=2)
+        distances = cdist(discs, discs)
         assert np.all(distances[owners[:, None] != owners] > 2.6)
 
 
 @pytest.mark.slow
 def test_motion_is_smooth_and_agrees_with_the_velocities(scene):
-    for track in tracks_of(scene[1]):
+    for track in scene[2]:
         steps = np.diff(track, axis=0)
         np.testing.assert_allclose(steps[:, 0], 0.1)
         np.testing.assert_allclose(steps[:, 1:3] / 0.1, (track[1:, 3:] + track[:-1, 3:]) / 2, atol=0.1)
@@ -74,9 +77,9 @@ def test_motion_is_smooth_and_agrees_with_the_velocities(scene):
 
 @pytest.mark.slow
 def test_cars_enter_only_in_their_own_stage(scene):
-    simulation, batches = scene
+    simulation, _, tracks = scene
     movements = set()
-    for track in tracks_of(batches):
+    for track in tracks:
         inside = np.abs(track[:, 1:3]).max(axis=1) < 15
         if inside[0] or inside[-1] or not inside.any():
             continue

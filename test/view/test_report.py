@@ -9,10 +9,8 @@ from support.browser import area, screenshot
 from support.scenes import batch_at, drive, intersection, stream, tidal_flow, write_table
 
 from ihmmgp_ros.cli.main import main
-from ihmmgp_ros.traffic.parameters import DECLARATIONS, Parameters
-from ihmmgp_ros.traffic.pipeline import Pipeline
+from ihmmgp_ros.traffic import Parameters, Pipeline
 from ihmmgp_ros.view import plots
-from ihmmgp_ros.view.colours import GROUND, distinct_colour
 from ihmmgp_ros.view.report import Report
 
 pytestmark = pytest.mark.slow
@@ -49,7 +47,7 @@ def logged(batches, **parameters):
 
 @pytest.fixture(scope="module")
 def crossing():
-    return logged((replace(batch, frame_id=MARKUP) for batch in intersection(120)[:700]), model_path=MARKUP)
+    return logged((replace(batch, frame_id=MARKUP) for batch in intersection(120)[:700:5]), model_path=MARKUP)
 
 
 @pytest.fixture(scope="module")
@@ -60,7 +58,7 @@ def written(crossing, tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def laps():
-    return logged(drive(400)[:2000], path_horizon=0)
+    return logged(drive(400)[:2000:5], path_horizon=0)
 
 
 def test_the_report_is_one_file_that_names_no_other(written):
@@ -80,7 +78,7 @@ def test_users_text_stays_text(written):
 
 
 def test_it_lists_the_drops_and_every_parameter(written):
-    assert {"1,234", *DECLARATIONS} <= set(written[1].texts)
+    assert {"1,234", *vars(Parameters())} <= set(written[1].texts)
 
 
 def test_it_gives_the_tails_and_draws_the_worst_paths(crossing):
@@ -108,10 +106,10 @@ def test_it_says_what_was_set_aside_and_the_cycle(tmp_path):
     assert f"{cycle:.1f} s" in texts
 
 
-def test_chromium_shows_the_maps_in_the_patterns_colours(written, tmp_path):
+def test_chromium_shows_the_maps_in_the_patterns_colours(crossing, written, tmp_path):
     pixels = screenshot(written[0], tmp_path)
-    assert area(pixels, GROUND) > 200_000
-    assert all(area(pixels, distinct_colour(rank)) > 5000 for rank in range(3))
+    assert area(pixels, plots.plot_patterns(crossing).axes[0].get_facecolor()[:3]) > 200_000
+    assert all(area(pixels, crossing.colours()[each]) > 5000 for each in list(crossing.history().shares)[:3])
 
 
 @pytest.mark.parametrize(
@@ -181,7 +179,7 @@ def test_a_long_run_of_many_patterns_most_of_them_retired(tmp_path):
 def test_axes_have_units_and_leave_out_the_digits_of_utm():
     run = logged(
         replace(batch, positions=batch.positions + np.array([604_800, -5_792_800]))
-        for batch in tidal_flow(0, 45)
+        for batch in tidal_flow(0, 45)[::5]
     )
     figures = [getattr(plots, name)(run) for name in plots.__all__ if name.startswith("plot_")]
     labels = {
@@ -192,7 +190,7 @@ def test_axes_have_units_and_leave_out_the_digits_of_utm():
 
 
 def test_the_heat_maps_hold_the_models_matrices():
-    run = logged(tidal_flow(0, 20))
+    run = logged(tidal_flow(0, 20), path_horizon=0)
     for axes, steps in zip(plots.plot_transition_matrices(run).axes, (1, 20, 60), strict=False):
         np.testing.assert_allclose(
             axes.images[0].get_array(), 100 * run.pipeline.filter.transition_matrix(steps)

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from support.driving import as_pairs, as_points
 from support.scenes import drive, intersection, street, tidal_flow
 
-from ihmmgp_ros.arrays import as_pairs, as_points
 from ihmmgp_ros.formats.model_file import load_model, save_model
 from ihmmgp_ros.traffic import Parameters, Pipeline, TrackBatch, Transform
 
@@ -94,7 +94,7 @@ def test_a_new_model_forgets_the_standstill_before_but_not_its_ids():
 
 @pytest.mark.parametrize("standstill", [0, 10])
 def test_a_loaded_model_is_left_as_it_was(tmp_path, standstill):
-    save_model(run(intersection(30), path_horizon=8), tmp_path / "model.npz")
+    save_model(run(intersection(30)[::2], path_horizon=8), tmp_path / "model.npz")
     before = load_model(tmp_path / "model.npz").to_arrays()
     after = run(
         street(0, standstill + 4, sets_off(standstill)), load_model(tmp_path / "model.npz")

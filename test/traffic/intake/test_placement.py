@@ -8,7 +8,6 @@ from scipy.spatial.transform import Rotation
 
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.traffic import Parameters, Pipeline, TrackBatch, Transform
-from ihmmgp_ros.traffic.tracks import to_nanoseconds
 
 STARTS = np.array([[30.0, 5, 1], [10, -8, 1], [-20, 3, 1]])
 VELOCITIES = np.array([[-6.0, 0, 0], [0, 0, 0], [3, 4, 0]])
@@ -23,9 +22,7 @@ def vehicle(seconds):
 
 
 def transform(seconds, parent, child, pose, **options):
-    return Transform(
-        to_nanoseconds(seconds), parent, child, tuple(pose[1]), tuple(pose[0].as_quat()), **options
-    )
+    return Transform(round(seconds * 1e9), parent, child, tuple(pose[1]), tuple(pose[0].as_quat()), **options)
 
 
 def tf(start, stop):
@@ -44,15 +41,13 @@ def seen(seconds, *, relative=False, **changes):
     velocities = (vehicle(seconds)[0] * MOUNT[0]).inv().apply(VELOCITIES)
     if relative:
         velocities = (in_lidar(seconds + 1e-4) - in_lidar(seconds - 1e-4)) / 2e-4
-    batch = TrackBatch(
-        to_nanoseconds(seconds), list("abc"), points[:, :2], velocities[:, :2], frame_id="lidar"
-    )
+    batch = TrackBatch(round(seconds * 1e9), list("abc"), points[:, :2], velocities[:, :2], frame_id="lidar")
     return replace(batch, z=points[:, 2], vz=velocities[:, 2], **changes)
 
 
 def in_map(seconds, **changes):
     points = STARTS + VELOCITIES * seconds
-    batch = TrackBatch(to_nanoseconds(seconds), list("abc"), points[:, :2], VELOCITIES[:, :2], frame_id="map")
+    batch = TrackBatch(round(seconds * 1e9), list("abc"), points[:, :2], VELOCITIES[:, :2], frame_id="map")
     return replace(batch, z=points[:, 2], **changes)
 
 
@@ -196,7 +191,7 @@ def test_a_base_link_that_stands_still_is_learned_in_and_another_frame_is_refuse
 
 def after_a_jump(item, seconds=2.25):
     """From then on, the localisation says that everything is 3 m further north."""
-    if item.stamp_ns < to_nanoseconds(seconds) or getattr(item, "is_static", False):
+    if item.stamp_ns < round(seconds * 1e9) or getattr(item, "is_static", False):
         return item
     if isinstance(item, Transform):
         return replace(item, translation=tuple(np.add(item.translation, (0, 3, 0))))

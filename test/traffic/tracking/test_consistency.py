@@ -2,9 +2,8 @@
 
 import numpy as np
 import pytest
-from support.driving import AT_5S, batches_of, drive
+from support.driving import AT_5S, as_points, batches_of, drive
 
-from ihmmgp_ros.arrays import as_points
 from ihmmgp_ros.traffic import Pipeline
 
 

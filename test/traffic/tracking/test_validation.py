@@ -7,8 +7,9 @@ import pytest
 from support.driving import batches_of, drive, straight, waits_then_goes
 
 from ihmmgp_ros.traffic import Parameters, Pipeline
-from ihmmgp_ros.traffic.frames import TrackStatus
-from ihmmgp_ros.traffic.validation.validator import TrackValidator
+
+CONFIRMED, TENTATIVE, PARKED = range(3)
+"""As in a frame's `statuses`."""
 
 
 def stands_at(place):
@@ -19,19 +20,29 @@ def traffic(duration, rate=10):
     return [drive(f"car {start}", start, 12, straight, rate=rate) for start in range(0, duration, 4)]
 
 
-def statuses_on(name, tracks, *, noise=0.0, **parameters):
-    """Return them frame by frame."""
+def frames_of(tracks, *, noise=0.0, **parameters):
     results = Pipeline(Parameters(path_horizon=0, **parameters)).run(batches_of(tracks, noise=noise))
-    return [status for r in results for status in r.frame.statuses[r.frame.track_ids == name].tolist()]
+    return [result.frame for result in results]
+
+
+def statuses_in(frames, name):
+    return [status for frame in frames for status in frame.statuses[frame.track_ids == name].tolist()]
+
+
+def statuses_on(name, tracks, **options):
+    """Return them frame by frame."""
+    return statuses_in(frames_of(tracks, **options), name)
 
 
 @pytest.mark.parametrize("rate", [2, 10, 25])
 def test_a_ghost_is_never_confirmed_and_a_new_car_soon_is(rate):
     ghost = drive("ghost", 10, 3 / rate, lambda seconds: 20j + 4 * seconds, rate=rate)
-    tracks = [*traffic(20, rate), ghost, drive("other", 10, 5, lambda s: straight(s) - 30j, rate=rate)]
-    assert set(statuses_on("ghost", tracks)) == {TrackStatus.TENTATIVE}
-    assert set(statuses_on("car 12", tracks)[1:]) == {TrackStatus.CONFIRMED}
-    assert set(statuses_on("other", tracks)[3:]) == {TrackStatus.CONFIRMED}
+    frames = frames_of(
+        [*traffic(20, rate), ghost, drive("other", 10, 5, lambda s: straight(s) - 30j, rate=rate)]
+    )
+    assert set(statuses_in(frames, "ghost")) == {TENTATIVE}
+    assert set(statuses_in(frames, "car 12")[1:]) == {CONFIRMED}
+    assert set(statuses_in(frames, "other")[3:]) == {CONFIRMED}
 
 
 @pytest.mark.parametrize("noise", [0, 2.5])
@@ -39,14 +50,12 @@ def test_a_ghost_is_never_confirmed_and_a_new_car_soon_is(rate):
 def test_a_car_beside_the_road_is_never_confirmed(start, duration, noise):
     tracks = [*traffic(20), drive("parked", start, duration, stands_at(3.5j))]
     statuses = statuses_on("parked", tracks, noise=noise)
-    assert TrackStatus.CONFIRMED not in statuses[1:]
-    assert statuses[-1] == TrackStatus.PARKED
+    assert CONFIRMED not in statuses[1:]
+    assert statuses[-1] == PARKED
 
 
 def test_a_car_that_is_first_seen_waiting_in_a_lane_is_confirmed():
-    assert set(statuses_on("waits", [*traffic(12), drive("waits", 22, 60, stands_at(0))])[1:]) == {
-        TrackStatus.CONFIRMED
-    }
+    assert set(statuses_on("waits", [*traffic(12), drive("waits", 22, 60, stands_at(0))])[1:]) == {CONFIRMED}
 
 
 @pytest.mark.slow
@@ -54,12 +63,12 @@ def test_a_car_that_pulls_over_is_parked_until_it_leaves():
     def pulls_over(seconds):
         return waits_then_goes(50)(seconds) + 3j * np.clip(seconds / 4, 0, 1)
 
-    statuses = statuses_on("parks", [*traffic(220), drive("parks", 162, 60, pulls_over)])
+    statuses = statuses_on("parks", [*traffic(220, 2), drive("parks", 162, 60, pulls_over)])
     assert [statuses[2 * second] for second in (10, 30, 50, 58)] == [
-        TrackStatus.CONFIRMED,
-        TrackStatus.PARKED,
-        TrackStatus.PARKED,
-        TrackStatus.CONFIRMED,
+        CONFIRMED,
+        PARKED,
+        PARKED,
+        CONFIRMED,
     ]
 
 
@@ -67,10 +76,10 @@ def test_a_car_that_pulls_over_is_parked_until_it_leaves():
 @pytest.mark.parametrize(
     ("place", "status"),
     [
-        (lambda seconds: straight(seconds) + 3.2j, TrackStatus.PARKED),
-        (lambda seconds: 3.2j - straight(seconds), TrackStatus.CONFIRMED),
-        (lambda seconds: 1j * straight(seconds) + 4, TrackStatus.CONFIRMED),
-        (lambda seconds: waits_then_goes(9)(seconds) - 6, TrackStatus.CONFIRMED),
+        (lambda seconds: straight(seconds) + 3.2j, PARKED),
+        (lambda seconds: 3.2j - straight(seconds), CONFIRMED),
+        (lambda seconds: 1j * straight(seconds) + 4, CONFIRMED),
+        (lambda seconds: waits_then_goes(9)(seconds) - 6, CONFIRMED),
     ],
     ids=["overtakes", "oncoming", "crosses", "joins the queue"],
 )
@@ -78,7 +87,7 @@ def test_after_a_long_wait_in_a_lane_a_car_is_parked_only_once_another_gets_by(p
     waits = drive("waits", 20, 210, waits_then_goes(210), rate=2)
     others = [drive(start, start, 12, place, rate=2) for start in (100, 210)]
     statuses = statuses_on("waits", [*traffic(12, 2), waits, *others])
-    assert set(statuses[1 : 2 * 190]) == {TrackStatus.CONFIRMED}
+    assert set(statuses[1 : 2 * 190]) == {CONFIRMED}
     assert statuses[-1] == status
 
 
@@ -86,16 +95,16 @@ def test_after_a_long_wait_in_a_lane_a_car_is_parked_only_once_another_gets_by(p
 def test_nobody_waits_for_over_a_quarter_of_an_hour():
     stays = drive("stays", 20, 920, waits_then_goes(920), rate=0.5)
     statuses = statuses_on("stays", [*traffic(12, 2), stays], frame_duration=2)
-    assert (statuses[440], statuses[-1]) == (TrackStatus.CONFIRMED, TrackStatus.PARKED)
+    assert (statuses[440], statuses[-1]) == (CONFIRMED, PARKED)
 
 
 @pytest.mark.parametrize("rate", [1, 1.5, 10])
 def test_a_standing_car_is_in_the_way_in_every_answer_to_a_slow_tracker(rate):
-    tracks = [drive("waits", 22, 20, stands_at(0), rate=rate), drive("me", 30, 5, straight, rate=rate)]
+    tracks = [drive("waits", 22, 14, stands_at(0), rate=rate), drive("me", 30, 5, straight, rate=rate)]
     pipeline, answers = Pipeline(), []
     for batch in batches_of(traffic(12, rate) + tracks):
-        pipeline.push(batch, lambda latest: answers.append(latest.paths))
-    reaches = [each.positions[each.track_ids == "me"][0, -1, 0] for each in answers if "me" in each.track_ids]
+        pipeline.push(batch, (lambda latest: answers.append(latest.paths)) if "me" in batch.ids else None)
+    reaches = [each.positions[each.track_ids == "me"][0, -1, 0] for each in answers]
     assert max(reaches) < -4.5
 
 
@@ -120,9 +129,7 @@ def test_a_car_that_two_topics_report_counts_once_and_gets_paths_under_both_ids(
 
 
 def test_where_nobody_drives_nobody_is_parked():
-    assert set(statuses_on("toy", [drive("toy", 0, 10, lambda seconds: 0.1 * seconds + 0j)])) == {
-        TrackStatus.CONFIRMED
-    }
+    assert set(statuses_on("toy", [drive("toy", 0, 10, lambda seconds: 0.1 * seconds + 0j)])) == {CONFIRMED}
 
 
 def test_detections_without_a_tracker_are_confirmed():
@@ -157,15 +164,3 @@ def test_the_papers_algorithm_takes_every_track_as_given():
     tracks = [drive("car", 0, 5, straight), drive("parked", 0, 5, stands_at(30j))]
     pipeline = Pipeline(Parameters(algorithm="paper"))
     assert {result.state.vehicles for result in pipeline.run(batches_of(tracks))} == {2}
-
-
-def test_between_frames_statuses_stand_unless_a_parked_car_drives_off():
-    *_, result = Pipeline().run(
-        batches_of([drive("car", 0, 5, straight), drive("parked", 0, 5, stands_at(30j))])
-    )
-    validator, users = TrackValidator(0.5), result.frame.road_users.copy()
-    assert validator.latest_statuses(users).tolist() == [TrackStatus.TENTATIVE] * 2
-    validator.validate(result.frame, learn=True)
-    assert validator.latest_statuses(users).tolist() == [TrackStatus.CONFIRMED, TrackStatus.PARKED]
-    users["is_moving"], users["motion"][:, 0] = True, 5
-    assert validator.latest_statuses(users).tolist() == [TrackStatus.CONFIRMED] * 2

@@ -1,4 +1,4 @@
-"""The tf tree, against the real tf2 and by its own rules."""
+"""The tf tree, against the real tf2 and by its own rules, and the differencing of positions."""
 
 import json
 import math
@@ -12,7 +12,9 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from ihmmgp_ros.traffic import Transform
+from ihmmgp_ros.traffic.intake.plausibility import velocities_from_positions
 from ihmmgp_ros.traffic.intake.tree import MissingTransformError, TransformTree
+from ihmmgp_ros.traffic.tracks import TrackSamples
 
 SECOND = 10**9
 SYSTEM_PYTHON = ["/usr/bin/python3", "-I"]
@@ -165,3 +167,12 @@ def test_a_frame_is_steady_unless_a_moving_link_carries_it():
 
 def test_a_frame_for_every_object_does_not_fill_the_memory():
     assert len(tree_of(Transform(n * SECOND, "map", f"object_{n}") for n in range(2000))) <= 256
+
+
+def test_each_track_is_differenced_on_its_own():
+    stamps_ns, positions = (
+        np.array([0, 2, 4, 8, 4, 0, 30]) * 10**8,
+        np.outer([0, 1, 4, 10, 7, 0, -6], [1.0, 0]),
+    )
+    samples = TrackSamples(stamps_ns, np.array(list("aaaabcc")), positions, 0 * positions, np.ones(7, bool))
+    np.testing.assert_allclose(velocities_from_positions(samples)[:, 0], [5, 5, 10, 15, np.nan, -2, -2])
