@@ -10,9 +10,9 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
+from support.manual import definitions
 
 from ihmmgp_ros.cli.main import main
-from ihmmgp_ros.formats.messages import DEFINITIONS
 from ihmmgp_ros.ros.loopback import loopback_environment
 from ihmmgp_ros.ros.wheels.message_build import ensure_messages
 from ihmmgp_ros.ros.wheels.package_build import build_package
@@ -43,8 +43,9 @@ def perception_messages():
     They are built once for each Python environment, outside its import path.
     """
     folders = [
-        str(build_package(package.name, package / "msg", BUILDS / package.name))
-        for package in sorted(DEFINITIONS.iterdir())
+        str(build_package(package, folder, BUILDS / package))
+        for package, folder in sorted(definitions().items())
+        if package != "ihmmgp_ros"
     ]
     return {"PYTHONPATH": os.pathsep.join(filter(None, [*folders, os.environ.get("PYTHONPATH")]))}
 
@@ -53,7 +54,7 @@ def perception_messages():
 def autoware_before_predictions(tmp_path):
     """The variables that give a child the traffic light messages of autoware_msgs 1.7."""
     package = "autoware_perception_msgs"
-    for file in (DEFINITIONS / package).glob("msg/TrafficLight*.msg"):
+    for file in definitions()[package].glob("TrafficLight*.msg"):
         (tmp_path / file.name).write_text(re.sub(".* predictions\n", "", file.read_text()))
     folder = build_package(package, tmp_path, BUILDS / f"{package}_1_7")
     return {"PYTHONPATH": os.pathsep.join(filter(None, [str(folder), os.environ.get("PYTHONPATH")]))}
@@ -83,7 +84,22 @@ def node(client, module_node):
 
 
 @pytest.fixture
-def refusal(capsys):
+def own_process():
+    """For a command that runs in this process, and takes it for its own."""
+    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)}
+    log_handlers, switch_interval = logging.root.handlers.copy(), sys.getswitchinterval()
+    environment = os.environ.copy()
+    yield
+    for number, handler in handlers.items():
+        signal.signal(number, handler)
+    logging.root.handlers[:] = log_handlers
+    sys.setswitchinterval(switch_interval)
+    os.environ.update(environment)
+    gc.collect()  # or a half-made node stays in the ROS graph
+
+
+@pytest.fixture
+def refusal(own_process, capsys):  # noqa: ARG001
     """Runs `ihmmgp node` in this process, with arguments that must stop it. Returns its one line."""
 
     def run(*ros_args):
@@ -91,12 +107,4 @@ def refusal(capsys):
         (line,) = capsys.readouterr().err.splitlines()
         return line
 
-    # The command takes the process for its own.
-    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)}
-    log_handlers, switch_interval = logging.root.handlers.copy(), sys.getswitchinterval()
-    yield run
-    for number, handler in handlers.items():
-        signal.signal(number, handler)
-    logging.root.handlers[:] = log_handlers
-    sys.setswitchinterval(switch_interval)
-    gc.collect()  # or the half-made node stays in the ROS graph
+    return run

@@ -1,8 +1,8 @@
 from geometry_msgs.msg import Point, Pose, PoseStamped
+from support.live import make, message_class
 from support.manual import ROOT, blocks
+from support.messages import header
 
-from ihmmgp_ros.formats.messages.factory import make_header
-from ihmmgp_ros.ros.rclpy_messages import make_message, message_class
 from ihmmgp_ros.traffic import TrackBatch
 
 # Car 2 reaches the middle with us, car 3 crosses there long before, and car 4 stands aside.
@@ -20,11 +20,11 @@ def traffic(seconds):
 
 def plan(frame_id):
     """East at 10 m/s, through the middle after 6 s. The tracker does not see us."""
-    headers = [make_header(make_message, second * 10**9, frame_id) for second in range(12)]
+    headers = [header(make, second * 10**9, frame_id) for second in range(12)]
     poses = [
         PoseStamped(header=each, pose=Pose(position=Point(x=10.0 * each.stamp.sec - 60))) for each in headers
     ]
-    return make_message("nav_msgs/msg/Path", header=headers[0], poses=poses)
+    return make("nav_msgs/msg/Path", header=headers[0], poses=poses)
 
 
 def test_the_example_finds_the_car_that_crosses_our_plan_if_that_is_in_the_map(client):

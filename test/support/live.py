@@ -1,26 +1,46 @@
 """The real node in a process of its own, and a client that talks to it over DDS."""
 
+import array
 import os
 import signal
 import subprocess
 import sys
 import time
 from contextlib import ExitStack, contextmanager
+from functools import partial
+from importlib import import_module
 from itertools import count
 
+import numpy as np
 from diagnostic_msgs.msg import DiagnosticArray
 from rcl_interfaces.msg import Log
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 from std_srvs.srv import Trigger
+from support.messages import cloud
 
-from ihmmgp_ros.formats.messages.point_cloud import make_cloud
-from ihmmgp_ros.publishing.topics import TOPIC_TYPES
-from ihmmgp_ros.ros.rclpy_messages import make_message, message_class
 from ihmmgp_ros.ros.standalone import open_node
 
 TIMEOUT = 90.0
 _namespaces = (f"/test_{os.getpid()}_{number}" for number in count())
+
+
+def message_class(type_name):
+    package, kind, name = type_name.split("/")
+    return getattr(import_module(f"{package}.{kind}"), name)
+
+
+def make(type_name, /, **fields):
+    """Return one of rclpy's messages."""
+    if isinstance(fields.get("data"), np.ndarray):
+        fields["data"] = array.array("B", fields["data"].tobytes())
+    return message_class(type_name)(**fields)
+
+
+def shown(arrays):
+    """Return the markers that these arrays leave on the screen, by namespace."""
+    latest = {marker.ns: marker for array in arrays for marker in array.markers}
+    return {name: marker for name, marker in latest.items() if marker.action == marker.ADD}
 
 
 class Client:
@@ -95,10 +115,16 @@ class RunningNode:
 
     def listen(self, topic, type_name=None, **options):
         """Return the list that fills with a topic's messages, once the node knows of the subscriber."""
-        full_name = f"{self.name}/{topic}"
-        received = self.client.subscribe(full_name, type_name or TOPIC_TYPES[topic], **options)
-        self.client.until(lambda: self.client.node.count_publishers(full_name))
+        received = self.subscribe(topic, type_name, **options)
         self.await_discovery()
+        return received
+
+    def subscribe(self, topic, type_name=None, **options):
+        """The type is by default that of the node's publisher."""
+        full_name, client = f"{self.name}/{topic}", self.client
+        publishers = partial(client.node.get_publishers_info_by_topic, full_name)
+        received = client.subscribe(full_name, type_name or client.until(publishers)[0].topic_type, **options)
+        client.until(publishers)
         return received
 
     def await_discovery(self):
@@ -142,7 +168,7 @@ class RunningNode:
 
     def send(self, publisher, batches, pause=0.004):
         for batch in batches:
-            publisher.publish(make_cloud(make_message, batch))
+            publisher.publish(cloud(make, batch))
             self.client.executor.spin_once(timeout_sec=0)
             time.sleep(pause)
 

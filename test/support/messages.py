@@ -1,5 +1,6 @@
 """The tests' own messages, for either factory: `support.bags.make` or `support.live.make`."""
 
+import struct
 from zlib import crc32
 
 import numpy as np
@@ -18,6 +19,12 @@ def header(make, stamp_ns, frame_id):
 
 def ns_of(time):
     return time.sec * 10**9 + time.nanosec
+
+
+def ns_in(data):
+    """Return the stamp of a serialised message that begins with a header."""
+    seconds, nanoseconds = struct.unpack_from("<iI", data, 4)
+    return seconds * 10**9 + nanoseconds
 
 
 def cloud(make, batch):

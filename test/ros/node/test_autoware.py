@@ -1,24 +1,23 @@
 """The node beside Autoware's predictor, and what it tells of late answers."""
 
 import signal
+import struct
 import time
 
 import pytest
 from diagnostic_msgs.msg import DiagnosticStatus
 from rclpy.serialization import serialize_message
-from support.messages import AUTOWARE
+from support.live import make
+from support.messages import AUTOWARE, ns_in
 from support.objects import autoware_message, predicted_message
 from support.scenes import stream
-
-from ihmmgp_ros.formats.messages.cdr import stamp_of, time_bytes
-from ihmmgp_ros.ros.rclpy_messages import make_message
 
 PACKAGE = AUTOWARE[0]
 TRACKED, PREDICTED = f"{PACKAGE}/msg/TrackedObjects", f"{PACKAGE}/msg/PredictedObjects"
 
 
 def predictions(ticks, frame_id="map"):
-    return [predicted_message(make_message, PACKAGE, tick / 10, frame_id) for tick in ticks]
+    return [predicted_message(make, PACKAGE, tick / 10, frame_id) for tick in ticks]
 
 
 def test_every_prediction_goes_out_once_and_in_order_whatever_fails(client, perception):
@@ -60,11 +59,11 @@ def test_predictions_that_are_shed_go_out_unchanged_and_in_order(client, percept
     (crowd,) = predictions([1])
     crowd.objects = crowd.objects * 100
     data = serialize_message(crowd)
-    sent = [data[:4] + time_bytes(10**9 + number) + data[12:] for number in range(100)]
+    sent = [data[:4] + struct.pack("<iI", 1, number) + data[12:] for number in range(100)]
     for each in sent:
         publisher.publish(each)
     client.until(lambda: len(received) >= len(sent))
-    assert list(map(stamp_of, received)) == list(map(stamp_of, sent))
+    assert list(map(ns_in, received)) == list(map(ns_in, sent))
     unchanged = sum(ours == theirs for ours, theirs in zip(received, sent, strict=True))
     assert node.stop() == 0
     assert f"dropped messages in all: {unchanged} shed under overload" in client.logs()
@@ -116,7 +115,7 @@ def test_without_tf_objects_are_withheld_and_the_late_answers_are_put_down_to_it
     publisher = node.advertise(type_name=TRACKED)
     objects, paths = node.listen("predicted_objects", PREDICTED), node.listen("latest_paths")
     for tick in range(1, 14):
-        message = autoware_message(make_message, PACKAGE, tick / 10)
+        message = autoware_message(make, PACKAGE, tick / 10)
         message.header.frame_id = "base_link"
         publisher.publish(message)
         time.sleep(0.1)

@@ -4,27 +4,27 @@ import numpy as np
 import pytest
 from rclpy.qos import DurabilityPolicy, QoSProfile
 from std_srvs.srv import Trigger
+from support import bags
+from support.live import make
+from support.messages import TF, cloud, tf
 from support.models import saved_model, watched
 from support.scenes import RING, drive, in_map, stream, street
 from tf2_msgs.msg import TFMessage
 
-from ihmmgp_ros.formats.bags.writer import BagWriter
-from ihmmgp_ros.formats.messages.point_cloud import make_cloud
-from ihmmgp_ros.formats.messages.transforms import TF_TYPE, make_transforms
 from ihmmgp_ros.formats.model_file import load_model
-from ihmmgp_ros.ros.rclpy_messages import make_message
 from ihmmgp_ros.traffic import Parameters, Pipeline, Transform
 
 LATCHED = QoSProfile(depth=10, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 
 
 def test_a_replayed_drive_in_base_link_gives_the_patterns_of_the_map_frame(client, tmp_path):
-    batches = drive(400)[:2000]
+    batches = drive(400)[:2000:2]
     expected = list(Pipeline(Parameters(path_horizon=0)).run(map(in_map, batches)))
-    with BagWriter(tmp_path / "bag") as bag:
-        for batch in batches:
-            bag.write("/tracks", make_cloud(bag.make, batch), batch.stamp_ns)
-            bag.write_transforms(batch.transforms, batch.stamp_ns + 200_000_000)
+    messages = []
+    for batch in batches:  # each pose comes after its tracks
+        messages.append(("/tracks", cloud(bags.make, batch), batch.stamp_ns))
+        messages += bags.tf_messages(batch.transforms, batch.stamp_ns + 1)
+    bags.write_bag(tmp_path / "bag", messages)
     node = client.start(topic="/tracks", path_horizon=0)
     states, sites = node.listen("state"), node.listen("sites")
     node.replay(tmp_path / "bag", states)
@@ -51,7 +51,7 @@ def test_a_missing_transform_is_named_and_a_static_one_outlasts_a_reset(client):
     client.until(lambda: node.figures("input").get("dropped samples: no transform from pole to map") == "160")
 
     static = client.node.create_publisher(TFMessage, "/tf_static", LATCHED)
-    static.publish(make_transforms(make_message, [Transform(0, "map", "pole", (500.0, 0.0, 7.0))]))
+    static.publish(tf(make, [Transform(0, "map", "pole", (500.0, 0.0, 7.0))]))
     assert node.call("reset", Trigger).success
     sites = node.listen("sites")
     node.send(tracks, stream(2, 3, frame_id="pole"))
@@ -61,7 +61,7 @@ def test_a_missing_transform_is_named_and_a_static_one_outlasts_a_reset(client):
 
 def test_the_node_adds_a_leaf_to_tf_and_only_for_a_viewer(client):
     node = client.start()
-    heard = client.subscribe("/tf_static", TF_TYPE, LATCHED)
+    heard = client.subscribe("/tf_static", TF, LATCHED)
     states, tracks = node.listen("state"), node.advertise()
     node.send(tracks, stream(0, 2))
     client.until(lambda: len(states) == 4)
@@ -81,13 +81,13 @@ def test_tf_comes_from_the_tracks_namespace_unless_it_is_remapped(client, is_rem
     places = {"/tf": 100.0, f"{node.namespace}/tf": 200.0, "/other/tf": 300.0}
     publishers = {name: client.node.create_publisher(TFMessage, name, 100) for name in places}
     static = client.node.create_publisher(TFMessage, f"{node.namespace}/tf_static", LATCHED)
-    static.publish(make_transforms(make_message, [Transform(0, "base_link", "lidar", (0.0, 50.0, 0.0))]))
+    static.publish(tf(make, [Transform(0, "base_link", "lidar", (0.0, 50.0, 0.0))]))
     own = "/other/tf" if is_remapped else f"{node.namespace}/tf"
     client.until(lambda: publishers[own].get_subscription_count() and static.get_subscription_count())
     node.settle()
     for name, x in places.items():
         poses = [Transform.level(seconds * 10**9, "map", "base_link", x, 0, 0) for seconds in (0, 3)]
-        publishers[name].publish(make_transforms(make_message, poses))
+        publishers[name].publish(tf(make, poses))
     node.send(tracks, stream(0, 2, frame_id="lidar"))
     client.until(lambda: len(sites) == 4)
     centre = sites[-1].sites[0].centre

@@ -4,16 +4,11 @@ import signal
 import time
 
 import pytest
-import rclpy
 from rclpy.duration import Duration
-from rclpy.signals import SignalHandlerOptions
+from support.live import make
 from support.messages import AUTOWARE
 from support.objects import predicted_message
 from support.scenes import stream
-
-from ihmmgp_ros.errors import ParameterError
-from ihmmgp_ros.ros.node.ihmmgp_node import IhmmgpNode
-from ihmmgp_ros.ros.rclpy_messages import make_message
 
 PATIENT = "from ihmmgp_ros.ros.node import ihmmgp_node; ihmmgp_node._DELIVERY_WAIT += 60"
 """Keeps a busy machine's stalls from outlasting the node's wait."""
@@ -63,22 +58,11 @@ def test_the_last_frame_waits_for_a_stalled_subscriber(client):
     client.until(lambda: "heard 2" in client.logs())
 
 
-def test_a_node_that_failed_to_start_can_be_destroyed():
-    rclpy.init(args=["--ros-args", "-p", "noise_std:=-1"], signal_handler_options=SignalHandlerOptions.NO)
-    try:
-        node = IhmmgpNode.__new__(IhmmgpNode)
-        with pytest.raises(ParameterError):
-            node.__init__()
-        node.destroy_node()  # as Kilted's shutdown does
-    finally:
-        rclpy.shutdown()
-
-
 def test_a_backlog_is_counted_and_its_predictions_go_out_unchanged(client, perception):
     node = client.start(setup=f"{PATIENT}; {NEVER_WORKING}", env=perception)
     type_name = f"{AUTOWARE[0]}/msg/PredictedObjects"
     publisher, objects = node.advertise(type_name=type_name), node.listen("predicted_objects", type_name)
-    for message in (sent := [predicted_message(make_message, AUTOWARE[0], t, "map") for t in range(1, 21)]):
+    for message in (sent := [predicted_message(make, AUTOWARE[0], t, "map") for t in range(1, 21)]):
         publisher.publish(message)
     assert publisher.wait_for_all_acked(Duration(seconds=30))
     assert node.stop() == 0

@@ -9,16 +9,13 @@ import pytest
 from diagnostic_msgs.msg import DiagnosticStatus
 from rclpy.time import Time
 from rosgraph_msgs.msg import Clock
-from support.messages import AUTOWARE
+from support import bags
+from support.live import make
+from support.messages import AUTOWARE, cloud, ns_in, ns_of
 from support.objects import autoware_message, carla_message, detections_message, radar_message
 from support.scenes import batch_at, stream
 
-from ihmmgp_ros.formats.bags.typestore import known_types
-from ihmmgp_ros.formats.messages.cdr import stamp_of
-from ihmmgp_ros.formats.messages.factory import RosbagsFactory, stamp_to_ns
-from ihmmgp_ros.formats.messages.point_cloud import make_cloud
-from ihmmgp_ros.ros.rclpy_messages import make_message
-from ihmmgp_ros.traffic.pipeline import Pipeline
+from ihmmgp_ros.traffic import Pipeline
 
 
 def publish_all(publisher, messages):
@@ -33,7 +30,7 @@ def test_autoware_objects_move_along_their_yaw_and_come_back_with_paths(client, 
     states, fields = node.listen("state"), node.listen("field")
     publisher = node.advertise(type_name=f"{package}/msg/TrackedObjects")
     predictions = node.listen("predicted_objects", f"{package}/msg/PredictedObjects")
-    sent = [autoware_message(make_message, package, tick / 10) for tick in range(30)]
+    sent = [autoware_message(make, package, tick / 10) for tick in range(30)]
     publish_all(publisher, sent)
     client.until(lambda: len(predictions) == 30 and len(states) == 6 and fields)
 
@@ -57,16 +54,16 @@ def test_every_message_is_answered_with_exactly_its_objects_whatever_the_tracker
     )
     jitter = np.random.default_rng(0).normal(0, 0.003, 60)
     times = [1 + tick / 10 + jitter[tick] for tick in range(60) if not (20 <= tick < 32 or tick % 7 == 3)]
-    sent = [autoware_message(make_message, package, seconds) for seconds in times]
+    sent = [autoware_message(make, package, seconds) for seconds in times]
     for message in sent[12:]:
         message.objects[0].object_id.uuid[0] = 99
     sent[30].objects = []
     publish_all(publisher, sent)
     client.until(lambda: len(objects) == len(sent))  # a pause would end the allowance for a fast replay
     publisher.publish(b"\0\1\0\0 no objects at all")
-    last = autoware_message(RosbagsFactory(known_types()), package, 7.0)
-    publisher.publish(bytes(known_types().serialize_cdr(last, last.__msgtype__, little_endian=False)))
-    sent.append(autoware_message(make_message, package, 7.0))
+    last = autoware_message(bags.make, package, 7.0)
+    publisher.publish(bytes(bags.known_types().serialize_cdr(last, last.__msgtype__, little_endian=False)))
+    sent.append(autoware_message(make, package, 7.0))
     client.until(lambda: len(objects) == len(paths) == len(sent))
 
     for tracked, predicted, latest in zip(sent, objects, paths, strict=True):
@@ -90,7 +87,7 @@ def test_every_message_is_answered_with_exactly_its_objects_whatever_the_tracker
 def test_other_types_of_tracks_show_one_vehicle_going_east(client, node, type_name, message):
     states, fields = node.listen("state"), node.listen("field")
     publisher = node.advertise(type_name=type_name)
-    publish_all(publisher, [message(make_message, tick / 10) for tick in range(30)])
+    publish_all(publisher, [message(make, tick / 10) for tick in range(30)])
     client.until(lambda: states and fields and fields[-1].header.stamp.sec == 3)
     assert np.mean(fields[-1].vx) == pytest.approx(10, abs=2.5)
     assert states[-1].vehicles == 1
@@ -140,7 +137,7 @@ def test_a_best_effort_publisher_that_joins_later_is_heard(client):
 def test_bad_messages_are_reported_and_the_rest_are_used(client, node):
     states, publisher = node.listen("state"), node.advertise()
     node.send(publisher, stream(0, 1))
-    truncated = make_cloud(make_message, batch_at(1.0))
+    truncated = cloud(make, batch_at(1.0))
     truncated.data = truncated.data[:10]
     publisher.publish(truncated)
     node.send(publisher, [batch_at(1.01, frame_id="base_link")])
@@ -193,8 +190,7 @@ def test_a_slow_simulator_gives_the_states_of_any_other_rate(client):
     assert "dropped" not in client.logs()
 
 
-def test_unstamped_input_takes_the_time_of_arrival(client):
-    node = client.start()
+def test_unstamped_input_takes_the_time_of_arrival(client, node):
     states = node.listen("state")
     node.send(node.advertise(), stream(0, 3, stamp_ns=0), pause=0.1)
     node.reports("input", "zero stamps")
@@ -205,14 +201,18 @@ def test_a_flood_is_shed_and_counted(client):
     node = client.start(sheds=True, path_horizon=30)
     paths, publisher = node.listen("latest_paths", qos=1, raw=True), node.advertise()
     crowd = np.random.default_rng(0).uniform(-20, 20, (300, 2))
-    cloud = make_cloud(make_message, batch_at(0, ids=np.arange(300), positions=crowd, velocities=crowd / 4))
-    for second in range(1, 3000):  # each closes two frames, and takes far longer to use than to send
-        cloud.header.stamp.sec = second
-        publisher.publish(cloud)
-        time.sleep(0.001)
-    node.reports("input", "shed under overload")
+    message = cloud(make, batch_at(0, ids=np.arange(300), positions=crowd, velocities=crowd / 4))
+
+    def floods():
+        for _ in range(50):  # each closes two frames, and takes far longer to use than to send
+            message.header.stamp.sec += 1
+            publisher.publish(message)
+            time.sleep(0.001)
+        return any("shed under overload" in status.message for status in node.statuses("input"))
+
+    client.until(floods)
     node.reports("processing", "falling behind")
-    client.until(lambda: paths and stamp_of(paths[-1]) == stamp_to_ns(cloud.header.stamp))
+    client.until(lambda: paths and ns_in(paths[-1]) == ns_of(message.header.stamp))
     assert node.stop() == 0
 
 

@@ -2,14 +2,17 @@
 
 import itertools
 import shutil
+from xml.etree import ElementTree
 
 from std_srvs.srv import Trigger
+from support.manual import ROOT
 from support.models import saved_model, watched
 from support.scenes import batch_at, stream, tidal_flow
 
 from ihmmgp_ros.formats.model_file import load_model
-from ihmmgp_ros.resources import version
-from ihmmgp_ros.traffic.pipeline import Pipeline
+from ihmmgp_ros.traffic import Parameters, Pipeline
+
+VERSION = ElementTree.parse(ROOT / "package.xml").findtext("version")
 
 
 def test_a_restart_carries_on_as_an_unbroken_run(client, tmp_path):
@@ -22,14 +25,14 @@ def test_a_restart_carries_on_as_an_unbroken_run(client, tmp_path):
         assert node.stop() == 0
         states += received
 
-    unbroken = [result.state for result in Pipeline().run(tidal_flow(0, 25))]
+    unbroken = [result.state for result in Pipeline(Parameters(path_horizon=0)).run(tidal_flow(0, 25))]
     assert [(s.pattern_id, s.age, round(s.log_likelihood, 3)) for s in states] == [
         (s.pattern_id, s.age, round(s.log_likelihood, 3)) for s in unbroken
     ]
 
 
 def test_overrides_are_checked_against_the_model(client, tmp_path):
-    saved_model(path := tmp_path / "model.npz", frame_duration=0.1)
+    saved_model(path := tmp_path / "model.npz", frame_duration=0.1, path_horizon=0)
     client.start(model_path=path, max_gap=0.3)
     assert client.until(lambda: f"loaded 2 patterns from {path}" in client.logs())
 
@@ -39,7 +42,7 @@ def test_it_saves_periodically(client, tmp_path):
     node = client.start(model_path=path, save_period=0.2)
     node.send(node.advertise(), tidal_flow(0, 10))
     assert f"the model is saved to {path}" in client.logs()
-    assert f"ihmmgp {version()}" in client.logs()
+    assert f"ihmmgp {VERSION}" in client.logs()
     assert client.until(lambda: path.exists() and load_model(path).filter.pattern_ids.tolist() == [0, 1])
 
 

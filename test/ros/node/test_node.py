@@ -7,13 +7,14 @@ from rcl_interfaces.srv import DescribeParameters, GetParameters, SetParameters
 from rclpy.parameter import Parameter
 from sensor_msgs.msg import PointCloud2
 from std_srvs.srv import Trigger
+from support.manual import ROOT
+from support.messages import ns_of
 from support.scenes import stream, tidal_flow
 
 from ihmmgp_ros.cli.main import main
-from ihmmgp_ros.formats.messages.factory import stamp_to_ns
-from ihmmgp_ros.publishing.topics import TOPIC_TYPES
-from ihmmgp_ros.resources import share_path
-from ihmmgp_ros.traffic.parameters import DECLARATIONS
+from ihmmgp_ros.traffic import Parameters
+
+OUTPUTS = ("state", "next_state", "forecast", "sites", "signals", "field", "paths", "latest_paths", "markers")
 
 
 def set_parameter(node, name, value):
@@ -33,13 +34,13 @@ def test_a_replay_of_real_traffic_gives_the_patterns_that_fit_does(client, share
     client.until(lambda: len(states) == 140)
 
     assert [state.pattern_id for state in states] == expected.pattern_id.tolist()
-    assert [stamp_to_ns(state.header.stamp) / 1e9 for state in states] == expected.stamp.tolist()
+    assert [ns_of(state.header.stamp) / 1e9 for state in states] == expected.stamp.tolist()
     assert expected.pattern_id.nunique() > 2
 
 
 def test_every_output_follows_the_traffic_and_the_last_frame_closes(client):
-    node = client.start("--params-file", share_path("config") / "ihmmgp.yaml")
-    received = {topic: client.subscribe(f"{node.name}/{topic}", kind) for topic, kind in TOPIC_TYPES.items()}
+    node = client.start("--params-file", ROOT / "config/ihmmgp.yaml")
+    received = {topic: node.subscribe(topic) for topic in OUTPUTS}
     node.await_discovery()
     node.send(node.advertise(), tidal_flow(0, 20))
     client.until(
@@ -81,7 +82,7 @@ def test_nodes_with_different_regions_run_side_by_side(client):
 
 def test_parameters_are_described_and_only_learn_can_change(client):
     node = client.start(length_scale=12, lenght_scale=3)
-    names = list(DECLARATIONS)
+    names = list(vars(Parameters()))
     described = node.call("describe_parameters", DescribeParameters, DescribeParameters.Request(names=names))
     descriptors = dict(zip(names, described.descriptors, strict=True))
     assert all(descriptor.description for descriptor in descriptors.values())

@@ -3,10 +3,10 @@ import sys
 from pathlib import Path
 
 import pytest
+from support.manual import ROOT
 
 from ihmmgp_ros import msg
 from ihmmgp_ros.cli.main import main
-from ihmmgp_ros.resources import share_path
 
 ROUND_TRIP = """
 from rclpy.serialization import deserialize_message, serialize_message
@@ -20,7 +20,7 @@ def test_the_command_says_where_every_message_is(capsys):
     assert main(["build-msgs"]) == 0
     assert str(Path(msg.__file__).parent) in capsys.readouterr().out
     assert {name for name in dir(msg) if name[0].isupper()} == {
-        path.stem for path in share_path("msg").glob("*.msg")
+        path.stem for path in (ROOT / "msg").glob("*.msg")
     }
 
 
@@ -28,5 +28,5 @@ def test_the_command_says_where_every_message_is(capsys):
 def test_any_program_can_use_the_messages(tmp_path, where):
     if where == "beside a clone of the same name":
         (tmp_path / "ihmmgp_ros/msg").mkdir(parents=True)
-    folder = share_path("msg").parent if where == "in the project" else tmp_path
+    folder = ROOT if where == "in the project" else tmp_path
     assert subprocess.check_output([sys.executable, "-c", ROUND_TRIP], cwd=folder, text=True) == "3\n"
