@@ -21,6 +21,7 @@ from support.scenes import stream
 from ihmmgp_ros.formats.model_file import load_model
 
 FORMAT_1 = Path(__file__).parents[2] / "fixtures/model_format_1.npz"
+EVERY_MODEL_IS_LARGE = "from ihmmgp_ros.formats.models import saved_model; saved_model.FITS_IN_MEMORY = 0"
 
 
 @pytest.fixture
@@ -164,15 +165,26 @@ def test_an_exit_with_room_for_the_knowledge_alone_loses_nothing(client, path):
     assert np.load(path)["lacks_transient"]
 
 
-def test_a_large_model_that_is_overwritten_ends_in_an_error_and_no_model_without_its_sites(client, path):
+def test_a_large_model_that_is_overwritten_loses_none_of_its_sites(client, path):
     other = path.read_bytes()
     save_three_sites(path)
-    large = "from ihmmgp_ros.formats.models import saved_model; saved_model.FITS_IN_MEMORY = 0"
-    node = client.start(model_path=path, setup=large)
-    publisher = node.advertise()
+    node = client.start(model_path=path, setup=EVERY_MODEL_IS_LARGE)
+    states, publisher = node.listen("state"), node.advertise()
+    node.settle()
     path.write_bytes(other)
-    node.send(publisher, visit(3))
-    assert node.exit_status() == 1
-    assert "overwritten while in use" in client.logs()
+    node.send(publisher, visit(3)[:10])
+    client.until(lambda: len(states) == 4)
+    assert (node.stop(), path.read_bytes()) == (0, other)
+    beside = load_model(path.with_name("model.learned.npz"))
+    assert [len(beside.site_filter(site_id).pattern_ids) for site_id in range(3)] == [2, 2, 2]
+
+
+def test_a_damaged_site_of_a_large_model_ends_in_an_error_and_no_model_without_it(client, path):
+    save_three_sites(path)
+    data = bytearray(path.read_bytes())
+    data[data.index(b"sites/0/model/packed") + 5000] ^= 1
+    path.write_bytes(data)
+    assert client.start(model_path=path, setup=EVERY_MODEL_IS_LARGE).exit_status() == 1
+    assert "damaged" in client.logs()
     assert "Traceback" not in client.logs()
-    assert (path.read_bytes(), names(path)) == (other, ["model.npz"])
+    assert (path.read_bytes(), names(path)) == (data, ["model.npz"])
