@@ -30,7 +30,7 @@ DURATION = 1800.0  # s
 SEED = 1  # the constants were chosen on seed 0
 SCORES = (
     *("lanes_found", "false_lines", "accuracy", "sure_go", "false_go", "wait_error", "green_error"),
-    *("wait_range", "green_range", "worst_false_go", "early_false_go", "calibration"),
+    *("wait_range", "green_range", "worst_lane", "longest_false", "early_false_go", "calibration"),
 )
 
 
@@ -42,16 +42,19 @@ def estimate(scene: Path) -> tuple[list[SignalFrame], list[StopLine]]:
 
 
 def measure(scene: Path) -> dict[str, float]:
-    """Return the second half's figures, with its worst lane's false go, and the first half's."""
+    """Return the second half's figures, but the worst lane's of the whole, and the first half's false go."""
     truth = scene if (scene / "lanes.csv").exists() else scene.parent
     lanes, (frames, lines) = read_lanes(truth / "lanes.csv", truth / "lights.csv"), estimate(scene)
-    half, scorer = len(frames) // 2, SignalScorer(lines, lanes)
-    for frame in frames[half:]:
-        scorer.add(frame)
+    half = len(frames) // 2
+    scorer, whole = (SignalScorer(lines, lanes, Parameters.frame_duration) for _ in range(2))
+    for number, frame in enumerate(frames):
+        whole.add(frame)
+        if number >= half:
+            scorer.add(frame)
     early, late = (_cases(some, lines, lanes) for some in (frames[:half], frames[half:]))
     errors = (late["go"] - late["is_go"]).groupby((10 * late["go"]).astype(int)).sum()
     return scorer.scores() | {
-        "worst_false_go": 1 - late[late["go"] >= SURE].groupby("lane")["is_go"].mean().min(),
+        **{name: whole.scores()[name] for name in ("worst_lane", "longest_false")},
         "early_false_go": 1 - early[early["go"] >= SURE]["is_go"].mean(),
         "calibration": errors.abs().sum() / len(late),
     }

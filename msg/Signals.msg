@@ -1,4 +1,5 @@
-# Go or stop at every stop line in view. Advisory: inferred from the traffic, and not safety-rated.
+# Go or stop at every stop line in view, and at known ones up to 300 m ahead, which are never sure.
+# Advisory: inferred from the traffic, and not safety-rated.
 
 # The stamp is the frame's end.
 std_msgs/Header header

@@ -67,7 +67,7 @@ def run(arguments: argparse.Namespace) -> None:
     duration = frames * Parameters.frame_duration
     # A site is found by its cross traffic, which the vehicle sees only at a red light.
     simulation = (
-        simulate_drive(duration, seed=arguments.seed, red_wave=True)
+        simulate_drive(duration, seed=arguments.seed, red_wave=True, in_traffic=True)
         if arguments.drive
         else simulate(duration, seed=arguments.seed)
     )

@@ -157,7 +157,10 @@ class Comparison:
 
     def signal_scores(self, lanes: Sequence[Lane], *, with_halves: bool) -> dict[str, dict[str, float]]:
         """Return those of "all" frames, and perhaps of the "early" and the "late" ones."""
-        scorers = {name: SignalScorer(self._recordings[-1].lines, lanes) for name in ("all", "early", "late")}
+        lines = self._recordings[-1].lines
+        scorers = {
+            name: SignalScorer(lines, lanes, self._frame_duration) for name in ("all", "early", "late")
+        }
         frames = (frame for recording in self._recordings for frame in recording.signals)
         for number, frame in enumerate(frames):
             scorers["all"].add(frame)

@@ -19,6 +19,7 @@ _ALONG, _ACROSS, _ANGLE = 4.0, 1.6, np.radians(30)  # m, m and rad from a lane, 
 _JUNCTION_SIZE = 60.0  # m; lanes that are nearer each other belong to one junction
 _VIEW = 40.0  # m from a junction's centre, within which a vehicle is asked about its lanes
 _LONGEST = 30.0  # s; a greater error, or no estimate, counts as this much
+_LEAST_SURE = 10.0  # s of sure go that a lane needs, to count as the worst
 _MEANS = (
     "right_go",
     "right_stop",
@@ -48,11 +49,15 @@ class SignalFrame:
 class SignalScorer:
     """A case is one lane in one frame, unless its light is amber. A case with no estimate is wrong."""
 
-    def __init__(self, lines: Sequence[StopLine], lanes: Sequence[Lane]) -> None:
+    def __init__(self, lines: Sequence[StopLine], lanes: Sequence[Lane], frame_duration: float) -> None:
         self._lanes, self._line_ids, self._line_count = lanes, _matched(lanes, lines), len(lines)
         self._centres = _junction_centres(np.array([lane.position for lane in lanes]))
         self._counts: Counter[str] = Counter()
         self._sums = dict.fromkeys(_MEANS, 0.0)
+        self._frame_duration = frame_duration
+        # Frames of each lane: with sure go, with that on red, and the latest of those in a row.
+        self._sure, self._false, self._runs = np.zeros((3, len(lanes)))
+        self._longest_run = 0.0
 
     def add(self, frame: SignalFrame) -> None:
         """Take a frame. From a vehicle, only the lanes of the junction that it is at count."""
@@ -61,25 +66,34 @@ class SignalScorer:
         is_asked = np.ones(len(self._lanes), bool)
         if ego and ego.has_moved:
             is_asked = np.abs(self._centres - ego.position) < _VIEW
-        for number in np.flatnonzero(is_asked).tolist():
-            lane = self._lanes[number]
-            now = np.searchsorted(lane.starts, seconds) - 1
-            if 0 <= now < len(lane.starts) - 1 and lane.states[now] != AMBER:
-                row, left = rows.get(self._line_ids[number]), lane.starts[now + 1] - seconds
+        is_false = np.zeros(len(self._lanes), bool)
+        for number, lane in enumerate(self._lanes):
+            row, now = rows.get(self._line_ids[number]), np.searchsorted(lane.starts, seconds) - 1
+            if row is not None and now >= 0 and frame.signals.go[row] >= SURE:
+                self._sure[number] += 1
+                is_false[number] = lane.states[now] not in (GO, AMBER)
+            if is_asked[number] and 0 <= now < len(lane.starts) - 1 and lane.states[now] != AMBER:
+                left = lane.starts[now + 1] - seconds
                 for name, value in _case(frame.signals, row, left, is_go=lane.states[now] == GO).items():
                     self._counts[name] += 1
                     self._sums[name] += value
+        self._false += is_false
+        self._runs = is_false * (self._runs + 1)
+        self._longest_run = max(self._longest_run, self._runs.max())
 
     def scores(self) -> dict[str, float]:
         """Return the figures that docs/evaluating.md defines. One that has no case is NaN."""
         counts, found = self._counts, sum(line_id != NO_LINE for line_id in self._line_ids)
         means = {name: total / counts[name] if counts[name] else np.nan for name, total in self._sums.items()}
+        is_counted = self._sure * self._frame_duration >= _LEAST_SURE
         return {
             "cases": counts["right_go"] + counts["right_stop"],
             "lanes_found": found / len(self._lanes),
             "false_lines": self._line_count - found,
             "accuracy": (means.pop("right_go") + means.pop("right_stop")) / 2,
             **means,
+            "worst_lane": max(self._false[is_counted] / self._sure[is_counted], default=np.nan),
+            "longest_false": self._longest_run * self._frame_duration,
         }
 
 

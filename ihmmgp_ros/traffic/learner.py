@@ -91,13 +91,14 @@ class Learner(Stateful):
         results = {view.site.site_id: self._step_site(view, learn=learn) for view in views}
         if learn:
             self.detector.update_centres(view.site for view in views)
-        in_view = SignalsInView.of(frame, [view.site.model.signals.latest for view in views])
+        in_view = SignalsInView([view.site.model.signals.latest for view in views], frame.end_ns)
+        signals = in_view.seen_from(frame.ego, self.site_map.signals_ahead(frame))
         # 4. The paths learn from the samples that are complete, and predict.
         paths = self._step_paths(frame, views, in_view, learn=learn, with_paths=with_paths)
 
         here, merged = results.get(site_id := self.site_map.current_id), dict(self._merged.tolist())
         current = (here.state, here.next_state, here.forecast) if here else self._between_sites
-        return FrameResult(frame, *current, paths, merged, site_id, tuple(results.values()), in_view.signals)
+        return FrameResult(frame, *current, paths, merged, site_id, tuple(results.values()), signals)
 
     def answer(self, tick: Tick, update: TableUpdate) -> Paths:
         """Return the paths of a batch's tracks, in its order, from where they are now. Nothing is learned."""

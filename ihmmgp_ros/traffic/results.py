@@ -215,7 +215,7 @@ class SiteResult:
 
 @dataclass(frozen=True)
 class Signals:
-    """Go or stop at the m stop lines in view, inferred from the traffic. It is advisory. NaN means unknown.
+    """Go or stop at m stop lines, inferred from the traffic. It is advisory. NaN means unknown.
 
     Attributes:
         lines: In order of id.
@@ -235,6 +235,12 @@ class Signals:
     until_stop_ranges: Floats = field(default_factory=lambda: np.zeros((0, 2)))
     ahead_id: int = NO_LINE
 
+    @staticmethod
+    def unknown(lines: tuple[StopLine, ...]) -> Signals:
+        """Return some lines, with no estimates."""
+        values, ranges = np.full(len(lines), np.nan), np.full((len(lines), 2), np.nan)
+        return Signals(lines, values, values, ranges, values, ranges)
+
 
 @dataclass(frozen=True)
 class FrameResult:
@@ -249,7 +255,7 @@ class FrameResult:
         merged: The ids most recently merged away, in this frame or before, each with the id that it is now.
         site_id: The current site. Between sites it is -1, and so is the pattern.
         sites: Every site in view, in order of id.
-        signals: Go or stop, at the stop lines of all those sites.
+        signals: Go or stop, at the stop lines of those sites, and of known ones up to 300 m ahead.
     """
 
     frame: Frame

@@ -34,10 +34,12 @@ def test_the_intersections_lines_are_found_and_their_greens_are_true():
     assert is_green[is_sure].mean() >= 0.95
 
 
-def test_the_drive_shows_few_false_lines_and_greens():
-    drive = simulate_drive(360, red_wave=True)
+def test_the_drive_finds_most_lanes_and_shows_true_greens():
+    drive = simulate_drive(600, red_wave=True, in_traffic=True)
     lanes, false_lines, is_sure, is_green = second_half(
         drive, lambda lane, now_ns: drive.stage_at(now_ns)[0] == lane.intersection
     )
-    assert false_lines < len(lanes) / 4
-    assert (is_sure & ~is_green).sum() <= 0.05 * is_sure.sum()
+    assert len(lanes) >= 36
+    assert false_lines <= 3
+    assert is_sure[is_green].mean() >= 0.25
+    assert is_green[is_sure].mean() >= 0.9  # some are on amber

@@ -20,9 +20,9 @@ def lanes_of(folder, lanes=LANES, lights=LIGHTS):
 
 
 def scored(lanes, ego=None):
-    """Line 0 turns green two seconds early. The other lane has only a line that points across it."""
+    """Line 0 turns green two seconds early, for good. The other lane's only line points across it."""
     lines = [stop_line(0), stop_line(1, heading=1.5)]
-    scorer = SignalScorer(lines, lanes)
+    scorer = SignalScorer(lines, lanes, 1.0)
     for second in range(1, 30):
         signals = signals_of(lines[:1], second > 8, until_go=8.5 - second, until_stop=20.5 - second)
         signals = replace(signals, until_go_ranges=np.array([[0.0, 5.0]]))
@@ -43,6 +43,8 @@ def test_the_scores_of_a_cycle_worked_by_hand(tmp_path):
             "green_error": 30 / 2,
             "wait_range": 0.5,
             "green_range": 1.0,
+            "worst_lane": (2 + 6) / 21,
+            "longest_false": 6,
         }
     )
 

@@ -7,9 +7,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Bools, Floats, Ints, Records, join
+from ihmmgp_ros.arrays import Bools, Floats, Ints, Records, join, make_records
 from ihmmgp_ros.state import Array, Stateful, Table
-from ihmmgp_ros.traffic.signals.evidence import Detections, Evidence
+from ihmmgp_ros.traffic.results import NO_LINE
+from ihmmgp_ros.traffic.signals.evidence import Detections, Evidence, are_abreast
 from ihmmgp_ros.traffic.signals.labels import SHORTEST_RED, START
 
 _LANE = np.dtype(
@@ -30,9 +31,10 @@ _LANE = np.dtype(
 # Log likelihood ratios, of a signal against none.
 _CLEAR_WAIT, _CLEAR_TIMES = 1.0, (2.5, 5.0, 10.0)  # each time that such a wait reaches so many seconds
 _FOLLOWERS = np.array([0.0, 0.3, 0.3, 0.3, 0.3, 0.0])  # by their place in a queue that leaves unbroken
+_JOINT_START, _JOINT_TIME = 1.5, 2.0  # a long wait ends within so many seconds of another lane's
 _STOPS_AGAIN = -2.5
 _SHORT_WAIT = -0.4
-_SURPRISE = -1.5  # a vehicle passes where stop was sure
+_SURPRISE = -2.0  # a vehicle passes where stop was sure
 
 _SHORT = 6.0  # s
 _SURE_FOR = 6.0  # s
@@ -69,9 +71,9 @@ class SignalTest(Stateful):
         return len(self._scores)
 
     @property
-    def score_deficit(self) -> float:
-        """From 0 to 1: how much of the site's full score recent events have taken."""
-        return min(1 - self._site_score / _SITE_LIMIT, 1.0)
+    def confidence(self) -> float:
+        """From 0 to 1. It falls as soon as the site's traffic stops behaving as at a signal."""
+        return min(max(2 * self._site_score / _PROVEN_SITE - 1, 0.0), 1.0)
 
     @property
     def is_proven(self) -> Bools:
@@ -85,14 +87,14 @@ class SignalTest(Stateful):
 
     def reset(self) -> None:
         """Start a visit."""
-        self._lanes = np.zeros(len(self), _LANE)
+        self._lanes = _unwatched(len(self))
 
     def select(self, kept: Ints, added: int) -> None:
         """Keep some lines, and add others of which nothing is known."""
         self._scores, self.violation_rates = (
             np.pad(each[kept], (0, added)) for each in (self._scores, self.violation_rates)
         )
-        self._lanes = join(self._lanes.take(kept), np.zeros(added, _LANE))
+        self._lanes = join(self._lanes.take(kept), _unwatched(added))
 
     def update(self, seen: Detections, expects_stop: Bools, lines: Records) -> None:
         """Take in a frame, and at which of the (m,) lines stop is sure."""
@@ -112,7 +114,10 @@ class SignalTest(Stateful):
             return
         # A surprise may be the forecast's fault. If it cost a line its labels, more would follow.
         counted = ratios + _SURPRISE * surprises
-        counted = np.where(lines["gives_way"] & self.is_signalised, np.maximum(counted, 0), counted)
+        # Some lanes of a signalised junction may turn on red, or give way in a slip road.
+        if self.is_proven.sum() >= (~(obeys := self.obeys)).sum():
+            is_excused = (lines["id"] == NO_LINE) | are_abreast(lines, lanes=2) @ (self.is_proven & obeys)
+            counted *= obeys | ~is_excused
         self._site_score = min(max(self._site_score + float(counted.sum()), -_SITE_LIMIT), _SITE_LIMIT)
         self._scores = (self._scores + ratios).clip(-_LINE_LIMIT, _LINE_LIMIT)
         self.is_signalised = self._site_score >= (0 if self.is_signalised else _PROVEN_SITE)
@@ -145,10 +150,17 @@ class SignalTest(Stateful):
         lanes = self._lanes
         sets_off = passes & (lanes["waited"] > 0) & (lanes["since_wait"] <= START)
         is_short = lanes["waited"] < _SHORT
-        skipped = len(_FOLLOWERS) * (is_short | lanes["was_jammed"])
-        lanes["followers"] = np.where(sets_off, skipped, lanes["followers"] + follows)
+        is_released = sets_off & ~(is_short | lanes["was_jammed"])
+        has_just_left = (lanes["queue_window"] > SHORTEST_RED - _JOINT_TIME) & (lanes["followers"] == 0)
+        is_joint = is_released & ((is_released | has_just_left).sum() > 1)
+        lanes["followers"] = np.where(sets_off, len(_FOLLOWERS) * ~is_released, lanes["followers"] + follows)
         self.violation_rates += _VIOLATION_GAIN * sets_off * (is_on_red - self.violation_rates)
         lanes["queue_window"][sets_off] = SHORTEST_RED
         lanes["waited"][passes] = lanes["longest_clear"][passes] = lanes["was_jammed"][passes] = 0
         followers = follows * _FOLLOWERS.take(lanes["followers"], mode="clip")
-        return np.asarray(_SHORT_WAIT * (sets_off & is_short) + followers)
+        return np.asarray(_SHORT_WAIT * (sets_off & is_short) + _JOINT_START * is_joint + followers)
+
+
+def _unwatched(count: int) -> Records:
+    """Return new lanes. The first wait that is seen may have begun long before, so it is not a short one."""
+    return make_records(_LANE, waited=np.full(count, _SHORT), since_wait=SHORTEST_RED)

@@ -1,4 +1,4 @@
-"""The signals of all sites in view, and which of them lies ahead of a vehicle."""
+"""The signals of several sites as one, and which of them lies ahead of a vehicle."""
 
 from __future__ import annotations
 
@@ -8,21 +8,25 @@ from typing import Any
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Floats, Ints, Points
-from ihmmgp_ros.traffic.frames import Frame
+from ihmmgp_ros.arrays import Bools, Floats, Ints, Points
+from ihmmgp_ros.traffic.frames import Ego
 from ihmmgp_ros.traffic.results import Signals
-from ihmmgp_ros.traffic.signals.traffic import HALF_LANE, is_aligned
+from ihmmgp_ros.traffic.signals.evidence import HALF_LANE, is_aligned
+
+REACH = 300.0
+"""m. The lines of known sites are listed from this far."""
 
 _ESTIMATES = ("go", "until_go", "until_go_ranges", "until_stop", "until_stop_ranges")
 _OVERSHOOT, _SIGHT = 3.0, 70.0  # m past a line and before it, within which it lies ahead
 _DIVERGENCE = 0.02  # rad; so little that the next lane stays apart, even at that distance
+_BEND = 0.2  # rad by which the road may lead off beyond that
 
 
 class SignalsInView:
-    """The estimates of one frame's sites, as one.
+    """The estimates of the sites that one frame shows, as one.
 
     Attributes:
-        signals: With the line that lies ahead of the ego.
+        signals: Those of all their lines.
         end_ns: The frame's, from which the countdowns run.
     """
 
@@ -31,28 +35,36 @@ class SignalsInView:
         self._positions = np.array([complex(*line.position) for line in self.signals.lines], complex)
         self._to_own_axes = np.exp([-1j * line.heading for line in self.signals.lines])
 
-    @staticmethod
-    def of(frame: Frame, sites: Sequence[Signals]) -> SignalsInView:
-        """Gather the estimates that sites have made in a frame."""
-        view = SignalsInView(sites, frame.end_ns)
-        if frame.ego:
-            _, lines, _ = view.ahead_of(np.array([frame.ego.position]), np.array([frame.ego.heading]))
-            if len(lines):
-                view.signals = replace(view.signals, ahead_id=view.signals.lines[lines[0]].line_id)
-        return view
+    def seen_from(self, ego: Ego | None, beyond: Sequence[Signals]) -> Signals:
+        """Return these signals and those of sites out of view, with the line that lies ahead of the ego."""
+        if ego is None:
+            return self.signals
+        every = SignalsInView([self.signals, *beyond])
+        distances, across, is_facing = every._offsets(np.array([ego.position]), np.array([ego.heading]))
+        widths = HALF_LANE + _DIVERGENCE * distances + _BEND * np.maximum(distances - _SIGHT, 0)
+        # The next junction hides those behind it, even if it has a line only in another lane.
+        nearest = distances[is_facing & (across < widths + 4 * HALF_LANE)].min(initial=REACH)
+        is_ahead = is_facing & (distances < min(nearest + _SIGHT / 2, REACH)) & (across < widths)
+        if not is_ahead.any():
+            return every.signals
+        line = every.signals.lines[np.where(is_ahead, across, np.inf).argmin()]
+        return replace(every.signals, ahead_id=line.line_id)
 
     def ahead_of(self, positions: Points, headings: Points) -> tuple[Ints, Ints, Floats]:
         """Return which of (n,) vehicles have a line ahead in their lane, its row, and how far off it is."""
         if not self.signals.lines:
             return np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0)
-        offsets = (self._positions - positions[:, None]) * self._to_own_axes
-        distances, across = offsets.real, np.abs(offsets.imag)
-        is_ahead = (distances > -_OVERSHOOT) & (distances < _SIGHT)
-        is_ahead &= across < HALF_LANE + _DIVERGENCE * distances
-        is_ahead &= is_aligned(headings[:, None] * self._to_own_axes)
+        distances, across, is_facing = self._offsets(positions, headings)
+        is_ahead = is_facing & (distances < _SIGHT) & (across < HALF_LANE + _DIVERGENCE * distances)
         rows = np.flatnonzero(is_ahead.any(axis=1))
         lines = np.where(is_ahead, across + _DIVERGENCE * distances, np.inf)[rows].argmin(axis=1)
         return rows, lines, np.maximum(distances[rows, lines], 0)
+
+    def _offsets(self, positions: Points, headings: Points) -> tuple[Floats, Floats, Bools]:
+        """Return the (n, m) metres before each line and beside its lane, and who is driving towards it."""
+        offsets = (self._positions - positions[:, None]) * self._to_own_axes
+        is_facing = is_aligned(headings[:, None] * self._to_own_axes) & (offsets.real > -_OVERSHOOT)
+        return offsets.real, np.abs(offsets.imag), is_facing
 
 
 def _joined(sites: Sequence[Signals]) -> Signals:

@@ -7,41 +7,57 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from ihmmgp_ros.arrays import Bools, Floats, Ints, Points, Records
-from ihmmgp_ros.traffic.signals.groups import group_lines, overlaps
-from ihmmgp_ros.traffic.signals.labels import SHORTEST_RED, Labels, time_since, time_until
-from ihmmgp_ros.traffic.signals.period import find_period
+from ihmmgp_ros.arrays import Bools, Floats, Ints, Points, Records, make_records
+from ihmmgp_ros.traffic.signals.countdown import HORIZONS
+from ihmmgp_ros.traffic.signals.cycle import ONSET
+from ihmmgp_ros.traffic.signals.evidence import Evidence
+from ihmmgp_ros.traffic.signals.labels import (
+    SHORTEST_RED,
+    SPAN,
+    START,
+    Labels,
+    group_lines,
+    overlaps,
+    time_since,
+    time_until,
+)
 
-_BETWEEN_VISITS = 1000.0  # s; so long that no label reaches across
-_HINDSIGHT = 4.0  # s that a frame's label takes to settle
 _NEARBY_VOTE, _NEARBY_TIME = 0.15, 6.0  # of an unlabelled frame beside a label, and the s in which it fades
-_CONFLICT_VOTE = 0.1
+_WEAK_VOTE = 0.1  # of a conflicting green, and of the prior
 _INTERGREEN = 3.0  # s from the end of one green to the start of a conflicting one; the amber alone takes that
 # The share of the lesser go that conflicting groups may seem to have in common, and more at right angles.
 _MOST_OVERLAP, _CROSSING_OVERLAP = 0.05, 0.1
-_PRIOR_VOTE = 0.1
 _PROFILE_TRUST = 3.0  # a mean of several cycles needs less of the prior than one frame does
 _CONTRARY = 0.05  # the likelihood of evidence against the light, such as a red-light runner
-_CALLED_SHARE = 0.75  # of a group's greens
-_USUAL_CYCLE = 90.0  # s
-_MEMORY = 1800.0  # s in which a frame's weight fades
+# The share of a green that a lane's own vehicles must have borne out: at like moments, and in all.
+_BORNE_OUT = (0.15, 0.5)
+_STRAY_TIME, _STRAY_SHARE = 3.0, 0.03  # s of go, and of its group's, that stray tracks may give a lane
+_SAMPLES = (np.arange(32) + 0.5) / 32
 
 
 @dataclass(frozen=True)
-class CycleProfile:
+class Profile:
     """The votes of all cycles of a fixed plan, averaged at each of b phases.
 
     Attributes:
         period: In seconds.
-        valid: The times between which its phase can be trusted.
+        first: The time from which it was watched.
+        last: That of the latest start of a green.
         votes: (b, 2, g).
-        log_likelihoods: (2 g, b), as a timeline's.
+        shown: (b, m) as a timeline's.
+        log_likelihoods: (2 g, b) likewise.
     """
 
     period: float
-    valid: tuple[float, float]
+    first: float
+    last: float
     votes: Floats
+    shown: Floats
     log_likelihoods: Floats
+
+    def staleness(self, time: float) -> float:
+        """From 0 to 1 while its phase holds. Errors add up, so that is about as long as it was watched."""
+        return (time - self.last) / min(self.last - self.first, SPAN)
 
     def phases(self, times: Floats) -> Ints:
         """Return the row of each time."""
@@ -50,36 +66,46 @@ class CycleProfile:
 
 @dataclass(frozen=True)
 class Timeline:
-    """What n past frames show of the lights of g groups.
+    """What n past frames show of the lights of m lines in g groups.
 
     Attributes:
+        frame_duration: In seconds.
+        ends: (n,) each frame's, in seconds.
         groups: (m,) each line's.
         members: (g, m) which lines each group has.
-        cycles: (g,) how many greens each one has shown, but no more than usual cycles would give.
-        may_need_call: (g,) whether a vehicle was waiting for most of them, as at a light on demand.
+        peers: (m, m) which lines are of one group.
+        rivals: (m, m) which are never green together.
+        greens: The ONSET of each green that a vehicle was waiting for.
+        green_shares: (g,) of the time; NaN for a group that has never been seen to go.
         votes: (n + 1, 2, g) for go and for stop, up to 1. The last row has none.
+        shown: (n, m) the votes for go that a line's own vehicles bore out, then or later in that green.
+        covered: (m,) their share of all votes for go.
+        shared: (m, m) the latest time at which the first line was seen to share the second one's green.
         log_likelihoods: (2 g, n) of a vehicle passing at each group, and then of one waiting, against chance.
         visit_ends: (n,) the first row after each frame's visit.
-        prior: (n,) the weight of each frame, which falls with its age. They sum to 1.
-        profile: None unless a fixed plan holds.
     """
 
+    frame_duration: float
+    ends: Floats
     groups: Ints
     members: Bools
-    cycles: Floats
-    may_need_call: Bools
+    peers: Bools
+    rivals: Bools
+    greens: Records
+    green_shares: Floats
     votes: Floats
+    shown: Floats
+    covered: Floats
+    shared: Floats
     log_likelihoods: Floats
     visit_ends: Ints
-    prior: Floats
-    profile: CycleProfile | None
 
     @staticmethod
     def of(frames: Records, evidence: NDArray[np.int8], lines: Records, frame_duration: float) -> Timeline:
         """Label the (n, m) evidence of some frames and lines."""
-        visits = frames["starts_visit"].cumsum()
-        clock = frame_duration * np.arange(len(frames)) + _BETWEEN_VISITS * visits
-        labels = Labels.of(np.ascontiguousarray(evidence.T), clock)
+        visits, evidence = frames["starts_visit"].cumsum(), np.ascontiguousarray(evidence.T)
+        clock = frame_duration * np.arange(len(frames)) + SPAN * visits  # no label reaches across a gap
+        labels = Labels.of(evidence, clock)
         groups, counts = group_lines(lines, labels, frame_duration)
         members = groups == np.arange(groups.max() + 1)[:, None]
         flows, starts = labels.flows & counts[:, None], labels.starts & lines["obeys"][:, None]
@@ -87,22 +113,69 @@ class Timeline:
         go = _any_of(members, flows | starts) & ~stop
 
         conflicts = _conflicts(go, lines["heading"][members.argmax(axis=1)])
-        votes = _votes(go, stop, conflicts, clock) * (clock < clock[-1] - _HINDSIGHT)
+        is_cut_off = _any_of(conflicts, time_until(go, clock) <= _INTERGREEN) & ~go
+        votes = _votes(go, stop, is_cut_off, clock) * (clock < clock[-1] - START)  # later labels may change
         shares = (votes[0].sum(axis=1) + 1) / (votes.sum(axis=(0, 2)) + 3)
-        begins = go.copy()
-        begins[:, 1:] &= time_since(go, clock)[:, :-1] > SHORTEST_RED
-        onsets = begins & _any_of(members, starts)
-        prior = np.exp(frame_duration * np.arange(-len(frames), 0) / _MEMORY)
+        onsets = go & _any_of(members, starts)
+        onsets[:, 1:] &= time_since(go, clock)[:, :-1] > SHORTEST_RED
+        rows, kinds = np.nonzero(onsets.T)
+
+        peers, own_go = groups == groups[:, None], (labels.flows | labels.starts) & go[groups]
+        until_red = np.minimum(time_until(stop | is_cut_off, clock), SPAN)
+        is_shown = time_until(own_go, clock) < until_red[groups]
+        shown = votes[0, groups] * is_shown
+        together = own_go[:, None, ::-1] & own_go[:, ::-1]
+        # A lane that has not been seen to find its light green on arriving may get it only on demand.
+        arrives = own_go & (time_since(evidence == Evidence.WAITING.value, clock) > SHORTEST_RED)
+        strays = _STRAY_TIME / frame_duration + _STRAY_SHARE * go.sum(axis=1)[groups]
+        shares_green = peers & together.any(axis=2) & (arrives.sum(axis=1) > strays)[:, None]
         return Timeline(
+            frame_duration=frame_duration,
+            ends=frames["end"],
             groups=groups,
             members=members,
-            cycles=np.minimum(begins.sum(axis=1), len(frames) * frame_duration / _USUAL_CYCLE),
-            may_need_call=onsets.sum(axis=1) >= _CALLED_SHARE * begins.sum(axis=1),
+            peers=peers,
+            rivals=conflicts[groups][:, groups],
+            greens=make_records(ONSET, time=frames["end"][rows], kind=kinds),
+            green_shares=np.where(go.any(axis=1), shares, np.nan),
             votes=np.pad(votes, [(0, 0), (0, 0), (0, 1)]).transpose(2, 0, 1).copy(),
+            shown=shown.T.copy(),
+            covered=shown.sum(axis=1) / (votes[0].sum(axis=1) + 1)[groups],
+            shared=np.where(shares_green, frames["end"][::-1][together.argmax(axis=2)], -np.inf),
             log_likelihoods=_log_likelihoods(votes, shares),
             visit_ends=np.searchsorted(visits, visits, side="right"),
-            prior=prior / prior.sum(),
-            profile=_cycle_profile(frames["end"], votes, shares, onsets, frame_duration),
+        )
+
+    def support(self, shown: Floats) -> Floats:
+        """Return how well each lane has borne out a forecast, given its (m,) `shown` share. 1 is fully."""
+        return np.asarray(np.minimum(shown / _BORNE_OUT[0], self.covered / _BORNE_OUT[1]))
+
+    def following(self, weights: Floats) -> Floats:
+        """Return the (h, 2, g) mean votes at the HORIZONS after frames that are drawn by (n,) weights."""
+        rows: Ints = np.minimum(np.searchsorted(weights.cumsum(), _SAMPLES), len(weights) - 1)[:, None]
+        later = rows + np.rint(HORIZONS / self.frame_duration).astype(np.int64)
+        later[later >= self.visit_ends[rows]] = len(weights)
+        past = self.votes.reshape(len(weights) + 1, -1)
+        votes = past.take(later, axis=0).sum(axis=0) / len(_SAMPLES)
+        votes[0] = weights @ past[:-1]
+        return np.asarray(votes.reshape(len(HORIZONS), 2, -1))
+
+    def fold(self, period: float, since: float) -> Profile | None:
+        """Average the cycles from a time on, unless no green began after that."""
+        if (last := self.greens["time"].max(initial=since)) <= since:
+            return None
+        count = max(round(period / self.frame_duration), 1)
+        phases = _phases(self.ends, period, count)
+        weights = np.exp(np.abs(self.ends - last) / -SPAN) * (self.ends >= since)
+        totals = np.bincount(phases, weights, count) + 1
+
+        def means(columns: Floats) -> Floats:
+            return np.array([np.bincount(phases, weights * each, count) / totals for each in columns.T])
+
+        votes = np.array([means(self.votes[:-1, state]) for state in range(2)])
+        log_likelihoods = _log_likelihoods(_PROFILE_TRUST * votes, np.nan_to_num(self.green_shares))
+        return Profile(
+            period, since, float(last), votes.transpose(2, 0, 1).copy(), means(self.shown).T, log_likelihoods
         )
 
 
@@ -117,41 +190,21 @@ def _conflicts(go: Bools, headings: Points) -> Bools:
     return np.asarray(common < shares * np.minimum(common.diagonal(), common.diagonal()[:, None]))
 
 
-def _votes(go: Bools, stop: Bools, conflicts: Bools, clock: Floats) -> Floats:
+def _votes(go: Bools, stop: Bools, is_cut_off: Bools, clock: Floats) -> Floats:
     """Return (2, g, n) votes. A frame with no label gets weak ones from conflicts and the nearest labels."""
-    is_cut_off = _any_of(conflicts, time_until(go, clock) <= _INTERGREEN) & ~go
     votes = np.zeros((2, *go.shape))
     for distance in (time_since, time_until):
         to_go, to_stop = distance(go, clock), distance(stop | is_cut_off, clock)
         nearby = _NEARBY_VOTE * np.exp(np.minimum(to_go, to_stop) / -_NEARBY_TIME)
         votes += nearby * np.array([to_go < to_stop, to_stop < to_go])
-    votes[1, is_cut_off] = _CONFLICT_VOTE
+    votes[1, is_cut_off] = _WEAK_VOTE
     return np.where(go | stop, np.array([go, stop]), votes)
 
 
 def _log_likelihoods(votes: Floats, green_shares: Floats) -> Floats:
     chances = np.array([green_shares, 1 - green_shares])[..., None]
-    probabilities = (votes + _PRIOR_VOTE * chances) / (votes.sum(axis=0) + _PRIOR_VOTE)
+    probabilities = (votes + _WEAK_VOTE * chances) / (votes.sum(axis=0) + _WEAK_VOTE)
     return np.concatenate(np.log((_CONTRARY + probabilities) / (_CONTRARY + chances)))
-
-
-def _cycle_profile(
-    ends: Floats, votes: Floats, shares: Floats, onsets: Bools, frame_duration: float
-) -> CycleProfile | None:
-    rows, groups = np.nonzero(onsets.T)
-    period, first = find_period(ends[rows], groups)
-    if not period:
-        return None
-    count, latest = round(period / frame_duration), float(ends[rows[-1]])
-    ends, votes = ends[rows[first] :], votes[..., rows[first] :]
-    phases, weights = _phases(ends, period, count), np.exp(np.abs(ends - ends[-1]) / -_MEMORY)
-    sums = np.array([[np.bincount(phases, weights * row, count) for row in state] for state in votes])
-    means = sums / (np.bincount(phases, weights, count) + 1)
-    # The error of the period adds up, so a phase holds about as long again as it was watched.
-    valid = (latest, latest + min(abs(latest - ends[0]), _MEMORY))
-    return CycleProfile(
-        period, valid, means.transpose(2, 0, 1).copy(), _log_likelihoods(_PROFILE_TRUST * means, shares)
-    )
 
 
 def _phases(times: Floats, period: float, count: int) -> Ints:

@@ -192,7 +192,7 @@ class KnownSite(Stateful):
     def leave(self) -> None:
         """Note a frame that does not show it, so that no transition is counted across the absence."""
         if self.stats.visit_frames and isinstance(self._model, SiteModel):
-            self._model.history.mismatches[:] = 1.0  # as the next visit will set them; it spares the disk
+            self._model.history.forget_present()  # as the next visit will; it spares the disk
         self.stats.visit_frames = 0
 
     def step(
@@ -201,14 +201,8 @@ class KnownSite(Stateful):
         """Update the model with what `visit` gave. Return the pattern, which may be told, and any merges."""
         if learn:
             self._count(own)
-        model = self.activate()
-        state, merged = model.step(own, learn=learn, told=told)
-        if own.traffic:
-            junction = self.stats.centre if self.stats.is_junction else None
-            model.signals.step(
-                own.traffic, state.pattern_id, junction, starts_visit=own.starts_episode, learn=learn
-            )
-        return state, merged
+        junction = self.stats.centre if self.stats.is_junction else None
+        return self.activate().step(own, learn=learn, told=told, junction=junction)
 
     def activate(self) -> SiteModel:
         """Keep the model ready, and return it."""

@@ -12,7 +12,7 @@ from ihmmgp_ros.arrays import Bools, Floats, Ints, Points, Records, as_pairs, as
 from ihmmgp_ros.state import Array, DamagedStateError, Stateful, Table
 from ihmmgp_ros.traffic.frames import Frame, TrackStatus
 from ihmmgp_ros.traffic.parameters import Setup
-from ihmmgp_ros.traffic.signals.traffic import VEHICLE, Traffic
+from ihmmgp_ros.traffic.signals.evidence import VEHICLE, Traffic
 from ihmmgp_ros.traffic.tracks import NANOSECONDS
 from ihmmgp_ros.traffic.validation.validator import TrackValidator
 
@@ -153,7 +153,7 @@ class RecentObservations(Stateful):
             [*missing, *traffic],
             strict=False,
         ):
-            if seen and len(seen.vehicles) - len(own) not in (0, 1):
+            if seen and len(seen.vehicles) < len(own):
                 raise DamagedStateError("its recent observations contradict each other")
             self.append(Observation(starts, own, ego if has_ego else None, time if has_time else None, seen))
 

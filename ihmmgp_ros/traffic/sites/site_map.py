@@ -13,11 +13,13 @@ from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.state import Array, DamagedStateError, Part, Parts, Stateful, Stored
 from ihmmgp_ros.traffic.frames import Ego, Frame
 from ihmmgp_ros.traffic.parameters import Parameters
-from ihmmgp_ros.traffic.results import NO_SITE
+from ihmmgp_ros.traffic.results import NO_SITE, Signals
 from ihmmgp_ros.traffic.retention import Retention
+from ihmmgp_ros.traffic.signals.in_view import REACH
 from ihmmgp_ros.traffic.sites.known_site import APPROACH, RADIUS, KnownSite, SiteStats
 from ihmmgp_ros.traffic.sites.observations import Observation
-from ihmmgp_ros.traffic.sites.site_model import Ids
+from ihmmgp_ros.traffic.sites.site_model import Ids, SiteModel
+from ihmmgp_ros.traffic.tracks import NANOSECONDS
 
 _AHEAD = 0.7  # the least cosine between the heading and a site that is being approached
 _HYSTERESIS = 1.5  # times the current site's traffic that another needs, to take its place
@@ -60,6 +62,7 @@ class SiteMap(Stateful):
         self._frames = 0
         self._active: set[int] = set()
         self._viewpoint: complex | None = None  # where the vehicle, or else the traffic, last was
+        self._ahead: dict[Stored, SiteModel] = {}  # copies, so that those sites stay inactive
         self.add(SiteStats())
 
     @property
@@ -113,6 +116,27 @@ class SiteMap(Stateful):
     def in_view(self) -> list[KnownSite]:
         """Return the sites that the latest frame showed, in order of id."""
         return [site for site_id in sorted(self._active) if (site := self.sites[site_id]).stats.visit_frames]
+
+    def signals_ahead(self, frame: Frame) -> list[Signals]:
+        """Return the lights of the sites that lie ahead of the vehicle, and are not yet in view."""
+        if not (ego := frame.ego):
+            return []
+        offsets = (self._centres - ego.position) * ego.heading.conjugate()
+        is_ahead = (np.abs(offsets) < REACH + RADIUS) & (offsets.real > _AHEAD * np.abs(offsets))
+        found, copies, self._ahead = [], self._ahead, {}
+        for site_id in self._site_ids[is_ahead].tolist():
+            known = (site := self.sites[site_id]).describe()
+            distances = (abs(complex(*line.position) - ego.position) for line in known.stop_lines)
+            if site.stats.visit_frames or min(distances, default=REACH) >= REACH:
+                continue
+            if not known.cycle:
+                found.append(Signals.unknown(known.stop_lines))
+                continue
+            if stored := site.stored:
+                self._ahead[stored] = copies.get(stored) or site.model
+            model = self._ahead[stored] if stored else site.model
+            found.append(model.signals.carried_on(model.cycle, frame.end_ns / NANOSECONDS))
+        return found
 
     def stored_nearby(self) -> set[Stored]:
         """Return the states of the nearest inactive sites, which are the likeliest to come into view next."""

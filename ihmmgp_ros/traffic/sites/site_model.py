@@ -10,11 +10,10 @@ from ihmmgp_ros.state import Array, Part, Stateful
 from ihmmgp_ros.traffic.frames import MOST_LEARNED, learned_share
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.results import NO_PATTERN, NO_SITE, Forecast, PatternState
+from ihmmgp_ros.traffic.signals.cycle import Cycle
 from ihmmgp_ros.traffic.signals.estimator import SignalEstimator
 from ihmmgp_ros.traffic.sites.fields import FieldSampler, Occupancy
-from ihmmgp_ros.traffic.sites.forecast.cycle import CycleEstimator
-from ihmmgp_ros.traffic.sites.forecast.forecaster import Forecaster
-from ihmmgp_ros.traffic.sites.forecast.pattern_history import PatternHistory
+from ihmmgp_ros.traffic.sites.forecast.pattern_history import Forecaster, PatternHistory
 from ihmmgp_ros.traffic.sites.observations import Observation
 
 
@@ -59,7 +58,7 @@ class SiteModel(Stateful):
         self.filter = build_filter(parameters, ids.new_pattern if ids else None)
         self.signals = SignalEstimator(parameters.frame_duration, site_id, (ids or Ids()).new_line)
         self.history = PatternHistory(parameters.frame_duration)
-        self.cycle = CycleEstimator(parameters.frame_duration)
+        self.cycle = Cycle(parameters.frame_duration)
         self.occupancy = Occupancy(
             spacing=parameters.field_spacing,
             standing_speed=parameters.standing_speed,
@@ -72,10 +71,10 @@ class SiteModel(Stateful):
         self._age_frames = 0
 
     def step(
-        self, seen: Observation, *, learn: bool, told: int = NO_PATTERN
+        self, seen: Observation, *, learn: bool, told: int = NO_PATTERN, junction: complex | None = None
     ) -> tuple[PatternState, Mapping[int, int]]:
-        """Find the pattern of a frame's vehicles, and learn from them. Return it, and any merges."""
-        vehicles = len(seen)
+        """Find the pattern of a frame's vehicles, and the lights. Return the pattern, and any merges."""
+        vehicles, traffic = len(seen), seen.traffic
         if self._is_bounded and vehicles > MOST_LEARNED:
             seen = replace(
                 seen, vehicles=seen.vehicles[learned_share(vehicles, self._age_frames)], traffic=None
@@ -94,11 +93,14 @@ class SiteModel(Stateful):
         self._age_frames = self._age_frames + 1 if stayed else 1
         if learn and len(positions):
             self.occupancy.observe(pattern_id, positions, velocities)
-        self.history.add(pattern_id, starts_episode=seen.starts_episode, learn=learn)
+        # The patterns' history and the lines' keep the same frames, so that one alignment serves both.
+        keeps = learn and not (traffic and self.signals.is_deserted(traffic))
+        self.history.add(pattern_id, starts_episode=seen.starts_episode, learn=keeps)
         if seen.time is not None:  # also while nothing is learned, since a plan holds only for hours
-            self.cycle.add(pattern_id, seen.time)
-        if seen.time is not None and self.cycle.period and pattern_id != NO_PATTERN:
-            self._forecaster.score_cycle(pattern_id, self.filter.pattern_ids, self.filter.transition_matrix())
+            self.cycle.add(pattern_id, seen.time, self.signals.greens)
+        if traffic:
+            found = self.signals.detect(traffic, junction, starts_visit=seen.starts_episode, learn=keeps)
+            self.signals.estimate(traffic, found, self.history.align, self.cycle, learn=learn)
         return self._state(assignment, vehicles=vehicles), assignment.merged
 
     def forecast(self) -> Forecast:
@@ -115,7 +117,6 @@ class SiteModel(Stateful):
         self.history.rename(new_ids)
         self.cycle.rename(new_ids)
         self.occupancy.rename(new_ids)
-        self.signals.rename_patterns(new_ids)
 
     def _state(self, assignment: Assignment, *, vehicles: int) -> PatternState:
         return PatternState(

@@ -15,6 +15,7 @@ from ihmmgp_ros.traffic.frames import Frame
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.results import (
     NO_PATTERN,
+    NO_SITE,
     SURE,
     Forecast,
     FrameResult,
@@ -126,6 +127,7 @@ class MarkerBuilder:
         )
         markers += map(canvas.marker, drawings)
         markers += self._signal_markers.due_markers(canvas, result.signals, frame.end_ns)
+        markers += self._signal_markers.distant_label(canvas, result)
         return self._make("visualization_msgs/msg/MarkerArray", markers=markers)
 
     def _markers_of(self, site_id: int) -> _SiteMarkers:
@@ -203,7 +205,7 @@ class SignalMarkers:
 
     def __init__(self) -> None:
         self._timers: dict[int, _SendTimer] = {}
-        self._has_bars = False
+        self._has_bars = self._has_label = False
 
     def due_markers(self, canvas: Canvas, signals: Signals, now_ns: int) -> list[Any]:
         """Return the markers that are due in this frame, with deletions for those that no longer hold."""
@@ -226,6 +228,21 @@ class SignalMarkers:
                 )
         nothing = Drawing("countdowns", np.zeros(2), {})
         return markers + [replace(canvas, marker_id=line_id).marker(nothing) for line_id in earlier]
+
+    def distant_label(self, canvas: Canvas, result: FrameResult) -> list[Any]:
+        """Name the light ahead beside the vehicle, until its site comes into view and has its own label."""
+        signals, ego, canvas = result.signals, result.frame.ego, replace(canvas, marker_id=NO_SITE)
+        in_view = {seen.site.site_id for seen in result.sites}
+        distant = {line.line_id: row for row, line in enumerate(signals.lines) if line.site_id not in in_view}
+        had_label, self._has_label = self._has_label, signals.ahead_id in distant
+        if not (ego and self._has_label):
+            return [canvas.marker(Drawing("label", np.zeros(2), {}))] * had_label
+        row = distant[signals.ahead_id]
+        name, seconds = ("go", signals.until_stop) if signals.go[row] > 0.5 else ("stop", signals.until_go)
+        words = f"probably {name} for {seconds[row]:.0f} s" if np.isfinite(seconds[row]) else "not known"
+        text = f"light in {abs(complex(*signals.lines[row].position) - ego.position):.0f} m:\n{words}"
+        place = as_pairs(np.array(ego.position + 1j * ego.heading * _LABEL_HALF_ROOM[0] * canvas.spacing))
+        return [replace(canvas, ground=ego.height).marker(canvas.text("label", text, place, NEUTRAL))]
 
 
 def _bars(signals: Signals) -> shapes.Shapes:

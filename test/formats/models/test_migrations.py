@@ -146,13 +146,17 @@ def test_a_model_of_format_3_has_the_sites_that_its_release_found(tmp_path, name
 @pytest.mark.parametrize(("name", "whole"), [("3_pole",) * 2, ("3_drive",) * 2, ("3_node", "3_node_whole")])
 def test_every_array_of_format_3_is_loaded_and_saved_again(tmp_path, caplog, name, whole):
     stored = stored_in_format_3(released(whole, tmp_path))
+    unused = re.compile(r"cycle/skill/open|signals/(alignment|.*/(gives_way|pattern_id|occupied)$)")
+    stored = {name: data for name, data in stored.items() if not unused.search(name)}
     pipeline = load_model(released(name, tmp_path))
     assert not caplog.messages
     save_model(pipeline, tmp_path / "saved.npz")
     for arrays in map(as_format_3, (pipeline, load_model(tmp_path / "saved.npz"))):
         assert [name for name, data in stored.items() if arrays[name].tobytes() != data] == []
         assert [
-            name for name, array in arrays.items() if name not in stored and np.count_nonzero(array)
+            name
+            for name, array in arrays.items()
+            if name not in stored and np.count_nonzero(array) and not unused.search(name)
         ] == []
 
 

@@ -90,8 +90,11 @@ def test_go_is_right_and_the_countdowns_reach_past_the_forecast(scene):
     assert signals.until_go == pytest.approx(waits, abs=2)
 
 
-def test_nothing_is_sure_before_a_few_cycles(scene):
-    assert not any((each.signals.go >= SURE).any() for each in scene.first_results[: 4 * CYCLE])
+def test_the_first_sure_greens_are_true(scene):
+    go, is_green = scene.cases(scene.first_results)
+    _, was_green = scene.cases(scene.first_results, delay_ns=3 * 10**9)  # and so at most amber
+    assert np.mean(go[is_green] >= SURE) > 0.4
+    assert np.mean((is_green | was_green)[go >= SURE]) > 0.99
 
 
 def test_a_saved_model_carries_on_with_the_same_estimates(scene):

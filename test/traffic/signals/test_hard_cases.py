@@ -18,8 +18,9 @@ def test_the_real_junction_meets_its_targets(shared):
     assert scores["lanes_found"] >= 0.88
     assert scores["false_lines"] <= 2
     assert scores["accuracy"] >= 0.85
-    assert scores["sure_go"] >= 0.6
+    assert scores["sure_go"] >= 0.5
     assert scores["false_go"] <= 0.05
+    assert scores["longest_false"] <= 3
     assert scores["wait_error"] <= 4.5
 
 

@@ -5,15 +5,13 @@ import pytest
 from support.lights import signals_of, stop_line
 
 from ihmmgp_ros.arrays import make_records
-from ihmmgp_ros.traffic.signals.alignment import HORIZONS
-from ihmmgp_ros.traffic.signals.countdown import countdowns
-from ihmmgp_ros.traffic.signals.evidence import Detections, Evidence
-from ihmmgp_ros.traffic.signals.history import EvidenceHistory
+from ihmmgp_ros.traffic.frames import Ego
+from ihmmgp_ros.traffic.signals.countdown import HORIZONS, countdowns
+from ihmmgp_ros.traffic.signals.cycle import ONSET, find_period
+from ihmmgp_ros.traffic.signals.evidence import VEHICLE, Detections, Evidence, Traffic
 from ihmmgp_ros.traffic.signals.in_view import SignalsInView
 from ihmmgp_ros.traffic.signals.labels import Labels
-from ihmmgp_ros.traffic.signals.period import find_period
-from ihmmgp_ros.traffic.signals.places import WaitingPlaces
-from ihmmgp_ros.traffic.signals.traffic import VEHICLE, Traffic
+from ihmmgp_ros.traffic.signals.lines import WaitingPlaces
 
 
 def traffic(*vehicles):
@@ -40,10 +38,20 @@ def detect(*vehicles):
         ([{"position": 0.5, "speed": 3, "acceleration": -3}], Evidence.CREEPING),
         ([{"position": -15, "speed": 8, "acceleration": -2}], Evidence.BRAKING),
         ([{"position": -15, "speed": 13, "acceleration": -1.5}], Evidence.NOTHING),
+        ([{"position": -15, "speed": 13}], Evidence.GOING),
+        ([{"position": -15, "speed": 8}], Evidence.NOTHING),
+        ([{"speed": 1, "acceleration": 1.5}], Evidence.GOING),
     ],
 )
 def test_a_detector_reads_its_own_lane(vehicles, evidence):
     assert detect(*vehicles).evidence.tolist() == [evidence]
+
+
+@pytest.mark.parametrize(("aside", "passes"), [(0.5, [1, 0]), (1.4, [0, 0]), (2.3, [0, 1])])
+def test_a_vehicle_between_two_lanes_shows_the_green_of_neither(aside, passes):
+    lines = make_records(VEHICLE, position=[0, 2.8j], heading=1)
+    seen = Detections.of(lines, traffic({"position": 2 + 1j * aside, "speed": 10}), 0.5)
+    assert (seen.evidence == Evidence.PASSING).tolist() == passes
 
 
 @pytest.mark.parametrize(
@@ -91,15 +99,25 @@ def test_labels_allow_for_reactions_and_a_creep_is_no_go(seen, expected):
     )
 
 
+def period_of(times, groups):
+    return find_period(make_records(ONSET, time=times, kind=groups))
+
+
+def test_a_few_visits_prove_no_period():
+    for seed in range(20):
+        visits = np.random.default_rng(seed).uniform(200, 400, 4).cumsum()
+        assert period_of(np.append(visits, visits + 30), np.repeat([0, 1], 4))[0] == 0
+
+
 def test_the_period_is_found_across_gaps_and_after_a_change_and_not_at_an_actuated_signal():
     random = np.random.default_rng(0)
     cycles = np.repeat(np.sort(random.choice(60, 15, replace=False)), 2)
     groups = np.arange(30) % 2
     times = 87.3 * cycles + 40 * groups + random.normal(0, 0.7, 30)
-    assert find_period(times, groups) == (pytest.approx(87.3, abs=0.05), 0)
+    assert period_of(times, groups) == (pytest.approx(87.3, abs=0.05), times[0])
     later = times[-1] + 70.0 * (1 + np.arange(30) // 2) + 30 * groups
-    assert find_period(np.append(times, later), np.tile(groups, 2)) == (pytest.approx(70, abs=0.1), 30)
-    assert find_period(random.uniform(20, 70, 30).cumsum(), groups)[0] == 0
+    assert period_of(np.append(times, later), np.tile(groups, 2)) == (pytest.approx(70, abs=0.1), later[0])
+    assert period_of(random.uniform(20, 70, 30).cumsum(), groups)[0] == 0
 
 
 def test_countdowns_reach_the_next_green_and_are_unknown_beyond_the_votes():
@@ -112,17 +130,22 @@ def test_countdowns_reach_the_next_green_and_are_unknown_beyond_the_votes():
     np.testing.assert_equal(until_stop[:, 0], [84.5, 19.5, np.nan])
 
 
-def test_a_deserted_night_does_not_displace_the_history():
-    history = EvidenceHistory(0.5)
-    history.select(np.zeros(0, int), 1)
-    for frame in range(5000):
-        history.add(frame / 2, 0, np.array([Evidence.WAITING * (frame < 100)]))
-        history.trim()
-    assert history.evidence.astype(bool).sum() == 100
-
-
 def test_the_line_ahead_is_in_the_vehicles_own_lane_of_any_site():
     in_view = SignalsInView([signals_of([stop_line(2)], 0.9), signals_of([stop_line(0), stop_line(1)], 0.1)])
     assert in_view.signals.go.tolist() == [0.1, 0.1, 0.9]
     positions, headings = np.array([-40 + 4j, 8j, 20 + 8j, 12j, 0]), np.array([1, 1, 1, 1, -1], complex)
     np.testing.assert_equal(in_view.ahead_of(positions, headings), ([0, 1], [1, 2], [50, 10]))
+
+
+@pytest.mark.parametrize(
+    ("position", "ahead_id"), [(-200 + 3j, 1), (-320 + 4j, -1), (-30 + 8j, -1), (50 + 8j, 2)]
+)
+def test_the_line_ahead_of_the_vehicle_is_the_next_within_300_m(position, ahead_id):
+    beyond = [
+        signals_of([stop_line(0), stop_line(1)], 0.5),
+        signals_of([stop_line(2, position=(200, 8))], 0.5),
+    ]
+    in_view = SignalsInView([])
+    signals = in_view.seen_from(Ego(position, 1 + 0j, 0.0, has_moved=True), beyond)
+    assert (len(signals.lines), signals.ahead_id) == (3, ahead_id)
+    assert not len(in_view.ahead_of(np.array([0j]), np.array([1 + 0j]))[0])

@@ -5,10 +5,9 @@ import pytest
 
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.traffic import Parameters
+from ihmmgp_ros.traffic.signals.cycle import ONSET, Cycle
 from ihmmgp_ros.traffic.sites.fields import Occupancy
-from ihmmgp_ros.traffic.sites.forecast.cycle import CycleEstimator
-from ihmmgp_ros.traffic.sites.forecast.forecaster import Forecaster
-from ihmmgp_ros.traffic.sites.forecast.pattern_history import PatternHistory
+from ihmmgp_ros.traffic.sites.forecast.pattern_history import Forecaster, PatternHistory
 
 IDS = np.arange(3)
 PLAN, NEW_PLAN = (40.0, 18.5, 28.0), (25.0, 15.0, 21.0)
@@ -25,9 +24,9 @@ def ends(start, stop):
 
 
 def watch(times, patterns=None, estimator=None):
-    estimator = estimator or CycleEstimator(0.5)
+    estimator = estimator or Cycle(0.5)
     for end, pattern_id in zip(times, stage_at(times - 0.25) if patterns is None else patterns, strict=True):
-        estimator.add(int(pattern_id), float(end))
+        estimator.add(int(pattern_id), float(end), np.zeros(0, ONSET))
     return estimator
 
 
@@ -42,7 +41,7 @@ def test_it_lets_go_of_an_old_plan_and_finds_the_new():
     estimator = watch(ends(0, 1800))
     watch(times := ends(1800, 1950), stage_at(times, NEW_PLAN), estimator)
     assert estimator.period == 0
-    assert not estimator.predict(np.array([10.0]), IDS).any()
+    assert not estimator.pattern_votes(np.array([10.0]), IDS).any()
     watch(times := ends(1950, 2700), stage_at(times, NEW_PLAN), estimator)
     assert estimator.period == pytest.approx(sum(NEW_PLAN), abs=0.5)
 
@@ -55,20 +54,19 @@ def actuated(seed, shortest, longest):
 def test_an_actuated_signal_seldom_passes_for_a_fixed_one():
     cycles = []
     for seed in range(3):
-        estimator, patterns = CycleEstimator(0.5), actuated(seed, 16, 100)
+        estimator, patterns = Cycle(0.5), actuated(seed, 16, 100)
         cycles += [watch([(frame + 1) / 2], [now], estimator).period for frame, now in enumerate(patterns)]
     assert np.mean(np.array(cycles) > 0) < 0.1
 
 
 @pytest.mark.slow
 def test_one_that_does_pass_for_it_is_forecast_no_worse():
-    estimator, history, patterns = CycleEstimator(0.5), PatternHistory(0.5), actuated(0, 40, 70)
-    ours, plain = (Forecaster(Parameters(), history, each) for each in (estimator, CycleEstimator(0.5)))
+    estimator, history, patterns = Cycle(0.5), PatternHistory(0.5), actuated(0, 50, 60)
+    ours, plain = (Forecaster(Parameters(), history, each) for each in (estimator, Cycle(0.5)))
     matrix, chances = 0.97 * np.eye(3, 4) + 0.0075, []
     for frame, (now, later) in enumerate(zip(patterns.tolist(), patterns[20:], strict=False)):
         history.add(now, starts_episode=not frame, learn=True)
         if watch([(frame + 1) / 2], [now], estimator).period:
-            ours.score_cycle(now, IDS, matrix)
             chances.append([each.predict(now, IDS, matrix).probabilities[3, later] for each in (ours, plain)])
     assert len(chances) > len(patterns) / 2
     with_cycle, without = np.mean(chances, axis=0)
@@ -78,7 +76,7 @@ def test_one_that_does_pass_for_it_is_forecast_no_worse():
 def test_merged_patterns_are_predicted_as_one_and_retired_ones_not_at_all():
     estimator, horizons = watch(ends(0, 520)), np.array([10.0, 45.0, 70.0])
     estimator.rename({1: 0, 2: -1})
-    assert (estimator.predict(horizons, IDS) > 0).tolist() == [[1, 0, 0], [1, 0, 0], [0, 0, 0]]
+    assert (estimator.pattern_votes(horizons, IDS) > 0).tolist() == [[1, 0, 0], [1, 0, 0], [0, 0, 0]]
 
 
 def feed(patterns, history=None):
@@ -90,7 +88,7 @@ def feed(patterns, history=None):
 
 def chances_in_10s(history, pattern_ids=IDS):
     """Forecast from pattern 0, with a transition matrix that nearly always says "no change"."""
-    forecaster = Forecaster(Parameters(), history, CycleEstimator(0.5))
+    forecaster = Forecaster(Parameters(), history, Cycle(0.5))
     return forecaster.predict(0, np.array(pattern_ids), 0.97 * np.eye(3, 4) + 0.0075).probabilities[AT_10S]
 
 

@@ -1,9 +1,12 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from support.lights import signals_of, stop_line
 
 from ihmmgp_ros.formats.bags.typestore import known_types
 from ihmmgp_ros.formats.messages.factory import RosbagsFactory, make_header, stamp_to_ns
+from ihmmgp_ros.traffic.frames import Ego
 from ihmmgp_ros.traffic.results import Signals
 from ihmmgp_ros.view.colours import EGO, GO, STOP, UNSURE
 from ihmmgp_ros.view.rviz.canvas import Canvas
@@ -76,3 +79,17 @@ def test_the_label_names_the_light_ahead_and_says_that_it_is_advisory(go, until_
     assert describe_signals(signals, 0) == f"\nahead: {words}\nlights are advisory"
     assert describe_signals(signals, 1) == "\nlights are advisory"
     assert describe_signals(signals, 2) == ""
+
+
+@pytest.mark.parametrize(("go", "words"), [(0.2, "probably stop for 30 s"), (np.nan, "not known")])
+def test_a_light_out_of_view_is_named_beside_the_vehicle_until_its_site_is_in_view(go, words):
+    builder, canvas = SignalMarkers(), Canvas(MAKE, make_header(MAKE, 0, "map"), (0.0, 0.0), 2.0, 0.0)
+    signals = signals_of([stop_line(0)], go, 30 + 0 * go, ahead_id=0)
+    result = SimpleNamespace(
+        signals=signals, frame=SimpleNamespace(ego=Ego(-240 + 0j, 1 + 0j, 0, True)), sites=[]
+    )
+    (label,) = builder.distant_label(canvas, result)
+    assert (label.text, label.pose.position.x) == (f"light in 250 m:\n{words}", -240)
+    result.sites = [SimpleNamespace(site=stop_line(0))]
+    assert [each.action for each in builder.distant_label(canvas, result)] == [label.DELETE]
+    assert not builder.distant_label(canvas, result)
