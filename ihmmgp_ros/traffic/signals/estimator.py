@@ -118,7 +118,8 @@ class SignalEstimator(Stateful):
             if self._shows_new_plan(timeline, evidence, end, cycle):
                 self._plan_start = end
             vouches = (self._plan_start < timeline.shared) & (timeline.shared <= end)
-            self._belief.observe(evidence, timeline.peers, timeline.rivals, vouches)
+            timed = cycle.weight if self._profile(cycle, end) else 0.0
+            self._belief.observe(evidence, timeline.peers, timeline.rivals, vouches, timed)
             support = timeline.support(shown / (for_go[:, 0] + _CAUTION))
             go = self._belief.go(forecast[:, 0], np.minimum(support, self._test.confidence))
             by_group = self._ranges.calibrated(countdowns(votes, timeline.members @ (go > 0.5)))

@@ -20,10 +20,11 @@ _UNTRUSTED = 0.55  # the upper bound, for a forecast with no trust
 _SHOWN = (1.85, 3.0)  # the log odds that a vehicle gives by going: with no trust, and with all
 # s in which those fade. A change of stage would show sooner while all conflicting lanes have a queue.
 _MEMORIES = (3.3, 8.0)
+_UNTIMED = 0.4  # the share of that gain that holds without a cycle
 _DOUBT_RATE = 0.3  # log odds a second, while a vehicle of the group halts
 # The log likelihood that noise may cost a frame, and what it takes beyond that to lose all credit.
 _NOISE, _SHOCK = 0.5, 5.0
-_RECOVERY = 180.0  # s in which that is made good, if the traffic fits the forecast
+_RECOVERY = 90.0  # s in which that is made good, if the traffic fits the forecast
 
 
 class Belief(Stateful):
@@ -56,7 +57,7 @@ class Belief(Stateful):
         loss = max(-log_likelihood - _NOISE, 0) / _SHOCK
         self.credit = min(max(self.credit + gain - loss, 0.0), 1.0)
 
-    def observe(self, evidence: Ints, peers: Bools, rivals: Bools, vouches: Bools) -> None:
+    def observe(self, evidence: Ints, peers: Bools, rivals: Bools, vouches: Bools, timed: float) -> None:
         """Take in a frame's (m,) evidence. Any peer or rival can show stop, but only some lines show go.
 
         Args:
@@ -64,11 +65,12 @@ class Belief(Stateful):
             peers: (m, m) which lines are of one group.
             rivals: (m, m) which are never green together.
             vouches: (m, m) whether the second line's vehicles show the first one's green.
+            timed: The cycle's weight in the forecast. Without one, a green may end at any moment.
         """
         goes, waits = evidence >= Evidence.PASSING.value, evidence == Evidence.WAITING.value
         is_held, is_braking = peers @ waits, peers @ (evidence == Evidence.BRAKING.value)
         queued = (rivals & is_held).sum(axis=1) / np.maximum(rivals.sum(axis=1), 1)
-        memories = np.interp(queued * (self._log_odds > 0), (0, 1), _MEMORIES)
+        memories = np.interp(max(timed, _UNTIMED) * queued * (self._log_odds > 0), (0, 1), _MEMORIES)
         log_odds = self._log_odds * np.exp(-self._frame_duration / memories)
         log_odds -= _DOUBT_RATE * self._frame_duration * (is_held | is_braking)
         log_odds[(rivals @ goes) & (log_odds > 0)] = 0
