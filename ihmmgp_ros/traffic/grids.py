@@ -64,7 +64,7 @@ class CountGrid(Stateful):
         keys = []
         for key, rows, cells in self._by_block(points):
             counts = self._block(key).ravel()
-            places = cells * self._shape[2] + (layers if isinstance(layers, int) else layers[rows])
+            places = cells * self._shape[2] + (layers[rows] if isinstance(layers, np.ndarray) else layers)
             if counts[places].max() == _FULL:
                 counts //= 2
             counts[places] += 1
