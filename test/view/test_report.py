@@ -16,7 +16,7 @@ from ihmmgp_ros.view.report import Report
 pytestmark = pytest.mark.slow
 
 MARKUP = '<b>a&amp;b</b> "$\\frac{$" </title> ü'
-PICTURES = 8
+PICTURES = 10  # two of them of the signal
 
 
 class Page(HTMLParser):
@@ -97,11 +97,11 @@ def test_it_says_what_was_set_aside_and_the_cycle(tmp_path):
         return replace(batch, ids=[*batch.ids, "parked"], positions=positions, velocities=velocities)
 
     tides = [
-        batch for start in range(0, 200, 20) for batch in stream(start, start + 20, 8 - 0.8 * (start % 40))
+        batch for start in range(0, 520, 20) for batch in stream(start, start + 20, 8 - 0.8 * (start % 40))
     ]
-    run = logged(map(with_parked_car, tides), path_horizon=0)
+    run = logged(map(with_parked_car, tides[::5]), path_horizon=0)
     texts = write(tmp_path / "report.html", run).texts
-    assert texts[texts.index("samples of parked vehicles") + 1] == "2,000"
+    assert texts[texts.index("samples of parked vehicles") + 1] == "1,036"  # all but its first 2 s
     assert (cycle := run.pipeline.sites[0].cycle) == pytest.approx(40, abs=0.5)
     assert f"{cycle:.1f} s" in texts
 
