@@ -13,7 +13,7 @@ endif
 # The tests start Python hundreds of times, and must not compile the libraries each time.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: help demo test quick lint benchmark dlr-ut check-colcon check-installs
+.PHONY: help demo test quick lint weights benchmark dlr-ut check-colcon check-installs
 .NOTPARALLEL:
 
 help: ## List these targets
@@ -34,6 +34,9 @@ lint: $(VENV)/dev.installed ## Check style, types and the import rules
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+weights: $(VENV)/dev.installed ## Pretrain the network again on simulated traffic; ARGS may give --seed
+	$(BIN)/python -m training $(ARGS)
 
 benchmark: $(VENV)/dev.installed ## Measure speed, memory and accuracy; ARGS go to the benchmarks
 	$(BIN)/python -m benchmarks $(ARGS)

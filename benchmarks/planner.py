@@ -13,7 +13,7 @@ from benchmarks.scoring import has_left, is_near, read_cases, score_paths
 from ihmmgp_ros.evaluation.cases import CLASS_NAMES, OURS, Cases, is_moving
 from ihmmgp_ros.evaluation.metrics import is_in_ellipse
 from ihmmgp_ros.traffic import RoadUserClass
-from ihmmgp_ros.traffic.prediction.calibration import REGION_90
+from ihmmgp_ros.traffic.paths.loss import REGION_90
 from ihmmgp_ros.traffic.tracks import NANOSECONDS
 
 SCENES = ("dlr_ut_mixed", "sumo_fixed", "town/a", "nuscenes_boston", "sind_walkers")

@@ -29,7 +29,7 @@ from ihmmgp_ros.formats.models.store import MOST_DEAD, ModelStore
 from ihmmgp_ros.state import Snapshot, Stored
 from ihmmgp_ros.traffic import Parameters, Pipeline, TrackBatch
 from ihmmgp_ros.traffic.grids import cell_key
-from ihmmgp_ros.traffic.prediction.index.snippet_index import CAPACITY
+from ihmmgp_ros.traffic.paths.index import CAPACITY
 from ihmmgp_ros.traffic.retention import Retention
 from ihmmgp_ros.traffic.simulation import simulate_drive
 from ihmmgp_ros.traffic.tracks import to_nanoseconds

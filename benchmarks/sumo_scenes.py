@@ -86,9 +86,9 @@ def write_scene(name: str, folder: Path, duration: float = 1800, seed: int = 0) 
     with tempfile.TemporaryDirectory() as temporary:
         work = Path(temporary)
         network = _build_network(scene, work)
-        _write_xml(work / "trips.xml", "routes", _trips(scene, duration, rng))
-        _write_xml(work / "signal.xml", "additional", _signal(scene, network, duration))
-        _run(
+        write_xml(work / "trips.xml", "routes", _trips(scene, duration, rng))
+        write_xml(work / "signal.xml", "additional", _signal(scene, network, duration))
+        run_sumo(
             work,
             f"sumo -n net.xml -r trips.xml -a signal.xml --end {duration} --step-length {STEP} --seed {seed} "
             "--time-to-teleport -1 --collision.action none --lanechange.duration 3 "
@@ -135,8 +135,8 @@ def _build_network(scene: Scene, work: Path) -> ElementTree.Element:
             for turn, lane in [(RIGHT, 0), *straight, (LEFT, scene.lanes - 1)]
         ]
     for kind, elements in {"nodes": nodes, "edges": edges, "connections": connections}.items():
-        _write_xml(work / f"{kind}.xml", kind, elements)
-    _run(
+        write_xml(work / f"{kind}.xml", kind, elements)
+    run_sumo(
         work,
         "netconvert -n nodes.xml -e edges.xml -x connections.xml -o net.xml "
         "--no-turnarounds --offset.disable-normalization --default.junctions.radius 8",
@@ -275,14 +275,16 @@ def _creep(
             speeds[own] += distance * np.pi / (2 * seconds) * np.sin(phase)
 
 
-def _run(work: Path, command: str) -> None:
+def run_sumo(work: Path, command: str) -> None:
+    """Run one of SUMO's programs in a folder."""
     program, *arguments = command.split()
     executable = Path(sumo.SUMO_HOME) / "bin" / program
     options = ["--no-warnings", "--xml-validation", "never"]
     subprocess.run([executable, *arguments, *options], cwd=work, check=True, stdout=subprocess.DEVNULL)
 
 
-def _write_xml(path: Path, root: str, elements: Iterable[str]) -> None:
+def write_xml(path: Path, root: str, elements: Iterable[str]) -> None:
+    """Write elements under a root."""
     path.write_text("\n".join([f"<{root}>", *elements, f"</{root}>"]))
 
 

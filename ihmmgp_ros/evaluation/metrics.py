@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from ihmmgp_ros.arrays import Bools, Floats, Ints, Points, Records
 from ihmmgp_ros.evaluation.cases import CLASS_NAMES, MODES, Predictions, is_moving
-from ihmmgp_ros.traffic.prediction.calibration import REGION_90
+from ihmmgp_ros.traffic.paths.loss import REGION_90
 
 MEANS = ("fde", "ade", "min_fde", "min_ade", "miss_rate", "brier_min_fde", "overrun_rate", "ellipse_coverage")
 """The metrics whose score is their mean over the cases."""

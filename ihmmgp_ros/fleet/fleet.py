@@ -2,7 +2,7 @@
 
     each recording:  read -> frames, lanes, crossings     then sites are detected in all crossings together
     each recording:  frames -> a passage for each visit to a site
-    each site:       its passages, in order of time -> patterns and snippets     then the MLP trains
+    each site:       its passages, in order of time -> patterns and snippets     then the network trains
 
 Results are merged in an order that only the recordings decide, so the workers never change the model.
 """
@@ -25,8 +25,8 @@ from ihmmgp_ros.fleet.surveying import FrameLog, ReadingJob, Surveyed, read_reco
 from ihmmgp_ros.formats.read_options import ReadOptions
 from ihmmgp_ros.jobs.running import Reading, fatal_reading
 from ihmmgp_ros.jobs.workers import Spool, Workers
+from ihmmgp_ros.traffic.paths.trainer import KEPT_EXAMPLES
 from ihmmgp_ros.traffic.pipeline import Pipeline
-from ihmmgp_ros.traffic.prediction.replay import KEPT_EXAMPLES
 from ihmmgp_ros.traffic.results import NO_SITE
 from ihmmgp_ros.traffic.retention import Retention
 from ihmmgp_ros.traffic.sites.known_site import KnownSite, SiteStats
@@ -37,7 +37,7 @@ class Fleet:
     """Adds recordings to what a pipeline has learned.
 
     Attributes:
-        path_errors: (m, 2) at 5 s, of the paths that trained the residual model, and of constant velocity.
+        path_errors: (m, 2) at 5 s, of the paths that trained the network, and of constant velocity.
     """
 
     def __init__(self, pipeline: Pipeline, workers: Workers) -> None:
@@ -107,16 +107,16 @@ class Fleet:
             )
             for site_id in order
         )
-        samples, summaries = [], []
+        samples = []
         for learned in self._workers.map(learn_site, jobs, unit="site"):
             new_ids = {} if learned.site.site_id == NO_SITE else site_map.merge(learned.site, first_new)
             learned.refined["pattern_id"] = replace_values(learned.refined["pattern_id"], new_ids)
             for tile in learned.tiles:
                 index.restore(tile, learned.retention)
             samples += learned.samples
-            summaries += learned.summaries
             yield learned, new_ids
-        self.path_errors = self._learner.predictor.learn_from(samples, summaries)
+        errors = self._learner.predictor.learn_from(samples)
+        self.path_errors = np.column_stack([errors["error"], errors["steady_error"]])
         self._pipeline.is_refined |= refine
 
     def _read(self, paths: Sequence[Path], options: ReadOptions) -> list[Reading]:

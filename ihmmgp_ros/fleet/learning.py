@@ -15,8 +15,8 @@ from ihmmgp_ros.fleet.splitting import Passage, Step
 from ihmmgp_ros.jobs.workers import Spool
 from ihmmgp_ros.model.refinement import refine
 from ihmmgp_ros.traffic.parameters import Parameters
-from ihmmgp_ros.traffic.prediction.index.snippet_index import SnippetIndex
-from ihmmgp_ros.traffic.prediction.offline import SiteIndexer
+from ihmmgp_ros.traffic.paths.index import SnippetIndex
+from ihmmgp_ros.traffic.paths.offline import SiteIndexer
 from ihmmgp_ros.traffic.results import NO_PATTERN, PatternState
 from ihmmgp_ros.traffic.retention import Retention
 from ihmmgp_ros.traffic.sites.known_site import KnownSite
@@ -56,8 +56,7 @@ class Learned:
         refined: A record for each of those frames, if it was refined.
         tiles: The snippets of its ground, old and new, in pieces so that no process copies them all.
         retention: That of those tiles.
-        samples: Those that are to train the residual model, by frame.
-        summaries: The k-NN paths of each, by the snippets before it.
+        samples: Those that are to train the network, by frame.
     """
 
     site: KnownSite
@@ -66,7 +65,6 @@ class Learned:
     tiles: Spool
     retention: Retention
     samples: list[Records]
-    summaries: list[Records]
 
 
 def learn_site(job: LearningJob, scratch: Path) -> Learned:
@@ -91,7 +89,7 @@ def learn_site(job: LearningJob, scratch: Path) -> Learned:
     tiles = Spool(scratch)
     for snippets in paths.index.tiles():
         tiles.append(snippets)
-    return Learned(site, states, refined, tiles, paths.index.retention, paths.samples, paths.summaries)
+    return Learned(site, states, refined, tiles, paths.index.retention, paths.samples)
 
 
 def _learn(

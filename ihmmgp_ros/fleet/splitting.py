@@ -14,7 +14,7 @@ from ihmmgp_ros.fleet.surveying import FrameLog
 from ihmmgp_ros.jobs.workers import Spool
 from ihmmgp_ros.traffic.frames import Frame
 from ihmmgp_ros.traffic.parameters import Parameters
-from ihmmgp_ros.traffic.prediction.offline import with_samples
+from ihmmgp_ros.traffic.paths.offline import with_samples
 from ihmmgp_ros.traffic.sites.observations import Observation, Observer
 from ihmmgp_ros.traffic.sites.site_map import SiteMap
 from ihmmgp_ros.traffic.tracks import to_nanoseconds
@@ -32,7 +32,7 @@ class Step:
         observation: None if the site is not in view.
         is_current: Whether the site is the current one.
         samples: Its training samples, with their outcomes.
-        trains_model: Whether they also train the residual model and the calibration.
+        trains_model: Whether they also train the network.
     """
 
     number: int
@@ -63,7 +63,7 @@ class Stages:
 
     Attributes:
         site_map: Only the sites' places.
-        training_period: One frame in so many trains the residual model. With 0, none does.
+        training_period: One frame in so many trains the network. With 0, none does.
     """
 
     parameters: Parameters

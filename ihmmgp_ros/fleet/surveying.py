@@ -11,8 +11,8 @@ from ihmmgp_ros.jobs.running import NO_VEHICLES, Job, Reading, guarded, open_run
 from ihmmgp_ros.jobs.workers import Spool
 from ihmmgp_ros.traffic.frames import Frame, LearnedFrames, is_inside
 from ihmmgp_ros.traffic.parameters import Setup
+from ihmmgp_ros.traffic.paths.samples import new_history
 from ihmmgp_ros.traffic.pipeline import Pipeline
-from ihmmgp_ros.traffic.prediction.samples import new_history
 from ihmmgp_ros.traffic.sites.crossings import Crossings
 from ihmmgp_ros.traffic.sites.observations import Observer
 

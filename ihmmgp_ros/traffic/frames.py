@@ -42,6 +42,8 @@ ROAD_USER = np.dtype(
         ("step_noise", "f8"),  # metres by which its steps differ from that
         ("class", "i8"),  # a RoadUserClass, never OTHER
         ("size", "f8", (2,)),  # length and width
+        ("height", "f8"),  # or 0
+        ("position_std", "f8"),  # as the input states it, or 0
         ("z", "f8"),
         ("rise", "f8"),  # over the last metres of its way
         ("run", "f8"),  # those metres
@@ -50,6 +52,8 @@ ROAD_USER = np.dtype(
         ("has_moved", "?"),
         ("is_moving", "?"),
         ("is_vehicle", "?"),
+        ("is_labelled", "?"),  # its class comes from the input, and not from its speed
+        ("is_solid", "?"),
         ("is_initial", "?"),  # it was there when the episode began
     ],
     align=True,

@@ -8,7 +8,7 @@ from ihmmgp_ros.state import Array, Part, Stateful
 from ihmmgp_ros.traffic.frames import Frame, is_inside
 from ihmmgp_ros.traffic.intake.clock import Tick
 from ihmmgp_ros.traffic.parameters import Parameters, Setup
-from ihmmgp_ros.traffic.prediction import PathPredictor
+from ihmmgp_ros.traffic.paths import PathPredictor
 from ihmmgp_ros.traffic.results import NO_PATTERN, FrameResult, Paths, PatternState, SiteResult
 from ihmmgp_ros.traffic.signals.in_view import SignalsInView
 from ihmmgp_ros.traffic.sites.detector import SingleSiteDetector, SiteDetector
@@ -103,7 +103,7 @@ class Learner(Stateful):
     def answer(self, tick: Tick, update: TableUpdate) -> Paths:
         """Return the paths of a batch's tracks, in its order, from where they are now. Nothing is learned."""
         batch, users = tick.batch, in_map(update.users, tick.correction)
-        return self.predictor.predict_latest(
+        return self.predictor.answer(
             qualified_ids(batch, self._parameters),
             as_points(batch.positions),
             self.validator.oriented(users),
@@ -157,8 +157,12 @@ class Learner(Stateful):
             return None
         histories = {view.site.site_id: view.site.model.history for view in views}
         site_ids = self.site_map.approached(frame, views)
-        if len(errors := self.predictor.observe(frame, site_ids, histories, signals, learn=learn)):
+        paths, errors = self.predictor.step(
+            frame, site_ids, histories, signals, learn=learn, with_paths=with_paths
+        )
+        # Those who wait are left out, or the mean would follow the length of the queues.
+        if len(errors := errors.compress(errors["is_driving"])):
             least = _WELL_KNOWN / self._parameters.frame_duration
             known = [view.site.site_id for view in views if view.site.stats.frames > least]
             self.monitor.observe_errors(errors, known)
-        return self.predictor.predict() if with_paths else None
+        return paths

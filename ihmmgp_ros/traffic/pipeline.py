@@ -22,7 +22,7 @@ from ihmmgp_ros.traffic.intake.placement import PlacedBatch, Placer
 from ihmmgp_ros.traffic.intake.plausibility import MAX_TRACKS
 from ihmmgp_ros.traffic.learner import Learner
 from ihmmgp_ros.traffic.parameters import Parameters, Setup
-from ihmmgp_ros.traffic.prediction.samples import new_history
+from ihmmgp_ros.traffic.paths.samples import new_history
 from ihmmgp_ros.traffic.probation import Probation
 from ihmmgp_ros.traffic.results import NO_SITE, FrameResult, LatestPaths, Reply, Site, VelocityField
 from ihmmgp_ros.traffic.sites.fields import expected_velocity

@@ -34,6 +34,9 @@ _PER_TRACK: dict[str, tuple[type, tuple[int, ...]]] = {
     "yaw": (float, ()),
     "length": (float, ()),
     "width": (float, ()),
+    "height": (float, ()),
+    "is_solid": (bool, ()),
+    "position_std": (float, ()),
 }
 
 
@@ -117,6 +120,10 @@ class TrackBatch:
         yaw: (n,) where each one faces, in radians from the x axis. NaN where that is unknown.
         length: (n,) of each one's box, in metres. NaN or 0 where it is unknown.
         width: (n,) likewise.
+        height: (n,) likewise.
+        is_solid: (n,) which of them traffic must keep clear of, or None for all. One that probably does not
+            exist is not, and nor is one that can be driven over or under.
+        position_std: (n,) the standard deviation of each position, in metres, if the tracker states one.
     """
 
     stamp_ns: int
@@ -134,6 +141,9 @@ class TrackBatch:
     yaw: Floats | None = None
     length: Floats | None = None
     width: Floats | None = None
+    height: Floats | None = None
+    is_solid: Bools | None = None
+    position_std: Floats | None = None
 
     def __post_init__(self) -> None:
         # Everything is copied, since a tracker may reuse its buffers while the batch waits for its frame.

@@ -171,13 +171,13 @@ def test_overrides_are_checked_against_the_model(tmp_path):
         assert load_model(out / "model.npz").parameters.max_gap == 0.3
 
 
-def test_the_mlp_trains_on_a_sample_of_all_frames_and_not_on_each_first_one(tmp_path, monkeypatch):
+def test_the_network_trains_on_a_sample_of_all_frames_and_not_on_each_first_one(tmp_path, monkeypatch):
     monkeypatch.setattr("ihmmgp_ros.fleet.fleet.KEPT_EXAMPLES", room := 60)
     batches = intersection(200)[::5]
     for start in range(0, len(batches), 40):
         write_table(tmp_path / f"{start:03}.csv", batches[start : start + 40])
     with np.load(fit(tmp_path / "out", *tmp_path.glob("*.csv"), *QUICK) / "model.npz") as model:
-        assert room / 4 < len(model["paths/residual/examples/seen"]) <= room
+        assert room / 4 < len(model["paths/network/examples/is_seen"]) <= room
 
 
 @pytest.mark.parametrize("options", [(), ("--refine",)])

@@ -102,7 +102,7 @@ def test_a_snapshot_stays_as_it_was_while_learning_goes_on():
 
 def test_transient_state_that_cannot_be_read_only_starts_an_episode(path, caplog):
     knowledge = load_model(path).to_arrays(with_transient=False)
-    rewrite(path, **{"paths/queue/pending/key": np.zeros(())})
+    rewrite(path, **{"paths/samples/pending/key": np.zeros(())})
     pipeline = load_model(path)
     assert "starts a new episode" in caplog.text
     np.testing.assert_equal(pipeline.to_arrays(with_transient=False), knowledge)
@@ -156,7 +156,7 @@ def test_a_mismatched_parameter_is_named(path):
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [
-        ({"format_version": 5}, "has format 5.*upgrade"),
+        ({"format_version": 6}, "has format 6.*upgrade"),
         ({"format_version": None}, "lacks 'format_version'"),
         ({"parameters": "[1"}, "damaged"),
         ({"sites/0/model/occupancy/patterns/0/sums": np.zeros((2, 3))}, "damaged"),

@@ -35,6 +35,11 @@ def as_pairs(points):
     return np.stack([np.real(points), np.imag(points)], axis=-1)
 
 
+def assert_about(offsets, expected):
+    """The network expects drivers to vary, so a scripted one's path is right to a tenth of its way."""
+    np.testing.assert_allclose(offsets, expected, rtol=0.1, atol=0.05)
+
+
 def drive(name, start, duration, place, *, rate=10, is_vehicle=True):
     """Sample a track. `place` maps the seconds since `start` to points."""
     seconds = np.arange(round(duration * rate)) / rate

@@ -11,8 +11,9 @@ from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.formats.model_file import load_model
 from ihmmgp_ros.traffic import Parameters
 from ihmmgp_ros.traffic.grids import CountGrid
-from ihmmgp_ros.traffic.prediction.index import snippet_index, tiles
-from ihmmgp_ros.traffic.prediction.index.snippets import SNIPPET
+from ihmmgp_ros.traffic.paths import index as snippet_index
+from ihmmgp_ros.traffic.paths import tiles
+from ihmmgp_ros.traffic.paths.snippets import SNIPPET
 from ihmmgp_ros.traffic.results import NO_SITE
 from ihmmgp_ros.traffic.sites.known_site import SiteStats
 from ihmmgp_ros.traffic.sites.site_map import SiteMap

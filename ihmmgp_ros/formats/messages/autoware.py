@@ -29,10 +29,10 @@ _POSE_SIZE, _VECTOR_SIZE, _CORNER_SIZE = 8 * 7, 8 * 3, 4 * 3  # bytes
 _PATH_END = struct.Struct("<iIf")  # the time step, and the confidence
 _CLASS = struct.Struct("<B3xf")
 # The vehicles are car, truck, bus, trailer and motorcycle.
-_CLASSES = dict.fromkeys(range(1, 6), RoadUserClass.VEHICLE) | {
-    6: RoadUserClass.CYCLIST,
-    7: RoadUserClass.PEDESTRIAN,
-}
+_VEHICLE, _CYCLIST, _PEDESTRIAN, _OTHER = (each.value for each in RoadUserClass)  # ints convert faster
+_CLASSES = dict.fromkeys(range(1, 6), _VEHICLE) | {6: _CYCLIST, 7: _PEDESTRIAN}
+_CAR, _DRIVABLE = 1, (10, 11)  # over and under
+_LEAST_EXISTENCE = 0.095  # Autoware's tracker starts an object at 0.1, and some others leave it at 0
 _CYLINDER, _POLYGON = 1, 2
 _ORIENTATION_AVAILABLE = 2  # with SIGN_UNKNOWN, the object may face the other way
 
@@ -89,16 +89,21 @@ class TrackedObjects(Serialised):
     def batch(self, topic: str) -> TrackBatch:
         """Return the tracks. The twists are in each object's own axes."""
         descriptions, poses = self.descriptions, self.states[:, POSE]
+        labels = [_label_of(each.classes) for each in descriptions]
+        existence = np.frombuffer(b"".join([each.head[16:20] for each in descriptions]), "<f4")
+        is_phantom = (existence > 0) & (existence < _LEAST_EXISTENCE)
         return object_batch(
             self.stamp_ns,
             self.frame_id,
             topic,
             ids=[each.head[:16].hex() for each in descriptions],
-            classes=[_class_of(each.classes) for each in descriptions],
+            classes=[_CLASSES.get(label, _OTHER) for label in labels],
             positions=poses[:, :3],
             velocities=_rotated(self.states[:, _LINEAR_TWIST], poses[:, 3:]),
             yaw=yaws_of(poses[:, 3:], self.is_oriented),
             sizes=_sizes(descriptions),
+            is_solid=np.array([label not in _DRIVABLE for label in labels], bool) & ~is_phantom,
+            position_std=_largest_stds(self.states[:, POSE_COVARIANCE]),
         )
 
 
@@ -201,24 +206,28 @@ def _read_tracked_objects(data: bytes, type_name: str) -> TrackedObjects:
 
 
 @lru_cache(maxsize=256)
-def _class_of(classes: bytes) -> int:
-    """Decide by the most probable label. An object with none counts as a vehicle."""
-    if not classes:
-        return RoadUserClass.VEHICLE.value
-    label, _ = max(_CLASS.iter_unpack(classes), key=lambda each: each[1])
-    return _CLASSES.get(label, RoadUserClass.OTHER).value
+def _label_of(classes: bytes) -> int:
+    """Return the most probable label. An object with none counts as a car."""
+    return int(max(_CLASS.iter_unpack(classes), key=lambda each: each[1], default=(_CAR,))[0])
+
+
+def _largest_stds(covariances: Floats) -> Floats:
+    """Return the (n,) standard deviations along the major axes in the plane, given (n, 36) of poses."""
+    xx, xy, yy = covariances[:, 0], covariances[:, 1], covariances[:, 7]
+    with np.errstate(invalid="ignore", over="ignore"):  # what is not finite counts as not stated
+        return np.asarray(np.sqrt((xx + yy) / 2 + np.hypot((xx - yy) / 2, xy)))
 
 
 def _sizes(descriptions: list[Description]) -> Floats:
-    """Return (n, 2) lengths and widths."""
+    """Return (n, 3) lengths, widths and heights."""
     dimensions = np.frombuffer(b"".join([each.dimensions for each in descriptions]), "<f8")
-    sizes = dimensions.reshape(-1, 3)[:, :2].copy()
+    sizes = dimensions.reshape(-1, 3).copy()
     for row, (_, _, outline, _) in enumerate(descriptions):
         if outline[0] == _CYLINDER:
             sizes[row, 1] = sizes[row, 0]  # x is the diameter
         elif outline[0] == _POLYGON:
             x, y, _ = np.frombuffer(outline[8:], "<f4").reshape(-1, 3).T.tolist()
-            sizes[row] = (max(x) - min(x), max(y) - min(y)) if x else 0.0
+            sizes[row, :2] = (max(x) - min(x), max(y) - min(y)) if x else 0.0
     return sizes
 
 

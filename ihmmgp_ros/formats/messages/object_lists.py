@@ -36,7 +36,7 @@ def read_carla_objects(message: Any, topic: str) -> TrackBatch:
         positions=positions,
         velocities=_vectors([item.twist.linear for item in objects]),
         yaw=yaws_of(rotations),
-        sizes=np.array([_box_size(item.shape) for item in objects], dtype=float).reshape(-1, 2),
+        sizes=np.array([_box_size(item.shape) for item in objects], dtype=float).reshape(-1, 3),
     )
 
 
@@ -91,9 +91,9 @@ def object_batch(
     positions: Floats,
     sizes: Floats,
     velocities: Floats | None = None,
-    yaw: Floats | None = None,
+    **others: Any,
 ) -> TrackBatch:
-    """Make a batch from (n, 3) positions and velocities, and sizes that start with length and width."""
+    """Make a batch from (n, 3) positions, velocities and sizes, and any others of its fields."""
     return TrackBatch(
         stamp_ns=stamp_ns,
         ids=np.array(ids, dtype=str),
@@ -104,9 +104,10 @@ def object_batch(
         z=positions[:, 2],
         vz=None if velocities is None else velocities[:, 2],
         classes=np.array(classes, dtype=np.int64),
-        yaw=yaw,
         length=sizes[:, 0],
         width=sizes[:, 1],
+        height=sizes[:, 2],
+        **others,
     )
 
 
@@ -138,9 +139,9 @@ def _vectors(vectors: Sequence[Any]) -> Floats:
     return np.array([(vector.x, vector.y, vector.z) for vector in vectors], dtype=float).reshape(-1, 3)
 
 
-def _box_size(shape: Any) -> tuple[float, float]:
-    sides = shape.dimensions
-    return (sides[0], sides[1]) if shape.type == _CARLA_BOX and len(sides) > 1 else (0.0, 0.0)
+def _box_size(shape: Any) -> tuple[float, ...]:
+    sides = shape.dimensions if shape.type == _CARLA_BOX else ()
+    return (*sides, 0.0, 0.0, 0.0)[:3]
 
 
 def _radar_class(number: int, vehicle_classes: tuple[str, ...]) -> int:

@@ -17,9 +17,10 @@ from ihmmgp_ros.formats.models.migrations import read_earlier_format
 from ihmmgp_ros.resources import version as package_version
 from ihmmgp_ros.state import DamagedStateError, Snapshot, Stored
 from ihmmgp_ros.traffic.parameters import DECLARATIONS, Parameters, Scope
+from ihmmgp_ros.traffic.paths.retraining import train_on_snippets
 from ihmmgp_ros.traffic.pipeline import Pipeline
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 FITS_IN_MEMORY = 100e6
 """Bytes. A larger model leaves its sites on disk until they are needed."""
 
@@ -97,6 +98,8 @@ class SavedModel:
             raise ModelFileError(
                 f"{path} holds sites, and region means one site; leave it out, or start a new model file"
             )
+        if self.format < FORMAT_VERSION:
+            train_on_snippets(pipeline.learner.predictor, pipeline.learner.site_map, wanted.frame_duration)
         return pipeline
 
     @cached_property

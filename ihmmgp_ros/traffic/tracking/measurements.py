@@ -38,6 +38,9 @@ class Measurements:
     headings: Points
     sizes: Floats
     z: Floats
+    heights: Floats
+    position_stds: Floats
+    is_solid: Bools
 
     @staticmethod
     def of(batch: TrackBatch, correction: Jump, parameters: Parameters) -> Measurements:
@@ -73,6 +76,9 @@ class Measurements:
             headings=headings,
             sizes=np.array([_within(each, _LARGEST_SIZE, count) for each in (batch.length, batch.width)]).T,
             z=_within(batch.z, MAX_COORDINATE, count),
+            heights=_within(batch.height, _LARGEST_SIZE, count),
+            position_stds=_within(batch.position_std, _LARGEST_SIZE, count),
+            is_solid=np.ones(count, bool) if batch.is_solid is None else batch.is_solid,
         )
 
 

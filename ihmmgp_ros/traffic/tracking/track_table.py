@@ -27,6 +27,7 @@ USUAL_SIZES = np.array([(4.5, 1.8), (1.8, 0.6), (0.5, 0.5)])
 """m. The length and width of each class, where the input gives none."""
 
 _TOP_SPEEDS = (3.0, 10.0)  # m/s, of a pedestrian and of a cyclist
+_GROUND_CLEARANCE = 0.12  # m; a car drives over anything lower
 _SLOPE_RANGE = 15.0  # m of travel over which the slope is averaged
 
 
@@ -116,6 +117,9 @@ def update_attributes(users: Records, measured: Measurements, scale: float) -> N
         by_speed = RoadUserClass.PEDESTRIAN.value - np.digitize(users["top_speed"] / scale, _TOP_SPEEDS)
         classes = np.where(is_other, by_speed * ~measured.is_vehicle, classes)
     users["class"], users["is_vehicle"] = classes, measured.is_vehicle
+    users["is_labelled"], users["height"] = ~is_other, measured.heights
+    is_flat = is_other & (measured.heights > 0) & (measured.heights < _GROUND_CLEARANCE * scale)
+    users["is_solid"], users["position_std"] = measured.is_solid & ~is_flat, measured.position_stds
     users["size"] = np.where(measured.sizes > 0, measured.sizes, scale * USUAL_SIZES[classes])
 
 

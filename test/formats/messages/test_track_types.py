@@ -189,6 +189,18 @@ def test_autoware_gives_classes_sizes_and_the_headings_that_it_is_sure_of(packag
     assert (batch.length.tolist(), batch.width.tolist()) == ([2.5, 2.5, 2.5, 3], [0.75, 0.75, 2.5, 2])
 
 
+@pytest.mark.parametrize(
+    ("label", "existence", "is_solid"),
+    [(0, 0.1, True), (1, 0.0, True), (9, 0.9, True), (1, 0.03, False), (10, 0.9, False), (11, 0.9, False)],
+)
+def test_autoware_says_what_is_solid_how_high_it_is_and_how_sure_its_place(label, existence, is_solid):
+    item = autoware_object(make, AUTOWARE[0], 1, label, (0.0, 0.0, 0.0), 0.0)
+    item.existence_probability, item.shape.dimensions.z = existence, 2.5
+    item.kinematics.pose_with_covariance.covariance[[0, 1, 6, 7]] = 5, 4, 4, 5
+    batch = through_bag(autoware_message(make, AUTOWARE[0], 1.0, [item]))
+    assert (batch.is_solid[0], batch.height[0], batch.position_std[0]) == (is_solid, 2.5, 3)
+
+
 def test_detections_give_classes_sizes_and_headings_unless_none_is_turned():
     names = ["motorcycle", "e-scooter", "Person", "pedestrian/bicycle", "zeppelin"]
     detections = [detection(make, name, 1.0, [(name, 1.0)]) for name in names]

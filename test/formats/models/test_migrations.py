@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from support.learned import fixed_plan, fixed_plan_run
 from support.models import (
     FIXTURES,
     learn_and_save,
@@ -21,14 +22,15 @@ from support.models import (
     visit,
     watched,
 )
+from support.saving import loaded, loaded_arrays, saved_arrays
 from support.scenes import intersection, tidal_flow, town
 
 from ihmmgp_ros.arrays import unnest
 from ihmmgp_ros.errors import ModelFileError
 from ihmmgp_ros.formats.model_file import load_model, save_model
-from ihmmgp_ros.traffic import Parameters
+from ihmmgp_ros.traffic import Parameters, Pipeline
 
-KNOTS = [2, 5, 9, 15]
+OLD_NETWORKS = ("paths/residual/", "paths/modes/", "paths/queue/", "paths/frame_smoother/")
 
 
 def as_format_3(pipeline):
@@ -53,7 +55,11 @@ def stored_in_format_3(path):
             for own, dtype, shape in json.loads(layouts):
                 size = np.zeros(shape, np.lib.format.descr_to_dtype(ast.literal_eval(dtype))).nbytes
                 stored[name.removesuffix("packed") + own], data = data[:size], data[size:]
-    return {name: data for name, data in stored.items() if not name.endswith("@order")}
+    return {
+        name: data
+        for name, data in stored.items()
+        if not (name.endswith("@order") or name.startswith(OLD_NETWORKS))
+    }
 
 
 @pytest.fixture
@@ -75,9 +81,6 @@ def test_a_model_of_format_1_opens_whole_and_carries_on():
                 now[f"sites/0/model/occupancy/patterns/{name}"], stored[f"occupancy/{name}"]
             )
         np.testing.assert_equal(now["sites/0/model/history/pattern_ids"], stored["forecast/pattern_ids"][:84])
-        np.testing.assert_equal(
-            now["paths/modes/calibration/log_scales"][:3], stored["paths/log_scales"][:, KNOTS]
-        )
         snippets = np.concatenate(list(unnest("paths/tiles", now).values()))
         for name in set(snippets.dtype.names) - {"site", "class"}:
             np.testing.assert_equal(snippets[name], stored[f"paths/snippets/{name}"])
@@ -107,27 +110,65 @@ def test_a_model_of_format_2_opens_whole_and_is_kept_when_saved_over(tmp_path, c
         columns = (array[name] for array in arrays for name in array.dtype.names or [...])
         return {value for column in columns for value in column.ravel().tolist()}
 
-    left_out = ("format_version", "parameters", "paths/recent/", "survey/crossings/earlier/", "trail/ids")
+    left_out = (
+        "format_version",
+        "parameters",
+        "paths/recent/",
+        "paths/habits/",
+        "paths/log_scales",
+        "survey/crossings/earlier/",
+        "trail/ids",
+    )
     names_of_parts = ("/blocks", "atlas/sites/id")
     now = values(pipeline.to_arrays().values())
     now |= {part for value in now if isinstance(value, complex) for part in (value.real, value.imag)}
     with np.load(path) as stored:
         kept = [name for name in stored if not (name.startswith(left_out) or name.endswith(names_of_parts))]
-        used = {name: stored[name] for name in kept} | {
-            "paths/log_scales": stored["paths/log_scales"][:, KNOTS]
-        }
-        assert [name for name, array in used.items() if not values([array]) <= now] == []
+        assert [name for name in kept if not values([stored[name]]) <= now] == []
     assert [site.pattern_ids.tolist() for site in pipeline.sites] == [[0, 1], [2, 3]]
     assert [result.state.pattern_id for result in pipeline.run(tidal_flow(64, 66))] == [0, 0, 1, 1]
     save_model(pipeline, path)
     assert (tmp_path / "model.format2.npz").read_bytes() == (FIXTURES / "model_format_2.npz").read_bytes()
 
 
-def test_the_network_of_format_2_gives_its_new_inputs_no_weight():
-    weights = load_model(FIXTURES / "model_format_2.npz").to_arrays()["paths/residual/network/average"]
-    with np.load(FIXTURES / "model_format_2.npz") as stored:
-        old = stored["paths/habits/network/state"][1]
-    np.testing.assert_equal(weights, np.concatenate([old[: 38 * 64], np.zeros(10 * 64), old[38 * 64 :]]))
+def test_a_model_of_format_4_keeps_all_but_its_networks_and_is_kept_when_saved_over(tmp_path, caplog):
+    before = (path := released("4", tmp_path)).read_bytes()
+    pipeline = load_model(path)
+    assert not caplog.messages
+    save_model(pipeline, path)
+    assert (tmp_path / "model.format4.npz").read_bytes() == before
+    with np.load(tmp_path / "model.format4.npz") as old, np.load(path) as new:
+        tiles = [name for name in old if name.startswith("paths/tiles/")]
+        assert tiles
+        np.testing.assert_equal({name: new[name] for name in tiles}, {name: old[name] for name in tiles})
+    assert [(site.pattern_ids.tolist(), site.watched) for site in pipeline.sites] == [([0, 1], 22)]
+    assert [result.frame.starts_episode for result in pipeline.run(tidal_flow(22, 23))] == [False] * 2
+
+
+@pytest.mark.slow
+def test_the_network_is_trained_on_the_snippets_of_an_earlier_model():
+    pretrained = saved_arrays(Pipeline(), "paths/network/")
+    arrays = saved_arrays(loaded(fixed_plan_run().model)) | pretrained
+    batches = fixed_plan().late[:120]
+    later = {
+        (name, b.stamp_ns - 5 * 10**9): at
+        for b in batches
+        for name, at in zip(b.ids, b.positions, strict=True)
+    }
+
+    def error(pipeline):
+        pipeline.learn = False
+        ends = (
+            (name, stamp_ns, path[10])
+            for paths in (result.paths for result in pipeline.run(batches))
+            for name, stamp_ns, mode, path in zip(
+                paths.track_ids, paths.stamps_ns, paths.modes, paths.positions, strict=True
+            )
+            if mode == 0
+        )
+        return np.mean([np.hypot(*(end - later[name, ns])) for name, ns, end in ends if (name, ns) in later])
+
+    assert error(loaded_arrays(arrays | {"format_version": 4})) < 0.95 * error(loaded_arrays(arrays))
 
 
 @pytest.mark.parametrize(
@@ -153,11 +194,9 @@ def test_every_array_of_format_3_is_loaded_and_saved_again(tmp_path, caplog, nam
     save_model(pipeline, tmp_path / "saved.npz")
     for arrays in map(as_format_3, (pipeline, load_model(tmp_path / "saved.npz"))):
         assert [name for name, data in stored.items() if arrays[name].tobytes() != data] == []
-        assert [
-            name
-            for name, array in arrays.items()
-            if name not in stored and np.count_nonzero(array) and not unused.search(name)
-        ] == []
+        added = {name for name, array in arrays.items() if name not in stored and np.count_nonzero(array)}
+        added = {name for name in added if not re.search(r"^paths/network/|/is_(labelled|solid)$", name)}
+        assert [name for name in added if not unused.search(name)] == []
 
 
 def test_the_first_save_leaves_one_file_and_keeps_both_for_the_earlier_release(killed):

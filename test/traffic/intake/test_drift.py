@@ -34,14 +34,19 @@ def watched(pipeline):
     return sum(site.watched for site in pipeline.sites)
 
 
-def assert_constant_velocity(paths, batch):
+def assert_free_of_drift(paths, batch):
     first = paths.positions[paths.modes == 0]
-    np.testing.assert_allclose(first[:, 10], batch.positions + 5 * batch.velocities, atol=0.5)
+    ways = as_points(first[:, 10] - batch.positions)
+    steady = 5 * as_points(batch.velocities)
+    assert not ways[steady == 0].any()
+    shares = ways[steady != 0] / steady[steady != 0]  # one may slow down for another
+    assert abs(np.angle(shares)).max() < 0.1
+    assert 0.5 < abs(shares).min() <= abs(shares).max() < 1.1
 
 
 @pytest.mark.parametrize("curvature", [0.0, 0.02])
 @pytest.mark.parametrize(("frame_id", "fixed_frame"), [("map", ""), ("", ""), ("base_link", "base_link")])
-def test_nothing_is_learned_and_paths_keep_their_velocity(frame_id, fixed_frame, curvature):
+def test_nothing_is_learned_and_paths_follow_their_velocity(frame_id, fixed_frame, curvature):
     pipeline, answers = Pipeline(Parameters(fixed_frame=fixed_frame)), []
     batches = street(0, 5, curvature=curvature, frame_id=frame_id)
     results = [result for batch in batches for result in pipeline.push(batch, answers.append)]
@@ -49,9 +54,9 @@ def test_nothing_is_learned_and_paths_keep_their_velocity(frame_id, fixed_frame,
     assert "drift together against their velocities" in pipeline.warnings()["frame"]
     assert (watched(pipeline), results[-1].state.pattern_id, results[-1].sites) == (0, -1, ())
     for answer, batch in zip(answers[8:], batches[8:], strict=True):
-        assert_constant_velocity(answer.paths, batch)
+        assert_free_of_drift(answer.paths, batch)
     for result in results[1:]:
-        assert_constant_velocity(result.paths, batches[result.frame.end_ns // 10**8 - 1])
+        assert_free_of_drift(result.paths, batches[result.frame.end_ns // 10**8 - 1])
 
 
 def test_learning_pauses_before_it_is_certain():
@@ -59,12 +64,12 @@ def test_learning_pauses_before_it_is_certain():
     assert (list(pipeline.warnings()), watched(pipeline)) == (["drift"], 0.5)
 
 
-def test_tracks_that_tf_cannot_place_keep_their_velocity_too():
+def test_tracks_that_tf_cannot_place_follow_their_velocity_too():
     pipeline, answers = Pipeline(Parameters(fixed_frame="map", max_wait=0)), []
     batches = street(0, 3, frame_id="base_link")
     for batch in batches:
         pipeline.push(batch, answers.append)
-    assert_constant_velocity(answers[-1].paths, batches[-1])
+    assert_free_of_drift(answers[-1].paths, batches[-1])
 
 
 def test_a_drive_is_not_learned_from_even_while_it_waits_at_a_light():

@@ -104,8 +104,11 @@ def test_a_standing_car_is_in_the_way_in_every_answer_to_a_slow_tracker(rate):
     pipeline, answers = Pipeline(), []
     for batch in batches_of(traffic(12, rate) + tracks):
         pipeline.push(batch, (lambda latest: answers.append(latest.paths)) if "me" in batch.ids else None)
-    reaches = [each.positions[each.track_ids == "me"][0, -1, 0] for each in answers]
-    assert max(reaches) < -4.5
+    firsts = [
+        {name: each.positions[each.track_ids == name][0, :, 0] for name in ("me", "waits")}
+        for each in answers
+    ]
+    assert min((each["waits"] - each["me"]).min() for each in firsts) > 4.5
 
 
 @pytest.mark.parametrize(

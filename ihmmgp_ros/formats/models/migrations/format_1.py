@@ -9,14 +9,11 @@ import math
 import numpy as np
 
 from ihmmgp_ros.arrays import NamedArrays, make_records, nest, unnest
-from ihmmgp_ros.formats.models.migrations.format_2 import SNIPPET, UNLEARNED, calibration_and_weights
+from ihmmgp_ros.formats.models.migrations.format_2 import SNIPPET, UNLEARNED
 
 _RING = 32_768
 _TILE = 64  # m
-_UNLEARNED = (
-    *("tracker", "detector", "validator", "sites/0/model/cycle", "sites/0/model/signals"),
-    *("paths/residual/network", "paths/residual/examples"),
-)
+_UNLEARNED = ("tracker", "detector", "validator", "sites/0/model/cycle", "sites/0/model/signals")
 
 
 def to_format_3(old: NamedArrays) -> NamedArrays:
@@ -26,7 +23,6 @@ def to_format_3(old: NamedArrays) -> NamedArrays:
     occupancy = {name: each for name, each in unnest("occupancy", old).items() if "/" in name}
     return {
         **{name: old[name] for name in ("parameters", "frame_id", "origin", "merged")},
-        **calibration_and_weights(old, np.array([0, 0, 1])),  # its paths came from the k-NN search alone
         "unlearned": np.array([*UNLEARNED, *_UNLEARNED]),
         "projection": np.array(""),
         "is_refined": np.array(False),

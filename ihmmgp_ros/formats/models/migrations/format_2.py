@@ -2,7 +2,7 @@
 
 Its count grids were one array of blocks, and its sites' statistics were one table. The training samples that
 were still waiting for their outcomes, those of the last 8 s, are left out. It knew only
-vehicles, and had no mode model and no stop lines.
+vehicles, and had no stop lines.
 """
 
 import hashlib
@@ -11,7 +11,7 @@ import re
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Floats, NamedArrays, as_points, nest, recast, unnest
+from ihmmgp_ros.arrays import NamedArrays, as_points, nest, recast, unnest
 
 SNIPPET = np.dtype(
     [
@@ -28,10 +28,7 @@ SNIPPET = np.dtype(
     ]
 )
 """As format 3 has it."""
-UNLEARNED = (
-    *("site_map/next_ids/line", "monitor", "paths/queue", "paths/frame_smoother", "paths/residual/steps_due"),
-    *("paths/modes/network", "paths/modes/examples", "paths/modes/steps_due"),
-)
+UNLEARNED = ("site_map/next_ids/line", "monitor")
 """What format 1 has nothing for either."""
 
 _UNLEARNED = (
@@ -39,8 +36,6 @@ _UNLEARNED = (
     *("detector/crossings/waiting", "validator/clutter"),
 )
 _ADDED_COLUMNS = ("average_step", "step_noise", "class", "z", "rise", "run", "has_jumped", "is_replaced")
-_INPUTS, _HIDDEN = 48, 64  # of format 3's residual network
-_KNOTS = [2, 5, 9, 15]  # the steps of a path that format 3 calibrates
 _FULL_SCALE_SPEED = 7.0  # m/s
 _RENAMED = {
     r"^framing/": "framer/",
@@ -60,8 +55,6 @@ _RENAMED = {
     r"/clock/wagers/open/due$": "/cycle/skill/open/due",
     r"/clock/wagers/open/ours$": "/cycle/skill/open/periodic",
     r"/clock/wagers/open/theirs$": "/cycle/skill/open/nearest",
-    r"^paths/habits/shares$": "paths/habits/weights",
-    r"^paths/habits/": "paths/residual/",
     r"^paths/tiles/(.*)": r"paths/tiles/\1/snippets",
 }
 
@@ -98,31 +91,9 @@ def to_format_3(old: NamedArrays) -> NamedArrays:
     new["unlearned"] = np.array(
         [*UNLEARNED, *_UNLEARNED, *(f"sites/{each}/model/signals" for each in site_ids)]
     )
-    return new | _predictor(new)
-
-
-def calibration_and_weights(old: NamedArrays, of_vehicles: Floats) -> NamedArrays:
-    """Both earlier formats had a factor for every step of a first path, and weights for vehicles alone."""
-    return {
-        "paths/modes/calibration/log_scales": np.vstack([old["paths/log_scales"][:, _KNOTS], np.ones(4)]),
-        "paths/residual/weights": np.array([of_vehicles, [0.7, 0.2, 0.1], [0.98, 0.015, 0.005]]),
-    }
-
-
-def _predictor(renamed: NamedArrays) -> NamedArrays:
-    """The MLP's new inputs start with no weight, so it predicts as it did."""
-    old, tiles = unnest("paths/residual", renamed), unnest("paths/tiles", renamed)
-    known = old["examples/inputs"].shape[1]
-    network = np.insert(
-        old["network/state"], np.full((_INPUTS - known) * _HIDDEN, known * _HIDDEN), 0, axis=1
+    return new | nest(
+        "paths/tiles", {name: recast(each, SNIPPET) for name, each in unnest("paths/tiles", new).items()}
     )
-    return {
-        **calibration_and_weights(renamed, old["weights"]),
-        **nest("paths/tiles", {name: recast(each, SNIPPET) for name, each in tiles.items()}),
-        "paths/residual/network/state": network,
-        "paths/residual/network/average": network[1],
-        "paths/residual/examples/inputs": np.pad(old["examples/inputs"], [(0, 0), (0, _INPUTS - known)]),
-    }
 
 
 def _renamed(name: str) -> str:

@@ -1,0 +1,57 @@
+"""Trains the network on the snippets of a model from an earlier release, which had other networks."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+from ihmmgp_ros.arrays import Records, recast
+from ihmmgp_ros.traffic.paths.index import SnippetIndex
+from ihmmgp_ros.traffic.paths.kinematics import TIMES, differences
+from ihmmgp_ros.traffic.paths.penalties import Penalties
+from ihmmgp_ros.traffic.paths.predictor import RECALLED_SAMPLE, PathPredictor
+from ihmmgp_ros.traffic.paths.recall import recall
+from ihmmgp_ros.traffic.paths.situations import tracks_like
+from ihmmgp_ros.traffic.paths.surroundings import describe_surroundings
+from ihmmgp_ros.traffic.paths.trainer import KEPT_EXAMPLES
+from ihmmgp_ros.traffic.sites.forecast.pattern_history import PatternHistory
+from ihmmgp_ros.traffic.sites.site_map import SiteMap
+
+_SITES = 6  # the busiest; each must be read from disk
+
+
+def train_on_snippets(predictor: PathPredictor, site_map: SiteMap, frame_duration: float) -> None:
+    """Train on the snippets as if they had just been seen. They hold no lights, and no tracker's noise."""
+    snippets, frames = predictor.index.snippets(), list[Records]()
+    busiest = Counter(filter(site_map.sites.__contains__, snippets["site"].tolist())).most_common(_SITES)
+    for site_id, _ in busiest:
+        own, history = snippets.compress(snippets["site"] == site_id), site_map.sites[site_id].model.history
+        frames += _samples(predictor.index, own, history, frame_duration, KEPT_EXAMPLES // len(busiest))
+    predictor.learn_from(frames)
+    predictor.trainer.forget_examples()
+
+
+def _samples(
+    index: SnippetIndex, snippets: Records, history: PatternHistory, frame_duration: float, most: int
+) -> Iterator[Records]:
+    """Yield the samples of some of a site's later frames, with what the snippets before each would recall."""
+    patterns, replayed = (
+        history.pattern_ids[: history.frame_count][::-1].tolist(),
+        PatternHistory(frame_duration),
+    )
+    first, site_id = history.frame_count - len(patterns), int(snippets["site"][0])
+    snippets = snippets.compress(snippets["frame"] > first + len(patterns) // 3)
+    for frame, pattern_id in enumerate(patterns, first + 1):
+        replayed.add(pattern_id, starts_episode=False, learn=True)
+        if frame % (len(snippets) // most + 1) or not len(
+            own := snippets.compress(snippets["frame"] == frame)
+        ):
+            continue
+        _, by_lag = Penalties.at_present({site_id: replayed}, frame_duration).by_site[site_id]
+        by_lag[: round(TIMES[-1] / frame_duration) + 1] = 1e3  # these, and all later ones, were not yet known
+        tracks = tracks_like(own)
+        samples = recast(
+            tracks, RECALLED_SAMPLE, others=describe_surroundings(tracks.copy(), None), end_ns=frame
+        )
+        samples["outcomes"][:, 1:] = (differences(own["progress"]) * own["directions"]).cumsum(axis=1)
+        samples["is_seen"][:, 1:] = own["progress"] <= own["reach"][:, None]
+        samples["snippets"] = recall(index, tracks, Penalties({site_id: (frame, by_lag)}, frame_duration))
+        yield samples

@@ -1,0 +1,216 @@
+"""Each track's situation: how it moves now, and the light ahead of it."""
+
+import numpy as np
+from scipy.special import expit
+
+from ihmmgp_ros.arrays import Bools, Floats, Ints, Records, Singles, make_records, recast
+from ihmmgp_ros.traffic.frames import Frame, TrackStatus, is_inside
+from ihmmgp_ros.traffic.parameters import Parameters
+from ihmmgp_ros.traffic.paths.kinematics import ACCELERATIONS, BRAKINGS, RADII
+from ihmmgp_ros.traffic.signals.in_view import SignalsInView
+from ihmmgp_ros.traffic.tracking.motion import noise_speeds
+from ihmmgp_ros.traffic.tracks import NANOSECONDS, RoadUserClass
+
+SITUATION_COLUMNS = [
+    ("position", "c16"),
+    ("heading", "c8"),  # kept through a stop; 0 if nothing has shown it
+    ("speed", "f4"),
+    ("acceleration", "f4"),  # along the heading, as is the jerk
+    ("jerk", "f4"),
+    ("curvature", "f4"),
+    ("waited", "f4"),  # seconds since it last moved
+    ("leader_closeness", "f4"),  # from 0, with nobody ahead, to 1
+    ("leader_speed", "f4"),
+    ("leader_acceleration", "f4"),
+    ("class", "i4"),
+]
+"""What a search compares."""
+
+_VECTORS, _FACTS, _LIGHT_INPUTS = 12, 10, 10
+TRACK = np.dtype(
+    [
+        *SITUATION_COLUMNS,
+        ("key", "i8"),
+        ("stamp_ns", "i8"),
+        ("jitter", "c8"),  # the part of its position that is noise
+        ("vectors", "c8", (_VECTORS,)),  # inputs to the network, in its own axes
+        ("facts", "f4", (_FACTS,)),  # likewise, those without a direction
+        ("light", "f4", (_LIGHT_INPUTS,)),  # likewise, 0 with no known light ahead
+        ("noise_speed", "f4"),  # below which its tracker cannot tell moving from standing
+        ("position_std", "f4"),
+        ("length", "f4"),
+        ("height", "f4"),
+        ("z", "f4"),
+        ("slope", "f4"),  # metres of rise for each metre ahead
+        ("blocker_offset", "c8"),  # to whoever is nearest ahead in its lane, in its own axes
+        ("blocker_row", "i4"),  # or -1 for the ego
+        ("blocker_clearance", "f4"),  # between their centres at a stop; 0 with nobody there
+        ("blocker_leads", "?"),  # it is a vehicle that goes the same way
+        ("is_confirmed", "?"),
+        ("is_parked", "?"),
+        ("is_obstacle", "?"),
+        ("is_fixed", "?"),  # it is parked, or stands and faces no known way
+    ],
+    align=True,
+)
+OWN_INPUTS, OWN_SIDEWAYS = 15 + _FACTS + _LIGHT_INPUTS + 2 * _VECTORS, 2 + _VECTORS
+"""How many inputs describe a track, and how many of the last ones a mirror turns negative."""
+
+_COPIED = ("key", "stamp_ns", "position", "jitter", "heading", "class", "z", "height", "position_std")
+_VEHICLE, _PEDESTRIAN = RoadUserClass.VEHICLE.value, RoadUserClass.PEDESTRIAN.value
+_MAX_JERK = 3.0  # m/s^3
+_LEAST_RUN = 3.0  # m; over a shorter way, noise hides the slope
+_STEEPEST = 0.35
+_VECTOR_GAINS = np.array([1, 2, 2, 5, 3, 2, 1, 3, 3, 2, 2, 2], np.float32)
+_VELOCITY_LAGS = np.array([0, 0, 0.9, 2.0, 0.5, 0.45, 0.9, 1.35, 1.8])  # s, of the last nine vectors
+_USUAL_FACTS = [0, 0.05, 0, 0.2, 0.4, 0.3, 1.1, 1, 1, 0]  # of a car, at 10 Hz
+
+_FAR_OFF = 60.0  # s; also an unknown countdown
+_AMBER = 2.0  # s after the end of a green, for which drivers go on
+_LONGEST_APPROACH = 8.0  # s
+
+
+def is_in_traffic(frame: Frame, parameters: Parameters) -> Bools:
+    """Return which of a frame's tracks are searched for and learned from."""
+    is_parked = frame.statuses == TrackStatus.PARKED.value
+    return np.asarray(is_inside(frame.positions, parameters.region) & ~is_parked)
+
+
+def situations(users: Records, statuses: Ints) -> Records:
+    """Return the (n,) situations of road users, without their leaders and lights."""
+    headings, motion, is_moving = users["heading"], users["motion"], users["is_moving"]
+    noise, blocks = noise_speeds(users), users["blocks"]
+    # Real is ahead, and imaginary to the left. Noise must not make a stopped car seem to set off.
+    to_own_axes = headings.conj() + (headings == 0)
+    is_significant = (np.abs(motion[:, 0]) > noise) & (headings != 0)
+    velocities, accelerations, jerks = motion.T * (to_own_axes * is_significant)
+    speeds, has_wheels = np.maximum(velocities.real, 0), users["class"] != _PEDESTRIAN
+    is_confirmed, is_parked = statuses == TrackStatus.CONFIRMED.value, statuses == TrackStatus.PARKED.value
+
+    # The network also gets the motion as it was measured, and every velocity as a departure from the speed.
+    blocks = np.where(blocks == 0, motion[:, :1], blocks)
+    vectors = np.column_stack(
+        [
+            motion[:, 1:],
+            users["jitter"],
+            motion[:, 0],
+            users["measured"],
+            users["trends"],
+            users["average_step"],
+            blocks,
+        ]
+    )
+    vectors *= to_own_axes[:, None]
+    vectors[:, 3:] -= speeds[:, None]
+    facts = [
+        (users["top_speed"] - speeds) / 3,
+        2 * np.exp(users["age"] / -2),
+        np.sqrt(users["stop_duration"]) / 2,
+        2 * noise,
+        4 * users["age"] / users["samples"],  # how slow its tracker is
+        10 * users["step_noise"],
+        users["size"][:, 0] / 4,
+        users["has_moved"],
+        users["is_labelled"],
+        is_moving,
+    ]
+    return make_records(
+        TRACK,
+        **{name: users[name] for name in _COPIED},
+        speed=speeds,
+        # A pedestrian is at full speed within a step or two, so an acceleration says little.
+        acceleration=_limited(accelerations.real, -BRAKINGS[_VEHICLE], ACCELERATIONS[_VEHICLE]) * has_wheels,
+        jerk=_limited(jerks.real, -_MAX_JERK, _MAX_JERK) * has_wheels,
+        # A curve barely shows at walking pace, so there it is damped.
+        curvature=_limited(accelerations.imag / (speeds**2 + 4), -1 / RADII[_VEHICLE], 1 / RADII[_VEHICLE])
+        * has_wheels,
+        waited=users["stop_duration"] * ~is_moving,
+        vectors=vectors * _VECTOR_GAINS,
+        facts=np.array(facts).T,
+        noise_speed=noise,
+        length=users["size"][:, 0],
+        slope=_limited(
+            users["rise"] * users["run"] ** 3 / (users["run"] ** 4 + _LEAST_RUN**4), -_STEEPEST, _STEEPEST
+        ),
+        is_confirmed=is_confirmed,
+        is_parked=is_parked,
+        is_obstacle=(is_confirmed | is_parked) & users["is_solid"],
+        is_fixed=(is_parked & ~is_moving) | (headings == 0),
+    )
+
+
+def tracks_like(snippets: Records) -> Records:
+    """Return the situations of some snippets, with the other inputs that a good tracker would have given."""
+    speeds, jerks = snippets["speed"], snippets["jerk"]
+    accelerations = snippets["acceleration"] + 1j * snippets["curvature"] * (speeds**2 + 4)
+    past = -_VELOCITY_LAGS * accelerations[:, None] + _VELOCITY_LAGS**2 / 4 * jerks[:, None]
+    past.real = np.maximum(past.real, -speeds[:, None])
+    vectors = _VECTOR_GAINS * np.column_stack([accelerations, jerks, 0 * speeds, past])
+    tracks = recast(
+        snippets, TRACK, key=1 + np.arange(len(speeds)), vectors=vectors, facts=_USUAL_FACTS, length=4.5
+    )
+    tracks["facts"][:, [0, 2, -1]] = np.array(
+        [(12 - speeds).clip(0) / 3, np.sqrt(snippets["waited"]) / 2, speeds > 0.5]
+    ).T
+    tracks["is_confirmed"] = tracks["is_obstacle"] = True
+    return tracks
+
+
+def describe_lights(tracks: Records, in_view: SignalsInView) -> None:
+    """Fill in the vehicles' `light` column, in place."""
+    rows, lines, distances = in_view.ahead_of(tracks["position"], tracks["heading"])
+    signals = in_view.signals
+    is_known = (signals.go[lines] >= 0) & (tracks["class"][rows] == _VEHICLE)
+    if not is_known.any():
+        return
+    rows, lines, distances = rows[is_known], lines[is_known], distances[is_known]
+    elapsed, speeds = (tracks["stamp_ns"][rows] - in_view.end_ns) / NANOSECONDS, tracks["speed"][rows]
+    countdowns = np.array([signals.until_go[lines], signals.until_stop[lines]])
+    until_go, until_stop = np.maximum(np.fmin(countdowns - elapsed, _FAR_OFF), 0)
+    go = signals.go[lines]
+    stop, arrivals = 1 - go, np.minimum(distances / np.maximum(speeds, 1), _LONGEST_APPROACH)
+    meets_red = stop * expit(until_go - arrivals) + go * expit((arrivals - until_stop - _AMBER) / 2)
+    inputs = [
+        np.exp(distances / -15),
+        distances / 60,
+        go,
+        stop,
+        go * np.exp(until_stop / -5),
+        stop * np.exp(until_go / -2),
+        stop * expit(4 - until_go),
+        stop * expit((7 - until_go) / 1.5),
+        meets_red,
+        meets_red * speeds**2 / (4 * distances + 4),  # half the braking that stops it at the line
+    ]
+    tracks["light"][rows] = 2 * np.array(inputs).T
+
+
+def own_inputs(tracks: Records) -> Singles:
+    """Return the network's (n, OWN_INPUTS). The inverse sinh keeps small values, and tames large ones."""
+    speeds, closeness, classes = tracks["speed"], tracks["leader_closeness"], tracks["class"]
+    nearness = np.sqrt(closeness)
+    scalars = [
+        np.ones(len(tracks)),  # it carries the biases
+        speeds / 5,
+        speeds**2 / 200,
+        2 * np.exp(-speeds),
+        tracks["acceleration"],
+        np.sqrt(tracks["waited"]) / 2,
+        3 * closeness,
+        nearness * (tracks["leader_speed"] - speeds) / 2,
+        2 * nearness * tracks["leader_acceleration"],
+        classes == RoadUserClass.CYCLIST.value,
+        classes == _PEDESTRIAN,
+        tracks["is_confirmed"],
+        tracks["is_fixed"],
+    ]
+    vectors, turn_rates = tracks["vectors"].T, tracks["curvature"] * (speeds + 2) * (speeds + 8)
+    columns = [np.array(scalars), tracks["facts"].T, tracks["light"].T, vectors.real, vectors.imag]
+    return np.asarray(
+        np.arcsinh(np.vstack([*columns, turn_rates / 2, 20 * tracks["curvature"]]).T, dtype=np.float32)
+    )
+
+
+def _limited(values: Floats, least: float, most: float) -> Floats:
+    """As `clip`, which takes four times as long on so few."""
+    return np.asarray(np.minimum(np.maximum(values, least), most))

@@ -1,1 +1,0 @@
-"""What vehicles did at every place, and the search among it."""

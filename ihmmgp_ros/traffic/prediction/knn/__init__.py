@@ -1,1 +1,0 @@
-"""Paths by k-nearest-neighbour regression on the snippets of each place."""

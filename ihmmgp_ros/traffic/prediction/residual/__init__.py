@@ -1,1 +1,0 @@
-"""Learns online by how much the k-NN paths err, wherever the vehicles are."""
