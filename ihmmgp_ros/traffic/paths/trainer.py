@@ -3,6 +3,7 @@
 import math
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy.linalg.blas import saxpy
@@ -57,6 +58,10 @@ class Trainer(Stateful):
         self._ring: Records = np.zeros(KEPT_EXAMPLES, EXAMPLE)
         self._steps = self._added = self._replays_due = 0
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)  # in a copy, the networks' layers are no longer views of the weights
+        self._average, self._student = Network(self._state[0]), Network(self._state[1])
+
     def predict(self, inputs: Inputs) -> Outputs:
         """Return the paths."""
         outputs, added = self._average.predict(inputs), self._calibration[_are_moving(inputs)]
@@ -66,10 +71,8 @@ class Trainer(Stateful):
     def add(self, examples: Records) -> Outputs:
         """Keep new examples, each of which calls for some replays. Return what was predicted for them."""
         outputs = self.predict(inputs := inputs_of(examples))
-        gradient, rate = (
-            loss_gradient(inputs, outputs, examples),
-            _CALIBRATION_RATE * min(len(examples), _BATCH),
-        )
+        gradient = loss_gradient(inputs, outputs, examples)
+        rate = _CALIBRATION_RATE * min(len(examples), _BATCH)
         in_factor = np.sum(gradient.odds * outputs.odds, axis=1, keepdims=True).repeat(MODES, axis=1)
         steps = rate * np.stack([gradient.spreads.sum(axis=(2, 3)), 2 * gradient.odds, in_factor], axis=1)
         np.subtract.at(self._calibration, _are_moving(inputs), steps)
@@ -100,6 +103,7 @@ class Trainer(Stateful):
         average, weights, mean, square = self._state
         if not square[0]:  # Adam starts, and its first steps must not be its largest
             square += 1 / WEIGHTS
+        gradient += 1e-12  # or unused weights' moments would decay into subnormal numbers, which are slow
         _move(mean, gradient, 1 - _MOMENTUM)
         gradient *= gradient
         gradient += 1e-14

@@ -1,5 +1,6 @@
 """What the paths learn from scripted drivers."""
 
+from copy import deepcopy
 from dataclasses import asdict, replace
 from functools import cache
 
@@ -198,6 +199,12 @@ def fork_model():
     """It has seen all but the last frame."""
     watch(pipeline := Pipeline(), fork()[:-5])
     return saved(pipeline)
+
+
+def test_a_copy_of_a_pipeline_learns_as_the_original_does():
+    batches = batches_of([drive(turn, turn, 12, left_turn, rate=2) for turn in range(30)])
+    paths = [asdict(watch(each, batches)) for each in (Pipeline(), deepcopy(Pipeline()))]
+    np.testing.assert_equal(*paths)
 
 
 def test_saving_and_loading_changes_no_path():
