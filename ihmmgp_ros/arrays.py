@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
-Singles = NDArray[np.floating[Any]]
+Singles = NDArray["np.floating[Any]"]  # numpy 1.21 cannot subscript it
 """In single precision, which the network uses."""
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]

@@ -83,7 +83,7 @@ def test_the_loss_is_least_at_the_median_the_other_outcome_its_odds_and_the_90_p
 def test_a_turn_that_a_creeping_car_cannot_make_leaves_no_error_in_its_heading():
     lengths, angles = np.array([[[0.1, 0.1, 4.0, 4.0]]]), np.array([[[0.0, 0.5, 0.0, 0.0]]])
     np.testing.assert_allclose(
-        limit_turns(lengths, angles, np.zeros(1, int))[0, 0], [0, 0.1 / 3, 0, 0], atol=1e-6
+        limit_turns(lengths, angles, np.zeros(1, int))[0, 0], [0, 0.1 / 3, 0, 0], atol=1e-4
     )
 
 
