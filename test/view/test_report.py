@@ -16,7 +16,7 @@ from ihmmgp_ros.view.report import Report
 pytestmark = pytest.mark.slow
 
 MARKUP = '<b>a&amp;b</b> "$\\frac{$" </title> ü'
-PICTURES = 10  # two of them of the signal
+PICTURES, OF_A_SIGNAL = 8, 2
 
 
 class Page(HTMLParser):
@@ -64,7 +64,7 @@ def laps():
 def test_the_report_is_one_file_that_names_no_other(written):
     path, page = written
     assert list(path.parent.iterdir()) == [path]
-    assert len(page.addresses) == PICTURES
+    assert len(page.addresses) == PICTURES + OF_A_SIGNAL
     assert all(address.startswith("data:image/png;base64,") for address in page.addresses)
     assert not page.tags["script"]
     assert "url(" not in "".join(page.texts)
