@@ -1,5 +1,6 @@
 """Scripted drivers, and the paths that a pipeline gives them. A point is a complex number, x + iy."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -88,6 +89,18 @@ def batches_of(tracks, *, noise=0.0):
     return [
         TrackBatch(stamp, *(column[rows] for column in samples[1:]))
         for stamp, rows in zip(stamps.tolist(), np.split(order, firsts[1:]), strict=True)
+    ]
+
+
+def with_values(batches, **by_name):
+    """Set per-track fields, each from a mapping of ids, with the key "" for all the others."""
+    return [
+        replace(
+            batch,
+            is_vehicle=None,
+            **{field: [own.get(name, own[""]) for name in batch.ids] for field, own in by_name.items()},
+        )
+        for batch in batches
     ]
 
 

@@ -10,6 +10,7 @@ from ihmmgp_ros.traffic.paths.kinematics import (
     CREEP,
     STEPS,
     TYPICAL_STEP,
+    axes_of,
     directions_of,
     route_spacings,
     usual_errors,
@@ -52,7 +53,7 @@ _SUMS = np.tri(STEPS, dtype=np.complex64).T
 
 def make_examples(samples: Records, snippets: Singles) -> Records:
     """Return the examples of complete samples, given what was recalled for them."""
-    to_own_axes = samples["heading"].conj() + (samples["heading"] == 0)
+    to_own_axes = axes_of(samples["heading"]).conj()
     return make_records(
         EXAMPLE,
         **{name: samples[name] for name in ("speed", "class", "others", "is_fixed")},

@@ -14,6 +14,7 @@ from ihmmgp_ros.traffic.paths.kinematics import (
     STEPS,
     TIMES,
     TYPICAL_STEP,
+    axes_of,
     directions_of,
     limit_turns,
     usual_errors,
@@ -60,7 +61,7 @@ class Modes:
             directions = np.hstack([directions, directions[:, -1:] * turned])
         is_staying = ~lengths[:, : _SETTLING_STEPS + 1].any(axis=1)
         lengths = lengths[:, :count]
-        directions = directions[:, :count] * (tracks["heading"] + (tracks["heading"] == 0))[:, None]
+        directions = directions[:, :count] * axes_of(tracks["heading"])[:, None]
 
         steps = np.empty((len(rows), 1 + count), complex)
         steps[:, 0] = starts[rows]

@@ -6,7 +6,7 @@ from scipy.special import expit
 from ihmmgp_ros.arrays import Bools, Floats, Ints, Records, Singles, make_records, recast
 from ihmmgp_ros.traffic.frames import Frame, TrackStatus, is_inside
 from ihmmgp_ros.traffic.parameters import Parameters
-from ihmmgp_ros.traffic.paths.kinematics import ACCELERATIONS, BRAKINGS, RADII
+from ihmmgp_ros.traffic.paths.kinematics import ACCELERATIONS, BRAKINGS, RADII, axes_of
 from ihmmgp_ros.traffic.signals.in_view import SignalsInView
 from ihmmgp_ros.traffic.tracking.motion import noise_speeds
 from ihmmgp_ros.traffic.tracks import NANOSECONDS, RoadUserClass
@@ -81,7 +81,7 @@ def situations(users: Records, statuses: Ints) -> Records:
     headings, motion, is_moving = users["heading"], users["motion"], users["is_moving"]
     noise, blocks = noise_speeds(users), users["blocks"]
     # Real is ahead, and imaginary to the left. Noise must not make a stopped car seem to set off.
-    to_own_axes = headings.conj() + (headings == 0)
+    to_own_axes = axes_of(headings).conj()
     is_significant = (np.abs(motion[:, 0]) > noise) & (headings != 0)
     velocities, accelerations, jerks = motion.T * (to_own_axes * is_significant)
     speeds, has_wheels = np.maximum(velocities.real, 0), users["class"] != _PEDESTRIAN

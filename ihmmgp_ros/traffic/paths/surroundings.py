@@ -5,6 +5,7 @@ from scipy.spatial import cKDTree
 
 from ihmmgp_ros.arrays import Bools, Ints, Records, Singles, join, make_records
 from ihmmgp_ros.traffic.frames import Ego
+from ihmmgp_ros.traffic.paths.kinematics import axes_of
 from ihmmgp_ros.traffic.paths.situations import TRACK
 from ihmmgp_ros.traffic.tracking.track_table import USUAL_SIZES
 from ihmmgp_ros.traffic.tracks import RoadUserClass
@@ -33,7 +34,7 @@ def describe_surroundings(tracks: Records, ego: Ego | None) -> Singles:
     scene = join(tracks.compress(tracks["is_obstacle"]), *([_as_track(ego)] if ego else []), _NOBODY)
     rows = _nearest(tracks, scene[:-1])
     is_there = (rows < len(scene) - 1) & (scene["key"][rows] != tracks["key"][:, None])
-    to_own_axes = (tracks["heading"].conj() + (tracks["heading"] == 0))[:, None]
+    to_own_axes = axes_of(tracks["heading"]).conj()[:, None]
     offsets = (scene["position"][rows] - tracks["position"][:, None]).astype(np.complex64) * to_own_axes
     headings, x, y = scene["heading"][rows] * to_own_axes, offsets.real, offsets.imag
     if len(tracks) and np.ptp(tracks["z"]) > _HEADROOM:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.signal import lfilter
-from support.driving import AT_5S, as_points, batches_of, drive
+from support.driving import AT_5S, as_points, batches_of, drive, with_values
 from support.learned import fixed_plan_run
 from support.saving import loaded
 
@@ -27,18 +27,6 @@ def answer(request):
         return [(time, as_points(paths) - ELSEWHERE) for time, paths in own if len(paths)]
 
     return answers_to
-
-
-def with_fields(batches, **by_name):
-    """Set per-track fields, each from its value for "it" and for all the others."""
-    return [
-        replace(
-            batch,
-            is_vehicle=None,
-            **{name: np.where(batch.ids == "it", *values) for name, values in by_name.items()},
-        )
-        for batch in batches
-    ]
 
 
 def ways(answers):
@@ -73,17 +61,17 @@ def test_a_car_follows_a_bend_that_the_cars_ahead_show(answer, radius, speed):
     ("fields", "stops"),
     [
         ({}, True),
-        ({"z": (5.8, 0.8), "height": (0.6, 1.6)}, False),
-        ({"z": (-6.0, 0.0)}, False),
-        ({"height": (0.05, 1.6)}, False),
-        ({"is_solid": (False, True)}, False),
+        ({"z": {"it": 5.8, "": 0.8}, "height": {"it": 0.6, "": 1.6}}, False),
+        ({"z": {"it": -6.0, "": 0.0}}, False),
+        ({"height": {"it": 0.05, "": 1.6}}, False),
+        ({"is_solid": {"it": False, "": True}}, False),
     ],
     ids=["in the way", "overhead", "underneath", "flat", "phantom"],
 )
 def test_a_car_brakes_only_for_what_is_in_its_way(answer, fields, stops):
     tracks = [drive("me", 0, 3, lambda t: 12 * (t - 2.9) + 0j), drive("it", 0, 3, lambda t: 30 + 0j * t)]
-    classes = RoadUserClass.OTHER, RoadUserClass.VEHICLE
-    way = ways(answer(with_fields(batches_of(tracks), classes=classes, **fields)))[-1]
+    classes = {"it": RoadUserClass.OTHER, "": RoadUserClass.VEHICLE}
+    way = ways(answer(with_values(batches_of(tracks), classes=classes, **fields)))[-1]
     assert way < 30 if stops else 0.7 * 60 < way < 1.3 * 60
 
 
@@ -91,8 +79,7 @@ def test_a_car_brakes_only_for_what_is_in_its_way(answer, fields, stops):
 def test_a_cluster_whose_centre_wanders_goes_nowhere(answer, seed):
     wander = lfilter([1], [1, -1.7, 0.7225], np.random.default_rng(seed).normal(size=(400, 2)) @ [1, 1j])
     track = drive("me", 0, 30, lambda t: np.interp(10 * t + 50, range(400), 0.5 * wander / wander.std()))
-    other = RoadUserClass.OTHER
-    answers = answer(with_fields(batches_of([track]), classes=(other, other)))
+    answers = answer(with_values(batches_of([track]), classes={"": RoadUserClass.OTHER}))
     assert np.mean(ways(answers)[50:] > 4) < 0.01
 
 
@@ -100,7 +87,7 @@ def test_the_doubt_that_a_tracker_states_is_in_every_ellipse():
     batches = batches_of(
         [drive(name, 0, 2, lambda t, y=y: 9 * t + y) for name, y in (("it", 0j), ("sure", 30j))]
     )
-    *_, result = Pipeline().run(with_fields(batches, position_std=(3.0, np.nan)))
+    *_, result = Pipeline().run(with_values(batches, position_std={"it": 3.0, "": np.nan}))
     least = np.sqrt(np.linalg.eigvalsh(result.paths.covariances)[..., 0])
     assert least[result.paths.track_ids == "it"].min() >= 3
     assert least[result.paths.track_ids == "sure", 1].max() < 0.5

@@ -14,6 +14,7 @@ from support.driving import (
     straight,
     waits_then_goes,
     watch,
+    with_values,
 )
 
 from ihmmgp_ros.errors import InputError
@@ -43,18 +44,6 @@ def offsets_of(paths, name="me"):
 
 def first_ends(answers):
     return np.array([offsets_of(paths)[0, AT_5S] for paths in answers if "me" in paths.track_ids])
-
-
-def with_values(batches, **by_name):
-    """Set per-track fields, each from a mapping of ids, with the key "" for all the others."""
-    return [
-        replace(
-            batch,
-            is_vehicle=None,
-            **{field: [own.get(name, own[""]) for name in batch.ids] for field, own in by_name.items()},
-        )
-        for batch in batches
-    ]
 
 
 def standing(name, place, duration=3):
