@@ -57,6 +57,10 @@ def watched(path):
     return sum(site.watched for site in load_model(path).sites)
 
 
+def names(path):
+    return sorted(file.name for file in path.parent.iterdir() if not file.name.endswith(".lock"))
+
+
 def opened(path, **parameters):
     store = ModelStore(path, "/node")
     return store, store.load(**parameters)

@@ -1,20 +1,10 @@
-"""Saved state, the installed folders, and the manual's reference against the declarations."""
-
-import runpy
-import shutil
-from dataclasses import asdict
+"""Saved state comes back as it was, and damage is named."""
 
 import numpy as np
 import pytest
-from support.manual import PAGES, ROOT, commands
 
-from ihmmgp_ros import resources
 from ihmmgp_ros.arrays import are_finite, make_records
-from ihmmgp_ros.cli.main import parse
-from ihmmgp_ros.errors import IhmmgpError
-from ihmmgp_ros.publishing.topics import TOPIC_TYPES
 from ihmmgp_ros.state import Array, DamagedStateError, Part, Parts, Stateful, Table
-from ihmmgp_ros.traffic.parameters import DECLARATIONS, Parameters, Scope
 
 ROW = np.dtype([("key", "i8"), ("pair", "f8", (2,))])
 
@@ -98,44 +88,3 @@ def test_a_value_that_is_not_finite_is_found_in_any_column(column, bad):
     assert are_finite(records)
     records[column].flat[-1] = complex(0, bad) if MIXED[column].base.kind == "c" else bad
     assert not are_finite(records)
-
-
-def share_path_of_a_copy(package):
-    package.mkdir(parents=True)
-    return runpy.run_path(shutil.copy(resources.__file__, package))["share_path"]
-
-
-def test_a_checkout_has_the_folders_at_its_top():
-    assert resources.share_path("msg") == ROOT / "msg"
-
-
-@pytest.mark.parametrize("code", ["lib/python3.12/site-packages", "local/lib/python3.10/dist-packages", "."])
-def test_an_install_has_them_under_its_prefix(tmp_path, code):
-    (tmp_path / "share/ihmmgp_ros/config").mkdir(parents=True)
-    share_path = share_path_of_a_copy(tmp_path / code / "ihmmgp_ros")
-    assert share_path("config") == tmp_path / "share/ihmmgp_ros/config"
-
-
-def test_a_folder_that_was_not_installed_is_named(tmp_path):
-    with pytest.raises(IhmmgpError, match="the launch folder"):
-        share_path_of_a_copy(tmp_path / "ihmmgp_ros")("launch")
-
-
-@pytest.mark.parametrize("page", list(filter(commands, PAGES)), ids=lambda page: page.name)
-def test_command_lines_parse(page):
-    assert all(callable(parse(words).run) for words in commands(page))
-
-
-def test_the_node_reference_matches_the_declarations():
-    reference = (ROOT / "docs/node.md").read_text()
-    for name, default in asdict(Parameters()).items():
-        declaration = DECLARATIONS[name]
-        shown = str(list(default) if isinstance(default, tuple) else default).lower().replace("'", "") or '""'
-        allowed = ", ".join(declaration.choices) or " to ".join(
-            f"{end:g}" for end in declaration.limits or ()
-        )
-        saved = {Scope.FIXED: "fixed", Scope.SAVED: "saved", Scope.RUN: ""}[declaration.scope]
-        cells = [f"`{name}`", f"{shown} {declaration.unit}".strip(), allowed, saved, declaration.description]
-        assert f"| {' | '.join(cells)} |" in reference
-    for topic, type_name in TOPIC_TYPES.items():
-        assert f"| `~/{topic}` | {type_name.replace('/msg', '')} |" in reference

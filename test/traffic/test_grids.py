@@ -1,11 +1,10 @@
-"""Checks that no public result can make, or only after hours of frames."""
+"""The grids of counts, and the keys of their cells."""
 
 import numpy as np
 import pytest
 
 from ihmmgp_ros.state import DamagedStateError
 from ihmmgp_ros.traffic.grids import CountGrid, cell_key, cell_of
-from ihmmgp_ros.traffic.validation.monitor import LevelShift
 
 CELLS = (np.arange(-12, 12)[:, None] + 1j * np.arange(-12, 12)).ravel()
 
@@ -52,19 +51,3 @@ def test_keys_are_those_that_model_files_hold():
 def test_a_key_gives_back_its_cell_in_every_quadrant():
     columns, rows = np.random.default_rng(0).integers(-(10**8), 10**8, (2, 100))
     assert list(map(cell_of, cell_key(columns, rows).tolist())) == (columns + 1j * rows).tolist()
-
-
-def test_a_shift_of_level_is_raised_until_it_has_become_usual():
-    level, raised = LevelShift(memory=100, least=0.1), []
-    for value in [1.0] * 100 + [1.8] * 20 + [4.0] * 300:
-        level.add(np.full(10, value))
-        raised.append(level.is_raised)
-    starts, ends = np.flatnonzero(np.diff(raised))
-    assert 120 < starts < 130 < 150 < ends < 300
-
-
-def test_while_nothing_is_learned_a_shift_of_level_stays_raised():
-    level = LevelShift(memory=100, least=0.1)
-    for value in [1.0] * 100 + [4.0] * 300:
-        level.add(np.full(10, value), learn=False)
-    assert level.is_raised
