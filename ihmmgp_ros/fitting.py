@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack
@@ -162,6 +161,6 @@ class _Checks:
 def _states(sites: Iterable[tuple[Learned, dict[int, int]]]) -> Iterator[result_tables.FleetState]:
     for learned, new_ids in sites:
         site_id, refined_ids = learned.site.site_id, iter(learned.refined["pattern_id"].tolist())
-        for recording, end_ns, state in itertools.chain.from_iterable(learned.states):
+        for recording, end_ns, state in learned.states:
             renumbered = replace(state, pattern_id=new_ids.get(state.pattern_id, state.pattern_id))
             yield result_tables.FleetState(recording, end_ns, site_id, renumbered, next(refined_ids, None))

@@ -93,7 +93,7 @@ class Fleet:
 
         # The longest go first, so that no worker is left with one of them at the end.
         order = sorted(
-            passages, key=lambda site_id: (-sum(each.length for each in passages[site_id]), site_id)
+            passages, key=lambda site_id: (-sum(each.steps.count for each in passages[site_id]), site_id)
         )
         jobs = (
             LearningJob(
@@ -194,7 +194,6 @@ def refined(
     The patterns come with it, by frame number and site. Under NO_SITE is that of the site which is current
     in the second pass, for frames that came before it was found.
     """
-    frames.flush()
     copy = Pipeline(pipeline.parameters)
     copy.load_arrays(pipeline.to_arrays())
     patterns = {}

@@ -23,7 +23,6 @@ from ihmmgp_ros.traffic.sites.known_site import KnownSite
 from ihmmgp_ros.traffic.sites.observations import Observation
 
 _BLOCK = 60.0  # s of watching. No frame is scored by fields that were fitted to its own block
-_STATES_AT_ONCE = 4096
 _REFINED = np.dtype([("number", "i8"), ("is_current", "?"), ("starts_visit", "?"), ("pattern_id", "i8")])
 
 
@@ -52,7 +51,7 @@ class Learned:
     """The result of one job: the learned site, the pattern of each frame, and its snippets.
 
     Attributes:
-        states: Lists of the recording, end and state of each frame that showed it, as they were first seen.
+        states: The recording, end and state of each frame that showed it, as they were first seen.
         refined: A record for each of those frames, if it was refined.
         tiles: The snippets of its ground, old and new, in pieces so that no process copies them all.
         retention: That of those tiles.
@@ -73,9 +72,8 @@ def learn_site(job: LearningJob, scratch: Path) -> Learned:
     paths.index.restore(job.snippets, job.retention)
     mature = job.mature or (site.copy(site.ids) if job.refines else site)
     if not job.mature:
-        rows = _learn(mature, job.passages, None if job.refines else paths, itertools.repeat(NO_PATTERN))
-        while some := list(itertools.islice(rows, _STATES_AT_ONCE)):
-            states.append(some)
+        for row in _learn(mature, job.passages, None if job.refines else paths, itertools.repeat(NO_PATTERN)):
+            states.append(row)
 
     refined = np.zeros(0, _REFINED)
     if job.refines:
@@ -98,7 +96,7 @@ def _learn(
     """Learn from every step, and yield each state with its recording and time."""
     latest = -math.inf
     for passage in passages:
-        for step in passage:
+        for step in passage.steps:
             if (own := step.observation) is not None:
                 # Where two vehicles saw the same moment, the cycle estimator has it from the first.
                 if own.time is not None and own.time <= latest:
@@ -135,5 +133,5 @@ def _refined(job: LearningJob, mature: KnownSite) -> Records:
 
 
 def _in_view(passages: Iterable[Passage]) -> Iterator[tuple[Step, Observation]]:
-    steps = itertools.chain.from_iterable(passages)
+    steps = itertools.chain.from_iterable(passage.steps for passage in passages)
     return ((step, step.observation) for step in steps if step.observation is not None)

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,8 +20,6 @@ from ihmmgp_ros.traffic.sites.observations import Observation, Observer
 from ihmmgp_ros.traffic.sites.site_map import SiteMap
 from ihmmgp_ros.traffic.tracks import to_nanoseconds
 from ihmmgp_ros.traffic.validation.validator import excluded_samples
-
-_STEPS_AT_ONCE = 128
 
 
 @dataclass
@@ -45,16 +44,12 @@ class Step:
 
 @dataclass
 class Passage:
-    """Where on disk the steps are that one recording took past a site."""
+    """The steps that one recording took past a site, on disk, and the ends of the first and last frame."""
 
     recording: str
     start_ns: int
-    spool: Spool
-    places: list[int] = field(default_factory=list)
-    length: int = 0
-
-    def __iter__(self) -> Iterator[Step]:
-        return (step for some in self.spool.read(self.places) for step in some)
+    end_ns: int
+    steps: Spool
 
 
 @dataclass(frozen=True)
@@ -99,25 +94,27 @@ class Split:
 def split_recording(job: SplittingJob, scratch: Path) -> Split:
     """Write each site's steps."""
     stages: Stages = job.stages.first()
-    split, period = Split(), stages.training_period
-    writer = _PassageWriter(
-        job.recording, split.passages, Spool(scratch), to_nanoseconds(stages.parameters.max_gap)
-    )
+    split, period, max_gap_ns = Split(), stages.training_period, to_nanoseconds(stages.parameters.max_gap)
+    current: dict[int, Passage] = {}
     sampled = with_samples(_assigned(job.frames, stages), stages.parameters)
-    for number, (seen, samples) in enumerate(sampled, job.frames.skipped):
-        split.excluded.update(excluded_samples(seen.frame))
-        writer.end_passages(None if seen.frame.starts_episode else seen.frame.end_ns)
+    for number, ((frame, by_site, current_id), samples) in enumerate(sampled, job.frames.skipped):
+        split.excluded.update(excluded_samples(frame))
+        for site_id, passage in list(current.items()):
+            if frame.starts_episode or frame.end_ns - passage.end_ns > max_gap_ns:
+                current.pop(site_id).steps.flush()
         trains_model = period > 0 and (job.frames_before + number) % period == 0
         owners = stages.site_map.nearest(samples["position"], np.inf)
-        for site_id in sorted({*seen.by_site, *owners.tolist()}):
-            own = seen.by_site.get(site_id), site_id == seen.current_id, samples.compress(owners == site_id)
-            writer.add(site_id, Step(number, seen.frame.end_ns, *own, trains_model))
-    writer.end_passages(None)
+        for site_id in sorted({*by_site, *owners.tolist()}):
+            if site_id not in current:
+                current[site_id] = Passage(job.recording, frame.end_ns, frame.end_ns, Spool(scratch))
+                split.passages.setdefault(site_id, []).append(current[site_id])
+            own = by_site.get(site_id), site_id == current_id, samples.compress(owners == site_id)
+            current[site_id].steps.append(Step(number, frame.end_ns, *own, trains_model))
+            current[site_id].end_ns = frame.end_ns
     return split
 
 
-@dataclass(frozen=True)
-class _AssignedFrame:
+class _AssignedFrame(NamedTuple):
     frame: Frame
     by_site: dict[int, Observation]
     current_id: int
@@ -131,36 +128,3 @@ def _assigned(frames: Iterable[Frame], stages: Stages) -> Iterator[tuple[Frame, 
         views = site_map.assign(frame, observation)
         by_site = {view.site.site_id: view.observation for view in views}
         yield frame, site_map.approached(frame, views), _AssignedFrame(frame, by_site, site_map.current_id)
-
-
-class _PassageWriter:
-    """Gathers steps into passages, and holds only the latest few."""
-
-    def __init__(
-        self, recording: str, passages: dict[int, list[Passage]], spool: Spool, max_gap_ns: int
-    ) -> None:
-        self._recording, self._passages, self._spool, self._max_gap_ns = (
-            recording,
-            passages,
-            spool,
-            max_gap_ns,
-        )
-        self._open: dict[int, list[Step]] = {}
-
-    def add(self, site_id: int, step: Step) -> None:
-        if site_id not in self._open:
-            self._passages.setdefault(site_id, []).append(Passage(self._recording, step.end_ns, self._spool))
-        elif len(self._open[site_id]) == _STEPS_AT_ONCE:
-            self._write(site_id)
-        self._open.setdefault(site_id, []).append(step)
-
-    def end_passages(self, now_ns: int | None) -> None:
-        """End those that have had no step for long, or all if the episode has ended."""
-        for site_id, steps in list(self._open.items()):
-            if now_ns is None or now_ns - steps[-1].end_ns > self._max_gap_ns:
-                self._write(site_id)
-
-    def _write(self, site_id: int) -> None:
-        passage, steps = self._passages[site_id][-1], self._open.pop(site_id)
-        passage.places.append(self._spool.append(steps))
-        passage.length += len(steps)

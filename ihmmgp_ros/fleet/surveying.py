@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +16,6 @@ from ihmmgp_ros.traffic.paths.samples import new_history
 from ihmmgp_ros.traffic.pipeline import Pipeline
 from ihmmgp_ros.traffic.sites.crossings import Crossings
 from ihmmgp_ros.traffic.sites.observations import Observer
-
-_FRAMES_AT_ONCE = 64
 
 
 class FrameLog:
@@ -34,7 +33,6 @@ class FrameLog:
         self.has_moved = False
         self.frame_id = ""
         self._spool, self._region = Spool(scratch), region
-        self._waiting: list[Frame] = []
 
     def add(self, frame: Frame, frame_id: str) -> None:
         """Take the next frame, and the fixed frame that it is in."""
@@ -43,18 +41,10 @@ class FrameLog:
         self.count += 1
         self.road_users += int(is_inside(frame.positions, self._region).sum())
         self.has_moved |= bool(frame.ego and frame.ego.has_moved)
-        self._waiting.append(frame)
-        if len(self._waiting) == _FRAMES_AT_ONCE:
-            self.flush()
-
-    def flush(self) -> None:
-        """Write the frames that wait."""
-        self._spool.append(self._waiting)
-        self._waiting = []
+        self._spool.append(frame)
 
     def __iter__(self) -> Iterator[Frame]:
-        frames = (frame for some in self._spool for frame in some)
-        return (frame for number, frame in enumerate(frames) if number >= self.skipped)
+        return islice(self._spool, self.skipped, None)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,7 +86,6 @@ def _read(job: ReadingJob, scratch: Path) -> Surveyed:
         for result in run.results():
             frames.add(result.frame, run.pipeline.frame_id)
             learned.add(result.frame)
-    frames.flush()
     if not frames.road_users:
         raise run.no_samples()
 

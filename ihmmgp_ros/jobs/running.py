@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import logging
+import sys
 import threading
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field, replace
+from logging.handlers import BufferingHandler
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -163,14 +165,15 @@ class Reading:
 def guarded(job: _Job, read: Callable[[_Job], Reading]) -> Reading:
     """Read one of many recordings. Whatever is wrong with it stays its own failure or warning."""
     try:
-        with _collecting_warnings() as warnings:
+        with _collecting_warnings() as records:
             reading = read(replace(job, options=options_for(job.path, job.options)))
     except OutputError:
         raise
     except Exception as error:
         cause = str(error) if isinstance(error, IhmmgpError | OSError) else f"it cannot be read ({error!r})"
         return Reading(job.path).left_out(cause)
-    return replace(reading, warnings=list(dict.fromkeys(warnings + reading.warnings)))
+    warnings = [record.getMessage() for record in records] + reading.warnings
+    return replace(reading, warnings=list(dict.fromkeys(warnings)))
 
 
 def fatal_reading(job: Job) -> Reading:
@@ -178,26 +181,16 @@ def fatal_reading(job: Job) -> Reading:
     return Reading(job.path, "it kills every worker that reads it; is there too little memory?")
 
 
-class _Collector(logging.Handler):
-    """Keeps the warnings of the thread that made it. A Dask worker runs several tasks at once."""
-
-    def __init__(self) -> None:
-        super().__init__(logging.WARNING)
-        self.messages: list[str] = []
-        self._thread = threading.get_ident()
-
-    def emit(self, record: logging.LogRecord) -> None:
-        if record.thread == self._thread:
-            self.messages.append(record.getMessage())
-
-
 @contextmanager
-def _collecting_warnings() -> Iterator[list[str]]:
-    logger, collector = logging.getLogger("ihmmgp_ros"), _Collector()
+def _collecting_warnings() -> Iterator[list[logging.LogRecord]]:
+    """Keep those of this thread, since a Dask worker runs several tasks at once."""
+    logger, thread = logging.getLogger("ihmmgp_ros"), threading.get_ident()
+    collector = BufferingHandler(sys.maxsize)
+    collector.addFilter(lambda record: record.thread == thread and record.levelno >= logging.WARNING)
     logger.addHandler(collector)
     logger.propagate = False
     try:
-        yield collector.messages
+        yield collector.buffer
     finally:
         logger.removeHandler(collector)
         logger.propagate = not logger.handlers

@@ -22,7 +22,7 @@ from ihmmgp_ros.formats.outputs.destinations import OutputError
 
 _Job = TypeVar("_Job")
 _Result = TypeVar("_Result")
-_SIZE_BYTES = 8
+_BUFFER_BYTES = 1 << 18
 _LONE_ATTEMPTS = 2
 _SCHEDULER_TIMEOUT = 10.0  # seconds
 
@@ -36,42 +36,43 @@ class Spool:
         with _explained(folder):
             handle, name = mkstemp(dir=folder)
         os.close(handle)
-        self.file = Path(name)
+        self.file, self.count, self._waiting = Path(name), 0, bytearray()
 
-    def append(self, item: Any) -> int:
-        """Add an object, and return its place."""
-        data = lz4.frame.compress(pickle.dumps(item, pickle.HIGHEST_PROTOCOL))
-        with _explained(self.file.parent), self.file.open("ab") as stream:
-            place = stream.tell()
-            stream.writelines([len(data).to_bytes(_SIZE_BYTES, "little"), data])
-        return place
+    def append(self, item: Any) -> None:
+        """Add an object. Small ones wait to be compressed together."""
+        self._waiting += pickle.dumps(item, pickle.HIGHEST_PROTOCOL)
+        self.count += 1
+        if len(self._waiting) > _BUFFER_BYTES:
+            self.flush()
 
-    def read(self, places: Iterable[int]) -> Iterator[Any]:
-        """Yield the objects at these places."""
-        with self.file.open("rb") as stream:
-            for place in places:
-                stream.seek(place)
-                yield _next_object(stream)
+    def flush(self) -> None:
+        """Write the objects that wait."""
+        if self._waiting:
+            with _explained(self.file.parent), self.file.open("ab") as stream:
+                stream.write(lz4.frame.compress(self._waiting))
+            self._waiting = bytearray()
+
+    def __getstate__(self) -> dict[str, Any]:
+        self.flush()  # so that only its name goes to another process
+        return vars(self)
 
     def __iter__(self) -> Iterator[Any]:
-        with self.file.open("rb") as stream:
-            while stream.peek(1):
-                yield _next_object(stream)
+        self.flush()
+        with lz4.frame.open(self.file) as stream:
+            for _ in range(self.count):
+                yield pickle.load(stream)
 
     @staticmethod
     def holding(folder: Path, item: Any) -> Spool:
-        """Return one with a single object."""
+        """Return one with a single object, on disk."""
         (spool := Spool(folder)).append(item)
+        spool.flush()
         return spool
 
     def first(self) -> Any:
-        """Return the first object."""
-        (item,) = self.read([0])
+        """Return its only object."""
+        (item,) = self
         return item
-
-
-def _next_object(stream: Any) -> Any:
-    return pickle.loads(lz4.frame.decompress(stream.read(int.from_bytes(stream.read(_SIZE_BYTES), "little"))))
 
 
 @contextmanager
