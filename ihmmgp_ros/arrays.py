@@ -1,10 +1,9 @@
-"""The array types in signatures, ways between them, and tables kept as numpy records."""
+"""The array types in signatures, ways between them, tables kept as numpy records, and subsampling."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from functools import lru_cache
-from typing import Any, TypeVar
+from collections.abc import Iterator, Mapping
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -96,17 +95,28 @@ def join(*parts: Records) -> Records:
 
 def are_finite(records: Records) -> bool:
     """Whether no column has a NaN or an infinity."""
-    return all(np.isfinite(records.getfield(*run)).all() for run in _float_runs(records.dtype))
+    columns = (records[name] for name in records.dtype.names or ())
+    return all(np.isfinite(column).all() for column in columns if column.dtype.kind in "fc")
 
 
-@lru_cache
-def _float_runs(dtype: np.dtype[Any]) -> list[tuple[np.dtype[Any], int]]:
-    """Return the type and offset of each run of like floats in a record. A run is checked in one step."""
-    runs: list[tuple[np.dtype[Any], int, int]] = []
-    for column, start, *_ in (dtype.fields or {}).values():
-        if column.base.kind in "fc":
-            real, stop = np.empty(0, column.base).real.dtype, start + column.itemsize
-            if runs and (runs[-1][0], runs[-1][2]) == (real, start):
-                start = runs.pop()[1]
-            runs.append((real, start, stop))
-    return [(np.dtype((real, ((stop - start) // real.itemsize,))), start) for real, start, stop in runs]
+class EvenSample(Generic[_Value]):
+    """Keeps every n-th `run` of a stream's items, and doubles n whenever their sizes pass a limit."""
+
+    def __init__(self, limit: int, run: int = 1) -> None:
+        self._limit, self._run = limit, run
+        self._kept: list[tuple[int, int, _Value]] = []
+        self._count, self._size, self._stride = 0, 0, 1
+
+    def __iter__(self) -> Iterator[_Value]:
+        return (item for _, _, item in self._kept)
+
+    def add(self, item: _Value, size: int = 1) -> None:
+        """Take the next item."""
+        run, self._count = self._count // self._run, self._count + 1
+        if run % self._stride == 0:
+            self._kept.append((run, size, item))
+            self._size += size
+        if self._size > self._limit and run >= self._stride:
+            self._stride *= 2
+            self._kept = [each for each in self._kept if each[0] % self._stride == 0]
+            self._size = sum(size for _, size, _ in self._kept)

@@ -11,7 +11,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Floats, Points, as_points
+from ihmmgp_ros.arrays import EvenSample, Floats, Points, as_points
 from ihmmgp_ros.formats.read_options import ReadOptions
 from ihmmgp_ros.traffic.intake.plausibility import MAX_COORDINATE, velocities_from_positions
 from ihmmgp_ros.traffic.tracks import DEFAULT_FRAME_ID, NANOSECONDS, TrackBatch, TrackSamples
@@ -144,9 +144,7 @@ class OverviewBuilder:
         self._everyone: set[str] = set()
         self._stamps_ns: tuple[float, float] = (math.inf, -math.inf)
         self._corners = np.array([[math.inf] * 2, [-math.inf] * 2])
-        self._kept: list[tuple[int, TrackSamples]] = []
-        self._count = self._kept_samples = 0
-        self._stride = 1
+        self._sample = EvenSample[TrackSamples](ENOUGH_SAMPLES, _RUN)
         self._has_velocities = False
         self._frame_id = ""
         self._tf_frames = {"", DEFAULT_FRAME_ID}  # neither needs a transform
@@ -160,20 +158,20 @@ class OverviewBuilder:
         samples = _samples_of(batch)
         if not len(samples):
             return
+        points = np.vstack([samples.positions, self._corners]) if self._everyone else samples.positions
         self._everyone.update(samples.ids.tolist())
         self._vehicles.update(samples.ids[samples.is_vehicle].tolist())
         self._stamps_ns = min(self._stamps_ns[0], batch.stamp_ns), max(self._stamps_ns[1], batch.stamp_ns)
-        points = np.vstack([samples.positions, self._corners]) if self._count else samples.positions
         self._corners = np.array([points.min(axis=0), points.max(axis=0)])
         self._has_velocities |= batch.velocities is not None
         self._frame_id = self._frame_id or batch.frame_id
-        self._keep(samples)
+        self._sample.add(samples, len(samples))
 
     def overview(self, projection: str) -> Overview | None:
         """Return the overview of the batches so far, or None if none had a track."""
-        if not self._kept:
+        if not self._everyone:
             return None
-        samples = TrackSamples.concatenate([each for _, each in self._kept])
+        samples = TrackSamples.concatenate(list(self._sample))
         samples = samples[samples.is_vehicle] if samples.is_vehicle.any() else samples
         ordered = samples[np.lexsort((samples.stamps_ns, samples.ids))]
         return Overview(
@@ -185,16 +183,6 @@ class OverviewBuilder:
             where=projection or self._frame_id,
             is_outside_tf=self._has_moving_tf and self._frame_id.lstrip("/") not in self._tf_frames,
         )
-
-    def _keep(self, samples: TrackSamples) -> None:
-        run, self._count = self._count // _RUN, self._count + 1
-        if run % self._stride == 0:
-            self._kept.append((run, samples))
-            self._kept_samples += len(samples)
-        if self._kept_samples > ENOUGH_SAMPLES and run >= self._stride:
-            self._stride *= 2
-            self._kept = [(run, each) for run, each in self._kept if run % self._stride == 0]
-            self._kept_samples = sum(len(each) for _, each in self._kept)
 
 
 def _samples_of(batch: TrackBatch) -> TrackSamples:

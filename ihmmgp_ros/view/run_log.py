@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Bools, Floats, Ints, as_pairs
+from ihmmgp_ros.arrays import Bools, EvenSample, Floats, Ints, as_pairs
 from ihmmgp_ros.evaluation.cases import (
     CONSTANT_VELOCITY,
     OURS,
@@ -32,7 +32,7 @@ from ihmmgp_ros.view.colours import Colour, pattern_colours
 from ihmmgp_ros.view.sequence import ForecastAccuracy, PatternSequence, forecast_accuracy, likeliest
 
 _MAX_STEPS, _MAX_STEPS_OF_ONE_AMONG_MANY = 60_000, 12_000
-_MAX_SAMPLED_FRAMES, _MAX_ROUTE_POINTS = 4000, 20_000
+_MAX_ROUTE_POINTS = 20_000
 _SIGNALS_KEPT = 600.0  # s in view: about six cycles, which one diagram can show
 _EXAMPLES = 4  # of each kind
 _PRIME = 1_000_003
@@ -98,7 +98,8 @@ class RunLog:
         self._chosen_id: int | None = None
         self._merged: dict[int, int] = {}
         self._previous: Frame | None = None
-        self._traffic, self._route = _StepSample(_MAX_STEPS), _RouteSample()
+        self._traffic = _StepSample(_MAX_STEPS)
+        self._route, self._route_breaks = EvenSample[tuple[int, complex]](_MAX_ROUTE_POINTS), 0
         self._cases, self._path_totals = CaseCollector(pipeline.parameters), _PathTotals(pipeline.parameters)
 
     def add(self, result: FrameResult) -> None:
@@ -114,8 +115,10 @@ class RunLog:
             log.add(seen, before, result)
         self._merged.update(result.merged)
         if self.pipeline.is_divided:
-            self._traffic.add(before, frame, frame.observed, NO_PATTERN)
-        self._route.add(frame)
+            self._traffic.add_moves(before, frame, frame.observed, NO_PATTERN)
+        self._route_breaks += before is None or before.ego is None
+        if frame.ego:
+            self._route.add((self._route_breaks, frame.ego.position))
         self._path_totals.add(self._cases.add(result))
 
     def sites(self) -> list[RunLog]:
@@ -181,7 +184,9 @@ class RunLog:
 
     def route(self) -> Floats:
         """Return the vehicle's own (m, 2) positions, with NaN where they break off."""
-        return self._route.positions()
+        points = np.array([point for _, point in self._route], complex)
+        breaks = 1 + np.flatnonzero(np.diff([count for count, _ in self._route]))
+        return as_pairs(np.insert(points, breaks, complex(np.nan, np.nan)))
 
     def forecast_accuracy(self) -> ForecastAccuracy:
         """Return how often the forecasts were right, in all the `histories`."""
@@ -222,7 +227,7 @@ class _SiteLog:
         self._newest_id = NO_PATTERN
 
     def add(self, seen: SiteResult, before: Frame | None, result: FrameResult) -> None:
-        self.steps.add(before, result.frame, seen.observed, seen.state.pattern_id)
+        self.steps.add_moves(before, result.frame, seen.observed, seen.state.pattern_id)
         self.pattern_ids.append(seen.state.pattern_id)
         self.forecast_ids.extend(pattern_id for pattern_id, _ in likeliest(seen.forecast))
         self.novelty.append(seen.state.novelty)
@@ -239,68 +244,22 @@ class _SiteLog:
         return self._newest_id != NO_PATTERN and bool(np.all(seen.site.pattern_ids > self._newest_id))
 
 
-class _StepSample:
-    """Keeps the vehicles' moves in every n-th frame, and doubles n whenever it is full."""
+class _StepSample(EvenSample[tuple[int, Floats]]):
+    """The pattern and the vehicles' moves, of frames spread evenly over the run."""
 
-    def __init__(self, max_steps: int) -> None:
-        self._max_steps = max_steps
-        self._steps: list[tuple[int, Floats]] = []
-        self._step_count, self._frames, self._stride = 0, 0, 1
-
-    def add(self, before: Frame | None, after: Frame, observed: Bools, pattern_id: int) -> None:
-        """Add the moves of the (n,) `observed` tracks, if this frame is sampled."""
-        self._frames += 1
-        if before is None or not len(before.track_ids) or (self._frames - 1) % self._stride:
-            return
-        rows = np.searchsorted(before.track_ids, after.track_ids).clip(max=len(before.track_ids) - 1)
-        stayed = observed & (before.track_ids[rows] == after.track_ids)
-        self._steps.append(
-            (pattern_id, np.stack([before.positions[rows[stayed]], after.positions[stayed]], 1))
-        )
-        self._step_count += int(stayed.sum())
-        if self._step_count > self._max_steps or len(self._steps) > _MAX_SAMPLED_FRAMES:
-            self._steps, self._stride = self._steps[::2], 2 * self._stride
-            self._step_count = sum(len(ends) for _, ends in self._steps)
+    def add_moves(self, before: Frame | None, after: Frame, observed: Bools, pattern_id: int) -> None:
+        """Take those of the (n,) `observed` tracks."""
+        if before and len(before.track_ids):
+            rows = np.searchsorted(before.track_ids, after.track_ids).clip(max=len(before.track_ids) - 1)
+            stayed = observed & (before.track_ids[rows] == after.track_ids)
+            ends = np.stack([before.positions[rows[stayed]], after.positions[stayed]], 1)
+            self.add((pattern_id, ends), len(ends) + 3)  # even an empty frame takes memory
 
     def steps(self) -> TrackSteps:
         """Return the sample."""
-        pattern_ids = np.array([pattern_id for pattern_id, _ in self._steps], np.int64)
-        parts = [ends for _, ends in self._steps]
-        return TrackSteps(
-            np.concatenate([np.empty((0, 2, 2)), *parts]),
-            np.repeat(pattern_ids, [len(ends) for ends in parts]),
-        )
-
-
-class _RouteSample:
-    """Keeps the vehicle's own positions, some metres apart."""
-
-    def __init__(self) -> None:
-        self._stretches: list[list[complex]] = []
-        self._count, self._spacing = 0, 3.0
-        self._is_broken = True
-
-    def add(self, frame: Frame) -> None:
-        """Take the next frame."""
-        self._is_broken |= frame.starts_episode or frame.ego is None
-        if frame.ego is None:
-            return
-        if self._is_broken:
-            self._stretches.append([])
-        stretch, self._is_broken = self._stretches[-1], False
-        if not stretch or abs(frame.ego.position - stretch[-1]) > self._spacing:
-            stretch.append(frame.ego.position)
-            self._count += 1
-        if self._count > _MAX_ROUTE_POINTS:
-            self._stretches = [each[::2] for each in self._stretches if len(each) > 1 or each is stretch]
-            self._count, self._spacing = sum(map(len, self._stretches)), 2 * self._spacing
-
-    def positions(self) -> Floats:
-        """Return (m, 2) positions in order, with NaN after each unbroken stretch."""
-        gap = complex(np.nan, np.nan)
-        return as_pairs(
-            np.array([point for stretch in self._stretches for point in (*stretch, gap)], complex)
-        )
+        pattern_ids, parts = np.array([each for each, _ in self], np.int64), [ends for _, ends in self]
+        counts = np.array(list(map(len, parts)), np.int64)
+        return TrackSteps(np.concatenate([np.empty((0, 2, 2)), *parts]), np.repeat(pattern_ids, counts))
 
 
 class _PathTotals:
