@@ -97,27 +97,11 @@ def route(distances, bend=0.0):
     return np.column_stack([distances, bend * np.maximum(distances - 32, 0)])
 
 
-def test_six_modes_share_their_start_and_only_the_likely_and_distinct_ones_show():
-    modes = [
-        (route(DISTANCES), 0.3),
-        (route(DISTANCES, 1), 0.25),
-        (route(DISTANCES / 2), 0.2),  # it stops on the first
-        (route(DISTANCES, 1.02), 0.12),  # nearly the second
-        (route(DISTANCES, -1), 0.1),
-        (route(DISTANCES, 3), 0.03),
-    ]
-    lines, confidences = zip(*modes, strict=True)
-    shapes = path_segments(paths_of(np.array(lines), confidences, range(6)), SPACING, np.zeros(1))
-    assert shapes.corners.tolist() == [[[0, 0], [64, 0]], [[32, 0], [64, 32]], [[32, 0], [64, -32]]]
-    assert shapes.colours[:, 3] == pytest.approx([0.9, 0.35, 0.23])
-
-
-@pytest.mark.parametrize("reach", [0, 32])
-def test_a_mode_that_goes_further_starts_where_the_first_ends(reach):
-    lines = np.array([route(np.minimum(DISTANCES, reach)), route(DISTANCES)])
-    shapes = path_segments(paths_of(lines, [0.7, 0.3], [0, 1]), SPACING, np.zeros(1))
-    assert shapes.corners[-1].tolist() == [[reach, 0], [64, 0]]
-    assert len(shapes.corners) == 1 + bool(reach)
+def test_only_the_likely_modes_show_and_the_less_likely_are_fainter():
+    lines = np.array([route(DISTANCES), route(DISTANCES, 1), route(DISTANCES, -1), route(DISTANCES, 3)])
+    shapes = path_segments(paths_of(lines, [0.62, 0.25, 0.1, 0.03], range(4)), SPACING, np.zeros(1))
+    assert shapes.corners[:, 1].tolist() == [[64, 0], [32, 0], [64, 32], [32, 0], [64, -32]]
+    assert shapes.colours[:, 3] == pytest.approx([0.9, 0.35, 0.35, 0.23, 0.23])
 
 
 def test_a_path_goes_over_a_crest_but_not_under_a_sites_road():

@@ -49,7 +49,7 @@ _LAYERS = {
 
 @dataclass(frozen=True)
 class Drawing:
-    """The part of a marker that is costly to make, and that may be sent again.
+    """What a marker shows.
 
     Attributes:
         namespace: Which marker it is.

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -35,9 +34,7 @@ _NEAR = 30.0  # m; the camera stays while a site or track is this near
 
 _REFRESH, _COUNTDOWN_REFRESH = 2.0, 1.0
 """Seconds after which a marker is sent again, also for a subscriber that came late."""
-_JOBS = 4
-_MOST_SENDS_PER_DRAWING = 30
-_SPARE_SITES = 16  # sites out of view whose markers stay cached
+_SPARE_SITES = 16  # sites out of view whose roads are remembered
 _LANE_WIDTH = 3.2  # m. It takes the place of the field's spacing, since lanes do not grow with the kernel.
 _BORDER, _BORDER_DEPTH = 0.6, 0.05  # m around and below the line ahead
 _LABEL_HALF_ROOM = np.array([7.0, 3.0])  # in units of TEXT_SIZE
@@ -131,16 +128,15 @@ class MarkerBuilder:
         return self._make("visualization_msgs/msg/MarkerArray", markers=markers)
 
     def _markers_of(self, site_id: int) -> _SiteMarkers:
-        """Return a site's cached markers, and mark them as the most recently used."""
+        """Return a site's markers, and mark them as the most recently used."""
         cached = self._site_markers.pop(site_id, None) or _SiteMarkers(self._parameters)
         return self._site_markers.setdefault(site_id, cached)
 
 
 class _SiteMarkers:
-    """Keeps the drawings of each pattern and of the road, of one site, in one coordinate frame.
+    """Draws one site's field and road only when they are due, and if possible in different frames.
 
-    They hold most of the points, which rclpy builds and serialises one by one. To spread that cost, a frame
-    does at most one of four jobs where possible: send the field, send the road, or redraw either.
+    They hold most of the points, which rclpy builds and serialises one by one.
 
     Attributes:
         label_position: (2,) a map position off the road.
@@ -149,55 +145,29 @@ class _SiteMarkers:
     def __init__(self, parameters: Parameters) -> None:
         self.label_position: Floats = np.zeros(2)
         self._parameters = parameters
-        self._period = max(_REFRESH, _JOBS * parameters.frame_duration)
+        self._period = max(_REFRESH, 2 * parameters.frame_duration)
         self._fields: dict[int, VelocityField] = {}
-        self._drawings: dict[int, list[Drawing]] = {}
-        self._sends: Counter[int] = Counter()
-        self._road: Drawing | None = None
-        self._is_field_stale = self._is_road_stale = False
         self._field_timer, self._road_timer = _SendTimer(), _SendTimer()
 
     def due_markers(self, canvas: Canvas, frame: Frame, seen: SiteResult, field: VelocityField) -> list[Any]:
-        """Return the markers that are due in this frame. If none is, redraw a stale one for later."""
-        now_ns, period, markers = frame.end_ns, self._period, []
-        if self._field_timer.take(now_ns, period, field.pattern_id):
-            drawings = self._drawings.get(field.pattern_id) or self._draw_field(canvas, seen, field)
-            markers += [canvas.marker(drawing, period) for drawing in drawings]
-            self._sends[field.pattern_id] += 1
-            self._is_field_stale = _is_worth_redrawing(self._sends[field.pattern_id])
-        if self._road_timer.take(now_ns, 2 * period if markers else period):
-            road = self._road or self._draw_road(canvas, frame.positions[seen.observed])
-            markers.append(canvas.marker(road, 2 * period))
-
-        if not markers and self._is_road_stale:
-            self._draw_road(canvas, frame.positions[seen.observed])
-        elif not markers and self._is_field_stale:
-            self._draw_field(canvas, seen, field)
-        return markers
-
-    def _draw_field(self, canvas: Canvas, seen: SiteResult, field: VelocityField) -> list[Drawing]:
-        for gone_id in self._fields.keys() - seen.forecast.pattern_ids.tolist():
-            del self._fields[gone_id], self._drawings[gone_id], self._sends[gone_id]
-        self._is_field_stale, self._is_road_stale = False, True
+        """Return the markers that are due in this frame."""
+        period, markers = self._period, []
         self._fields[field.pattern_id] = field
-        self._drawings[field.pattern_id] = [
-            canvas.shapes("field", shapes.flow_arrows(field, self._parameters)),
-            canvas.shapes("queues", shapes.queue_spots(field)),
-        ]
-        return self._drawings[field.pattern_id]
-
-    def _draw_road(self, canvas: Canvas, vehicles: Floats) -> Drawing:
-        road = shapes.road_strokes(list(self._fields.values()))
-        traffic = road.corners.mean(axis=1) if len(road.corners) else vehicles
-        traffic = traffic if len(traffic) else np.array([canvas.origin])
-        self.label_position = _label_position(traffic, canvas.spacing)
-        self._road, self._is_road_stale = canvas.shapes("road", road), False
-        return self._road
-
-
-def _is_worth_redrawing(sends: int) -> bool:
-    """Redraw less often the longer a pattern has been shown, since its field then changes less."""
-    return sends % min(1 << max(sends.bit_length() - 2, 0), _MOST_SENDS_PER_DRAWING) == 0
+        if self._field_timer.take(frame.end_ns, period, field.pattern_id):
+            layers = {
+                "field": shapes.flow_arrows(field, self._parameters),
+                "queues": shapes.queue_spots(field),
+            }
+            markers += [canvas.marker(canvas.shapes(*layer), period) for layer in layers.items()]
+        if self._road_timer.take(frame.end_ns, 2 * period if markers else period):
+            for gone_id in self._fields.keys() - {field.pattern_id, *seen.site.pattern_ids.tolist()}:
+                del self._fields[gone_id]
+            road = shapes.road_strokes(list(self._fields.values()))
+            traffic = road.corners.mean(axis=1) if len(road.corners) else frame.positions[seen.observed]
+            traffic = traffic if len(traffic) else np.array([canvas.origin])
+            self.label_position = _label_position(traffic, canvas.spacing)
+            markers.append(canvas.marker(canvas.shapes("road", road), 2 * period))
+        return markers
 
 
 class SignalMarkers:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Bools, Floats, Ints, Points, as_pairs, as_points
+from ihmmgp_ros.arrays import Bools, Floats, Points, as_pairs, as_points
 from ihmmgp_ros.traffic.frames import Frame
 from ihmmgp_ros.traffic.results import Paths
 from ihmmgp_ros.view.colours import EGO, OTHER_ROAD_USER, PATH, VEHICLE
@@ -14,8 +14,6 @@ from ihmmgp_ros.view.shapes import Shapes
 VEHICLE_WIDTH, PATH_WIDTH = 0.55, 0.1
 _VEHICLE_LENGTH = 1.3
 _SHORTEST_PATH, _PATH_TOLERANCE = 0.5, 0.15
-# A mode is drawn if it gets this far from the likelier ones of its track, from where it is first that far.
-_LEAST_SEPARATION, _BRANCH_SEPARATION = 0.45, 0.2
 _MAX_SEGMENTS, _MAX_BENDS = 160, 4
 _LEAST_CONFIDENCE = 0.05
 _FIRST_OPACITY, _LEAST_OPACITY = 0.9, 0.15
@@ -61,8 +59,7 @@ def path_segments(
 ) -> Shapes:
     """Return the paths as a few segments, given each track's z and the least z at which its paths show.
 
-    A track's first path is clear. The others are fainter by confidence, and start where they branch off.
-    Over the limit, the likeliest stay.
+    A track's first path is clear. The others are fainter by confidence. Over the limit, the likeliest stay.
     """
     if paths is None:
         return Shapes.tinted(np.empty((0, 2, 2)), PATH)
@@ -74,41 +71,13 @@ def path_segments(
     climbs = np.zeros(points.shape) if paths.heights is None else paths.heights - paths.heights[:, :1]
     z = np.maximum(heights[tracks, None] + climbs, np.broadcast_to(floors, len(heights))[tracks, None])
 
-    is_corner = _corners(points[rows], z[rows] / spacing)
-    separations = _separations(points[rows], tracks[rows], is_corner)
-    branches = np.maximum((separations > _BRANCH_SEPARATION).argmax(axis=1) - 1, 0)
-    is_corner[np.arange(len(rows)), branches] = True
-    is_corner &= np.arange(points.shape[1]) >= branches[:, None]
-    is_corner[separations.max(axis=1) <= _LEAST_SEPARATION] = False
-
-    owners, columns = _segments(is_corner)
-    fits = np.searchsorted(owners, owners, side="right") <= _MAX_SEGMENTS
-    drawn = rows[owners[fits]]
-    ends = drawn[:, None], columns[fits]
+    owners, columns = np.nonzero(_corners(points[rows], z[rows] / spacing))
+    starts = np.flatnonzero(owners[:-1] == owners[1:])
+    starts = starts[np.searchsorted(owners[starts], owners[starts], side="right") <= _MAX_SEGMENTS]
+    drawn = rows[owners[starts]]
+    ends = drawn[:, None], np.column_stack([columns[starts], columns[starts + 1]])
     opacities = np.where(paths.modes == 0, _FIRST_OPACITY, _LEAST_OPACITY + 0.8 * paths.confidences)
     return replace(Shapes.tinted(paths.positions[ends], PATH, opacities[drawn]), heights=z[ends])
-
-
-def _segments(is_corner: Bools) -> tuple[Ints, Ints]:
-    """Return the (k,) row of each segment between corners, and its (k, 2) columns."""
-    rows, columns = np.nonzero(is_corner)
-    starts = np.flatnonzero(rows[:-1] == rows[1:])
-    return rows[starts], np.column_stack([columns[starts], columns[starts + 1]])
-
-
-def _separations(points: Points, tracks: Ints, is_corner: Bools) -> Floats:
-    """Return how far each of (r, s) points is from the segments of its track's earlier paths."""
-    owners, columns = _segments(is_corner)
-    later, segments = np.nonzero(
-        (tracks[:, None] == tracks[owners]) & (np.arange(len(tracks))[:, None] > owners)
-    )
-    starts, ends = points[owners[segments, None], columns[segments]].T[..., None]
-    offsets, chords = points[later] - starts, ends - starts
-    shares = (offsets * (chords.conj() / (np.abs(chords) ** 2 + 1e-12))).real.clip(0, 1)
-    rows, firsts = np.unique(later, return_index=True)
-    separations = np.full(points.shape, np.inf)
-    separations[rows] = np.minimum.reduceat(np.abs(offsets - shares * chords), firsts)
-    return separations
 
 
 def _corners(points: Points, z: Floats) -> Bools:
