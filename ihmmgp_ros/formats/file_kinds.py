@@ -38,6 +38,15 @@ def explaining_damage(subject: object) -> Iterator[None]:
         raise InputError(f"{subject} is cut off or damaged ({cause}); copy it again") from error
 
 
+@contextmanager
+def naming(subject: object) -> Iterator[None]:
+    """Say which file an `InputError` is about."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{subject}: {error}") from error
+
+
 def is_database(file: Path) -> bool:
     """Whether this is a sound SQLite file with tables, none of which is a bag's."""
     try:

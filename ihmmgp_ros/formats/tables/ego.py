@@ -11,6 +11,7 @@ import numpy as np
 
 from ihmmgp_ros.arrays import Floats, Ints, Points
 from ihmmgp_ros.errors import InputError
+from ihmmgp_ros.formats.file_kinds import naming
 from ihmmgp_ros.formats.messages.object_lists import yaws_of
 from ihmmgp_ros.formats.read_options import ReadOptions
 from ihmmgp_ros.formats.tables.columns import project, read_columns
@@ -77,12 +78,9 @@ class EgoPoses:
 def read_ego(path: Path, options: ReadOptions, track_headings: Mapping[str, str]) -> EgoPoses:
     """Read t, x, y and a yaw or quaternion, in the options' units unless a heading names its own."""
     dropped: Counter[str] = Counter()
-    try:
-        with np.errstate(all="ignore"):  # what is not finite is counted
-            poses = _usable(*_read_columns(path, options, track_headings, dropped), dropped)
+    with naming(path), np.errstate(all="ignore"):  # what is not finite is counted
+        poses = _usable(*_read_columns(path, options, track_headings, dropped), dropped)
         _check_yaws(poses)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error
     if dropped:
         _logger.warning("dropped poses of %s: %s", path, describe_drops(dropped))
     return poses
@@ -92,12 +90,11 @@ def _read_columns(
     path: Path, options: ReadOptions, track_headings: Mapping[str, str], dropped: Counter[str]
 ) -> tuple[Columns, str]:
     """Return the columns in SI units, and any projection."""
-    with chosen_source(path, None, lambda _: True) as source:
-        table = open_table(source, _KNOWN_HEADINGS, options.decimal)
-        headings = _find_columns(table, options)
-        for name in "x" if is_written_out(table.first_cells(headings["t"])) else "tx":
-            options = _own_unit(name, headings[name], track_headings.get(name, name), options)
-        columns = read_columns(table, headings, options, dropped)
+    table = open_table(chosen_source(path), _KNOWN_HEADINGS, options.decimal)
+    headings = _find_columns(table, options)
+    for name in "x" if is_written_out(table.first_cells(headings["t"])) else "tx":
+        options = _own_unit(name, headings[name], track_headings.get(name, name), options)
+    columns = read_columns(table, headings, options, dropped)
     if "yaw" not in columns:
         parts = np.column_stack([columns[f"q{axis}"] for axis in "xyzw"])
         yaws = yaws_of(parts, np.isfinite(parts).all(axis=1))

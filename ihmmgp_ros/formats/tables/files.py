@@ -114,29 +114,29 @@ class Text:
 
     @contextmanager
     def open(self) -> Iterator[IO[str]]:
-        """Yield it from its start. Escaping a stray byte keeps distinct ids distinct."""
+        """Yield it with plain line ends. Escaping a stray byte keeps distinct ids distinct."""
         with self._source.open() as stream:
-            yield io.TextIOWrapper(stream, self._encoding, "backslashreplace", "")
+            yield io.TextIOWrapper(stream, self._encoding, "backslashreplace")
 
     def blocks(self, longest_line: int = LONGEST_LINE) -> Iterator[str]:
         """Yield it in blocks of whole lines. Only a block's last line can be too long."""
         with self.open() as text:
             while block := text.read(LONGEST_LINE):
-                start = max(block.rfind("\n"), block.rfind("\r")) + 1
+                start = block.rfind("\n") + 1
                 block += text.readline(longest_line + 1)
-                if len(block[start:].rstrip("\r\n")) > longest_line:
+                if len(block[start:].rstrip("\n")) > longest_line:
                     raise InputError(
                         f"the line that starts {block[start : start + 20]!r} has over {longest_line:,} "
                         "characters; is this a table?"
                     )
                 # DOS ends a file with Ctrl-Z, and pandas would end a number at a NUL.
                 block = block.removesuffix("\x1a").replace("\0", "\ufffd")
-                yield block if block.endswith(("\n", "\r")) else block + "\n"
+                yield block if block.endswith("\n") else block + "\n"
 
 
 def lines_of(blocks: Iterable[str]) -> Iterator[str]:
-    """Split blocks of text at any kind of line end."""
-    return chain.from_iterable(io.StringIO(block, newline="") for block in blocks)
+    """Split blocks of text into lines."""
+    return chain.from_iterable(map(io.StringIO, blocks))
 
 
 def check_memory(lines: int) -> None:

@@ -27,7 +27,6 @@ _SNIFFED_LENGTH = 2000  # characters
 _HEAD_BLOCKS = 4
 _SPARE_COLUMNS = 3
 _CHUNK_CELLS = 2_500_000
-_LINE_ENDS = ("\n", "\r\n", "\r")
 _TRACK_ROW_HEADERS = (  # two groups: the per-track headings and the per-sample ones
     re.compile(r'"?(track_id\W+type\W+traveled_d\W+avg_speed)\W+(lat\W.*time)\W*', re.IGNORECASE),  # pNEUMA
     re.compile(r'"?(track id\W.*)[;,\t][ "]*trajectory ?\((.*)\)\W*', re.IGNORECASE),  # DataFromSky
@@ -50,9 +49,8 @@ class CsvTable(Table):
         return [next(_split([line], self._separator), []) for line in lines]
 
     def _text_of(self, cell: object) -> str:
-        if isinstance(cell, str) and "\n" in cell:  # restore the line breaks inside quotes
-            cell = re.sub(f"{re.escape(self._separator)}([012])\n", lambda end: _LINE_ENDS[int(end[1])], cell)
-        return super()._text_of(cell)
+        """A line break inside quotes has got a mark too."""
+        return super()._text_of(cell).replace(f"{self._separator}0\n", "\n")
 
     def _frames(
         self, columns: list[int], texts: list[int], needed: int, dropped: Counter[str]
@@ -104,7 +102,7 @@ class CsvTable(Table):
 
 
 class _MarkedText(io.TextIOBase):
-    """The lines below a header, each with a last cell that is its line end's index in `_LINE_ENDS`."""
+    """The lines below a header, each with a 0 as its last cell."""
 
     def __init__(self, blocks: Iterator[str], skipped: int, separator: str) -> None:
         top = islice(lines_of(islice(blocks, _HEAD_BLOCKS)), skipped, None)
@@ -112,12 +110,8 @@ class _MarkedText(io.TextIOBase):
 
     def read(self, size: int | None = -1, /) -> str:  # noqa: ARG002
         text = next(self._blocks, "")
-        if has_returns := "\r" in text:  # NUL is a safe placeholder, since `Text` has replaced real ones
-            text = text.replace("\r\n", f"{self._separator}1\0").replace("\r", f"{self._separator}2\0")
-        text = text.replace("\n", f"{self._separator}0\n")
-        text = text.replace("\0", "\n") if has_returns else text
         self.line_count += text.count("\n")
-        return text
+        return text.replace("\n", f"{self._separator}0\n")
 
 
 def _separator_of(lines: list[str], known: Set[str]) -> str:

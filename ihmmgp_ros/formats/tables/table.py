@@ -228,7 +228,7 @@ def tidied(cell: str) -> str:
 
 
 def _find_header(head: list[list[str]], known: set[str], fewest: int) -> tuple[int, list[str]]:
-    """Return the number and cells of the line with most known headings, or else the one above the data."""
+    """Return the number and cells of the line that names most known columns, or else of the first widest."""
     lines = {number: cells for number, cells in enumerate(head, 1) if len(cells) >= fewest}
     if not lines:
         is_empty = not any(map(any, head))
@@ -236,12 +236,10 @@ def _find_header(head: list[list[str]], known: set[str], fewest: int) -> tuple[i
             "it is empty" if is_empty else "it is not a table; give one with t, id, x, y, vx, vy"
         )
     widths = {number: len(without_blank_end(cells)) for number, cells in lines.items()}
-    matches = {number: len(known.intersection(map(key, cells))) for number, cells in lines.items()}
     rows = [number for number, cells in lines.items() if 2 * sum(map(_is_number, cells)) >= len(cells)]
-    best = max(lines, key=matches.__getitem__)
-    if rows and matches[best] < fewest:
-        above = [number for number in lines if number < rows[0] and widths[number] == widths[rows[0]]]
-        return (above[-1], lines[above[-1]]) if above else (rows[0] - 1, [])
+    best = max(lines, key=lambda number: (len(known.intersection(map(key, lines[number]))), widths[number]))
+    if best in rows and known.isdisjoint(map(key, lines[best])):
+        return rows[0] - 1, []
     if any(number < best and widths[number] == widths[best] for number in rows):
         raise InputError(f"there are rows above the header on line {best}; move it to the top")
     return best, lines[best]

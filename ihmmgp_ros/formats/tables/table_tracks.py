@@ -141,10 +141,8 @@ class TableRecording(Recording):
 
 
 def _read_rows(path: Path, options: ReadOptions, dropped: Counter[str]) -> TrackRows:
-    with (
-        chosen_source(path, options.table, lambda each: _holds_tracks(each, options)) as source,
-        np.errstate(all="ignore"),  # what is not finite is counted later
-    ):
+    source = chosen_source(path, options.table, lambda each: _holds_tracks(each, options))
+    with np.errstate(all="ignore"):  # what is not finite is counted later
         table = _table_at(source, options, whole=True)
         read = ngsim.read_ngsim if ngsim.is_ngsim(table, options) else read_named_columns
         return read(table, options, dropped)

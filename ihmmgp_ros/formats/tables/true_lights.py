@@ -2,8 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,6 +10,7 @@ import numpy as np
 
 from ihmmgp_ros.arrays import Floats, Strings
 from ihmmgp_ros.errors import InputError
+from ihmmgp_ros.formats.file_kinds import naming
 from ihmmgp_ros.formats.read_options import ReadOptions
 from ihmmgp_ros.formats.tables.columns import read_columns
 from ihmmgp_ros.formats.tables.headings import HEADINGS, find_required
@@ -47,9 +47,12 @@ class Lane:
 
 def read_lanes(lanes: Path, lights: Path) -> list[Lane]:
     """Read a table of x, y, heading and light, and one of t, light and state."""
-    with _naming(lights):
+    for path in (lights, lanes):
+        if not path.exists():
+            raise InputError(f"{path} does not exist; check --lights and --lanes")
+    with naming(lights):
         changes = _changes(_read(lights, _LIGHT_HEADINGS))
-    with _naming(lanes):
+    with naming(lanes):
         columns = _read(lanes, _LANE_HEADINGS)
         if unknown := set(columns["light"].tolist()) - changes.keys():
             raise InputError(f"the light {min(unknown)!r} is not in {lights}; write it alike in both")
@@ -80,10 +83,9 @@ def _changes(columns: Columns) -> dict[str, tuple[Floats, Strings]]:
 def _read(path: Path, choices: Mapping[str, tuple[str, ...]]) -> Columns:
     """Return arrays of numbers in SI units, and of text. A truth with gaps is refused."""
     dropped, header = Counter[str](), ", ".join(each[0] for each in choices.values())
-    with chosen_source(path, None, lambda _: True) as source:
-        table = open_table(source, [each for usual in choices.values() for each in usual], fewest=2)
-        headings = find_required(table, choices, f"give a table with the header {header}")
-        columns = read_columns(table, headings, ReadOptions(), dropped, texts=_TEXTS)
+    table = open_table(chosen_source(path), [each for usual in choices.values() for each in usual], fewest=2)
+    headings = find_required(table, choices, f"give a table with the header {header}")
+    columns = read_columns(table, headings, ReadOptions(), dropped, texts=_TEXTS)
     numbers = [columns[name] for name in choices.keys() - _TEXTS]
     dropped["missing number"] = int((~np.isfinite(numbers).all(axis=0)).sum())
     if +dropped:
@@ -92,13 +94,3 @@ def _read(path: Path, choices: Mapping[str, tuple[str, ...]]) -> Columns:
         texts = [re.sub(r"^(\d+)[.,]0+$", r"\1", text) for text in columns[name].categories]
         columns[name] = np.array(texts)[columns[name].codes]
     return columns
-
-
-@contextmanager
-def _naming(path: Path) -> Iterator[None]:
-    if not path.exists():
-        raise InputError(f"{path} does not exist; check --lights and --lanes")
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error

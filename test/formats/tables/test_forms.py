@@ -3,7 +3,6 @@
 import gzip
 import json
 import os
-import threading
 
 import pandas as pd
 import pytest
@@ -51,10 +50,10 @@ def test_a_form_needs_no_option(read_table, form, caplog):
     assert not caplog.messages
 
 
-def test_a_pipe_is_read(tmp_path):
+def test_a_pipe_is_refused_without_waiting_for_it(tmp_path):
     os.mkfifo(pipe := tmp_path / "pipe")
-    threading.Thread(target=pipe.write_text, args=[CSV], daemon=True).start()
-    assert_is_scene(read(pipe), knows=BOTH)
+    with pytest.raises(InputError, match="cannot be a pipe"):
+        read(pipe)
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,7 @@ import pandas as pd
 
 from ihmmgp_ros.arrays import Ints, Strings, as_pairs
 from ihmmgp_ros.errors import InputError
+from ihmmgp_ros.formats.file_kinds import naming
 from ihmmgp_ros.formats.tables.columns import read_ids
 from ihmmgp_ros.formats.tables.files import Source
 from ihmmgp_ros.formats.tables.headings import find_required
@@ -83,12 +84,10 @@ def _read_beside(tracks: Source, file: str, **choices: tuple[str, ...]) -> tuple
     source = match and (tracks.beside(f"{match[1]}{file}.csv") or tracks.beside(match[1] + file + match[2]))
     if not source:
         return None
-    try:
+    with naming(source.name):
         table = open_table(source, _META_HEADINGS, fewest=2)
         found = find_required(table, choices, "use the dataset's own file")
         return table, table.read(found, Counter(), texts=found)
-    except InputError as error:
-        raise InputError(f"{source.name}: {error}") from error
 
 
 def _from_image_corners(columns: Columns, _: Counter[str]) -> None:
