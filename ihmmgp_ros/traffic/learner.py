@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Ints, as_points
+from ihmmgp_ros.arrays import Ints, Points, Records, Strings, as_points
 from ihmmgp_ros.model import SparseFields
 from ihmmgp_ros.state import Array, Part, Stateful
-from ihmmgp_ros.traffic.frames import Frame, is_inside
+from ihmmgp_ros.traffic.frames import Ego, Frame, TrackStatus, is_inside
 from ihmmgp_ros.traffic.intake.clock import Tick
 from ihmmgp_ros.traffic.parameters import Parameters, Setup
 from ihmmgp_ros.traffic.paths import PathPredictor
@@ -100,12 +100,22 @@ class Learner(Stateful):
         current = (here.state, here.next_state, here.forecast) if here else self._between_sites
         return FrameResult(frame, *current, paths, merged, site_id, tuple(results.values()), signals)
 
+    def skip(self, frame: Frame, *, with_paths: bool) -> FrameResult:
+        """Return the result of a frame whose coordinates move. No site sees it."""
+        users, paths = frame.road_users, None
+        if with_paths and self._parameters.path_horizon:
+            paths = self._paths_anywhere(frame.track_ids, users["position"], users, frame.ego)
+        return FrameResult(frame, *self._between_sites, paths, dict(self._merged.tolist()))
+
     def answer(self, tick: Tick, update: TableUpdate) -> Paths:
         """Return the paths of a batch's tracks, in its order, from where they are now. Nothing is learned."""
         batch, users = tick.batch, in_map(update.users, tick.correction)
+        ids, positions = qualified_ids(batch, self._parameters), as_points(batch.positions)
+        if batch.may_move:
+            return self._paths_anywhere(ids, positions, users, batch.ego)
         return self.predictor.answer(
-            qualified_ids(batch, self._parameters),
-            as_points(batch.positions),
+            ids,
+            positions,
             self.validator.oriented(users),
             self.validator.latest_statuses(users),
             update.measured.has_position & is_inside(batch.positions, self._parameters.region),
@@ -134,6 +144,11 @@ class Learner(Stateful):
                 f"max_sites ({parameters.max_sites}) is reached, so a new site retires a rare one; raise it"
             )
         return found
+
+    def _paths_anywhere(self, ids: Strings, positions: Points, users: Records, ego: Ego | None) -> Paths:
+        """Where the tracks are on the model's map is unknown, so no lane, snippet or light applies."""
+        statuses, nobody = np.full(len(users), TrackStatus.CONFIRMED.value), np.zeros(len(users), bool)
+        return self.predictor.answer(ids, positions, users, statuses, nobody, ego)
 
     def _step_site(self, view: SiteView, *, learn: bool) -> SiteResult:
         state, merged = view.site.step(view.observation, learn=learn)

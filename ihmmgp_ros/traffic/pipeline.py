@@ -24,7 +24,7 @@ from ihmmgp_ros.traffic.learner import Learner
 from ihmmgp_ros.traffic.parameters import Parameters, Setup
 from ihmmgp_ros.traffic.paths.samples import new_history
 from ihmmgp_ros.traffic.probation import Probation
-from ihmmgp_ros.traffic.results import NO_SITE, FrameResult, LatestPaths, Reply, Site, VelocityField
+from ihmmgp_ros.traffic.results import FrameResult, LatestPaths, Reply, Site, VelocityField
 from ihmmgp_ros.traffic.sites.fields import expected_velocity
 from ihmmgp_ros.traffic.sites.site_model import Ids
 from ihmmgp_ros.traffic.tracking.track_table import TableUpdate
@@ -238,8 +238,7 @@ class Pipeline(Stateful):
 
     def _answer(self, tick: Tick, update: TableUpdate, reply: Reply) -> None:
         if self.parameters.path_horizon:
-            batch = tick.batch
-            paths = (self._blank if batch.may_move else self.learner).answer(tick, update)
+            batch, paths = tick.batch, self.learner.answer(tick, update)
             frame_id, origin = (self.frame_id, self.origin) if batch.is_placed else ("", batch.origin)
             reply(LatestPaths(batch.stamp_ns, frame_id or batch.frame_id, origin, paths, batch.placement))
 
@@ -250,8 +249,7 @@ class Pipeline(Stateful):
 
     def _step(self, span: Span) -> FrameResult:
         if not self._probation.admits(span):
-            result = self._blank.step(self._framer.close(span), learn=False, with_paths=self.with_paths)
-            return replace(result, site_id=NO_SITE, sites=())
+            return self.learner.skip(self._framer.close(span), with_paths=self.with_paths)
         if self.learn:
             self._probation.before_learning(span, self, len(self.learner.site_map.sites))
             if span.starts_episode:
@@ -270,11 +268,6 @@ class Pipeline(Stateful):
             self.learner.detector.catch_up.advance()
         if is_answered:
             self.learner.predictor.expect_messages()
-
-    @cached_property
-    def _blank(self) -> Learner:
-        """It gives paths in a frame that is not the model's, or that moves, and never learns."""
-        return Learner(self.parameters, self.setup, Ids(), new_history(self.parameters))
 
     @cached_property
     def _unplaced_tracker(self) -> Tracker:

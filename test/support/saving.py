@@ -9,6 +9,14 @@ import numpy as np
 from ihmmgp_ros.formats.model_file import load_model, save_model
 
 
+def after(pipeline, batches):
+    """Return it once it has run these. It is not asked for paths, which is quicker."""
+    pipeline.with_paths = False
+    list(pipeline.run(batches))
+    pipeline.with_paths = True
+    return pipeline
+
+
 def saved(pipeline):
     """Return the bytes of its model file."""
     with TemporaryDirectory() as folder:

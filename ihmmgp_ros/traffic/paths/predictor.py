@@ -111,6 +111,7 @@ class PathPredictor(Stateful):
     ) -> Paths:
         """Return the paths of a message's (n,) tracks, some of which the model sees. Nothing is learned."""
         tracks, others = self._describe(users, statuses, ego)
+        tracks["light"] *= is_seen.any()  # if the model sees none, they may not be on its map at all
         self._answered = tracks, others, is_seen & ~tracks["is_parked"]
         self._search_again(*self._answered, older_than=_TOO_OLD)
         snippets, speeds, onward = self._recollections.of(tracks, self._answered[2])

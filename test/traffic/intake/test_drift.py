@@ -5,6 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from support.driving import as_pairs, as_points
+from support.learned import fixed_plan, fixed_plan_run
+from support.saving import after, loaded
 from support.scenes import drive, intersection, street, tidal_flow
 
 from ihmmgp_ros.formats.model_file import load_model, save_model
@@ -25,9 +27,7 @@ def with_tf(batches, travelled, since=0.0):
 
 
 def run(batches, pipeline=None, **parameters):
-    pipeline = pipeline or Pipeline(Parameters(**{"path_horizon": 0, **parameters}))
-    list(pipeline.run(batches))
-    return pipeline
+    return after(pipeline or Pipeline(Parameters(**{"path_horizon": 0, **parameters})), batches)
 
 
 def watched(pipeline):
@@ -57,6 +57,17 @@ def test_nothing_is_learned_and_paths_follow_their_velocity(frame_id, fixed_fram
         assert_free_of_drift(answer.paths, batch)
     for result in results[1:]:
         assert_free_of_drift(result.paths, batches[result.frame.end_ns // 10**8 - 1])
+
+
+@pytest.mark.slow
+def test_a_models_snippets_and_lights_stay_out_of_a_frame_that_is_not_its_own():
+    batch, answers = fixed_plan().late[10], []
+    for shift in (0, 5000):  # over the model's own lanes, and far from them
+        pipeline = run(fixed_plan().late[:10], loaded(fixed_plan_run().model, fixed_frame="map", max_wait=0))
+        pipeline.push(replace(batch, positions=batch.positions + shift, frame_id="lidar"), answers.append)
+        pipeline.flush()
+    near, far = (answer.paths.positions for answer in answers)
+    np.testing.assert_allclose(near, far - 5000, atol=0.01)
 
 
 def test_learning_pauses_before_it_is_certain():
@@ -101,13 +112,13 @@ def test_a_new_model_forgets_the_standstill_before_but_not_its_ids():
 def test_a_loaded_model_is_left_as_it_was(tmp_path, standstill):
     save_model(run(intersection(30)[::2], path_horizon=8), tmp_path / "model.npz")
     before = load_model(tmp_path / "model.npz").to_arrays()
-    after = run(
+    later = run(
         street(0, standstill + 4, sets_off(standstill)), load_model(tmp_path / "model.npz")
     ).to_arrays()
     learned = [name for name in before if name.startswith(("sites/", "paths/", "detector/", "validator/"))]
     assert len(learned) > 50
     for name in learned:
-        np.testing.assert_array_equal(after[name], before[name], name)
+        np.testing.assert_array_equal(later[name], before[name], name)
 
 
 def test_a_model_that_has_learned_for_an_hour_is_kept():
