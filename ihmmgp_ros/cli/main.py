@@ -12,7 +12,6 @@ import sys
 from collections.abc import Sequence
 from contextlib import redirect_stderr
 from pathlib import Path
-from traceback import walk_tb
 from types import ModuleType
 
 from ihmmgp_ros.errors import IhmmgpError
@@ -39,8 +38,9 @@ _BLAS_THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_TH
 _NUMPY_MISMATCH = re.compile(
     r"numpy\._?core\.\w+ failed to import|numpy\.\w+ size changed|compiled using NumPy 1"
 )
-_IMPORTERS = ("", "__main__", "ihmmgp_ros", "importlib", "numpy")
-_RECIPE = "beside ROS, run scripts/install_beside_ros, as docs/install.md describes"
+_MISMATCH_ADVICE = (
+    "a library was built for another numpy; beside ROS, run scripts/install_beside_ros, as in docs/install.md"
+)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -98,7 +98,7 @@ def _run(words: list[str]) -> int:
     except (ImportError, ValueError) as error:
         if not _NUMPY_MISMATCH.search(str(error)):
             raise
-        print(f"ihmmgp: {_describe_mismatch(error)}; {_RECIPE}", file=sys.stderr)
+        print(f"ihmmgp: {_MISMATCH_ADVICE}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         return INTERRUPTED
@@ -132,12 +132,3 @@ def _import_quietly(name: str) -> ModuleType:
         raise
     finally:
         sys.stderr.write(printed.getvalue())
-
-
-def _describe_mismatch(error: Exception) -> str:
-    import numpy  # Not at the top, where it would load before its threads are limited.
-
-    modules = [frame.f_globals.get("__name__", "") for frame, _ in walk_tb(error.__traceback__)]
-    packages = [module.partition(".")[0] for module in modules]
-    library = next((name for name in reversed(packages) if name not in _IMPORTERS), "a library")
-    return f"{library} was built for another numpy than {numpy.__version__}"

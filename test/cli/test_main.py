@@ -8,7 +8,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import numpy as np
 import pytest
 
 from ihmmgp_ros.formats.model_file import save_model
@@ -35,11 +34,11 @@ def fit_with(library, source, folder):
     ],
 )
 @pytest.mark.slow
-def test_a_library_built_for_another_numpy_is_named_in_one_line(library, source, tmp_path):
+def test_a_library_built_for_another_numpy_gets_one_line(library, source, tmp_path):
     ended = fit_with(library, source, tmp_path)
     (line,) = ended.stderr.splitlines()
     assert ended.returncode == 1
-    assert f"{library} was built for another numpy than {np.__version__}" in line
+    assert "was built for another numpy" in line
     assert "scripts/install_beside_ros" in line
 
 

@@ -143,15 +143,14 @@ def _state_cells(end_ns: int, site_id: int, state: PatternState) -> str:
 
 
 def _forecast_rows(result: FrameResult) -> bytes:
-    forecast = result.forecast
-    ends = _forecast_row_ends(tuple(forecast.horizons.tolist()), tuple(forecast.pattern_ids.tolist()))
-    table = np.column_stack([forecast.probabilities, forecast.new_pattern_probabilities])
-    return stamp_text(result.frame.end_ns).join(ends).encode() % tuple(table.ravel().tolist())
-
-
-@lru_cache(maxsize=16)
-def _forecast_row_ends(horizons: tuple[float, ...], pattern_ids: tuple[int, ...]) -> list[str]:
-    return ["", *(f",{horizon},{each},%.7g\n" for horizon in horizons for each in (*pattern_ids, NO_PATTERN))]
+    forecast, stamp = result.forecast, stamp_text(result.frame.end_ns)
+    pattern_ids = [*forecast.pattern_ids.tolist(), NO_PATTERN]
+    table = np.column_stack([forecast.probabilities, forecast.new_pattern_probabilities]).tolist()
+    return "".join(
+        f"{stamp},{horizon},{pattern_id},{probability:.7g}\n"
+        for horizon, row in zip(forecast.horizons.tolist(), table, strict=True)
+        for pattern_id, probability in zip(pattern_ids, row, strict=True)
+    ).encode()
 
 
 def _path_rows(result: FrameResult) -> bytes:
