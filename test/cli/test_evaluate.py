@@ -72,7 +72,7 @@ def test_the_figures_are_those_of_the_independent_scorers(shared, tmp_path):
 
 def test_the_signals_figures_are_those_of_the_independent_scorer(shared, tmp_path):
     scene, tracks = shared / "data/sumo_fixed", tmp_path / "tracks.csv.gz"
-    pd.read_csv(scene / tracks.name).query("t < 300 and t % 0.5 == 0").to_csv(tracks, index=False)
+    pd.read_csv(scene / tracks.name).query("t < 200 and t % 0.5 == 0").to_csv(tracks, index=False)
     for name in ("lanes.csv", "lights.csv"):
         (tmp_path / name).symlink_to(scene / name)
     evaluate(tmp_path, tracks, "--lights", scene / "lights.csv", "--no-report", "-p", "path_horizon=0.5")

@@ -216,7 +216,7 @@ def test_tables_in_two_zones_share_a_map_and_another_frame_is_left_out(tmp_path,
         table(t="t", id="id", lon=lon, lat=lat).to_csv(folder / f"{name}.csv")
     for name, frame_id in (("d", "map"), ("e", "map"), ("f", "odom")):
         assert main(["convert", str(folder / "a.csv"), str(folder / name), "--frame-id", frame_id]) == 0
-    out = fit(tmp_path / "out", folder, *QUICK)
+    out = fit(tmp_path / "out", folder, *QUICK, "-p", "path_horizon=0")
     assert rows(out, "recordings").is_used.tolist() == ["yes"] * 5 + ["no"]
     assert "it is in frame_id 'odom', and the model in 'map'" in caplog.text
     assert rows(out, "recordings").summary[:5].str.contains("in EPSG:32632").all()

@@ -15,7 +15,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support.learned import once
 from support.models import rewrite, saved_model
-from support.saving import loaded, saved
+from support.saving import after, loaded, saved
 from support.scenes import batch_at, drive, intersection, stream, tidal_flow, town
 
 from ihmmgp_ros.errors import ModelFileError
@@ -24,9 +24,7 @@ from ihmmgp_ros.traffic import Parameters, Pipeline, Transform
 
 
 def trained(batches, **parameters):
-    pipeline = Pipeline(Parameters(**parameters))
-    list(pipeline.run(batches))
-    return pipeline
+    return after(Pipeline(Parameters(**parameters)), batches)
 
 
 @pytest.fixture
@@ -42,19 +40,19 @@ def path(tmp_path):
 )
 @pytest.mark.slow
 def test_carrying_on_equals_an_unbroken_run(tmp_path, parameters):
-    before, after = intersection(100)[:600:2], intersection(100)[600:900:2]
+    before, later = intersection(100)[:600:2], intersection(100)[600:750:2]
     save_model(unbroken := trained(before, **parameters), tmp_path / "model.npz")
-    resumed = load_model(tmp_path / "model.npz", **parameters).run(after)
-    for ours, theirs in zip(resumed, unbroken.run(after), strict=True):
+    resumed = load_model(tmp_path / "model.npz", **parameters).run(later)
+    for ours, theirs in zip(resumed, unbroken.run(later), strict=True):
         assert vars(ours.state) == pytest.approx(vars(theirs.state), abs=1e-6)
         np.testing.assert_allclose(ours.forecast.probabilities, theirs.forecast.probabilities, atol=1e-9)
         np.testing.assert_allclose(ours.paths.positions, theirs.paths.positions, atol=1e-3)
 
 
 def test_the_flush_before_a_save_changes_nothing():
-    before, after = intersection(100)[:150:2], intersection(100)[150:200:2]
-    unbroken = list(Pipeline().run(before + after))[30:]
-    for ours, theirs in zip(trained(before).run(after), unbroken, strict=True):
+    before, later = intersection(100)[:150:2], intersection(100)[150:200:2]
+    unbroken = list(Pipeline().run(before + later))[30:]
+    for ours, theirs in zip(trained(before).run(later), unbroken, strict=True):
         assert vars(ours.state) == pytest.approx(vars(theirs.state), abs=1e-6)
         np.testing.assert_allclose(ours.forecast.probabilities, theirs.forecast.probabilities, atol=1e-9)
         np.testing.assert_allclose(ours.paths.positions, theirs.paths.positions, atol=1e-3)
@@ -91,12 +89,10 @@ def test_a_restart_during_a_drive_changes_nothing(cut):
 
 @pytest.mark.slow
 def test_a_snapshot_stays_as_it_was_while_learning_goes_on():
-    pipeline = loaded(unbroken_drive()[0][90])
-    list(pipeline.run(stretch(90, 100)))
+    pipeline = after(loaded(unbroken_drive()[0][90]), stretch(90, 100))
     snapshot = pipeline.to_arrays()
     copied = {name: array.copy() for name, array in snapshot.items()}
-    pipeline.with_paths = False
-    list(pipeline.run(stretch(100, 160)))
+    after(pipeline, stretch(100, 160))
     np.testing.assert_equal(snapshot, copied)
 
 

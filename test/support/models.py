@@ -10,7 +10,7 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 from support.learned import once
-from support.saving import saved
+from support.saving import after, saved
 from support.scenes import tidal_flow
 
 from ihmmgp_ros.formats.model_file import load_model
@@ -30,8 +30,7 @@ def saved_model(path, seconds=10, **parameters):
 
 @cache
 def _tides(seconds, *parameters):
-    list((pipeline := Pipeline(Parameters(**dict(parameters)))).run(tidal_flow(0, seconds)))
-    return saved(pipeline)
+    return saved(after(Pipeline(Parameters(**dict(parameters))), tidal_flow(0, seconds)))
 
 
 def visit(number):
@@ -48,8 +47,7 @@ def save_three_sites(path):
 @once
 def _three_sites():
     pipeline = Pipeline(Parameters(sites=[0, 0, 1000, 0, 2000, 0], max_gap=2.0))
-    list(pipeline.run(visit(0) + visit(1) + visit(2)))
-    return saved(pipeline)
+    return saved(after(pipeline, visit(0) + visit(1) + visit(2)))
 
 
 def watched(path):
@@ -68,8 +66,7 @@ def opened(path, **parameters):
 
 def learn_and_save(store, pipeline, batches):
     """As a node's periodic save does."""
-    list(pipeline.run(batches))
-    return store.save(take_snapshot(pipeline, with_transient=False))
+    return store.save(take_snapshot(after(pipeline, batches), with_transient=False))
 
 
 def read_as_another_user(path):

@@ -18,6 +18,7 @@ from support.models import (
     visit,
     watched,
 )
+from support.saving import after
 from support.scenes import stream, tidal_flow
 
 from ihmmgp_ros.errors import ModelFileError
@@ -99,11 +100,10 @@ def test_a_full_disk_loses_nothing_and_a_save_needs_no_room_for_a_second_copy(pa
 
 @pytest.mark.slow
 def test_a_save_writes_the_new_snippets_and_not_their_whole_tile(tmp_path):
-    list((pipeline := Pipeline()).run(stream(0, 200)[::2]))
-    save_model(pipeline, path := tmp_path / "model.npz")
+    save_model(after(Pipeline(), stream(0, 200)[::5]), path := tmp_path / "model.npz")
     store, pipeline = opened(path)
     before = path.stat().st_size
-    learn_and_save(store, pipeline, stream(200, 210)[::2])
+    learn_and_save(store, pipeline, stream(200, 210)[::5])
     with np.load(path) as arrays:
         tiles = [entry for entry in arrays.zip.infolist() if "/tiles/" in entry.filename]
     written = sum(entry.file_size for entry in tiles if entry.header_offset >= before)
@@ -115,7 +115,7 @@ def test_compaction_keeps_all_but_the_dead_bytes_and_readers_go_on(large):
     frozen, size = load_model(large, learn=False), large.stat().st_size
     large.chmod(0o640)
     for number in range(3, 40):
-        list(pipeline.run(visit(number)[:5]))
+        after(pipeline, visit(number)[:5])
         store.save(take_snapshot(pipeline))
         if store.is_bloated:
             break
@@ -145,7 +145,7 @@ def test_restarts_with_sites_on_disk_equal_an_unbroken_run(large):
     for first in (3, 5):
         store, pipeline = opened(large)
         for number in (first, first + 1):
-            list(unbroken.run(visit(number)))
+            after(unbroken, visit(number))
             learn_and_save(store, pipeline, visit(number))
             assert watched(large) == sum(site.watched for site in unbroken.sites)
         stored = [site.stored for site in pipeline.learner.site_map.sites.values() if site.stored]

@@ -102,6 +102,7 @@ def test_nobody_waits_for_over_a_quarter_of_an_hour():
 def test_a_standing_car_is_in_the_way_in_every_answer_to_a_slow_tracker(rate):
     tracks = [drive("waits", 22, 14, stands_at(0), rate=rate), drive("me", 30, 5, straight, rate=rate)]
     pipeline, answers = Pipeline(), []
+    pipeline.with_paths = False
     for batch in batches_of(traffic(12, rate) + tracks):
         pipeline.push(batch, (lambda latest: answers.append(latest.paths)) if "me" in batch.ids else None)
     firsts = [
