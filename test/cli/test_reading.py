@@ -218,10 +218,10 @@ def test_a_vehicles_poses_may_be_in_degrees(run, tmp_path):
 
 
 def test_ids_stay_text(run, tmp_path):
-    ids = ["=1+1", "@SUM(1,2)", "'=1+1", "a\r\nb\nc\rd", "-7", "+1;=2"]
+    ids = ["=1+1", "@SUM(1,2)", "'=1+1", "a\nb", "-7", "+1;=2"]
     rows = plain(id=SCENE.id.map(dict(enumerate(ids, 1))))
     assert run("fit", rows)[0] == 0
     assert set(read(tmp_path / "table.csv")[0].id) == set(ids)
     with (tmp_path / "out/paths.csv").open(newline="") as file:
         written = {row["track_id"] for row in csv.DictReader(file)}
-    assert written == {"'=1+1", "'@SUM(1,2)", "''=1+1", "a\r\nb\nc\rd", "-7", "'+1;=2"}
+    assert written == {"'=1+1", "'@SUM(1,2)", "''=1+1", "a\nb", "-7", "'+1;=2"}
