@@ -59,6 +59,7 @@ class ReadingJob(Job):
         """Return one that only makes frames."""
         pipeline = Pipeline(self.parameters.updated(more), _setup=self.setup)
         pipeline.learn = pipeline.with_paths = False
+        pipeline.stops_at_frames = True
         return pipeline
 
 

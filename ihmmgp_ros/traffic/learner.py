@@ -101,7 +101,7 @@ class Learner(Stateful):
         return FrameResult(frame, *current, paths, merged, site_id, tuple(results.values()), signals)
 
     def skip(self, frame: Frame, *, with_paths: bool) -> FrameResult:
-        """Return the result of a frame whose coordinates move. No site sees it."""
+        """Return the result of a frame that no site may see, as when its coordinates move."""
         users, paths = frame.road_users, None
         if with_paths and self._parameters.path_horizon:
             paths = self._paths_anywhere(frame.track_ids, users["position"], users, frame.ego)

@@ -47,7 +47,8 @@ class Pipeline(Stateful):
         dropped: How many samples were not used, by cause.
         set_aside: How many samples were not learned from, and how many ids changed.
 
-    `learner`, `setup` and `learned_frames` serve this package's own offline work, and are not public.
+    `learner`, `setup` and `learned_frames` serve this package's own offline work, and are not public. Nor is
+    `stops_at_frames`, by which a fleet leaves the last stage to its later rounds.
     """
 
     STATE = {
@@ -65,7 +66,7 @@ class Pipeline(Stateful):
     def __init__(self, parameters: Parameters | None = None, *, _setup: Setup | None = None) -> None:
         self.parameters = parameters or Parameters()
         self.learn = self.parameters.learn
-        self.with_paths = True
+        self.with_paths, self.stops_at_frames = True, False
         self.projection, self.is_refined = "", False
         self.dropped: Counter[str] = Counter()
         self.set_aside: Counter[str] = Counter()
@@ -248,7 +249,7 @@ class Pipeline(Stateful):
             self._answer(tick, self._unplaced_tracker.track(tick), reply)
 
     def _step(self, span: Span) -> FrameResult:
-        if not self._probation.admits(span):
+        if not self._probation.admits(span) or self.stops_at_frames:
             return self.learner.skip(self._framer.close(span), with_paths=self.with_paths)
         if self.learn:
             self._probation.before_learning(span, self, len(self.learner.site_map.sites))
