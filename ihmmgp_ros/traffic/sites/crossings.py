@@ -9,6 +9,7 @@ from ihmmgp_ros.state import Part, Stateful, Table
 from ihmmgp_ros.traffic.frames import Frame
 from ihmmgp_ros.traffic.grids import CountGrid, Counts
 from ihmmgp_ros.traffic.tracking.history import TrackHistory
+from ihmmgp_ros.traffic.tracking.motion import noise_speeds
 from ihmmgp_ros.traffic.tracks import NANOSECONDS
 from ihmmgp_ros.traffic.validation.validator import CLUTTER_LIFETIME
 
@@ -16,7 +17,8 @@ JUNCTION_RADIUS = 20.0
 """m. Crossings this near each other make one junction."""
 
 _CELL = 4.0  # m; about a lane's width
-_LEAST_SPEED = 2.0  # m/s; below it, noise hides the direction
+# Noise hides the direction below a speed in m/s, and below so many times the one that it alone could give.
+_LEAST_SPEED, _NOISE_MARGIN = 2.0, 2.0
 _DISAGREEMENT = 0.5  # of the speed, by which a step may miss its velocity: more is a ghost or a swapped id
 _MARKS = np.linspace(0.0, 1.0, 8, endpoint=False)  # along a step, to find the cells that it passes
 _STEP = np.dtype([("key", "i8"), ("stamp_ns", "i8"), ("start", "c16"), ("end", "c16"), ("velocity", "c16")])
@@ -100,7 +102,8 @@ def _steps(frame: Frame, history: TrackHistory) -> Records:
     starts, seconds = as_points(before.positions), (now["stamp_ns"] - before.stamps_ns) / NANOSECONDS
     velocities = (now["motion"][:, 0] + as_points(before.velocities)) / 2
     speeds, errors = np.abs(velocities), np.abs(now["position"] - starts - velocities * seconds)
-    is_usable = (speeds > _LEAST_SPEED) & (errors < _DISAGREEMENT * speeds * seconds)
+    has_direction = speeds > np.maximum(_LEAST_SPEED, _NOISE_MARGIN * noise_speeds(now))
+    is_usable = has_direction & (errors < _DISAGREEMENT * speeds * seconds)
     return make_records(
         _STEP,
         key=now["key"],

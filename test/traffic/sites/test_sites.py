@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 from support.driving import as_pairs, as_points
 from support.learned import Run, once
 from support.saving import loaded, saved
@@ -136,6 +137,23 @@ def test_one_intersection_stays_one_site_that_sees_everything():
     assert_sites_at(pipeline, [(0, 0)])
     assert not pipeline.is_divided
     assert all((r.site_id, r.state.vehicles) == (0, r.frame.observed.sum()) for r in results)
+
+
+def test_a_crawling_queue_whose_boxes_wander_is_no_junction():
+    seconds, cars = np.arange(600)[:, None] / 10, np.arange(12)
+    wander = lfilter([1], [1, -1.6, 0.64], np.random.default_rng(0).normal(size=(600, 12, 2)), axis=0)
+    positions = as_pairs(7 * cars + seconds + 0j) + 0.5 * wander / wander.std()
+    queue = zip(positions, np.gradient(positions, 0.1, axis=0), strict=True)
+    batches = (
+        replace(
+            batch,
+            ids=[*batch.ids, *(f"queued {car}" for car in cars)],
+            positions=np.vstack([batch.positions, places + 100]),
+            velocities=np.vstack([batch.velocities, velocities]),
+        )
+        for batch, (places, velocities) in zip(intersection(150), queue, strict=False)
+    )
+    assert len(run(batches)[0].sites) == 1
 
 
 @pytest.mark.parametrize("parameters", [{"algorithm": "paper"}, {"region": (-500, -500, 500, 500)}], ids=str)
