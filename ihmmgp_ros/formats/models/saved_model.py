@@ -20,7 +20,7 @@ from ihmmgp_ros.traffic.parameters import DECLARATIONS, Parameters, Scope
 from ihmmgp_ros.traffic.paths.retraining import train_on_snippets
 from ihmmgp_ros.traffic.pipeline import Pipeline
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 FITS_IN_MEMORY = 100e6
 """Bytes. A larger model leaves its sites on disk until they are needed."""
 
@@ -98,7 +98,7 @@ class SavedModel:
             raise ModelFileError(
                 f"{path} holds sites, and region means one site; leave it out, or start a new model file"
             )
-        if self.format < FORMAT_VERSION:
+        if self.format < 5:  # it has no network of its own
             train_on_snippets(pipeline.learner.predictor, pipeline.learner.site_map, wanted.frame_duration)
         return pipeline
 

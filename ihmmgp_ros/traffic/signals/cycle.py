@@ -60,11 +60,6 @@ class Cycle(Stateful):
         """The probability that it foretells the lights better than the alignment does. At first it leads."""
         return float(expit(self._score + 1))
 
-    @property
-    def is_refuted(self) -> bool:
-        """Whether the latest traffic has gone wholly against it."""
-        return self._score < 0.5 - _MOST_ODDS
-
     def share(self, doubts: Floats) -> Floats:
         """Return its weight beside another forecast of patterns, given that one's chances of a miss."""
         odds = np.exp(self._score) * doubts**2  # as in inverse-variance weighting

@@ -30,6 +30,7 @@ _FIT_INTERVALS = (2.0, 10.0)  # s of watching, until there are lines and from th
 _PASSING_RATE, _WAITING_RATE = 2.0, 0.5
 _CAUTION = 0.002  # votes for stop, so that a forecast with hardly any votes does not say go
 _UNKNOWN = 0.3  # the forecast of a light that has never been seen to go
+_REFUTED = 0.011  # the weight of a cycle that the latest traffic has gone wholly against
 _SLIP = 4.0  # s by which a phase may be out, when it becomes stale
 
 
@@ -53,7 +54,7 @@ class SignalEstimator(Stateful):
         "test": Part("_test"),
         "own_evidence": Part("_belief"),
         "ranges": Part("_ranges"),
-        "plan_start": Array("_plan_start", optional=True),
+        "plan_start": Array("_plan_start"),
         "fitted": Array("_fitted", np.int64, least=0),
         "unfitted_time": Array("_unfitted_time", least=0),
     }
@@ -117,11 +118,9 @@ class SignalEstimator(Stateful):
             expects_stop = forecast.max(axis=1) < BOUNDS[0]
             if self._shows_new_plan(timeline, evidence, end, cycle):
                 self._plan_start = end
-            vouches = (self._plan_start < timeline.shared) & (timeline.shared <= end)
-            timed = cycle.weight if self._profile(cycle, end) else 0.0
-            self._belief.observe(evidence, timeline.peers, timeline.rivals, vouches, timed)
-            support = timeline.support(shown / (for_go[:, 0] + _CAUTION))
-            go = self._belief.go(forecast[:, 0], np.minimum(support, self._test.confidence))
+            vouches = timeline.vouches(shown / (for_go[:, 0] + _CAUTION), self._plan_start, end)
+            self._belief.observe(evidence, timeline, vouches)
+            go = self._belief.go(forecast[:, 0], self._test.confidence)
             by_group = self._ranges.calibrated(countdowns(votes, timeline.members @ (go > 0.5)))
             until[:, is_known] = by_group[:, groups[is_known]]
         self._test.update(seen, expects_stop, lines)
@@ -174,7 +173,7 @@ class SignalEstimator(Stateful):
         self._fitted, self._unfitted_time, self._timeline = len(self._history), 0.0, None
         if timeline := self._current_timeline():
             # Unlike a bus stop, a signal holds several lanes: together, in turn, or side by side.
-            is_related = timeline.peers | timeline.rivals | are_abreast(self._lines.table, lanes=1)
+            is_related = timeline.peers | timeline.rivals | timeline.abreast
             is_proven = self._test.is_proven
             holds_several = ((is_related & is_proven)[is_proven].sum(axis=1) > 1).any()
             self._lines.govern(is_proven & holds_several, timeline.peers, self._new_id)
@@ -231,7 +230,7 @@ class SignalEstimator(Stateful):
         """Whether the cycle has failed, or two neighbours go that have never gone together."""
         passes = evidence == Evidence.PASSING.value
         are_neighbours = are_abreast(self._lines.table.compress(passes), lanes=1)
-        has_failed = cycle.is_refuted and self._profile(cycle, end) is not None
+        has_failed = cycle.weight < _REFUTED and self._profile(cycle, end) is not None
         return has_failed or bool((timeline.rivals[passes][:, passes] & are_neighbours).any())
 
     def _governed(self, go: Floats, until: Floats) -> Signals:

@@ -1,7 +1,7 @@
 """The probability of go: a forecast that may be wrong, updated by what the traffic shows now.
 
-The forecast alone never reaches SURE, so go is sure only for some seconds after a vehicle has shown the
-green. How many depends on the forecast's *trust*, from 0 to 1. With none, go is never sure.
+Any green may end at any moment, so go is sure only for a few seconds after a vehicle has shown it, and for
+fewer with less *trust* in the forecast, from 0 to 1. With none, go is never sure.
 """
 
 from __future__ import annotations
@@ -9,18 +9,21 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import expit, logit
 
-from ihmmgp_ros.arrays import Bools, Floats, Ints
-from ihmmgp_ros.state import Array, Stateful
+from ihmmgp_ros.arrays import Bools, Floats, Ints, Records, join, make_records
+from ihmmgp_ros.state import Array, Stateful, Table
 from ihmmgp_ros.traffic.signals.evidence import Evidence
+from ihmmgp_ros.traffic.signals.labels import SHORTEST_RED
+from ihmmgp_ros.traffic.signals.timeline import Timeline
 
 BOUNDS = (0.04, 0.86)
 """Of the probability of go, without evidence from now."""
 
+# `age` is the seconds since its green was shown, and `has_gone` whether a vehicle of its own went in it.
+_LINE = np.dtype([("log_odds", "f8"), ("age", "f8"), ("has_gone", "?")])
+_HOLD = 4.0  # s. The last vehicle may pass 2 s into an amber of 3 s, which leaves 3 s on red at worst
 _UNTRUSTED = 0.55  # the upper bound, for a forecast with no trust
 _SHOWN = (1.85, 3.0)  # the log odds that a vehicle gives by going: with no trust, and with all
-# s in which those fade. A change of stage would show sooner while all conflicting lanes have a queue.
-_MEMORIES = (3.3, 8.0)
-_UNTIMED = 0.4  # the share of that gain that holds without a cycle
+_MEMORY = 4.0  # s in which those fade
 _DOUBT_RATE = 0.3  # log odds a second, while a vehicle of the group halts
 # The log likelihood that noise may cost a frame, and what it takes beyond that to lose all credit.
 _NOISE, _SHOCK = 0.5, 5.0
@@ -34,22 +37,19 @@ class Belief(Stateful):
         credit: From 0 to 1: how well the forecast has fitted the traffic of late.
     """
 
-    STATE = {
-        "log_odds": Array("_log_odds", float, ("m",), transient=True),
-        "credit": Array("credit", least=0, optional=True),
-    }
+    STATE = {"": Table("_lines", _LINE, transient=True), "credit": Array("credit", least=0)}
 
     def __init__(self, frame_duration: float) -> None:
         self.credit = 0.0
         self._frame_duration = frame_duration
-        self._log_odds: Floats = np.zeros(0)
+        self._lines: Records = np.zeros(0, _LINE)
 
     def __len__(self) -> int:
-        return len(self._log_odds)
+        return len(self._lines)
 
     def select(self, kept: Ints, added: int) -> None:
         """Keep some lines, and add others."""
-        self._log_odds = np.pad(self._log_odds[kept], (0, added))
+        self._lines = join(self._lines.take(kept), make_records(_LINE, age=np.full(added, SHORTEST_RED)))
 
     def score(self, log_likelihood: float) -> None:
         """Take that of a frame's evidence under the forecast, against chance."""
@@ -57,34 +57,33 @@ class Belief(Stateful):
         loss = max(-log_likelihood - _NOISE, 0) / _SHOCK
         self.credit = min(max(self.credit + gain - loss, 0.0), 1.0)
 
-    def observe(self, evidence: Ints, peers: Bools, rivals: Bools, vouches: Bools, timed: float) -> None:
-        """Take in a frame's (m,) evidence. Any peer or rival can show stop, but only some lines show go.
+    def observe(self, evidence: Ints, timeline: Timeline, vouches: Bools) -> None:
+        """Take a frame's (m,) evidence, and (m, m) whether the first line has shared the second's green."""
+        lines, goes = self._lines, evidence >= Evidence.PASSING.value
+        waits, brakes = evidence == Evidence.WAITING.value, evidence == Evidence.BRAKING.value
+        is_held, is_cut_off = timeline.peers @ waits, timeline.rivals @ (evidence == Evidence.PASSING.value)
+        lends = vouches & goes & ~is_held[:, None]
+        log_odds = lines["log_odds"] * np.exp(self._frame_duration / -_MEMORY)
+        log_odds -= _DOUBT_RATE * self._frame_duration * (timeline.peers @ (waits | brakes))
+        log_odds[is_cut_off & (log_odds > 0)] = 0
+        log_odds[goes | lends.any(axis=1)] = _SHOWN[1]
+        lines["log_odds"] = np.where(waits, -_SHOWN[1], log_odds)
 
-        Args:
-            evidence: Of Evidence.
-            peers: (m, m) which lines are of one group.
-            rivals: (m, m) which are never green together.
-            vouches: (m, m) whether the second line's vehicles show the first one's green.
-            timed: The cycle's weight in the forecast. Without one, a green may end at any moment.
-        """
-        goes, waits = evidence >= Evidence.PASSING.value, evidence == Evidence.WAITING.value
-        is_held, is_braking = peers @ waits, peers @ (evidence == Evidence.BRAKING.value)
-        queued = (rivals & is_held).sum(axis=1) / np.maximum(rivals.sum(axis=1), 1)
-        memories = np.interp(max(timed, _UNTIMED) * queued * (self._log_odds > 0), (0, 1), _MEMORIES)
-        log_odds = self._log_odds * np.exp(-self._frame_duration / memories)
-        log_odds -= _DOUBT_RATE * self._frame_duration * (is_held | is_braking)
-        log_odds[(rivals @ goes) & (log_odds > 0)] = 0
-        log_odds[goes | (vouches @ goes & ~is_held)] = _SHOWN[1]
-        log_odds[waits] = -_SHOWN[1]
-        self._log_odds = log_odds
+        halts = (evidence > Evidence.NOTHING.value) & ~goes
+        ages = np.where(is_cut_off | halts, SHORTEST_RED, lines["age"] + self._frame_duration)
+        lines["has_gone"] = (goes | (lines["has_gone"] & (ages < SHORTEST_RED))) & ~is_held
+        # The phasing may change at any green, so a peer's is sure only if the traffic rules that out.
+        lends &= lines["has_gone"][:, None] | timeline.inseparable(waits)
+        lines["age"] = np.where(goes | (lends.any(axis=1) & ~is_cut_off), 0, ages)
 
-    def go(self, forecast: Floats, support: Floats) -> Floats:
-        """Return (m,) probabilities, given their forecast, and how well the past supports that, up to 1."""
-        trust = np.minimum(support, self.credit) * np.minimum(2 * forecast, 1) ** 2
+    def go(self, forecast: Floats, confidence: float) -> Floats:
+        """Return (m,) probabilities, given their forecast, and the confidence that there is a signal."""
+        trust = min(confidence, self.credit) * np.minimum(2 * forecast, 1) ** 2
         # The present evidence has already had its say in the forecast, so a doubtful one gets little more.
         ceilings = (
             0.5 + (np.interp(trust, (0, 1), (_UNTRUSTED, BOUNDS[1])) - 0.5) * np.abs(2 * forecast - 1) ** 1.5
         )
-        prior = np.maximum(np.minimum(forecast, ceilings), BOUNDS[0])
-        log_odds = np.minimum(self._log_odds, self._log_odds * np.interp(trust, (0, 1), _SHOWN) / _SHOWN[1])
-        return np.asarray(expit(logit(prior) + log_odds))
+        prior, log_odds = np.maximum(np.minimum(forecast, ceilings), BOUNDS[0]), self._lines["log_odds"]
+        log_odds = np.minimum(log_odds, log_odds * np.interp(trust, (0, 1), _SHOWN) / _SHOWN[1])
+        go = expit(logit(prior) + log_odds)
+        return np.where(self._lines["age"] <= _HOLD, go, np.minimum(go, BOUNDS[1]))

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from ihmmgp_ros.arrays import Bools, Floats, Ints, Points, Records, make_records
 from ihmmgp_ros.traffic.signals.countdown import HORIZONS
 from ihmmgp_ros.traffic.signals.cycle import ONSET
-from ihmmgp_ros.traffic.signals.evidence import Evidence
+from ihmmgp_ros.traffic.signals.evidence import Evidence, are_abreast
 from ihmmgp_ros.traffic.signals.labels import (
     SHORTEST_RED,
     SPAN,
@@ -29,8 +29,7 @@ _INTERGREEN = 3.0  # s from the end of one green to the start of a conflicting o
 _MOST_OVERLAP, _CROSSING_OVERLAP = 0.05, 0.1
 _PROFILE_TRUST = 3.0  # a mean of several cycles needs less of the prior than one frame does
 _CONTRARY = 0.05  # the likelihood of evidence against the light, such as a red-light runner
-# The share of a green that a lane's own vehicles must have borne out: at like moments, and in all.
-_BORNE_OUT = (0.15, 0.5)
+_BORNE_OUT = 0.03  # the share of a green at like moments that a lane's own vehicles must have borne out
 _STRAY_TIME, _STRAY_SHARE = 3.0, 0.03  # s of go, and of its group's, that stray tracks may give a lane
 _SAMPLES = (np.arange(32) + 0.5) / 32
 
@@ -75,11 +74,11 @@ class Timeline:
         members: (g, m) which lines each group has.
         peers: (m, m) which lines are of one group.
         rivals: (m, m) which are never green together.
+        abreast: (m, m) which are of one approach.
         greens: The ONSET of each green that a vehicle was waiting for.
         green_shares: (g,) of the time; NaN for a group that has never been seen to go.
         votes: (n + 1, 2, g) for go and for stop, up to 1. The last row has none.
         shown: (n, m) the votes for go that a line's own vehicles bore out, then or later in that green.
-        covered: (m,) their share of all votes for go.
         shared: (m, m) the latest time at which the first line was seen to share the second one's green.
         log_likelihoods: (2 g, n) of a vehicle passing at each group, and then of one waiting, against chance.
         visit_ends: (n,) the first row after each frame's visit.
@@ -91,11 +90,11 @@ class Timeline:
     members: Bools
     peers: Bools
     rivals: Bools
+    abreast: Bools
     greens: Records
     green_shares: Floats
     votes: Floats
     shown: Floats
-    covered: Floats
     shared: Floats
     log_likelihoods: Floats
     visit_ends: Ints
@@ -123,7 +122,6 @@ class Timeline:
         peers, own_go = groups == groups[:, None], (labels.flows | labels.starts) & go[groups]
         until_red = np.minimum(time_until(stop | is_cut_off, clock), SPAN)
         is_shown = time_until(own_go, clock) < until_red[groups]
-        shown = votes[0, groups] * is_shown
         together = own_go[:, None, ::-1] & own_go[:, ::-1]
         # A lane that has not been seen to find its light green on arriving may get it only on demand.
         arrives = own_go & (time_since(evidence == Evidence.WAITING.value, clock) > SHORTEST_RED)
@@ -136,19 +134,28 @@ class Timeline:
             members=members,
             peers=peers,
             rivals=conflicts[groups][:, groups],
+            abreast=are_abreast(lines, lanes=2),
             greens=make_records(ONSET, time=frames["end"][rows], kind=kinds),
             green_shares=np.where(go.any(axis=1), shares, np.nan),
             votes=np.pad(votes, [(0, 0), (0, 0), (0, 1)]).transpose(2, 0, 1).copy(),
-            shown=shown.T.copy(),
-            covered=shown.sum(axis=1) / (votes[0].sum(axis=1) + 1)[groups],
+            shown=(votes[0, groups] * is_shown).T.copy(),
             shared=np.where(shares_green, frames["end"][::-1][together.argmax(axis=2)], -np.inf),
             log_likelihoods=_log_likelihoods(votes, shares),
             visit_ends=np.searchsorted(visits, visits, side="right"),
         )
 
-    def support(self, shown: Floats) -> Floats:
-        """Return how well each lane has borne out a forecast, given its (m,) `shown` share. 1 is fully."""
-        return np.asarray(np.minimum(shown / _BORNE_OUT[0], self.covered / _BORNE_OUT[1]))
+    def vouches(self, shown: Floats, since: float, end: float) -> Bools:
+        """Return which (m, m) pairs shared a green between two times, given the (m,) `shown` share of go."""
+        return np.asarray((since < self.shared) & (self.shared <= end) & (shown > _BORNE_OUT)[:, None])
+
+    def inseparable(self, waits: Bools) -> Bools:
+        """Return which (m, m) pairs of peers no new phasing has parted, given the (m,) lines that wait.
+
+        One parts them to let a turn go. It has not, if the turn beside the second line is waiting, or if
+        both are of one approach whose turn has its own light already.
+        """
+        has_own_light = (self.abreast & ~self.peers).any(axis=1)
+        return np.asarray((self.abreast & self.rivals) @ waits | (self.abreast & has_own_light))
 
     def following(self, weights: Floats) -> Floats:
         """Return the (h, 2, g) mean votes at the HORIZONS after frames that are drawn by (n,) weights."""

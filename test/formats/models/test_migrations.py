@@ -145,6 +145,17 @@ def test_a_model_of_format_4_keeps_all_but_its_networks_and_is_kept_when_saved_o
     assert [result.frame.starts_episode for result in pipeline.run(tidal_flow(22, 23))] == [False] * 2
 
 
+def test_a_model_of_format_5_carries_on_with_its_own_network(tmp_path, caplog):
+    pipeline = load_model(path := released("5", tmp_path))
+    assert not caplog.messages
+    with np.load(path) as old:
+        network = {name: old[name] for name in old if name.startswith("paths/network/")}
+    assert network
+    np.testing.assert_equal(saved_arrays(pipeline, "paths/network/"), network)
+    assert [(site.pattern_ids.tolist(), site.watched) for site in pipeline.sites] == [([0, 1], 22)]
+    assert [result.frame.starts_episode for result in pipeline.run(tidal_flow(22, 23))] == [False] * 2
+
+
 @pytest.mark.slow
 def test_the_network_is_trained_on_the_snippets_of_an_earlier_model():
     pretrained = saved_arrays(Pipeline(), "paths/network/")
@@ -195,7 +206,9 @@ def test_every_array_of_format_3_is_loaded_and_saved_again(tmp_path, caplog, nam
     for arrays in map(as_format_3, (pipeline, load_model(tmp_path / "saved.npz"))):
         assert [name for name, data in stored.items() if arrays[name].tobytes() != data] == []
         added = {name for name, array in arrays.items() if name not in stored and np.count_nonzero(array)}
-        added = {name for name in added if not re.search(r"^paths/network/|/is_(labelled|solid)$", name)}
+        added = {
+            name for name in added if not re.search(r"^paths/network/|/(is_labelled|is_solid|age)$", name)
+        }
         assert [name for name in added if not unused.search(name)] == []
 
 

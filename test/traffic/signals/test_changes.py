@@ -106,6 +106,34 @@ def test_a_lane_gets_the_green_of_the_opposite_one_only_under_the_plan_that_it_w
     assert (go_of(OPPOSITE, results) >= SURE).any() == (not delay)
 
 
+@pytest.mark.parametrize("seconds", [4, 8, 12])
+def test_a_green_may_end_at_any_moment_so_it_is_sure_for_only_4_s_after_the_last_vehicle(seconds):
+    plan, end = fixed_plan(), 2 * seconds
+    ids = ids_from(plan.truth.lanes[:6], plan.late[:50])
+    batches = [*plan.late[:end], *(without(ids, each) for each in plan.late[end:50])]  # the others still wait
+    results = list(resumed().run(batches))
+    go = go_of(THROUGH, results)
+    assert is_green(THROUGH, results).all()
+    assert go[end - 1] >= SURE > go[end + 8 :].max()
+
+
+@pytest.mark.parametrize("turn_waits", [True, False])
+def test_an_empty_lane_is_sure_only_while_a_waiting_turn_rules_out_split_phasing(turn_waits):
+    lanes, batches = fixed_plan().truth.lanes, fixed_plan().late[: 2 * CYCLE + 50]
+    ids = ids_from(lanes[3:6] if turn_waits else [LEFT, *lanes[3:6]], batches)
+    results = list(resumed().run(without(ids, each) for each in batches))[-50:]
+    assert (go_of(THROUGH, results) >= SURE).any()
+    assert (go_of(OPPOSITE, results) >= SURE).any() == turn_waits
+
+
+def test_an_empty_lane_is_sure_by_the_next_if_their_turn_has_its_own_light():
+    batches = fixed_plan().late[: 2 * CYCLE + 50]
+    ids = ids_from([LEFT, KERB, *fixed_plan().truth.lanes[3:6]], batches)
+    results = list(resumed().run(without(ids, each) for each in batches))[-50:]
+    assert (go_of(KERB, results) >= SURE).any()
+    assert go_of(LEFT, results).max() < SURE
+
+
 def run_with(lane, halts):
     """Learn the junction, with only these arrivals and waits in one lane."""
     batches = fixed_plan().early
