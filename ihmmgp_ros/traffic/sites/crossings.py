@@ -18,7 +18,7 @@ JUNCTION_RADIUS = 20.0
 
 _CELL = 4.0  # m; about a lane's width
 # Noise hides the direction below a speed in m/s, and below so many times the one that it alone could give.
-_LEAST_SPEED, _NOISE_MARGIN = 2.0, 2.0
+_LEAST_SPEED, _NOISE_MARGIN = 3.0, 2.0
 _DISAGREEMENT = 0.5  # of the speed, by which a step may miss its velocity: more is a ghost or a swapped id
 _MARKS = np.linspace(0.0, 1.0, 8, endpoint=False)  # along a step, to find the cells that it passes
 _STEP = np.dtype([("key", "i8"), ("stamp_ns", "i8"), ("start", "c16"), ("end", "c16"), ("velocity", "c16")])
