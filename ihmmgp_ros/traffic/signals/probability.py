@@ -18,8 +18,7 @@ from ihmmgp_ros.traffic.signals.timeline import Timeline
 BOUNDS = (0.04, 0.86)
 """Of the probability of go, without evidence from now."""
 
-# `age` is the seconds since its green was shown, and `has_gone` whether a vehicle of its own went in it.
-_LINE = np.dtype([("log_odds", "f8"), ("age", "f8"), ("has_gone", "?")])
+_LINE = np.dtype([("log_odds", "f8"), ("age", "f8")])  # the age is the seconds since its green was shown
 _HOLD = 4.0  # s. The last vehicle may pass 2 s into an amber of 3 s, which leaves 3 s on red at worst
 _UNTRUSTED = 0.55  # the upper bound, for a forecast with no trust
 _SHOWN = (1.85, 3.0)  # the log odds that a vehicle gives by going: with no trust, and with all
@@ -69,12 +68,13 @@ class Belief(Stateful):
         log_odds[goes | lends.any(axis=1)] = _SHOWN[1]
         lines["log_odds"] = np.where(waits, -_SHOWN[1], log_odds)
 
+        # A vehicle that goes while its group waits may be turning on red.
+        is_belied = is_held | (is_cut_off & ~goes)
         halts = (evidence > Evidence.NOTHING.value) & ~goes
-        ages = np.where(is_cut_off | halts, SHORTEST_RED, lines["age"] + self._frame_duration)
-        lines["has_gone"] = (goes | (lines["has_gone"] & (ages < SHORTEST_RED))) & ~is_held
-        # The phasing may change at any green, so a peer's is sure only if the traffic rules that out.
-        lends &= lines["has_gone"][:, None] | timeline.inseparable(waits)
-        lines["age"] = np.where(goes | (lends.any(axis=1) & ~is_cut_off), 0, ages)
+        ages = np.where(is_belied | halts, SHORTEST_RED, lines["age"] + self._frame_duration)
+        # Any green may begin a new phasing, so a peer only keeps one sure, unless the traffic rules that out.
+        lends &= (ages < SHORTEST_RED)[:, None] | timeline.inseparable(waits)
+        lines["age"] = np.where((goes | lends.any(axis=1)) & ~is_belied, 0, ages)
 
     def go(self, forecast: Floats, confidence: float) -> Floats:
         """Return (m,) probabilities, given their forecast, and the confidence that there is a signal."""

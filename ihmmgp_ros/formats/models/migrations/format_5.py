@@ -23,9 +23,7 @@ def to_format_6(old: dict[str, Any]) -> dict[str, Any]:
             for own in ("plan_start", "own_evidence/credit"):
                 new.setdefault(name.removesuffix("fitted") + own, np.array(0.0))
         elif name.endswith("signals/own_evidence/log_odds"):
-            prefix = name.removesuffix("log_odds")
-            new[f"{prefix}age"] = np.full(len(value), _LONG_AGO)
-            new[f"{prefix}has_gone"] = np.zeros(len(value), bool)
+            new[name.removesuffix("log_odds") + "age"] = np.full(len(value), _LONG_AGO)
     return new
 
 
