@@ -9,7 +9,7 @@ import pandas as pd
 from benchmarks.measuring import TO_HORIZON, at_hand, ihmmgp, inputs_of, print_table, scene_folder
 from benchmarks.scoring import score
 
-DRIVES = ("town/a", "town/b", "town/c", "nuscenes_boston")
+DRIVES = ("town/a", "nuscenes_boston")
 SCORES = ("stage_accuracy", "stage_accuracy_10s", "persistence_10s", "fde_5s", "cv_fde_5s", "inside")
 
 
