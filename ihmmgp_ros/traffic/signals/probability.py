@@ -85,5 +85,5 @@ class Belief(Stateful):
         )
         prior, log_odds = np.maximum(np.minimum(forecast, ceilings), BOUNDS[0]), self._lines["log_odds"]
         log_odds = np.minimum(log_odds, log_odds * np.interp(trust, (0, 1), _SHOWN) / _SHOWN[1])
-        go = expit(logit(prior) + log_odds)
+        go: Floats = expit(logit(prior) + log_odds)
         return np.where(self._lines["age"] <= _HOLD, go, np.minimum(go, BOUNDS[1]))
