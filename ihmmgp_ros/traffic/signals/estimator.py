@@ -118,8 +118,8 @@ class SignalEstimator(Stateful):
             expects_stop = forecast.max(axis=1) < BOUNDS[0]
             if self._shows_new_plan(timeline, evidence, end, cycle):
                 self._plan_start = end
-            vouches = timeline.vouches(shown / (for_go[:, 0] + _CAUTION), self._plan_start, end)
-            self._belief.observe(evidence, timeline, vouches)
+            vouches = (self._plan_start < timeline.shared) & (timeline.shared <= end)
+            self._belief.observe(evidence, timeline, vouches, shown / (for_go[:, 0] + _CAUTION))
             go = self._belief.go(forecast[:, 0], self._test.confidence)
             by_group = self._ranges.calibrated(countdowns(votes, timeline.members @ (go > 0.5)))
             until[:, is_known] = by_group[:, groups[is_known]]

@@ -20,6 +20,7 @@ BOUNDS = (0.04, 0.86)
 
 _LINE = np.dtype([("log_odds", "f8"), ("age", "f8")])  # the age is the seconds since its green was shown
 _HOLD = 4.0  # s. The last vehicle may pass 2 s into an amber of 3 s, which leaves 3 s on red at worst
+_BORNE_OUT = 0.1  # with less, a lane may have an arrow that has ended, and stray tracks
 _UNTRUSTED = 0.55  # the upper bound, for a forecast with no trust
 _SHOWN = (1.85, 3.0)  # the log odds that a vehicle gives by going: with no trust, and with all
 _MEMORY = 4.0  # s in which those fade
@@ -56,12 +57,16 @@ class Belief(Stateful):
         loss = max(-log_likelihood - _NOISE, 0) / _SHOCK
         self.credit = min(max(self.credit + gain - loss, 0.0), 1.0)
 
-    def observe(self, evidence: Ints, timeline: Timeline, vouches: Bools) -> None:
-        """Take a frame's (m,) evidence, and (m, m) whether the first line has shared the second's green."""
+    def observe(self, evidence: Ints, timeline: Timeline, vouches: Bools, shown: Floats) -> None:
+        """Take in a frame's (m,) evidence.
+
+        `vouches` is (m, m) whether the first line has shared the second one's green under the present plan.
+        `shown` is the (m,) share of the forecast's go that each lane's own vehicles have borne out.
+        """
         lines, goes = self._lines, evidence >= Evidence.PASSING.value
         waits, brakes = evidence == Evidence.WAITING.value, evidence == Evidence.BRAKING.value
         is_held, is_cut_off = timeline.peers @ waits, timeline.rivals @ (evidence == Evidence.PASSING.value)
-        lends = vouches & goes & ~is_held[:, None]
+        lends = vouches & goes & (~is_held & (shown > _BORNE_OUT))[:, None]
         log_odds = lines["log_odds"] * np.exp(self._frame_duration / -_MEMORY)
         log_odds -= _DOUBT_RATE * self._frame_duration * (timeline.peers @ (waits | brakes))
         log_odds[is_cut_off & (log_odds > 0)] = 0
@@ -69,7 +74,7 @@ class Belief(Stateful):
         lines["log_odds"] = np.where(waits, -_SHOWN[1], log_odds)
 
         # A vehicle that goes while its group waits may be turning on red.
-        is_belied = is_held | (is_cut_off & ~goes)
+        is_belied = is_held | ((is_cut_off | (shown <= _BORNE_OUT)) & ~goes)
         halts = (evidence > Evidence.NOTHING.value) & ~goes
         ages = np.where(is_belied | halts, SHORTEST_RED, lines["age"] + self._frame_duration)
         # Any green may begin a new phasing, so a peer only keeps one sure, unless the traffic rules that out.

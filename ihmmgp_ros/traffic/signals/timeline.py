@@ -29,7 +29,6 @@ _INTERGREEN = 3.0  # s from the end of one green to the start of a conflicting o
 _MOST_OVERLAP, _CROSSING_OVERLAP = 0.05, 0.1
 _PROFILE_TRUST = 3.0  # a mean of several cycles needs less of the prior than one frame does
 _CONTRARY = 0.05  # the likelihood of evidence against the light, such as a red-light runner
-_BORNE_OUT = 0.03  # the share of a green at like moments that a lane's own vehicles must have borne out
 _STRAY_TIME, _STRAY_SHARE = 3.0, 0.03  # s of go, and of its group's, that stray tracks may give a lane
 _SAMPLES = (np.arange(32) + 0.5) / 32
 
@@ -143,10 +142,6 @@ class Timeline:
             log_likelihoods=_log_likelihoods(votes, shares),
             visit_ends=np.searchsorted(visits, visits, side="right"),
         )
-
-    def vouches(self, shown: Floats, since: float, end: float) -> Bools:
-        """Return which (m, m) pairs shared a green between two times, given the (m,) `shown` share of go."""
-        return np.asarray((since < self.shared) & (self.shared <= end) & (shown > _BORNE_OUT)[:, None])
 
     def inseparable(self, waits: Bools) -> Bools:
         """Return which (m, m) pairs of peers no new phasing has parted, given the (m,) lines that wait.
