@@ -41,6 +41,14 @@ def unit(vectors: Points) -> Points:
     return np.asarray(vectors * (1 / np.maximum(np.abs(vectors), 1e-12)))
 
 
+def forward_filled(vectors: Points) -> Points:
+    """Replace each zero among (r, s) vectors with the last one before it in its row that is not."""
+    is_kept = vectors != 0
+    is_kept[:, 0] = True
+    places = np.maximum.accumulate(is_kept.ravel() * np.arange(vectors.size))
+    return np.asarray(vectors.take(places).reshape(vectors.shape))
+
+
 def replace_values(values: Ints, new_values: Mapping[int, int]) -> Ints:
     """Return a copy, with each key of the mapping replaced by its value."""
     replaced = values.copy()

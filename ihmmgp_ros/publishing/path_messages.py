@@ -8,7 +8,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Bools, Floats, Ints, Points, Records, as_points
+from ihmmgp_ros.arrays import Bools, Floats, Ints, Points, Records, as_points, forward_filled
 from ihmmgp_ros.formats.messages.autoware import (
     POSE,
     POSE_COVARIANCE,
@@ -222,7 +222,7 @@ def poses_along(states: Floats, paths: Floats, heights: Floats | None = None) ->
         steps = np.diff(points)
         steps[steps.real**2 + steps.imag**2 <= _LEAST_STEP**2] = 0
         heading = qw * qw + qx * qx - qy * qy - qz * qz + 2j * (qx * qy + qw * qz)
-        turns = _half_turns(_last_nonzero(np.hstack([heading, steps])))
+        turns = _half_turns(forward_filled(np.hstack([heading, steps])))
         tilt, yaw = (qx + 1j * qy) * turns, (qw + 1j * qz) * turns
         points -= points[:, :1].copy()
         climbs = 0.0 if heights is None else heights - heights[:, :1]
@@ -230,14 +230,6 @@ def poses_along(states: Floats, paths: Floats, heights: Floats | None = None) ->
     for column, part in enumerate(parts):
         poses[..., column] = part
     return poses
-
-
-def _last_nonzero(vectors: Points) -> Points:
-    """Replace each zero among (r, s) vectors with the last one before it in its row that is not."""
-    is_kept = vectors != 0
-    is_kept[:, 0] = True
-    places = np.maximum.accumulate(is_kept.ravel() * np.arange(vectors.size))
-    return np.asarray(vectors.take(places).reshape(vectors.shape))
 
 
 def _half_turns(directions: Points) -> Points:

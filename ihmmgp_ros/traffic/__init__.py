@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from ihmmgp_ros.traffic.conflicts import Conflicts, find_conflicts
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.results import (
     Forecast,
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from ihmmgp_ros.traffic.pipeline import Pipeline
 
 __all__ = [
+    "Conflicts",
     "Forecast",
     "FrameResult",
     "LatestPaths",
@@ -37,6 +39,7 @@ __all__ = [
     "TrackBatch",
     "Transform",
     "VelocityField",
+    "find_conflicts",
 ]
 
 

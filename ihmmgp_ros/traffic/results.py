@@ -82,6 +82,8 @@ class Paths:
         positions: (r, s, 2) in map coordinates.
         covariances: (r, s, 2, 2) of the positions, in square metres.
         heights: (r, s) the z of the positions, along the road's slope.
+        yaws: (r,) the track's heading at the start, in radians. NaN if nothing has shown it.
+        sizes: (r, 2) its length and width. They are 0 for a thing that traffic drives over, under or through.
     """
 
     track_ids: Strings
@@ -92,6 +94,8 @@ class Paths:
     positions: Floats
     covariances: Floats
     heights: Floats | None = None
+    yaws: Floats | None = None
+    sizes: Floats | None = None
 
 
 @dataclass(frozen=True)

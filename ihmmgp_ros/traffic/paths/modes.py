@@ -48,8 +48,8 @@ class Modes:
         ends /= usual_errors(tracks["class"], TIMES[TYPICAL_STEP, None])
         self.confidences = _confidences(ends, probabilities_of(outputs.odds))
 
-    def paths(self, ids: Strings, starts: Points, horizons: Floats, onward: Singles) -> Paths:
-        """Return the paths from (n,) starts, given (n, MODES, 2, s) later changes of length and angle."""
+    def paths(self, ids: Strings, users: Records, starts: Points, horizons: Floats, onward: Singles) -> Paths:
+        """Return (n,) road users' paths from their starts, given (n, MODES, 2, s) later changes of length and angle."""
         keep_behind(self.tracks, self.lengths[:, 0], self.angles[:, 0], self._directions[:, 0])
         order = np.argsort(-self.confidences, axis=1, kind="stable")
         rows, modes = np.nonzero(np.arange(MODES) < (self.confidences > 0).sum(axis=1)[:, None])
@@ -78,6 +78,8 @@ class Modes:
             positions=steps.cumsum(axis=1).view(float).reshape(*steps.shape, 2),
             covariances=_covariances(tracks, self._spreads[kept], lengths, directions),
             heights=heights.cumsum(axis=1),
+            yaws=np.where(tracks["heading"] == 0, np.nan, np.angle(tracks["heading"])).astype(float),
+            sizes=(users["size"] * users["is_solid"][:, None]).astype(float)[rows],
         )
 
 

@@ -104,7 +104,9 @@ class PathPredictor(Stateful):
             snippets[is_wanted] = recall(self.index, tracks.compress(is_wanted), self._penalties)
         modes = self._modes(tracks, others, snippets, tracks["speed"])
         onward = self._onward(modes, snippets)
-        return modes.paths(frame.track_ids, tracks["position"], self._horizons, onward), errors
+        return modes.paths(
+            frame.track_ids, frame.road_users, tracks["position"], self._horizons, onward
+        ), errors
 
     def answer(
         self, ids: Strings, positions: Points, users: Records, statuses: Ints, is_seen: Bools, ego: Ego | None
@@ -115,7 +117,9 @@ class PathPredictor(Stateful):
         self._answered = tracks, others, is_seen & ~tracks["is_parked"]
         self._search_again(*self._answered, older_than=_TOO_OLD)
         snippets, speeds, onward = self._recollections.of(tracks, self._answered[2])
-        return self._modes(tracks, others, snippets, speeds).paths(ids, positions, self._horizons, onward)
+        return self._modes(tracks, others, snippets, speeds).paths(
+            ids, users, positions, self._horizons, onward
+        )
 
     def expect_messages(self) -> None:
         """Search ahead for the tracks of the last answer, so that the next is quick."""
