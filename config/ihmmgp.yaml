@@ -54,6 +54,14 @@
     # forecast_horizons: [1.0, 2.0, 5.0, 10.0, 20.0, 30.0]
     # How far ahead paths reach. 0 turns them off. [s]
     path_horizon: 8.0
+    # Length of the vehicle whose plan is checked. [m]
+    ego_length: 4.7
+    # Its width. [m]
+    ego_width: 1.9
+    # Time that must pass between its use of any ground and another's. [s]
+    conflict_margin: 1.5
+    # Probability of any conflict from which a plan is not clear.
+    conflict_threshold: 0.2
     # One or more topics that carry tracks.
     input_topics: [/tracks]
     # Message type to subscribe with while no publisher shows one.

@@ -20,6 +20,7 @@ from ihmmgp_ros.publishing.path_messages import (
     with_added_paths,
 )
 from ihmmgp_ros.publishing.traffic_lights import TrafficLights
+from ihmmgp_ros.publishing.verdicts import PlanChecker
 from ihmmgp_ros.traffic.pipeline import Pipeline
 from ihmmgp_ros.traffic.results import (
     Forecast,
@@ -32,7 +33,9 @@ from ihmmgp_ros.traffic.results import (
     VelocityField,
 )
 from ihmmgp_ros.traffic.tracks import DEFAULT_FRAME_ID, Transform
+from ihmmgp_ros.view.rviz.canvas import Canvas
 from ihmmgp_ros.view.rviz.markers import MarkerBuilder, Viewpoint
+from ihmmgp_ros.view.rviz.plan import plan_markers
 
 NODE_NAME = "ihmmgp"
 
@@ -88,9 +91,14 @@ class PendingAnswer:
 
 
 class OutputTopics:
-    """Turns a pipeline's results into messages."""
+    """Turns a pipeline's results into messages.
+
+    Attributes:
+        plans: It makes the messages of `conflicts`, which only a live node has.
+    """
 
     def __init__(self, make: MessageFactory, pipeline: Pipeline, lights: TrafficLights | None = None) -> None:
+        self.plans = PlanChecker(make, pipeline)
         self._make = make
         self._pipeline = pipeline
         self._lights = lights
@@ -143,10 +151,12 @@ class OutputTopics:
             yield "field", _make_field(self._make, header, field, origin)
         if "markers" in wanted:
             fields = self._other_fields(latest) | {latest.site_id: field}
-            yield (
-                "markers",
-                self._markers.build(header, latest, fields, origin, name_sites=pipeline.is_divided),
-            )
+            array = self._markers.build(header, latest, fields, origin, name_sites=pipeline.is_divided)
+            if verdict := self.plans.latest:
+                spacing, patience = pipeline.parameters.field_spacing, pipeline.parameters.patience
+                canvas = Canvas(self._make, header, origin, spacing, patience)
+                array.markers.extend(plan_markers(canvas, verdict.route, verdict.conflicts))
+            yield "markers", array
 
     def field(self, pattern_id: int) -> Any:
         """Return the VelocityField of any site's pattern, or of the one that it was merged into.

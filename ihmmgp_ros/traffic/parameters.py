@@ -10,6 +10,7 @@ from enum import Enum, auto
 from typing import Any
 
 from ihmmgp_ros.errors import ParameterError
+from ihmmgp_ros.traffic import conflicts
 from ihmmgp_ros.traffic.results import PATH_STEP
 from ihmmgp_ros.traffic.tracks import DEFAULT_EGO_FRAME
 
@@ -147,6 +148,27 @@ class Parameters:
     )
     path_horizon: float = _declare(
         8.0, "How far ahead paths reach. 0 turns them off.", unit="s", limits=(0.0, 30.0), scope=Scope.RUN
+    )
+    ego_length: float = _declare(
+        conflicts.LENGTH,
+        "Length of the vehicle whose plan is checked.",
+        unit="m",
+        limits=(0.01, 60.0),
+        scope=Scope.RUN,
+    )
+    ego_width: float = _declare(conflicts.WIDTH, "Its width.", unit="m", limits=(0.01, 60.0), scope=Scope.RUN)
+    conflict_margin: float = _declare(
+        conflicts.MARGIN,
+        "Time that must pass between its use of any ground and another's.",
+        unit="s",
+        limits=(0.0, 30.0),
+        scope=Scope.RUN,
+    )
+    conflict_threshold: float = _declare(
+        conflicts.THRESHOLD,
+        "Probability of any conflict from which a plan is not clear.",
+        limits=(0.01, 1.0),
+        scope=Scope.RUN,
     )
     input_topics: tuple[str, ...] = _declare(
         ("/tracks",), "One or more topics that carry tracks.", scope=Scope.RUN

@@ -23,6 +23,7 @@ from ihmmgp_ros.traffic.intake.plausibility import MAX_TRACKS
 from ihmmgp_ros.traffic.learner import Learner
 from ihmmgp_ros.traffic.parameters import Parameters, Setup
 from ihmmgp_ros.traffic.paths.samples import new_history
+from ihmmgp_ros.traffic.poses import Pose
 from ihmmgp_ros.traffic.probation import Probation
 from ihmmgp_ros.traffic.results import FrameResult, LatestPaths, Reply, Site, VelocityField
 from ihmmgp_ros.traffic.sites.fields import expected_velocity
@@ -112,6 +113,15 @@ class Pipeline(Stateful):
     def moving_time(self) -> float:
         """Seconds of frames that were not learned from, since `frame_id` was found to move."""
         return self._probation.moving_time
+
+    @property
+    def frame_may_move(self) -> bool:
+        """Whether `frame_id` seems to move at present, so that paths in it say little about the ground."""
+        return self._probation.may_move
+
+    def pose_of(self, frame_id: str, stamp_ns: int) -> Pose:
+        """Return where tf has a coordinate frame in `frame_id`, or raise a LookupError that says why not."""
+        return self._placer.pose_of(frame_id, stamp_ns)
 
     def site_filter(self, site_id: int) -> PatternFilter:
         """Return any site's filter. That of a site out of view is a copy."""

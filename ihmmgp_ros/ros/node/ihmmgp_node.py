@@ -7,6 +7,7 @@ import logging
 import signal
 import time
 import traceback
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -20,11 +21,13 @@ from rclpy.clock import Clock, ClockType
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.logging import get_logger
 from rclpy.node import Node
+from rclpy.qos import QoSProfile
 from rclpy.signals import SignalHandlerOptions
 
 from ihmmgp_ros.errors import IhmmgpError, InputError, ParameterError
 from ihmmgp_ros.formats.messages.autoware import TrackedObjects
 from ihmmgp_ros.formats.messages.cdr import Serialised
+from ihmmgp_ros.formats.messages.plans import PLAN_TYPE
 from ihmmgp_ros.formats.messages.track_types import read_tracks
 from ihmmgp_ros.formats.messages.transforms import STATIC_TF_TOPIC, read_transforms
 from ihmmgp_ros.publishing.topics import (
@@ -35,13 +38,14 @@ from ihmmgp_ros.publishing.topics import (
     OutputTopics,
     PendingAnswer,
 )
+from ihmmgp_ros.publishing.verdicts import OLDEST_ANSWER
 from ihmmgp_ros.resources import version
 from ihmmgp_ros.ros.node import declarations
 from ihmmgp_ros.ros.node.backlog import Arrival, Backlog
 from ihmmgp_ros.ros.node.health import Health
 from ihmmgp_ros.ros.node.model_manager import ModelManager
 from ihmmgp_ros.ros.node.publishers import Publishers, open_traffic_lights
-from ihmmgp_ros.ros.node.subscriptions import SilenceTimer, TfTopics, TrackSubscription
+from ihmmgp_ros.ros.node.subscriptions import Inbox, SilenceTimer, TfTopics, TrackSubscription
 from ihmmgp_ros.ros.rclpy_messages import make_message
 from ihmmgp_ros.ros.standalone import wait_for_acknowledgements
 from ihmmgp_ros.srv import GetField
@@ -98,6 +102,8 @@ class IhmmgpNode(Node):  # type: ignore[misc]
         self._tf = TfTopics(self, [each.topic for each in self._inputs], self._on_static_transforms, dropped)
         self._wanted = self._outputs.wanted()
         self._silence = SilenceTimer(self, tick=TICK, patience=parameters.patience)
+        self._plans = Inbox(self, "~/plan", PLAN_TYPE, QoSProfile(depth=1), Counter())
+        self._unanswered = SilenceTimer(self, tick=TICK, patience=OLDEST_ANSWER)
         self._unstamped_topics: set[str] = set()
 
         wall_clock = Clock(clock_type=ClockType.STEADY_TIME)  # simulated time may stand still, or jump
@@ -144,6 +150,8 @@ class IhmmgpNode(Node):  # type: ignore[misc]
 
     def _gather(self) -> None:
         """Queue the received messages in the order of sending, so that tf and tracks stay in sequence."""
+        for plan in self._plans.take()[-1:]:
+            self._topics.plans.take_plan(plan.data)
         topics = [subscription.take() for subscription in self._inputs]
         for arrival in itertools.chain(*topics):
             self._silence.reset()
@@ -164,7 +172,8 @@ class IhmmgpNode(Node):  # type: ignore[misc]
             self._follow_subscribers()
             if not parameters.path_horizon:
                 self._pass_on(request)
-            reply = partial(self._answer, request) if self._wanted & ANSWER_TOPICS else None
+            is_wanted = self._wanted & ANSWER_TOPICS or self._topics.plans.has_plan
+            reply = partial(self._answer, request) if is_wanted else None
             return self._pipeline.push(batch, reply)
         finally:
             self._pass_on(request)  # whatever went wrong, and without waiting for tf
@@ -179,6 +188,9 @@ class IhmmgpNode(Node):  # type: ignore[misc]
 
     def _answer(self, request: _Request, latest: LatestPaths) -> None:
         self._send(request, self._topics.answers(latest, request.answer, self._wanted))
+        if self._topics.plans.has_plan:
+            self._outputs.publish([("conflicts", self._topics.plans.check(request.arrival.topic, latest))])
+            self._unanswered.reset()
         if request.answer.withheld:
             self._health.note("input", "withheld", request.answer.withheld, is_error=True)
 
@@ -246,6 +258,10 @@ class IhmmgpNode(Node):  # type: ignore[misc]
             self._silence.reset()
         elif self._silence.tick():
             self._flush()
+        if self._topics.plans.has_plan and (self._unanswered.tick() or self._unanswered.has_run_out):
+            problem = "no tracks are being answered; see /diagnostics, and that path_horizon is not 0"
+            refusal = self._topics.plans.refuse(self.get_clock().now().nanoseconds, problem)
+            self._outputs.publish([("conflicts", refusal)])
         if self._unpublished_field and self._outputs.wanted() >= LATCHED_TOPICS:
             with self._catching_errors("the latched field"):
                 latest, self._unpublished_field = self._unpublished_field, None

@@ -13,6 +13,7 @@ from ihmmgp_ros.formats.messages.cdr import Serialised
 from ihmmgp_ros.publishing.path_messages import predicted_type
 from ihmmgp_ros.publishing.topics import ANSWER_TOPICS, LATCHED_TOPICS, PATH_TOPICS, TOPIC_TYPES
 from ihmmgp_ros.publishing.traffic_lights import GROUP_TYPE, LIGHTS_TYPE, TrafficLights
+from ihmmgp_ros.publishing.verdicts import CONFLICTS_TYPE
 from ihmmgp_ros.ros.rclpy_messages import message_class
 
 # Small messages queue deeply, so that a fast replay loses none.
@@ -47,6 +48,7 @@ class Publishers:
         self._publishers: dict[str, Any] = {}
         for topic, type_name in TOPIC_TYPES.items():
             self._advertise(topic, type_name)
+        self._advertise("conflicts", CONFLICTS_TYPE)
         if with_lights:
             self._advertise("traffic_lights", LIGHTS_TYPE)
 

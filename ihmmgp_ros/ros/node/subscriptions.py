@@ -1,4 +1,4 @@
-"""The node's subscriptions to tracks and tf, whose messages stay serialised until their turn comes."""
+"""The node's subscriptions to tracks, tf and plans, whose messages stay serialised until their turn comes."""
 
 import time
 from collections import Counter
@@ -30,7 +30,7 @@ _TF_DEPTH = 5000  # tf2 keeps 100, which a fast replay would overrun
 _LATCHED = DurabilityPolicy.TRANSIENT_LOCAL
 
 
-class _Inbox:
+class Inbox:
     """One subscription's messages, until the node takes them. `dropped` counts what the transport loses."""
 
     def __init__(self, node: Node, name: str, type_name: str, qos: QoSProfile, dropped: Counter[str]) -> None:
@@ -108,7 +108,7 @@ class TrackSubscription:
         self._node = node
         self._name = name
         self._dropped = dropped
-        self._inbox: _Inbox | None = None
+        self._inbox: Inbox | None = None
         self._left_over: list[Arrival] = []
         self._reliability = ReliabilityPolicy.RELIABLE
 
@@ -153,7 +153,7 @@ class TrackSubscription:
             self._left_over += self._inbox.close()
         self.type_name, self._reliability, self.since = type_name, reliability, time.monotonic()
         qos = QoSProfile(depth=MAX_MESSAGES, reliability=reliability)
-        self._inbox = _Inbox(self._node, self._name, type_name, qos, self._dropped)
+        self._inbox = Inbox(self._node, self._name, type_name, qos, self._dropped)
         self._node.get_logger().info(f"listening to {self.topic} ({type_name}, {reliability.short_key})")
 
 
@@ -189,7 +189,7 @@ class TfTopics:
         self._on_static, self._dropped = on_static, dropped
         self._published: set[str] = set()  # ever, since a tf that pauses must not give way to another robot's
         self._names: list[set[str]] = []
-        self._inbox: _Inbox | None = None
+        self._inbox: Inbox | None = None
         self._subscription: Any = None
         self._publisher: Any = None
         try:
@@ -218,7 +218,7 @@ class TfTopics:
             )
             return
         self.problem, qos = "", QoSProfile(depth=_TF_DEPTH, durability=_LATCHED)
-        self._inbox = _Inbox(self._node, moving[0], TF_TYPE, QoSProfile(depth=_TF_DEPTH), self._dropped)
+        self._inbox = Inbox(self._node, moving[0], TF_TYPE, QoSProfile(depth=_TF_DEPTH), self._dropped)
         self._subscription = self._node.create_subscription(self._type, static[0], self._take_static, qos)
         if (moving[0], static[0]) != (TF_TOPIC, STATIC_TF_TOPIC):
             self._node.get_logger().info(f"listening to {moving[0]} and {static[0]}")
@@ -254,7 +254,7 @@ class TfTopics:
 
 
 class SilenceTimer:
-    """Detects that the input has stopped, so that its last frame can be closed.
+    """Detects that the input has stopped.
 
     It counts timer ticks since the last message, so that a stall of this process is not a timeout.
     While a simulator publishes the node's clock, a tick counts only as far as that clock has moved.
@@ -264,6 +264,11 @@ class SilenceTimer:
         self._node = node
         self._tick_ns, self._patience_ns = to_nanoseconds(tick), to_nanoseconds(patience)
         self._lasted_ns = self._clock_ns = 0
+
+    @property
+    def has_run_out(self) -> bool:
+        """Whether the silence has lasted for `patience` or longer."""
+        return self._lasted_ns >= self._patience_ns
 
     def reset(self) -> None:
         """Restart the timer, because a message has arrived."""

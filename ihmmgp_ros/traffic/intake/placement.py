@@ -133,6 +133,14 @@ class Placer:
             released.append((placed, reply))
         return released
 
+    def pose_of(self, frame_id: str, stamp_ns: int) -> Pose:
+        """Return a frame's pose in the fixed one. If tf is a little behind, it is extrapolated."""
+        chain = self._tree.chain(frame_id, self.frame_id or frame_id)
+        lag_ns = stamp_ns - min((link.latest_ns for link in chain.moving_links), default=stamp_ns)
+        if 0 < lag_ns <= to_nanoseconds(self._parameters.max_wait):
+            return chain.pose_after(stamp_ns - lag_ns, lag_ns / NANOSECONDS)
+        return chain.pose_at(stamp_ns)
+
     def steady_frame(self) -> str:
         """Return the frame that would be chosen now: another one, if tf has shown the fixed frame to move."""
         return self.frame_id if self._parameters.fixed_frame else self._tree.steady_frame(self.frame_id)

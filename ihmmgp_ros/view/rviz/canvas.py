@@ -41,6 +41,8 @@ _LAYERS = {
     "field": _Layer(_TRIANGLE_LIST, 0.05),
     "paths": _Layer(_LINE_LIST, 0.25, (PATH_WIDTH, 0, 0)),
     "vehicles": _Layer(_LINE_LIST, 0.45, (VEHICLE_WIDTH, 0, 0)),
+    "plan": _Layer(_LINE_LIST, 0.35, (2 * PATH_WIDTH, 0, 0)),
+    "conflicts": _Layer(_LINE_LIST, 0.65, (3 * PATH_WIDTH, 0, 0)),
     "stop_lines": _Layer(_TRIANGLE_LIST, 0.55),
     "countdowns": _Layer(_TEXT, 0.7, (0.5 * _COUNTDOWN_SIZE, 0, _COUNTDOWN_SIZE)),
     "label": _Layer(_TEXT, 1.0, (0.5 * TEXT_SIZE, 0, TEXT_SIZE)),  # RViz 2 takes x for the width of a space
