@@ -20,10 +20,10 @@ from ihmmgp_ros.evaluation.cases import (
     step_at,
 )
 from ihmmgp_ros.evaluation.collector import SAMPLE, later_positions
-from ihmmgp_ros.evaluation.metrics import LEAST_CONFIDENCE, Group, Tally, cells_of, measure
+from ihmmgp_ros.evaluation.metrics import Group, Tally, cells_of, measure
 from ihmmgp_ros.formats.vehicle_classes import class_named
 from ihmmgp_ros.traffic import Parameters, Paths
-from ihmmgp_ros.traffic.results import NO_PATTERN, PATH_STEP
+from ihmmgp_ros.traffic.results import LIKELY, NO_PATTERN, PATH_STEP
 from ihmmgp_ros.traffic.tracks import NANOSECONDS
 
 FORECAST_HORIZON = 10.0  # s
@@ -137,7 +137,7 @@ def has_left(cases: Cases) -> Bools:
 
 
 def _unforeseen(cases: Cases) -> np.ndarray:
-    is_foreseen = (is_near(cases) & (cases.predictions[OURS].confidences >= LEAST_CONFIDENCE)).any(axis=1)
+    is_foreseen = (is_near(cases) & (cases.predictions[OURS].confidences >= LIKELY)).any(axis=1)
     return np.where(has_left(cases), ~is_foreseen, np.nan)
 
 

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
+from operator import itemgetter
 
 import numpy as np
 
 from ihmmgp_ros.arrays import Bools, Floats, Ints, Points, Records, Strings, as_points, join
 from ihmmgp_ros.traffic.parameters import Parameters
+from ihmmgp_ros.traffic.paths.index import SnippetIndex
 from ihmmgp_ros.traffic.results import PATH_STEP, Paths
+from ihmmgp_ros.traffic.tracks import to_nanoseconds
 
 OURS, CONSTANT_VELOCITY = "ihmmgp", "constant_velocity"
 MODES = 6
@@ -34,6 +38,8 @@ CASE = np.dtype(
 )
 
 _MOVING_SPEED = 0.5  # m/s
+_MINUTE_NS, _PER_MINUTE = to_nanoseconds(60), 2  # examples, while other minutes have any
+_SURROUNDINGS, _ROAD_CELL = 130.0, 1.0  # m
 
 
 class Ending(IntEnum):
@@ -133,32 +139,65 @@ class Cases:
 
 @dataclass(frozen=True)
 class Example:
-    """One case, the figure by which it was chosen, and the recording that it is from."""
+    """One case to draw.
+
+    Attributes:
+        priority: The figure by which it was chosen.
+        source: The recording that it is from.
+        neighbours: (k, s) where the other road users near it were, and then went.
+        road: (m,) places near it where traffic has been.
+    """
 
     priority: float
     case: Cases
-    source: str = ""
+    source: str
+    neighbours: Points
+    road: Points
 
 
 @dataclass(frozen=True)
 class Examples:
-    """A few cases to draw, the highest priority first. No road user has two, which would look alike."""
+    """A few cases to draw, the highest priority first.
+
+    No road user has two, which would look alike. They are spread over the minutes of the recordings, or the
+    worst would all be from a new model's first.
+    """
 
     count: int
     kept: tuple[Example, ...] = ()
 
-    def with_cases(self, cases: Cases, priorities: Floats, source: str = "") -> Examples:
+    def with_cases(self, cases: Cases, priorities: Floats, index: SnippetIndex, source: str = "") -> Examples:
         """Return the best of these and of some more cases. One whose priority is NaN is never kept."""
         order = np.argsort(-priorities, kind="stable")[: np.isfinite(priorities).sum()]
         firsts = np.sort(np.unique(cases.rows["key"][order], return_index=True)[1])[: self.count]
-        return self.merged(Example(priorities[row], cases[row[None]], source) for row in order[firsts])
+        nothing = np.zeros(0, complex)
+        new = [Example(priorities[row], cases[row[None]], source, nothing, nothing) for row in order[firsts]]
+        best = self.merged(new).kept
+        return Examples(
+            self.count, tuple(each if len(each.road) else _set_among(each, cases, index) for each in best)
+        )
 
     def merged(self, others: Iterable[Example]) -> Examples:
         """Return the best of these and of others."""
-        best: dict[tuple[str, int], Example] = {}
+        best: dict[tuple[str, int], tuple[int, Example]] = {}
+        by_minute: Counter[tuple[str, int]] = Counter()
         for each in sorted([*self.kept, *others], key=lambda each: -each.priority):
-            best.setdefault((each.source, each.case.rows["key"][0]), each)
-        return Examples(self.count, tuple(best.values())[: self.count])
+            key, stamp_ns = each.case.rows[["key", "stamp_ns"]][0].tolist()
+            if (each.source, key) not in best:
+                best[each.source, key] = by_minute[each.source, stamp_ns // _MINUTE_NS] // _PER_MINUTE, each
+                by_minute[each.source, stamp_ns // _MINUTE_NS] += 1
+        chosen = [each for _, each in sorted(best.values(), key=itemgetter(0))[: self.count]]
+        return Examples(self.count, tuple(sorted(chosen, key=lambda each: -each.priority)))
+
+
+def _set_among(example: Example, cases: Cases, index: SnippetIndex) -> Example:
+    """Add its neighbours and its road, given the cases of the frames around it."""
+    row, places = example.case.rows[0], cases.rows["position"]
+    is_near = np.abs(places - row["position"]) < _SURROUNDINGS
+    is_neighbour = is_near & (cases.rows["frame"] == row["frame"]) & (cases.rows["key"] != row["key"])
+    road = np.concatenate([places[is_near], *index.places_around(row["position"], _SURROUNDINGS)])
+    road = np.unique(np.round(road / _ROAD_CELL)) * _ROAD_CELL
+    return replace(example, neighbours=cases.truth[is_neighbour], road=road)
 
 
 def is_moving(cases: Records) -> Bools:

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from ihmmgp_ros.arrays import Bools, Floats, Ints, Points, Records
 from ihmmgp_ros.evaluation.cases import CLASS_NAMES, MODES, Predictions, is_moving
 from ihmmgp_ros.traffic.paths.loss import REGION_90
+from ihmmgp_ros.traffic.results import LIKELY
 
 MEANS = ("fde", "ade", "min_fde", "min_ade", "miss_rate", "brier_min_fde", "overrun_rate", "ellipse_coverage")
 """The metrics whose score is their mean over the cases."""
@@ -28,7 +29,6 @@ OUTCOME = np.dtype(
 
 MISS_DISTANCE = 2.0  # m, as in Argoverse
 OVERRUN_DISTANCE = 5.0  # m
-LEAST_CONFIDENCE = 0.02  # of a path that a planner heeds
 
 METRICS = (*MEANS[:2], "p99_fde", *MEANS[2:], "calibration_error")
 CELLS = (len(CLASS_NAMES), 2, 2)
@@ -65,7 +65,7 @@ def measure(truth: Points, predicted: Predictions, steps: Ints) -> Records:
         np.take_along_axis(each, nearest[:, None], 1)[:, 0] for each in (final, confidences)
     )
     lengths = np.abs(predicted.paths[..., steps] - truth[:, None, :1])
-    furthest = np.where(confidences >= LEAST_CONFIDENCE, lengths, 0).max(axis=1)
+    furthest = np.where(confidences >= LIKELY, lengths, 0).max(axis=1)
     metrics = {
         "fde": final[:, 0],
         "ade": average[:, 0],

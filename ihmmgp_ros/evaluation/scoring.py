@@ -184,6 +184,7 @@ class _Scoring:
             self._transforms.add(transform)
 
     def _keep(self, due: list[Cases]) -> None:
+        index = self._run.pipeline.learner.predictor.index
         for cases in due:
             outcomes = {
                 name: measure(cases.truth, own, self._steps) for name, own in cases.predictions.items()
@@ -192,7 +193,7 @@ class _Scoring:
             for name in outcomes.keys() - {CONSTANT_VELOCITY}:
                 errors = outcomes[name]["fde"][:, self._main]
                 worst = self._worst.get(name, Examples(WORST_CASES))
-                self._worst[name] = worst.with_cases(cases, errors, str(self._run.job.path))
+                self._worst[name] = worst.with_cases(cases, errors, index, str(self._run.job.path))
 
 
 def _delayed(results: Iterable[FrameResult], frames: int) -> Iterator[FrameResult]:

@@ -18,7 +18,7 @@ from ihmmgp_ros.formats.messages.autoware import (
 )
 from ihmmgp_ros.formats.messages.cdr import Serialised, Writer, text_bytes, time_bytes
 from ihmmgp_ros.traffic.poses import Pose
-from ihmmgp_ros.traffic.results import PATH_STEP, LatestPaths, Paths
+from ihmmgp_ros.traffic.results import LIKELY, PATH_STEP, LatestPaths, Paths
 from ihmmgp_ros.traffic.tracks import to_nanoseconds
 
 PATHS_TYPE = "ihmmgp_ros/msg/PredictedPaths"
@@ -28,7 +28,6 @@ _MODES = [bytes([mode]) for mode in range(256)]
 
 _MISS_DISTANCE = 2.0  # m, the usual threshold of the miss rate
 _MAX_PATHS = 100  # of one object, in autoware_auto_perception_msgs
-_LEAST_CONFIDENCE = 0.05  # the intersection modules drop paths under it, yet any path can hold up a pull-out
 _CAR_LABELS = frozenset({1, 2, 3, 4})  # car, truck, bus and trailer
 
 _LEAST_STEP = 0.25  # m; a shorter step is jitter, and says nothing about the heading
@@ -87,7 +86,8 @@ def with_added_paths(given: PredictedObjects, latest: LatestPaths) -> Serialised
     counts = np.bincount(given.every_path["object"], minlength=len(given.ids))
     confidences = paths.confidences * _confidence_limits(given, counts)[owners]
 
-    is_added = np.isfinite(points).all(axis=(1, 2)) & (confidences >= _LEAST_CONFIDENCE)
+    # The intersection modules drop an unlikely path, yet any path can hold up a pull-out.
+    is_added = np.isfinite(points).all(axis=(1, 2)) & (confidences >= LIKELY)
     is_added &= np.array([_is_car(each) for each in given.descriptions], bool)[owners]
     is_added &= counts[owners] + paths.modes < _MAX_PATHS
     is_added &= ~_is_covered(given, owners, as_points(points), paths.horizons)

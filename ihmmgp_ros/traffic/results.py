@@ -21,6 +21,8 @@ NO_SITE = -1
 NO_LINE = -1
 SURE = 0.9
 """From this probability, a line is shown as green. It is shown as red up to 1 minus this."""
+LIKELY = 0.05
+"""The confidence from which Autoware's planners heed a path."""
 PATH_STEP = 0.5
 """Seconds between the points of a path."""
 

@@ -25,7 +25,6 @@ from ihmmgp_ros.evaluation.collector import CaseCollector
 from ihmmgp_ros.evaluation.metrics import Group, Tally, cells_of, measure
 from ihmmgp_ros.model import PatternFilter
 from ihmmgp_ros.traffic.frames import Frame
-from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.pipeline import Pipeline
 from ihmmgp_ros.traffic.results import NO_PATTERN, NO_SITE, PATH_STEP, FrameResult, SiteResult, StopLine
 from ihmmgp_ros.view.colours import Colour, pattern_colours
@@ -100,7 +99,7 @@ class RunLog:
         self._previous: Frame | None = None
         self._traffic = _StepSample(_MAX_STEPS)
         self._route, self._route_breaks = EvenSample[tuple[int, complex]](_MAX_ROUTE_POINTS), 0
-        self._cases, self._path_totals = CaseCollector(pipeline.parameters), _PathTotals(pipeline.parameters)
+        self._cases, self._path_totals = CaseCollector(pipeline.parameters), _PathTotals(pipeline)
 
     def add(self, result: FrameResult) -> None:
         """Take the next frame's result."""
@@ -265,7 +264,8 @@ class _StepSample(EvenSample[tuple[int, Floats]]):
 class _PathTotals:
     """Scores paths as `ihmmgp evaluate` does, and keeps a few to draw."""
 
-    def __init__(self, parameters: Parameters) -> None:
+    def __init__(self, pipeline: Pipeline) -> None:
+        self._pipeline, parameters = pipeline, pipeline.parameters
         self._steps, self._main = np.arange(1 + step_at(parameters.path_horizon)), main_step(parameters)
         self._tallies = {
             name: Tally(len(self._steps), with_intervals=False) for name in (OURS, CONSTANT_VELOCITY)
@@ -273,6 +273,7 @@ class _PathTotals:
         self._random = self._worst = Examples(_EXAMPLES)
 
     def add(self, due: list[Cases]) -> None:
+        index = self._pipeline.learner.predictor.index
         for cases in due:
             rows = cases.rows
             outcomes = {
@@ -281,9 +282,9 @@ class _PathTotals:
             for name, own in outcomes.items():
                 self._tallies[name].add(cells_of(rows), rows["key"], own)
             errors, hashes = outcomes[OURS]["fde"][:, self._main], (rows["key"] ^ rows["stamp_ns"]) % _PRIME
-            self._worst = self._worst.with_cases(cases, errors)
+            self._worst = self._worst.with_cases(cases, errors, index)
             self._random = self._random.with_cases(
-                cases, np.where(is_moving(rows) & (errors >= 0), hashes, np.nan)
+                cases, np.where(is_moving(rows) & (errors >= 0), hashes, np.nan), index
             )
 
     def errors(self) -> PathErrors:

@@ -80,6 +80,11 @@ class SnippetIndex(Stateful):
         """Return each tile's snippets, without a copy."""
         return [tile.snippets for tile in self._tiles.values()]
 
+    def places_around(self, place: complex, reach: float) -> list[Points]:
+        """Return where the snippets began, for each tile that comes so near to a place."""
+        near = (tile for centre, tile in self._tiles.items() if abs(centre - place) < reach + _SIDE / 2)
+        return [tile.snippets["position"] for tile in near]
+
     def pop_all(self) -> tuple[Records, Retention]:
         """Return all snippets and their retention, and keep none."""
         popped = self.snippets(), self.retention

@@ -11,24 +11,27 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from ihmmgp_ros.arrays import Points
 from ihmmgp_ros.evaluation.cases import (
     CLASS_NAMES,
     CONSTANT_VELOCITY,
     OURS,
-    Cases,
     Example,
+    Predictions,
     main_step,
     step_at,
 )
-from ihmmgp_ros.evaluation.metrics import LEAST_CONFIDENCE
 from ihmmgp_ros.formats.outputs.result_tables import stamp_text
-from ihmmgp_ros.traffic.results import PATH_STEP
+from ihmmgp_ros.traffic.paths.loss import REGION_90
+from ihmmgp_ros.traffic.results import LIKELY, PATH_STEP
 from ihmmgp_ros.view.plots import style
 from ihmmgp_ros.view.run_log import RunLog
 
 _COLUMNS = 4
 _PANEL, _GAPS, _CORNER = (2.45, 2.45), (0.55, 0.95), (0.45, 0.3)  # inches
-_LEAST_REACH = 3.0  # m from a panel's centre to its edge
+_LEAST_REACH = 8.0  # m from a panel's centre to its edge
+_LANE = 3.0  # m
+_CIRCLE = np.sqrt(REGION_90) * np.exp(1j * np.linspace(0, 2 * np.pi, 40))
 _OWN_COLOURS = {OURS: "#0072b2", CONSTANT_VELOCITY: "#999999"}
 _OTHER_COLOURS = ("#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")  # Okabe and Ito's
 # Colour is kept for patterns, so these lines differ in weight and dash.
@@ -84,7 +87,7 @@ def plot_cases(examples: Sequence[Example], horizon: float, predictors: Iterable
     figure, panels = style.new_grid(len(examples), _COLUMNS, _PANEL, _GAPS, _CORNER, head=1.05)
     colours = predictor_colours(predictors)
     for axes, example in zip(panels, examples, strict=True):
-        _draw_case(axes, example.case, 1 + step_at(horizon), colours)
+        _draw_case(axes, example, 1 + step_at(horizon), colours)
         axes.set_title(_caption(example).replace("$", r"\$"), fontsize=8, loc="left")
     handles = [Line2D([], [], color=colour, linewidth=2) for colour in (style.INK, *colours.values())]
     figure.legend(
@@ -93,22 +96,43 @@ def plot_cases(examples: Sequence[Example], horizon: float, predictors: Iterable
     return figure
 
 
-def _draw_case(axes: Axes, case: Cases, points: int, colours: dict[str, str]) -> None:
-    start = case.rows["position"][0]
-    drawn = [truth := case.truth[0, :points] - start]
+def _draw_case(axes: Axes, example: Example, points: int, colours: dict[str, str]) -> None:
+    start = example.case.rows["position"][0]
+    drawn = [truth := example.case.truth[0, :points] - start]
     axes.plot(truth.real, truth.imag, ".-", color=style.INK, linewidth=1.2, markersize=5, zorder=4)
-    for name, own in case.predictions.items():
-        for mode in np.flatnonzero(own.confidences[0] >= LEAST_CONFIDENCE):
-            drawn.append(path := own.paths[0, mode, :points] - start)
-            width, opacity = (1.0, 0.6) if mode else (2.6, 1.0)
-            look = {"color": colours[name], "linewidth": width, "alpha": opacity, "markersize": 2.5 * width}
-            axes.plot(path.real, path.imag, "o-", markevery=[-1], zorder=2 + (name == OURS), **look)  # type: ignore[arg-type]
     axes.plot(0, 0, "o", markerfacecolor="white", markeredgecolor=style.INK, markersize=7, zorder=5)
+    for name, own in example.case.predictions.items():
+        drawn += _draw_paths(axes, own, start, points, color=colours[name], zorder=2 + (name == OURS))
     places = np.concatenate(drawn)
     corners = np.array([(np.nanmin(axis), np.nanmax(axis)) for axis in (places.real, places.imag)])
-    (x, y), reach = corners.mean(axis=1), max(0.55 * np.ptp(corners, axis=1).max(), _LEAST_REACH)
+    (x, y), reach = corners.mean(axis=1), max(0.7 * np.ptp(corners, axis=1).max(), _LEAST_REACH)
     axes.set(xlim=(x - reach, x + reach), ylim=(y - reach, y + reach))
     axes.locator_params(nbins=4)
+
+    road, lane = example.road - start, _LANE / (2 * reach) * _PANEL[0] * 72  # in points
+    axes.plot(road.real, road.imag, "o", color=style.RULE, markersize=lane, markeredgewidth=0, zorder=0)
+    others = example.neighbours[:, :points].T - start
+    axes.plot(others.real, others.imag, ":", color=style.FAINT_INK, linewidth=0.8, zorder=1)
+    axes.plot(others[0].real, others[0].imag, "s", color=style.FAINT_INK, markersize=4, zorder=1)
+
+
+def _draw_paths(axes: Axes, own: Predictions, start: complex, points: int, **look: Any) -> list[Points]:
+    """Draw one case's likely paths, each with its confidence and its last ellipse, and return them."""
+    modes = np.flatnonzero(own.confidences[0] >= LIKELY)
+    paths = own.paths[0, modes, :points] - start
+    for mode, path in zip(modes, paths, strict=True):
+        width, opacity = (1.0, 0.6) if mode else (2.6, 1.0)
+        look |= {"linewidth": width, "alpha": opacity, "markersize": 2.5 * width}
+        axes.plot(path.real, path.imag, "o-", markevery=[-1], **look)
+        if len(modes) > 1:
+            place = {"xytext": (4, 3), "textcoords": "offset points", "zorder": 6}
+            text = f"{own.confidences[0, mode]:.0%}"
+            axes.annotate(text, (path[-1].real, path[-1].imag), fontsize=6.5, color=look["color"], **place)
+        if own.covariances is not None:
+            factor = np.linalg.cholesky(own.covariances[0, mode, points - 1])
+            x, y = factor @ [_CIRCLE.real, _CIRCLE.imag]
+            axes.fill(path[-1].real + x, path[-1].imag + y, color=look["color"], alpha=0.1, zorder=1)
+    return list(paths)
 
 
 def _caption(example: Example) -> str:

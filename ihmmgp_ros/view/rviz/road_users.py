@@ -6,7 +6,7 @@ import numpy as np
 
 from ihmmgp_ros.arrays import Bools, Floats, Points, as_pairs, as_points
 from ihmmgp_ros.traffic.frames import Frame
-from ihmmgp_ros.traffic.results import Paths
+from ihmmgp_ros.traffic.results import LIKELY, Paths
 from ihmmgp_ros.view.colours import EGO, OTHER_ROAD_USER, PATH, VEHICLE
 from ihmmgp_ros.view.shapes import Shapes
 
@@ -15,7 +15,6 @@ VEHICLE_WIDTH, PATH_WIDTH = 0.55, 0.1
 _VEHICLE_LENGTH = 1.3
 _SHORTEST_PATH, _PATH_TOLERANCE = 0.5, 0.15
 _MAX_SEGMENTS, _MAX_BENDS = 160, 4
-_LEAST_CONFIDENCE = 0.05
 _FIRST_OPACITY, _LEAST_OPACITY = 0.9, 0.15
 
 
@@ -64,7 +63,7 @@ def path_segments(
     if paths is None:
         return Shapes.tinted(np.empty((0, 2, 2)), PATH)
     points, tracks = as_points(paths.positions) / spacing, np.cumsum(paths.modes == 0) - 1
-    is_likely = (paths.modes == 0) | (paths.confidences >= _LEAST_CONFIDENCE)
+    is_likely = (paths.modes == 0) | (paths.confidences >= LIKELY)
     is_wanted = is_likely & (np.abs(points[:, -1] - points[:, 0]) > _SHORTEST_PATH)
     rows = np.lexsort((-paths.confidences, paths.modes))
     rows = rows[is_wanted[rows]][:_MAX_SEGMENTS]
