@@ -160,7 +160,8 @@ def _trips(scene: Scene, duration: float, rng: np.random.Generator) -> Iterator[
         driver = "runner" if rng.random() < scene.runners else "driver"
         halt = ""
         if exit_arm % 2 == 0 and rng.random() < scene.blockers:
-            halt = f'<stop lane="out{exit_arm}_0" endPos="{scene.view + 10}" duration="{rng.uniform(5, 25):.0f}"/>'
+            place, seconds = scene.view + 10, rng.uniform(5, 25)
+            halt = f'<stop lane="out{exit_arm}_0" endPos="{place}" duration="{seconds:.0f}"/>'
         yield (
             f'<trip id="{number}" type="{driver}" depart="{time:.1f}" from="in{arm}" to="out{exit_arm}" '
             f'departLane="best" departSpeed="max">{halt}</trip>'

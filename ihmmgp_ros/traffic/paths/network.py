@@ -219,7 +219,12 @@ def _softmax(scores: Singles, is_there: Singles) -> tuple[Singles, _Pullback]:
     attention = np.exp(np.minimum(np.maximum(scores, -_LARGEST_SCORE, order="C"), _LARGEST_SCORE))
     attention *= is_there
     attention /= attention @ ones + 1
-    return attention, lambda gradient: attention * (gradient - (gradient * attention) @ ones)
+
+    def pullback(gradient: Singles) -> Singles:
+        # A score past the limit changes nothing, so a gradient in it would never end, and training diverge.
+        return attention * (gradient - (gradient * attention) @ ones) * (np.abs(scores) < _LARGEST_SCORE)
+
+    return attention, pullback
 
 
 def _speeds(
