@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from benchmarks.measuring import NEEDS_RECORDINGS
 
-SHARING = ("soak", "signals", "trackers", "faults", "driving", "glosa", "planner")
+SHARING = ("soak", "signals", "trackers", "faults", "driving", "glosa", "planner", "gap")
 """These give accuracies, or ratios of work done by turns, so two run at a time. The longest come first."""
 ALONE = (
     *("node", "answers", "latency", "saving", "paper_simulation"),

@@ -1,169 +1,198 @@
-"""Gap acceptance in closed loop: a vehicle waits to turn left, and goes as soon as its plan is clear.
+"""Gap acceptance in closed loop: a vehicle stands at a junction, and turns left once its plan is clear.
 
-SUMO drives the others, who do not brake for it. It sees them at 5 Hz, with noise, from a new model.
+SUMO drives the others. The vehicle sees them at 5 Hz, with noise, and begins with a new model. Once it has
+set off it never brakes, though they do. A seed may be given on the command line.
 """
 
+import sys
 from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
+from io import StringIO
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import sumo
+import traci
 from threadpoolctl import threadpool_limits
+from traci import constants
 
 from benchmarks.measuring import print_table
-from benchmarks.sumo_scenes import CAR, LEFT, RIGHT, STEP, STRAIGHT, Scene, write_scene
+from benchmarks.sumo_scenes import CAR, LEFT, STEP, Scene, write_inputs
 from ihmmgp_ros.arrays import Floats, Points, as_pairs, unit
-from ihmmgp_ros.traffic import LatestPaths, Paths, Pipeline, TrackBatch, find_conflicts
-from ihmmgp_ros.traffic.conflicts import LENGTH, MARGIN, WIDTH
+from ihmmgp_ros.traffic import LatestPaths, Pipeline, TrackBatch, find_conflicts
+from ihmmgp_ros.traffic.conflicts import MARGIN, WIDTH
 
-SOUTH, WEST = 3, 2
-FREE = ((SOUTH, RIGHT), (SOUTH, STRAIGHT), (SOUTH, LEFT))
-# Each junction, and the arms from which the vehicle turns. Its own lane has no other traffic.
-JUNCTIONS = {
-    "one lane": (Scene("priority", flows=(420, 110), turns=(0.2, 0.7, 0.1), free=FREE, view=85), [SOUTH]),
-    "two lanes": (
-        Scene("priority", 2, (520, 90), (0.25, 0.6, 0.15), free=(*FREE, (WEST, LEFT)), view=85),
-        [SOUTH, WEST],
-    ),
-    "permissive green": (
-        Scene(lanes=2, flows=(600, 350), greens=(40, 14), free=((WEST, LEFT),), view=85),
-        [WEST],
-    ),
+# Each junction, and the arm from which the vehicle turns.
+TURNS = {
+    "from a side road": (Scene("priority", flows=(330, 60), turns=(0.2, 0.7, 0.1)), 3),
+    "across four lanes": (Scene("priority", 2, (400, 70), (0.25, 0.6, 0.15)), 3),
+    "from a main road": (Scene("priority", 2, (620, 70), (0.15, 0.75, 0.1)), 2),
 }
-DURATION, WARM_UP = 1500, 300  # s
-SEED = 1  # the defaults were chosen on other seeds
-ARRIVALS, PATIENCE, NEAR_MISS = 7, 40, 1.0  # s: between turns, of standing, and of post-encroachment time
-TIMES = STEP * np.arange(41)
-PLAN = 31  # steps
-LANE = 3.2  # m
+PLANNERS = ("find_conflicts", "constant velocity")
+COUNT, WARM_UP = 60, 240  # turns, and seconds before the first
+SEED = 1  # the defaults were chosen on others
+PATIENCE, NEAR_MISS = 40.0, 1.0  # s of standing, and of post-encroachment time
+VIEW, NOISE = 85.0, np.array([0.08, 0.25])[:, None, None]  # m; m and m/s
+TIMES, PLAN, SPARE = (
+    STEP * np.arange(41),
+    31,
+    12,
+)  # the steps of an outcome, of a plan, and that test it unused
+SPEEDS = np.minimum(1.8 * TIMES, 9)
+_POSE = (constants.VAR_POSITION, constants.VAR_ANGLE, constants.VAR_SPEED)
+_HEEDLESS = 0b100000  # a speed mode, in which SUMO neither gives way nor keeps its distance
 
 
-class Decision(NamedTuple):
-    """What the vehicle knows at one moment, and the (n, len(TIMES)) poses that the others will truly have."""
+class Junction:
+    """A running simulation, with every road user's centre, heading and speed at each step so far."""
 
-    time: float
-    batch: TrackBatch
-    paths: Paths
-    ids: np.ndarray
-    places: Points
-    headings: Points
+    def __init__(self, scene: Scene, arm: int, planner: str, seed: int) -> None:
+        self.steps: list[dict[str, tuple[complex, complex, float]]] = []
+        self.outcomes: list[tuple[float, bool]] = []
+        self._planner, self._random, self._pipeline = planner, np.random.default_rng(seed), Pipeline()
+        self._pipeline.with_paths = False
+        self._lane, self._edges = scene.lanes - 1, [f"in{arm}", f"out{(arm + LEFT) % 4}"]
+        traci.route.add("left", self._edges)
+        traci.junction.subscribeContext("centre", constants.CMD_GET_VEHICLE_VARIABLE, VIEW, _POSE)
+        lanes = [f"in{arm}_{self._lane}"]
+        while not lanes[-1].startswith("out"):
+            links = traci.lane.getLinks(lanes[-1])
+            lanes += [via or to for to, _, _, _, via, *_ in links if to.startswith(self._edges[1])][:1]
+        route = np.array([complex(*point) for lane in lanes for point in traci.lane.getShape(lane)])
+        self._heading = -(1j**arm)
+        self._line = traci.lane.getLength(lanes[0]) - 0.5
+        way = self._line - CAR / 2 + STEP * SPEEDS[:PLAN].cumsum()
+        self._plan = np.interp(way, np.r_[0, np.abs(np.diff(route)).cumsum()], route)
 
+    def step(self, *, asks: bool = False) -> tuple[bool, dict[str, float]]:
+        """Go one step on. If asked, return whether the plan is clear, and each probability of a conflict."""
+        traci.simulationStep()
+        poses = {}
+        for name, values in traci.junction.getContextSubscriptionResults("centre").items():
+            front, degrees, speed = map(values.get, _POSE)
+            heading = 1j * np.exp(-1j * np.radians(degrees))
+            poses[name] = complex(*front) - heading * CAR / 2, heading, speed
+        self.steps.append(poses)
+        ids = [name for name in poses if name != "ego"]
+        places, headings, speeds = np.array([poses[name] for name in ids]).reshape(-1, 3).T
+        seen = as_pairs(np.array([places, headings * speeds])) + self._random.normal(
+            0, NOISE, (2, len(ids), 2)
+        )
+        if self._planner == "find_conflicts":
+            answers = list[LatestPaths]()
+            batch = TrackBatch(round(len(self.steps) * STEP * 1e9), ids, *seen, yaw=np.angle(headings))
+            self._pipeline.push(batch, answers.append if asks else None)
+            if asks:
+                found = find_conflicts(answers[0].paths, TIMES[:PLAN], as_pairs(self._plan))
+                said = dict(zip(found.track_ids.tolist(), found.probabilities, strict=True))
+                return found.is_clear, dict.fromkeys(ids, 0.0) | said
+        elif asks:
+            places, velocities = seen @ (1, 1j)
+            steady = places[:, None] + (velocities * (abs(velocities) > 1))[:, None] * TIMES
+            times = encroachment_times(self._plan, steady, headings[:, None].repeat(len(TIMES), axis=1))
+            return all(
+                time > MARGIN or self._follows(name) for name, time in zip(ids, times, strict=True)
+            ), {}
+        return False, {}
 
-def left_turn(folder: Path, arm: int) -> Points:
-    """Return the plan from an arm's innermost lane: a quadratic Bézier curve, and then straight on."""
-    lanes, heading = pd.read_csv(folder / "lanes.csv"), -(1j**arm)
-    own = (lanes["x"] + 1j * lanes["y"]).to_numpy()[np.cos(lanes["heading"] - np.angle(heading)) > 0.9]
-    start = max(own / heading, key=np.imag)
-    corner, end, u = LANE / 2 + 1j * start.imag, LANE / 2 - 1j * start.real, np.linspace(0, 1, 50)
-    route = np.r_[(1 - u) ** 2 * start + 2 * u * (1 - u) * corner + u**2 * end, end + 100j] * heading
-    progress = np.minimum(1.8 * TIMES[:PLAN], 8).cumsum() * STEP
-    return np.interp(progress, np.r_[0, np.abs(np.diff(route)).cumsum()], route)
+    def turn(self) -> tuple[float, float]:
+        """Make one turn, and return the wait and the least post-encroachment time."""
+        first, answers = len(self.steps), [self.step(asks=True) for _ in range(SPARE)]
+        for _ in TIMES:
+            self.step()
+        for step, (_, said) in enumerate(answers, first):
+            truth = self._encroachments(step, self._plan)
+            others = [name for name in said if not self._follows(name)]
+            self.outcomes += [(said[name], truth[name] < MARGIN + STEP) for name in others]  # it is sampled
 
+        traci.vehicle.add("ego", "left", "driver", departLane=str(self._lane), departPos=str(self._line))
+        traci.vehicle.setLaneChangeMode("ego", 0)
+        traci.vehicle.setSpeed("ego", 0)
+        while "ego" not in self.steps[-1]:
+            self.step()
+        waited, least = 0.0, np.inf
+        while waited < PATIENCE and not self.step(asks=True)[0]:
+            waited += STEP
+        if waited < PATIENCE:
+            first = len(self.steps) - 1
+            traci.vehicle.setSpeedMode("ego", _HEEDLESS)
+            for speed in SPEEDS[1:]:
+                traci.vehicle.setSpeed("ego", speed)
+                self.step()
+            driven = np.array([each["ego"][0] for each in self.steps[first : first + PLAN]])
+            times = self._encroachments(first, driven)
+            least = min((time for name, time in times.items() if not self._follows(name)), default=np.inf)
+        traci.vehicle.remove("ego")
+        return min(waited, PATIENCE), least
 
-def decisions(folder: Path, seed: int) -> Iterator[Decision]:
-    """Play a scene to a pipeline, and yield every second answer after the warm-up."""
-    table, random = pd.read_csv(folder / "tracks.csv.gz"), np.random.default_rng(seed)
-    steps, (rows, ids) = (table["t"] / STEP).round().astype(int), pd.factorize(table["id"].astype(str))
-    places, velocities = np.full((2, len(ids), steps.max() + 1), np.nan, complex)
-    places[rows, steps], velocities[rows, steps] = (
-        table["x"] + 1j * table["y"],
-        table["vx"] + 1j * table["vy"],
-    )
-    angles = pd.DataFrame(np.where(np.abs(velocities) > 0.3, np.angle(velocities), np.nan))
-    headings = np.exp(1j * angles.ffill(axis=1).bfill(axis=1).to_numpy())
-    pipeline, answers = Pipeline(), list[LatestPaths]()
-    pipeline.with_paths = False
-    for step in range(places.shape[1] - len(TIMES)):
-        is_seen, ahead = np.isfinite(places[:, step]), slice(step, step + len(TIMES))
-        noise = random.normal(0, [[[0.08]], [[0.25]]], (2, is_seen.sum(), 2))
-        seen = as_pairs(np.array([places[is_seen, step], velocities[is_seen, step]])) + noise
-        batch = TrackBatch(round(step * STEP * 1e9), ids[is_seen], *seen)
-        pipeline.push(batch, answers.append if step % 2 == 0 and step * STEP >= WARM_UP else None)
-        if answers:
-            comes = np.isfinite(places[:, ahead]).any(axis=1)
-            truth = ids[comes].to_numpy(), places[comes, ahead], headings[comes, ahead]
-            yield Decision(step * STEP, batch, answers.pop().paths, *truth)
+    def _follows(self, name: str) -> bool:
+        """Whether a road user came into view on the vehicle's own arm."""
+        first = next(each[name] for each in self.steps[-2000:] if name in each)
+        return (first[1] / self._heading).real > 0.9
+
+    def _encroachments(self, first: int, plan: Points) -> dict[str, float]:
+        steps = self.steps[first : first + len(TIMES)]
+        names, absent = sorted({name for each in steps for name in each} - {"ego"}), (np.nan,) * 3
+        poses = np.array([[each.get(name, absent) for each in steps] for name in names], complex)
+        places, headings, _ = poses.reshape(-1, len(steps), 3).transpose(2, 0, 1)
+        return dict(zip(names, encroachment_times(plan, places, headings), strict=True))
 
 
 def encroachment_times(plan: Points, places: Points, headings: Points) -> Floats:
     """Return the least seconds between each of n cars' use of any ground and the plan's."""
     rows, steps, own = np.nonzero(np.abs(places[..., None] - plan) < CAR + WIDTH)
-    offsets, ours, theirs = (
-        places[rows, steps] - plan[own],
-        unit(np.gradient(plan))[own],
-        headings[rows, steps],
-    )
-    overlaps = np.ones(len(rows), bool)
+    offsets, theirs = places[rows, steps] - plan[own], headings[rows, steps]
+    ours, overlaps = unit(np.gradient(plan) + 1e-6 * (plan[-1] - plan[0]))[own], np.ones(len(rows), bool)
     for axis in (ours, 1j * ours, theirs, 1j * theirs):  # by the separating axis theorem
-        a, b = ours / axis, theirs / axis
-        reach = LENGTH * np.abs(a.real) + CAR * np.abs(b.real) + WIDTH * (np.abs(a.imag) + np.abs(b.imag))
-        overlaps &= np.abs((offsets / axis).real) < reach / 2
+        turns = np.array([ours, theirs]) / axis
+        reaches = (CAR * np.abs(turns.real) + WIDTH * np.abs(turns.imag)).sum(axis=0) / 2
+        overlaps &= np.abs((offsets / axis).real) < reaches
     times = np.full(len(places), np.inf)
     np.minimum.at(times, rows[overlaps], STEP * np.abs(steps - own)[overlaps])
     return times
 
 
-def judge(decision: Decision, plan: Points) -> dict[str, object]:
-    """Return who calls the plan clear, what comes of going, and each probability with its outcome."""
-    truth = encroachment_times(plan, decision.places, decision.headings)
-    velocities = decision.batch.velocities @ (1, 1j)
-    steady = (decision.batch.positions @ (1, 1j))[:, None] + (velocities * (abs(velocities) > 1))[
-        :, None
-    ] * TIMES
-    facing = decision.headings[np.isin(decision.ids, decision.batch.ids), :1].repeat(len(TIMES), axis=1)
-    found = find_conflicts(decision.paths, TIMES[:PLAN], as_pairs(plan))
-    said = pd.Series(found.probabilities, found.track_ids).reindex(decision.ids, fill_value=0)
-    return {
-        "time": decision.time,
-        "least": truth.min(initial=np.inf),
-        "true futures": (truth > MARGIN).all(),
-        "constant velocity": (encroachment_times(plan, steady, facing) > MARGIN).all(),
-        "find_conflicts": found.is_clear,
-        "outcomes": np.column_stack([said, truth <= MARGIN]),
-    }
+@contextmanager
+def simulation(scene: Scene, seed: int) -> Iterator[None]:
+    """Run SUMO, with TraCI connected to it."""
+    with TemporaryDirectory() as work:
+        write_inputs(scene, Path(work), WARM_UP + COUNT * 2 * PATIENCE, np.random.default_rng(seed))
+        options = f"--step-length {STEP} --seed {seed} --collision.action none --time-to-teleport -1"
+        files = ["-n", f"{work}/net.xml", "-r", f"{work}/trips.xml", "--no-warnings", "--no-step-log"]
+        with redirect_stdout(StringIO()):
+            traci.start([f"{sumo.SUMO_HOME}/bin/sumo", *files, *options.split()])
+        try:
+            yield
+        finally:
+            traci.close()
 
 
-def turns(judged: pd.DataFrame, planner: str) -> pd.DataFrame:
-    """Return the wait of a vehicle that arrives every few seconds, and its least encroachment time."""
-    arrivals = np.arange(judged["time"].min(), judged["time"].max() - PATIENCE, ARRIVALS)
-    went = pd.merge_asof(
-        pd.DataFrame({"arrival": arrivals}),
-        judged[judged[planner]],
-        left_on="arrival",
-        right_on="time",
-        direction="forward",
-        tolerance=PATIENCE,
-    )
-    return went.assign(wait=(went["time"] - went["arrival"]).fillna(PATIENCE))
+def rows(seed: int, outcomes: list[tuple[float, bool]]) -> Iterator[list[object]]:
+    """Yield a row for each planner and turn, and gather each probability with its outcome."""
+    for planner in PLANNERS:
+        for name, (scene, arm) in TURNS.items():
+            with simulation(scene, seed):
+                junction = Junction(scene, arm, planner, seed)
+                for _ in range(round(WARM_UP / STEP)):
+                    junction.step()
+                waits, times = np.array([junction.turn() for _ in range(COUNT)]).T
+            outcomes += junction.outcomes
+            yield [planner, name, sum(times < NEAR_MISS), sum(waits == PATIENCE), f"{waits.mean():.1f}"]
 
 
-def main() -> None:
+def main(seed: int = SEED) -> None:
     """Print the tables."""
-    judged: dict[str, pd.DataFrame] = {}
-    with TemporaryDirectory() as scratch, threadpool_limits(1):
-        for name, (scene, arms) in JUNCTIONS.items():
-            folder = write_scene(scene, Path(scratch, name), DURATION, SEED)
-            plans = {
-                f"{name}, {'minor' if arm % 2 else 'major'} road": left_turn(folder, arm) for arm in arms
-            }
-            rows = [[judge(each, plan) for plan in plans.values()] for each in decisions(folder, SEED)]
-            judged |= dict(zip(plans, map(pd.DataFrame, zip(*rows, strict=True)), strict=True))
-
-    rows = []
-    for planner in ("true futures", "constant velocity", "find_conflicts"):
-        by_turn = {name: turns(each, planner) for name, each in judged.items()}
-        for name, own in (by_turn | {"all": pd.concat(by_turn.values())}).items():
-            misses, frozen = (own["least"] < NEAR_MISS).sum(), own["time"].isna().sum()
-            rows.append([planner, name, len(own), misses, frozen, f"{own['wait'].mean():.1f}"])
-    print_table("Left turns", ["planner", "turn", "turns", "near misses", "never went", "mean wait, s"], rows)
-
-    outcomes = pd.DataFrame(np.vstack(pd.concat(judged.values())["outcomes"]), columns=["said", "happened"])
-    bins = outcomes.groupby(pd.cut(outcomes["said"], [-1, 0, 0.05, 0.2, 0.5, 0.8, 0.95, 1]), observed=True)
-    rows = [[len(own), *(f"{each:.3f}" for each in own.mean())] for _, own in bins]
-    print_table("Probabilities of a conflict", ["cases", "mean probability", "share that happened"], rows)
+    outcomes: list[tuple[float, bool]] = []
+    with threadpool_limits(1):
+        header = ["planner", "turn", "near misses", "never went", "mean wait, s"]
+        print_table(f"{COUNT} left turns each", header, rows(seed, outcomes))
+    table = pd.DataFrame(outcomes, columns=["said", "happened"])
+    bins = table.groupby(pd.cut(table["said"], [-1, 0, 0.05, 0.2, 0.5, 0.8, 1]), observed=True)
+    cells = ([len(own), *(f"{each:.3f}" for each in own.mean())] for _, own in bins)
+    print_table("Probabilities of a conflict", ["cases", "mean probability", "share that happened"], cells)
 
 
 if __name__ == "__main__":
-    main()
+    main(*map(int, sys.argv[1:]))

@@ -23,6 +23,7 @@ import numpy as np
 import sumo
 
 STEP = 0.2  # s
+VIEW = 60.0  # m from the junction
 ARM, RING = 250.0, 16.0  # m: the length of an arm, and the radius of a roundabout
 CAR = 5.0  # m
 AMBER, ALL_RED = 3, 2  # s
@@ -46,8 +47,6 @@ class Scene:
     blockers: float = 0.0  # The share of drivers who halt on the major road, beyond the view.
     creeping: bool = False
     noise: float = 0.0  # In m and m/s.
-    view: float = 60.0  # m from the junction.
-    free: tuple[tuple[int, int], ...] = ()  # The arm and the turn of each movement that nobody makes.
 
 
 _SCENES = {
@@ -80,15 +79,13 @@ class Lane:
     link: int
 
 
-def write_scene(scene: Scene | str, folder: Path, duration: float = 1800, seed: int = 0) -> Path:
-    """Simulate a scene or one of SCENES, write its tables into the folder, and return the folder."""
-    scene, rng = _SCENES[scene] if isinstance(scene, str) else scene, np.random.default_rng(seed)
+def write_scene(name: str, folder: Path, duration: float = 1800, seed: int = 0) -> Path:
+    """Simulate one of SCENES, write its tables into the folder, and return the folder."""
+    scene, rng = _SCENES[name], np.random.default_rng(seed)
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory() as temporary:
         work = Path(temporary)
-        network = _build_network(scene, work)
-        write_xml(work / "trips.xml", "routes", _trips(scene, duration, rng))
-        write_xml(work / "signal.xml", "additional", _signal(scene, network, duration))
+        network = write_inputs(scene, work, duration, rng)
         run_sumo(
             work,
             f"sumo -n net.xml -r trips.xml -a signal.xml --end {duration} --step-length {STEP} --seed {seed} "
@@ -97,7 +94,7 @@ def write_scene(scene: Scene | str, folder: Path, duration: float = 1800, seed: 
         )
         lanes = list(_lanes(scene, network))
         lights = list(_lights(lanes, work / "states.xml")) if scene.greens else []
-        times, ids, places, directions, speeds = _read_tracks(work / "fcd.xml", scene.view)
+        times, ids, places, directions, speeds = _read_tracks(work / "fcd.xml")
     if scene.creeping:
         _creep(lanes, times, ids, places, directions, speeds, rng)
     motion = np.column_stack([places, speeds * directions]).view(float)
@@ -109,6 +106,14 @@ def write_scene(scene: Scene | str, folder: Path, duration: float = 1800, seed: 
     _write_csv(folder / "lanes.csv", [("x", "y", "heading", "light"), *rows])
     _write_csv(folder / "lights.csv", [("t", "light", "state"), *lights])
     return folder
+
+
+def write_inputs(scene: Scene, work: Path, duration: float, rng: np.random.Generator) -> ElementTree.Element:
+    """Write SUMO's net.xml, trips.xml and signal.xml into a folder, and return the network."""
+    network = _build_network(scene, work)
+    write_xml(work / "trips.xml", "routes", _trips(scene, duration, rng))
+    write_xml(work / "signal.xml", "additional", _signal(scene, network, duration))
+    return network
 
 
 def _build_network(scene: Scene, work: Path) -> ElementTree.Element:
@@ -155,13 +160,10 @@ def _trips(scene: Scene, duration: float, rng: np.random.Generator) -> Iterator[
     ):
         arm = rng.choice(4, p=flows / flows.sum())
         exit_arm = (arm + rng.choice([RIGHT, STRAIGHT, LEFT], p=scene.turns)) % 4
-        if (arm, (exit_arm - arm) % 4) in scene.free:
-            continue
         driver = "runner" if rng.random() < scene.runners else "driver"
         halt = ""
         if exit_arm % 2 == 0 and rng.random() < scene.blockers:
-            place, seconds = scene.view + 10, rng.uniform(5, 25)
-            halt = f'<stop lane="out{exit_arm}_0" endPos="{place}" duration="{seconds:.0f}"/>'
+            halt = f'<stop lane="out{exit_arm}_0" endPos="{VIEW + 10}" duration="{rng.uniform(5, 25):.0f}"/>'
         yield (
             f'<trip id="{number}" type="{driver}" depart="{time:.1f}" from="in{arm}" to="out{exit_arm}" '
             f'departLane="best" departSpeed="max">{halt}</trip>'
@@ -242,7 +244,7 @@ def _lights(lanes: Sequence[Lane], states: Path) -> Iterator[tuple[float, int, s
                 yield float(switch.attrib["time"]), light, state
 
 
-def _read_tracks(path: Path, view: float) -> tuple[np.ndarray, ...]:
+def _read_tracks(path: Path) -> tuple[np.ndarray, ...]:
     """Return the time, id, centre, direction and speed of each sample in view."""
     rows = []
     for _, step in ElementTree.iterparse(path):
@@ -254,7 +256,7 @@ def _read_tracks(path: Path, view: float) -> tuple[np.ndarray, ...]:
     # SUMO gives the front bumper, and degrees clockwise from north.
     directions = 1j * np.exp(-1j * np.radians(angles))
     places = x + 1j * y - CAR / 2 * directions
-    return tuple(column[abs(places) < view] for column in (times, ids, places, directions, speeds))
+    return tuple(column[abs(places) < VIEW] for column in (times, ids, places, directions, speeds))
 
 
 def _creep(

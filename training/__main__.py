@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 from ihmmgp_ros.arrays import join
 from ihmmgp_ros.traffic.paths.trainer import PRETRAINED
-from training.examples import scene_examples
+from training.examples import KINDS, scene_examples
 from training.pretraining import pretrain
 
 
@@ -19,7 +19,7 @@ def main(arguments: list[str] | None = None) -> None:
     """Simulate the scenes on all cores, and train on one."""
     parser = argparse.ArgumentParser(prog="python -m training", description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--scenes", type=int, default=108)
+    parser.add_argument("--scenes", type=int, default=len(KINDS))
     parser.add_argument("--steps", type=int, default=14_000)
     parser.add_argument("--out", type=Path, default=PRETRAINED)
     options = parser.parse_args(arguments)

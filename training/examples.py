@@ -13,26 +13,14 @@ from training.towns import town
 from training.trackers import Tracker
 from training.trajectories import STEP
 
-# Each kind of scene, and its longest duration in seconds. They take turns.
-KINDS = [
-    *[
-        ("fixed", 1100),
-        ("roads", 90),
-        ("priority", 400),
-        ("actuateds", 300),
-        ("roads", 90),
-        ("roundabout", 300),
-    ],
-    *[("fixed", 500), ("roads", 90), ("fixeds", 1300), ("actuated", 700), ("roads", 90), ("motorway", 150)],
-    *[
-        ("prioritys", 400),
-        ("roads", 90),
-        ("fixed", 250),
-        ("allway_stops", 200),
-        ("roads", 90),
-        ("fixeds", 200),
-    ],
+_ROADS = ("roads", 90)
+_ROUND = [
+    *[("fixed", 1100), _ROADS, ("priority", 400), ("actuateds", 300), _ROADS, ("roundabout", 300)],
+    *[("fixed", 500), _ROADS, ("fixeds", 1300), ("actuated", 700), _ROADS, ("motorway", 150)],
+    *[("prioritys", 400), _ROADS, ("fixed", 250), ("allway_stops", 200), _ROADS, ("fixeds", 200)],
 ]
+KINDS = [*_ROUND * 6, *[("priority", 800), ("priority", 800), ("fixed", 200)] * 6]
+"""Each scene's kind, and its longest duration in seconds."""
 _WHOLE = 400  # s; a grid that lasts no longer is seen whole, and another from a vehicle
 ONE_FIELD = Parameters(length_scale=1e4, noise_std=1e3, region=(-1e5, -1e5, 1e5, 1e5))
 _MOST_EXAMPLES = 16_000  # of one scene

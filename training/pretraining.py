@@ -38,8 +38,8 @@ def pretrain(examples: Records, steps: int, random: np.random.Generator) -> Sing
         gradient = np.zeros_like(weights)
         for rows in np.searchsorted(chances, chances[-1] * random.random((_PARTS, _BATCH // _PARTS))):
             batch = raw(examples)[rows].view(examples.dtype)
-            outputs, pullback = network.differentiate(inputs := _augmented(batch, random))
-            gradient += pullback(loss_gradient(inputs, outputs, batch))
+            outputs, pullback = network.differentiate(_augmented(batch, random))
+            gradient += pullback(loss_gradient(outputs, batch))
         gradient /= np.linalg.norm(gradient)
         momentum += 0.05 * (gradient - momentum)
         direction[:] = momentum + 0.05 * (gradient - momentum)

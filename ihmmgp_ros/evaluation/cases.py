@@ -172,10 +172,8 @@ class Examples:
         firsts = np.sort(np.unique(cases.rows["key"][order], return_index=True)[1])[: self.count]
         nothing = np.zeros(0, complex)
         new = [Example(priorities[row], cases[row[None]], source, nothing, nothing) for row in order[firsts]]
-        best = self.merged(new).kept
-        return Examples(
-            self.count, tuple(each if len(each.road) else _set_among(each, cases, index) for each in best)
-        )
+        best = (each if len(each.road) else _set_among(each, cases, index) for each in self.merged(new).kept)
+        return Examples(self.count, tuple(best))
 
     def merged(self, others: Iterable[Example]) -> Examples:
         """Return the best of these and of others."""

@@ -90,7 +90,7 @@ class PlanChecker:
         self._plan_ns = stamp_ns if self._plan_ns is None else self._plan_ns
         pose = pipeline.pose_of(plan.frame_id, self._plan_ns)
         with np.errstate(invalid="ignore", over="ignore"):  # what is not finite is refused below
-            route = pose.move(plan.positions) + (*pipeline.origin, 0)
+            route = pose.move(plan.positions) + np.append(pipeline.origin, 0)
         paths_ns = paths.stamps_ns.max() if len(paths.stamps_ns) else stamp_ns
         found = find_conflicts(
             paths,

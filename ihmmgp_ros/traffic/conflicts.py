@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ihmmgp_ros.arrays import Floats, Points, Strings, as_points, forward_filled, unit
+from ihmmgp_ros.arrays import Bools, Floats, Ints, Points, Strings, as_pairs, as_points, forward_filled, unit
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.traffic.results import Paths
+from ihmmgp_ros.traffic.results import PATH_STEP, Paths
 from ihmmgp_ros.traffic.tracks import NANOSECONDS
 
 LENGTH, WIDTH = 4.7, 1.9
@@ -33,9 +33,9 @@ _PATHS_AT_ONCE = 64  # their intermediate arrays fit in the processor's cache
 
 # Errors have a sharper peak and longer tails than a Gaussian's, so each axis takes Laplace's distribution.
 _DEVIATIONS = np.sinh(np.linspace(-2.1, 2.1, 21), dtype=np.float32)
-_SCALE = 0.55
-_EDGES = (_DEVIATIONS[1:] + _DEVIATIONS[:-1]) / 2
-_WEIGHTS = np.diff(np.sign(_EDGES) * -np.expm1(-np.abs(_EDGES) / _SCALE), prepend=-1, append=1) / 2
+_EDGES = math.sqrt(2) * (_DEVIATIONS[1:] + _DEVIATIONS[:-1]) / 2
+_WEIGHTS = np.diff(np.sign(_EDGES) * -np.expm1(-np.abs(_EDGES)), prepend=-1, append=1).astype(np.float32) / 2
+_OWN_SHARE = 0.5  # of a first path's ellipse, which also holds the outcomes that its other paths stand for
 
 
 @dataclass(frozen=True)
@@ -69,6 +69,25 @@ class _Plan(NamedTuple):
     half_width: float
 
 
+class _Routes(NamedTuple):
+    """c paths of s points, as lines along which their road users advance."""
+
+    points: Points
+    headings: Points  # 0 until one is known
+    progress: Floats
+    stds: Floats  # (2, c, s) along and across
+    ages: Floats  # (c, 1) seconds from their own stamps to the latest
+
+
+class _Overlaps(NamedTuple):
+    """For c routes and j rectangles, the least and the most progress and sidestep at which they overlap."""
+
+    enters: Floats
+    leaves: Floats
+    right: Floats
+    left: Floats
+
+
 def find_conflicts(
     paths: Paths,
     times: ArrayLike,
@@ -98,33 +117,31 @@ def find_conflicts(
     if not (0 < length < 100 and 0 < width < 100 and 0 <= margin < 100 and 0 < threshold <= 1):
         raise InputError("length and width must be over 0, margin 0 or more, and threshold a probability")
     plan = _swept(*_checked(times, positions, paths.horizons[-1]), length, width, yaw)
-    points, is_first = as_points(paths.positions), paths.modes == 0
-    xx, yy = paths.covariances[..., 0, 0], paths.covariances[..., 1, 1]
-    sizes = np.tile((LENGTH, WIDTH), (len(points), 1)) if paths.sizes is None else paths.sizes
-    reaches = _DEVIATIONS[-1] * np.sqrt(xx + yy) + (sizes[:, :1] + sizes[:, 1:]) / 2
-    rows = np.flatnonzero(~(_distances(points, plan) > reaches).all(axis=1) & sizes.any(axis=1))
+    sizes = np.tile((LENGTH, WIDTH), (len(paths.modes), 1)) if paths.sizes is None else paths.sizes
+    gaps = _least_gaps(paths, sizes, plan)
+    rows = np.flatnonzero((gaps <= 0) & (sizes[:, 0] > 0))
 
-    # By path and by point of the plan. A road user that cannot be placed may be anywhere.
-    risks, local_risks = np.zeros(len(points)), np.zeros((len(points), len(plan.times)))
-    is_known = np.isfinite(points[rows] + reaches[rows]).all(axis=1)
-    risks[rows], rows, is_following = 1, rows[is_known], np.zeros(len(points), bool)
+    # A road user that cannot be placed may be anywhere.
+    risks, is_following = np.isnan(gaps).astype(float), np.zeros(len(gaps), bool)
+    by_place = np.zeros((len(gaps), len(plan.times)))
     for first in range(0, len(rows), _PATHS_AT_ONCE):
         some = rows[first : first + _PATHS_AT_ONCE]
-        risks[some], local_risks[some], is_following[some] = _risks(
-            paths, some, points[some], sizes[some], plan, margin
-        )
+        routes = _routes(paths, some)
+        overlaps, is_following[some] = _overlaps(routes, sizes[some], plan)
+        in_time, in_lane = _deviations(routes, overlaps, plan.times, margin)
+        risks[some] = (in_time.swapaxes(1, 2) @ in_lane > 0).astype(np.float32) @ _WEIGHTS @ _WEIGHTS
+        by_place[some] = paths.confidences[some, None] * (in_time @ _WEIGHTS) * (in_lane @ _WEIGHTS)
 
-    firsts = np.flatnonzero(is_first)
-    probabilities = np.bincount(is_first.cumsum() - 1, paths.confidences * risks) * ~is_following[firsts]
-    order = np.argsort(-probabilities, kind="stable")[: np.sum(probabilities >= _LEAST_PROBABILITY)]
-    probabilities = np.minimum(probabilities[order], 1)
-    worst = np.add.reduceat(paths.confidences[:, None] * local_risks, firsts)[order].argmax(axis=1)
+    firsts = np.flatnonzero(paths.modes == 0)
+    totals = np.minimum(np.add.reduceat(paths.confidences * risks, firsts), 1) * ~is_following[firsts]
+    order = np.argsort(-totals, kind="stable")[: np.count_nonzero(totals >= _LEAST_PROBABILITY)]
+    worst = np.add.reduceat(by_place, firsts)[order].argmax(axis=1)
     return Conflicts(
         track_ids=paths.track_ids[firsts[order]],
-        probabilities=probabilities,
-        is_clear=bool(1 - np.prod(1 - probabilities) < threshold),
+        probabilities=totals[order],
+        is_clear=bool(1 - (1 - totals[order]).prod() < threshold),
         times=plan.times[worst],
-        positions=plan.centres[worst, None].view(float),
+        positions=as_pairs(plan.centres[worst]),
         horizon=float(plan.times[-1]),
     )
 
@@ -149,12 +166,14 @@ def _checked(times: ArrayLike, positions: ArrayLike, horizon: float) -> tuple[Fl
             f"the plan lasts from {times[0]:.1f} to {times[-1]:.1f} s after the paths' stamp, "
             f"and they from 0 to {horizon:g} s; is it on the tracks' clock?"
         )
-    even = np.linspace(start, stop, 1 + math.ceil((stop - start) / _PLAN_STEP))
+    count = math.ceil((stop - start) / _PLAN_STEP)
+    even = start + (stop - start) / count * np.arange(1 + count)
     return even, np.interp(even, times, as_points(positions))
 
 
 def _swept(times: Floats, centres: Points, length: float, width: float, yaw: float | None) -> _Plan:
-    steps = np.gradient(centres)
+    steps = np.append(centres[1:], centres[-1]) - np.append(centres[0], centres[:-1])
+    steps /= 2
     moves = unit(steps) * (np.abs(steps) > _LEAST_PLAN_STEP)
     if moves.any():
         moves[0] = moves[(moves != 0).argmax()]
@@ -165,64 +184,83 @@ def _swept(times: Floats, centres: Points, length: float, width: float, yaw: flo
     return _Plan(times, centres, forward_filled(moves[None])[0], (length + np.abs(steps)) / 2, width / 2)
 
 
-def _distances(points: Points, plan: _Plan) -> Floats:
-    """Return a lower bound on how far the paths come from the plan around each of their (r, s) points."""
-    pairs = plan.centres[:, None].view(float)
-    least, most = pairs.min(axis=0), pairs.max(axis=0)
-    offsets = points - complex(*(least + most) / 2)
-    half_x, half_y = (most - least) / 2 + plan.half_lengths.max() + plan.half_width
-    half_steps = np.abs(points[:, 1:] - points[:, :-1]).max(axis=1, keepdims=True) / 2
-    return np.asarray(np.maximum(np.abs(offsets.real) - half_x, np.abs(offsets.imag) - half_y) - half_steps)
+def _least_gaps(paths: Paths, sizes: Floats, plan: _Plan) -> Floats:
+    """Return (r,) lower bounds on the metres between each path's widest deviation and the plan's ground."""
+    x, y, points = plan.centres.real, plan.centres.imag, as_points(paths.positions)
+    least, most = complex(x.min(), y.min()), complex(x.max(), y.max())
+    offsets, halves = points - (least + most) / 2, (most - least) / 2
+    gaps = np.maximum(np.abs(offsets.real) - halves.real, np.abs(offsets.imag) - halves.imag)
+    gaps -= _DEVIATIONS[-1] * np.sqrt(paths.covariances[..., 0, 0] + paths.covariances[..., 1, 1])
+    gaps = gaps[:, 1:] - np.abs(points[:, 1:] - points[:, :-1])
+    return np.asarray(gaps.min(axis=1) - sizes @ (0.5, 0.5) - plan.half_lengths.max() - plan.half_width)
 
 
-def _risks(
-    paths: Paths, rows: np.ndarray, points: Points, sizes: Floats, plan: _Plan, margin: float
-) -> tuple[Floats, Floats, np.ndarray]:
-    """Return c paths' probabilities of a conflict, those at each point of the plan, and which follow it."""
-    steps = np.empty_like(points)
-    steps[:, 0], steps[:, 1:] = 0, points[:, 1:] - points[:, :-1]
-    moves = unit(steps) * (np.abs(steps) > _LEAST_STEP)
-    yaws = np.full(len(rows), np.nan) if paths.yaws is None else paths.yaws[rows]
-    moves[:, 0] = np.where(np.isnan(yaws), moves[:, 1], np.exp(1j * np.nan_to_num(yaws)))
-    backwards = forward_filled(moves).conj()
-    is_unknown = backwards == 0
-    backwards += is_unknown
-    progress = (steps * backwards).real.cumsum(axis=1)
+def _routes(paths: Paths, rows: Ints) -> _Routes:
+    points, covariances = as_points(paths.positions[rows]), paths.covariances[rows]
+    steps = np.zeros_like(points)
+    steps[:, 1:] = points[:, 1:] - points[:, :-1]
+    moves = steps * (np.abs(steps) > _LEAST_STEP)
+    moves[:, :-1] += moves[:, 1:]
+    if paths.yaws is not None:
+        np.copyto(moves[:, 0], np.exp(1j * paths.yaws[rows]), where=np.isfinite(paths.yaws[rows]))
+    headings = forward_filled(unit(moves))
+    backwards = headings.conj() + (headings == 0)
 
-    # Each rectangle of the plan, in the axes of the path where that comes nearest: along it, and across.
-    origin = plan.centres[0]
-    offsets = (plan.centres - origin).astype(np.complex64)[:, None] - (points - origin).astype(np.complex64)[
-        :, None
-    ]
-    cells = np.arange(len(rows))[:, None], (offsets.real**2 + offsets.imag**2).argmin(axis=2)
-    offsets, turns = (plan.centres - points[cells]) * backwards[cells], plan.headings * backwards[cells]
-    along, across = progress[cells] + offsets.real, offsets.imag
-    cosines, sines = np.abs(turns.real) + (turns == 0), np.abs(turns.imag)
-    lengths, widths = np.where(is_unknown[cells], sizes.mean(axis=1, keepdims=True), sizes.T[..., None]) / 2
-    lengths += cosines * plan.half_lengths + sines * plan.half_width
-    widths += sines * plan.half_lengths + cosines * plan.half_width
-
-    # It is there in time if it has reached the rectangle by the margin's end, and not left it by its start.
-    covariances = paths.covariances[rows]
     xx, xy, yy = covariances[..., 0, 0], covariances[..., 0, 1], covariances[..., 1, 1]
-    mean, excess = (xx + yy) / 2, (((xx - yy) / 2 + 1j * xy) * backwards**2).real
+    mean, excess = (xx + yy) / 2, (((xx - yy) / 2 + 1j * xy) * backwards * backwards).real
     stds = np.sqrt(np.maximum([mean + excess, mean - excess], 1e-6))
+    stds[:, (paths.modes[rows] == 0) & (paths.confidences[rows] < 1 - 1e-6)] *= _OWN_SHARE
     ages = (paths.stamps_ns.max() - paths.stamps_ns[rows, None]) / NANOSECONDS
-    places = (plan.times + ages + np.array([-margin, 0, margin])[:, None, None]) / paths.horizons[1]
-    places = np.minimum(np.maximum(places, 0), len(paths.horizons) - 1.001)
-    before = places.astype(np.intp)
-    shares, before = places - before, before + cells[0] * len(paths.horizons)
-    values = np.array([progress, *stds]).reshape(3, -1)
-    (early, _, late), (early_std, _, late_std), (_, side_std, _) = (1 - shares) * values.take(
-        before, axis=1
-    ) + shares * values.take(before + 1, axis=1)
-    lows = np.array([(along - lengths - late) / late_std, (across - widths) / side_std], np.float32)
-    highs = np.array([(along + lengths - early) / early_std, (across + widths) / side_std], np.float32)
-    in_time, in_lane = ((lows[..., None] <= _DEVIATIONS) & (highs[..., None] >= _DEVIATIONS)).astype(
-        np.float32
-    )
-    is_conflict = in_time.swapaxes(1, 2) @ in_lane > 0
+    return _Routes(points, headings, (steps * backwards).real.cumsum(axis=1), stds, ages)
 
-    is_following = (along[:, 0] > 0) & (np.abs(across[:, 0]) < _HALF_LANE) & (turns[:, 0].real > _SAME_WAY)
-    is_following &= (plan.headings[0] * backwards[:, 0]).real > _SAME_WAY
-    return is_conflict @ _WEIGHTS @ _WEIGHTS, (in_time @ _WEIGHTS) * (in_lane @ _WEIGHTS), is_following
+
+def _overlaps(routes: _Routes, sizes: Floats, plan: _Plan) -> tuple[_Overlaps, Bools]:
+    """Also return which routes follow the vehicle, or are its own: they pass its start as it does."""
+    ours, theirs = ((each - plan.centres[0]).astype(np.complex64) for each in (plan.centres, routes.points))
+    nearest = np.abs(ours[:, None] - theirs[:, None]).argmin(axis=2)
+    nearest += np.arange(0, theirs.size, theirs.shape[1])[:, None]
+    headings = routes.headings.take(nearest)
+    # Each rectangle of the plan, in the axes of the route where that comes nearest.
+    backwards = headings.conj() + (headings == 0)
+    offsets = (ours - theirs.take(nearest)) * backwards + routes.progress.take(nearest)
+    turns = (plan.headings + (plan.headings == 0)) * backwards
+    cosines, sines = np.abs(turns.real), np.abs(turns.imag)
+    lengths, widths = np.where(headings == 0, sizes @ [[0.25], [0.25]], sizes.T[..., None] / 2)
+
+    # By the separating axis theorem, two rectangles overlap if they do along each of their four sides.
+    sides = widths + sines * plan.half_lengths + cosines * plan.half_width
+    leaves = lengths + cosines * plan.half_lengths + sines * plan.half_width
+    enters, aside = -leaves, np.minimum(np.maximum(offsets.imag, -sides), sides)
+    for axes, reaches in (
+        (turns, plan.half_lengths + cosines * lengths + sines * widths),
+        (1j * turns, plan.half_width + sines * lengths + cosines * widths),
+    ):
+        slopes = axes.real + np.copysign(1e-6, axes.real)
+        middles, halves = aside * axes.imag / slopes, reaches / np.abs(slopes)
+        enters, leaves = np.maximum(enters, middles - halves), np.minimum(leaves, middles + halves)
+
+    cosines = np.minimum(turns[:, 0].real, (plan.headings[0] * routes.headings[:, 0].conj()).real)
+    is_following = (np.maximum(-offsets[:, 0].real, np.abs(offsets[:, 0].imag)) < _HALF_LANE) & (
+        cosines > _SAME_WAY
+    )
+    along, across = offsets.real, offsets.imag
+    return _Overlaps(along + enters, along + leaves, across - sides, across + sides), is_following
+
+
+def _deviations(routes: _Routes, overlaps: _Overlaps, times: Floats, margin: float) -> Floats:
+    """Return (2, c, j, _DEVIATIONS), along and across, with 1 for each that leads onto a rectangle in time.
+
+    A road user is in time if it has entered by the end of the margin, and not left by its start.
+    """
+    places = (times + routes.ages + np.array([-margin, margin, 0])[:, None, None]) / PATH_STEP
+    count = routes.points.shape[1]
+    places = (
+        np.minimum(np.maximum(places, 0), count - 1.001) + np.arange(0, routes.points.size, count)[:, None]
+    )
+    shares, before = np.modf(places)
+    values, before = np.array([routes.progress, *routes.stds]).reshape(3, -1), before.astype(np.intp)
+    first, second = values.take(before, axis=1), values.take(before + 1, axis=1)
+    (early, late, _), (early_std, late_std, _), (_, _, side_std) = first + shares * (second - first)
+    lows = np.array([(overlaps.enters - late) / late_std, overlaps.right / side_std], np.float32)
+    highs = np.array([(overlaps.leaves - early) / early_std, overlaps.left / side_std], np.float32)
+    return ((lows[..., None] <= _DEVIATIONS) & (highs[..., None] >= _DEVIATIONS)).astype(np.float32)

@@ -69,3 +69,18 @@ def tf(make, transforms):
         for each in transforms
     ]
     return make(TF, transforms=stamped)
+
+
+def plan(make, seconds, frame_id, times, positions):
+    """A planner's Path, whose poses are stamped with their arrival times."""
+    poses = [
+        make(
+            "geometry_msgs/msg/PoseStamped",
+            header=header(make, round(time * 1e9), frame_id),
+            pose=make(
+                "geometry_msgs/msg/Pose", position=make("geometry_msgs/msg/Point", x=float(x), y=float(y))
+            ),
+        )
+        for time, (x, y) in zip(times, positions, strict=True)
+    ]
+    return make("nav_msgs/msg/Path", header=header(make, round(seconds * 1e9), frame_id), poses=poses)

@@ -12,6 +12,8 @@ STEPS = 16
 """How many steps a snippet holds, and the network gives."""
 TIMES: Floats = PATH_STEP * np.arange(1.0, STEPS + 1)
 """When each step ends."""
+SUMS = np.tri(STEPS, dtype=np.float32).T
+"""A product with it gives running sums, and is faster than a cumulative sum."""
 TYPICAL_STEP = 9
 """The one that ends at 5 s. Where one step must stand for a whole path, it does."""
 

@@ -9,6 +9,7 @@ from ihmmgp_ros.traffic.paths.index import NEIGHBOURS
 from ihmmgp_ros.traffic.paths.kinematics import (
     CREEP,
     STEPS,
+    SUMS,
     TYPICAL_STEP,
     axes_of,
     directions_of,
@@ -16,7 +17,7 @@ from ihmmgp_ros.traffic.paths.kinematics import (
     usual_errors,
 )
 from ihmmgp_ros.traffic.paths.network import MODES, SPREAD_STEPS, Inputs, Outputs
-from ihmmgp_ros.traffic.paths.recall import DISTANCE, REACH, ROUTE, SNIPPET_INPUTS
+from ihmmgp_ros.traffic.paths.recall import SNIPPET_INPUTS
 from ihmmgp_ros.traffic.paths.situations import OWN_INPUTS, own_inputs
 from ihmmgp_ros.traffic.paths.surroundings import OTHER_INPUTS, OTHERS
 
@@ -43,12 +44,8 @@ LEAST_STD = 0.1
 # The weights in the loss.
 _UNSEEN = 0.1  # of where a road user would be, had it carried on out of sight
 _WINNER, _EVERY_PATH, _ODDS, _SPREADS = 1.5, 0.01, 0.15, 0.1
-_OFF_ROAD = np.array([0.15, *[0.05] * (MODES - 1)], np.float32)[:, None]  # for each metre
 
-_ON_ROAD, _ENDED, _NEW_ROUTE = 1.5, 4.0, 15.0  # m beside a snippet
-_POINTS = np.arange(1, STEPS + 1, dtype=np.float32)
 _SMOOTHING = 0.05  # m, within which a distance is rounded off
-_SUMS = np.tri(STEPS, dtype=np.complex64).T
 
 
 def make_examples(samples: Records, snippets: Singles) -> Records:
@@ -73,22 +70,21 @@ def inputs_of(examples: Records) -> Inputs:
     )
 
 
-def loss_gradient(inputs: Inputs, outputs: Outputs, examples: Records) -> Outputs:
+def loss_gradient(outputs: Outputs, examples: Records) -> Outputs:
     """Return the gradient of the examples' mean loss.
 
     The loss is the first path's distance from the outcome, the nearest path's (winner takes all), the cross
     entropy of which was nearest, and a pinball loss that is least where an ellipse misses one time in ten.
-    A path also pays for leaving the known routes, or one that is in doubt would run between two roads.
     """
     directions, units = directions_of(outputs.angles), usual_errors(examples["class"])[:, None]
-    errors = ((outputs.lengths * directions).reshape(-1, STEPS) @ _SUMS).reshape(directions.shape)
+    errors = ((outputs.lengths * directions).reshape(-1, STEPS) @ SUMS).reshape(directions.shape)
     errors -= examples["outcomes"][:, None]
     distances = np.sqrt(errors.real**2 + errors.imag**2 + _SMOOTHING**2)
     is_seen = examples["is_seen"][:, None]
     shares = np.maximum(is_seen, _UNSEEN, dtype=np.float32) / STEPS
 
     costs = distances / units * shares
-    ends = (np.maximum(outputs.lengths, 0) * directions) @ _SUMS[:, TYPICAL_STEP]  # as a planner gets them
+    ends = (np.maximum(outputs.lengths, 0) * directions) @ SUMS[:, TYPICAL_STEP]  # as a planner gets them
     misses = np.abs(ends - examples["outcomes"][:, TYPICAL_STEP, None])
     is_nearest = np.arange(MODES) == misses.argmin(axis=1)[:, None]
     costs = costs.sum(axis=2) + 2 * STEPS * costs[..., TYPICAL_STEP]
@@ -96,7 +92,7 @@ def loss_gradient(inputs: Inputs, outputs: Outputs, examples: Records) -> Output
     weights = np.where(is_winner, np.float32(_WINNER), np.float32(_EVERY_PATH))
     weights[:, 0] = 1  # whether or not it wins, so that it is the median
     in_offsets = errors * (weights[..., None] * shares / (units * distances))
-    in_steps = (in_offsets.reshape(-1, STEPS) @ _SUMS.T).reshape(errors.shape) * directions.conj()
+    in_steps = (in_offsets.reshape(-1, STEPS) @ SUMS.T).reshape(errors.shape) * directions.conj()
 
     in_odds = _ODDS * shares[..., TYPICAL_STEP] * STEPS * (probabilities_of(outputs.odds) - is_nearest)
 
@@ -110,26 +106,8 @@ def loss_gradient(inputs: Inputs, outputs: Outputs, examples: Records) -> Output
     total = squares.sum(axis=2, keepdims=True)
     in_spreads = (_MISS_RATE - 2 * (total > REGION_90) * squares / (total + 1e-9)) * learned / variances
     in_spreads *= _SPREADS * is_judged[..., None, None] * is_seen[:, :, None, SPREAD_STEPS]
-    parts = in_steps.real, in_steps.imag * outputs.lengths, in_spreads, in_odds, _off_road(inputs, outputs)
+    parts = in_steps.real, in_steps.imag * outputs.lengths, in_spreads, in_odds
     return Outputs(*(each.astype(outputs.odds.dtype) / len(examples) for each in parts))
-
-
-def _off_road(inputs: Inputs, outputs: Outputs) -> Singles:
-    """Return the gradient in the turns, of the metres between each route and the nearest snippet's."""
-    snippets, spacings, sums = inputs.snippets, inputs.spacings[:, None, None], _SUMS.real
-    own, theirs = outputs.turns @ (sums @ sums) * spacings, sums.T @ snippets[:, ROUTE] * spacings
-    is_driven = (_POINTS * spacings < outputs.lengths.sum(axis=2, keepdims=True)).astype(np.float32)
-    is_known = (_POINTS[:, None] < STEPS * snippets[:, None, REACH]).astype(np.float32)
-    # Where a snippet has ended, it counts as lying a little way off.
-    squares = is_driven * (own * own - _ENDED**2) @ is_known + is_driven @ (is_known * theirs * theirs)
-    squares += 1e9 * (1 - snippets[:, :1]) - 2 * (is_driven * own) @ (is_known * theirs)
-    nearest = np.arange(len(own))[:, None], slice(None), squares.argmin(axis=2)
-    aside = (own - theirs[nearest]) * is_known[nearest] * is_driven
-    # A lane's width is free, and a route that is far from all is a new one.
-    pulls = np.sign(aside) * np.clip(np.abs(aside) / _ON_ROAD - 1, 0, 1) / (1 + np.abs(aside) / _NEW_ROUTE)
-    familiarity = np.mean(snippets[:, 0] * np.exp(snippets[:, DISTANCE] / -3), axis=1) * (inputs.classes == 0)
-    pulls *= _OFF_ROAD * familiarity[:, None, None] / is_driven.sum(axis=2, keepdims=True).clip(1)
-    return np.asarray(pulls @ (sums @ sums).T * spacings)
 
 
 def probabilities_of(odds: Singles) -> Singles:

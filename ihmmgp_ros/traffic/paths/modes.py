@@ -49,7 +49,7 @@ class Modes:
         self.confidences = _confidences(ends, probabilities_of(outputs.odds))
 
     def paths(self, ids: Strings, users: Records, starts: Points, horizons: Floats, onward: Singles) -> Paths:
-        """Return (n,) road users' paths from their starts, given (n, MODES, 2, s) later changes of length and angle."""
+        """Return (n,) road users' paths, given (n, MODES, 2, s) later changes of length and angle."""
         keep_behind(self.tracks, self.lengths[:, 0], self.angles[:, 0], self._directions[:, 0])
         order = np.argsort(-self.confidences, axis=1, kind="stable")
         rows, modes = np.nonzero(np.arange(MODES) < (self.confidences > 0).sum(axis=1)[:, None])

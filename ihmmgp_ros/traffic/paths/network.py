@@ -19,8 +19,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ihmmgp_ros.arrays import Bools, Ints, Singles
-from ihmmgp_ros.traffic.paths.kinematics import ACCELERATIONS, BRAKINGS, CREEP, STEPS, TOP_SPEEDS
-from ihmmgp_ros.traffic.paths.recall import GAIN_UNIT, GAINS, REACH, ROUTE, SNIPPET_INPUTS
+from ihmmgp_ros.traffic.paths.kinematics import ACCELERATIONS, BRAKINGS, CREEP, STEPS, SUMS, TOP_SPEEDS
+from ihmmgp_ros.traffic.paths.recall import DISTANCE, GAIN_UNIT, GAINS, REACH, ROUTE, SNIPPET_INPUTS
 from ihmmgp_ros.traffic.paths.situations import OWN_INPUTS
 from ihmmgp_ros.traffic.paths.surroundings import OTHER_INPUTS
 from ihmmgp_ros.traffic.results import PATH_STEP
@@ -52,17 +52,16 @@ _SHAPES = {
 }
 WEIGHTS = sum(map(math.prod, _SHAPES.values()))
 
-_SUMS = np.tri(STEPS, dtype=np.float32).T  # a product with it is faster than a cumulative sum
-_DIFFERENCES = np.linalg.inv(_SUMS)
-_DOUBLE_SUMS = _SUMS @ _SUMS
-_MIDDLES = _SUMS - np.eye(STEPS, dtype=np.float32) / 2
+_DIFFERENCES = np.linalg.inv(SUMS)
+_MIDDLES = SUMS - np.eye(STEPS, dtype=np.float32) / 2
 _CONTROLS = np.array([np.interp(range(STEPS), _CONTROL_STEPS, row) for row in np.eye(8)], np.float32)
 _POINTS = np.arange(STEPS, dtype=np.float32) / STEPS
-_LARGEST_SCORE = 25.0
+_LARGEST_SCORE = 40.0
 _LEAST_SUPPORT = 0.003  # of attention, below which a route runs straight on
 _SETTING_OFF = 1.0  # m; one that stands, and would go less far, stays where it is
-_ASTRAY = 1.5  # m from every other route
-_NEARLY_AS_FAR = 0.8  # of its way; a route is learned only as far as its path goes
+_ASTRAY, _ENDED = 1.5, 8.0  # m from a snippet's route; and as far as that counts where it has ended
+_SIDESTEP, _NEW_ROAD = 0.08, 1.0  # rad from it: a lane change has less, and a turn that nobody has made more
+_FAMILIAR = 0.1  # the snippets' mean likeness
 _LEAK = 0.1  # of a speed below 0 in training, so that a path which stays can still learn to leave
 
 
@@ -94,14 +93,12 @@ class Outputs(NamedTuple):
         angles: (n, MODES, STEPS) of the steps, from the track's heading.
         spreads: (n, MODES, 2, len(SPREAD_STEPS)) log deviations along and across, in usual errors.
         odds: (n, MODES) the log odds that each is the nearest.
-        turns: (n, MODES, STEPS) of the routes, from each point to the next.
     """
 
     lengths: Singles
     angles: Singles
     spreads: Singles
     odds: Singles
-    turns: Singles
 
 
 _Pullback = Callable[[Singles], Singles]
@@ -125,7 +122,7 @@ class Network:
         outputs = self.differentiate(inputs, is_final=True)[0]
         lengths = outputs.lengths
         lengths *= lengths >= CREEP * PATH_STEP
-        lengths[(lengths @ _SUMS[:, -1] < _SETTING_OFF) & (inputs.speeds[:, None] == 0)] = 0
+        lengths[(lengths @ SUMS[:, -1] < _SETTING_OFF) & (inputs.speeds[:, None] == 0)] = 0
         return outputs
 
     def differentiate(
@@ -150,13 +147,13 @@ class Network:
         )
         routes, through_routes = _routes(inputs, attention[:, 1::2], turns)
         if is_final:
-            _keep_to_a_road(routes, lengths, odds, inputs.spacings)
+            _keep_to_known_roads(inputs, routes, lengths)
         angles, through_angles = _along(routes, lengths, inputs.spacings)
 
         def pullback(gradient: Outputs) -> Singles:
             in_routes, in_lengths = through_angles(gradient.angles)
             in_attention = np.empty_like(attention)
-            in_attention[:, 1::2], in_turns = through_routes(gradient.turns + in_routes)
+            in_attention[:, 1::2], in_turns = through_routes(in_routes)
             in_attention[:, 0::2], in_accelerations = through_speeds(gradient.lengths + in_lengths)
             in_scores = through_attention(in_attention)
             in_queries = in_scores @ keys.swapaxes(1, 2)
@@ -170,7 +167,7 @@ class Network:
             return self._gradient
 
         spreads = spreads.reshape(count, MODES, 2, len(SPREAD_STEPS))
-        return Outputs(lengths, angles, spreads, odds[..., 0], routes), pullback
+        return Outputs(lengths, angles, spreads, odds[..., 0]), pullback
 
     def _dense(self, name: str, values: Singles) -> tuple[Singles, _Pullback]:
         weights, gradients = self._layers[name], self._gradients[name]
@@ -237,12 +234,12 @@ def _speeds(
     # The limits leave room for rounding a creep down to 0.
     least, most = (PATH_STEP * each[classes, None, None] - 1.01 * CREEP for each in (BRAKINGS, ACCELERATIONS))
     limited = np.minimum(np.maximum(changes, -least), most)
-    wanted, tops = speeds + _product(limited, _SUMS), np.maximum(TOP_SPEEDS[classes, None, None], speeds)
+    wanted, tops = speeds + _product(limited, SUMS), np.maximum(TOP_SPEEDS[classes, None, None], speeds)
     seconds = np.float32(PATH_STEP) * ~inputs.is_fixed[:, None, None]
 
     def pullback(gradient: Singles) -> tuple[Singles, Singles]:
         slopes = (wanted < tops) * (seconds * (np.float32(leak) + np.float32(1 - leak) * (wanted > 0)))
-        in_changes = _product(gradient * slopes, _SUMS.T) * (limited == changes)
+        in_changes = _product(gradient * slopes, SUMS.T) * (limited == changes)
         return _product(in_changes, GAIN_UNIT * _DIFFERENCES.T) @ gains, _product(
             in_changes, PATH_STEP * _CONTROLS.T
         )
@@ -272,17 +269,29 @@ def _routes(
     return recalled + scales * _product(turns, _CONTROLS), pullback
 
 
-def _keep_to_a_road(turns: Singles, lengths: Singles, odds: Singles, spacings: Singles) -> None:
-    """At a fork, the median may lie between the roads. The first path then takes the others' medoid route."""
-    ways, spacings = lengths @ _SUMS[:, -1], spacings[:, None]
-    is_driven = STEPS * _POINTS * spacings < ways[:, :1]
-    aside = _product(turns[:, 1:] - turns[:, :1], _DOUBLE_SUMS) * (spacings * is_driven)[:, None]
-    is_long = ways[:, 1:] > _NEARLY_AS_FAR * ways[:, :1]
-    is_near = is_long & (np.abs(aside).max(axis=2) < _ASTRAY)
-    if len(rows := np.flatnonzero(is_long.any(axis=1) > is_near.any(axis=1))):
-        apart, weights = np.abs(aside[rows, None] - aside[rows, :, None]).max(axis=3), np.exp(odds[rows, 1:])
-        costs = np.where(is_long[rows], (apart @ weights)[..., 0], np.inf)
-        turns[rows, 0] = turns[rows, 1 + costs.argmin(axis=1)]
+def _keep_to_known_roads(inputs: Inputs, turns: Singles, lengths: Singles) -> None:
+    """A route in doubt runs between two roads. On familiar ground, it takes the nearest snippet's."""
+    snippets, spacings = inputs.snippets, inputs.spacings[:, None, None]
+    angles, their_angles = _product(turns, SUMS), snippets[:, ROUTE]
+    own, theirs = _product(angles, SUMS) * spacings, SUMS.T @ their_angles * spacings  # m aside
+    is_driven = ((STEPS * _POINTS + 1) * spacings < (lengths @ SUMS[:, -1:])).astype(np.float32)
+    is_known = (_POINTS[:, None] + 1 / STEPS < snippets[:, None, REACH]).astype(np.float32)
+    squares = is_driven * (own * own - _ENDED**2) @ is_known + is_driven @ (is_known * theirs * theirs)
+    squares += 1e9 * (1 - snippets[:, :1]) - 2 * (is_driven * own) @ (is_known * theirs)
+    nearest = np.arange(len(own))[:, None], slice(None), squares.argmin(axis=2)
+
+    their_angles, is_shared = their_angles[nearest], is_known[nearest] * is_driven
+    is_last = _product(is_shared, _DIFFERENCES.T)
+    aside, turned = (
+        np.abs((each * is_last) @ SUMS[:, -1]) for each in (own - theirs[nearest], angles - their_angles)
+    )
+    likeness = np.mean(snippets[:, 0] * np.exp(snippets[:, DISTANCE] / -3), axis=1) * (inputs.classes == 0)
+    is_astray = (
+        (aside > _ASTRAY) & (turned > _SIDESTEP) & (turned < _NEW_ROAD) & (likeness > _FAMILIAR)[:, None]
+    )
+    np.copyto(
+        turns, _product(their_angles, _DIFFERENCES), where=is_astray[..., None] & (is_known[nearest] > 0)
+    )
 
 
 def _along(
@@ -301,9 +310,9 @@ def _along(
             for each in (gradient, gradient * to_come)
         )
         in_places = gradient * slopes * (within == places) / spacings[:, None, None]
-        return _product(whole, _SUMS.T) - part, _product(in_places, _MIDDLES.T)
+        return _product(whole, SUMS.T) - part, _product(in_places, _MIDDLES.T)
 
-    return _product(turns, _SUMS).take(cells) - to_come * slopes, pullback
+    return _product(turns, SUMS).take(cells) - to_come * slopes, pullback
 
 
 def _product(values: Singles, matrix: Singles) -> Singles:

@@ -71,7 +71,7 @@ class Trainer(Stateful):
     def add(self, examples: Records) -> Outputs:
         """Keep new examples, each of which calls for some replays. Return what was predicted for them."""
         outputs = self.predict(inputs := inputs_of(examples))
-        gradient = loss_gradient(inputs, outputs, examples)
+        gradient = loss_gradient(outputs, examples)
         rate = _CALIBRATION_RATE * min(len(examples), _BATCH)
         in_factor = np.sum(gradient.odds * outputs.odds, axis=1, keepdims=True).repeat(MODES, axis=1)
         steps = rate * np.stack([gradient.spreads.sum(axis=(2, 3)), 2 * gradient.odds, in_factor], axis=1)
@@ -93,8 +93,8 @@ class Trainer(Stateful):
         self._steps += 1
         rows = np.random.default_rng(self._steps).integers(len(self._kept), size=_BATCH)
         batch = self._ring.take((self._kept.start + rows) % KEPT_EXAMPLES)
-        outputs, pullback = self._student.differentiate(inputs := inputs_of(batch))
-        gradient = pullback(loss_gradient(inputs, outputs, batch))
+        outputs, pullback = self._student.differentiate(inputs_of(batch))
+        gradient = pullback(loss_gradient(outputs, batch))
         if not math.isfinite(norm := math.sqrt(gradient @ gradient)):  # one such step would spoil the model
             return True
         gradient /= max(norm, 1)

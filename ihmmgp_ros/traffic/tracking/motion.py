@@ -151,7 +151,9 @@ def update_position(
     users["is_moving"] = is_moving = is_significant & (speeds > STANDING_SPEEDS[users["class"]] * scale)
 
     has_left = is_moving & (np.abs(positions - users["stop_position"]) > stop_radius(noise, scale))
-    np.copyto(users["heading"], measured.headings, where=users["top_speed"] == 0)
+    # Noise may seem to move a waiting car for a moment, and must not turn it round for good.
+    has_stayed = ~(is_moving | users["has_moved"]) & (measured.headings != 0)
+    np.copyto(users["heading"], measured.headings, where=has_stayed | (users["top_speed"] == 0))
     _update_headings(users, seconds, has_left, scale)
     users["top_speed"] = np.maximum(users["top_speed"], speeds * is_moving)
     users["has_moved"] |= has_left

@@ -33,11 +33,14 @@ def examples():
     return pipeline.learner.predictor.trainer._examples[-40:]
 
 
-def test_the_pullback_gives_the_gradient_of_finite_differences_in_every_layer(examples):
+@pytest.mark.parametrize("sharpness", [1, 30])
+def test_the_pullback_gives_the_gradient_of_finite_differences_in_every_layer(examples, sharpness):
+    """Attention sharpens as the network trains online. A false gradient there would make it diverge."""
     random, inputs = np.random.default_rng(0), inputs_of(examples)
     assert (inputs.snippets.any(), inputs.others.any()) == (True, True)
     inputs = Inputs(*(each.astype(float) for each in inputs[:5]), *inputs[5:])
     network = Network(weights := trainer.pretrained().astype(float))
+    layers_of(weights)["snippets/scores"] *= sharpness
     outputs, pullback = network.differentiate(inputs)
     factors = Outputs(*(random.normal(size=each.shape) for each in outputs))
     gradient = pullback(factors).copy()
@@ -61,11 +64,11 @@ def test_the_loss_is_least_at_the_median_the_other_outcome_its_odds_and_the_90_p
     ]
     examples["outcomes"], examples["is_seen"] = velocities[:, None] * np.arange(0.5, 8.5, 0.5), True
     speeds, angles, odds = np.array([6.0, 3, 50, 60, 70, 80]), np.zeros(6), np.zeros(6)
-    spreads, inputs = np.zeros((6, 2, 4)), inputs_of(examples)
+    spreads = np.zeros((6, 2, 4))
     for _ in range(300):
         guess = np.outer(speeds / 2, np.ones(16)), np.outer(angles, np.ones(16)), spreads, odds
-        outputs = Outputs(*(np.float32([each]).repeat(400, 0) for each in (*guess, np.zeros((6, 16)))))
-        gradient = loss_gradient(inputs, outputs, examples)
+        outputs = Outputs(*(np.float32([each]).repeat(400, 0) for each in guess))
+        gradient = loss_gradient(outputs, examples)
         speeds -= 0.1 * gradient.lengths.sum(axis=(0, 2))
         angles -= 0.003 * gradient.angles.sum(axis=(0, 2))
         spreads -= 5 * gradient.spreads.sum(axis=0)
