@@ -22,15 +22,19 @@ from PIL import Image, ImageGrab
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
 from ihmmgp_ros.errors import IhmmgpError
+from ihmmgp_ros.formats.messages.cdr import Writer, text_bytes, time_bytes
 from ihmmgp_ros.formats.messages.factory import RosbagsFactory, stamp_to_ns
+from ihmmgp_ros.formats.messages.plans import PLAN_TYPE
 from ihmmgp_ros.formats.messages.transforms import TF_TYPE, make_transforms
 from ihmmgp_ros.formats.read_options import ReadOptions
 from ihmmgp_ros.formats.tables.table_tracks import TableRecording
 from ihmmgp_ros.publishing.topics import OutputTopics
+from ihmmgp_ros.publishing.verdicts import CONFLICTS_TYPE
 from ihmmgp_ros.resources import share_path
 from ihmmgp_ros.traffic.pipeline import Pipeline
+from ihmmgp_ros.traffic.results import LatestPaths
 from ihmmgp_ros.traffic.simulation import simulate, simulate_drive
-from ihmmgp_ros.traffic.tracks import TrackBatch, Transform
+from ihmmgp_ros.traffic.tracks import DEFAULT_EGO_FRAME, NANOSECONDS, TrackBatch, Transform
 
 DEBIAN_PYTHON = "/usr/bin/python3"
 MARKER_ARRAY, TOPIC = "visualization_msgs/msg/MarkerArray", "/ihmmgp/markers"
@@ -45,13 +49,32 @@ ISOLATED = "IHMMGP_OWN_NETWORK"
 TIMEOUT = 90  # seconds; software rendering starts slowly
 
 
+def straight_plan(stamp_ns: int) -> bytes:
+    """Return the plan of the manual's planner: on from the vehicle's pose, at 8 m/s."""
+    writer = Writer(PLAN_TYPE, stamp_ns, DEFAULT_EGO_FRAME)
+    writer.count(6)
+    for seconds in range(6):
+        writer.put(time_bytes(stamp_ns + seconds * NANOSECONDS) + text_bytes(""), 4)
+        writer.put(np.array([8 * seconds, 0, 0, 0, 0, 0, 1], "<f8").tobytes(), 8)
+    return writer.finish().data
+
+
 def messages_at(batches: Iterable[TrackBatch], seconds: float) -> list[bytes]:
     """Return, as ROS 1 messages, the markers and the tf that a subscriber holds after `seconds`."""
     types, pipeline = get_typestore(Stores.ROS1_NOETIC), Pipeline()
     types.register(get_types_from_msg("geometry_msgs/TransformStamped[] transforms", TF_TYPE))
+    types.register(get_types_from_msg((share_path("msg") / "Conflicts.msg").read_text(), CONFLICTS_TYPE))
     make = RosbagsFactory(types)
     topics, held, view = OutputTopics(make, pipeline), {}, None
-    for frames, result in enumerate(pipeline.run(batches), start=1):
+
+    def check_plan(latest: LatestPaths) -> None:
+        topics.plans.take_plan(straight_plan(latest.stamp_ns))
+        topics.plans.check("", latest)
+
+    results = (
+        each for batch in batches for each in pipeline.push(batch, check_plan if batch.transforms else None)
+    )
+    for frames, result in enumerate(results, start=1):
         for _, message in topics.field_and_markers(result, {"markers"}):
             held |= {(marker.ns, marker.id): marker for marker in message.markers}
         view = topics.viewpoint(result) or view

@@ -21,6 +21,7 @@ def main() -> None:
     for name, options in RVIZ_OPTIONS.items():
         command = [sys.executable, SCRIPTS / "draw_in_rviz.py", IMAGES / name, *options.split()]
         subprocess.run(command, check=True)
+    subprocess.run([sys.executable, SCRIPTS / "make_animation.py", IMAGES / "overview.gif"], check=True)
     run = plots.RunLog(Pipeline())
     for result in run.pipeline.run(simulate(900)):
         run.add(result)

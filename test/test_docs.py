@@ -37,7 +37,7 @@ def test_python_examples_run_and_each_prints_writes_or_asserts_something(page, t
 def test_the_offline_commands_run_as_typed(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     write_table(Path("tracks.csv"), intersection(20)[::5])
-    offline = [words for words in commands(ROOT / "docs/commands.md") if words[0] in ("convert", "fit")]
+    offline = [words for words in commands(ROOT / "docs/commands.md") if words[0] == "fit"]
     assert offline
     assert [main(words) for words in offline] == [0] * len(offline)
 

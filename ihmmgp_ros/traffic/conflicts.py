@@ -32,7 +32,7 @@ _FARTHEST = 1e8  # m
 _PATHS_AT_ONCE = 64  # their intermediate arrays fit in the processor's cache
 
 # Errors have a sharper peak and longer tails than a Gaussian's, so each axis takes Laplace's distribution.
-_DEVIATIONS = np.sinh(np.linspace(-2.1, 2.1, 21), dtype=np.float32)
+_DEVIATIONS = 0.35 * np.sinh(np.linspace(-3.15, 3.15, 31), dtype=np.float32)
 _EDGES = math.sqrt(2) * (_DEVIATIONS[1:] + _DEVIATIONS[:-1]) / 2
 _WEIGHTS = np.diff(np.sign(_EDGES) * -np.expm1(-np.abs(_EDGES)), prepend=-1, append=1).astype(np.float32) / 2
 _OWN_SHARE = 0.5  # of a first path's ellipse, which also holds the outcomes that its other paths stand for
@@ -230,7 +230,7 @@ def _overlaps(routes: _Routes, sizes: Floats, plan: _Plan) -> tuple[_Overlaps, B
     # By the separating axis theorem, two rectangles overlap if they do along each of their four sides.
     sides = widths + sines * plan.half_lengths + cosines * plan.half_width
     leaves = lengths + cosines * plan.half_lengths + sines * plan.half_width
-    enters, aside = -leaves, np.minimum(np.maximum(offsets.imag, -sides), sides)
+    enters, aside = -leaves, 0.99 * np.minimum(np.maximum(offsets.imag, -sides), sides)
     for axes, reaches in (
         (turns, plan.half_lengths + cosines * lengths + sines * widths),
         (1j * turns, plan.half_width + sines * lengths + cosines * widths),

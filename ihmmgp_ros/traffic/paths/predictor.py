@@ -18,8 +18,8 @@ from ihmmgp_ros.traffic.paths.network import Inputs
 from ihmmgp_ros.traffic.paths.onward import onward_changes
 from ihmmgp_ros.traffic.paths.penalties import Penalties
 from ihmmgp_ros.traffic.paths.recall import SNIPPET_INPUTS, recall
-from ihmmgp_ros.traffic.paths.recollections import Recollections
 from ihmmgp_ros.traffic.paths.samples import BATCH_FRAMES, SAMPLE_COLUMNS, SampleQueue, record_moments
+from ihmmgp_ros.traffic.paths.search_cache import SearchCache
 from ihmmgp_ros.traffic.paths.situations import describe_lights, is_in_traffic, own_inputs, situations
 from ihmmgp_ros.traffic.paths.snippets import make_snippets
 from ihmmgp_ros.traffic.paths.surroundings import describe_surroundings
@@ -59,7 +59,7 @@ class PathPredictor(Stateful):
         self._horizons = PATH_STEP * np.arange(parameters.path_horizon // PATH_STEP + 1)
         self._further = max(len(self._horizons) - 1 - STEPS, 0)  # steps beyond the network's
         self._signals, self._penalties = SignalsInView([]), Penalties({}, parameters.frame_duration)
-        self._recollections = Recollections(self._further)
+        self._searches = SearchCache(self._further)
         self._answered: tuple[Records, Singles, Bools] | None = None
 
     def step(
@@ -116,7 +116,7 @@ class PathPredictor(Stateful):
         tracks["light"] *= is_seen.any()  # if the model sees none, they may not be on its map at all
         self._answered = tracks, others, is_seen & ~tracks["is_parked"]
         self._search_again(*self._answered, older_than=_TOO_OLD)
-        snippets, speeds, onward = self._recollections.of(tracks, self._answered[2])
+        snippets, speeds, onward = self._searches.of(tracks, self._answered[2])
         return self._modes(tracks, others, snippets, speeds).paths(
             ids, users, positions, self._horizons, onward
         )
@@ -157,14 +157,14 @@ class PathPredictor(Stateful):
         self, tracks: Records, others: Singles, is_wanted: Bools, *, older_than: float, fills_up: bool = False
     ) -> None:
         """Filling up a search with younger ones keeps the tracks in step, and so the searches few."""
-        ages = self._recollections.ages(tracks) * is_wanted
+        ages = self._searches.ages(tracks) * is_wanted
         if (ages > older_than).any():
             rows = np.argsort(-ages, kind="stable")[:MOST_LEARNED]
             rows = rows[ages[rows] > (0 if fills_up else older_than)]
             tracks = tracks.take(rows)
             snippets = recall(self.index, tracks, self._penalties)
             modes = self._modes(tracks, others[rows], snippets, tracks["speed"]) if self._further else None
-            self._recollections.keep(tracks, snippets, self._onward(modes, snippets))
+            self._searches.keep(tracks, snippets, self._onward(modes, snippets))
 
     def _onward(self, modes: Modes | None, snippets: Singles) -> Singles:
         if not (modes and self._further):

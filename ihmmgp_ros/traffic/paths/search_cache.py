@@ -17,7 +17,7 @@ _LARGEST_TURN, _LARGEST_CHANGE = 0.5, 3.0  # rad and m/s, after which it no long
 _SLOTS = 2 * MAX_TRACKS
 
 
-class Recollections:
+class SearchCache:
     """The latest search for each road user.
 
     Args:
