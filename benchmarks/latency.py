@@ -11,6 +11,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from benchmarks.answers import RemoteNode, spin_until
 from benchmarks.autoware import PREDICTED, ensure_autoware, rebuilder, tracked_objects
@@ -21,10 +22,10 @@ from ihmmgp_ros.formats.messages.transforms import TF_TOPIC, TF_TYPE, make_trans
 from ihmmgp_ros.formats.model_file import load_model
 from ihmmgp_ros.ros.rclpy_messages import make_message, message_class
 from ihmmgp_ros.ros.wheels.message_build import ensure_messages
-from ihmmgp_ros.traffic import TrackBatch
+from ihmmgp_ros.traffic import LatestPaths, Pipeline, TrackBatch, find_conflicts
 from ihmmgp_ros.traffic.tracks import NANOSECONDS
 
-DRIVES = (30, 15.0, 240), (250, 15.0, 80), (500, 8.0, 80), (500, 15.0, 80)
+DRIVES = (30, 15.0, 80), (500, 8.0, 80), (500, 15.0, 80)
 """Objects in a message, their `path_horizon`, and the seconds that they are played for."""
 KEPT_ANSWERS = 9
 """To keep them all would take gigabytes, and the page faults would count as lateness."""
@@ -86,8 +87,34 @@ def rows(objects: int, horizon: float, seconds: float) -> Iterator[list[object]]
         yield [*counts, until, int(np.sum(taken > 100)), *times, f"{taken.max() / theirs:.2f}"]
 
 
+def in_python(objects: int, seconds: float) -> list[object]:
+    """Return the median CPU time of an answer and of checking a plan against it, and a push's mean."""
+    pipeline, times, ahead = Pipeline(), [], np.linspace(0, 6, 31)
+    pipeline.with_paths = False
+
+    def check(latest: LatestPaths) -> None:
+        times[-1].append(time.process_time())
+        find_conflicts(latest.paths, ahead, plan)
+        times[-1].append(time.process_time())
+
+    for batch in list(crowd_on_a_drive(objects, seconds)):
+        (pose,) = batch.transforms  # the plan is to drive on
+        plan = np.column_stack(
+            [pose.translation[0] + 10 * ahead * (1 - 2 * pose.rotation[2] ** 2), 0 * ahead]
+        )
+        times.append([time.process_time()])
+        pipeline.push(batch, check)
+        times[-1].append(time.process_time())
+    answers, checks, rest = 1e3 * np.diff(times).T
+    figures = np.median(answers), np.median(checks), np.mean(answers + rest)
+    return [objects, *(f"{each:.2f} ms" for each in figures), f"{figures[1] / figures[0]:.2f}"]
+
+
 def main() -> None:
-    """Print the table."""
+    """Print the tables."""
+    with threadpool_limits(1):
+        header = ["objects", "answer", "find_conflicts", "whole push", "find_conflicts / answer"]
+        print_table("CPU time in Python", header, [in_python(30, 120), in_python(500, 20)])
     ensure_messages()
     ensure_autoware()
     counts = ["objects", "horizon, s", "answered", "sites", "visits", "of a core", "until", "over 100 ms"]

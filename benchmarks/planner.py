@@ -28,6 +28,8 @@ SCORES = (
     "flicker",
     "overlaps",
 )
+START = {"nuscenes_boston": 1200}
+"""Seconds for which a model counts as new, where that is not 120. Its short drives lie far apart in time."""
 BAD = 5.0  # m of error
 NEW_TRACK = 1.5  # s
 CELL = 8.0  # m; a road is new where no other track has been in the cell
@@ -108,6 +110,8 @@ def rows(names: list[str], columns: dict[str, dict[str, str]]) -> Iterator[list[
             for group, scores in score_paths(cases).items():
                 if group in CLASS_NAMES:
                     yield [name, group, scores["cases"], *(scores[key] for key in SCORES)]
+            if start := score_paths(read_cases(Path(run), scene, START.get(name, 120))).get("vehicle"):
+                yield [name, "vehicle, at the start", start["cases"], *(start[key] for key in SCORES)]
             if len(vehicles := cases[cases.rows["class"] == RoadUserClass.VEHICLE]):
                 columns[name] = situations(described(vehicles, Path(run), scene))
 

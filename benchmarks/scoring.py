@@ -75,10 +75,11 @@ def score_paths(cases: Cases) -> dict[str, dict[str, float]]:
     return scores
 
 
-def read_cases(run: Path, scene: Path) -> Cases:
-    """Return the cases of the scene's real road users whose truth reaches the horizon."""
+def read_cases(run: Path, scene: Path, first_seconds: float = 0) -> Cases:
+    """Return the real road users' cases that have a truth, in the second half or else the first seconds."""
     tracks = pd.read_csv(scene / "tracks.csv.gz", dtype={"id": str})
-    paths = _read_paths(run, since=(tracks["t"].min() + tracks["t"].max()) / 2)
+    start, end = tracks["t"].min(), tracks["t"].max()
+    paths = _read_paths(run, *((start, start + first_seconds) if first_seconds else ((start + end) / 2, end)))
     starts = pd.DataFrame({"id": paths.track_ids, "stamp_ns": paths.stamps_ns})[paths.modes == 0]
     if (renamed := scene / "true_ids.csv").exists():
         names = pd.read_csv(renamed, dtype={"id": str, "true_id": str})
@@ -100,9 +101,11 @@ def read_cases(run: Path, scene: Path) -> Cases:
     return Cases(rows, ids.to_numpy(str)[rows["key"]], truth, predictions)[np.isfinite(truth[:, -1])]
 
 
-def _read_paths(run: Path, since: float) -> Paths:
+def _read_paths(run: Path, since: float, until: float) -> Paths:
     chunks = pd.read_csv(run / "paths.csv", dtype={"track_id": str}, chunksize=10**6)
-    rows = pd.concat(chunk[(chunk["stamp"] > since) & (chunk["horizon"] <= HORIZON)] for chunk in chunks)
+    rows = pd.concat(
+        chunk[chunk["stamp"].between(since, until) & (chunk["horizon"] <= HORIZON)] for chunk in chunks
+    )
     firsts = rows[::_POINTS]
     return Paths(
         firsts["track_id"].to_numpy(str),

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from benchmarks.measuring import SCENES, SHARED, TO_HORIZON, ihmmgp, print_table, required, scene_folder
+from benchmarks.measuring import SHARED, TO_HORIZON, ihmmgp, print_table, required, scene_folder
 from benchmarks.scoring import score
 
 FAULTS = ("parked", "ghosts", "short_ids", "swaps", "jitter", "camera")
@@ -26,6 +26,7 @@ def measure(scene: Path, tracks: Path) -> list[object]:
         *(f"{ours[key]:.3f}" for key in ("stage_accuracy", "stage_accuracy_10s")),
         f"{paper['stage_accuracy']:.3f} with {paper['patterns']:g}",
         f"{ours['fde_5s']:.2f} m",
+        f"{ours['cv_fde_5s']:.2f} m",
         f"{ours['inside']:.1%}",
         f"{megabytes:.0f}",
     ]
@@ -44,8 +45,19 @@ def rows(name: str) -> Iterator[list[object]]:
 def main() -> None:
     """Print the table."""
     required(SHARED / "degrade.py")
-    header = ["", "patterns", "switches", "stage", "in 10 s", "paper", "error at 5 s", "inside", "MB"]
-    print_table("Real trackers", header, (row for name in SCENES for row in rows(name)))
+    header = [
+        "",
+        "patterns",
+        "switches",
+        "stage",
+        "in 10 s",
+        "paper",
+        "error at 5 s",
+        "steady",
+        "inside",
+        "MB",
+    ]
+    print_table("Real trackers", header, rows("dlr_ut"))
 
 
 if __name__ == "__main__":

@@ -6,16 +6,14 @@ from ihmmgp_ros.arrays import Floats, Records, Singles, raw
 from ihmmgp_ros.traffic.paths.loss import inputs_of, loss_gradient
 from ihmmgp_ros.traffic.paths.network import MODES, OUTPUT_COLUMNS, WEIGHTS, Inputs, Network, layers_of
 from ihmmgp_ros.traffic.paths.recall import SNIPPET_SIDEWAYS
-from ihmmgp_ros.traffic.paths.situations import OWN_SIDEWAYS
-from ihmmgp_ros.traffic.paths.surroundings import OTHER_SIDEWAYS
+from ihmmgp_ros.traffic.paths.situations import ACCELERATION, OWN_SIDEWAYS, SWERVE
+from ihmmgp_ros.traffic.paths.surroundings import BRAKING_NEEDED, OTHER_SIDEWAYS
 
 _BATCH, _PARTS = 512, 4  # a part fits in the processor's cache
 _RATE, _DECAY = 3e-3, 0.03
 _WARM_UP, _COOL_DOWN = 0.02, 0.6  # shares of the steps
 _BY_CLASS = np.array([1, 0.7, 0.4])  # the slow stay long in view, and their examples are much alike
 _RARE = 4  # the further draws of a rare example
-_ACCELERATION, _SIDE_JERK = 4, 1 - OWN_SIDEWAYS  # columns of the own inputs
-_BRAKING_NEEDED = 4  # a row of the others' inputs
 _NEVER_SEEN = 0.1  # the share of examples that lose their snippets
 
 
@@ -52,9 +50,9 @@ def pretrain(examples: Records, steps: int, random: np.random.Generator) -> Sing
 
 def _chances(examples: Records) -> Floats:
     """Those who swerve, brake hard or need to are drawn more often. Outcomes have no say in that."""
-    ahead, aside = np.sinh(examples["own"][:, [_ACCELERATION, _SIDE_JERK]].astype(float)).T
+    ahead, aside = np.sinh(examples["own"][:, [ACCELERATION, SWERVE]].astype(float)).T
     is_rare = ((ahead < -2.5) | (np.abs(aside) > 0.8)) & (examples["speed"] > 10)
-    is_rare |= examples["others"][:, _BRAKING_NEEDED].max(axis=1) > 1.2 + np.maximum(-ahead, 0)
+    is_rare |= examples["others"][:, BRAKING_NEEDED].max(axis=1) > 1.2 + np.maximum(-ahead, 0)
     return _BY_CLASS[examples["class"]] + _RARE * is_rare
 
 

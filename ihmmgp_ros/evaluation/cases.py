@@ -39,7 +39,7 @@ CASE = np.dtype(
 
 _MOVING_SPEED = 0.5  # m/s
 _MINUTE_NS, _PER_MINUTE = to_nanoseconds(60), 2  # examples, while other minutes have any
-_SURROUNDINGS, _ROAD_CELL = 130.0, 1.0  # m
+_SURROUNDINGS = 130.0  # m
 
 
 class Ending(IntEnum):
@@ -194,7 +194,7 @@ def _set_among(example: Example, cases: Cases, index: SnippetIndex) -> Example:
     is_near = np.abs(places - row["position"]) < _SURROUNDINGS
     is_neighbour = is_near & (cases.rows["frame"] == row["frame"]) & (cases.rows["key"] != row["key"])
     road = np.concatenate([places[is_near], *index.places_around(row["position"], _SURROUNDINGS)])
-    road = np.unique(np.round(road / _ROAD_CELL)) * _ROAD_CELL
+    road = np.unique(road.round())  # one to a square metre
     return replace(example, neighbours=cases.truth[is_neighbour], road=road)
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import expit
 
-from ihmmgp_ros.arrays import Bools, Floats, Ints, Records, Singles, make_records, recast
+from ihmmgp_ros.arrays import Bools, Floats, Ints, Records, Singles, make_records
 from ihmmgp_ros.traffic.frames import Frame, TrackStatus, is_inside
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.paths.kinematics import ACCELERATIONS, BRAKINGS, RADII, axes_of
@@ -55,6 +55,8 @@ TRACK = np.dtype(
 )
 OWN_INPUTS, OWN_SIDEWAYS = 15 + _FACTS + _LIGHT_INPUTS + 2 * _VECTORS, 2 + _VECTORS
 """How many inputs describe a track, and how many of the last ones a mirror turns negative."""
+ACCELERATION, SWERVE = 4, 1 - OWN_SIDEWAYS
+"""Among them: the acceleration, and the sideways jerk."""
 
 _COPIED = ("key", "stamp_ns", "position", "jitter", "heading", "class", "z", "height", "position_std")
 _VEHICLE, _PEDESTRIAN = RoadUserClass.VEHICLE.value, RoadUserClass.PEDESTRIAN.value
@@ -62,8 +64,6 @@ _MAX_JERK = 3.0  # m/s^3
 _LEAST_RUN = 3.0  # m; over a shorter way, noise hides the slope
 _STEEPEST = 0.35
 _VECTOR_GAINS = np.array([1, 2, 2, 5, 3, 2, 1, 3, 3, 2, 2, 2], np.float32)
-_VELOCITY_LAGS = np.array([0, 0, 0.9, 2.0, 0.5, 0.45, 0.9, 1.35, 1.8])  # s, of the last nine vectors
-_USUAL_FACTS = [0, 0.05, 0, 0.2, 0.4, 0.3, 1.1, 1, 1, 0]  # of a car, at 10 Hz
 
 _FAR_OFF = 60.0  # s; also an unknown countdown
 _AMBER = 2.0  # s after the end of a green, for which drivers go on
@@ -137,23 +137,6 @@ def situations(users: Records, statuses: Ints) -> Records:
         is_obstacle=(is_confirmed | is_parked) & users["is_solid"],
         is_fixed=(is_parked & ~is_moving) | (headings == 0),
     )
-
-
-def tracks_like(snippets: Records) -> Records:
-    """Return the situations of some snippets, with the other inputs that a good tracker would have given."""
-    speeds, jerks = snippets["speed"], snippets["jerk"]
-    accelerations = snippets["acceleration"] + 1j * snippets["curvature"] * (speeds**2 + 4)
-    past = -_VELOCITY_LAGS * accelerations[:, None] + _VELOCITY_LAGS**2 / 4 * jerks[:, None]
-    past.real = np.maximum(past.real, -speeds[:, None])
-    vectors = _VECTOR_GAINS * np.column_stack([accelerations, jerks, 0 * speeds, past])
-    tracks = recast(
-        snippets, TRACK, key=1 + np.arange(len(speeds)), vectors=vectors, facts=_USUAL_FACTS, length=4.5
-    )
-    tracks["facts"][:, [0, 2, -1]] = np.array(
-        [(12 - speeds).clip(0) / 3, np.sqrt(snippets["waited"]) / 2, speeds > 0.5]
-    ).T
-    tracks["is_confirmed"] = tracks["is_obstacle"] = True
-    return tracks
 
 
 def describe_lights(tracks: Records, in_view: SignalsInView) -> None:

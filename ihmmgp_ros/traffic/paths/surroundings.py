@@ -13,6 +13,8 @@ from ihmmgp_ros.traffic.tracks import RoadUserClass
 OTHERS = 12
 OTHER_INPUTS, OTHER_SIDEWAYS = 20, 5
 """How many inputs describe each of the others, and how many of the last ones a mirror turns negative."""
+BRAKING_NEEDED = 4
+"""Among them: the deceleration that avoids one."""
 
 _PEDESTRIAN = RoadUserClass.PEDESTRIAN.value
 _LOOK_AHEAD = 2.5  # s; the others are those nearest to where a track will be, as they will be then
@@ -77,7 +79,7 @@ def describe_surroundings(tracks: Records, ego: Ego | None) -> Singles:
             x / 20,
             2 * in_lane,
             3 * in_lane * np.exp(gaps / -8),
-            in_lane * np.minimum(np.minimum(velocities.real, 0) ** 2 / (2 * gaps), 8),  # the braking needed
+            in_lane * np.minimum(np.minimum(velocities.real, 0) ** 2 / (2 * gaps), 8),
             20 / (squares + 10),
             headings.real,
             velocities.real / 5,

@@ -125,9 +125,8 @@ def _draw_paths(axes: Axes, own: Predictions, start: complex, points: int, **loo
         look |= {"linewidth": width, "alpha": opacity, "markersize": 2.5 * width}
         axes.plot(path.real, path.imag, "o-", markevery=[-1], **look)
         if len(modes) > 1:
-            place = {"xytext": (4, 3), "textcoords": "offset points", "zorder": 6}
-            text = f"{own.confidences[0, mode]:.0%}"
-            axes.annotate(text, (path[-1].real, path[-1].imag), fontsize=6.5, color=look["color"], **place)
+            text, end = f" {own.confidences[0, mode]:.0%}", (path[-1].real, path[-1].imag)
+            axes.annotate(text, end, va="bottom", fontsize=6.5, color=look["color"], zorder=6)
         if own.covariances is not None:
             factor = np.linalg.cholesky(own.covariances[0, mode, points - 1])
             x, y = factor @ [_CIRCLE.real, _CIRCLE.imag]
