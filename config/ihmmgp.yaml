@@ -61,7 +61,7 @@
     # Time that must pass between its use of any ground and another's. [s]
     conflict_margin: 1.5
     # Probability of any conflict from which a plan is not clear.
-    conflict_threshold: 0.2
+    conflict_threshold: 0.15
     # One or more topics that carry tracks.
     input_topics: [/tracks]
     # Message type to subscribe with while no publisher shows one.

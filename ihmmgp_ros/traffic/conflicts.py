@@ -22,7 +22,7 @@ LENGTH, WIDTH = 4.7, 1.9
 """m, of the vehicle, and of a road user whose size is not given."""
 MARGIN = 1.5
 """s."""
-THRESHOLD = 0.2
+THRESHOLD = 0.15
 
 _PLAN_STEP = 0.2  # s
 _LEAST_STEP, _LEAST_PLAN_STEP = 0.25, 0.01  # m; anything shorter shows no direction

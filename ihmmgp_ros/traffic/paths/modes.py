@@ -24,7 +24,7 @@ from ihmmgp_ros.traffic.paths.network import MODES, SPREAD_STEPS, Outputs
 from ihmmgp_ros.traffic.results import PATH_STEP, Paths
 
 _TO_TYPICAL_STEP = (np.arange(STEPS) <= TYPICAL_STEP).astype(np.complex64)
-_LEAST_GAIN = 0.008  # usual errors, by which a path must lower the expected distance to the nearest one
+_LEAST_GAIN = 0.005  # usual errors, by which a path must lower the expected distance to the nearest one
 _RADIUS_90 = float(np.sqrt(REGION_90))
 _LEAD = 1e-6  # of the first path's confidence over any other's
 _SETTLING_STEPS = 4  # in which one that stays gets from its measured position to its likelier one
