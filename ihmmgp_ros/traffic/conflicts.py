@@ -24,17 +24,21 @@ MARGIN = 1.5
 """s."""
 THRESHOLD = 0.15
 
-_PLAN_STEP = 0.2  # s
+_PLAN_STEP = 0.25  # s
 _LEAST_STEP, _LEAST_PLAN_STEP = 0.25, 0.01  # m; anything shorter shows no direction
 _LEAST_PROBABILITY = 0.005
 _HALF_LANE, _SAME_WAY = 1.5, 0.5  # m, and the least cosine between two headings
+_WIDEST = 3.0  # standard deviations; a path that needs more to reach the plan is left out
 _FARTHEST = 1e8  # m
-_PATHS_AT_ONCE = 64  # their intermediate arrays fit in the processor's cache
+_PATHS_AT_ONCE = 128  # their intermediate arrays fit in the processor's cache
 
 # Errors have a sharper peak and longer tails than a Gaussian's, so each axis takes Laplace's distribution.
-_DEVIATIONS = 0.35 * np.sinh(np.linspace(-3.15, 3.15, 31), dtype=np.float32)
+_COUNT, _FINEST, _GROWTH = 31, 0.35, 0.21
+_DEVIATIONS = _FINEST * np.sinh(_GROWTH * (np.arange(_COUNT) - _COUNT // 2))
 _EDGES = math.sqrt(2) * (_DEVIATIONS[1:] + _DEVIATIONS[:-1]) / 2
 _WEIGHTS = np.diff(np.sign(_EDGES) * -np.expm1(-np.abs(_EDGES)), prepend=-1, append=1).astype(np.float32) / 2
+_FROM = 1 - np.tri(_COUNT + 1, _COUNT, -1, np.float32)
+_RANGES = (_FROM[:, None] * (1 - _FROM)).reshape(-1, _COUNT)  # 1 from each first deviation up to each other
 _OWN_SHARE = 0.5  # of a first path's ellipse, which also holds the outcomes that its other paths stand for
 
 
@@ -185,19 +189,32 @@ def _swept(times: Floats, centres: Points, length: float, width: float, yaw: flo
 
 
 def _least_gaps(paths: Paths, sizes: Floats, plan: _Plan) -> Floats:
-    """Return (r,) lower bounds on the metres between each path's widest deviation and the plan's ground."""
-    x, y, points = plan.centres.real, plan.centres.imag, as_points(paths.positions)
-    least, most = complex(x.min(), y.min()), complex(x.max(), y.max())
-    offsets, halves = points - (least + most) / 2, (most - least) / 2
-    gaps = np.maximum(np.abs(offsets.real) - halves.real, np.abs(offsets.imag) - halves.imag)
-    gaps -= _DEVIATIONS[-1] * np.sqrt(paths.covariances[..., 0, 0] + paths.covariances[..., 1, 1])
-    gaps = gaps[:, 1:] - np.abs(points[:, 1:] - points[:, :-1])
-    return np.asarray(gaps.min(axis=1) - sizes @ (0.5, 0.5) - plan.half_lengths.max() - plan.half_width)
+    """Return the (r,) metres between a box around the plan and the nearest around a step of each path."""
+    back = plan.headings[len(plan.times) // 2].conjugate() or 1
+    ours, theirs = (
+        (plan.centres - plan.centres[0]) * back,
+        (as_points(paths.positions) - plan.centres[0]) * back,
+    )
+    ours, theirs = np.array([ours.real, ours.imag]), np.array([theirs.real, theirs.imag])
+    turns = np.abs([(plan.headings * back).real, (plan.headings * back).imag])
+    reaches = turns * plan.half_lengths + plan.half_width
+    least, most = (ours - reaches).min(axis=1)[:, None, None], (ours + reaches).max(axis=1)[:, None, None]
+    spreads = _WIDEST * _stds(paths.covariances[:, 1:], back)
+    lows, highs = np.minimum(theirs[..., 1:], theirs[..., :-1]), np.maximum(theirs[..., 1:], theirs[..., :-1])
+    along, across = np.maximum(lows - most, least - highs) - spreads
+    return np.asarray(np.maximum(along, across).min(axis=1) - np.hypot(*sizes.T) / 2)
+
+
+def _stds(covariances: Floats, backwards: Points | complex) -> Floats:
+    """Return (2, ...) standard deviations along and across some directions, given their conjugates."""
+    xx, xy, yy, twice = covariances[..., 0, 0], covariances[..., 0, 1], covariances[..., 1, 1], backwards**2
+    mean, excess = (xx + yy) / 2, (xx - yy) / 2 * twice.real - xy * twice.imag
+    return np.asarray(np.sqrt(np.maximum([mean + excess, mean - excess], 1e-6)))
 
 
 def _routes(paths: Paths, rows: Ints) -> _Routes:
-    points, covariances = as_points(paths.positions[rows]), paths.covariances[rows]
-    steps = np.zeros_like(points)
+    points = as_points(paths.positions[rows])
+    steps = np.zeros(points.shape, complex)
     steps[:, 1:] = points[:, 1:] - points[:, :-1]
     moves = steps * (np.abs(steps) > _LEAST_STEP)
     moves[:, :-1] += moves[:, 1:]
@@ -205,10 +222,7 @@ def _routes(paths: Paths, rows: Ints) -> _Routes:
         np.copyto(moves[:, 0], np.exp(1j * paths.yaws[rows]), where=np.isfinite(paths.yaws[rows]))
     headings = forward_filled(unit(moves))
     backwards = headings.conj() + (headings == 0)
-
-    xx, xy, yy = covariances[..., 0, 0], covariances[..., 0, 1], covariances[..., 1, 1]
-    mean, excess = (xx + yy) / 2, (((xx - yy) / 2 + 1j * xy) * backwards * backwards).real
-    stds = np.sqrt(np.maximum([mean + excess, mean - excess], 1e-6))
+    stds = _stds(paths.covariances[rows], backwards)
     stds[:, (paths.modes[rows] == 0) & (paths.confidences[rows] < 1 - 1e-6)] *= _OWN_SHARE
     ages = (paths.stamps_ns.max() - paths.stamps_ns[rows, None]) / NANOSECONDS
     return _Routes(points, headings, (steps * backwards).real.cumsum(axis=1), stds, ages)
@@ -217,7 +231,11 @@ def _routes(paths: Paths, rows: Ints) -> _Routes:
 def _overlaps(routes: _Routes, sizes: Floats, plan: _Plan) -> tuple[_Overlaps, Bools]:
     """Also return which routes follow the vehicle, or are its own: they pass its start as it does."""
     ours, theirs = ((each - plan.centres[0]).astype(np.complex64) for each in (plan.centres, routes.points))
-    nearest = np.abs(ours[:, None] - theirs[:, None]).argmin(axis=2)
+    # Expanded, the squared distances that differ between a route's points take one matrix product.
+    terms = np.stack([theirs.real, theirs.imag, theirs.real**2 + theirs.imag**2], axis=1)
+    nearest = (np.array([-2 * ours.real, -2 * ours.imag, np.ones(len(ours), np.float32)]).T @ terms).argmin(
+        axis=2
+    )
     nearest += np.arange(0, theirs.size, theirs.shape[1])[:, None]
     headings = routes.headings.take(nearest)
     # Each rectangle of the plan, in the axes of the route where that comes nearest.
@@ -248,7 +266,7 @@ def _overlaps(routes: _Routes, sizes: Floats, plan: _Plan) -> tuple[_Overlaps, B
 
 
 def _deviations(routes: _Routes, overlaps: _Overlaps, times: Floats, margin: float) -> Floats:
-    """Return (2, c, j, _DEVIATIONS), along and across, with 1 for each that leads onto a rectangle in time.
+    """Return (2, c, j, _COUNT), along and across, with 1 for each that leads onto a rectangle in time.
 
     A road user is in time if it has entered by the end of the margin, and not left by its start.
     """
@@ -257,10 +275,11 @@ def _deviations(routes: _Routes, overlaps: _Overlaps, times: Floats, margin: flo
     places = (
         np.minimum(np.maximum(places, 0), count - 1.001) + np.arange(0, routes.points.size, count)[:, None]
     )
-    shares, before = np.modf(places)
-    values, before = np.array([routes.progress, *routes.stds]).reshape(3, -1), before.astype(np.intp)
-    first, second = values.take(before, axis=1), values.take(before + 1, axis=1)
-    (early, late, _), (early_std, late_std, _), (_, _, side_std) = first + shares * (second - first)
-    lows = np.array([(overlaps.enters - late) / late_std, overlaps.right / side_std], np.float32)
-    highs = np.array([(overlaps.leaves - early) / early_std, overlaps.left / side_std], np.float32)
-    return ((lows[..., None] <= _DEVIATIONS) & (highs[..., None] >= _DEVIATIONS)).astype(np.float32)
+    cells, (along, across) = np.arange(routes.points.size), routes.stds.reshape(2, -1)
+    early, late = np.interp(places[:2], cells, routes.progress.ravel() + 1j * along)
+    side_stds = np.interp(places[2], cells, across)
+    lows = [(overlaps.enters - late.real) / late.imag, overlaps.right / side_stds]
+    highs = [(overlaps.leaves - early.real) / early.imag, overlaps.left / side_stds]
+    ranks = np.arcsinh(np.array([lows, highs], np.float32) / _FINEST) / _GROWTH + (_COUNT + 1) / 2
+    firsts, stops = np.minimum(np.maximum(ranks, 0), _COUNT).astype(np.intp)
+    return np.asarray(_RANGES.take(firsts * (_COUNT + 1) + stops, axis=0))

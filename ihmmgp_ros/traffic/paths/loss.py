@@ -45,6 +45,7 @@ LEAST_STD = 0.1
 _UNSEEN = 0.1  # of where a road user would be, had it carried on out of sight
 _WINNER, _EVERY_PATH, _ODDS, _SPREADS = 1.5, 0.01, 0.15, 0.1
 
+_WIDEST = 10.0  # a log spread, past which its square would overflow
 _SMOOTHING = 0.05  # m, within which a distance is rounded off
 
 
@@ -100,7 +101,7 @@ def loss_gradient(outputs: Outputs, examples: Records) -> Outputs:
     is_judged = is_nearest.copy()
     is_judged[:, 0] |= (outputs.lengths[:, 0, : TYPICAL_STEP + 1] > CREEP).any(axis=1) | examples["is_fixed"]
     local = errors[..., SPREAD_STEPS] * directions[..., SPREAD_STEPS].conj()
-    learned = (np.exp(outputs.spreads) * units[:, :, None, SPREAD_STEPS]) ** 2
+    learned = (np.exp(outputs.spreads.clip(max=_WIDEST)) * units[:, :, None, SPREAD_STEPS]) ** 2
     variances = learned + LEAST_STD**2
     squares = np.stack([local.real, local.imag], axis=2) ** 2 / variances
     total = squares.sum(axis=2, keepdims=True)

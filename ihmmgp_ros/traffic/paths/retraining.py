@@ -14,13 +14,13 @@ from ihmmgp_ros.traffic.paths.predictor import RECALLED_SAMPLE, PathPredictor
 from ihmmgp_ros.traffic.paths.recall import recall
 from ihmmgp_ros.traffic.paths.situations import SITUATION_COLUMNS, situations
 from ihmmgp_ros.traffic.paths.surroundings import describe_surroundings
-from ihmmgp_ros.traffic.paths.trainer import KEPT_EXAMPLES
 from ihmmgp_ros.traffic.sites.forecast.pattern_history import PatternHistory
 from ihmmgp_ros.traffic.sites.site_map import SiteMap
 from ihmmgp_ros.traffic.tracking.motion import BLOCK, STANDING_SPEEDS
 from ihmmgp_ros.traffic.tracking.track_table import USUAL_SIZES
 
 _SITES = 6  # the busiest; each must be read from disk
+_EXAMPLES, _HASTE = 20_000, 4.0  # and the factor on the rate, since a frozen model gets no later chance
 # Snippets say nothing of the tracker, so it is taken for a good one at 10 Hz, and the road for a town's.
 _TRACKED = {"age": 7.5, "samples": 75, "covariance": 0.03**2, "step_noise": 0.03, "top_speed": 12.0}
 
@@ -31,8 +31,8 @@ def train_on_snippets(predictor: PathPredictor, site_map: SiteMap, frame_duratio
     busiest = Counter(filter(site_map.sites.__contains__, snippets["site"].tolist())).most_common(_SITES)
     for site_id, _ in busiest:
         own, history = snippets.compress(snippets["site"] == site_id), site_map.sites[site_id].model.history
-        frames += _samples(predictor.index, own, history, frame_duration, KEPT_EXAMPLES // len(busiest))
-    predictor.learn_from(frames)
+        frames += _samples(predictor.index, own, history, frame_duration, _EXAMPLES // len(busiest))
+    predictor.learn_from(frames, _HASTE)
     predictor.trainer.forget_examples()
 
 
