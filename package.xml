@@ -1,7 +1,7 @@
 <?xml version="1.0"?>
 <package format="3">
   <name>ihmmgp_ros</name>
-  <version>0.2.0</version>
+  <version>0.3.0</version>
   <description>Learns an intersection's recurring traffic patterns online, from tracked vehicles alone</description>
   <maintainer email="maintainers@users.noreply.ihmmgpros.example">Ihmmgpros maintainers</maintainer>
   <license>Apache-2.0</license>

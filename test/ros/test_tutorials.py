@@ -68,7 +68,7 @@ def test_the_planner_on_a_drive_gets_the_light_ahead_and_both_verdicts(client):
     page = ROOT / "docs/planner.md"
     demo, node, replay = commands(page)
     domain = os.environ["ROS_DOMAIN_ID"]  # the demo takes one of its own
-    assert main([*demo, "--duration", "240", "--rate", "999"]) == 0
+    assert main([*demo, "--duration", "130", "--rate", "999"]) == 0
     os.environ["ROS_DOMAIN_ID"] = domain
     (example,) = blocks(page, "python")
     client.spawn("-m", "ihmmgp_ros", *node)

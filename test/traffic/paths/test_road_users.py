@@ -229,6 +229,7 @@ def test_noise_and_hard_braking_replace_no_velocity():
 
 
 def test_a_yaw_is_turned_into_the_fixed_frame():
+    still = batches_of([standing("me", 9)])
     batches = [
         replace(
             b,
@@ -236,7 +237,17 @@ def test_a_yaw_is_turned_into_the_fixed_frame():
             transforms=[Transform.level(b.stamp_ns, "map", "lidar", 5, 0, 1.0)],
             yaw=[0.5],
         )
-        for b in batches_of([standing("me", 9)])
+        for b in still
     ]
-    ends = offsets_of(answers_to(batches)[-1])[:, AT_5S]
-    assert abs(np.angle(ends[abs(ends) > 5]) - 1.5).min() < 0.01
+    paths, in_map = (answers_to(each)[-1] for each in (batches, with_values(still, yaw={"": 1.5})))
+    np.testing.assert_allclose(paths.yaws, 1.5, atol=1e-6)
+    np.testing.assert_allclose(offsets_of(paths), offsets_of(in_map), atol=0.01)
+    assert abs(offsets_of(paths)[:, AT_5S]).max() > 5
+
+
+def test_noise_that_seems_to_move_a_waiting_car_does_not_turn_it_round():
+    batches = with_values(batches_of([standing("me", 9, duration=8)], noise=1), yaw={"": 0.0})
+    batches[40:43] = [replace(each, velocities=[[-1.2, 0]]) for each in batches[40:43]]
+    answers = answers_to(batches)
+    assert abs(answers[42].yaws[0]) > 2
+    assert answers[-1].yaws[0] == 0
