@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from ihmmgp_ros.arrays import Bools, Floats, Ints, Points, Strings, as_pairs, as_points, forward_filled, unit
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.traffic.results import PATH_STEP, Paths
+from ihmmgp_ros.traffic.results import Paths
 from ihmmgp_ros.traffic.tracks import NANOSECONDS
 
 LENGTH, WIDTH = 4.7, 1.9
@@ -33,7 +33,7 @@ _FARTHEST = 1e8  # m
 _PATHS_AT_ONCE = 128  # their intermediate arrays fit in the processor's cache
 
 # Errors have a sharper peak and longer tails than a Gaussian's, so each axis takes Laplace's distribution.
-_COUNT, _FINEST, _GROWTH = 31, 0.35, 0.21
+_COUNT, _FINEST, _GROWTH = 31, 0.35, 0.21  # the deviations are densest where they are likeliest
 _DEVIATIONS = _FINEST * np.sinh(_GROWTH * (np.arange(_COUNT) - _COUNT // 2))
 _EDGES = math.sqrt(2) * (_DEVIATIONS[1:] + _DEVIATIONS[:-1]) / 2
 _WEIGHTS = np.diff(np.sign(_EDGES) * -np.expm1(-np.abs(_EDGES)), prepend=-1, append=1).astype(np.float32) / 2
@@ -81,6 +81,7 @@ class _Routes(NamedTuple):
     progress: Floats
     stds: Floats  # (2, c, s) along and across
     ages: Floats  # (c, 1) seconds from their own stamps to the latest
+    step: float  # s between points
 
 
 class _Overlaps(NamedTuple):
@@ -190,11 +191,8 @@ def _swept(times: Floats, centres: Points, length: float, width: float, yaw: flo
 
 def _least_gaps(paths: Paths, sizes: Floats, plan: _Plan) -> Floats:
     """Return the (r,) metres between a box around the plan and the nearest around a step of each path."""
-    back = plan.headings[len(plan.times) // 2].conjugate() or 1
-    ours, theirs = (
-        (plan.centres - plan.centres[0]) * back,
-        (as_points(paths.positions) - plan.centres[0]) * back,
-    )
+    origin, back = plan.centres[0], plan.headings[len(plan.times) // 2].conjugate() or 1
+    ours, theirs = (plan.centres - origin) * back, (as_points(paths.positions) - origin) * back
     ours, theirs = np.array([ours.real, ours.imag]), np.array([theirs.real, theirs.imag])
     turns = np.abs([(plan.headings * back).real, (plan.headings * back).imag])
     reaches = turns * plan.half_lengths + plan.half_width
@@ -225,7 +223,7 @@ def _routes(paths: Paths, rows: Ints) -> _Routes:
     stds = _stds(paths.covariances[rows], backwards)
     stds[:, (paths.modes[rows] == 0) & (paths.confidences[rows] < 1 - 1e-6)] *= _OWN_SHARE
     ages = (paths.stamps_ns.max() - paths.stamps_ns[rows, None]) / NANOSECONDS
-    return _Routes(points, headings, (steps * backwards).real.cumsum(axis=1), stds, ages)
+    return _Routes(points, headings, (steps * backwards).real.cumsum(axis=1), stds, ages, paths.horizons[1])
 
 
 def _overlaps(routes: _Routes, sizes: Floats, plan: _Plan) -> tuple[_Overlaps, Bools]:
@@ -233,9 +231,8 @@ def _overlaps(routes: _Routes, sizes: Floats, plan: _Plan) -> tuple[_Overlaps, B
     ours, theirs = ((each - plan.centres[0]).astype(np.complex64) for each in (plan.centres, routes.points))
     # Expanded, the squared distances that differ between a route's points take one matrix product.
     terms = np.stack([theirs.real, theirs.imag, theirs.real**2 + theirs.imag**2], axis=1)
-    nearest = (np.array([-2 * ours.real, -2 * ours.imag, np.ones(len(ours), np.float32)]).T @ terms).argmin(
-        axis=2
-    )
+    factors = np.array([-2 * ours.real, -2 * ours.imag, np.ones(len(ours), np.float32)]).T
+    nearest = (factors @ terms).argmin(axis=2)
     nearest += np.arange(0, theirs.size, theirs.shape[1])[:, None]
     headings = routes.headings.take(nearest)
     # Each rectangle of the plan, in the axes of the route where that comes nearest.
@@ -257,11 +254,10 @@ def _overlaps(routes: _Routes, sizes: Floats, plan: _Plan) -> tuple[_Overlaps, B
         middles, halves = aside * axes.imag / slopes, reaches / np.abs(slopes)
         enters, leaves = np.maximum(enters, middles - halves), np.minimum(leaves, middles + halves)
 
-    cosines = np.minimum(turns[:, 0].real, (plan.headings[0] * routes.headings[:, 0].conj()).real)
-    is_following = (np.maximum(-offsets[:, 0].real, np.abs(offsets[:, 0].imag)) < _HALF_LANE) & (
-        cosines > _SAME_WAY
-    )
     along, across = offsets.real, offsets.imag
+    is_following = (along[:, 0] > -_HALF_LANE) & (np.abs(across[:, 0]) < _HALF_LANE)
+    for own in (routes.headings[:, 0], headings[:, 0]):  # now, and when it gets there
+        is_following &= (plan.headings[0] * own.conj()).real > _SAME_WAY
     return _Overlaps(along + enters, along + leaves, across - sides, across + sides), is_following
 
 
@@ -270,11 +266,9 @@ def _deviations(routes: _Routes, overlaps: _Overlaps, times: Floats, margin: flo
 
     A road user is in time if it has entered by the end of the margin, and not left by its start.
     """
-    places = (times + routes.ages + np.array([-margin, margin, 0])[:, None, None]) / PATH_STEP
-    count = routes.points.shape[1]
-    places = (
-        np.minimum(np.maximum(places, 0), count - 1.001) + np.arange(0, routes.points.size, count)[:, None]
-    )
+    moments, count = times + routes.ages + np.array([-margin, margin, 0])[:, None, None], len(routes.points.T)
+    places = np.minimum(np.maximum(moments / routes.step, 0), count - 1)
+    places += np.arange(0, routes.points.size, count)[:, None]  # end to end, one interpolation serves all
     cells, (along, across) = np.arange(routes.points.size), routes.stds.reshape(2, -1)
     early, late = np.interp(places[:2], cells, routes.progress.ravel() + 1j * along)
     side_stds = np.interp(places[2], cells, across)
