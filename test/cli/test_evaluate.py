@@ -55,7 +55,7 @@ def test_the_figures_are_those_of_the_independent_scorers(shared, tmp_path):
 
     for theirs in scored_by("score_planner.py"):
         late = scores.xs(f"{theirs['group']}/late", level="group")
-        names = {"cases": "cases", "fde": "fde_5s", "min_fde": "min_fde_5s", "overrun_rate": "overrun"}
+        names = {"cases": "cases", "fde": "fde_5s", "min_fde": "min_fde_5s", "overrun_rate": "overrun_05"}
         found = [*late.loc[OURS, 5][[*names, "calibration_error"]], late.loc["constant_velocity", 5]["fde"]]
         assert found == pytest.approx(
             [theirs[name] for name in (*names.values(), "calibration", "cv_fde_5s")], abs=2e-3

@@ -22,7 +22,7 @@ def test_the_metrics_of_a_case_worked_by_hand():
     assert outcome([[0, 5, 12.1]], [1])["miss_rate"] == 1
 
 
-@pytest.mark.parametrize(("confidence", "overruns"), [(0.01, 1), (0.05, 0)])
+@pytest.mark.parametrize(("confidence", "overruns"), [(0.049, 1), (0.05, 0)])
 def test_an_unlikely_path_does_not_excuse_an_overrun(confidence, overruns):
     assert outcome([[0, 2, 4], [0, 5, 10]], [1 - confidence, confidence])["overrun_rate"] == overruns
 

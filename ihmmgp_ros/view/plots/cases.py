@@ -101,8 +101,9 @@ def _draw_case(axes: Axes, example: Example, points: int, colours: dict[str, str
     drawn = [truth := example.case.truth[0, :points] - start]
     axes.plot(truth.real, truth.imag, ".-", color=style.INK, linewidth=1.2, markersize=5, zorder=4)
     axes.plot(0, 0, "o", markerfacecolor="white", markeredgecolor=style.INK, markersize=7, zorder=5)
-    for name, own in example.case.predictions.items():
-        drawn += _draw_paths(axes, own, start, points, color=colours[name], zorder=2 + (name == OURS))
+    for number, (name, own) in enumerate(example.case.predictions.items()):
+        look = {"color": colours[name], "zorder": 2 + (name == OURS)}
+        drawn += _draw_paths(axes, own, start, points, max(number - 1, 0), **look)  # the second has one path
     places = np.concatenate(drawn)
     corners = np.array([(np.nanmin(axis), np.nanmax(axis)) for axis in (places.real, places.imag)])
     (x, y), reach = corners.mean(axis=1), max(0.7 * np.ptp(corners, axis=1).max(), _LEAST_REACH)
@@ -116,7 +117,9 @@ def _draw_case(axes: Axes, example: Example, points: int, colours: dict[str, str
     axes.plot(others[0].real, others[0].imag, "s", color=style.FAINT_INK, markersize=4, zorder=1)
 
 
-def _draw_paths(axes: Axes, own: Predictions, start: complex, points: int, **look: Any) -> list[Points]:
+def _draw_paths(
+    axes: Axes, own: Predictions, start: complex, points: int, column: int, **look: Any
+) -> list[Points]:
     """Draw one case's likely paths, each with its confidence and its last ellipse, and return them."""
     modes = np.flatnonzero(own.confidences[0] >= LIKELY)
     paths = own.paths[0, modes, :points] - start
@@ -124,13 +127,16 @@ def _draw_paths(axes: Axes, own: Predictions, start: complex, points: int, **loo
         width, opacity = (1.0, 0.6) if mode else (2.6, 1.0)
         look |= {"linewidth": width, "alpha": opacity, "markersize": 2.5 * width}
         axes.plot(path.real, path.imag, "o-", markevery=[-1], **look)
-        if len(modes) > 1:
-            text, end = f" {own.confidences[0, mode]:.0%}", (path[-1].real, path[-1].imag)
-            axes.annotate(text, end, va="bottom", fontsize=6.5, color=look["color"], zorder=6)
         if own.covariances is not None:
             factor = np.linalg.cholesky(own.covariances[0, mode, points - 1])
             x, y = factor @ [_CIRCLE.real, _CIRCLE.imag]
             axes.fill(path[-1].real + x, path[-1].imag + y, color=look["color"], alpha=0.1, zorder=1)
+    # Paths often end together, so their confidences stand in a column at the side.
+    ends, leader = paths[:, -1], {"arrowstyle": "-", "color": look["color"], "linewidth": 0.4, "alpha": 0.6}
+    for rank, row in enumerate(np.argsort(-ends.imag) if len(modes) > 1 else ()):
+        text, end = f"{own.confidences[0, modes[row]]:.0%}", (ends[row].real, ends[row].imag)
+        place = 0.9 - 0.13 * column, 0.94 - 0.07 * rank
+        axes.annotate(text, end, place, "data", "axes fraction", leader, fontsize=7, color=look["color"])
     return list(paths)
 
 
