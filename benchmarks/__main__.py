@@ -11,7 +11,7 @@ SHARING = ("soak", "signals", "trackers", "faults", "driving", "glosa", "planner
 """These give accuracies, or ratios of work done by turns, so two run at a time. The longest come first."""
 ALONE = (
     *("node", "answers", "latency", "saving", "paper_simulation"),
-    *("comparison", "tuning", "conversion", "fleet"),
+    *("comparison", "fleet"),
 )
 
 

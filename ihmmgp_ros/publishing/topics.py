@@ -155,7 +155,7 @@ class OutputTopics:
             if verdict := self.plans.latest:
                 spacing, patience = pipeline.parameters.field_spacing, pipeline.parameters.patience
                 canvas = Canvas(self._make, header, origin, spacing, patience)
-                array.markers.extend(plan_markers(canvas, verdict.route, verdict.conflicts))
+                array.markers.extend(plan_markers(canvas, verdict.route, verdict.conflicts, latest))
             yield "markers", array
 
     def field(self, pattern_id: int) -> Any:

@@ -4,6 +4,7 @@ import json
 import re
 import subprocess
 import sys
+from collections import Counter
 
 import pandas as pd
 import pytest
@@ -61,6 +62,7 @@ def test_the_figures_are_those_of_the_independent_scorers(shared, tmp_path):
             [theirs[name] for name in (*names.values(), "calibration", "cv_fde_5s")], abs=2e-3
         )
         own = benchmarked[theirs["group"]]
+        theirs |= {name: theirs[f"{name}_05"] for name in ("overrun", "unforeseen")}
         for name in own.keys() & theirs.keys() - {"p99_5s"}:
             assert own[name] == pytest.approx(theirs[name], abs=2e-3, nan_ok=True), name
     assert theirs["group"] == "vehicle"
@@ -113,6 +115,14 @@ def test_it_learns_through_many_recordings_and_the_page_shows_the_worst_cases(da
     assert (
         area(pixels, to_rgb(predictor_colours([OURS])[OURS])) > 1500
     )  # how much depends on which cases are worst
+
+
+def test_the_worst_cases_are_not_all_from_the_first_minute(tmp_path):
+    write_table(tmp_path / "tracks.csv", intersection(200)[::5])
+    evaluate(tmp_path, tmp_path / "tracks.csv", "-p", "path_horizon=5")
+    page = (tmp_path / "evaluation.html").read_text()
+    minutes = Counter(float(each) // 60 for each in re.findall(r"\.csv</td><td>([\d.]+)</td>", page))
+    assert (minutes.total(), minutes[0]) == (8, 2)
 
 
 def test_a_frozen_model_scores_alike_on_any_workers_and_names_what_it_has_seen(days, tmp_path, caplog):

@@ -1,8 +1,7 @@
 """Turns shapes and text into Marker messages, one for each namespace and id."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -50,23 +49,8 @@ _LAYERS = {
 
 
 @dataclass(frozen=True)
-class Drawing:
-    """What a marker shows.
-
-    Attributes:
-        namespace: Which marker it is.
-        anchor: (2,) the position to which its points are relative, in the header's frame.
-        fields: The marker's points, colours or text. Empty if there is nothing to show.
-    """
-
-    namespace: str
-    anchor: Floats
-    fields: Mapping[str, Any]
-
-
-@dataclass(frozen=True)
 class Canvas:
-    """Makes the markers of one frame, from map coordinates.
+    """Makes the markers of one frame, from map coordinates. Each is to be replaced within its `period`.
 
     Attributes:
         origin: The map position of the header frame's (0, 0).
@@ -83,11 +67,11 @@ class Canvas:
     marker_id: int = 0
     ground: float = 0.0
 
-    def shapes(self, namespace: str, shapes: Shapes) -> Drawing:
-        """Make the messages of some shapes' points and colours."""
+    def shapes(self, namespace: str, shapes: Shapes, period: float = 0.0) -> Any:
+        """Return the marker of some shapes. With none, it deletes."""
         count, corners, _ = shapes.corners.shape
         if not count:
-            return Drawing(namespace, np.zeros(2), {})
+            return self.deletion(namespace)
         make, positions = self.make, shapes.corners.reshape(-1, 2) - self.origin
         anchor = np.round(positions[0], -2) if np.abs(positions[0]).max() > _NEAR else np.zeros(2)
         point_class = type(make("geometry_msgs/msg/Point"))  # faster than the factory
@@ -96,42 +80,42 @@ class Canvas:
         levels = np.rint(shapes.colours * _SHADES)
         # RViz would light, and so darken, triangles of one colour.
         if (levels == levels[0]).all() and _LAYERS[namespace].kind != _TRIANGLE_LIST:
-            return Drawing(namespace, anchor, {"points": points, "color": _tint(make, *levels[0].tolist())})
+            return self._added(
+                namespace, anchor, period, points=points, color=_tint(make, *levels[0].tolist())
+            )
         tints = [tint for row in levels.tolist() for tint in [_tint(make, *row)] * corners]
         # RViz may multiply the points' opacity by the marker's, or blend only if that is below 1.
         opacity = _SHADES if levels[:, 3].min() == _SHADES else _SHADES - 1
         overall = _tint(make, _SHADES, _SHADES, _SHADES, opacity)
-        return Drawing(namespace, anchor, {"points": points, "colors": tints, "color": overall})
+        return self._added(namespace, anchor, period, points=points, colors=tints, color=overall)
 
-    def text(self, namespace: str, text: str, position: Floats, colour: Colour) -> Drawing:
+    def text(self, namespace: str, text: str, position: Floats, colour: Colour, period: float = 0.0) -> Any:
         """Centre text on a map position."""
         red, green, blue = colour
         tint = self.make("std_msgs/msg/ColorRGBA", r=red, g=green, b=blue, a=1.0)
-        return Drawing(namespace, position - self.origin, {"text": text, "color": tint})
+        return self._added(namespace, position - self.origin, period, text=text, color=tint)
 
-    def marker(self, drawing: Drawing, period: float = 0.0) -> Any:
-        """Return a Marker that is to be replaced within `period` seconds. An empty drawing deletes."""
-        make, layer = self.make, _LAYERS[drawing.namespace]
-        marker = partial(
-            make,
-            "visualization_msgs/msg/Marker",
-            header=self.header,
-            ns=drawing.namespace,
-            id=self.marker_id,
-            type=layer.kind,
-        )
-        if not drawing.fields:
-            return marker(action=_DELETE)
-        x, y = drawing.anchor.tolist()
+    def deletion(self, namespace: str) -> Any:
+        """Return the marker that takes one away."""
+        return self._marker(namespace, action=_DELETE)
+
+    def _marker(self, namespace: str, **fields: Any) -> Any:
+        identity = {"header": self.header, "ns": namespace, "id": self.marker_id}
+        return self.make("visualization_msgs/msg/Marker", type=_LAYERS[namespace].kind, **identity, **fields)
+
+    def _added(self, namespace: str, anchor: Floats, period: float, **fields: Any) -> Any:
+        """Any points are relative to the (2,) anchor, which is in the header's frame."""
+        make, layer, (x, y) = self.make, _LAYERS[namespace], anchor.tolist()
         position = make("geometry_msgs/msg/Point", x=x, y=y, z=self.ground + layer.height * self.spacing)
         scale = [size * self.spacing for size in layer.scale] if layer.scale else [1.0, 1.0, 1.0]
         seconds, nanoseconds = divmod(to_nanoseconds(period + self.patience), NANOSECONDS)
-        return marker(
+        return self._marker(
+            namespace,
             action=_ADD,
             pose=make("geometry_msgs/msg/Pose", position=position),
             scale=make("geometry_msgs/msg/Vector3", **dict(zip("xyz", scale, strict=True))),
             lifetime=make("builtin_interfaces/msg/Duration", sec=seconds, nanosec=nanoseconds),
-            **drawing.fields,
+            **fields,
         )
 
 

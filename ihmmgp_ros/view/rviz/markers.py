@@ -26,7 +26,7 @@ from ihmmgp_ros.traffic.results import (
 from ihmmgp_ros.traffic.tracks import Transform, to_nanoseconds
 from ihmmgp_ros.view import shapes
 from ihmmgp_ros.view.colours import EGO, GROUND, NEUTRAL, pattern_colours, signal_colours
-from ihmmgp_ros.view.rviz.canvas import TEXT_SIZE, Canvas, Drawing
+from ihmmgp_ros.view.rviz.canvas import TEXT_SIZE, Canvas
 from ihmmgp_ros.view.rviz.road_users import VehicleBodies, path_segments
 from ihmmgp_ros.view.sequence import likeliest
 
@@ -111,18 +111,16 @@ class MarkerBuilder:
             text = (f"Site {site.site_id}\n" if name_sites else "") + describe(seen.state, seen.forecast)
             text += describe_signals(result.signals, site.site_id)
             colour = pattern_colours(site.pattern_ids).get(field.pattern_id, NEUTRAL)
-            label = own.text("label", text, cached.label_position, colour)
-            markers.append(own.marker(label))
+            markers.append(own.text("label", text, cached.label_position, colour))
             # A site's road is level, and must not hide the vehicles and paths on its lower side.
             floors = np.where(seen.observed, np.maximum(floors, site.height), floors)
         for site_id in list(self._site_markers)[: -len(result.sites) - _SPARE_SITES]:
             del self._site_markers[site_id]
 
-        drawings = (
+        markers += (
             canvas.shapes("paths", path_segments(result.paths, spacing, frame.heights, floors)),
             canvas.shapes("vehicles", self._bodies.of(frame, spacing, np.maximum(frame.heights, floors))),
         )
-        markers += map(canvas.marker, drawings)
         markers += self._signal_markers.due_markers(canvas, result.signals, frame.end_ns)
         markers += self._signal_markers.distant_label(canvas, result)
         return self._make("visualization_msgs/msg/MarkerArray", markers=markers)
@@ -154,11 +152,8 @@ class _SiteMarkers:
         period, markers = self._period, []
         self._fields[field.pattern_id] = field
         if self._field_timer.take(frame.end_ns, period, field.pattern_id):
-            layers = {
-                "field": shapes.flow_arrows(field, self._parameters),
-                "queues": shapes.queue_spots(field),
-            }
-            markers += [canvas.marker(canvas.shapes(*layer), period) for layer in layers.items()]
+            markers.append(canvas.shapes("field", shapes.flow_arrows(field, self._parameters), period))
+            markers.append(canvas.shapes("queues", shapes.queue_spots(field), period))
         if self._road_timer.take(frame.end_ns, 2 * period if markers else period):
             for gone_id in self._fields.keys() - {field.pattern_id, *seen.site.pattern_ids.tolist()}:
                 del self._fields[gone_id]
@@ -166,7 +161,7 @@ class _SiteMarkers:
             traffic = road.corners.mean(axis=1) if len(road.corners) else frame.positions[seen.observed]
             traffic = traffic if len(traffic) else np.array([canvas.origin])
             self.label_position = _label_position(traffic, canvas.spacing)
-            markers.append(canvas.marker(canvas.shapes("road", road), 2 * period))
+            markers.append(canvas.shapes("road", road, 2 * period))
         return markers
 
 
@@ -183,7 +178,7 @@ class SignalMarkers:
         if not (signals.lines or had_bars):
             return []
         canvas = replace(canvas, spacing=_LANE_WIDTH)
-        markers = [canvas.marker(canvas.shapes("stop_lines", _bars(signals)))]
+        markers = [canvas.shapes("stop_lines", _bars(signals))]
 
         earlier, self._timers = self._timers, {}
         places = as_pairs(shapes.past_lines(signals.lines, shapes.BAR_DISTANCE))
@@ -193,11 +188,8 @@ class SignalMarkers:
             timer = self._timers[line.line_id] = earlier.pop(line.line_id, _SendTimer())
             if timer.take(now_ns, _COUNTDOWN_REFRESH, text):
                 own = replace(canvas, marker_id=line.line_id, ground=line.height)
-                markers.append(
-                    own.marker(own.text("countdowns", text, places[row], GROUND), _COUNTDOWN_REFRESH)
-                )
-        nothing = Drawing("countdowns", np.zeros(2), {})
-        return markers + [replace(canvas, marker_id=line_id).marker(nothing) for line_id in earlier]
+                markers.append(own.text("countdowns", text, places[row], GROUND, _COUNTDOWN_REFRESH))
+        return markers + [replace(canvas, marker_id=line_id).deletion("countdowns") for line_id in earlier]
 
     def distant_label(self, canvas: Canvas, result: FrameResult) -> list[Any]:
         """Name the light ahead beside the vehicle, until its site comes into view and has its own label."""
@@ -206,13 +198,13 @@ class SignalMarkers:
         distant = {line.line_id: row for row, line in enumerate(signals.lines) if line.site_id not in in_view}
         had_label, self._has_label = self._has_label, signals.ahead_id in distant
         if not (ego and self._has_label):
-            return [canvas.marker(Drawing("label", np.zeros(2), {}))] * had_label
+            return [canvas.deletion("label")] * had_label
         row = distant[signals.ahead_id]
         name, seconds = ("go", signals.until_stop) if signals.go[row] > 0.5 else ("stop", signals.until_go)
         words = f"probably {name} for {seconds[row]:.0f} s" if np.isfinite(seconds[row]) else "not known"
         text = f"light in {abs(complex(*signals.lines[row].position) - ego.position):.0f} m:\n{words}"
         place = as_pairs(np.array(ego.position + 1j * ego.heading * _LABEL_HALF_ROOM[0] * canvas.spacing))
-        return [replace(canvas, ground=ego.height).marker(canvas.text("label", text, place, NEUTRAL))]
+        return [replace(canvas, ground=ego.height).text("label", text, place, NEUTRAL)]
 
 
 def _bars(signals: Signals) -> shapes.Shapes:
