@@ -171,7 +171,8 @@ def test_the_rviz_config_shows_every_namespace_from_above():
     manager = yaml.safe_load((ROOT / "config/ihmmgp.rviz").read_text())["Visualization Manager"]
     displays = {display["Topic"]["Value"]: display for display in manager["Displays"]}
     assert displays.keys() == {"/ihmmgp/markers", "/tracks"}
-    assert displays["/ihmmgp/markers"]["Namespaces"] == dict.fromkeys(NAMESPACES | SIGNAL_NAMESPACES, True)
+    names = NAMESPACES | SIGNAL_NAMESPACES | {"plan", "conflicts"}
+    assert displays["/ihmmgp/markers"]["Namespaces"] == dict.fromkeys(names, True)
     assert manager["Global Options"]["Fixed Frame"] == "map"
     assert manager["Views"]["Current"]["Class"] == "rviz_default_plugins/TopDownOrtho"
     assert manager["Views"]["Current"]["Target Frame"] == "ihmmgp_view"
