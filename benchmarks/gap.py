@@ -35,11 +35,8 @@ COUNT, WARM_UP = 60, 240  # turns, and seconds before the first
 SEED = 1  # the defaults were chosen on others
 PATIENCE, NEAR_MISS = 40.0, 1.0  # s of standing, and of post-encroachment time
 VIEW, NOISE = 85.0, np.array([0.08, 0.25])[:, None, None]  # m; m and m/s
-TIMES, PLAN, SPARE = (
-    STEP * np.arange(41),
-    31,
-    12,
-)  # the steps of an outcome, of a plan, and that test it unused
+TIMES, PLAN = STEP * np.arange(41), 31  # those of an outcome, and how many of them a plan has
+SPARE = 12  # steps before each turn that test the probabilities, on traffic that nobody disturbs
 SPEEDS = np.minimum(1.8 * TIMES, 9)
 _POSE = (constants.VAR_POSITION, constants.VAR_ANGLE, constants.VAR_SPEED)
 _HEEDLESS = 0b100000  # a speed mode, in which SUMO neither gives way nor keeps its distance
@@ -77,9 +74,8 @@ class Junction:
         self.steps.append(poses)
         ids = [name for name in poses if name != "ego"]
         places, headings, speeds = np.array([poses[name] for name in ids]).reshape(-1, 3).T
-        seen = as_pairs(np.array([places, headings * speeds])) + self._random.normal(
-            0, NOISE, (2, len(ids), 2)
-        )
+        noise = self._random.normal(0, NOISE, (2, len(ids), 2))
+        seen = as_pairs(np.array([places, headings * speeds])) + noise
         if self._planner == "find_conflicts":
             answers = list[LatestPaths]()
             batch = TrackBatch(round(len(self.steps) * STEP * 1e9), ids, *seen, yaw=np.angle(headings))
@@ -92,9 +88,7 @@ class Junction:
             places, velocities = seen @ (1, 1j)
             steady = places[:, None] + (velocities * (abs(velocities) > 1))[:, None] * TIMES
             times = encroachment_times(self._plan, steady, headings[:, None].repeat(len(TIMES), axis=1))
-            return all(
-                time > MARGIN or self._follows(name) for name, time in zip(ids, times, strict=True)
-            ), {}
+            return all(self._follows(ids[row]) for row in np.flatnonzero(times <= MARGIN)), {}
         return False, {}
 
     def turn(self) -> tuple[float, float]:
