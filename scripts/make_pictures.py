@@ -13,7 +13,7 @@ from ihmmgp_ros.view import plots
 SCRIPTS = Path(__file__).resolve().parent
 IMAGES = SCRIPTS.parent / "docs/images"
 PATTERNS = IMAGES / "patterns.png"
-RVIZ_OPTIONS = {"rviz.png": "--at 857 --scale 8", "drive.png": "--drive --at 1376 --scale 8"}
+RVIZ_OPTIONS = {"rviz.png": "--at 857 --scale 8", "drive.png": "--drive --at 580.5 --scale 8"}
 
 
 def main() -> None:
