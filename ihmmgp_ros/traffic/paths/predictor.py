@@ -22,7 +22,7 @@ from ihmmgp_ros.traffic.paths.samples import BATCH_FRAMES, SAMPLE_COLUMNS, Sampl
 from ihmmgp_ros.traffic.paths.search_cache import SearchCache
 from ihmmgp_ros.traffic.paths.situations import describe_lights, is_in_traffic, own_inputs, situations
 from ihmmgp_ros.traffic.paths.snippets import make_snippets
-from ihmmgp_ros.traffic.paths.surroundings import describe_surroundings
+from ihmmgp_ros.traffic.paths.surroundings import OTHER_SIDEWAYS, describe_surroundings
 from ihmmgp_ros.traffic.paths.trainer import Trainer
 from ihmmgp_ros.traffic.results import PATH_STEP, Paths
 from ihmmgp_ros.traffic.signals.in_view import SignalsInView
@@ -113,7 +113,9 @@ class PathPredictor(Stateful):
     ) -> Paths:
         """Return the paths of a message's (n,) tracks, some of which the model sees. Nothing is learned."""
         tracks, others = self._describe(users, statuses, ego)
-        tracks["light"] *= is_seen.any()  # if the model sees none, they may not be on its map at all
+        if not is_seen.any():
+            # They may be on no map, and have no past, so nothing says where a light is or the road bends.
+            tracks["light"] = others[:, -OTHER_SIDEWAYS:] = 0
         self._answered = tracks, others, is_seen & ~tracks["is_parked"]
         self._search_again(*self._answered, older_than=_TOO_OLD)
         snippets, speeds, onward = self._searches.of(tracks, self._answered[2])
