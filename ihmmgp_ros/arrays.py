@@ -41,6 +41,11 @@ def unit(vectors: Points) -> Points:
     return np.asarray(vectors * (1 / np.maximum(np.abs(vectors), 1e-12)))
 
 
+def axes_of(headings: Points) -> Points:
+    """Return the x axes of those with these headings or, where none is known, the map's."""
+    return np.asarray(headings + (headings == 0))
+
+
 def forward_filled(vectors: Points) -> Points:
     """Replace each zero among (r, s) vectors with the last one before it in its row that is not."""
     is_kept = vectors != 0

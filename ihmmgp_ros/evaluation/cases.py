@@ -172,7 +172,10 @@ class Examples:
         firsts = np.sort(np.unique(cases.rows["key"][order], return_index=True)[1])[: self.count]
         nothing = np.zeros(0, complex)
         new = [Example(priorities[row], cases[row[None]], source, nothing, nothing) for row in order[firsts]]
-        best = (each if len(each.road) else _set_among(each, cases, index) for each in self.merged(new).kept)
+        best = (
+            each if len(each.road) else _with_surroundings(each, cases, index)
+            for each in self.merged(new).kept
+        )
         return Examples(self.count, tuple(best))
 
     def merged(self, others: Iterable[Example]) -> Examples:
@@ -188,7 +191,7 @@ class Examples:
         return Examples(self.count, tuple(sorted(chosen, key=lambda each: -each.priority)))
 
 
-def _set_among(example: Example, cases: Cases, index: SnippetIndex) -> Example:
+def _with_surroundings(example: Example, cases: Cases, index: SnippetIndex) -> Example:
     """Add its neighbours and its road, given the cases of the frames around it."""
     row, places = example.case.rows[0], cases.rows["position"]
     is_near = np.abs(places - row["position"]) < _SURROUNDINGS

@@ -33,9 +33,7 @@ from ihmmgp_ros.traffic.results import (
     VelocityField,
 )
 from ihmmgp_ros.traffic.tracks import DEFAULT_FRAME_ID, Transform
-from ihmmgp_ros.view.rviz.canvas import Canvas
 from ihmmgp_ros.view.rviz.markers import MarkerBuilder, Viewpoint
-from ihmmgp_ros.view.rviz.plan import plan_markers
 
 NODE_NAME = "ihmmgp"
 
@@ -151,11 +149,10 @@ class OutputTopics:
             yield "field", _make_field(self._make, header, field, origin)
         if "markers" in wanted:
             fields = self._other_fields(latest) | {latest.site_id: field}
-            array = self._markers.build(header, latest, fields, origin, name_sites=pipeline.is_divided)
-            if verdict := self.plans.latest:
-                spacing, patience = pipeline.parameters.field_spacing, pipeline.parameters.patience
-                canvas = Canvas(self._make, header, origin, spacing, patience)
-                array.markers.extend(plan_markers(canvas, verdict.route, verdict.conflicts, latest))
+            plan = (verdict.route, verdict.conflicts) if (verdict := self.plans.latest) else None
+            array = self._markers.build(
+                header, latest, fields, origin, name_sites=pipeline.is_divided, plan=plan
+            )
             yield "markers", array
 
     def field(self, pattern_id: int) -> Any:

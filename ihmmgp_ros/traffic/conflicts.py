@@ -13,7 +13,18 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ihmmgp_ros.arrays import Bools, Floats, Ints, Points, Strings, as_pairs, as_points, forward_filled, unit
+from ihmmgp_ros.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    Points,
+    Strings,
+    as_pairs,
+    as_points,
+    axes_of,
+    forward_filled,
+    unit,
+)
 from ihmmgp_ros.errors import InputError
 from ihmmgp_ros.traffic.results import Paths
 from ihmmgp_ros.traffic.tracks import NANOSECONDS
@@ -219,7 +230,7 @@ def _routes(paths: Paths, rows: Ints) -> _Routes:
     if paths.yaws is not None:
         np.copyto(moves[:, 0], np.exp(1j * paths.yaws[rows]), where=np.isfinite(paths.yaws[rows]))
     headings = forward_filled(unit(moves))
-    backwards = headings.conj() + (headings == 0)
+    backwards = axes_of(headings).conj()
     stds = _stds(paths.covariances[rows], backwards)
     stds[:, (paths.modes[rows] == 0) & (paths.confidences[rows] < 1 - 1e-6)] *= _OWN_SHARE
     ages = (paths.stamps_ns.max() - paths.stamps_ns[rows, None]) / NANOSECONDS
@@ -236,9 +247,9 @@ def _overlaps(routes: _Routes, sizes: Floats, plan: _Plan) -> tuple[_Overlaps, B
     nearest += np.arange(0, theirs.size, theirs.shape[1])[:, None]
     headings = routes.headings.take(nearest)
     # Each rectangle of the plan, in the axes of the route where that comes nearest.
-    backwards = headings.conj() + (headings == 0)
+    backwards = axes_of(headings).conj()
     offsets = (ours - theirs.take(nearest)) * backwards + routes.progress.take(nearest)
-    turns = (plan.headings + (plan.headings == 0)) * backwards
+    turns = axes_of(plan.headings) * backwards
     cosines, sines = np.abs(turns.real), np.abs(turns.imag)
     lengths, widths = np.where(headings == 0, sizes @ [[0.25], [0.25]], sizes.T[..., None] / 2)
 

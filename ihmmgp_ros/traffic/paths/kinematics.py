@@ -54,11 +54,6 @@ def limit_turns(lengths: Singles, angles: Singles, classes: Ints) -> Singles:
     return np.asarray(np.maximum(np.maximum.accumulate(angles + limits, axis=2), 0) - limits)
 
 
-def axes_of(headings: Points) -> Points:
-    """Return the tracks' own x axes: their headings or, where none is known, the map's."""
-    return np.asarray(headings + (headings == 0))
-
-
 def directions_of(angles: Singles) -> Points:
     """Return exp(i angles), many times faster than numpy's complex function."""
     directions = np.empty(angles.shape, np.result_type(angles, np.complex64))

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Records, Singles, make_records
+from ihmmgp_ros.arrays import Records, Singles, axes_of, make_records
 from ihmmgp_ros.traffic.paths.index import NEIGHBOURS
 from ihmmgp_ros.traffic.paths.kinematics import (
     CREEP,
     STEPS,
     SUMS,
     TYPICAL_STEP,
-    axes_of,
     directions_of,
     route_spacings,
     usual_errors,

@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Floats, Points, Records, Singles, Strings
+from ihmmgp_ros.arrays import Floats, Points, Records, Singles, Strings, axes_of
 from ihmmgp_ros.traffic.paths.blocking import keep_behind
 from ihmmgp_ros.traffic.paths.kinematics import (
     ACCELERATIONS,
@@ -14,7 +14,6 @@ from ihmmgp_ros.traffic.paths.kinematics import (
     STEPS,
     TIMES,
     TYPICAL_STEP,
-    axes_of,
     directions_of,
     limit_turns,
     usual_errors,

@@ -134,12 +134,12 @@ class PathPredictor(Stateful):
         if len(samples := self._queue.pop_all()):
             self._learn(samples)
 
-    def learn_from(self, frames: Sequence[Records], haste: float = 1.0) -> Records:
+    def learn_from(self, frames: Sequence[Records], rate_factor: float = 1.0) -> Records:
         """Train on some frames' complete RECALLED_SAMPLEs in order of time, and return their PATH_ERROR."""
         frames, errors = sorted(frames, key=lambda samples: samples["end_ns"][0]), [np.zeros(0, PATH_ERROR)]
         for start in range(0, len(frames), BATCH_FRAMES):
             errors.append(self._add_examples(join(*frames[start : start + BATCH_FRAMES])))
-            while self.trainer.step(haste):
+            while self.trainer.step(rate_factor):
                 pass
         return join(*errors)
 

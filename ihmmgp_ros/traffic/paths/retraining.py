@@ -20,7 +20,7 @@ from ihmmgp_ros.traffic.tracking.motion import BLOCK, STANDING_SPEEDS
 from ihmmgp_ros.traffic.tracking.track_table import USUAL_SIZES
 
 _SITES = 6  # the busiest; each must be read from disk
-_EXAMPLES, _HASTE = 20_000, 4.0  # and the factor on the rate, since a frozen model gets no later chance
+_EXAMPLES, _RATE_FACTOR = 20_000, 4.0  # a frozen model gets no later chance, so it trains hard
 # Snippets say nothing of the tracker, so it is taken for a good one at 10 Hz, and the road for a town's.
 _TRACKED = {"age": 7.5, "samples": 75, "covariance": 0.03**2, "step_noise": 0.03, "top_speed": 12.0}
 
@@ -32,7 +32,7 @@ def train_on_snippets(predictor: PathPredictor, site_map: SiteMap, frame_duratio
     for site_id, _ in busiest:
         own, history = snippets.compress(snippets["site"] == site_id), site_map.sites[site_id].model.history
         frames += _samples(predictor.index, own, history, frame_duration, _EXAMPLES // len(busiest))
-    predictor.learn_from(frames, _HASTE)
+    predictor.learn_from(frames, _RATE_FACTOR)
     predictor.trainer.forget_examples()
 
 

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.special import expit
 
-from ihmmgp_ros.arrays import Bools, Floats, Ints, Records, Singles, make_records
+from ihmmgp_ros.arrays import Bools, Floats, Ints, Records, Singles, axes_of, make_records
 from ihmmgp_ros.traffic.frames import Frame, TrackStatus, is_inside
 from ihmmgp_ros.traffic.parameters import Parameters
-from ihmmgp_ros.traffic.paths.kinematics import ACCELERATIONS, BRAKINGS, RADII, axes_of
+from ihmmgp_ros.traffic.paths.kinematics import ACCELERATIONS, BRAKINGS, RADII
 from ihmmgp_ros.traffic.signals.in_view import SignalsInView
 from ihmmgp_ros.traffic.tracking.motion import noise_speeds
 from ihmmgp_ros.traffic.tracks import NANOSECONDS, RoadUserClass

@@ -85,7 +85,7 @@ class Trainer(Stateful):
         """Keep the weights alone."""
         self._calibration[:] = self._added = self._replays_due = 0
 
-    def step(self, haste: float = 1.0) -> bool:
+    def step(self, rate_factor: float = 1.0) -> bool:
         """Take one step if one is due, at so many times the usual rate, and say whether it was."""
         if self._replays_due < _BATCH or self._added < _LEAST_EXAMPLES:
             return False
@@ -108,7 +108,7 @@ class Trainer(Stateful):
         gradient *= gradient
         gradient += 1e-14
         _move(square, gradient, 1 - _MEMORY)
-        saxpy(np.divide(mean, np.sqrt(square, out=gradient), out=gradient), weights, a=-haste * _RATE)
+        saxpy(np.divide(mean, np.sqrt(square, out=gradient), out=gradient), weights, a=-rate_factor * _RATE)
         _move(weights, pretrained(), _ANCHOR)
         _move(average, weights, _AVERAGING)
         return True

@@ -10,6 +10,7 @@ import numpy as np
 
 from ihmmgp_ros.arrays import Floats, as_pairs
 from ihmmgp_ros.formats.messages.factory import MessageFactory
+from ihmmgp_ros.traffic.conflicts import Conflicts
 from ihmmgp_ros.traffic.frames import Frame
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.results import (
@@ -27,6 +28,7 @@ from ihmmgp_ros.traffic.tracks import Transform, to_nanoseconds
 from ihmmgp_ros.view import shapes
 from ihmmgp_ros.view.colours import EGO, GROUND, NEUTRAL, pattern_colours, signal_colours
 from ihmmgp_ros.view.rviz.canvas import TEXT_SIZE, Canvas
+from ihmmgp_ros.view.rviz.plan import plan_markers
 from ihmmgp_ros.view.rviz.road_users import VehicleBodies, path_segments
 from ihmmgp_ros.view.sequence import likeliest
 
@@ -94,6 +96,7 @@ class MarkerBuilder:
         origin: tuple[float, float],
         *,
         name_sites: bool = False,
+        plan: tuple[Floats, Conflicts] | None = None,
     ) -> Any:
         """Return a MarkerArray, given the fields by site. `origin` is the header frame's (0, 0)."""
         if (header.frame_id, origin) != self._coordinates:
@@ -123,6 +126,7 @@ class MarkerBuilder:
         )
         markers += self._signal_markers.due_markers(canvas, result.signals, frame.end_ns)
         markers += self._signal_markers.distant_label(canvas, result)
+        markers += plan_markers(canvas, *plan, result) if plan else []
         return self._make("visualization_msgs/msg/MarkerArray", markers=markers)
 
     def _markers_of(self, site_id: int) -> _SiteMarkers:
