@@ -5,7 +5,7 @@ import pytest
 
 pytest.importorskip("sumo")
 
-from ihmmgp_ros.traffic.paths.loss import inputs_of
+from ihmmgp_ros.traffic.paths.loss import inputs_of, steps_of
 from ihmmgp_ros.traffic.paths.network import Network
 from ihmmgp_ros.traffic.paths.trainer import PRETRAINED
 from training import examples, pretraining, roads, towns, trackers
@@ -15,7 +15,7 @@ pytestmark = pytest.mark.slow
 
 def first_error(weights, cases):
     outputs = Network(weights).predict(inputs_of(cases))
-    ends = (outputs.lengths * np.exp(1j * outputs.angles))[:, 0, :10].sum(axis=1)
+    ends = steps_of(outputs, cases)[:, 0, :10].sum(axis=1)
     return np.abs(ends - cases["outcomes"][:, 9]).mean()
 
 

@@ -6,7 +6,9 @@ import numpy as np
 
 from ihmmgp_ros.arrays import Records, join
 from ihmmgp_ros.traffic import Parameters, Pipeline, TrackBatch
+from ihmmgp_ros.traffic.paths.kinematics import STEPS
 from ihmmgp_ros.traffic.paths.network import Outputs
+from ihmmgp_ros.traffic.paths.situations import PARKED
 from ihmmgp_ros.traffic.paths.trainer import Trainer
 from training.roads import roads
 from training.towns import town
@@ -19,7 +21,8 @@ _ROUND = [
     *[("fixed", 500), _ROADS, ("fixeds", 1300), ("actuated", 700), _ROADS, ("motorway", 150)],
     *[("prioritys", 400), _ROADS, ("fixed", 250), ("allway_stops", 200), _ROADS, ("fixeds", 200)],
 ]
-KINDS = [*_ROUND * 6, *[("priority", 800), ("priority", 800), ("fixed", 200)] * 6]
+_FIRST_MINUTES = [("fixed", 130), ("actuated", 130), ("fixed", 130), ("fixeds", 250)]
+KINDS = [*_ROUND * 6, *[("priority", 800), ("priority", 800), ("fixed", 200)] * 6, *_FIRST_MINUTES * 12]
 """Each scene's kind, and its longest duration in seconds."""
 _WHOLE = 400  # s; a grid that lasts no longer is seen whole, and another from a vehicle
 ONE_FIELD = Parameters(length_scale=1e4, noise_std=1e3, region=(-1e5, -1e5, 1e5, 1e5))
@@ -34,7 +37,7 @@ class _Collector(Trainer):
 
     def add(self, examples: Records) -> Outputs:
         self.examples.append(examples)
-        return Outputs(*np.zeros((len(Outputs._fields), len(examples), 1, 1), np.float32))
+        return Outputs(*np.zeros((len(Outputs._fields), len(examples), 1, STEPS), np.float32))
 
 
 def collect(batches: Iterable[TrackBatch], parameters: Parameters, most: int) -> Records:
@@ -68,7 +71,7 @@ def scene_examples(seed: int, number: int) -> Records:
     tracker = Tracker(random, is_sparse=is_whole and random.random() < 0.35)
     examples = collect(tracker.batches(trajectories, centres, reach), parameters, 3 * _MOST_EXAMPLES)
     # The choice rests on the inputs alone, or the confidences would be biased.
-    chances = np.where(examples["speed"] > 0, 1, _WAITING)
+    chances = np.where((examples["speed"] > 0) | (examples["own"][:, PARKED] > 0), 1, _WAITING)
     return examples[
         random.random(len(examples)) < chances * _MOST_EXAMPLES / max(chances.sum(), _MOST_EXAMPLES)
     ]

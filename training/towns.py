@@ -8,8 +8,10 @@ from xml.etree import ElementTree
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
+from scipy.spatial import cKDTree
 
 from benchmarks.sumo_scenes import run_sumo, write_xml
+from ihmmgp_ros.arrays import as_pairs
 from ihmmgp_ros.traffic import RoadUserClass
 from training.trajectories import STEP, Trajectory, waves
 
@@ -56,6 +58,8 @@ def town(layout: str, duration: float, random: np.random.Generator) -> tuple[lis
     trajectories = list(_trajectories(text, pace, random))
     for each in trajectories:
         each.points = _bent(each.points, bends)
+    if layout != "motorway" and random.random() < 0.4:
+        trajectories += list(_parked(trajectories, random))
     return trajectories, _bent(places, bends)
 
 
@@ -234,6 +238,22 @@ def _trajectories(text: str, pace: float, random: np.random.Generator) -> Iterat
         padded = np.pad(points, 39, "reflect", reflect_type="odd")
         points = gaussian_filter1d(padded, 8 if kind == RoadUserClass.PEDESTRIAN else smoothing)[39:-39]
         yield Trajectory(int(steps[0]), points, kind, length, headings[0])
+
+
+def _parked(traffic: list[Trajectory], random: np.random.Generator) -> Iterator[Trajectory]:
+    """Yield rows of cars along the kerb or further off, which look like queues and never leave."""
+    used = cKDTree(as_pairs(np.concatenate([each.points[::2] for each in traffic])))
+    steps, taken = max(each.first + len(each.points) for each in traffic), [np.inf]
+    for row in random.integers(len(traffic), size=random.integers(4, 16)):
+        points = traffic[row].points
+        way = np.r_[0, np.abs(np.diff(points)).cumsum()]
+        along = random.uniform(0, way[-1]) + random.uniform(5.5, 9, random.integers(1, 7)).cumsum()
+        places, ahead = (np.interp(along[along < way[-1] - 1] + each, way, points) for each in (0, 1))
+        aside = -1j * random.choice([random.uniform(2.6, 4), random.uniform(4, 14)])
+        for place, heading in zip(places + aside * (ahead - places), ahead - places, strict=True):
+            if used.query(as_pairs(place))[0] > 2.4 and np.abs(place - np.array(taken)).min() > 5:
+                taken.append(place)
+                yield Trajectory(0, np.full(steps, place), RoadUserClass.VEHICLE, 4.6, heading)
 
 
 def _bent(points: np.ndarray, bends: list[tuple[float, float, float]]) -> np.ndarray:

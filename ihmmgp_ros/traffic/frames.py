@@ -195,9 +195,9 @@ def is_inside(positions: Floats, region: Sequence[float]) -> Bools:
     return np.asarray(np.all((positions >= region[:2]) & (positions <= region[2:]), axis=1))
 
 
-def learned_share(count: int, turn: int) -> slice:
-    """Return which of so many road users to learn from. Of more than MOST_LEARNED, equal parts take turns."""
-    parts = max(math.ceil(count / MOST_LEARNED), 1)
+def learned_share(count: int, turn: int, most: int = MOST_LEARNED) -> slice:
+    """Return which of so many road users to learn from. If they are too many, equal parts take turns."""
+    parts = max(math.ceil(count / most), 1)
     return slice(turn % parts, None, parts)
 
 

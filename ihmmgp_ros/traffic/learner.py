@@ -147,8 +147,8 @@ class Learner(Stateful):
 
     def _paths_anywhere(self, ids: Strings, positions: Points, users: Records, ego: Ego | None) -> Paths:
         """Where the tracks are on the model's map is unknown, so no lane, snippet or light applies."""
-        statuses, nobody = np.full(len(users), TrackStatus.CONFIRMED.value), np.zeros(len(users), bool)
-        return self.predictor.answer(ids, positions, users, statuses, nobody, ego)
+        statuses = np.full(len(users), TrackStatus.CONFIRMED.value)
+        return self.predictor.answer(ids, positions, users, statuses, None, ego)
 
     def _step_site(self, view: SiteView, *, learn: bool) -> SiteResult:
         state, merged = view.site.step(view.observation, learn=learn)

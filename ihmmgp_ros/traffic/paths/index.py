@@ -1,12 +1,14 @@
 """The snippets of all tiles, and the k-NN search among them."""
 
+from collections import defaultdict
+
 import numpy as np
 
-from ihmmgp_ros.arrays import Floats, Ints, NamedArrays, Points, Records, by_prefix, join, nest
+from ihmmgp_ros.arrays import Ints, NamedArrays, Points, Records, Singles, by_prefix, join, nest
 from ihmmgp_ros.state import Arrays, DamagedStateError, Part, Stateful
 from ihmmgp_ros.traffic.grids import cell_key, cell_of
 from ihmmgp_ros.traffic.paths.penalties import Penalties
-from ihmmgp_ros.traffic.paths.snippets import SNIPPET, coordinates, situation_factors, squared_distances
+from ihmmgp_ros.traffic.paths.snippets import SNIPPET, situation_factors
 from ihmmgp_ros.traffic.paths.tiles import Tile
 from ihmmgp_ros.traffic.retention import Retention
 
@@ -55,19 +57,19 @@ class SnippetIndex(Stateful):
 
     def search(
         self, situations: Records, penalties: Penalties, count: int = NEIGHBOURS
-    ) -> tuple[Ints, Ints, Records, Floats]:
+    ) -> tuple[Ints, Ints, Records, Singles]:
         """Find up to `count` snippets near each situation, the nearest first.
 
         Returns:
             For each that was found: the situation's row, its rank, the snippet, and its squared distance.
         """
-        owners, candidates = self._candidates(situations, penalties, count)
-        own = situations.take(owners)
-        found = squared_distances(own, coordinates(candidates, 0j))
-        found += penalties.of(candidates["site"], candidates["frame"])
-        is_usable = (found < _TOO_FAR) & ((candidates["heading"] * own["heading"].conj()).real >= 0)
-        order = np.flatnonzero(is_usable)[np.lexsort((found[is_usable], owners[is_usable]))]
-        ranks = np.arange(len(order)) - np.searchsorted(owners[order], owners[order])
+        owners, candidates, found = self._candidates(situations, penalties, count)
+        is_usable = (found < _TOO_FAR) & (
+            (candidates["heading"] * situations["heading"][owners].conj()).real >= 0
+        )
+        order = is_usable.nonzero()[0]
+        order = order[(owners[order] * (2 * _TOO_FAR) + found[order]).argsort(kind="stable")]
+        ranks = np.arange(len(order)) - owners[order].searchsorted(owners[order])
         best = order[ranks < count]
         self._compact_an_idle_tile()
         return owners[best], ranks[ranks < count], candidates.take(best), found[best]
@@ -108,23 +110,25 @@ class SnippetIndex(Stateful):
             if not len(self._tiles[centre]):
                 raise DamagedStateError("one of its tiles has no snippets")
 
-    def _candidates(self, situations: Records, penalties: Penalties, count: int) -> tuple[Ints, Records]:
-        """Return pairs of a situation's row and a snippet, from the tiles within its reach."""
+    def _candidates(
+        self, situations: Records, penalties: Penalties, count: int
+    ) -> tuple[Ints, Records, Singles]:
+        """Return situations' rows, snippets from the tiles within their reach, and the squared distances."""
         nearby = _rows_by_tile(situations["position"][:, None] + _CORNERS)
         searches = [(self._tiles[centre], rows) for centre, rows in nearby.items() if centre in self._tiles]
         if not searches:
-            return np.empty(0, np.int64), np.empty(0, SNIPPET)
-        queries = np.concatenate([rows for _, rows in searches])
-        centres = np.repeat([tile.centre for tile, _ in searches], [len(rows) for _, rows in searches])
+            return np.empty(0, np.int64), np.empty(0, SNIPPET), np.empty(0, np.float32)
+        queries = np.array([row for _, rows in searches for row in rows])
+        centres = np.array([tile.centre for tile, rows in searches for _ in rows])
         factors = situation_factors(situations.take(queries), centres).astype(np.float32, order="C")
-        owners, candidates, first = [], [], 0
+        found, first = [], 0
         for tile, rows in searches:
-            pairs, snippets = tile.nearest(factors[first : first + len(rows)], count, penalties)
-            owners.append(queries[first + pairs])
-            candidates.append(snippets)
+            pairs, snippets, distances = tile.nearest(factors[first : first + len(rows)], count, penalties)
+            found.append((queries[first + pairs], snippets, distances))
             first += len(rows)
             self._last_used[tile.centre] = self._searches
-        return np.concatenate(owners), join(*candidates)
+        owners, candidates, all_distances = zip(*found, strict=True)
+        return np.concatenate(owners), join(*candidates), np.concatenate(all_distances)
 
     def _compact_an_idle_tile(self) -> None:
         self._searches += 1
@@ -170,13 +174,10 @@ def _centre(key: int) -> complex:
     return _SIDE * cell_of(key)
 
 
-def _rows_by_tile(points: Points) -> dict[complex, Ints]:
+def _rows_by_tile(points: Points) -> dict[complex, list[int]]:
     """Return, by the centre of each tile, the rows of (n, c) points that have a point in it."""
-    centres = _SIDE * np.rint(points / _SIDE) + 0j
-    centres, places = np.unique(centres, return_inverse=True)
-    pairs = np.unique(places.reshape(points.shape) * len(points) + np.arange(len(points))[:, None])
-    edges, rows = (
-        np.searchsorted(pairs, len(points) * np.arange(len(centres) + 1)).tolist(),
-        pairs % max(len(points), 1),
-    )
-    return {centre: rows[edges[tile] : edges[tile + 1]] for tile, centre in enumerate(centres.tolist())}
+    rows: defaultdict[complex, list[int]] = defaultdict(list)
+    for row, centres in enumerate((_SIDE * np.rint(points / _SIDE) + 0j).tolist()):
+        for centre in set(centres):
+            rows[centre].append(row)
+    return {centre: rows[centre] for centre in sorted(rows, key=lambda centre: (centre.real, centre.imag))}

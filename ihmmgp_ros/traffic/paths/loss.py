@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Records, Singles, axes_of, make_records
+from ihmmgp_ros.arrays import Points, Records, Singles, make_records
 from ihmmgp_ros.traffic.paths.index import NEIGHBOURS
 from ihmmgp_ros.traffic.paths.kinematics import (
     CREEP,
     STEPS,
     SUMS,
     TYPICAL_STEP,
+    angles_along,
     directions_of,
+    product,
     route_spacings,
+    running_sums,
     usual_errors,
 )
 from ihmmgp_ros.traffic.paths.network import MODES, SPREAD_STEPS, Inputs, Outputs
@@ -50,7 +53,7 @@ _SMOOTHING = 0.05  # m, within which a distance is rounded off
 
 def make_examples(samples: Records, snippets: Singles) -> Records:
     """Return the examples of complete samples, given what was recalled for them."""
-    to_own_axes = axes_of(samples["heading"]).conj()
+    to_own_axes = samples["axis"].conj()
     return make_records(
         EXAMPLE,
         **{name: samples[name] for name in ("speed", "class", "others", "is_fixed")},
@@ -64,10 +67,15 @@ def make_examples(samples: Records, snippets: Singles) -> Records:
 def inputs_of(examples: Records) -> Inputs:
     """Return what the network is told of some examples."""
     own, others, snippets = (examples[name].astype(np.float32) for name in ("own", "others", "snippets"))
-    speeds, classes = examples["speed"], examples["class"]
-    return Inputs(
-        own, others, snippets, speeds, route_spacings(speeds, classes), classes, examples["is_fixed"]
-    )
+    return Inputs(own, others, snippets, examples["speed"], examples["class"], examples["is_fixed"])
+
+
+def steps_of(outputs: Outputs, examples: Records) -> Points:
+    """Return the (n, MODES, STEPS) steps of the examples' paths."""
+    angles = angles_along(
+        outputs.turns, outputs.lengths, route_spacings(examples["speed"], examples["class"])
+    )[0]
+    return np.asarray(outputs.lengths * directions_of(angles))
 
 
 def loss_gradient(outputs: Outputs, examples: Records) -> Outputs:
@@ -76,9 +84,10 @@ def loss_gradient(outputs: Outputs, examples: Records) -> Outputs:
     The loss is the first path's distance from the outcome, the nearest path's (winner takes all), the cross
     entropy of which was nearest, and a pinball loss that is least where an ellipse misses one time in ten.
     """
-    directions, units = directions_of(outputs.angles), usual_errors(examples["class"])[:, None]
-    errors = ((outputs.lengths * directions).reshape(-1, STEPS) @ SUMS).reshape(directions.shape)
-    errors -= examples["outcomes"][:, None]
+    spacings = route_spacings(examples["speed"], examples["class"])
+    angles, through_angles = angles_along(outputs.turns, outputs.lengths, spacings)
+    directions, units = directions_of(angles), usual_errors(examples["class"])[:, None]
+    errors = running_sums(outputs.lengths * directions) - examples["outcomes"][:, None]
     distances = np.sqrt(errors.real**2 + errors.imag**2 + _SMOOTHING**2)
     is_seen = examples["is_seen"][:, None]
     shares = np.maximum(is_seen, _UNSEEN, dtype=np.float32) / STEPS
@@ -92,7 +101,8 @@ def loss_gradient(outputs: Outputs, examples: Records) -> Outputs:
     weights = np.where(is_winner, np.float32(_WINNER), np.float32(_EVERY_PATH))
     weights[:, 0] = 1  # whether or not it wins, so that it is the median
     in_offsets = errors * (weights[..., None] * shares / (units * distances))
-    in_steps = (in_offsets.reshape(-1, STEPS) @ SUMS.T).reshape(errors.shape) * directions.conj()
+    in_steps = product(in_offsets, SUMS.T) * directions.conj()
+    in_turns, in_lengths = through_angles(in_steps.imag * outputs.lengths)
 
     in_odds = _ODDS * shares[..., TYPICAL_STEP] * STEPS * (probabilities_of(outputs.odds) - is_nearest)
 
@@ -106,7 +116,7 @@ def loss_gradient(outputs: Outputs, examples: Records) -> Outputs:
     total = squares.sum(axis=2, keepdims=True)
     in_spreads = (_MISS_RATE - 2 * (total > REGION_90) * squares / (total + 1e-9)) * learned / variances
     in_spreads *= _SPREADS * is_judged[..., None, None] * is_seen[:, :, None, SPREAD_STEPS]
-    parts = in_steps.real, in_steps.imag * outputs.lengths, in_spreads, in_odds
+    parts = in_steps.real + in_lengths, in_turns, in_spreads, in_odds
     return Outputs(*(each.astype(outputs.odds.dtype) / len(examples) for each in parts))
 
 

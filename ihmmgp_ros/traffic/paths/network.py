@@ -14,13 +14,22 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from ihmmgp_ros.arrays import Bools, Ints, Singles
-from ihmmgp_ros.traffic.paths.kinematics import ACCELERATIONS, BRAKINGS, CREEP, STEPS, SUMS, TOP_SPEEDS
-from ihmmgp_ros.traffic.paths.recall import DISTANCE, GAIN_UNIT, GAINS, REACH, ROUTE, SNIPPET_INPUTS
+from ihmmgp_ros.traffic.paths.kinematics import (
+    ACCELERATIONS,
+    BRAKINGS,
+    CREEP,
+    STEPS,
+    SUMS,
+    TOP_SPEEDS,
+    product,
+)
+from ihmmgp_ros.traffic.paths.recall import GAIN_UNIT, GAINS, REACH, ROUTE, SNIPPET_INPUTS
 from ihmmgp_ros.traffic.paths.situations import OWN_INPUTS
 from ihmmgp_ros.traffic.paths.surroundings import OTHER_INPUTS
 from ihmmgp_ros.traffic.results import PATH_STEP
@@ -53,15 +62,16 @@ _SHAPES = {
 WEIGHTS = sum(map(math.prod, _SHAPES.values()))
 
 _DIFFERENCES = np.linalg.inv(SUMS)
-_MIDDLES = SUMS - np.eye(STEPS, dtype=np.float32) / 2
 _CONTROLS = np.array([np.interp(range(STEPS), _CONTROL_STEPS, row) for row in np.eye(8)], np.float32)
+_GAINS_TO_CHANGES, _CONTROLS_TO_CHANGES = GAIN_UNIT * _DIFFERENCES, PATH_STEP * _CONTROLS
+# The limits leave room for rounding a creep down to 0.
+_SPEED_LIMITS = np.array(
+    [1.01 * CREEP - PATH_STEP * BRAKINGS, PATH_STEP * ACCELERATIONS - 1.01 * CREEP, TOP_SPEEDS]
+)
 _POINTS = np.arange(STEPS, dtype=np.float32) / STEPS
 _LARGEST_SCORE = 40.0
 _LEAST_SUPPORT = 0.003  # of attention, below which a route runs straight on
 _SETTING_OFF = 1.0  # m; one that stands, and would go less far, stays where it is
-_ASTRAY, _ENDED = 1.5, 8.0  # m from a snippet's route; and as far as that counts where it has ended
-_SIDESTEP, _NEW_ROAD = 0.08, 1.0  # rad from it: a lane change has less, and a turn that nobody has made more
-_FAMILIAR = 0.1  # the snippets' mean likeness
 _LEAK = 0.1  # of a speed below 0 in training, so that a path which stays can still learn to leave
 
 
@@ -72,7 +82,6 @@ class Inputs(NamedTuple):
         own: (n, OWN_INPUTS).
         others: (n, OTHER_INPUTS, k). The first input is 1 for each that is there.
         snippets: (n, SNIPPET_INPUTS, k) likewise.
-        spacings: (n,) of the points of their routes.
         is_fixed: (n,) which of them stay where they are.
     """
 
@@ -80,7 +89,6 @@ class Inputs(NamedTuple):
     others: Singles
     snippets: Singles
     speeds: Singles
-    spacings: Singles
     classes: Ints
     is_fixed: Bools
 
@@ -90,13 +98,13 @@ class Outputs(NamedTuple):
 
     Attributes:
         lengths: (n, MODES, STEPS) of the steps, in metres.
-        angles: (n, MODES, STEPS) of the steps, from the track's heading.
+        turns: (n, MODES, STEPS) of the routes, in radians.
         spreads: (n, MODES, 2, len(SPREAD_STEPS)) log deviations along and across, in usual errors.
         odds: (n, MODES) the log odds that each is the nearest.
     """
 
     lengths: Singles
-    angles: Singles
+    turns: Singles
     spreads: Singles
     odds: Singles
 
@@ -119,14 +127,14 @@ class Network:
 
     def predict(self, inputs: Inputs) -> Outputs:
         """Return the paths. Their speeds keep to the limits of each class."""
-        outputs = self.differentiate(inputs, is_final=True)[0]
+        outputs = self.differentiate(inputs, leak=0.0)[0]
         lengths = outputs.lengths
         lengths *= lengths >= CREEP * PATH_STEP
         lengths[(lengths @ SUMS[:, -1] < _SETTING_OFF) & (inputs.speeds[:, None] == 0)] = 0
         return outputs
 
     def differentiate(
-        self, inputs: Inputs, *, is_final: bool = False
+        self, inputs: Inputs, leak: float = _LEAK
     ) -> tuple[Outputs, Callable[[Outputs], Singles]]:
         """Return the paths, and a function from a gradient in them to the (WEIGHTS,) gradient."""
         count = len(inputs.own)
@@ -142,19 +150,13 @@ class Network:
 
         queries = queries.reshape(count, 2 * MODES, _KEY)
         attention, through_attention = _softmax(queries @ keys, inputs.snippets[:, :1])
-        lengths, through_speeds = _speeds(
-            inputs, attention[:, 0::2], accelerations, 0.0 if is_final else _LEAK
-        )
+        lengths, through_speeds = _speeds(inputs, attention[:, 0::2], accelerations, leak)
         routes, through_routes = _routes(inputs, attention[:, 1::2], turns)
-        if is_final:
-            _keep_to_known_roads(inputs, routes, lengths)
-        angles, through_angles = _along(routes, lengths, inputs.spacings)
 
         def pullback(gradient: Outputs) -> Singles:
-            in_routes, in_lengths = through_angles(gradient.angles)
             in_attention = np.empty_like(attention)
-            in_attention[:, 1::2], in_turns = through_routes(in_routes)
-            in_attention[:, 0::2], in_accelerations = through_speeds(gradient.lengths + in_lengths)
+            in_attention[:, 1::2], in_turns = through_routes(gradient.turns)
+            in_attention[:, 0::2], in_accelerations = through_speeds(gradient.lengths)
             in_scores = through_attention(in_attention)
             in_queries = in_scores @ keys.swapaxes(1, 2)
             parts = in_accelerations, in_turns, in_queries, gradient.spreads, gradient.odds
@@ -167,7 +169,7 @@ class Network:
             return self._gradient
 
         spreads = spreads.reshape(count, MODES, 2, len(SPREAD_STEPS))
-        return Outputs(lengths, angles, spreads, odds[..., 0]), pullback
+        return Outputs(lengths, routes, spreads, odds[..., 0]), pullback
 
     def _dense(self, name: str, values: Singles) -> tuple[Singles, _Pullback]:
         weights, gradients = self._layers[name], self._gradients[name]
@@ -191,7 +193,7 @@ class Network:
         hidden += (own @ self._layers[f"{name}/own"])[:, None]
         np.maximum(hidden, 0, out=hidden)
         (count, size, width), scoring = hidden.shape, self._layers[f"{name}/scores"]
-        scores = (hidden.reshape(-1, width) @ scoring).reshape(count, size, len(scoring.T)).swapaxes(1, 2)
+        scores = product(hidden, scoring).swapaxes(1, 2)
         attention, through_attention = _softmax(scores[:, :_HEADS], items[:, :1])
 
         def pullback(in_pooled: Singles, in_keys: Singles) -> None:
@@ -212,37 +214,41 @@ class Network:
 
 def _softmax(scores: Singles, is_there: Singles) -> tuple[Singles, _Pullback]:
     """Return (n, heads, k) attention. What is missing from a sum of 1 attends to nothing."""
-    ones = np.ones((scores.shape[2], 1), scores.dtype)  # a product is faster than a sum over so short an axis
+    ones = _ones(scores.shape[2])  # a product with them is faster than a sum over so short an axis
     attention = np.exp(np.minimum(np.maximum(scores, -_LARGEST_SCORE, order="C"), _LARGEST_SCORE))
     attention *= is_there
-    attention /= attention @ ones + 1
+    attention /= product(attention, ones) + 1
 
     def pullback(gradient: Singles) -> Singles:
         # A score past the limit changes nothing, so a gradient in it would never end, and training diverge.
-        return attention * (gradient - (gradient * attention) @ ones) * (np.abs(scores) < _LARGEST_SCORE)
+        return (
+            attention * (gradient - product(gradient * attention, ones)) * (np.abs(scores) < _LARGEST_SCORE)
+        )
 
     return attention, pullback
+
+
+@cache
+def _ones(size: int) -> Singles:
+    return np.ones((size, size), np.float32)
 
 
 def _speeds(
     inputs: Inputs, attention: Singles, accelerations: Singles, leak: float
 ) -> tuple[Singles, Callable[[Singles], tuple[Singles, Singles]]]:
     """Return the lengths of the steps. A speed below 0 stands for a wait."""
-    gains, classes, speeds = inputs.snippets[:, GAINS], inputs.classes, inputs.speeds[:, None, None]
-    changes = _product(attention @ gains.swapaxes(1, 2), GAIN_UNIT * _DIFFERENCES)
-    changes += _product(accelerations, PATH_STEP * _CONTROLS)
-    # The limits leave room for rounding a creep down to 0.
-    least, most = (PATH_STEP * each[classes, None, None] - 1.01 * CREEP for each in (BRAKINGS, ACCELERATIONS))
-    limited = np.minimum(np.maximum(changes, -least), most)
-    wanted, tops = speeds + _product(limited, SUMS), np.maximum(TOP_SPEEDS[classes, None, None], speeds)
+    gains, speeds = inputs.snippets[:, GAINS], inputs.speeds[:, None, None]
+    changes = product(attention @ gains.swapaxes(1, 2), _GAINS_TO_CHANGES)
+    changes += product(accelerations, _CONTROLS_TO_CHANGES)
+    least, most, tops = _SPEED_LIMITS.take(inputs.classes, axis=1)[..., None, None]
+    limited = np.minimum(np.maximum(changes, least), most)
+    wanted, tops = speeds + product(limited, SUMS), np.maximum(tops, speeds)
     seconds = np.float32(PATH_STEP) * ~inputs.is_fixed[:, None, None]
 
     def pullback(gradient: Singles) -> tuple[Singles, Singles]:
         slopes = (wanted < tops) * (seconds * (np.float32(leak) + np.float32(1 - leak) * (wanted > 0)))
-        in_changes = _product(gradient * slopes, SUMS.T) * (limited == changes)
-        return _product(in_changes, GAIN_UNIT * _DIFFERENCES.T) @ gains, _product(
-            in_changes, PATH_STEP * _CONTROLS.T
-        )
+        in_changes = product(gradient * slopes, SUMS.T) * (limited == changes)
+        return product(in_changes, _GAINS_TO_CHANGES.T) @ gains, product(in_changes, _CONTROLS_TO_CHANGES.T)
 
     return seconds * np.minimum(np.maximum(wanted, leak * wanted), tops), pullback
 
@@ -251,70 +257,16 @@ def _routes(
     inputs: Inputs, attention: Singles, turns: Singles
 ) -> tuple[Singles, Callable[[Singles], tuple[Singles, Singles]]]:
     """Return by how much each route turns from point to point. Where a snippet ends, the others take over."""
-    routes, has_ended = (
-        inputs.snippets[:, ROUTE],
-        (inputs.snippets[:, REACH, :, None] < _POINTS).astype(turns.dtype),
-    )
+    routes, reaches = inputs.snippets[:, ROUTE], inputs.snippets[:, REACH, :, None]
+    has_ended = (reaches < _POINTS).astype(turns.dtype)
     support = 1 + _LEAST_SUPPORT - attention @ has_ended
-    recalled = _product(attention @ routes.swapaxes(1, 2), _DIFFERENCES) / support
+    recalled = product(attention @ routes.swapaxes(1, 2), _DIFFERENCES) / support
     scales = (1.2 / (inputs.speeds + 8))[:, None, None]  # rad; the faster, the gentler
 
     def pullback(gradient: Singles) -> tuple[Singles, Singles]:
         shared = gradient / support
-        in_attention = _product(shared, _DIFFERENCES.T) @ routes + (shared * recalled) @ has_ended.swapaxes(
-            1, 2
-        )
-        return in_attention, _product(scales * gradient, _CONTROLS.T)
+        in_attention = product(shared, _DIFFERENCES.T) @ routes
+        in_attention += (shared * recalled) @ has_ended.swapaxes(1, 2)
+        return in_attention, product(scales * gradient, _CONTROLS.T)
 
-    return recalled + scales * _product(turns, _CONTROLS), pullback
-
-
-def _keep_to_known_roads(inputs: Inputs, turns: Singles, lengths: Singles) -> None:
-    """A route in doubt runs between two roads. On familiar ground, it takes the nearest snippet's."""
-    snippets, spacings = inputs.snippets, inputs.spacings[:, None, None]
-    angles, their_angles = _product(turns, SUMS), snippets[:, ROUTE]
-    own, theirs = _product(angles, SUMS) * spacings, SUMS.T @ their_angles * spacings  # m aside
-    is_driven = ((STEPS * _POINTS + 1) * spacings < (lengths @ SUMS[:, -1:])).astype(np.float32)
-    is_known = (_POINTS[:, None] + 1 / STEPS < snippets[:, None, REACH]).astype(np.float32)
-    squares = is_driven * (own * own - _ENDED**2) @ is_known + is_driven @ (is_known * theirs * theirs)
-    squares += 1e9 * (1 - snippets[:, :1]) - 2 * (is_driven * own) @ (is_known * theirs)
-    nearest = np.arange(len(own))[:, None], slice(None), squares.argmin(axis=2)
-
-    their_angles, is_shared = their_angles[nearest], is_known[nearest] * is_driven
-    is_last = _product(is_shared, _DIFFERENCES.T)
-    aside, turned = (
-        np.abs((each * is_last) @ SUMS[:, -1]) for each in (own - theirs[nearest], angles - their_angles)
-    )
-    likeness = np.mean(snippets[:, 0] * np.exp(snippets[:, DISTANCE] / -3), axis=1) * (inputs.classes == 0)
-    is_astray = (
-        (aside > _ASTRAY) & (turned > _SIDESTEP) & (turned < _NEW_ROAD) & (likeness > _FAMILIAR)[:, None]
-    )
-    np.copyto(
-        turns, _product(their_angles, _DIFFERENCES), where=is_astray[..., None] & (is_known[nearest] > 0)
-    )
-
-
-def _along(
-    turns: Singles, lengths: Singles, spacings: Singles
-) -> tuple[Singles, Callable[[Singles], tuple[Singles, Singles]]]:
-    """Return the routes' angles at the middles of the steps. Past its end, a route runs straight on."""
-    places = _product(lengths, _MIDDLES) / spacings[:, None, None]
-    within = np.minimum(np.maximum(places, 0), STEPS - 1e-3)
-    passed = np.floor(within)
-    cells = passed.astype(np.intp) + np.arange(0, turns.size, STEPS).reshape(*turns.shape[:2], 1)
-    slopes, to_come = turns.take(cells), passed + 1 - within
-
-    def pullback(gradient: Singles) -> tuple[Singles, Singles]:
-        whole, part = (
-            np.bincount(cells.ravel(), each.ravel(), turns.size).astype(turns.dtype).reshape(turns.shape)
-            for each in (gradient, gradient * to_come)
-        )
-        in_places = gradient * slopes * (within == places) / spacings[:, None, None]
-        return _product(whole, SUMS.T) - part, _product(in_places, _MIDDLES.T)
-
-    return _product(turns, SUMS).take(cells) - to_come * slopes, pullback
-
-
-def _product(values: Singles, matrix: Singles) -> Singles:
-    """Multiply (n, m, a) values by an (a, b) matrix in one call to BLAS, and not in n."""
-    return (values.reshape(-1, len(matrix)) @ matrix).reshape(*values.shape[:2], len(matrix.T))
+    return recalled + scales * product(turns, _CONTROLS), pullback

@@ -13,7 +13,7 @@ from ihmmgp_ros.traffic.paths.penalties import Penalties
 from ihmmgp_ros.traffic.paths.predictor import RECALLED_SAMPLE
 from ihmmgp_ros.traffic.paths.recall import recall
 from ihmmgp_ros.traffic.paths.samples import OUTCOME_NS, SampleQueue, new_history, record_moments
-from ihmmgp_ros.traffic.paths.situations import describe_lights, is_in_traffic, situations
+from ihmmgp_ros.traffic.paths.situations import describe_lights, situations
 from ihmmgp_ros.traffic.paths.snippets import make_snippets
 from ihmmgp_ros.traffic.paths.surroundings import describe_surroundings
 from ihmmgp_ros.traffic.signals.in_view import SignalsInView
@@ -45,9 +45,10 @@ def with_samples(
             yield from complete(queue.pop_all())
         history.add(frame)
         yield from complete(queue.pop_due(frame))
-        rows = queue.select(frame, is_in_traffic(frame, parameters)) if parameters.path_horizon else ()
+        rows = queue.select(frame) if parameters.path_horizon else ()
         if len(rows):
-            others = describe_surroundings(tracks := situations(frame.road_users, frame.statuses), frame.ego)
+            tracks = situations(frame.road_users, frame.statuses, frame.ego)
+            others = describe_surroundings(tracks, frame.ego)
             queue.push(queue.samples(frame, tracks, others, site_ids).take(rows))
         waiting.append((tag, len(rows)))
     yield from complete(queue.pop_all())

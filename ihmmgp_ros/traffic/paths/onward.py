@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Bools, Records, Singles
+from ihmmgp_ros.arrays import Bools, Ints, Records, Singles, join
 from ihmmgp_ros.traffic.paths.index import SnippetIndex
 from ihmmgp_ros.traffic.paths.kinematics import RADII, STEPS, differences, directions_of
 from ihmmgp_ros.traffic.paths.modes import Modes
+from ihmmgp_ros.traffic.paths.network import MODES
 from ihmmgp_ros.traffic.paths.penalties import Penalties
 from ihmmgp_ros.traffic.paths.snippets import angles_of
 from ihmmgp_ros.traffic.results import PATH_STEP
@@ -15,21 +16,18 @@ _LEAST_CONFIDENCE = 0.04  # a path with less runs straight on
 
 
 def onward_changes(
-    index: SnippetIndex, modes: Modes, is_known: Bools, penalties: Penalties, steps: int
+    index: SnippetIndex, modes: Modes, chosen: Ints, penalties: Penalties, steps: int
 ) -> Singles:
-    """Return (n, MODES, 2, 1 + steps) changes of length and angle, for the (n,) tracks on known ground."""
-    changes = np.zeros((*modes.confidences.shape, 2, steps + STEPS), np.float32)
-    rows, columns = np.nonzero((modes.confidences > _LEAST_CONFIDENCE) & is_known[:, None])
-    ends, lengths, angles = modes.tracks.take(rows), modes.lengths[rows, columns], modes.angles[rows, columns]
+    """Return (c, MODES, 2, 1 + steps) changes of length and angle, for (c,) of the tracks."""
+    changes = np.zeros((len(chosen), MODES, 2, steps + STEPS), np.float32)
+    rows, columns = np.nonzero((modes.confidences[chosen] > _LEAST_CONFIDENCE) & modes.is_known[chosen, None])
+    ends, paths = modes.tracks.take(chosen[rows]), (chosen[rows], columns)
+    lengths, angles = modes.lengths[paths], modes.angles[paths]
     for first in range(0, steps, STEPS):
         ends, penalties = _situations_after(ends, lengths, angles), penalties.later
         is_found, snippets = _medoids(index, ends, penalties)
-        rows, columns, ends, last = (
-            rows[is_found],
-            columns[is_found],
-            ends.compress(is_found),
-            lengths[is_found, -1:],
-        )
+        rows, columns, last = rows[is_found], columns[is_found], lengths[is_found, -1:]
+        ends = ends.compress(is_found)
         lengths, angles = differences(snippets["progress"]), angles_of(snippets, ends["heading"])
         changes[rows, columns, :, first : first + STEPS] = differences(
             np.stack([lengths - last, angles], axis=1)
@@ -39,7 +37,7 @@ def onward_changes(
 
 def _situations_after(starts: Records, lengths: Singles, angles: Singles) -> Records:
     """What is ahead of a road user after (r, STEPS) steps is unknown, so it keeps its gap to its leader."""
-    ends, (before, last) = starts.copy(), lengths[:, -2:].T
+    ends, (before, last) = join(starts), lengths[:, -2:].T
     ends["position"] += starts["heading"] * (lengths * directions_of(angles)).sum(axis=1)
     ends["heading"] *= directions_of(angles[:, -1])
     ends["speed"] = ends["leader_speed"] = last / PATH_STEP

@@ -6,13 +6,13 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Bools, Ints, Points, Records, Singles, Strings, join, make_records
+from ihmmgp_ros.arrays import Bools, Floats, Ints, Points, Records, Singles, Strings, join, make_records
 from ihmmgp_ros.state import Array, Part, Stateful, Table
-from ihmmgp_ros.traffic.frames import MOST_LEARNED, Ego, Frame
+from ihmmgp_ros.traffic.frames import MOST_LEARNED, Ego, Frame, is_inside
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.paths.index import NEIGHBOURS, SnippetIndex
-from ihmmgp_ros.traffic.paths.kinematics import STEPS, TIMES, TYPICAL_STEP, directions_of, route_spacings
-from ihmmgp_ros.traffic.paths.loss import make_examples
+from ihmmgp_ros.traffic.paths.kinematics import STEPS, TIMES, TYPICAL_STEP, route_spacings
+from ihmmgp_ros.traffic.paths.loss import make_examples, steps_of
 from ihmmgp_ros.traffic.paths.modes import Modes
 from ihmmgp_ros.traffic.paths.network import Inputs
 from ihmmgp_ros.traffic.paths.onward import onward_changes
@@ -20,7 +20,7 @@ from ihmmgp_ros.traffic.paths.penalties import Penalties
 from ihmmgp_ros.traffic.paths.recall import SNIPPET_INPUTS, recall
 from ihmmgp_ros.traffic.paths.samples import BATCH_FRAMES, SAMPLE_COLUMNS, SampleQueue, record_moments
 from ihmmgp_ros.traffic.paths.search_cache import SearchCache
-from ihmmgp_ros.traffic.paths.situations import describe_lights, is_in_traffic, own_inputs, situations
+from ihmmgp_ros.traffic.paths.situations import describe_lights, own_inputs, situations
 from ihmmgp_ros.traffic.paths.snippets import make_snippets
 from ihmmgp_ros.traffic.paths.surroundings import OTHER_SIDEWAYS, describe_surroundings
 from ihmmgp_ros.traffic.paths.trainer import Trainer
@@ -60,7 +60,7 @@ class PathPredictor(Stateful):
         self._further = max(len(self._horizons) - 1 - STEPS, 0)  # steps beyond the network's
         self._signals, self._penalties = SignalsInView([]), Penalties({}, parameters.frame_duration)
         self._searches = SearchCache(self._further)
-        self._answered: tuple[Records, Singles, Bools] | None = None
+        self._answered: tuple[Modes, Floats] | None = None
 
     def step(
         self,
@@ -89,10 +89,10 @@ class PathPredictor(Stateful):
             return None, errors
 
         tracks, others = self._describe(frame.road_users, frame.statuses, frame.ego)
-        is_wanted = is_in_traffic(frame, self._parameters)
+        is_wanted = is_inside(frame.positions, self._parameters.region)
         snippets = np.zeros((len(tracks), SNIPPET_INPUTS, NEIGHBOURS), np.float32)
         # These are searched for by themselves, so that asking for paths changes nothing that is learned.
-        if learn and len(rows := self._queue.select(frame, is_wanted)):
+        if learn and len(rows := self._queue.select(frame)):
             snippets[rows], is_wanted[rows] = recall(self.index, tracks.take(rows), self._penalties), False
             samples = self._queue.samples(frame, tracks.take(rows), others[rows], site_ids[rows])
             samples["snippets"] = snippets[rows]
@@ -102,32 +102,52 @@ class PathPredictor(Stateful):
             return None, errors
         if is_wanted.any():
             snippets[is_wanted] = recall(self.index, tracks.compress(is_wanted), self._penalties)
-        modes = self._modes(tracks, others, snippets, tracks["speed"])
-        onward = self._onward(modes, snippets)
+        modes = self._modes(tracks, others, snippets, route_spacings(tracks["speed"], tracks["class"]))
+        onward = self._onward(modes, np.arange(len(tracks))) if self._further else None
         return modes.paths(
             frame.track_ids, frame.road_users, tracks["position"], self._horizons, onward
         ), errors
 
     def answer(
-        self, ids: Strings, positions: Points, users: Records, statuses: Ints, is_seen: Bools, ego: Ego | None
+        self,
+        ids: Strings,
+        positions: Points,
+        users: Records,
+        statuses: Ints,
+        is_seen: Bools | None,
+        ego: Ego | None,
     ) -> Paths:
-        """Return the paths of a message's (n,) tracks, some of which the model sees. Nothing is learned."""
+        """Return the paths of a message's (n,) tracks. Nothing is learned.
+
+        `is_seen` says which of them the model sees. It is None if their place on its map is unknown.
+        """
         tracks, others = self._describe(users, statuses, ego)
-        if not is_seen.any():
-            # They may be on no map, and have no past, so nothing says where a light is or the road bends.
+        if (
+            is_seen is None
+        ):  # they may have no past either, so nothing says where a light is or the road bends
             tracks["light"] = others[:, -OTHER_SIDEWAYS:] = 0
-        self._answered = tracks, others, is_seen & ~tracks["is_parked"]
-        self._search_again(*self._answered, older_than=_TOO_OLD)
-        snippets, speeds, onward = self._searches.of(tracks, self._answered[2])
-        return self._modes(tracks, others, snippets, speeds).paths(
-            ids, users, positions, self._horizons, onward
-        )
+            is_seen = np.zeros(len(tracks), bool)
+        slots, ages = self._searches.find(tracks, is_seen & ~tracks["is_parked"])
+        if len(rows := _oldest(ages, _TOO_OLD)):
+            slots[rows], ages[rows] = self._search(tracks.take(rows)), 0
+        modes, onward = self._modes(tracks, others, *self._searches.snippets(tracks, slots, ages)), None
+        if self._further:
+            if len(rows):
+                self._searches.onward[slots[rows]] = self._onward(modes, rows)
+            onward = self._searches.changes(slots, ages)
+        self._answered = modes, ages
+        return modes.paths(ids, users, positions, self._horizons, onward)
 
     def expect_messages(self) -> None:
-        """Search ahead for the tracks of the last answer, so that the next is quick."""
-        if self._answered:
-            self._search_again(*self._answered, older_than=_DUE, fills_up=True)
-            self._answered = None
+        """Search ahead for the tracks of the last answer, so that the next is quick.
+
+        Filling up a search with younger ones keeps the tracks in step, and so the searches few.
+        """
+        if self._answered and self._answered[1].max(initial=0) > _DUE:
+            (modes, ages), self._answered = self._answered, None
+            slots = self._search(modes.tracks.take(rows := _oldest(ages, 0)))
+            if self._further:
+                self._searches.onward[slots] = self._onward(modes, rows)
 
     def end_episode(self) -> None:
         """Learn from the waiting samples, before the tracker forgets their outcomes."""
@@ -144,34 +164,21 @@ class PathPredictor(Stateful):
         return join(*errors)
 
     def _describe(self, users: Records, statuses: Ints, ego: Ego | None) -> tuple[Records, Singles]:
-        tracks = situations(users, statuses)
+        tracks = situations(users, statuses, ego)
         describe_lights(tracks, self._signals)
         return tracks, describe_surroundings(tracks, ego)
 
-    def _modes(self, tracks: Records, others: Singles, snippets: Singles, searched_speeds: Singles) -> Modes:
-        classes, spacings = tracks["class"], route_spacings(searched_speeds, tracks["class"])
+    def _modes(self, tracks: Records, others: Singles, snippets: Singles, spacings: Singles) -> Modes:
         inputs = Inputs(
-            own_inputs(tracks), others, snippets, tracks["speed"], spacings, classes, tracks["is_fixed"]
+            own_inputs(tracks), others, snippets, tracks["speed"], tracks["class"], tracks["is_fixed"]
         )
-        return Modes(tracks, self.trainer.predict(inputs))
+        return Modes(tracks, snippets, spacings, self.trainer.predict(inputs))
 
-    def _search_again(
-        self, tracks: Records, others: Singles, is_wanted: Bools, *, older_than: float, fills_up: bool = False
-    ) -> None:
-        """Filling up a search with younger ones keeps the tracks in step, and so the searches few."""
-        ages = self._searches.ages(tracks) * is_wanted
-        if (ages > older_than).any():
-            rows = np.argsort(-ages, kind="stable")[:MOST_LEARNED]
-            rows = rows[ages[rows] > (0 if fills_up else older_than)]
-            tracks = tracks.take(rows)
-            snippets = recall(self.index, tracks, self._penalties)
-            modes = self._modes(tracks, others[rows], snippets, tracks["speed"]) if self._further else None
-            self._searches.keep(tracks, snippets, self._onward(modes, snippets))
+    def _search(self, tracks: Records) -> Ints:
+        return self._searches.keep(tracks, recall(self.index, tracks, self._penalties))
 
-    def _onward(self, modes: Modes | None, snippets: Singles) -> Singles:
-        if not (modes and self._further):
-            return np.zeros(0, np.float32)
-        return onward_changes(self.index, modes, snippets[:, 0, 0] > 0, self._penalties, self._further)
+    def _onward(self, modes: Modes, rows: Ints) -> Singles:
+        return onward_changes(self.index, modes, rows, self._penalties, self._further)
 
     def _learn(self, samples: Records) -> Records:
         self.index.add(make_snippets(samples), int(samples["end_ns"][-1]))
@@ -181,7 +188,7 @@ class PathPredictor(Stateful):
         """Those that were not seen for a second are left out."""
         samples = samples.compress(samples["is_seen"][:, 2])
         outputs = self.trainer.add(examples := make_examples(samples, samples["snippets"]))
-        steps = (outputs.lengths[:, 0] * directions_of(outputs.angles[:, 0]))[:, : TYPICAL_STEP + 1]
+        steps = steps_of(outputs, examples)[:, 0, : TYPICAL_STEP + 1]
         outcomes = examples["outcomes"][:, TYPICAL_STEP]
         is_vehicle = samples["class"] == RoadUserClass.VEHICLE.value
         errors = make_records(
@@ -192,3 +199,8 @@ class PathPredictor(Stateful):
             is_driving=is_vehicle & samples["is_confirmed"] & (samples["waited"] == 0),
         )
         return errors.compress(examples["is_seen"][:, TYPICAL_STEP])
+
+
+def _oldest(ages: Floats, limit: float) -> Ints:
+    """Return the rows whose searches are older than so many seconds, as many as one search may take."""
+    return (-ages).argsort(kind="stable")[: min(np.count_nonzero(ages > limit), MOST_LEARNED)]

@@ -22,13 +22,17 @@ GAIN_UNIT = 4.0
 
 _FADING = np.exp((TIMES - PATH_STEP / 2) / -3).astype(np.float32)  # of the difference in the first speeds
 _POINTS = np.arange(1, STEPS + 1, dtype=np.float32)
+# Products with these give what each value lacks of the next, and that less the gain of the first step.
+_AHEAD = np.eye(STEPS, k=1, dtype=np.float32) - np.diag(_POINTS < STEPS)
+_GAINED = _AHEAD - (_POINTS <= 2) * np.float32(0.5)
 
 
 def recall(index: SnippetIndex, tracks: Records, penalties: Penalties) -> Singles:
     """Search, and return the network's (n, SNIPPET_INPUTS, NEIGHBOURS). They are 0 where none was found."""
     inputs = np.zeros((len(tracks), SNIPPET_INPUTS, NEIGHBOURS), np.float32)
-    rows, ranks, found, distances = index.search(tracks, penalties)
-    if not len(rows):
+    wanted = (~tracks["is_parked"]).nonzero()[0]
+    rows, ranks, found, distances = index.search(tracks.take(wanted), penalties)
+    if not len(rows := wanted[rows]):
         return inputs
     own = tracks.take(rows)
     # One that has shown no heading takes the snippet's.
@@ -71,11 +75,8 @@ def advance(inputs: Singles, seconds: Floats, points: Floats, turned: Floats) ->
     """
     steps, points, turned = np.array([seconds / PATH_STEP, points, turned], np.float32)[..., None, None]
     gains, routes = inputs[:, GAINS], inputs[:, ROUTE]
-    gained = steps * (gains[:, :1] + gains[:, 1:2]) / 2
-    gains[:, :-1] += steps * (gains[:, 1:] - gains[:, :-1])
-    gains -= gained
-    routes[:, :-1] += points * (routes[:, 1:] - routes[:, :-1])
-    routes -= turned * inputs[:, :1]
+    gains += steps * (_GAINED @ gains)
+    routes += points * (_AHEAD @ routes) - turned * inputs[:, :1]
 
 
 def _resampled(angles: Singles, places: Singles) -> Floats:

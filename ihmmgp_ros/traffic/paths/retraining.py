@@ -89,7 +89,7 @@ def _tracks_like(snippets: Records) -> Records:
     )
     users["average_step"] = users["blocks"][:, 0]
     users["top_speed"] = np.maximum(users["top_speed"], snippets["speed"])
-    tracks = situations(users, np.full(len(users), TrackStatus.CONFIRMED.value))
+    tracks = situations(users, np.full(len(users), TrackStatus.CONFIRMED.value), None)
     for name, _ in SITUATION_COLUMNS:
         tracks[name] = snippets[name]
     return tracks

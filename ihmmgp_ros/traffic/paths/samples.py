@@ -4,9 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ihmmgp_ros.arrays import Bools, Ints, Records, Singles, join, recast
+from ihmmgp_ros.arrays import Ints, Records, Singles, join, recast
 from ihmmgp_ros.state import Array, Stateful, Table
-from ihmmgp_ros.traffic.frames import Frame, TrackStatus, learned_share
+from ihmmgp_ros.traffic.frames import Frame, TrackStatus, is_inside, learned_share
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.paths.kinematics import STEPS, TIMES
 from ihmmgp_ros.traffic.paths.situations import TRACK
@@ -37,6 +37,7 @@ BATCH_FRAMES = 5
 """Frames whose samples are learned from at once. Odd, so that batches do not keep step with the input."""
 
 _PERIOD_NS = to_nanoseconds(PATH_STEP)  # however short the frames, a road user gives one sample in each
+_MOST_PARKED = 4  # samples in a frame. A queue on new ground passes for parked, so the network learns of both
 _TIMES = np.append(0.0, TIMES)
 
 
@@ -60,19 +61,23 @@ class SampleQueue(Stateful):
     def __init__(self, parameters: Parameters, history: TrackHistory) -> None:
         self._frame_ns, self._history = to_nanoseconds(parameters.frame_duration), history
         self._pending: Records = np.zeros(0, self.DTYPE)
-        self._frames = 0
+        self._region, self._frames = parameters.region, 0
 
-    def select(self, frame: Frame, in_traffic: Bools) -> Ints:
+    def select(self, frame: Frame) -> Ints:
         """Return the rows of a frame's tracks that give a sample, once in a period. A crowd takes turns."""
-        is_selected = in_traffic & (frame.statuses != TrackStatus.RENAMED.value)
+        is_selected = frame.statuses != TrackStatus.RENAMED.value
         is_selected &= frame.road_users["stop_duration"] < PARKED_ANYWHERE  # or cones would fill the index
         if self._frame_ns < _PERIOD_NS:
             periods = (np.append(self._pending["end_ns"], frame.end_ns) - self._frame_ns) // _PERIOD_NS
             is_selected &= ~np.isin(
                 frame.road_users["key"], self._pending["key"][periods[:-1] == periods[-1]]
             )
-        rows = np.flatnonzero(in_traffic)
-        rows = rows[learned_share(len(rows), frame.end_ns // self._frame_ns)]
+        is_seen, turn = is_inside(frame.positions, self._region), frame.end_ns // self._frame_ns
+        is_parked = frame.statuses == TrackStatus.PARKED.value
+        rows, parked = np.flatnonzero(is_seen & ~is_parked), np.flatnonzero(is_seen & is_parked & is_selected)
+        rows = np.append(
+            rows[learned_share(len(rows), turn)], parked[learned_share(len(parked), turn, _MOST_PARKED)]
+        )
         return rows.compress(is_selected[rows])
 
     def samples(self, frame: Frame, tracks: Records, others: Singles, site_ids: Ints) -> Records:

@@ -3,13 +3,13 @@
 import numpy as np
 from scipy.special import expit
 
-from ihmmgp_ros.arrays import Bools, Floats, Ints, Records, Singles, axes_of, make_records
-from ihmmgp_ros.traffic.frames import Frame, TrackStatus, is_inside
-from ihmmgp_ros.traffic.parameters import Parameters
+from ihmmgp_ros.arrays import Floats, Ints, Points, Records, Singles, axes_of, make_records
+from ihmmgp_ros.traffic.frames import Ego, TrackStatus
 from ihmmgp_ros.traffic.paths.kinematics import ACCELERATIONS, BRAKINGS, RADII
 from ihmmgp_ros.traffic.signals.in_view import SignalsInView
 from ihmmgp_ros.traffic.tracking.motion import noise_speeds
 from ihmmgp_ros.traffic.tracks import NANOSECONDS, RoadUserClass
+from ihmmgp_ros.traffic.validation.validator import PARKED_ANYWHERE
 
 SITUATION_COLUMNS = [
     ("position", "c16"),
@@ -32,6 +32,7 @@ TRACK = np.dtype(
         *SITUATION_COLUMNS,
         ("key", "i8"),
         ("stamp_ns", "i8"),
+        ("axis", "c8"),  # its heading, or a guess at it, or else the map's x axis
         ("jitter", "c8"),  # the part of its position that is noise
         ("vectors", "c8", (_VECTORS,)),  # inputs to the network, in its own axes
         ("facts", "f4", (_FACTS,)),  # likewise, those without a direction
@@ -49,20 +50,21 @@ TRACK = np.dtype(
         ("is_confirmed", "?"),
         ("is_parked", "?"),
         ("is_obstacle", "?"),
-        ("is_fixed", "?"),  # it is parked, or stands and faces no known way
+        ("is_fixed", "?"),  # it has long been parked, or stands and has no likely heading
     ],
     align=True,
 )
-OWN_INPUTS, OWN_SIDEWAYS = 15 + _FACTS + _LIGHT_INPUTS + 2 * _VECTORS, 2 + _VECTORS
+OWN_INPUTS, OWN_SIDEWAYS = 17 + _FACTS + _LIGHT_INPUTS + 2 * _VECTORS, 2 + _VECTORS
 """How many inputs describe a track, and how many of the last ones a mirror turns negative."""
-ACCELERATION, SWERVE = 4, 1 - OWN_SIDEWAYS
-"""Among them: the acceleration, and the sideways jerk."""
+ACCELERATION, PARKED, SWERVE = 4, 13, 1 - OWN_SIDEWAYS
+"""Among them: the acceleration, whether it passes for parked, and the sideways jerk."""
 
 _COPIED = ("key", "stamp_ns", "position", "jitter", "heading", "class", "z", "height", "position_std")
 _VEHICLE, _PEDESTRIAN = RoadUserClass.VEHICLE.value, RoadUserClass.PEDESTRIAN.value
 _MAX_JERK = 3.0  # m/s^3
 _LEAST_RUN = 3.0  # m; over a shorter way, noise hides the slope
 _STEEPEST = 0.35
+_ASIDE_COST, _FARTHEST_IN_LINE = 5.0, 80.0  # m further ahead for each metre aside, and m in all
 _VECTOR_GAINS = np.array([1, 2, 2, 5, 3, 2, 1, 3, 3, 2, 2, 2], np.float32)
 
 _FAR_OFF = 60.0  # s; also an unknown countdown
@@ -70,18 +72,14 @@ _AMBER = 2.0  # s after the end of a green, for which drivers go on
 _LONGEST_APPROACH = 8.0  # s
 
 
-def is_in_traffic(frame: Frame, parameters: Parameters) -> Bools:
-    """Return which of a frame's tracks are searched for and learned from."""
-    is_parked = frame.statuses == TrackStatus.PARKED.value
-    return np.asarray(is_inside(frame.positions, parameters.region) & ~is_parked)
-
-
-def situations(users: Records, statuses: Ints) -> Records:
+def situations(users: Records, statuses: Ints, ego: Ego | None) -> Records:
     """Return the (n,) situations of road users, without their leaders and lights."""
     headings, motion, is_moving = users["heading"], users["motion"], users["is_moving"]
     noise, blocks = noise_speeds(users), users["blocks"]
     # Real is ahead, and imaginary to the left. Noise must not make a stopped car seem to set off.
-    to_own_axes = axes_of(headings).conj()
+    likely = _likely_headings(users, ego)
+    axes = axes_of(likely)
+    to_own_axes = axes.conj()
     is_significant = (np.abs(motion[:, 0]) > noise) & (headings != 0)
     velocities, accelerations, jerks = motion.T * (to_own_axes * is_significant)
     speeds, has_wheels = np.maximum(velocities.real, 0), users["class"] != _PEDESTRIAN
@@ -89,17 +87,9 @@ def situations(users: Records, statuses: Ints) -> Records:
 
     # The network also gets the motion as it was measured, and every velocity as a departure from the speed.
     blocks = np.where(blocks == 0, motion[:, :1], blocks)
-    vectors = np.column_stack(
-        [
-            motion[:, 1:],
-            users["jitter"],
-            motion[:, 0],
-            users["measured"],
-            users["trends"],
-            users["average_step"],
-            blocks,
-        ]
-    )
+    jitter, measured, average = (users[name][:, None] for name in ("jitter", "measured", "average_step"))
+    columns = motion[:, 1:], jitter, motion[:, :1], measured, users["trends"], average, blocks
+    vectors = np.concatenate(columns, axis=1)
     vectors *= to_own_axes[:, None]
     vectors[:, 3:] -= speeds[:, None]
     facts = [
@@ -117,6 +107,7 @@ def situations(users: Records, statuses: Ints) -> Records:
     return make_records(
         TRACK,
         **{name: users[name] for name in _COPIED},
+        axis=axes,
         speed=speeds,
         # A pedestrian is at full speed within a step or two, so an acceleration says little.
         acceleration=_limited(accelerations.real, -BRAKINGS[_VEHICLE], ACCELERATIONS[_VEHICLE]) * has_wheels,
@@ -135,8 +126,23 @@ def situations(users: Records, statuses: Ints) -> Records:
         is_confirmed=is_confirmed,
         is_parked=is_parked,
         is_obstacle=(is_confirmed | is_parked) & users["is_solid"],
-        is_fixed=(is_parked & ~is_moving) | (headings == 0),
+        is_fixed=(is_parked & ~is_moving & (users["stop_duration"] >= PARKED_ANYWHERE)) | (likely == 0),
     )
+
+
+def _likely_headings(users: Records, ego: Ego | None) -> Points:
+    """A vehicle that has shown none likely faces as the one does with which it stands most nearly in line."""
+    headings, positions, is_vehicle = users["heading"].copy(), users["position"], users["class"] == _VEHICLE
+    rows, known = (is_vehicle & (headings == 0)).nonzero()[0], (is_vehicle & (headings != 0)).nonzero()[0]
+    if len(rows) and (len(known) or ego):
+        places, axes = (
+            np.concatenate([positions[known], [ego.position] if ego else []]),
+            np.concatenate([headings[known], [ego.heading] if ego else []]),
+        )
+        offsets = (positions[rows, None] - places) * axes.conj()
+        costs = np.abs(offsets.real) + _ASIDE_COST * np.abs(offsets.imag)
+        headings[rows] = axes[costs.argmin(axis=1)] * (costs.min(axis=1) < _FARTHEST_IN_LINE)
+    return np.asarray(headings)
 
 
 def describe_lights(tracks: Records, in_view: SignalsInView) -> None:
@@ -169,7 +175,7 @@ def describe_lights(tracks: Records, in_view: SignalsInView) -> None:
 
 
 def own_inputs(tracks: Records) -> Singles:
-    """Return the network's (n, OWN_INPUTS). The inverse sinh keeps small values, and tames large ones."""
+    """Return the network's (n, OWN_INPUTS)."""
     speeds, closeness, classes = tracks["speed"], tracks["leader_closeness"], tracks["class"]
     nearness = np.sqrt(closeness)
     scalars = [
@@ -186,12 +192,18 @@ def own_inputs(tracks: Records) -> Singles:
         classes == _PEDESTRIAN,
         tracks["is_confirmed"],
         tracks["is_fixed"],
+        tracks["is_parked"],
+        tracks["heading"] == 0,
     ]
     vectors, turn_rates = tracks["vectors"].T, tracks["curvature"] * (speeds + 2) * (speeds + 8)
     columns = [np.array(scalars), tracks["facts"].T, tracks["light"].T, vectors.real, vectors.imag]
-    return np.asarray(
-        np.arcsinh(np.vstack([*columns, turn_rates / 2, 20 * tracks["curvature"]]).T, dtype=np.float32)
-    )
+    turning = np.array([turn_rates / 2, 20 * tracks["curvature"]])
+    return tamed(np.concatenate([*columns, turning], dtype=np.float32).T)
+
+
+def tamed(values: Singles) -> Singles:
+    """Return the inverse sinh, which keeps small values and tames large ones. numpy's is far slower."""
+    return np.asarray(np.copysign(np.log(np.abs(values) + np.sqrt(values * values + 1)), values))
 
 
 def _limited(values: Floats, least: float, most: float) -> Floats:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ihmmgp_ros.arrays import Floats, Points, Records, Singles, recast, unit
-from ihmmgp_ros.traffic.paths.kinematics import BRAKINGS, STEPS
+from ihmmgp_ros.traffic.paths.kinematics import BRAKINGS, STEPS, running_sums
 from ihmmgp_ros.traffic.paths.samples import MOMENT_COLUMNS
 from ihmmgp_ros.traffic.paths.situations import SITUATION_COLUMNS
 from ihmmgp_ros.traffic.results import PATH_STEP
@@ -18,8 +18,7 @@ SNIPPET = np.dtype(
     ]
 )
 
-COORDINATES = 12
-TERMS = 16
+TERMS = 17
 """How many numbers stand for a snippet in a search."""
 
 _ALONG, _ACROSS = 6.0, 2.2  # m; offsets that count as one unit of distance
@@ -55,11 +54,11 @@ def angles_of(snippets: Records, headings: Points) -> Singles:
     turns = snippets["directions"].copy()
     turns[:, 1:] *= turns[:, :-1].conj()
     turns[:, 0] *= headings.conj()
-    return np.asarray(np.angle(turns + 1e-9).cumsum(axis=1))
+    return running_sums(np.arctan2(turns.imag, turns.real + 1e-9))
 
 
-def coordinates(situations: Records, origin: complex | Points) -> Floats:
-    """Return (COORDINATES, ...) x, y and the rest, scaled so that a difference of 1 matters alike in each."""
+def _coordinates(situations: Records, origin: complex | Points) -> Floats:
+    """Return (12, n) x, y and the rest, scaled so that a difference of 1 matters alike in each."""
     places = (situations["position"] - origin) / _ALONG
     pace, closeness = np.sqrt(situations["speed"] + 0.3), situations["leader_closeness"]
     return np.array(
@@ -80,28 +79,17 @@ def coordinates(situations: Records, origin: complex | Points) -> Floats:
     )
 
 
-def squared_distances(situations: Records, others: Floats) -> Floats:
-    """Return the distances to `coordinates` about 0. An offset across the lane counts for more."""
-    differences, normals = others - coordinates(situations, 0j), _normals(situations)
-    across = normals.real * differences[0] + normals.imag * differences[1]
-    return np.asarray((differences**2).sum(axis=0) + across**2)
-
-
 def snippet_terms(snippets: Records, origin: complex) -> Floats:
-    """Return (TERMS, m) terms. Their product with `situation_factors` ranks as `squared_distances` does."""
-    own = coordinates(snippets, origin)
+    """Return (TERMS, m) terms, whose product with `situation_factors` is the squared distance."""
+    own = _coordinates(snippets, origin)
     x, y = own[:2]
-    return np.array([*(-2 * own), x * x, y * y, 2 * x * y, (own**2).sum(axis=0)])
+    return np.array([*(-2 * own), x * x, y * y, 2 * x * y, np.ones(len(x)), (own**2).sum(axis=0)])
 
 
 def situation_factors(situations: Records, origin: complex | Points) -> Floats:
-    """Return the (n, TERMS) factors. Expanded, a squared distance is linear in the snippet's terms."""
-    own, normals = coordinates(situations, origin), _normals(situations)
+    """Return the (n, TERMS) factors. An offset across the lane counts for more than one along it."""
+    own, normals = _coordinates(situations, origin), situations["heading"] * (1j * _ALONG / _ACROSS)
     across = normals.real * own[0] + normals.imag * own[1]
     places = own[0] + across * normals.real, own[1] + across * normals.imag
     products = normals.real**2, normals.imag**2, normals.real * normals.imag
-    return np.array([*places, *own[2:], *products, np.ones(len(situations))]).T
-
-
-def _normals(situations: Records) -> Points:
-    return np.asarray(situations["heading"] * 1j * _ALONG / _ACROSS)
+    return np.array([*places, *own[2:], *products, (own**2).sum(axis=0) + across**2, np.ones(len(across))]).T

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.spatial import cKDTree
 
-from ihmmgp_ros.arrays import Bools, Ints, Records, Singles, axes_of, join, make_records
+from ihmmgp_ros.arrays import Bools, Ints, Records, Singles, join, make_records
 from ihmmgp_ros.traffic.frames import Ego
-from ihmmgp_ros.traffic.paths.situations import TRACK
+from ihmmgp_ros.traffic.paths.situations import TRACK, tamed
 from ihmmgp_ros.traffic.tracking.track_table import USUAL_SIZES
 from ihmmgp_ros.traffic.tracks import RoadUserClass
 
@@ -32,13 +32,14 @@ _NOBODY = np.zeros(1, TRACK)
 
 def describe_surroundings(tracks: Records, ego: Ego | None) -> Singles:
     """Return the network's (n, OTHER_INPUTS, OTHERS), and fill in the leaders and blockers in place."""
-    scene = join(tracks.compress(tracks["is_obstacle"]), *([_as_track(ego)] if ego else []), _NOBODY)
+    obstacles = tracks["is_obstacle"].nonzero()[0]
+    scene = join(tracks.take(obstacles), *([_as_track(ego)] if ego else []), _NOBODY)
     rows = _nearest(tracks, scene[:-1])
     is_there = (rows < len(scene) - 1) & (scene["key"][rows] != tracks["key"][:, None])
-    to_own_axes = axes_of(tracks["heading"]).conj()[:, None]
+    to_own_axes = tracks["axis"].conj()[:, None]
     offsets = (scene["position"][rows] - tracks["position"][:, None]).astype(np.complex64) * to_own_axes
     headings, x, y = scene["heading"][rows] * to_own_axes, offsets.real, offsets.imag
-    if len(tracks) and np.ptp(tracks["z"]) > _HEADROOM:
+    if len(tracks) and tracks["z"].max() - tracks["z"].min() > _HEADROOM:
         is_there &= _are_level(tracks, scene, rows, x)
     columns = [
         scene[name] for name in ("speed", "acceleration", "curvature", "waited", "length", "is_parked")
@@ -61,7 +62,7 @@ def describe_surroundings(tracks: Records, ego: Ego | None) -> Singles:
     nearest = leaders[0], np.where(is_in_lane, x + _ASIDE_COST * np.abs(y), np.inf).argmin(axis=1)
     is_blocked, blockers = is_in_lane[nearest] & (tracks["class"] != _PEDESTRIAN), rows[nearest]
     tracks["blocker_offset"] = offsets[nearest]
-    tracks["blocker_row"] = np.append(np.flatnonzero(tracks["is_obstacle"]), [-1, -1])[blockers]
+    tracks["blocker_row"] = np.concatenate([obstacles, [-1, -1]])[blockers]
     tracks["blocker_clearance"] = is_blocked * _CLEARANCE * (lengths[nearest] + tracks["length"]) / 2
     tracks["blocker_leads"] = (headings.real[nearest] > _SAME_WAY) & (scene["class"][blockers] == 0)
 
@@ -89,11 +90,11 @@ def describe_surroundings(tracks: Records, ego: Ego | None) -> Singles:
             2 * np.exp(np.abs(ahead + soon * velocities) / -5),
             is_parked,
             is_pedestrian,
-            np.arcsinh(y / 3),
+            tamed(y / 3),
             2 * headings.imag,
             velocities.imag / 5,
             20 * curvatures,
-            np.arcsinh(200 * y / (squares + 100)),  # the curvature of the arc that leads to it
+            tamed(200 * y / (squares + 100)),  # the curvature of the arc that leads to it
         ]
     )
     inputs *= is_there

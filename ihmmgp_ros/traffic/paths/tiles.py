@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ihmmgp_ros.arrays import Ints, NamedArrays, Records, join, raw
+from ihmmgp_ros.arrays import Ints, NamedArrays, Records, Singles, join, raw
 from ihmmgp_ros.traffic.paths.penalties import Penalties
 from ihmmgp_ros.traffic.paths.snippets import SNIPPET, TERMS, snippet_terms
 
@@ -80,8 +80,10 @@ class Tile:
         if len(self) < len(self._rows):
             self._move(room=0)
 
-    def nearest(self, factors: NDArray[Any], count: int, penalties: Penalties) -> tuple[Ints, Records]:
-        """Return pairs of a row of (n, TERMS) factors and a snippet: at least each row's `count` nearest."""
+    def nearest(
+        self, factors: NDArray[Any], count: int, penalties: Penalties
+    ) -> tuple[Ints, Records, Singles]:
+        """Return rows of (n, TERMS) factors, at least `count` snippets for each, and squared distances."""
         self._update_index()
         used = slice(self._start, self._stop)
         terms = self._terms[:, used]
@@ -89,12 +91,13 @@ class Tile:
             self._penalised = dict(list(self._penalised.items())[-_KEPT_PENALTIES:])
             self._penalised[penalties] = self._norms[used] + penalties.of(*self._moments[:, used])
         terms[-1] = self._penalised[penalties]
-        found = [
-            _few_smallest(factors[first : first + _BATCH] @ terms, count) + first * len(self)
-            for first in range(0, len(factors), _BATCH)
-        ]
+        found, distances = [], []
+        for first in range(0, len(factors), _BATCH):
+            places = _few_smallest(every := factors[first : first + _BATCH] @ terms, count)
+            found.append(places + first * len(self))
+            distances.append(every.take(places))
         rows, columns = np.divmod(np.concatenate(found), len(self))
-        return rows, self.snippets.take(columns)
+        return rows, self.snippets.take(columns), np.concatenate(distances)
 
     @cached_property
     def _rows(self) -> Records:
@@ -143,4 +146,4 @@ def _few_smallest(distances: NDArray[Any], count: int) -> Ints:
     if columns >= 2 * _BINS:
         least = distances[:, : columns - columns % _BINS].reshape(rows, -1, _BINS).min(axis=1)
     bounds = np.partition(least, count - 1, axis=1)[:, count - 1 : count]
-    return np.flatnonzero(distances <= bounds)
+    return (distances <= bounds).ravel().nonzero()[0]

@@ -55,6 +55,7 @@ class TrackValidator(Stateful):
         self._seen = self._lasting = 0
         self._scale = 1.0
         self._latest: dict[int, int] = {}
+        self._lane_headings: dict[int, complex] = {}  # by key, as looked up since the last frame
 
     @property
     def is_flooded(self) -> bool:
@@ -63,7 +64,7 @@ class TrackValidator(Stateful):
 
     def validate(self, frame: Frame, *, learn: bool) -> Frame:
         """Return the frame with the status of each track, and learn where the confirmed ones drive."""
-        users, self._scale = frame.road_users, frame.scale
+        users, self._scale, self._lane_headings = frame.road_users, frame.scale, {}
         self._seen += len(users)
         self._lasting += int(np.sum(users["samples"] >= _CONFIRMATION_SAMPLES))
         has_lasted, is_driving = _has_lasted(users), self._is_driving(users)
@@ -80,13 +81,16 @@ class TrackValidator(Stateful):
         if learn:
             drivers = users.compress(~is_renamed & users["is_vehicle"] & has_lasted & is_driving)
             self._mark_lanes(drivers, frame.end_ns)
+        self._lane_headings = {}
         return replace(frame, statuses=statuses, road_users=self.oriented(users))
 
     def oriented(self, users: Records) -> Records:
         """Return the road users, with the heading of its lane for each vehicle that has shown none."""
-        if len(rows := np.flatnonzero((users["heading"] == 0) & users["is_vehicle"])):
-            users = users.copy()
-            users["heading"][rows] = self._lanes.headings(users["position"][rows])
+        if len(rows := ((users["heading"] == 0) & users["is_vehicle"]).nonzero()[0]):
+            users, keys, known = join(users), users["key"][rows].tolist(), self._lane_headings
+            if not known.keys() >= set(keys):
+                known.update(zip(keys, self._lanes.headings(users["position"][rows]).tolist(), strict=True))
+            users["heading"][rows] = [known[key] for key in keys]
         return users
 
     def latest_statuses(self, users: Records) -> Ints:
