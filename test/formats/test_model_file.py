@@ -152,7 +152,7 @@ def test_a_mismatched_parameter_is_named(path):
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [
-        ({"format_version": 7}, "has format 7.*upgrade"),
+        ({"format_version": 8}, "has format 8.*upgrade"),
         ({"format_version": None}, "lacks 'format_version'"),
         ({"parameters": "[1"}, "damaged"),
         ({"sites/0/model/occupancy/patterns/0/sums": np.zeros((2, 3))}, "damaged"),

@@ -20,7 +20,7 @@ from ihmmgp_ros.traffic.parameters import DECLARATIONS, Parameters, Scope
 from ihmmgp_ros.traffic.paths.retraining import train_on_snippets
 from ihmmgp_ros.traffic.pipeline import Pipeline
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 FITS_IN_MEMORY = 100e6
 """Bytes. A larger model leaves its sites on disk until they are needed."""
 

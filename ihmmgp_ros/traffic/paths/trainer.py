@@ -19,7 +19,7 @@ KEPT_EXAMPLES = 8192
 _BATCH, _REPLAYS = 64, 4
 _LEAST_EXAMPLES = 256  # fewer would be learned by heart
 _RATE, _MOMENTUM, _MEMORY = 3e-4, 0.9, 0.995  # of Adam
-_ANCHOR = 3e-4  # the share of the way back to the pretrained weights, in each step
+_ANCHOR = 3e-4  # the share of the way back to the weights that it began with, in each step
 _AVERAGING = 0.02
 _CALIBRATION_RATE = 0.01  # for each example, up to a batch of them
 _WIDEST = 1.5  # the log of the most that calibration changes a spread or the odds by
@@ -41,6 +41,7 @@ class Trainer(Stateful):
 
     STATE = {
         "weights": Array("_saved_weights", np.float16, (WEIGHTS,), shared=True),
+        "anchor": Array("_saved_anchor", np.float16, (WEIGHTS,), shared=True),
         "calibration": Array("_calibration", np.float32, (2, 3, MODES)),
         "steps": Array("_steps", np.int64, least=0),
         "optimiser": Array("_saved_state", np.float32, (4, WEIGHTS), transient=True),
@@ -50,7 +51,9 @@ class Trainer(Stateful):
 
     def __init__(self) -> None:
         self._state = np.zeros((4, WEIGHTS), np.float32)  # the average, the weights, and Adam's two moments
-        self._state[:2] = pretrained()
+        self._state[:2] = self._anchor = pretrained()
+        # A model holds its own, since a mix of its weights and another pretraining's would be no network.
+        self._saved_anchor = self._anchor.astype(np.float16)
         self._average, self._student = Network(self._state[0]), Network(self._state[1])
         # For those that stand and those that move, what is added to the log spreads and to the log odds,
         # and the log of the factor on those odds.
@@ -61,6 +64,10 @@ class Trainer(Stateful):
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)  # in a copy, the networks' layers are no longer views of the weights
         self._average, self._student = Network(self._state[0]), Network(self._state[1])
+
+    def after_decode(self) -> None:
+        """See `Stateful`."""
+        self._anchor = self._saved_anchor.astype(np.float32)
 
     def predict(self, inputs: Inputs) -> Outputs:
         """Return the paths."""
@@ -109,7 +116,7 @@ class Trainer(Stateful):
         gradient += 1e-14
         _move(square, gradient, 1 - _MEMORY)
         saxpy(np.divide(mean, np.sqrt(square, out=gradient), out=gradient), weights, a=-rate_factor * _RATE)
-        _move(weights, pretrained(), _ANCHOR)
+        _move(weights, self._anchor, _ANCHOR)
         _move(average, weights, _AVERAGING)
         return True
 

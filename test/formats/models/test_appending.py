@@ -42,7 +42,7 @@ def test_a_save_only_appends_and_numpy_reads_the_latest(path):
     learn_and_save(store, pipeline, tidal_flow(10, 12))
     assert (path.read_bytes()[: len(before)], names(path), watched(path)) == (before, ["model.npz"], 12)
     with np.load(path) as arrays:
-        assert (arrays["format_version"], arrays["site_map/frames"]) == (6, 24)
+        assert (arrays["format_version"], arrays["site_map/frames"]) == (7, 24)
         assert arrays.zip.testzip() is None
         assert {type(arrays[name]) for name in arrays} == {np.ndarray}
 

@@ -29,6 +29,7 @@ from ihmmgp_ros.arrays import unnest
 from ihmmgp_ros.errors import ModelFileError
 from ihmmgp_ros.formats.model_file import load_model, save_model
 from ihmmgp_ros.traffic import Parameters, Pipeline
+from ihmmgp_ros.traffic.paths.network import layers_of
 
 OLD_NETWORKS = ("paths/residual/", "paths/modes/", "paths/queue/", "paths/frame_smoother/")
 
@@ -145,13 +146,21 @@ def test_a_model_of_format_4_keeps_all_but_its_networks_and_is_kept_when_saved_o
     assert [result.frame.starts_episode for result in pipeline.run(tidal_flow(22, 23))] == [False] * 2
 
 
-def test_a_model_of_format_5_carries_on_with_its_own_network(tmp_path, caplog):
-    pipeline = load_model(path := released("5", tmp_path))
+@pytest.mark.parametrize("version", ["5", "6"])
+def test_a_model_with_a_network_carries_on_with_its_own(tmp_path, caplog, version):
+    pipeline = load_model(path := released(version, tmp_path))
     assert not caplog.messages
+    now = saved_arrays(pipeline, "paths/network/")
+    layers = layers_of(now["paths/network/weights"])
+    for name in ("snippets/own", "others/own", "first"):
+        assert not layers[name][13:15].any()
+        layers[name] = np.delete(layers[name], [13, 14], axis=0)
     with np.load(path) as old:
-        network = {name: old[name] for name in old if name.startswith("paths/network/")}
-    assert network
-    np.testing.assert_equal(saved_arrays(pipeline, "paths/network/"), network)
+        np.testing.assert_equal(
+            np.concatenate([*map(np.ravel, layers.values())]), old["paths/network/weights"]
+        )
+        np.testing.assert_equal(now["paths/network/calibration"], old["paths/network/calibration"])
+    np.testing.assert_equal(now["paths/network/anchor"], now["paths/network/weights"])
     assert [(site.pattern_ids.tolist(), site.watched) for site in pipeline.sites] == [([0, 1], 22)]
     assert [result.frame.starts_episode for result in pipeline.run(tidal_flow(22, 23))] == [False] * 2
 

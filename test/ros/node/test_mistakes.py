@@ -120,7 +120,7 @@ def test_a_link_a_mode_and_a_file_of_format_1_outlast_a_save(client, path, tmp_p
     assert (link.is_symlink(), path.stat().st_mode & 0o777, np.load(path)["format_version"]) == (
         True,
         0o640,
-        6,
+        7,
     )
     assert path.with_name("model.format1.npz").read_bytes() == FORMAT_1.read_bytes()
 

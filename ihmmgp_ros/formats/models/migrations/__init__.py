@@ -8,10 +8,10 @@ from typing import Any
 
 from ihmmgp_ros.formats.models.archive import Archive
 from ihmmgp_ros.formats.models.members import read_arrays, read_snapshot
-from ihmmgp_ros.formats.models.migrations import format_1, format_2, format_3, format_4, format_5
+from ihmmgp_ros.formats.models.migrations import format_1, format_2, format_3, format_4, format_5, format_6
 
 _TO_FORMAT_3 = {1: format_1.to_format_3, 2: format_2.to_format_3}
-_FROM_FORMAT_3 = (format_3.to_format_4, format_4.to_format_5, format_5.to_format_6)
+_FROM_FORMAT_3 = (format_3.to_format_4, format_4.to_format_5, format_5.to_format_6, format_6.to_format_7)
 
 
 def read_earlier_format(archive: Archive, version: int) -> dict[str, Any]:
