@@ -46,6 +46,11 @@ def axes_of(headings: Points) -> Points:
     return np.asarray(headings + (headings == 0))
 
 
+def tamed(values: Singles) -> Singles:
+    """Return the inverse sinh, which keeps small values and tames large ones. numpy's is far slower."""
+    return np.asarray(np.copysign(np.log(np.abs(values) + np.sqrt(values * values + 1)), values))
+
+
 def forward_filled(vectors: Points) -> Points:
     """Replace each zero among (r, s) vectors with the last one before it in its row that is not."""
     is_kept = vectors != 0

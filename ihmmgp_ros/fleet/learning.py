@@ -11,12 +11,12 @@ from pathlib import Path
 import numpy as np
 
 from ihmmgp_ros.arrays import Records
+from ihmmgp_ros.fleet.paths import SiteIndexer
 from ihmmgp_ros.fleet.splitting import Passage, Step
 from ihmmgp_ros.jobs.workers import Spool
 from ihmmgp_ros.model.refinement import refine
 from ihmmgp_ros.traffic.parameters import Parameters
 from ihmmgp_ros.traffic.paths.index import SnippetIndex
-from ihmmgp_ros.traffic.paths.offline import SiteIndexer
 from ihmmgp_ros.traffic.results import NO_PATTERN, PatternState
 from ihmmgp_ros.traffic.retention import Retention
 from ihmmgp_ros.traffic.sites.known_site import KnownSite

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ihmmgp_ros.arrays import Ints, Records
+from ihmmgp_ros.fleet.paths import with_samples
 from ihmmgp_ros.fleet.surveying import FrameLog
 from ihmmgp_ros.jobs.workers import Spool
 from ihmmgp_ros.traffic.frames import Frame
 from ihmmgp_ros.traffic.parameters import Parameters
-from ihmmgp_ros.traffic.paths.offline import with_samples
 from ihmmgp_ros.traffic.sites.observations import Observation, Observer
 from ihmmgp_ros.traffic.sites.site_map import SiteMap
 from ihmmgp_ros.traffic.tracks import to_nanoseconds

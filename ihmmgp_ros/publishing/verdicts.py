@@ -22,6 +22,7 @@ OLDEST_ANSWER = 0.6
 OLDEST_PLAN = 2.0
 """s. A planner that has been silent for longer may have failed."""
 
+_HEIGHT_TOLERANCE = 1.5  # m
 _UNCHECKED = Conflicts(np.zeros(0, str), np.zeros(0), False, np.zeros(0), np.zeros((0, 2)), 0.0)
 
 
@@ -99,6 +100,7 @@ class PlanChecker:
             length=parameters.ego_length,
             width=parameters.ego_width,
             yaw=cmath.phase((pose @ plan.start).heading),
+            heights=route[:, 2] if self._is_level(route[0, 2], self._plan_ns) else None,
             margin=parameters.conflict_margin,
             threshold=parameters.conflict_threshold,
         )
@@ -108,6 +110,14 @@ class PlanChecker:
             return Verdict(stamp_ns, "", found, route)
         problem = f"the plan's stamp is {abs(age):.1f} s from the tracks'; publish it anew, on their clock"
         return Verdict(stamp_ns, problem, replace(found, is_clear=False), route)
+
+    def _is_level(self, height: float, stamp_ns: int) -> bool:
+        """Whether a plan starts at the height that tf gives the vehicle. Many planners leave theirs at 0."""
+        try:
+            own = self._pipeline.pose_of(self._pipeline.parameters.ego_frame.lstrip("/"), stamp_ns)
+        except MissingTransformError:
+            return False
+        return own.translation[2] != 0 and abs(height - own.translation[2]) < _HEIGHT_TOLERANCE
 
     def _paths(self, stamp_ns: int) -> Paths:
         """Return the paths of every topic, since each may see other road users."""

@@ -23,6 +23,7 @@ from ihmmgp_ros.arrays import (
     as_points,
     axes_of,
     forward_filled,
+    tamed,
     unit,
 )
 from ihmmgp_ros.errors import InputError
@@ -41,6 +42,9 @@ _LEAST_PROBABILITY = 0.005
 _HALF_LANE, _SAME_WAY = 1.5, 0.5  # m, and the least cosine between two headings
 _WIDEST = 3.0  # standard deviations; a path that needs more to reach the plan is left out
 _FARTHEST = 1e8  # m
+_HEADROOM, _STEEPEST = 3.5, 0.12  # m between two levels; and m more for each metre of the plan, for a hill
+_SLOPE_DOUBT = 0.03  # likewise, for each metre of a path
+_TALLEST_BRIDGE = 20.0  # m; heights that differ by more are not in one datum
 _PATHS_AT_ONCE = 128  # their intermediate arrays fit in the processor's cache
 
 # Errors have a sharper peak and longer tails than a Gaussian's, so each axis takes Laplace's distribution.
@@ -82,6 +86,7 @@ class _Plan(NamedTuple):
     headings: Points  # 0 if it is not known
     half_lengths: Floats
     half_width: float
+    heights: Floats | None
 
 
 class _Routes(NamedTuple):
@@ -90,6 +95,7 @@ class _Routes(NamedTuple):
     points: Points
     headings: Points  # 0 until one is known
     progress: Floats
+    heights: Floats | None
     stds: Floats  # (2, c, s) along and across
     ages: Floats  # (c, 1) seconds from their own stamps to the latest
     step: float  # s between points
@@ -112,6 +118,7 @@ def find_conflicts(
     length: float = LENGTH,
     width: float = WIDTH,
     yaw: float | None = None,
+    heights: ArrayLike | None = None,
     margin: float = MARGIN,
     threshold: float = THRESHOLD,
 ) -> Conflicts:
@@ -124,6 +131,7 @@ def find_conflicts(
         length: The vehicle's, in metres.
         width: Likewise.
         yaw: Its heading, in radians. Only a plan that never moves needs it.
+        heights: (s,) the z of those positions. With them, traffic above or below the plan is no conflict.
         margin: The seconds that must pass between the vehicle's use of any ground and another's.
         threshold: The probability of any conflict, from which the plan is not clear.
 
@@ -132,10 +140,10 @@ def find_conflicts(
     """
     if not (0 < length < 100 and 0 < width < 100 and 0 <= margin < 100 and 0 < threshold <= 1):
         raise InputError("length and width must be over 0, margin 0 or more, and threshold a probability")
-    plan = _swept(*_checked(times, positions, paths.horizons[-1]), length, width, yaw)
-    sizes = np.tile((LENGTH, WIDTH), (len(paths.modes), 1)) if paths.sizes is None else paths.sizes
+    plan = _swept(*_checked(times, positions, heights, paths.horizons[-1]), length, width, yaw)
+    sizes = np.full((len(paths.modes), 2), (LENGTH, WIDTH)) if paths.sizes is None else paths.sizes
     gaps = _least_gaps(paths, sizes, plan)
-    rows = np.flatnonzero((gaps <= 0) & (sizes[:, 0] > 0))
+    rows = ((gaps <= 0) & (sizes[:, 0] > 0)).nonzero()[0]
 
     # A road user that cannot be placed may be anywhere.
     risks, is_following = np.isnan(gaps).astype(float), np.zeros(len(gaps), bool)
@@ -148,7 +156,7 @@ def find_conflicts(
         risks[some] = (in_time.swapaxes(1, 2) @ in_lane > 0).astype(np.float32) @ _WEIGHTS @ _WEIGHTS
         by_place[some] = paths.confidences[some, None] * (in_time @ _WEIGHTS) * (in_lane @ _WEIGHTS)
 
-    firsts = np.flatnonzero(paths.modes == 0)
+    firsts = (paths.modes == 0).nonzero()[0]
     totals = np.minimum(np.add.reduceat(paths.confidences * risks, firsts), 1) * ~is_following[firsts]
     order = np.argsort(-totals, kind="stable")[: np.count_nonzero(totals >= _LEAST_PROBABILITY)]
     worst = np.add.reduceat(by_place, firsts)[order].argmax(axis=1)
@@ -162,12 +170,15 @@ def find_conflicts(
     )
 
 
-def _checked(times: ArrayLike, positions: ArrayLike, horizon: float) -> tuple[Floats, Points]:
+def _checked(
+    times: ArrayLike, positions: ArrayLike, heights: ArrayLike | None, horizon: float
+) -> tuple[Floats, Points, Floats | None]:
     """Return the plan at even times, from the paths' stamp to their end at most."""
     try:
         times, positions = np.asarray(times, float), np.asarray(positions, float)
+        z = None if heights is None else np.broadcast_to(np.asarray(heights, float), times.shape)
     except (TypeError, ValueError) as error:
-        raise InputError(f"the plan must be numbers: {error}") from error
+        raise InputError(f"the plan must be numbers, as many of each: {error}") from error
     if times.ndim != 1 or len(times) < 2 or positions.shape != (len(times), 2):
         raise InputError(
             f"the plan needs two or more times, and x and y at each, not {times.shape} and {positions.shape}"
@@ -184,12 +195,18 @@ def _checked(times: ArrayLike, positions: ArrayLike, horizon: float) -> tuple[Fl
         )
     count = math.ceil((stop - start) / _PLAN_STEP)
     even = start + (stop - start) / count * np.arange(1 + count)
-    return even, np.interp(even, times, as_points(positions))
+    return (
+        even,
+        np.interp(even, times, as_points(positions)),
+        None if z is None else np.interp(even, times, z),
+    )
 
 
-def _swept(times: Floats, centres: Points, length: float, width: float, yaw: float | None) -> _Plan:
-    steps = np.append(centres[1:], centres[-1]) - np.append(centres[0], centres[:-1])
-    steps /= 2
+def _swept(
+    times: Floats, centres: Points, heights: Floats | None, length: float, width: float, yaw: float | None
+) -> _Plan:
+    padded: Points = np.concatenate([centres[:1], centres, centres[-1:]])
+    steps = (padded[2:] - padded[:-2]) / 2
     moves = unit(steps) * (np.abs(steps) > _LEAST_PLAN_STEP)
     if moves.any():
         moves[0] = moves[(moves != 0).argmax()]
@@ -197,7 +214,9 @@ def _swept(times: Floats, centres: Points, length: float, width: float, yaw: flo
         moves[0] = np.exp(1j * yaw)
     else:  # it may face any way
         width = length = max(length, width)
-    return _Plan(times, centres, forward_filled(moves[None])[0], (length + np.abs(steps)) / 2, width / 2)
+    return _Plan(
+        times, centres, forward_filled(moves[None])[0], (length + np.abs(steps)) / 2, width / 2, heights
+    )
 
 
 def _least_gaps(paths: Paths, sizes: Floats, plan: _Plan) -> Floats:
@@ -234,14 +253,18 @@ def _routes(paths: Paths, rows: Ints) -> _Routes:
     stds = _stds(paths.covariances[rows], backwards)
     stds[:, (paths.modes[rows] == 0) & (paths.confidences[rows] < 1 - 1e-6)] *= _OWN_SHARE
     ages = (paths.stamps_ns.max() - paths.stamps_ns[rows, None]) / NANOSECONDS
-    return _Routes(points, headings, (steps * backwards).real.cumsum(axis=1), stds, ages, paths.horizons[1])
+    progress, heights = (
+        (steps * backwards).real.cumsum(axis=1),
+        None if paths.heights is None else paths.heights[rows],
+    )
+    return _Routes(points, headings, progress, heights, stds, ages, paths.horizons[1])
 
 
 def _overlaps(routes: _Routes, sizes: Floats, plan: _Plan) -> tuple[_Overlaps, Bools]:
     """Also return which routes follow the vehicle, or are its own: they pass its start as it does."""
     ours, theirs = ((each - plan.centres[0]).astype(np.complex64) for each in (plan.centres, routes.points))
     # Expanded, the squared distances that differ between a route's points take one matrix product.
-    terms = np.stack([theirs.real, theirs.imag, theirs.real**2 + theirs.imag**2], axis=1)
+    terms = np.array([theirs.real, theirs.imag, theirs.real**2 + theirs.imag**2]).swapaxes(0, 1)
     factors = np.array([-2 * ours.real, -2 * ours.imag, np.ones(len(ours), np.float32)]).T
     nearest = (factors @ terms).argmin(axis=2)
     nearest += np.arange(0, theirs.size, theirs.shape[1])[:, None]
@@ -266,6 +289,12 @@ def _overlaps(routes: _Routes, sizes: Floats, plan: _Plan) -> tuple[_Overlaps, B
         enters, leaves = np.maximum(enters, middles - halves), np.minimum(leaves, middles + halves)
 
     along, across = offsets.real, offsets.imag
+    if routes.heights is not None and plan.heights is not None:
+        rises = np.abs(routes.heights.take(nearest) - plan.heights) * (
+            routes.heights[:, :1] != 0
+        )  # 0 is unknown
+        doubts = _STEEPEST * np.abs(ours) + _SLOPE_DOUBT * np.abs(along)
+        enters[(rises > _HEADROOM + doubts) & (rises < _TALLEST_BRIDGE)] = _FARTHEST
     is_following = (along[:, 0] > -_HALF_LANE) & (np.abs(across[:, 0]) < _HALF_LANE)
     for own in (routes.headings[:, 0], headings[:, 0]):  # now, and when it gets there
         is_following &= (plan.headings[0] * own.conj()).real > _SAME_WAY
@@ -285,6 +314,6 @@ def _deviations(routes: _Routes, overlaps: _Overlaps, times: Floats, margin: flo
     side_stds = np.interp(places[2], cells, across)
     lows = [(overlaps.enters - late.real) / late.imag, overlaps.right / side_stds]
     highs = [(overlaps.leaves - early.real) / early.imag, overlaps.left / side_stds]
-    ranks = np.arcsinh(np.array([lows, highs], np.float32) / _FINEST) / _GROWTH + (_COUNT + 1) / 2
+    ranks = tamed(np.array([lows, highs], np.float32) / _FINEST) / _GROWTH + (_COUNT + 1) / 2
     firsts, stops = np.minimum(np.maximum(ranks, 0), _COUNT).astype(np.intp)
     return np.asarray(_RANGES.take(firsts * (_COUNT + 1) + stops, axis=0))

@@ -83,6 +83,21 @@ def test_a_follower_is_no_conflict_but_a_slow_leader_an_oncoming_car_and_one_tha
     )  # reversing
 
 
+@pytest.mark.parametrize(
+    ("own", "other", "expected"),
+    [(40, 48.5, 0), (40, 31.5, 0), (40, 41, 1), (40, 46, 1), (None, 48.5, 1), (8.5, 0, 1), (40, 1, 1)],
+    ids=["bridge", "underpass", "level", "hill", "plan unknown", "car unknown", "another datum"],
+)
+def test_only_a_car_that_is_surely_on_another_level_is_no_conflict(own, other, expected):
+    given = replace(paths(crossing(3)), heights=np.full((1, 17), other))
+    assert probability(given, heights=own) == pytest.approx(expected, abs=0.01)
+
+
+def test_a_car_that_comes_down_a_ramp_is_a_conflict():
+    given = replace(paths(crossing(3, 25)), heights=49 - 3 * HORIZONS[None])
+    assert probability(given, heights=np.full(7, 40)) > 0.99
+
+
 def test_a_follower_round_a_bend_is_no_conflict():
     def bend(way):
         return 25 * np.exp(1j * way / 25)
@@ -141,6 +156,7 @@ def test_a_plan_is_checked_from_the_stamp_to_the_end_of_the_paths():
         ([], np.zeros((0, 2)), {}, "two or more"),
         (TIMES, EAST[1:], {}, "x and y at each"),
         (TIMES, "east", {}, "must be numbers"),
+        (TIMES, EAST, {"heights": [1, 2]}, "as many of each"),
         (0 * TIMES, EAST, {}, "must rise"),
         (TIMES, EAST * [1, np.nan], {}, "not finite"),
         (TIMES - 6, EAST, {}, "tracks' clock"),

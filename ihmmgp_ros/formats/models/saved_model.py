@@ -14,10 +14,10 @@ from ihmmgp_ros.errors import ModelFileError
 from ihmmgp_ros.formats.models.archive import Archive, reading
 from ihmmgp_ros.formats.models.members import read_snapshot
 from ihmmgp_ros.formats.models.migrations import read_earlier_format
+from ihmmgp_ros.formats.models.retraining import train_on_snippets
 from ihmmgp_ros.resources import version as package_version
 from ihmmgp_ros.state import DamagedStateError, Snapshot, Stored
 from ihmmgp_ros.traffic.parameters import DECLARATIONS, Parameters, Scope
-from ihmmgp_ros.traffic.paths.retraining import train_on_snippets
 from ihmmgp_ros.traffic.pipeline import Pipeline
 
 FORMAT_VERSION = 7

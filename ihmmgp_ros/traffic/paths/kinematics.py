@@ -6,8 +6,10 @@ The angles follow from its route: by how much it turns between points at even di
 
 from collections.abc import Callable
 from functools import cache
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ihmmgp_ros.arrays import Floats, Ints, Points, Singles
 from ihmmgp_ros.traffic.results import PATH_STEP
@@ -104,12 +106,12 @@ def differences(values: Singles) -> Singles:
     return product(values, _differencing(values.shape[-1]))
 
 
-def running_sums(values: Singles) -> Singles:
+def running_sums(values: NDArray[Any]) -> NDArray[Any]:
     """Return the cumulative sums of (..., s) values. On so short an axis, a product is the fastest."""
     return product(values, _summing(values.shape[-1]))
 
 
-def product(values: Singles, matrix: Singles) -> Singles:
+def product(values: NDArray[Any], matrix: NDArray[Any]) -> NDArray[Any]:
     """Multiply (..., a) values by an (a, b) matrix in one call to BLAS, and not in one for each track."""
     return (values.reshape(-1, len(matrix)) @ matrix).reshape(*values.shape[:-1], matrix.shape[1])
 

@@ -8,7 +8,7 @@ from ihmmgp_ros.traffic.paths.recall import DISTANCE, REACH, ROUTE
 from ihmmgp_ros.traffic.results import PATH_STEP
 
 _POINTS = np.arange(STEPS)
-_ASTRAY, _ENDED = 1.5, 1.0  # m from a snippet's route; and m more for each metre that goes on past its end
+_ASTRAY, _ENDED = 1.5, 2.0  # m from a snippet's route; and m more for each metre that goes on past its end
 _SIDESTEP, _NEW_ROAD = 0.08, 1.0  # rad from it: a lane change has less, and a turn that nobody has made more
 _FAMILIAR = 0.1  # the snippets' mean likeness
 

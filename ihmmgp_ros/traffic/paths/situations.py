@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import expit
 
-from ihmmgp_ros.arrays import Floats, Ints, Points, Records, Singles, axes_of, make_records
+from ihmmgp_ros.arrays import Floats, Ints, Points, Records, Singles, axes_of, make_records, tamed
 from ihmmgp_ros.traffic.frames import Ego, TrackStatus
 from ihmmgp_ros.traffic.paths.kinematics import ACCELERATIONS, BRAKINGS, RADII
 from ihmmgp_ros.traffic.signals.in_view import SignalsInView
@@ -199,11 +199,6 @@ def own_inputs(tracks: Records) -> Singles:
     columns = [np.array(scalars), tracks["facts"].T, tracks["light"].T, vectors.real, vectors.imag]
     turning = np.array([turn_rates / 2, 20 * tracks["curvature"]])
     return tamed(np.concatenate([*columns, turning], dtype=np.float32).T)
-
-
-def tamed(values: Singles) -> Singles:
-    """Return the inverse sinh, which keeps small values and tames large ones. numpy's is far slower."""
-    return np.asarray(np.copysign(np.log(np.abs(values) + np.sqrt(values * values + 1)), values))
 
 
 def _limited(values: Floats, least: float, most: float) -> Floats:

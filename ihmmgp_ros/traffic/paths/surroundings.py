@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.spatial import cKDTree
 
-from ihmmgp_ros.arrays import Bools, Ints, Records, Singles, join, make_records
+from ihmmgp_ros.arrays import Bools, Ints, Records, Singles, join, make_records, tamed
 from ihmmgp_ros.traffic.frames import Ego
-from ihmmgp_ros.traffic.paths.situations import TRACK, tamed
+from ihmmgp_ros.traffic.paths.situations import TRACK
 from ihmmgp_ros.traffic.tracking.track_table import USUAL_SIZES
 from ihmmgp_ros.traffic.tracks import RoadUserClass
 

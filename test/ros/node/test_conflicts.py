@@ -29,7 +29,7 @@ class Loop:
         self.client.until(self.plans.get_subscription_count)
         self.tracks = [node.advertise(topic) for topic in topics]
 
-    def ask(self, given=None, topic=0, ids=(2, 4), frame_id="map"):
+    def ask(self, given=None, topic=0, ids=(2, 4), frame_id="map", z=0.0):
         """Return the answer to the next tracks that the node takes after the plan."""
         if given:
             self.plans.publish(given)
@@ -37,7 +37,9 @@ class Loop:
             self.tick += 1
             seconds, rows = self.tick / 100, [(2, 4).index(each) for each in ids]
             motion = np.array([[(0, 10 * seconds - 30), (80, 80)], [(0, 10), (0, 0)]])[:, rows]
-            batch = TrackBatch(round((START + seconds) * 1e9), ids, *motion, frame_id=frame_id)
+            batch = TrackBatch(
+                round((START + seconds) * 1e9), ids, *motion, frame_id=frame_id, z=[z] * len(ids)
+            )
             self.node.send(self.tracks[topic], [batch], pause=0.05)
             if given and self.tick == 1:
                 self.client.until(lambda: self.received)
@@ -91,6 +93,18 @@ def test_a_plan_is_clear_only_while_it_can_be_checked_and_nobody_is_in_its_way(c
     client.until(lambda: "no tracks" in loop.received[-1].problem)
     assert not loop.received[-1].is_clear
     assert not loop.ask(frame_id="sensor").is_clear
+
+
+def test_a_car_on_a_bridge_is_no_conflict_once_tf_confirms_the_height_of_the_plan(client):
+    loop, raised = Loop(client.start()), east(stamp=START + 0.1)
+    for each in raised.poses:
+        each.pose.position.z = 1.0
+    assert loop.ask(raised, z=10).track_ids == ["2"]
+    latched = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+    static = client.node.create_publisher(message_class(TF), "/tf_static", latched)
+    static.publish(tf(make, [Transform(0, "map", "base_link", (-30.0, 0.0, 2.0))]))
+    client.until(lambda: loop.ask(z=10).is_clear)
+    assert loop.ask(east(stamp=START + loop.tick / 100), z=10).track_ids == ["2"]
 
 
 def test_with_several_topics_every_one_counts(client):

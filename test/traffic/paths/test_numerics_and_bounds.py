@@ -8,7 +8,7 @@ from support.scenes import intersection, stream
 
 from ihmmgp_ros.traffic import Parameters, Pipeline, TrackBatch
 from ihmmgp_ros.traffic.paths import index, trainer
-from ihmmgp_ros.traffic.paths.kinematics import limit_turns, usual_errors
+from ihmmgp_ros.traffic.paths.kinematics import angles_along, limit_turns, usual_errors
 from ihmmgp_ros.traffic.paths.loss import inputs_of, loss_gradient
 from ihmmgp_ros.traffic.paths.network import SPREAD_STEPS, Inputs, Network, Outputs, layers_of
 
@@ -38,7 +38,7 @@ def test_the_pullback_gives_the_gradient_of_finite_differences_in_every_layer(ex
     """Attention sharpens as the network trains online. A false gradient there would make it diverge."""
     random, inputs = np.random.default_rng(0), inputs_of(examples)
     assert (inputs.snippets.any(), inputs.others.any()) == (True, True)
-    inputs = Inputs(*(each.astype(float) for each in inputs[:5]), *inputs[5:])
+    inputs = Inputs(*(each.astype(float) for each in inputs[:4]), *inputs[4:])
     network = Network(weights := trainer.pretrained().astype(float))
     layers_of(weights)["snippets/scores"] *= sharpness
     outputs, pullback = network.differentiate(inputs)
@@ -55,6 +55,17 @@ def test_the_pullback_gives_the_gradient_of_finite_differences_in_every_layer(ex
         assert (value(change) - value(-change)) / 2 == pytest.approx(gradient @ change, rel=1e-3), name
 
 
+def test_the_pullback_along_a_route_gives_the_gradient_of_finite_differences():
+    random, spacings = np.random.default_rng(0), np.array([3.0, 9.0])
+    turns, lengths, factors, *changes = random.uniform(
+        0, [[[[1]]], [[[8]]], [[[1]]], [[[1e-7]]], [[[1e-7]]]], (5, 2, 6, 16)
+    )
+    angles, pullback = angles_along(turns, lengths, spacings)
+    changed = angles_along(turns + changes[0], lengths + changes[1], spacings)[0]
+    expected = np.sum((changed - angles) * factors)
+    assert np.sum(np.multiply(pullback(factors), changes)) == pytest.approx(expected, rel=1e-4)
+
+
 def test_the_loss_is_least_at_the_median_the_other_outcome_its_odds_and_the_90_percent_ellipse(examples):
     """Seven in ten go straight on at about 8 m/s, and the others bear left at about 4 m/s."""
     random, examples = np.random.default_rng(0), examples[np.zeros(400, int)]
@@ -62,15 +73,16 @@ def test_the_loss_is_least_at_the_median_the_other_outcome_its_odds_and_the_90_p
         1,
         1j,
     ]
+    examples["speed"] = -6.4  # so that a route's points are close, and its first turn is all of its angle
     examples["outcomes"], examples["is_seen"] = velocities[:, None] * np.arange(0.5, 8.5, 0.5), True
     speeds, angles, odds = np.array([6.0, 3, 50, 60, 70, 80]), np.zeros(6), np.zeros(6)
     spreads = np.zeros((6, 2, 4))
     for _ in range(300):
-        guess = np.outer(speeds / 2, np.ones(16)), np.outer(angles, np.ones(16)), spreads, odds
+        guess = np.outer(speeds / 2, np.ones(16)), np.outer(angles, np.eye(16)[0]), spreads, odds
         outputs = Outputs(*(np.float32([each]).repeat(400, 0) for each in guess))
         gradient = loss_gradient(outputs, examples)
         speeds -= 0.1 * gradient.lengths.sum(axis=(0, 2))
-        angles -= 0.003 * gradient.angles.sum(axis=(0, 2))
+        angles -= 0.003 * gradient.turns[..., 0].sum(axis=0)
         spreads -= 5 * gradient.spreads.sum(axis=0)
         odds -= 10 * gradient.odds.sum(axis=0)
     found = speeds[:2] * np.exp(1j * angles[:2])
@@ -85,9 +97,8 @@ def test_the_loss_is_least_at_the_median_the_other_outcome_its_odds_and_the_90_p
 
 def test_a_turn_that_a_creeping_car_cannot_make_leaves_no_error_in_its_heading():
     lengths, angles = np.array([[[0.1, 0.1, 4.0, 4.0]]]), np.array([[[0.0, 0.5, 0.0, 0.0]]])
-    np.testing.assert_allclose(
-        limit_turns(lengths, angles, np.zeros(1, int))[0, 0], [0, 0.1 / 3, 0, 0], atol=1e-4
-    )
+    limit_turns(lengths, angles, np.zeros(1, int))
+    np.testing.assert_allclose(angles[0, 0], [0, 0.1 / 3, 0, 0], atol=1e-4)
 
 
 @pytest.mark.parametrize(("noise", "tolerance"), [(0, 0.01), (1, 0.45)])
