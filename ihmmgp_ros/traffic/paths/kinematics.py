@@ -113,7 +113,8 @@ def running_sums(values: NDArray[Any]) -> NDArray[Any]:
 
 def product(values: NDArray[Any], matrix: NDArray[Any]) -> NDArray[Any]:
     """Multiply (..., a) values by an (a, b) matrix in one call to BLAS, and not in one for each track."""
-    return (values.reshape(-1, len(matrix)) @ matrix).reshape(*values.shape[:-1], matrix.shape[1])
+    flat: NDArray[Any] = values.reshape(-1, len(matrix)) @ matrix
+    return flat.reshape(*values.shape[:-1], matrix.shape[1])
 
 
 @cache

@@ -221,9 +221,8 @@ def _softmax(scores: Singles, is_there: Singles) -> tuple[Singles, _Pullback]:
 
     def pullback(gradient: Singles) -> Singles:
         # A score past the limit changes nothing, so a gradient in it would never end, and training diverge.
-        return (
-            attention * (gradient - product(gradient * attention, ones)) * (np.abs(scores) < _LARGEST_SCORE)
-        )
+        is_within = np.abs(scores) < _LARGEST_SCORE
+        return np.asarray(attention * (gradient - product(gradient * attention, ones)) * is_within)
 
     return attention, pullback
 

@@ -21,7 +21,8 @@ _LEAST_EXAMPLES = 256  # fewer would be learned by heart
 _RATE, _MOMENTUM, _MEMORY = 3e-4, 0.9, 0.995  # of Adam
 _ANCHOR = 3e-4  # the share of the way back to the weights that it began with, in each step
 _AVERAGING = 0.02
-_CALIBRATION_RATE = 0.01  # for each example, up to a batch of them
+# For each example, up to a batch of them. Any faster, the odds would lag behind a signal's cycle.
+_CALIBRATION_RATES = np.array([[0.01], [0.004], [0.002]])
 _WIDEST = 1.5  # the log of the most that calibration changes a spread or the odds by
 
 
@@ -79,9 +80,9 @@ class Trainer(Stateful):
         """Keep new examples, each of which calls for some replays. Return what was predicted for them."""
         outputs = self.predict(inputs := inputs_of(examples))
         gradient = loss_gradient(outputs, examples)
-        rate = _CALIBRATION_RATE * min(len(examples), _BATCH)
+        rates = _CALIBRATION_RATES * min(len(examples), _BATCH)
         in_factor = np.sum(gradient.odds * outputs.odds, axis=1, keepdims=True).repeat(MODES, axis=1)
-        steps = rate * np.stack([gradient.spreads.sum(axis=(2, 3)), 2 * gradient.odds, in_factor], axis=1)
+        steps = rates * np.stack([gradient.spreads.sum(axis=(2, 3)), gradient.odds, in_factor], axis=1)
         np.subtract.at(self._calibration, _are_moving(inputs), steps)
         self._calibration = self._calibration.clip(-_WIDEST, _WIDEST)
         self._append(examples)

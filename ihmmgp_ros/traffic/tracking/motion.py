@@ -34,7 +34,7 @@ _PROCESS_NOISE = 0.7 * np.array([[1 / 20, 1 / 8, 1 / 6], [1 / 8, 1 / 3, 1 / 2], 
 _LONGEST_STEP = 3.0  # s; after it, the past says no more
 _SIGNIFICANCE = 3.5  # standard deviations
 _RESET_INNOVATION = 5.0  # m/s
-_SLOW = np.array([0.5, 1.5])  # m/s, between which a standing track's noise gives way to a moving one's
+_SLOW = 0.5  # m/s; over the next 1 m/s, a standing track's noise gives way to a moving one's
 _JITTER_TIME = 0.7  # s over which a standing track's positions are averaged
 _LARGEST_JITTER = 1.0  # m
 _STOP_RADIUS = 2.0  # m; a box may shift this far as more of a parked car comes into view
@@ -121,7 +121,8 @@ def update_motion(
     covariance = transition @ users["covariance"] @ transition.transpose(0, 2, 1)
     covariance += scale**2 * _PROCESS_NOISE * steps**_PROCESS_POWERS
 
-    stds = np.interp(np.abs(motion[:, 0]), scale * _SLOW, [noise.standing, noise.moving])
+    shares = np.minimum(np.maximum(np.abs(motion[:, 0]) / scale - _SLOW, 0), 1)
+    stds = noise.standing + shares * (noise.moving - noise.standing)
     # A sample is noisier than its block's mean, by the number of samples in a block.
     variances = stds**2 * np.where(seconds > 0, np.maximum(BLOCK / np.maximum(seconds, 0.01), 1), 1)
     # No car changes its velocity so fast. The input has corrected itself, so the filter starts again.

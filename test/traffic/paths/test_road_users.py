@@ -80,10 +80,23 @@ def test_a_waiting_car_may_set_off_the_way_that_it_faces(source):
     assert abs(offsets[:, 2].real).max() < 0.1
 
 
-def test_a_parked_car_has_one_path():
-    tracks = [standing("me", 8j, 8), drive("passing", 0, 8, straight)]
-    offsets = offsets_of(answers_to(with_values(batches_of(tracks), yaw={"": 0.0}))[-1])
-    assert (len(offsets), abs(offsets).max()) == (1, 0)
+def test_a_parked_car_has_no_likely_path_that_leaves_and_in_the_end_no_other_at_all():
+    passing = [drive(turn, 10 * turn, 8, straight, rate=2) for turn in range(19)]
+    batches = batches_of([drive("me", 0, 185, lambda seconds: 8j + 0 * seconds, rate=2), *passing])
+    answers = answers_to(with_values(batches, yaw={"": 0.0}))
+    for paths in answers[16:]:
+        assert abs(offsets_of(paths)[paths.confidences[paths.track_ids == "me"] >= 0.05, AT_5S]).max() < 1
+    assert (len(offsets := offsets_of(answers[-1])), abs(offsets).max()) == (1, 0)
+
+
+@pytest.mark.parametrize("yaw", [np.pi / 2, np.nan])
+def test_a_car_in_a_queue_that_is_seen_for_the_first_time_may_follow_the_one_that_sets_off(yaw):
+    """Nobody has driven where it stands, so it passes for parked."""
+    leader = drive("leader", 0, 7, lambda seconds: 7j + 1j * np.maximum(seconds - 5, 0) ** 2)
+    oncoming = drive("oncoming", 0, 7, lambda seconds: -1j * straight(seconds) - 3.5)
+    batches = batches_of([standing("me", 0, 7), standing("behind", -7j, 7), leader, oncoming])
+    paths = answers_to(with_values(batches, yaw={"oncoming": np.nan, "": yaw}))[-1]
+    assert paths.confidences[paths.track_ids == "me"] @ (offsets_of(paths)[:, AT_5S].imag > 5) > 0.5
 
 
 @pytest.mark.parametrize("own_class", [PEDESTRIAN, OTHER])
