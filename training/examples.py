@@ -22,7 +22,8 @@ _ROUND = [
     *[("prioritys", 400), _ROADS, ("fixed", 250), ("allway_stops", 200), _ROADS, ("fixeds", 200)],
 ]
 _FIRST_MINUTES = [("fixed", 130), ("actuated", 130), ("fixed", 130), ("fixeds", 250)]
-KINDS = [*_ROUND * 6, *[("priority", 800), ("priority", 800), ("fixed", 200)] * 6, *_FIRST_MINUTES * 12]
+_GIVING_WAY = [("priority", 800), ("priority", 800), ("fixed", 200)]
+KINDS = [*_ROUND * 6, *_GIVING_WAY * 6, *_FIRST_MINUTES * 12, *[_ROADS] * 70]
 """Each scene's kind, and its longest duration in seconds."""
 _WHOLE = 400  # s; a grid that lasts no longer is seen whole, and another from a vehicle
 ONE_FIELD = Parameters(length_scale=1e4, noise_std=1e3, region=(-1e5, -1e5, 1e5, 1e5))
@@ -58,7 +59,7 @@ def scene_examples(seed: int, number: int) -> Records:
     is_whole = kind.endswith("s") and longest <= _WHOLE
     centres, reach = np.zeros(1), np.inf
     if kind == "roads":
-        trajectories = roads(170, duration, random)
+        trajectories = roads(50, duration, random)
     else:
         trajectories, places = town(kind, duration, random)
         if not is_whole:

@@ -14,7 +14,7 @@ _RATE, _DECAY = 3e-3, 0.03
 _WARM_UP, _COOL_DOWN = 0.02, 0.6  # shares of the steps
 _BY_CLASS = np.array([1, 0.7, 0.4])  # the slow stay long in view, and their examples are much alike
 _RARE = 4  # the further draws of a rare example
-_NEVER_SEEN = 0.1  # the share of examples that lose their snippets
+_NEVER_SEEN = 0.25  # the share of examples that lose their snippets
 
 
 def new_weights(random: np.random.Generator) -> Singles:

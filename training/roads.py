@@ -35,6 +35,8 @@ class _Road:
         self._kind = RoadUserClass(random.choice(3, p=[0.82, 0.07, 0.11]))
         slowest, fastest = [(4.5, random.choice([14, 20, 38])), (2.5, 7.5), (0.2, 2.2)][self._kind]
         self._speed = random.triangular(slowest, random.uniform(slowest, fastest), fastest)
+        if self._kind == PEDESTRIAN and random.random() < 0.7:
+            self._speed = random.normal(1.3, 0.15)  # most walk at much the same pace
         self._way = np.linspace(0, self._speed * random.uniform(14, 30), _POINTS)
         self._curvatures = [self._bends()]
         if self._speed < 17 and random.random() < 0.55:
@@ -44,7 +46,7 @@ class _Road:
             ]
             self._curvatures = [self._curvatures[0], *corners][random.integers(2) : random.integers(2, 4)]
         self._shares = random.dirichlet(np.ones(len(self._curvatures)))
-        self._unrest = random.choice([0, 0.5, 1, 1, 2]) if self._kind == VEHICLE else random.uniform(0, 2)
+        self._unrest = random.choice([0, 0, 0.5, 1, 1, 2]) if self._kind == VEHICLE else random.uniform(0, 2)
         self._is_dense = random.random() < 0.6
         # At one place they may have to wait for a while: for an obstacle, or for a light that nobody sees.
         self._halt = random.uniform(0.35, 0.8) * self._way[-1] if random.random() < 0.45 else math.inf
@@ -113,7 +115,7 @@ class _Road:
             random.uniform(20, 600),
         )
         stop_steps = random.choice([0.5, 1, 1, 1, 1]) * usual / braking / STEP
-        stop_steps += (stop_steps * braking * STEP > 0.9 * usual) * random.uniform(25, 200)
+        stop_steps += (stop_steps * braking * STEP > 0.9 * usual) * random.uniform(25, random.choice([200, 900]))
         place, speed, acceleration = start, min(wishes[0], np.interp(start, self._way, limits)), 0.0
         speed *= random.choice([0, 1], p=[0.08, 0.92]) if speed < 17 else 1
         lag, progress = STEP / random.uniform(0.1, 0.6), []

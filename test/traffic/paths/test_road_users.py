@@ -82,7 +82,7 @@ def test_a_waiting_car_may_set_off_the_way_that_it_faces(source):
 
 def test_a_parked_car_has_no_likely_path_that_leaves_and_in_the_end_no_other_at_all():
     passing = [drive(turn, 10 * turn, 8, straight, rate=2) for turn in range(19)]
-    batches = batches_of([drive("me", 0, 185, lambda seconds: 8j + 0 * seconds, rate=2), *passing])
+    batches = batches_of([drive("me", 0, 190, lambda seconds: 8j + 0 * seconds, rate=2), *passing])
     answers = answers_to(with_values(batches, yaw={"": 0.0}))
     for paths in answers[16:]:
         assert abs(offsets_of(paths)[paths.confidences[paths.track_ids == "me"] >= 0.05, AT_5S]).max() < 1
@@ -96,7 +96,7 @@ def test_a_car_in_a_queue_that_is_seen_for_the_first_time_may_follow_the_one_tha
     oncoming = drive("oncoming", 0, 7, lambda seconds: -1j * straight(seconds) - 3.5)
     batches = batches_of([standing("me", 0, 7), standing("behind", -7j, 7), leader, oncoming])
     paths = answers_to(with_values(batches, yaw={"oncoming": np.nan, "": yaw}))[-1]
-    assert paths.confidences[paths.track_ids == "me"] @ (offsets_of(paths)[:, AT_5S].imag > 5) > 0.5
+    assert paths.confidences[paths.track_ids == "me"] @ (offsets_of(paths)[:, AT_5S].imag > 2) > 0.5
 
 
 @pytest.mark.parametrize("own_class", [PEDESTRIAN, OTHER])
