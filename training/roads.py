@@ -115,7 +115,9 @@ class _Road:
             random.uniform(20, 600),
         )
         stop_steps = random.choice([0.5, 1, 1, 1, 1]) * usual / braking / STEP
-        stop_steps += (stop_steps * braking * STEP > 0.9 * usual) * random.uniform(25, random.choice([200, 900]))
+        stop_steps += (stop_steps * braking * STEP > 0.9 * usual) * random.uniform(
+            25, random.choice([200, 900])
+        )
         place, speed, acceleration = start, min(wishes[0], np.interp(start, self._way, limits)), 0.0
         speed *= random.choice([0, 1], p=[0.08, 0.92]) if speed < 17 else 1
         lag, progress = STEP / random.uniform(0.1, 0.6), []

@@ -18,6 +18,7 @@ from ihmmgp_ros.arrays import (
     Floats,
     Ints,
     Points,
+    Singles,
     Strings,
     as_pairs,
     as_points,
@@ -52,8 +53,11 @@ _COUNT, _FINEST, _GROWTH = 31, 0.35, 0.21  # the deviations are densest where th
 _DEVIATIONS = _FINEST * np.sinh(_GROWTH * (np.arange(_COUNT) - _COUNT // 2))
 _EDGES = math.sqrt(2) * (_DEVIATIONS[1:] + _DEVIATIONS[:-1]) / 2
 _WEIGHTS = np.diff(np.sign(_EDGES) * -np.expm1(-np.abs(_EDGES)), prepend=-1, append=1).astype(np.float32) / 2
+_PAIR_WEIGHTS = np.outer(_WEIGHTS, _WEIGHTS).ravel()
 _FROM = 1 - np.tri(_COUNT + 1, _COUNT, -1, np.float32)
 _RANGES = (_FROM[:, None] * (1 - _FROM)).reshape(-1, _COUNT)  # 1 from each first deviation up to each other
+# From a covariance to the mean of its variances, and the two parts of what its major axis has more.
+_TO_AXES = np.array([[1, 0, 0, 1], [1, 0, 0, -1], [0, 1, 1, 0]]) / 2
 _OWN_SHARE = 0.5  # of a first path's ellipse, which also holds the outcomes that its other paths stand for
 
 
@@ -96,7 +100,7 @@ class _Routes(NamedTuple):
     headings: Points  # 0 until one is known
     progress: Floats
     heights: Floats | None
-    stds: Floats  # (2, c, s) along and across
+    stds: Singles  # (2, c, s) along and across
     ages: Floats  # (c, 1) seconds from their own stamps to the latest
     step: float  # s between points
 
@@ -152,9 +156,10 @@ def find_conflicts(
         some = rows[first : first + _PATHS_AT_ONCE]
         routes = _routes(paths, some)
         overlaps, is_following[some] = _overlaps(routes, sizes[some], plan)
-        in_time, in_lane = _deviations(routes, overlaps, plan.times, margin)
-        risks[some] = (in_time.swapaxes(1, 2) @ in_lane > 0).astype(np.float32) @ _WEIGHTS @ _WEIGHTS
-        by_place[some] = paths.confidences[some, None] * (in_time @ _WEIGHTS) * (in_lane @ _WEIGHTS)
+        in_time, in_lane = deviations = _deviations(routes, overlaps, plan.times, margin)
+        risks[some] = (in_time.swapaxes(1, 2) @ in_lane > 0).reshape(len(some), -1) @ _PAIR_WEIGHTS
+        shares = (deviations.reshape(-1, _COUNT) @ _WEIGHTS).reshape(2, len(some), -1)
+        by_place[some] = paths.confidences[some, None] * shares[0] * shares[1]
 
     firsts = (paths.modes == 0).nonzero()[0]
     totals = np.minimum(np.add.reduceat(paths.confidences * risks, firsts), 1) * ~is_following[firsts]
@@ -205,8 +210,8 @@ def _checked(
 def _swept(
     times: Floats, centres: Points, heights: Floats | None, length: float, width: float, yaw: float | None
 ) -> _Plan:
-    padded: Points = np.concatenate([centres[:1], centres, centres[-1:]])
-    steps = (padded[2:] - padded[:-2]) / 2
+    padded = np.concatenate([centres[:1], centres, centres[-1:]])
+    steps: Points = (padded[2:] - padded[:-2]).astype(np.complex64) / 2
     moves = unit(steps) * (np.abs(steps) > _LEAST_PLAN_STEP)
     if moves.any():
         moves[0] = moves[(moves != 0).argmax()]
@@ -223,26 +228,31 @@ def _least_gaps(paths: Paths, sizes: Floats, plan: _Plan) -> Floats:
     """Return the (r,) metres between a box around the plan and the nearest around a step of each path."""
     origin, back = plan.centres[0], plan.headings[len(plan.times) // 2].conjugate() or 1
     ours, theirs = (plan.centres - origin) * back, (as_points(paths.positions) - origin) * back
-    ours, theirs = np.array([ours.real, ours.imag]), np.array([theirs.real, theirs.imag])
+    ours, theirs = np.array([ours.real, ours.imag]), np.array([theirs.real, theirs.imag], np.float32)
     turns = np.abs([(plan.headings * back).real, (plan.headings * back).imag])
     reaches = turns * plan.half_lengths + plan.half_width
-    least, most = (ours - reaches).min(axis=1)[:, None, None], (ours + reaches).max(axis=1)[:, None, None]
-    spreads = _WIDEST * _stds(paths.covariances[:, 1:], back)
+    least, most = np.array([(ours - reaches).min(axis=1), (ours + reaches).max(axis=1)], np.float32)[
+        ..., None, None
+    ]
+    spreads = _WIDEST * _stds(paths.covariances, complex(back))[..., 1:]
     lows, highs = np.minimum(theirs[..., 1:], theirs[..., :-1]), np.maximum(theirs[..., 1:], theirs[..., :-1])
     along, across = np.maximum(lows - most, least - highs) - spreads
     return np.asarray(np.maximum(along, across).min(axis=1) - np.hypot(*sizes.T) / 2)
 
 
-def _stds(covariances: Floats, backwards: Points | complex) -> Floats:
-    """Return (2, ...) standard deviations along and across some directions, given their conjugates."""
-    xx, xy, yy, twice = covariances[..., 0, 0], covariances[..., 0, 1], covariances[..., 1, 1], backwards**2
-    mean, excess = (xx + yy) / 2, (xx - yy) / 2 * twice.real - xy * twice.imag
-    return np.asarray(np.sqrt(np.maximum([mean + excess, mean - excess], 1e-6)))
+def _stds(covariances: Floats, backwards: Points | complex) -> Singles:
+    """Return (2, r, s) standard deviations along and across some directions, given their conjugates."""
+    mean, real, imag = (
+        (_TO_AXES @ covariances.reshape(-1, 4).T).reshape(3, *covariances.shape[:2]).astype(np.float32)
+    )
+    twice = backwards**2
+    excess = real * twice.real - imag * twice.imag
+    return np.asarray(np.sqrt(np.maximum(np.array([mean + excess, mean - excess]), 1e-6)))
 
 
 def _routes(paths: Paths, rows: Ints) -> _Routes:
-    points = as_points(paths.positions[rows])
-    steps = np.zeros(points.shape, complex)
+    points = as_points(paths.positions.take(rows, axis=0))
+    steps: Points = np.zeros(points.shape, np.complex64)
     steps[:, 1:] = points[:, 1:] - points[:, :-1]
     moves = steps * (np.abs(steps) > _LEAST_STEP)
     moves[:, :-1] += moves[:, 1:]
@@ -250,7 +260,7 @@ def _routes(paths: Paths, rows: Ints) -> _Routes:
         np.copyto(moves[:, 0], np.exp(1j * paths.yaws[rows]), where=np.isfinite(paths.yaws[rows]))
     headings = forward_filled(unit(moves))
     backwards = axes_of(headings).conj()
-    stds = _stds(paths.covariances[rows], backwards)
+    stds = _stds(paths.covariances.take(rows, axis=0), backwards)
     stds[:, (paths.modes[rows] == 0) & (paths.confidences[rows] < 1 - 1e-6)] *= _OWN_SHARE
     ages = (paths.stamps_ns.max() - paths.stamps_ns[rows, None]) / NANOSECONDS
     progress, heights = (
@@ -274,7 +284,8 @@ def _overlaps(routes: _Routes, sizes: Floats, plan: _Plan) -> tuple[_Overlaps, B
     offsets = (ours - theirs.take(nearest)) * backwards + routes.progress.take(nearest)
     turns = axes_of(plan.headings) * backwards
     cosines, sines = np.abs(turns.real), np.abs(turns.imag)
-    lengths, widths = np.where(headings == 0, sizes @ [[0.25], [0.25]], sizes.T[..., None] / 2)
+    halves = sizes.T[..., None].astype(np.float32) / 2
+    lengths, widths = np.where(headings == 0, (halves[0] + halves[1]) / 2, halves)
 
     # By the separating axis theorem, two rectangles overlap if they do along each of their four sides.
     sides = widths + sines * plan.half_lengths + cosines * plan.half_width
@@ -285,8 +296,8 @@ def _overlaps(routes: _Routes, sizes: Floats, plan: _Plan) -> tuple[_Overlaps, B
         (1j * turns, plan.half_width + sines * lengths + cosines * widths),
     ):
         slopes = axes.real + np.copysign(1e-6, axes.real)
-        middles, halves = aside * axes.imag / slopes, reaches / np.abs(slopes)
-        enters, leaves = np.maximum(enters, middles - halves), np.minimum(leaves, middles + halves)
+        middles, spans = aside * axes.imag / slopes, reaches / np.abs(slopes)
+        enters, leaves = np.maximum(enters, middles - spans), np.minimum(leaves, middles + spans)
 
     along, across = offsets.real, offsets.imag
     if routes.heights is not None and plan.heights is not None:

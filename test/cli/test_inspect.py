@@ -22,7 +22,7 @@ def test_it_says_what_a_model_holds(tmp_path, capsys):
     saved_model(tmp_path / "model.npz", seconds=20, noise_std=1.5)
     rows = inspect(capsys, tmp_path / "model.npz")
     facts = dict(row for row in rows if len(row) == 2)
-    assert [facts[name] for name in ("format", "patterns", "hours learned")] == ["6", "2", "0.0056"]
+    assert [facts[name] for name in ("format", "patterns", "hours learned")] == ["7", "2", "0.0056"]
     assert facts["written by"] == f"ihmmgp {version('ihmmgp-ros')}"
     assert facts["noise_std"] == "1.5 (default: 2)"
     assert "model_path" not in facts
