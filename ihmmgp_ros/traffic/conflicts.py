@@ -211,7 +211,7 @@ def _swept(
     times: Floats, centres: Points, heights: Floats | None, length: float, width: float, yaw: float | None
 ) -> _Plan:
     padded = np.concatenate([centres[:1], centres, centres[-1:]])
-    steps: Points = (padded[2:] - padded[:-2]).astype(np.complex64) / 2
+    steps = np.asarray((padded[2:] - padded[:-2]).astype(np.complex64) / 2)
     moves = unit(steps) * (np.abs(steps) > _LEAST_PLAN_STEP)
     if moves.any():
         moves[0] = moves[(moves != 0).argmax()]
