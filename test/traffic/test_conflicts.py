@@ -7,7 +7,7 @@ import pytest
 from support.driving import as_pairs, batches_of, drive, with_values
 
 from ihmmgp_ros.errors import InputError
-from ihmmgp_ros.traffic import Paths, Pipeline, TrackBatch, find_conflicts
+from ihmmgp_ros.traffic import Paths, Pipeline, TrackBatch, Transform, find_conflicts
 
 HORIZONS = np.arange(17) / 2
 TIMES = np.arange(7.0)
@@ -186,3 +186,25 @@ def test_a_pipelines_answer_names_the_crossing_car_and_the_truck_but_not_what_ca
     assert set(found.track_ids[found.probabilities > 0.5]) == {"crosses", "truck"}
     assert not {"follows", "gone", "flat"} & set(found.track_ids)
     assert find_conflicts(answers[-1].paths, TIMES, EAST).is_clear
+
+
+@pytest.mark.parametrize("yaw", [0.0, np.nan])
+def test_a_street_of_parked_cars_holds_up_no_plan(yaw):
+    places = [6.5 * row + side for row in range(16) for side in (-3j, 6.5j)]
+    pipeline, verdicts = Pipeline(), []
+    for tick in range(80):
+        seen = [row for row, place in enumerate(places) if abs(place - (tick - 60)) < 60]
+        batch = TrackBatch(
+            tick * 10**8,
+            [*seen, "ahead"],
+            as_pairs(np.array([*np.take(places, seen), tick - 20])),
+            [(0, 0)] * len(seen) + [(10, 0)],
+            frame_id="map",
+            yaw=np.full(len(seen) + 1, yaw),
+            transforms=[Transform.level(tick * 10**8, "map", "base_link", tick - 60, 0, 0)],
+        )
+        plan = as_pairs(tick - 60 + 10 * TIMES + 0j)
+        pipeline.push(
+            batch, lambda latest, plan=plan: verdicts.append(find_conflicts(latest.paths, TIMES, plan))
+        )
+    assert np.mean([each.is_clear for each in verdicts]) > 0.95

@@ -104,9 +104,8 @@ class PathPredictor(Stateful):
             snippets[is_wanted] = recall(self.index, tracks.compress(is_wanted), self._penalties)
         modes = self._modes(tracks, others, snippets, route_spacings(tracks["speed"], tracks["class"]))
         onward = self._onward(modes, np.arange(len(tracks))) if self._further else None
-        return modes.paths(
-            frame.track_ids, frame.road_users, tracks["position"], self._horizons, onward
-        ), errors
+        paths = modes.paths(frame.track_ids, frame.road_users, tracks["position"], self._horizons, onward)
+        return paths, errors
 
     def answer(
         self,
@@ -122,9 +121,7 @@ class PathPredictor(Stateful):
         `is_seen` says which of them the model sees. It is None if their place on its map is unknown.
         """
         tracks, others = self._describe(users, statuses, ego)
-        if (
-            is_seen is None
-        ):  # they may have no past either, so nothing says where a light is or the road bends
+        if is_seen is None:  # nothing then says where a light is, or where the road bends
             tracks["light"] = others[:, -OTHER_SIDEWAYS:] = 0
             is_seen = np.zeros(len(tracks), bool)
         slots, ages = self._searches.find(tracks, is_seen & ~tracks["is_parked"])

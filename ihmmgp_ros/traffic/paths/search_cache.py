@@ -61,9 +61,8 @@ class SearchCache:
         searches, snippets = self._searches.take(slots), self._snippets.take(slots, axis=0)
         speeds, ages = np.where(slots, searches["speed"], tracks["speed"]), np.minimum(ages, PATH_STEP)
         spacings = route_spacings(speeds, tracks["class"])
-        advance(
-            snippets, ages, ages * speeds / spacings, (tracks["heading"] * searches["heading"].conj()).imag
-        )
+        turned = (tracks["heading"] * searches["heading"].conj()).imag
+        advance(snippets, ages, ages * speeds / spacings, turned)
         return snippets, spacings
 
     def changes(self, slots: Ints, ages: Floats) -> Singles:
