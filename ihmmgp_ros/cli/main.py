@@ -36,7 +36,7 @@ _BLAS_THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_TH
 
 # What a compiled library raises under a numpy that it was not built for.
 _NUMPY_MISMATCH = re.compile(
-    r"numpy\._?core\.\w+ failed to import|numpy\.\w+ size changed|compiled using NumPy 1"
+    r"numpy\._?core\.\w+ failed to import|numpy\.\w+ size changed|compiled using NumPy 1|requires NumPy 2"
 )
 _MISMATCH_ADVICE = (
     "a library was built for another numpy; beside ROS, run scripts/install_beside_ros, as in docs/install.md"

@@ -31,6 +31,7 @@ def fit_with(library, source, folder):
     [
         ("matplotlib", f"{PRINT}; raise ImportError('numpy.core.multiarray failed to import')"),
         ("pandas", "raise ValueError('numpy.dtype size changed, may indicate binary incompatibility')"),
+        ("pandas", "raise ImportError('pyarrow requires NumPy 2.0 or newer, found 1.26.4')"),
     ],
 )
 @pytest.mark.slow
