@@ -20,7 +20,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m training", description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--scenes", type=int, default=len(KINDS))
-    parser.add_argument("--steps", type=int, default=36_000)
+    parser.add_argument("--steps", type=int, default=18_000)
     parser.add_argument("--out", type=Path, default=PRETRAINED)
     options = parser.parse_args(arguments)
     with threadpool_limits(1), Pool() as pool:

@@ -121,8 +121,9 @@ class PathPredictor(Stateful):
         `is_seen` says which of them the model sees. It is None if their place on its map is unknown.
         """
         tracks, others = self._describe(users, statuses, ego)
-        if is_seen is None:  # nothing then says where a light is, or where the road bends
+        if is_seen is None:  # nothing then says where a light is, where the road bends or who is parked
             tracks["light"] = others[:, -OTHER_SIDEWAYS:] = 0
+            tracks["is_fixed"] |= tracks["heading"] == 0
             is_seen = np.zeros(len(tracks), bool)
         slots, ages = self._searches.find(tracks, is_seen & ~tracks["is_parked"])
         if len(rows := _oldest(ages, _TOO_OLD)):
