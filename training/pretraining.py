@@ -13,7 +13,7 @@ from ihmmgp_ros.traffic.paths.surroundings import BRAKING_NEEDED, OTHER_SIDEWAYS
 _PARTS, _PART = 4, 128  # of a batch; one fits in the processor's cache
 _RATE, _DECAY = 3e-3, 0.03
 _WARM_UP, _COOL_DOWN = 0.02, 0.6  # shares of the steps
-_BIAS_COST, _LEAST_BIAS = 0.3, 0.005  # for each radian; and rad, within which that is rounded off
+_BIAS_COST, _LEAST_BIAS = 0.1, 0.005  # for each radian; and rad, within which that is rounded off
 _BY_CLASS = np.array([1, 0.7, 0.4])  # the slow stay long in view, and their examples are much alike
 _RARE = 4  # the further draws of a rare example
 _NEVER_SEEN = 0.25  # the share of examples that lose their snippets

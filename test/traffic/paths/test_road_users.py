@@ -170,21 +170,22 @@ def test_the_first_path_follows_a_slower_car():
     assert (other - own)[-1] < 25
 
 
-@pytest.mark.parametrize(("speed", "end"), [(0, 20), (8, 40)])
-def test_the_ego_counts_as_a_car_ahead(speed, end):
-    batches = [
+@pytest.mark.parametrize("speed", [0, 8])
+def test_the_ego_counts_as_a_car_ahead(speed):
+    me, ahead = (
+        drive("me", 0, 3, straight),
+        drive("ahead", 0, 3, lambda seconds: speed * (seconds - 2.9) + 0j),
+    )
+    with_ego = [
         replace(
-            batch,
-            frame_id="map",
-            transforms=[
-                Transform.level(
-                    batch.stamp_ns, "map", "base_link", speed * (batch.stamp_ns / 1e9 - 2.9), 0, 0
-                )
-            ],
+            batch, frame_id="map", transforms=[Transform.level(batch.stamp_ns, "map", "base_link", x, 0, 0)]
         )
-        for batch in batches_of([drive("me", 0, 3, straight)])
+        for batch, x in zip(batches_of([me]), ahead.positions[:, 0], strict=True)
     ]
-    assert first_ends(answers_to(batches))[-1] == pytest.approx(end, abs=1.5)
+    end, behind_car = (first_ends(answers_to(each))[-1] for each in (with_ego, batches_of([me, ahead])))
+    assert end == pytest.approx(behind_car, abs=1.5)
+    assert end.real < 24.8 + 5 * speed - 4.5  # its rear bumper
+    assert end == pytest.approx(40, abs=1.5) if speed else end.real > 24.8 - 4.5 - 3  # a usual gap
 
 
 def test_paths_follow_the_slope_of_the_road():
