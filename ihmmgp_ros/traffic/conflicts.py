@@ -301,11 +301,12 @@ def _overlaps(routes: _Routes, sizes: Floats, plan: _Plan) -> tuple[_Overlaps, B
 
     along, across = offsets.real, offsets.imag
     if routes.heights is not None and plan.heights is not None:
-        rises = np.abs(routes.heights.take(nearest) - plan.heights) * (
-            routes.heights[:, :1] != 0
-        )  # 0 is unknown
+        # A path's slope may be noise, or end, so it may be at any height from its first to that one.
+        first, there = routes.heights[:, :1], routes.heights.take(nearest)
+        rises = np.abs(plan.heights.clip(np.minimum(first, there), np.maximum(first, there)) - plan.heights)
         doubts = _STEEPEST * np.abs(ours) + _SLOPE_DOUBT * np.abs(along)
-        enters[(rises > _HEADROOM + doubts) & (rises < _TALLEST_BRIDGE)] = _FARTHEST
+        is_known = (first != 0) & (rises < _TALLEST_BRIDGE)
+        enters[is_known & (rises > _HEADROOM + doubts)] = _FARTHEST
     is_following = (along[:, 0] > -_HALF_LANE) & (np.abs(across[:, 0]) < _HALF_LANE)
     for own in (routes.headings[:, 0], headings[:, 0]):  # now, and when it gets there
         is_following &= (plan.headings[0] * own.conj()).real > _SAME_WAY

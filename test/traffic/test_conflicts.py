@@ -93,8 +93,12 @@ def test_only_a_car_that_is_surely_on_another_level_is_no_conflict(own, other, e
     assert probability(given, heights=own) == pytest.approx(expected, abs=0.01)
 
 
-def test_a_car_that_comes_down_a_ramp_is_a_conflict():
-    given = replace(paths(crossing(3, 25)), heights=49 - 3 * HORIZONS[None])
+@pytest.mark.parametrize(
+    ("now", "climb"), [(49, -3), (41, 4), (41, -4), (49, -6)], ids=["ramp", "up", "down", "through the level"]
+)
+def test_a_car_that_is_on_the_plans_level_anywhere_on_its_way_is_a_conflict(now, climb):
+    """A path carries its slope on, which may be a tracker's noise or the end of a hill."""
+    given = replace(paths(crossing(3, 25)), heights=now + climb * HORIZONS[None])
     assert probability(given, heights=np.full(7, 40)) > 0.99
 
 
