@@ -46,8 +46,8 @@ def axes_of(headings: Points) -> Points:
     return np.asarray(headings + (headings == 0))
 
 
-def tamed(values: Singles) -> Singles:
-    """Return the inverse sinh, which keeps small values and tames large ones. numpy's is far slower."""
+def arcsinh(values: Singles) -> Singles:
+    """As numpy's, which is several times slower. It keeps small values, and compresses large ones."""
     return np.asarray(np.copysign(np.log(np.abs(values) + np.sqrt(values * values + 1)), values))
 
 

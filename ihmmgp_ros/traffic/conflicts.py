@@ -20,11 +20,11 @@ from ihmmgp_ros.arrays import (
     Points,
     Singles,
     Strings,
+    arcsinh,
     as_pairs,
     as_points,
     axes_of,
     forward_filled,
-    tamed,
     unit,
 )
 from ihmmgp_ros.errors import InputError
@@ -200,11 +200,8 @@ def _checked(
         )
     count = math.ceil((stop - start) / _PLAN_STEP)
     even = start + (stop - start) / count * np.arange(1 + count)
-    return (
-        even,
-        np.interp(even, times, as_points(positions)),
-        None if z is None else np.interp(even, times, z),
-    )
+    even_heights = None if z is None else np.interp(even, times, z)
+    return even, np.interp(even, times, as_points(positions)), even_heights
 
 
 def _swept(
@@ -231,9 +228,8 @@ def _least_gaps(paths: Paths, sizes: Floats, plan: _Plan) -> Floats:
     ours, theirs = np.array([ours.real, ours.imag]), np.array([theirs.real, theirs.imag], np.float32)
     turns = np.abs([(plan.headings * back).real, (plan.headings * back).imag])
     reaches = turns * plan.half_lengths + plan.half_width
-    least, most = np.array([(ours - reaches).min(axis=1), (ours + reaches).max(axis=1)], np.float32)[
-        ..., None, None
-    ]
+    box = np.array([(ours - reaches).min(axis=1), (ours + reaches).max(axis=1)], np.float32)
+    least, most = box[..., None, None]
     spreads = _WIDEST * _stds(paths.covariances, complex(back))[..., 1:]
     lows, highs = np.minimum(theirs[..., 1:], theirs[..., :-1]), np.maximum(theirs[..., 1:], theirs[..., :-1])
     along, across = np.maximum(lows - most, least - highs) - spreads
@@ -263,10 +259,8 @@ def _routes(paths: Paths, rows: Ints) -> _Routes:
     stds = _stds(paths.covariances.take(rows, axis=0), backwards)
     stds[:, (paths.modes[rows] == 0) & (paths.confidences[rows] < 1 - 1e-6)] *= _OWN_SHARE
     ages = (paths.stamps_ns.max() - paths.stamps_ns[rows, None]) / NANOSECONDS
-    progress, heights = (
-        (steps * backwards).real.cumsum(axis=1),
-        None if paths.heights is None else paths.heights[rows],
-    )
+    progress = (steps * backwards).real.cumsum(axis=1)
+    heights = None if paths.heights is None else paths.heights[rows]
     return _Routes(points, headings, progress, heights, stds, ages, paths.horizons[1])
 
 
@@ -326,6 +320,6 @@ def _deviations(routes: _Routes, overlaps: _Overlaps, times: Floats, margin: flo
     side_stds = np.interp(places[2], cells, across)
     lows = [(overlaps.enters - late.real) / late.imag, overlaps.right / side_stds]
     highs = [(overlaps.leaves - early.real) / early.imag, overlaps.left / side_stds]
-    ranks = tamed(np.array([lows, highs], np.float32) / _FINEST) / _GROWTH + (_COUNT + 1) / 2
+    ranks = arcsinh(np.array([lows, highs], np.float32) / _FINEST) / _GROWTH + (_COUNT + 1) / 2
     firsts, stops = np.minimum(np.maximum(ranks, 0), _COUNT).astype(np.intp)
     return np.asarray(_RANGES.take(firsts * (_COUNT + 1) + stops, axis=0))

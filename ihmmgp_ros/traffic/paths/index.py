@@ -64,10 +64,8 @@ class SnippetIndex(Stateful):
             For each that was found: the situation's row, its rank, the snippet, and its squared distance.
         """
         owners, candidates, found = self._candidates(situations, penalties, count)
-        is_usable = (found < _TOO_FAR) & (
-            (candidates["heading"] * situations["heading"][owners].conj()).real >= 0
-        )
-        order = is_usable.nonzero()[0]
+        is_same_way = (candidates["heading"] * situations["heading"][owners].conj()).real >= 0
+        order = (is_same_way & (found < _TOO_FAR)).nonzero()[0]
         order = order[(owners[order] * (2 * _TOO_FAR) + found[order]).argsort(kind="stable")]
         ranks = np.arange(len(order)) - owners[order].searchsorted(owners[order])
         best = order[ranks < count]

@@ -72,9 +72,8 @@ def inputs_of(examples: Records) -> Inputs:
 
 def steps_of(outputs: Outputs, examples: Records) -> Points:
     """Return the (n, MODES, STEPS) steps of the examples' paths."""
-    angles = angles_along(
-        outputs.turns, outputs.lengths, route_spacings(examples["speed"], examples["class"])
-    )[0]
+    spacings = route_spacings(examples["speed"], examples["class"])
+    angles, _ = angles_along(outputs.turns, outputs.lengths, spacings)
     return np.asarray(outputs.lengths * directions_of(angles))
 
 

@@ -27,7 +27,6 @@ from ihmmgp_ros.traffic.paths.rules import keep_behind, keep_to_known_roads
 from ihmmgp_ros.traffic.results import PATH_STEP, Paths
 
 _TO_TYPICAL_STEP = (np.arange(STEPS)[:, None] <= TYPICAL_STEP).astype(np.complex64)
-_RANKS = np.arange(MODES)
 _LEAST_GAIN = 0.005  # usual errors, by which a path must lower the expected distance to the nearest one
 _RADIUS_90 = float(np.sqrt(REGION_90))
 _LEAD = 1e-6  # of the first path's confidence over any other's
@@ -46,7 +45,8 @@ class Modes:
     """
 
     def __init__(self, tracks: Records, snippets: Singles, spacings: Singles, outputs: Outputs) -> None:
-        (lengths, turns, self._spreads, odds), self.is_known = outputs, snippets[:, 0, 0] > 0
+        lengths, turns, self._spreads, odds = outputs
+        self.is_known = snippets[:, 0, 0] > 0
         keep_to_known_roads(tracks, snippets, spacings, lengths, turns)
         keep_behind(tracks, spacings, lengths[:, 0], turns[:, 0])
         self.tracks, self.lengths, self.angles = tracks, lengths, angles_along(turns, lengths, spacings)[0]
@@ -102,7 +102,7 @@ def _take(values: NDArray[Any], paths: Ints) -> NDArray[Any]:
 
 def _confidences(ends: Points, probabilities: Singles) -> Floats:
     """Any path but the first that adds too little passes its probability to the nearest likelier one."""
-    ranks = probabilities + (_RANKS == 0)
+    ranks = probabilities + (np.arange(MODES) == 0)
     apart = np.where(ranks[:, None] > ranks[..., None], np.abs(ends[..., None] - ends[:, None]), 1e9)
     cells, nearest = np.arange(probabilities.size).reshape(probabilities.shape), apart.argmin(axis=2)
     is_needless = probabilities * apart.take(MODES * cells + nearest) < _LEAST_GAIN

@@ -27,7 +27,9 @@ from ihmmgp_ros.traffic.paths.kinematics import (
     STEPS,
     SUMS,
     TOP_SPEEDS,
+    differences,
     product,
+    running_sums,
 )
 from ihmmgp_ros.traffic.paths.recall import GAIN_UNIT, GAINS, REACH, ROUTE, SNIPPET_INPUTS
 from ihmmgp_ros.traffic.paths.situations import OWN_INPUTS
@@ -61,7 +63,7 @@ _SHAPES = {
 }
 WEIGHTS = sum(map(math.prod, _SHAPES.values()))
 
-_DIFFERENCES = np.linalg.inv(SUMS)
+_DIFFERENCES = differences(np.eye(STEPS, dtype=np.float32))
 _CONTROLS = np.array([np.interp(range(STEPS), _CONTROL_STEPS, row) for row in np.eye(8)], np.float32)
 _GAINS_TO_CHANGES, _CONTROLS_TO_CHANGES = GAIN_UNIT * _DIFFERENCES, PATH_STEP * _CONTROLS
 # The limits leave room for rounding a creep down to 0.
@@ -241,7 +243,7 @@ def _speeds(
     changes += product(accelerations, _CONTROLS_TO_CHANGES)
     least, most, tops = _SPEED_LIMITS.take(inputs.classes, axis=1)[..., None, None]
     limited = np.minimum(np.maximum(changes, least), most)
-    wanted, tops = speeds + product(limited, SUMS), np.maximum(tops, speeds)
+    wanted, tops = speeds + running_sums(limited), np.maximum(tops, speeds)
     seconds = np.float32(PATH_STEP) * ~inputs.is_fixed[:, None, None]
 
     def pullback(gradient: Singles) -> tuple[Singles, Singles]:
@@ -259,7 +261,7 @@ def _routes(
     routes, reaches = inputs.snippets[:, ROUTE], inputs.snippets[:, REACH, :, None]
     has_ended = (reaches < _POINTS).astype(turns.dtype)
     support = 1 + _LEAST_SUPPORT - attention @ has_ended
-    recalled = product(attention @ routes.swapaxes(1, 2), _DIFFERENCES) / support
+    recalled = differences(attention @ routes.swapaxes(1, 2)) / support
     scales = (1.2 / (inputs.speeds + 8))[:, None, None]  # rad; the faster, the gentler
 
     def pullback(gradient: Singles) -> tuple[Singles, Singles]:

@@ -50,10 +50,10 @@ def keep_to_known_roads(
 
 def keep_behind(tracks: Records, spacings: Singles, lengths: Singles, turns: Singles) -> None:
     """Brake the (n, STEPS) first paths evenly, in place, where they would run into their blockers."""
-    offsets, clearances, progress = tracks["blocker_offset"], tracks["blocker_clearance"], lengths @ SUMS
+    offsets, clearances = tracks["blocker_offset"], tracks["blocker_clearance"]
     levers = np.maximum(offsets.real[:, None] - spacings[:, None] * (_POINTS + 0.5), 0)
     is_blocked = (np.abs(offsets.imag - (turns * levers).sum(axis=1)) < _HALF_WIDTH) & (clearances > 0)
-    rooms = np.maximum(offsets.real - clearances, 0)
+    progress, rooms = running_sums(lengths), np.maximum(offsets.real - clearances, 0)
     rows = (is_blocked & (progress[:, -1] > rooms)).nonzero()[0]
     own = tracks.take(rows)
     others, leads = own["blocker_row"], own["blocker_leads"][:, None]
@@ -68,4 +68,4 @@ def keep_behind(tracks: Records, spacings: Singles, lengths: Singles, turns: Sin
         brakings = np.minimum((excess[is_late] / _BRAKED).max(axis=1), spare)[:, None]
         braked = differences(progress[late] - brakings * _BRAKED)
         lengths[late] = braked * np.minimum.accumulate(braked > 0, axis=1)  # once it has stopped, it stays
-        progress = lengths @ SUMS
+        progress = running_sums(lengths)

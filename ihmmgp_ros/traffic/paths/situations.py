@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import expit
 
-from ihmmgp_ros.arrays import Floats, Ints, Points, Records, Singles, axes_of, make_records, tamed
+from ihmmgp_ros.arrays import Floats, Ints, Points, Records, Singles, arcsinh, axes_of, make_records
 from ihmmgp_ros.traffic.frames import Ego, TrackStatus
 from ihmmgp_ros.traffic.paths.kinematics import ACCELERATIONS, BRAKINGS, RADII
 from ihmmgp_ros.traffic.signals.in_view import SignalsInView
@@ -198,7 +198,7 @@ def own_inputs(tracks: Records) -> Singles:
     vectors, turn_rates = tracks["vectors"].T, tracks["curvature"] * (speeds + 2) * (speeds + 8)
     columns = [np.array(scalars), tracks["facts"].T, tracks["light"].T, vectors.real, vectors.imag]
     turning = np.array([turn_rates / 2, 20 * tracks["curvature"]])
-    return tamed(np.concatenate([*columns, turning], dtype=np.float32).T)
+    return arcsinh(np.concatenate([*columns, turning], dtype=np.float32).T)
 
 
 def _limited(values: Floats, least: float, most: float) -> Floats:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import cKDTree
 
-from ihmmgp_ros.arrays import Bools, Ints, Records, Singles, join, make_records, tamed
+from ihmmgp_ros.arrays import Bools, Ints, Records, Singles, arcsinh, join, make_records
 from ihmmgp_ros.traffic.frames import Ego
 from ihmmgp_ros.traffic.paths.situations import TRACK
 from ihmmgp_ros.traffic.tracking.track_table import USUAL_SIZES
@@ -90,11 +90,11 @@ def describe_surroundings(tracks: Records, ego: Ego | None) -> Singles:
             2 * np.exp(np.abs(ahead + soon * velocities) / -5),
             is_parked,
             is_pedestrian,
-            tamed(y / 3),
+            arcsinh(y / 3),
             2 * headings.imag,
             velocities.imag / 5,
             20 * curvatures,
-            tamed(200 * y / (squares + 100)),  # the curvature of the arc that leads to it
+            arcsinh(200 * y / (squares + 100)),  # the curvature of the arc that leads to it
         ]
     )
     inputs *= is_there
